@@ -1,0 +1,23 @@
+"""Models, and the ways to describe them."""
+
+from typing import TypeAlias
+
+from mdp_core.model.arrays import from_arrays
+from mdp_core.model.assemble import Rows, Table, assemble, assemble_rows
+from mdp_core.model.build import build
+from mdp_core.model.coupled import Budget, Coupled
+from mdp_core.model.family import Family, Origin, family
+from mdp_core.model.limits import fits_in_memory, limits, require_memory
+from mdp_core.model.mdp import MDP, Initial, Rational
+from mdp_core.model.numbers import Ints, Mask, Number, Outcomes, Vector, as_fraction
+from mdp_core.model.states import ListedStates, StateSpace
+from mdp_core.model.vectorised import build_vectorised
+
+Model: TypeAlias = MDP | Coupled
+
+__all__ = [
+    "MDP", "Budget", "Coupled", "Family", "Initial", "Ints", "ListedStates", "Mask", "Model",
+    "Number", "Origin", "Outcomes", "Rational", "Rows", "StateSpace", "Table", "Vector",
+    "as_fraction", "assemble", "assemble_rows", "build", "build_vectorised", "family",
+    "fits_in_memory", "from_arrays", "limits", "require_memory",
+]  # fmt: skip

@@ -1,0 +1,108 @@
+"""Families of models: a model remembers the function and parameters that made it."""
+
+import copy
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar, overload
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_core.model.numbers import as_fraction
+
+_Model = TypeVar("_Model")
+
+
+class Family(Generic[_Model]):
+    """A function from parameters to a model. `caps` maps a variable to the parameter capping it."""
+
+    def __init__(self, function: Callable[..., _Model], caps: Mapping[str, str] | None = None):
+        functools.update_wrapper(self, function)
+        self.function = function
+        self.name: str = getattr(function, "__name__", type(function).__name__)
+        self.caps = dict(caps or {})
+        self.signature = inspect.signature(function)
+        for parameter in self.caps.values():
+            if parameter not in self.signature.parameters:
+                raise InputError(f"caps names {parameter!r}, not a parameter of {self.name}.")
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        parameters = self.signature.parameters.values()
+        return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+    def __call__(self, *args: Any, **params: Any) -> _Model:
+        try:
+            bound = self.signature.bind(*args, **params)
+        except TypeError as error:
+            known = ", ".join(self.signature.parameters) or "none"
+            raise InputError(f"{self.name}: {error}. Its parameters are: {known}.") from None
+        bound.apply_defaults()
+        named: dict[str, Any] = {}
+        for name, value in bound.arguments.items():
+            spread = self.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
+            named |= value if spread else {name: value}
+        # Copied, so that a list changed later does not change what this model remembers.
+        origin = Origin(self, _map_numbers(named, lambda number: number))
+        model: Any = copy.copy(self.function(*bound.args, **bound.kwargs))
+        if hasattr(model, "origin"):
+            object.__setattr__(model, "origin", origin)
+        return model
+
+    def __reduce__(self) -> Any:
+        # A decorated function's name is bound to the family, so workers find the family by it.
+        if getattr(inspect.getmodule(self.function), self.name, None) is self:
+            return self.name
+        return Family, (self.function, self.caps)
+
+    def __repr__(self) -> str:
+        return f"<Family {self.name}{self.signature}>"
+
+
+@overload
+def family(function: Callable[..., _Model], /) -> Family[_Model]: ...
+@overload
+def family(
+    *, caps: Mapping[str, str] | None = None
+) -> Callable[[Callable[..., _Model]], Family[_Model]]: ...
+def family(function: Any = None, /, *, caps: Mapping[str, str] | None = None) -> Any:
+    """Decorate a function that makes a model, so that checks can make it again.
+
+    `caps={"age": "cap"}` says that the parameter `cap` truncates the state variable `age`.
+    """
+    return functools.partial(Family, caps=caps) if function is None else Family(function, caps)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The family and parameters that made a model."""
+
+    family: Family[Any]
+    params: dict[str, Any]
+
+    def rebuild(self, **changes: Any) -> Any:
+        return self.family(**(self.params | changes))
+
+    def exact(self) -> Any:
+        """The model made again from fractions, so that `1 - success` is exact."""
+        return self.family(**_map_numbers(self.params, _typed))
+
+
+def _typed(number: Any) -> Any:
+    is_float = isinstance(number, float | np.floating) and np.isfinite(number)
+    return as_fraction(number) if is_float else number
+
+
+def _map_numbers(value: Any, convert: Callable[[Any], Any]) -> Any:
+    if isinstance(value, np.ndarray):
+        if convert is _typed and value.dtype.kind == "f":
+            return np.frompyfunc(_typed, 1, 1)(value)
+        return value.copy()
+    if isinstance(value, dict):
+        return {key: _map_numbers(item, convert) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        make = getattr(value, "_make", type(value))
+        return make(_map_numbers(item, convert) for item in value)
+    return convert(value)

@@ -1,0 +1,92 @@
+"""Limits on what is read and built, and the check that work fits in memory."""
+
+import os
+from dataclasses import dataclass, fields
+from decimal import Decimal
+from pathlib import Path
+
+from mdp_core.errors import InputError, TooLargeError
+
+
+@dataclass(slots=True)
+class Limits:
+    """Set a field of `structmdp.limits`, or the variable STRUCTMDP_MAX_<FIELD>, to move a limit."""
+
+    file_bytes: int = 4 * 10**9
+    """Size of a file that is read."""
+    states: int = 200_000_000
+    """States of an `MDP`."""
+    transitions: int = 2_000_000_000
+    """Outcomes of an `MDP`, over all its states and actions."""
+    explored_states: int = 10_000_000
+    """States that `build` finds by calling a step function."""
+    path_length: int = 2_000_000
+    """Steps for which `build` follows one path of ever new states."""
+    memory_bytes: int = 0
+    """Memory that one piece of work may ask for; 0 means what the machine has free."""
+
+    def value(self, name: str) -> int:
+        variable = f"STRUCTMDP_MAX_{name.upper()}"
+        chosen = getattr(self, name)
+        default = next(field.default for field in fields(self) if field.name == name)
+        if chosen != default or variable not in os.environ:
+            return int(chosen)
+        try:
+            return int(float(os.environ[variable]))
+        except (ValueError, OverflowError):
+            raise InputError(f"{variable} is {os.environ[variable]!r}; give a number.") from None
+
+    def way_out(self, name: str) -> str:
+        return f"raise structmdp.limits.{name} or STRUCTMDP_MAX_{name.upper()}"
+
+    def require(self, name: str, amount: int, what: str) -> None:
+        """Refuse `what` if its `amount` passes the limit called `name`."""
+        if amount > (limit := self.value(name)):
+            raise TooLargeError(
+                f"{what} has {count_text(amount)} {name.replace('file_', '')}, past the limit of "
+                f"{limit:,}. If that is meant, {self.way_out(name)}."
+            )
+
+
+limits = Limits()
+
+
+def count_text(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"{Decimal(count):.2e}"
+
+
+def bytes_text(count: int | float) -> str:
+    for unit, size in (("MB", 10**6), ("GB", 10**9), ("TB", 10**12)):
+        if count < 1000 * size:
+            return f"{count / size:.3g} {unit}"
+    return f"{Decimal(count):.2e} bytes"
+
+
+def free_memory() -> int:
+    """Bytes this process can still take: the least of the machine's, container's and ulimit's."""
+    import psutil
+
+    if chosen := limits.value("memory_bytes"):
+        return chosen
+    free = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free.append(cap - process.memory_info().vms)
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        free.append(int(text) - process.memory_info().rss)
+    return max(min(free), 0)
+
+
+def fits_in_memory(needed: int | float) -> bool:
+    # Small requests skip the question, which costs more than they do.
+    return (needed < 2**24 and not limits.value("memory_bytes")) or needed <= free_memory()
+
+
+def require_memory(needed: int | float, what: str, way_out: str = "Make the model smaller") -> None:
+    """Refuse `what` before it is allocated, if its `needed` bytes are not free."""
+    if not fits_in_memory(needed):
+        raise TooLargeError(
+            f"{what} would need {bytes_text(needed)} of memory, and {bytes_text(free_memory())} "
+            f"is available. {way_out}."
+        )

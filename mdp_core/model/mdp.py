@@ -1,0 +1,217 @@
+"""The sparse MDP: one row for each allowed (state, action) pair."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+from mdp_core.errors import InputError
+from mdp_core.model.family import Origin
+from mdp_core.model.limits import require_memory
+from mdp_core.model.numbers import Ints, Vector, as_fraction
+from mdp_core.model.states import StateSpace
+
+
+class Initial(NamedTuple):
+    """The initial distribution: state numbers and their probabilities."""
+
+    states: Ints
+    weights: Vector
+
+
+class Rational(NamedTuple):
+    """An MDP's numbers as fractions, aligned with `transitions.data`, `cost` and `initial`."""
+
+    probability: list[Fraction]
+    cost: list[Fraction]
+    initial: list[Fraction]
+
+
+@dataclass(eq=False, repr=False)
+class MDP:
+    """A finite MDP. Make one with `build`, `build_vectorised` or `from_arrays`.
+
+    State s owns rows `first_row[s]` to `first_row[s + 1]`, in the order of `actions`. `cost` is
+    always minimised: it is `sign` (-1 for rewards) times the sum of the `cost_parts`.
+    """
+
+    states: StateSpace
+    actions: Sequence[Any]
+    first_row: Ints
+    row_action: Ints
+    transitions: sp.csr_array
+    cost: Vector
+    cost_parts: Mapping[str, Vector]
+    initial: Initial
+    sign: int = 1
+    origin: Origin | None = None
+    typed: Callable[[], Rational] | None = None
+
+    @property
+    def n_states(self) -> int:
+        return self.states.size
+
+    @property
+    def n_actions(self) -> int:
+        return len(self.actions)
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """Names of the cost parts."""
+        return tuple(self.cost_parts)
+
+    @cached_property
+    def row_state(self) -> Ints:
+        numbers = np.arange(self.n_states, dtype=self.first_row.dtype)
+        return np.repeat(numbers, np.diff(self.first_row))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for models with the same labels and numbers, wherever they start."""
+        digest = hashlib.sha256(repr((list(self.states), list(self.actions), self.sign)).encode())
+        p = self.transitions
+        for numbers in (self.first_row, self.row_action, p.indptr, p.indices):
+            digest.update(numbers.astype(np.int64).tobytes())
+        digest.update(repr(self.parts).encode())
+        for values in (p.data, self.cost, *self.cost_parts.values()):
+            digest.update((values + 0.0).tobytes())
+        return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        return (
+            f"<MDP: {self.n_states:,} states ({', '.join(self.states.variables)}), "
+            f"{self.n_actions:,} actions, {self.transitions.nnz:,} transitions>"
+        )
+
+    def action_number(self, action: Any) -> int:
+        if action not in self.actions:
+            raise InputError(f"There is no action {action!r}; {some_actions(self.actions)}.")
+        return self.actions.index(action)
+
+    @cached_property
+    def _row_keys(self) -> Ints:
+        return self.row_state.astype(np.int64) * self.n_actions + self.row_action
+
+    def row(self, state: ArrayLike, action: ArrayLike) -> Any:
+        """The rows of state and action numbers (or arrays of them), and -1 where not allowed."""
+        key = np.asarray(state, dtype=np.int64) * self.n_actions + action
+        if len(self.cost) == self.n_states * self.n_actions:
+            return key[()]
+        row = np.searchsorted(self._row_keys, key).clip(max=len(self.cost) - 1)
+        return np.where(self._row_keys[row] == key, row, -1)[()]
+
+    def rows_of(self, at: Ints) -> tuple[Ints, Ints]:
+        """The rows of the states `at`, and for each row its state's place in `at`."""
+        counts = self.first_row[at + 1] - self.first_row[at]
+        place = np.repeat(np.arange(len(at)), counts)
+        shift = self.first_row[at] - (np.cumsum(counts) - counts)
+        return np.arange(len(place)) + shift[place], place
+
+    def by_action(self, per_row: NDArray[Any], at: ArrayLike | None, missing: Any) -> NDArray[Any]:
+        """Lay out a value per row as a (states, actions) table."""
+        return self._table(lambda rows: per_row[rows], at, missing)
+
+    def _table(self, values: Callable[[Any], Any], at: ArrayLike | None, missing: Any) -> Any:
+        rows: Any
+        if at is None:
+            size, rows, place = self.n_states, slice(None), self.row_state
+        else:
+            size, (rows, place) = np.size(at), self.rows_of(np.asarray(at, dtype=np.int64))
+        require_memory(8 * size * self.n_actions, "A table of states by actions", "Ask for fewer")
+        table = np.full((size, self.n_actions), missing)
+        table[place, self.row_action[rows]] = values(rows)
+        return table
+
+    def expect(self, h: Vector, at: ArrayLike | None = None) -> Vector:
+        """E[h(next state)] by state and action; nan where the action is not allowed."""
+        p = self.transitions
+        return self._table(lambda rows: (p if at is None else p[rows]) @ h, at, np.nan)
+
+    def part(self, name: str | None) -> Vector:
+        """A named cost part by row, in the user's sign; the minimised total if None."""
+        if name is not None and name not in self.cost_parts:
+            raise InputError(f"There is no cost part {name!r}; there are: {', '.join(self.parts)}.")
+        return self.cost if name is None else self.cost_parts[name]
+
+    def costs(self, at: ArrayLike | None = None, part: str | None = None) -> Vector:
+        """One step's expected cost by state and action; inf where the action is not allowed."""
+        return self.by_action(self.part(part), at, np.inf)
+
+    def selection(self, policy: Any) -> sp.csr_array:
+        """The (states, rows) matrix of a policy's probabilities of taking each row."""
+        state, action, weight = policy_entries(policy)
+        rows = self.row(state, action)
+        if (rows < 0).any():
+            k = int(np.argmin(rows))
+            raise forbidden(self, state[k], action[k])
+        return sp.csr_array((weight, (state, rows)), shape=(self.n_states, len(self.cost)))
+
+    def chain(self, policy: Any) -> sp.csr_array:
+        """The transition matrix under action numbers, or a (states, actions) array of chances."""
+        selection = self.selection(policy)
+        if policy.ndim == 1:
+            return self.transitions[selection.indices]
+        return sp.csr_array(selection @ self.transitions)
+
+    def policy_cost(self, policy: Any, part: str | None = None) -> Vector:
+        """One step's expected cost in each state, under a policy as `chain` takes it."""
+        return self.selection(policy) @ self.part(part)
+
+    def with_cost(self, cost: ArrayLike) -> "MDP":
+        """The same dynamics, minimising another cost by row. The named parts stay as measures."""
+        cost = np.array(cost, dtype=np.float64)
+        if cost.shape != self.cost.shape or not np.isfinite(cost).all():
+            raise InputError(f"cost needs a finite number for each of {len(self.cost)} rows.")
+        return replace(self, cost=cost, sign=1, origin=None, typed=_Recosted(self, cost))
+
+    def rational(self) -> Rational:
+        """The model's numbers as they were typed. Use `origin.exact()` first if there is one."""
+        if self.typed is not None:
+            return self.typed()
+        p = self.transitions
+        probability: list[Fraction] = []
+        for start, stop in zip(p.indptr[:-1], p.indptr[1:], strict=True):
+            probability += normalised(p.data[start:stop])
+        cost = [as_fraction(value) for value in self.cost]
+        return Rational(probability, cost, normalised(self.initial.weights))
+
+
+@dataclass(frozen=True)
+class _Recosted:
+    model: MDP
+    cost: Vector
+
+    def __call__(self) -> Rational:
+        return self.model.rational()._replace(cost=[as_fraction(value) for value in self.cost])
+
+
+def normalised(weights: Any) -> list[Fraction]:
+    fractions = [as_fraction(weight) for weight in weights]
+    total = sum(fractions)
+    return fractions if total == 1 else [weight / total for weight in fractions]
+
+
+def policy_entries(policy: Any) -> tuple[Ints, Ints, Vector]:
+    """A policy's (state, action, probability) triples of positive probability, state by state."""
+    if policy.ndim == 1:
+        return np.arange(len(policy)), policy, np.ones(len(policy))
+    entries = sp.coo_array(sp.csr_array(policy))
+    return entries.row, entries.col, entries.data.astype(np.float64)
+
+
+def some_actions(actions: Sequence[Any]) -> str:
+    more = ", …" if len(actions) > 8 else ""
+    return f"the model has {', '.join(map(repr, actions[:8]))}{more}"
+
+
+def forbidden(model: Any, state: int, action: int) -> InputError:
+    return InputError(
+        f"The policy takes {model.actions[action]!r} in {model.states.describe(state)}, "
+        "where the model does not allow it."
+    )

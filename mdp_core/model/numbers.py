@@ -1,0 +1,39 @@
+"""The kinds of number and array that models are written in."""
+
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Number: TypeAlias = int | float | Fraction
+Cost: TypeAlias = Number | Mapping[str, Number]
+Vector: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_State = TypeVar("_State")
+Outcomes: TypeAlias = Iterable[tuple[Number, _State, Cost]]
+"""What a step function yields: (probability, next state, cost)."""
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def as_fraction(number: Any) -> Fraction:
+    """The number as it was typed: 0.7 is 7/10, not the binary fraction nearest to it."""
+    if isinstance(number, Fraction):
+        return number
+    if isinstance(number, int | np.integer | np.bool_):
+        return Fraction(int(number))
+    return Fraction(number if isinstance(number, Decimal | str) else repr(float(number)))
+
+
+def index_type(largest: int) -> type[np.int32] | type[np.int64]:
+    return np.int32 if largest < 2**31 else np.int64
+
+
+def action_type(n_actions: int) -> np.dtype[Any]:
+    """The smallest signed type that numbers the actions."""
+    return np.min_scalar_type(-max(n_actions, 2))

@@ -1,0 +1,276 @@
+"""State spaces: states by number, by label and by named variable."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mdp_core.errors import InputError
+from mdp_core.model.numbers import Ints
+
+Column = NDArray[Any]
+
+
+class StateSpace(ABC):
+    """The states of a model, in the order that its arrays use."""
+
+    size: int
+
+    @property
+    @abstractmethod
+    def variables(self) -> tuple[str, ...]:
+        """Names of the state variables. Plain labels have one, called "state"."""
+
+    @abstractmethod
+    def _label(self, number: int) -> Any: ...
+
+    @abstractmethod
+    def _find(self, state: Any) -> int | None: ...
+
+    @abstractmethod
+    def _column(self, name: str, at: Ints | None) -> Column: ...
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, number: int | np.integer[Any]) -> Any:
+        if not -self.size <= int(number) < self.size:
+            raise IndexError(f"There is no state number {number}.")
+        return self._label(int(number) % self.size)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._label, range(self.size))
+
+    def __contains__(self, state: Any) -> bool:
+        return self._find(state) is not None
+
+    def __repr__(self) -> str:
+        return f"<{self.size:,} states over {', '.join(self.variables)}>"
+
+    def index(self, state: Any) -> int:
+        """The number of a state."""
+        if (number := self._find(state)) is None:
+            raise InputError(f"{state!r} is not a state of this model; one is {self[0]!r}.")
+        return number
+
+    def column(self, name: str, at: ArrayLike | None = None) -> Column:
+        """One variable's value in every state, or in the states numbered `at`."""
+        if name not in self.variables:
+            raise InputError(
+                f"There is no state variable {name!r}. The model has: {', '.join(self.variables)}."
+            )
+        return self._column(name, None if at is None else np.asarray(at, dtype=np.int64))
+
+    def text(self, number: int | np.integer[Any]) -> str:
+        """The state's values joined by commas."""
+        return ",".join(map(str, _leaves(self[number])))
+
+    def describe(self, number: int | np.integer[Any]) -> str:
+        """The state as a message names it."""
+        state = self[number]
+        return repr(state) if named_values(state).keys() != {"state"} else f"state {state!r}"
+
+
+def _leaves(state: Any) -> Iterator[Any]:
+    if isinstance(state, tuple) or dataclasses.is_dataclass(state):
+        for value in named_values(state).values():
+            yield from _leaves(value)
+    else:
+        yield state
+
+
+def named_values(state: Any) -> dict[str, Any]:
+    """A state's fields by name."""
+    if isinstance(state, tuple):
+        names = getattr(state, "_fields", None) or [f"x{k}" for k in range(len(state))]
+        return dict(zip(names, state, strict=True))
+    if dataclasses.is_dataclass(state):
+        return {field.name: getattr(state, field.name) for field in dataclasses.fields(state)}
+    return {"state": state}
+
+
+def _as_column(values: Sequence[Any]) -> Column:
+    kinds = set(map(type, values))
+    if all(issubclass(kind, int | np.integer | np.bool_) for kind in kinds):
+        return np.array(values, dtype=np.int64 if max(map(abs, values)) < 2**63 else object)
+    if all(issubclass(kind, Real) for kind in kinds):
+        return np.array(values, dtype=np.float64)
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def _columns_of(values: Sequence[Any], name: str = "") -> dict[str, Column]:
+    """Split like-shaped records into columns; a field that is a record splits in turn."""
+    first = values[0]
+    fields: Any = None
+    if isinstance(first, tuple):
+        if all(isinstance(value, tuple) and len(value) == len(first) for value in values):
+            fields = [[value[k] for value in values] for k in range(len(first))]
+    elif dataclasses.is_dataclass(first) and len(set(map(type, values))) == 1:
+        fields = [[getattr(value, key) for value in values] for key in named_values(first)]
+    if not fields:
+        return {name or "state": _as_column(values)}
+    keys = list(named_values(first))
+    if name:
+        keys = [f"{name}_{k if type(first) is tuple else key}" for k, key in enumerate(keys)]
+    columns: dict[str, Column] = {}
+    for key, field in zip(keys, fields, strict=True):
+        columns |= _columns_of(field, key)
+    return columns
+
+
+class ListedStates(StateSpace):
+    """States given one by one. `columns` names their variables, if the labels do not."""
+
+    def __init__(self, labels: Sequence[Any], columns: Mapping[str, ArrayLike] | None = None):
+        self.labels = labels
+        self.size = len(labels)
+        if columns:
+            self._columns = {name: np.asarray(values) for name, values in columns.items()}
+
+    @cached_property
+    def _columns(self) -> dict[str, Column]:
+        return _columns_of(self.labels)
+
+    @cached_property
+    def _numbers(self) -> dict[Any, int]:
+        return dict(zip(self.labels, range(self.size), strict=True))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(self._columns)
+
+    def _label(self, number: int) -> Any:
+        return self.labels[number]
+
+    def _find(self, state: Any) -> int | None:
+        try:
+            return self._numbers.get(state)
+        except TypeError:  # not hashable
+            return None
+
+    def _column(self, name: str, at: Ints | None) -> Column:
+        return self._columns[name].copy() if at is None else self._columns[name][at]
+
+
+class GridStates(StateSpace):
+    """Points of a grid, given as a named tuple of sorted axes; all of them, or the `kept` ones."""
+
+    def __init__(self, axes: Any, kept: Ints | None = None):
+        self.axes, self.kept = axes, kept
+        self.shape = tuple(len(axis) for axis in axes)
+        self.size = math.prod(self.shape) if kept is None else len(kept)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(self.axes._fields)
+
+    def numbers(self, values: Sequence[Any]) -> Ints:
+        """The numbers of the states with these values (arrays), and -1 where there is none."""
+        point, found = np.zeros((), dtype=np.int64), np.ones((), dtype=bool)
+        for axis, value in zip(self.axes, map(np.asarray, values), strict=True):
+            if axis.dtype.kind == value.dtype.kind == "i" and np.ptp(axis) == len(axis) - 1:
+                place = value - axis[0]
+                found = found & (place >= 0) & (place < len(axis))
+            else:
+                place = np.searchsorted(axis, value).clip(max=len(axis) - 1)
+                found = found & (axis[place] == value)
+            point = point * len(axis) + place
+        if self.kept is not None:
+            place = np.searchsorted(self.kept, point).clip(max=self.size - 1)
+            point, found = place, found & (self.kept[place] == point)
+        return np.where(found, point, -1)
+
+    def _label(self, number: int) -> Any:
+        places = np.unravel_index(number if self.kept is None else self.kept[number], self.shape)
+        return self.axes._make(axis[k].item() for axis, k in zip(self.axes, places, strict=True))
+
+    def _find(self, state: Any) -> int | None:
+        if not isinstance(state, tuple) or len(state) != len(self.axes):
+            return None
+        number = int(self.numbers(state))
+        return number if number >= 0 else None
+
+    def _column(self, name: str, at: Ints | None) -> Column:
+        k = self.variables.index(name)
+        if self.kept is not None:
+            at = self.kept if at is None else self.kept[at]
+        return _along_axis(self.axes[k], self.shape, k, at)
+
+
+def _along_axis(values: Column, shape: tuple[int, ...], axis: int, at: Ints | None) -> Column:
+    stride = math.prod(shape[axis + 1 :])
+    if at is None:
+        return np.tile(np.repeat(values, stride), math.prod(shape[:axis]))
+    return values[at // stride % shape[axis]]
+
+
+class ProductStates(StateSpace):
+    """Tuples of one state per component; component k's `age` is called `age_k`."""
+
+    def __init__(self, factors: Sequence[StateSpace]):
+        self.factors = tuple(factors)
+        self.shape = tuple(factor.size for factor in factors)
+        self.size = math.prod(self.shape)
+
+    @cached_property
+    def owners(self) -> dict[str, tuple[int, str]]:
+        """For each variable, its component and its name there."""
+        return {
+            f"{name}_{k}": (k, name)
+            for k, factor in enumerate(self.factors)
+            for name in factor.variables
+        }
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(self.owners)
+
+    def _label(self, number: int) -> Any:
+        parts = []
+        for factor in reversed(self.factors):
+            number, place = divmod(number, factor.size)
+            parts.append(factor[place])
+        return tuple(reversed(parts))
+
+    def _find(self, state: Any) -> int | None:
+        if not isinstance(state, tuple | list) or len(state) != len(self.factors):
+            return None
+        number = 0
+        for factor, part in zip(self.factors, state, strict=True):
+            if (place := factor._find(part)) is None:
+                return None
+            number = number * factor.size + place
+        return number
+
+    def _column(self, name: str, at: Ints | None) -> Column:
+        k, own_name = self.owners[name]
+        return _along_axis(self.factors[k].column(own_name), self.shape, k, at)
+
+
+class SelectedStates(StateSpace):
+    """Some states of another space, by their rising numbers there."""
+
+    def __init__(self, whole: StateSpace, kept: Ints):
+        self.whole, self.kept, self.size = whole, kept, len(kept)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.whole.variables
+
+    def _label(self, number: int) -> Any:
+        return self.whole[self.kept[number]]
+
+    def _find(self, state: Any) -> int | None:
+        if (number := self.whole._find(state)) is None:
+            return None
+        place = int(np.searchsorted(self.kept, number))
+        return place if place < self.size and self.kept[place] == number else None
+
+    def _column(self, name: str, at: Ints | None) -> Column:
+        return self.whole.column(name, self.kept if at is None else self.kept[at])

@@ -1,0 +1,130 @@
+"""Build an MDP from a step function that takes all states at once, as arrays."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mdp_core.errors import InputError, ModelError
+from mdp_core.model.assemble import Table, assemble
+from mdp_core.model.limits import limits, require_memory
+from mdp_core.model.mdp import MDP
+from mdp_core.model.numbers import index_type
+from mdp_core.model.states import GridStates
+
+
+def build_vectorised(
+    grid: Any,
+    actions: Iterable[Any],
+    step: Callable[[Any, Any], Iterable[tuple[Any, Any, Any]]],
+    *,
+    initial: Any = None,
+    allowed: Callable[[Any, Any], Any] | None = None,
+    where: Callable[[Any], Any] | None = None,
+    rewards: bool = False,
+) -> MDP:
+    """Make the MDP on a grid of states, calling `step` once for each action.
+
+    `grid` is a named tuple of each variable's values, such as `State(age=range(1, 1001))`. `step`
+    is as for `build`, but its state holds arrays, and it may yield arrays. `where(state)` keeps
+    part of the grid, and `allowed(state, action)` says where an action is available. `initial` is
+    a state or a distribution; by default, the grid's first point.
+    """
+    space = _space(grid, where)
+    labels = tuple(actions)
+    if len(set(labels)) < len(labels) or not labels:
+        raise ModelError(f"actions is {labels!r}. List one or more, each once.")
+    n = space.size
+    columns = [space.column(name) for name in space.variables]
+    for column in columns:
+        column.flags.writeable = False  # every action sees the same arrays
+    every = grid._make(columns)
+    unnamed = "reward" if rewards else "cost"
+    slots: list[tuple[int, Any, Any, Any, Mapping[str, Any]]] = []
+    for k, action in enumerate(labels):
+        offered = np.broadcast_to(True if allowed is None else allowed(every, action), n) != 0
+        outcomes = [_checked(outcome, n, grid, action) for outcome in step(every, action)]
+        silent = offered.copy()
+        for probability, successor, cost in outcomes:
+            happens = offered & (probability != 0)
+            silent &= ~happens
+            target = np.broadcast_to(space.numbers(successor), n)
+            if (outside := happens & (target < 0)).any():
+                s = int(np.argmax(outside))
+                reached = grid._make(np.broadcast_to(v, n)[s].item() for v in successor)
+                raise ModelError(
+                    f"In {space.describe(s)}, action {action!r}: the next state {reached!r} is "
+                    "not on the grid. Widen the grid, or cap the variable with np.minimum."
+                )
+            parts = cost if isinstance(cost, Mapping) else {unnamed: cost}
+            slots.append((k, happens, target, probability, parts))
+            limits.require("transitions", n * len(slots), "The model")
+            require_memory(n * len(slots) * 80, f"A model of {n:,} states", "Lower the caps")
+        if silent.any():
+            raise ModelError(
+                f"In {space.describe(int(np.argmax(silent)))}, action {action!r}: probabilities "
+                "sum to 0, not 1. If the action is not available there, pass allowed=."
+            )
+    start = (
+        initial if isinstance(initial, Mapping) else {space[0] if initial is None else initial: 1}
+    )
+    return assemble(
+        _interleave(space, labels, slots),
+        initial={space.index(state): weight for state, weight in start.items()},
+        rewards=rewards,
+    )
+
+
+def _space(grid: Any, where: Callable[[Any], Any] | None) -> GridStates:
+    if not hasattr(grid, "_fields"):
+        raise InputError("grid must be a named tuple of values, such as State(age=range(1, 51)).")
+    size = math.prod(len(axis) if hasattr(axis, "__len__") else 1 for axis in grid)
+    limits.require("states", size, "The grid")
+    require_memory(size * 16 * len(grid), f"A grid of {size:,} states", "Lower the caps")
+    space = GridStates(grid._make(np.unique(np.asarray(axis)) for axis in grid))
+    if where is not None:
+        inside = where(grid._make(space.column(name) for name in space.variables))
+        space = GridStates(space.axes, np.flatnonzero(np.broadcast_to(inside, space.size)))
+    if not space.size:
+        raise ModelError("The grid has no states. Give every variable at least one value.")
+    return space
+
+
+def _checked(outcome: Any, n: int, grid: Any, action: Any) -> tuple[Any, Any, Any]:
+    try:
+        probability, successor, cost = outcome
+        costs = cost.values() if isinstance(cost, Mapping) else [cost]
+        for values in (*grid._make(successor), *(np.asarray(c, dtype=float) for c in costs)):
+            np.broadcast_to(values, n)
+        return np.broadcast_to(np.asarray(probability, dtype=float), n), successor, cost
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"For action {action!r}, step must yield (probability, next state, cost), made of "
+            f"numbers or of arrays with one entry for each of the {n:,} states."
+        ) from None
+
+
+def _interleave(space: GridStates, actions: tuple[Any, ...], slots: list[Any]) -> Table:
+    """Order the outcomes state by state, which spares `assemble` its sort."""
+    n, index = space.size, index_type(space.size)
+
+    def lines(columns: Iterable[Any], dtype: Any) -> Any:
+        table = np.empty((n, len(slots)), dtype=dtype)
+        for k, column in enumerate(columns):
+            table[:, k] = column
+        return table.reshape(-1)
+
+    action, happens, target, probability, parts = zip(*slots, strict=True)
+    kept = lines(happens, bool)
+    kept = slice(None) if kept.all() else kept
+    names = dict.fromkeys(name for costs in parts for name in costs)
+    return Table(
+        space,
+        actions,
+        np.repeat(np.arange(n, dtype=index), len(slots))[kept],
+        np.tile(np.array(action, dtype=np.int32), n)[kept],
+        lines(target, index)[kept],
+        lines(probability, float)[kept],
+        {name: lines((costs.get(name, 0) for costs in parts), float)[kept] for name in names},
+    )

@@ -1,0 +1,43 @@
+"""The built-in models by name. Nothing is imported until it is asked for."""
+
+import importlib
+from typing import Any, NamedTuple
+
+from mdp_core.errors import InputError
+
+
+class Entry(NamedTuple):
+    module: str
+    attribute: str
+    summary: str
+
+    def load(self) -> Any:
+        return getattr(importlib.import_module(self.module), self.attribute)
+
+
+def _paper(folder: str, summary: str) -> Entry:
+    return Entry(f"mdp_models.{folder}.model", "system", summary)
+
+
+PAPERS = {
+    "costly-channels": _paper("costly_channels", "Wu et al.: users share costly channels"),
+    "packet-sizes": _paper("packet_sizes", "Zhou and Saad: updates that span several packets"),
+    "channel-aware": _paper("channel_aware", "Dedhia and Moharir: scheduling on channel state"),
+    "heterogeneous-channels": _paper(
+        "heterogeneous_channels", "Zou et al.: sources matched to unlike channels"
+    ),
+    "correlated-sources": _paper(
+        "correlated_sources", "Tong, Fu and Han: one update refreshes its neighbours"
+    ),
+}
+
+CLASSICS: dict[str, Entry] = {}
+
+CATALOGUE = PAPERS | CLASSICS
+
+
+def builtin(name: str) -> Any:
+    """The `Family` of a built-in model: `builtin("packet-sizes")()` is its default instance."""
+    if name not in CATALOGUE:
+        raise InputError(f"There is no built-in model {name!r}. There are: {', '.join(CATALOGUE)}.")
+    return CATALOGUE[name].load()

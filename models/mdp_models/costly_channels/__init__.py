@@ -1,0 +1,1 @@
+"""Wu et al.: age of information over unknown, costly channels."""

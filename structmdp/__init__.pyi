@@ -1,0 +1,33 @@
+# The public names. `__init__.py` reads this file, and imports each on first use.
+import mdp_figures
+import mdp_verify
+
+# isort: off
+# Models and solvers
+from mdp_core.errors import AccuracyWarning as AccuracyWarning
+from mdp_core.errors import InputError as InputError
+from mdp_core.errors import ModelError as ModelError
+from mdp_core.errors import TooLargeError as TooLargeError
+from mdp_core.model import MDP as MDP
+from mdp_core.model import Budget as Budget
+from mdp_core.model import Coupled as Coupled
+from mdp_core.model import Family as Family
+from mdp_core.model import Number as Number
+from mdp_core.model import Outcomes as Outcomes
+from mdp_core.model import build as build
+from mdp_core.model import build_vectorised as build_vectorised
+from mdp_core.model import family as family
+from mdp_core.model import from_arrays as from_arrays
+from mdp_core.model import limits as limits
+from mdp_models.catalogue import builtin as builtin
+
+# Indices, bounds, policies and simulation
+
+# Exact arithmetic, structure and truncation
+
+# Files, other kinds of model, and sweeps
+
+# Checks and plots
+verify = mdp_verify
+figures = mdp_figures
+__version__: str

@@ -1,0 +1,4 @@
+from structmdp.cli import main
+
+if __name__ == "__main__":
+    main()

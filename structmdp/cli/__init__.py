@@ -1,0 +1,74 @@
+"""The command line. Each module of `commands` with a `command` function is one command."""
+
+import importlib
+import os
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from structmdp.cli import commands
+
+_FIRST = ("solve", "check", "index", "bound", "compare", "sweep", "report", "export", "models")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(importlib.import_module("structmdp").__version__)
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Solve finite Markov decision processes, and check what is claimed about them."""
+
+
+def _app() -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    names = {module.name for module in pkgutil.iter_modules(commands.__path__)}
+    for name in [name for name in _FIRST if name in names] + sorted(names - set(_FIRST)):
+        module = importlib.import_module(f"{commands.__name__}.{name}")
+        if hasattr(module, "command"):
+            app.command(name.replace("_", "-"))(module.command)
+    return app
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exit 0 when done, 1 when not converged or surprised, 2 on bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a terminal that lacks a symbol still gets its answer
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            _app()(arguments, prog_name="structmdp")
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except MemoryError:
+            print("Error: out of memory. Make the model smaller.", file=sys.stderr)
+            sys.exit(2)
+        except ValueError as error:
+            if not isinstance(error, importlib.import_module("mdp_core.errors").InputError):
+                raise
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

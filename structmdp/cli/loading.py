@@ -1,0 +1,123 @@
+"""From the words of a command to a model."""
+
+import difflib
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+
+def split_setting(setting: str, flag: str = "--set") -> tuple[str, str]:
+    """NAME=VALUE as two pieces of text."""
+    from mdp_core.errors import InputError
+
+    name, equals, value = setting.partition("=")
+    if not (equals and name.strip() and value.strip()):
+        raise InputError(f"{flag} takes NAME=VALUE, and got {setting!r}.")
+    return name.strip(), value.strip()
+
+
+def load_params(sets: Sequence[str] | None, params: Path | None) -> dict[str, Any]:
+    """The parameters of `--params`, overridden by each `--set`."""
+    if not sets and params is None:
+        return {}
+    from mdp_core.formats import parse_value, read_params
+
+    values = {} if params is None else dict(read_params(params))
+    return values | {name: parse_value(text) for name, text in map(split_setting, sets or ())}
+
+
+@contextmanager
+def users_code(what: str) -> Iterator[None]:
+    """Report a failure of the user's own code, or parameters, as bad input with its place."""
+    from mdp_core.errors import InputError
+
+    try:
+        with redirect_stdout(sys.stderr):  # its prints must not break --json
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        path = Path(what.rpartition(":")[0] or what).resolve()
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if Path(frame.filename).resolve() == path]
+        place = f"{path.name}, line {lines[-1]}" if lines else what
+        notes = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
+        raise InputError(f"{place}: {type(error).__name__}: {error}.{notes}") from error
+
+
+def is_function(name: str) -> bool:
+    return name.rpartition(":")[0].endswith(".py") or name.endswith(".py")
+
+
+def load_function(name: str) -> Any:
+    """The object that `file.py:name` names. The file is run, as Python would run it."""
+    from mdp_core.errors import InputError
+
+    file, _, attribute = (name, "", "") if name.endswith(".py") else name.rpartition(":")
+    path = Path(file).expanduser().resolve()
+    if not path.is_file():
+        raise InputError(f"There is no file {file}.")
+    module_name = f"_structmdp_user_{path.stem}"
+    spec = importlib.util.spec_from_file_location(module_name, path)
+    if spec is None or spec.loader is None:
+        raise InputError(f"{file} is not a Python file. Write file.py:function.")
+    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # so that it can import its neighbours
+    with users_code(name):
+        spec.loader.exec_module(module)
+    if not hasattr(module, attribute):
+        own = [
+            key
+            for key, value in vars(module).items()
+            if inspect.isfunction(inspect.unwrap(value)) and value.__module__ == module_name
+        ]
+        problem = f"{file} has no {attribute!r}" if attribute else f"Write {file}:function"
+        raise InputError(f"{problem}. Its functions are: {', '.join(own) or 'none'}.")
+    return getattr(module, attribute)
+
+
+def load_family(name: str) -> Any:
+    """The `Family` of a built-in name or of `file.py:function`; a file's takes its constants."""
+    from mdp_core.errors import InputError
+    from mdp_core.model import Family
+    from mdp_models.catalogue import CATALOGUE
+
+    if name in CATALOGUE:
+        return CATALOGUE[name].load()
+    if is_function(name):
+        found = load_function(name)
+        if isinstance(found, Family):
+            return found
+        return Family(found if callable(found) else lambda: found)
+    if not Path(name).exists():
+        close = difflib.get_close_matches(name, CATALOGUE, n=1)
+        hint = f"Did you mean {close[0]}?" if close else "`structmdp models` lists the built-ins."
+        raise InputError(f"There is no file or built-in model {name!r}. {hint}")
+    from mdp_core.formats import read_model
+
+    return Family(lambda **constants: read_model(name, **constants))
+
+
+def load_model(name: str, sets: Sequence[str] | None = None, params: Path | None = None) -> Any:
+    """The model that MODEL, `--set` and `--params` describe."""
+    from mdp_core.errors import InputError
+    from mdp_models.catalogue import CATALOGUE
+
+    family, values = load_family(name), load_params(sets, params)
+    if name not in CATALOGUE and not is_function(name):
+        return family.function(**values)  # a file's model has no origin to rebuild it from
+    for key, default in family.defaults.items():
+        # On a command line, a list of one has no comma to tell it from a number.
+        if type(default) in (list, tuple) and not isinstance(values.get(key, []), list | tuple):
+            values[key] = [values[key]]
+    with users_code(name):
+        model = family(**values)
+    if not (hasattr(model, "origin") or hasattr(model, "step")):
+        raise InputError(f"{name} returned {model!r:.80}, not a model. Return structmdp.build(…).")
+    return model

@@ -1,0 +1,26 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ModelArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="MODEL",
+        help="A built-in name, a CSV, DRN, PRISM or JANI file, or file.py:function.",
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter; lists take commas."),
+]
+ParamsOption = Annotated[
+    Path | None, typer.Option("--params", metavar="FILE", help="Parameters, as JSON or TOML.")
+]
+DiscountOption = Annotated[
+    float | None,
+    typer.Option("--discount", metavar="G", help="Discount in [0, 1); else the average cost."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
