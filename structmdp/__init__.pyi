@@ -26,6 +26,19 @@ from mdp_models.catalogue import builtin as builtin
 # Exact arithmetic, structure and truncation
 
 # Files, other kinds of model, and sweeps
+from mdp_core.extensions.time import ContinuousTime as ContinuousTime
+from mdp_core.extensions.time import SemiMarkov as SemiMarkov
+from mdp_core.formats import read_model as read_model
+from mdp_core.formats import read_params as read_params
+from mdp_core.formats import write_model as write_model
+from mdp_core.formats import write_table as write_table
+from mdp_core.formats.peers import from_gymnasium as from_gymnasium
+from mdp_core.formats.peers import from_pymdptoolbox as from_pymdptoolbox
+from mdp_core.formats.peers import from_quantecon as from_quantecon
+from mdp_core.formats.peers import to_gymnasium as to_gymnasium
+from mdp_core.formats.peers import to_pymdptoolbox as to_pymdptoolbox
+from mdp_core.formats.peers import to_quantecon as to_quantecon
+from mdp_core.sweeps import Executor as Executor
 
 # Checks and plots
 verify = mdp_verify

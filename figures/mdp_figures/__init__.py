@@ -1,0 +1,15 @@
+"""Plots of solutions and verdicts. This is `structmdp.figures`: every name here is public."""
+
+# isort: off
+# Policies, curves and papers' figures
+from mdp_figures.curves import Curves as Curves
+from mdp_figures.curves import Series as Series
+from mdp_figures.heatmap import PolicyGrid as PolicyGrid
+from mdp_figures.heatmap import policy_grid as policy_grid
+from mdp_figures.heatmap import policy_map as policy_map
+from mdp_figures.paper import PaperFigure as PaperFigure
+from mdp_figures.style import save as save
+
+# Indices and trade-offs
+
+# Structure

@@ -1,0 +1,115 @@
+"""A panel of curves as data, which can be drawn or listed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Values = Sequence[Any] | np.ndarray
+
+
+@dataclass(frozen=True)
+class Series:
+    """One curve. `lower` and `upper` give its confidence band; a `reference` is a black line."""
+
+    label: str
+    x: Values
+    y: Values
+    lower: Values | None = None
+    upper: Values | None = None
+    kind: Literal["line", "step", "points", "bars", "reference"] = "line"
+
+    def __post_init__(self) -> None:
+        if (self.lower is None) != (self.upper is None):
+            raise InputError(f"Series {self.label!r} needs both lower and upper, or neither.")
+        lengths = [len(v) for v in (self.x, self.y, self.lower, self.upper) if v is not None]
+        if len(set(lengths)) > 1:
+            raise InputError(f"Series {self.label!r} has columns of unequal lengths {lengths}.")
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Series on one pair of axes."""
+
+    xlabel: str
+    ylabel: str
+    series: Sequence[Series]
+    _: KW_ONLY
+    title: str = ""
+    xscale: Literal["linear", "log"] = "linear"
+    yscale: Literal["linear", "log"] = "linear"
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        """Each point as (series, x, y, lower, upper)."""
+        for s in self.series:
+            band = [[None] * len(s.x) if edge is None else edge for edge in (s.lower, s.upper)]
+            for point in zip(s.x, s.y, *band, strict=True):
+                yield s.label, *point
+
+    def draw(self, ax: Axes | None = None) -> Axes:
+        from matplotlib.ticker import MaxNLocator
+
+        ax = axes(ax)
+        every_x = [x for s in self.series for x in s.x]
+        is_named = any(isinstance(x, str) or s.kind == "bars" for s in self.series for x in s.x)
+        names = {x: i for i, x in enumerate(dict.fromkeys(every_x))} if is_named else {}
+        handles = [
+            self._draw_series(ax, number, np.array([names.get(x, x) for x in s.x], dtype=float))
+            for number, s in enumerate(self.series)
+        ]
+        ax.set(xlabel=plain(self.xlabel), ylabel=plain(self.ylabel))
+        ax.set(xscale=self.xscale, yscale=self.yscale)
+        ax.set_title(plain(self.title), fontsize="medium")
+        if is_named:
+            ax.set_xticks(range(len(names)), [plain(name) for name in names])
+        elif self.xscale == "linear" and all(float(x).is_integer() for x in every_x):
+            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        ax.grid(alpha=0.25)
+        ax.set_axisbelow(True)
+        if any(s.label for s in self.series):
+            beside: Any = (
+                {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(handles) > 7 else {}
+            )
+            ax.legend(handles, [plain(s.label) for s in self.series], fontsize="small", **beside)
+        return ax
+
+    def _draw_series(self, ax: Axes, number: int, x: np.ndarray) -> Any:
+        s = self.series[number]
+        rank = sum((t.kind == "reference") == (s.kind == "reference") for t in self.series[:number])
+        colour = "black" if s.kind == "reference" else COLOURS[rank % len(COLOURS)]
+        y = np.asarray(s.y, dtype=float)
+        band = None if s.lower is None else np.array([s.lower, s.upper], dtype=float)
+        errors = None if band is None else np.abs(band - y)
+        marker = MARKERS[rank % len(MARKERS)]
+        if s.kind == "bars":
+            bars = [i for i, other in enumerate(self.series) if other.kind == "bars"]
+            width = 0.8 / len(bars)
+            shift = width * (bars.index(number) + 0.5) - 0.4
+            return ax.bar(x + shift, y, width, yerr=errors, color=colour)
+        if s.kind == "points":
+            return ax.errorbar(x, y, errors, fmt=marker, color=colour, markersize=5)
+        if band is not None:
+            step: Any = "post" if s.kind == "step" else None
+            ax.fill_between(x, band[0], band[1], color=colour, alpha=0.2, linewidth=0, step=step)
+        if s.kind == "reference":
+            return ax.plot(x, y, LINES[(rank + 1) % len(LINES)], color=colour, linewidth=1.2)[0]
+        return ax.plot(
+            x,
+            y,
+            LINES[rank // len(COLOURS) % len(LINES)],
+            color=colour,
+            drawstyle="steps-post" if s.kind == "step" else "default",
+            marker=marker,
+            markersize=5,
+            markerfacecolor="none",
+            markevery=None if len(x) <= 25 else (0.02 * (rank % 5), 0.1),
+        )[0]

@@ -1,0 +1,173 @@
+"""The policy heatmap: the action taken over two state variables, with the others fixed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdp_core.errors import InputError, TooLargeError
+from mdp_figures.slices import action_text, choose_slice, levels, value_text
+from mdp_figures.style import COLOURS, axes, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_CELLS = 20_000_000
+_MAX_LEGEND = 24
+
+
+@dataclass(frozen=True)
+class PolicyGrid:
+    """A heatmap as data. `cells[row, column]` numbers one of `actions`, or is −1 for no state.
+
+    `marked` cells get a dot, which the legend explains as `mark`.
+    """
+
+    xlabel: str
+    ylabel: str
+    xs: Sequence[Any]
+    ys: Sequence[Any]
+    actions: Sequence[str]
+    cells: np.ndarray
+    marked: np.ndarray
+    title: str = ""
+    mark: str = "tie: another action is as good"
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        """Each cell as (action, x, y, None, None)."""
+        for row, column in zip(*np.nonzero(self.cells >= 0), strict=True):
+            note = f" ({self.mark.partition(':')[0]})" if self.marked[row, column] else ""
+            action = self.actions[self.cells[row, column]]
+            yield action + note, self.xs[column], self.ys[row], None, None
+
+    def draw(self, ax: Axes | None = None) -> Axes:
+        from matplotlib.colors import to_rgba_array
+
+        is_strip = not self.ylabel
+        ax = axes(ax, (6.4, 1.8) if is_strip else (6.4, 4.4))
+        used = np.unique(self.cells[self.cells >= 0]).tolist()
+        colours = action_colours(len(self.actions), used)
+        palette = to_rgba_array([colours.get(a, "white") for a in range(len(self.actions) + 1)])
+        ax.imshow(palette[self.cells], origin="lower", aspect="auto", interpolation="nearest")
+        if max(self.cells.shape) <= 60:
+            ax.vlines(np.arange(len(self.xs)) - 0.5, -0.5, len(self.ys) - 0.5, "white", lw=0.4)
+            ax.hlines(np.arange(len(self.ys)) - 0.5, -0.5, len(self.xs) - 0.5, "white", lw=0.4)
+        rows, columns = np.nonzero(self.marked)
+        size = float(np.clip(90 / max(self.cells.shape), 0.5, 5))
+        dot: Any = {"marker": "o", "color": "black", "linestyle": "", "markeredgewidth": 0}
+        ax.plot(columns, rows, markersize=size, rasterized=rows.size > 5000, **dot)
+        ax.set(xlim=(-0.5, len(self.xs) - 0.5), ylim=(-0.5, len(self.ys) - 0.5))
+        ax.set(xlabel=plain(self.xlabel), ylabel=plain(self.ylabel))
+        ax.set_title(plain(self.title), fontsize="medium", wrap=True)
+        places, names = _ticks(self.xs)
+        crowded = sum(map(len, names)) > 45
+        ax.set_xticks(places, names, rotation=45 * crowded, ha="right" if crowded else "center")
+        ax.set_yticks(*(([], []) if is_strip else _ticks(self.ys)))
+        self._legend(ax, colours, dot)
+        return ax
+
+    def _legend(self, ax: Axes, colours: dict[int, str], dot: Any) -> None:
+        from matplotlib.lines import Line2D
+        from matplotlib.patches import Patch
+
+        listed = list(colours)
+        if len(listed) > _MAX_LEGEND:  # colours then run in the actions' order: show a scale
+            listed = [listed[i] for i in np.linspace(0, len(listed) - 1, 12).astype(int)]
+        entries: list[tuple[Any, str]] = [
+            (Patch(color=colours[a]), self.actions[a]) for a in listed
+        ]
+        if self.marked.any():
+            entries.append((Line2D([], [], markersize=5, **dot), self.mark))
+        if (self.cells < 0).any():
+            entries.append((Patch(facecolor="white", edgecolor="grey"), "no such state"))
+        ax.legend(
+            [handle for handle, _ in entries],
+            [plain(label) for _, label in entries],
+            title="action" if len(listed) == len(colours) else f"12 of {len(colours)} actions",
+            loc="upper left",
+            bbox_to_anchor=(1.01, 1),
+            borderaxespad=0,
+            frameon=False,
+            fontsize="small",
+            ncols=1 + (len(entries) > 16),
+        )
+
+
+def action_colours(n_actions: int, used: Sequence[int]) -> dict[int, str]:
+    """While the palette has enough colours, an action keeps its own in every plot of a model."""
+    if n_actions <= len(COLOURS):
+        return {action: COLOURS[action] for action in used}
+    if len(used) <= len(COLOURS):
+        return dict(zip(used, COLOURS, strict=False))
+    from matplotlib import colormaps
+    from matplotlib.colors import to_hex
+
+    shades = colormaps["viridis"](np.linspace(0.1, 1, len(used)))
+    return {action: to_hex(shade) for action, shade in zip(used, shades, strict=True)}
+
+
+def _ticks(values: Sequence[Any]) -> tuple[list[int], list[str]]:
+    room = 24 if isinstance(values[0], str) else 12
+    steps = (m * 10**e for e in range(9) for m in (1, 2, 5))
+    step = next(step for step in steps if len(values) <= room * step)
+    first = next((i for i, v in enumerate(values[:step]) if type(v) is int and v % step == 0), 0)
+    places = list(range(first, len(values), step))
+    return places, [plain(value_text(values[i])) for i in places]
+
+
+def policy_grid(
+    solution: Any,
+    x: str | None = None,
+    y: str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+) -> PolicyGrid:
+    """The data of `policy_map`."""
+    model = solution.model
+    chosen = choose_slice(model, x, y, fixed or {})
+    xs, columns = levels(model.states.column(chosen.x, chosen.states))
+    ys, rows = [""], np.zeros_like(columns)
+    if chosen.y is not None:
+        ys, rows = levels(model.states.column(chosen.y, chosen.states))
+    if len(xs) * len(ys) > _MAX_CELLS:
+        raise TooLargeError(
+            f"A heatmap over {chosen.x} and {chosen.y} has {len(xs):,} × {len(ys):,} cells. "
+            "Plot other variables, or fix one of these."
+        )
+    taken, marked, mark = decisions(solution, chosen.states)
+    cells = np.full((len(ys), len(xs)), -1, dtype=np.int32)
+    cells[rows, columns] = taken
+    if np.count_nonzero(cells >= 0) < chosen.states.size:
+        raise InputError("Several states have the same variables. Add one that tells them apart.")
+    marks = np.zeros(cells.shape, dtype=bool)
+    marks[rows, columns] = marked
+    title = ", ".join(f"{name} = {value_text(value)}" for name, value in chosen.fixed.items())
+    if not solution.converged:
+        title = f"{title} (not converged)".strip()
+    actions = [action_text(action) for action in model.actions]
+    return PolicyGrid(chosen.x, chosen.y or "", xs, ys, actions, cells, marks, title, mark)
+
+
+def decisions(solution: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+    """The action at each of these states, whether to mark it, and what the mark means."""
+    taken = solution.policy.actions_taken[at]
+    blocks = np.array_split(at, 1 + at.size * len(solution.model.actions) // 4_000_000)
+    tied = np.concatenate([solution.optimal(block).sum(axis=1) > 1 for block in blocks])
+    return taken, tied, PolicyGrid.mark
+
+
+def policy_map(
+    solution: Any,
+    x: str | None = None,
+    y: str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the policy over the state variables `x` and `y`, with a dot where actions tie.
+
+    By default these are the two variables with the most values. `fixed` sets the others, which
+    otherwise keep their values in the initial state.
+    """
+    return policy_grid(solution, x, y, fixed).draw(ax)

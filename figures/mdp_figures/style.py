@@ -1,0 +1,58 @@
+"""What every figure shares: colours, plain text, axes and saving."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mdp_core.atomic import atomic_write
+from mdp_core.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
+MARKERS = "os^DvP*X<>"
+LINES = ("-", "--", "-.", ":")
+# Without dates, the same figure gives the same bytes.
+_METADATA: dict[str, dict[str, None]] = {
+    "png": {"Software": None},
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+}
+
+
+def plain(text: object) -> str:
+    """A label as text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axes(ax: Axes | None = None, size: tuple[float, float] = (6.0, 4.2)) -> Axes:
+    """The caller's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def figure_format(path: str | os.PathLike[str]) -> str:
+    """The format that a file name asks for. Call it before long work, to refuse early."""
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in _METADATA:
+        raise InputError(f"Cannot save a figure as {path}: name it .png, .pdf or .svg.")
+    return kind
+
+
+def save(figure: Axes | Figure, path: str | os.PathLike[str]) -> None:
+    """Write a figure, or the figure of these axes, as PNG, PDF or SVG, whole or not at all."""
+    from matplotlib import rc_context
+
+    kind = figure_format(path)
+    whole: Any = figure.figure
+    settings: Any = {"pdf.fonttype": 42, "svg.hashsalt": "structmdp"}  # journals refuse Type 3
+    with rc_context(settings), atomic_write(path, "wb") as file:
+        whole.savefig(file, format=kind, dpi=150, bbox_inches="tight", metadata=_METADATA[kind])

@@ -1,0 +1,129 @@
+"""Writing a model as CSV or as Storm's DRN."""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from mdp_core.atomic import atomic_write
+from mdp_core.errors import InputError
+from mdp_core.formats.drn import NOTE
+from mdp_core.formats.tables import write_table
+from mdp_core.formats.text import PathLike
+from mdp_core.model import MDP, Coupled, Model, Vector
+
+
+def write_model(model: Model, path: PathLike) -> None:
+    """Write a `.csv` or `.drn` file. A `Coupled` model is flattened first."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".drn"):
+        raise InputError(f"Cannot export a model as {path}: name it .csv or .drn.")
+    mdp = as_mdp(model)
+    start = int(mdp.initial.states[np.argmax(mdp.initial.weights)])
+    if mdp.initial.states.size > 1:
+        warnings.warn(
+            f"The file holds one initial state, not a distribution: {mdp.states.describe(start)}.",
+            stacklevel=2,
+        )
+    if suffix == ".csv":
+        _write_csv(mdp, start, path)
+    else:
+        with atomic_write(path, "w") as file:
+            file.writelines(f"{line}\n" for line in _drn_lines(mdp, start))
+
+
+def as_mdp(model: Any) -> MDP:
+    if isinstance(model, Coupled):
+        return model.flatten()
+    if not isinstance(model, MDP):
+        raise InputError(f"Expected a finite model, and got {model!r:.80}.")
+    return model
+
+
+def _named_parts(mdp: MDP) -> Mapping[str, Vector]:
+    """The cost parts, if they have names of their own and add up to what is optimised."""
+    total = sum(mdp.cost_parts.values())
+    is_sum = np.allclose(total, mdp.sign * mdp.cost, rtol=1e-12, atol=0)
+    return mdp.cost_parts if is_sum and mdp.parts not in (("cost",), ("reward",)) else {}
+
+
+def _texts(labels: Sequence[Any], what: str) -> list[str]:
+    texts = [",".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+    if len({text.strip() for text in texts} - {""}) < len(texts):
+        raise InputError(f"Cannot export: as text, some {what} are blank or alike. Rename them.")
+    return texts
+
+
+def _state_columns(mdp: MDP) -> dict[str, list[Any]]:
+    """Each state's cells: its label under the name "", or its variables, or both."""
+    space = mdp.states
+    columns: dict[str, list[Any]] = {}
+    if space.variables != ("state",):
+        columns = {name: space.column(name).tolist() for name in space.variables}
+    told_apart = len({tuple(map(str, cells)) for cells in zip(*columns.values(), strict=True)})
+    if isinstance(space[0], str) or told_apart < space.size:
+        return {"": _texts(list(space), "states")} | columns
+    return columns
+
+
+def _write_csv(mdp: MDP, start: int, path: PathLike) -> None:
+    kind = "cost" if mdp.sign == 1 else "reward"
+    costs = {f"{kind}.{name}": part for name, part in _named_parts(mdp).items()}
+    costs = costs or {kind: mdp.sign * mdp.cost + 0.0}
+    columns, actions = _state_columns(mdp), _texts(mdp.actions, "actions")
+    cells = list(zip(*columns.values(), strict=True))
+
+    def rows() -> Iterator[list[Any]]:
+        for state in [start, *range(start), *range(start + 1, mdp.n_states)]:
+            for row in range(mdp.first_row[state], mdp.first_row[state + 1]):
+                pair = [*cells[state], actions[mdp.row_action[row]]]
+                paid = [float(cost[row]) for cost in costs.values()]
+                for target, probability in outcomes(mdp, row):
+                    yield [*pair, *cells[target], probability, *paid]
+
+    source = [f"state.{name}".removesuffix(".") for name in columns]
+    header = [*source, "action", *(f"next_{name}" for name in source), "probability", *costs]
+    write_table(path, header, rows())
+
+
+def outcomes(mdp: MDP, row: int) -> Iterator[tuple[int, float]]:
+    """A row's next states and their probabilities."""
+    p = mdp.transitions
+    entries = slice(p.indptr[row], p.indptr[row + 1])
+    return zip(p.indices[entries].tolist(), p.data[entries].tolist(), strict=True)
+
+
+def _token(value: Any) -> str:
+    return quote(str(value), safe=",+")
+
+
+def _drn_lines(mdp: MDP, start: int) -> Iterator[str]:
+    parts = _named_parts(mdp)
+    rewards = {"total": mdp.sign * mdp.cost + 0.0}
+    rewards |= {f"part_{_token(name)}": part for name, part in parts.items()}
+    columns = _state_columns(mdp)
+    names = columns.pop("", None)
+    actions = [_token(text) for text in _texts(mdp.actions, "actions")]
+    labels: dict[int, list[str]] = {start: ["init"]}
+    for label, members in getattr(mdp.states, "sets", {}).items():
+        for state in members if label != "init" else ():
+            labels.setdefault(state, []).append(_token(label))
+
+    yield NOTE + json.dumps({"maximise": mdp.sign == -1, "parts": bool(parts)})
+    yield from ("@type: MDP", "@parameters", "", "@reward_models", " ".join(rewards))
+    yield from ("@nr_states", str(mdp.n_states), "@nr_choices", str(len(mdp.cost)), "@model")
+    for state in range(mdp.n_states):
+        yield " ".join([f"state {state} [{', '.join('0' * len(rewards))}]", *labels.get(state, ())])
+        if names is not None:
+            yield NOTE + json.dumps(names[state])
+        if columns:
+            values = (f"{_token(name)}={_token(column[state])}" for name, column in columns.items())
+            yield f"//[{' & '.join(values)}]"
+        for row in range(mdp.first_row[state], mdp.first_row[state + 1]):
+            paid = ", ".join(repr(float(reward[row])) for reward in rewards.values())
+            yield f"\taction {actions[mdp.row_action[row]]} [{paid}]"
+            yield from (f"\t\t{target} : {chance!r}" for target, chance in outcomes(mdp, row))

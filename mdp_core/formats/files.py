@@ -1,0 +1,36 @@
+"""Reading a model from a file of any supported kind."""
+
+from typing import Any
+
+from mdp_core.errors import InputError
+from mdp_core.formats.csv_model import read_csv
+from mdp_core.formats.drn import read_drn
+from mdp_core.formats.prism import read_prism
+from mdp_core.formats.text import PathLike, readable
+from mdp_core.model import MDP
+
+_PRISM = (".prism", ".nm", ".pm", ".jani")
+_CSV = (".csv", ".tsv", ".txt")
+MODEL_SUFFIXES = (*_CSV, ".drn", *_PRISM)
+
+
+def read_model(path: PathLike, /, **options: Any) -> MDP:
+    """Read a CSV, DRN, PRISM or JANI file, as its suffix says.
+
+    `rescale=True` divides rounded probabilities by their sum. For all but CSV, `objective` names
+    the reward structure, which is minimised unless `maximise=True`. Any other option is the value
+    of a PRISM or JANI constant.
+    """
+    suffix = readable(path).suffix.lower()
+    if suffix not in MODEL_SUFFIXES:
+        advice = "Save the sheet as CSV" if suffix in (".xlsx", ".xls", ".ods") else "Rename it"
+        raise InputError(f"{path}: a model file ends in {', '.join(MODEL_SUFFIXES)}. {advice}.")
+    for flag in ("rescale", "maximise"):
+        if options.get(flag) not in (None, True, False):
+            raise InputError(f"{flag} is {options[flag]!r}; give true or false.")
+    if suffix in _PRISM:
+        return read_prism(path, **options)
+    known = ["rescale"] if suffix in _CSV else ["objective", "maximise", "rescale"]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"{path} has no parameter {unknown[0]!r}; it takes {', '.join(known)}.")
+    return read_csv(path, **options) if suffix in _CSV else read_drn(path, **options)

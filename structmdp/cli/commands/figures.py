@@ -1,0 +1,44 @@
+"""`structmdp figures`: redraw the papers' figures."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    paper: Annotated[
+        str | None, typer.Argument(metavar="[PAPER]", help="A paper's model; all by default.")
+    ] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="FOLDER", help="Gets a folder for each paper.")
+    ] = Path("figures/gallery"),
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="One figure, such as fig4; repeatable.")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Token sizes, for a trial run.")] = False,
+) -> None:
+    """Redraw a paper's numerical figures as PNG and PDF, with their data as CSV."""
+    from importlib import import_module
+
+    from mdp_core.errors import InputError
+    from mdp_models.catalogue import PAPERS
+    from structmdp.cli.output import progress_bar
+
+    if paper is not None and paper not in PAPERS:
+        raise InputError(f"There is no paper {paper!r}. There are: {', '.join(PAPERS)}.")
+    figures = [
+        (name, figure)
+        for name in ([paper] if paper else PAPERS)
+        for figure in import_module(f"{PAPERS[name].module.rpartition('.')[0]}.figures").FIGURES
+    ]
+    known = list(dict.fromkeys(figure.name for _, figure in figures))
+    if unknown := [name for name in only or () if name not in known]:
+        raise InputError(f"There is no figure {unknown[0]!r}. There are: {', '.join(known)}.")
+    chosen = [(name, figure) for name, figure in figures if not only or figure.name in only]
+    with progress_bar("Drawing") as update:
+        for done, (name, figure) in enumerate(chosen):
+            update(done / len(chosen), f"{name} {figure.name}")
+            # A trial run must not replace the real figures.
+            folder = out / name / "quick" if quick else out / name
+            print(figure.write(folder, quick=quick)[0], flush=True)
