@@ -106,6 +106,10 @@ class MDP:
         row = np.searchsorted(self._row_keys, key).clip(max=len(self.cost) - 1)
         return np.where(self._row_keys[row] == key, row, -1)[()]
 
+    def pair_transitions(self, states: Ints, actions: Ints) -> sp.csr_array:
+        """A row of transition probabilities for each allowed pair of numbers."""
+        return self.transitions[self.row(states, actions)]
+
     def rows_of(self, at: Ints) -> tuple[Ints, Ints]:
         """The rows of the states `at`, and for each row its state's place in `at`."""
         counts = self.first_row[at + 1] - self.first_row[at]

@@ -1,0 +1,194 @@
+"""The backup of a `Coupled`, one axis at a time, without its joint matrix.
+
+The value vector is a tensor with an axis for each component. Joint actions form a tree with a level
+for each axis, so actions with a common prefix share those expectations. The last few axes are
+merged into *lanes*, long enough for vector instructions: their expectation is one sparse product,
+and every other level adds whole runs of lanes. The first few axes cut the work into *tasks*, each
+of which owns a block of the result; the lanes' level comes right after them.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mdp_core.model import MDP, Coupled, require_memory
+from mdp_core.model.numbers import EPS, Ints, Vector, action_type
+from mdp_core.solvers import axis_kernel
+from mdp_core.solvers.axis_kernel import Plan
+from mdp_core.solvers.bracket import Bracket, Criterion
+from mdp_core.threads import in_parallel, thread_count
+
+_LANES = 48
+_MOST_LANES = 1024
+_MOST_LANE_OUTCOMES = 16  # of one row of the merged components
+_TASKS = 8
+_LARGEST_BLOCK = 2**21
+_NO_POLICY = np.empty(0, dtype=np.int32)
+
+
+def _longest_row(part: MDP) -> int:
+    return int(np.diff(part.transitions.indptr).max())
+
+
+def _split(model: Coupled) -> tuple[int, int]:
+    """The number of task axes, and the first lane axis."""
+    shape, parts = model.shape, model.components
+    lane = len(shape) - 1
+    while (
+        lane > 0
+        and math.prod(shape[lane:]) < _LANES
+        and math.prod(shape[lane - 1 :]) <= _MOST_LANES
+        and math.prod(map(_longest_row, parts[lane - 1 :])) <= _MOST_LANE_OUTCOMES
+    ):
+        lane -= 1
+    tasks = 0
+    while tasks < lane and (
+        math.prod(shape[:tasks]) < _TASKS or math.prod(shape[tasks:]) > _LARGEST_BLOCK
+    ):
+        tasks += 1
+    return tasks, lane
+
+
+def scratch_bytes(model: Coupled) -> int:
+    """The memory that the threads need for their partial expectations."""
+    tasks, lane = _split(model)
+    blocks = [math.prod(model.shape[k + 1 :]) for k in range(lane)]
+    threads = min(thread_count(), math.prod(model.shape[:tasks]))
+    return 8 * threads * (sum(blocks) + math.prod(model.shape[tasks:]))
+
+
+def _under(part: MDP, action: int) -> tuple[sp.csr_array, Vector]:
+    """One action's square matrix and costs; where it is not allowed, the cost is infinite."""
+    rows = part.row(np.arange(part.n_states), action)
+    allowed = rows >= 0
+    matrix = sp.diags_array(allowed * 1.0) @ part.transitions[rows.clip(min=0)]
+    return sp.csr_array(matrix), np.where(allowed, part.cost[rows], np.inf)
+
+
+def _plan(model: Coupled, factor: float) -> Plan:
+    tasks, lane = _split(model)
+    parts, shape, table = model.components, model.shape, model.action_table
+    lane_actions, lane_choice = np.unique(table[:, lane:], axis=0, return_inverse=True)
+    own = [[_under(part, a) for a in range(part.n_actions)] for part in parts]
+    merged = []
+    for choice in lane_actions:
+        matrices, costs = zip(*(own[lane + k][a] for k, a in enumerate(choice)), strict=True)
+        matrix = reduce(lambda left, right: sp.kron(left, right, format="csr"), matrices)
+        merged.append((factor * matrix, reduce(np.add.outer, costs).reshape(-1)))
+    levels = [*own[:tasks], merged, *own[tasks:lane]]
+    choices = [*table.T[:tasks], lane_choice.reshape(-1), *table.T[tasks:lane]]
+    sizes = [*shape[:tasks], math.prod(shape[lane:]), *shape[tasks:lane]]
+    blocks = [math.prod(shape[k + 1 :]) for k in range(lane)]
+    blocks.insert(tasks, math.prod(shape[tasks:]))
+    if tasks == lane:  # the minimum is taken at the last level, which the lanes' cannot be
+        levels.append([(sp.csr_array(np.ones((1, 1))), np.zeros(1))])
+        choices.append(np.zeros(len(table), dtype=np.int64))
+        sizes.append(1)
+        blocks.append(blocks[-1])
+    matrices, costs = zip(*(operator for level in levels for operator in level), strict=True)
+    first_rows = np.cumsum([0, *(len(level) * n for level, n in zip(levels, sizes, strict=True))])
+    first_child, node_row, node_action = _tree(np.column_stack(choices), first_rows, sizes)
+    return Plan(
+        lane_level=tasks,
+        size=np.array(sizes),
+        block=np.array(blocks),
+        first_child=first_child,
+        node_row=node_row,
+        node_action=node_action,
+        indptr=np.cumsum(np.concatenate([[0], *(np.diff(m.indptr) for m in matrices)])),
+        successor=np.concatenate([m.indices for m in matrices]).astype(np.int64),
+        probability=np.concatenate([m.data for m in matrices]),
+        cost=np.concatenate(costs),
+    )
+
+
+def _tree(choices: Ints, first_rows: Ints, sizes: list[int]) -> tuple[Ints, Ints, Ints]:
+    """The prefix tree of the joint actions, level by level, with the root as node 0."""
+    parents, rows, actions = [], [np.zeros(1, dtype=np.int64)], [np.zeros(1, dtype=np.int64)]
+    node, count = np.zeros(len(choices), dtype=np.int64), 1
+    for level, choice in enumerate(choices.T):
+        key = node * (choice.max() + 1) + choice
+        _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
+        parents.append(node[first])
+        rows.append(first_rows[level] + choice[first] * sizes[level])
+        actions.append(first)
+        node, count = count + inverse, count + len(first)
+    first_child = 1 + np.searchsorted(np.concatenate(parents), np.arange(count + 1))
+    return first_child, np.concatenate(rows), np.concatenate(actions)
+
+
+class AxisSweep:
+    """One `Coupled` under one criterion, ready to be backed up many times."""
+
+    def __init__(self, model: Coupled, criterion: Criterion):
+        self.model = model
+        self.plan = _plan(model, criterion.factor)
+        self.span = int(self.plan.block[self.plan.lane_level])
+        self.tasks = model.n_states // self.span
+        self.work = model.n_states * model.n_actions / 4
+        self._work_spaces: dict[int, tuple[Vector, Ints, Vector]] = {}
+        lane = _split(model)[1]
+        lengths = [_longest_row(part) for part in model.components]
+        terms = sum(lengths[:lane]) + math.prod(lengths[lane:]) + 3 * len(lengths) + 4
+        self._relative_error = EPS * terms / 2
+        self._credit = sum(max(-part.cost.min(), 0) for part in model.components)
+        self._rounding = 0.0
+
+    def _work_space(self, first_task: int) -> tuple[Vector, Ints, Vector]:
+        if first_task not in self._work_spaces:
+            levels = len(self.plan.size) + 1
+            space = np.empty(self.plan.block.sum()), np.empty((8, levels), np.int64), np.empty(levels)
+            self._work_spaces[first_task] = space
+        return self._work_spaces[first_task]
+
+    def backup(self, h: Vector, *, out: Vector) -> Bracket:
+        def run(start: int, stop: int) -> tuple[float, float, float]:
+            space = self._work_space(start)
+            return axis_kernel.backup(start, stop, self.plan, h, out, _NO_POLICY, *space)
+
+        lower, upper, size = zip(*in_parallel(run, self.tasks, self.work), strict=True)
+        low, high = min(lower), max(upper)
+        # An action near the minimum costs at most this much, whatever the others cost.
+        cost = 2 * max(size) + max(abs(low), abs(high)) + 2 * self._credit
+        self._rounding = float(self._relative_error * (max(size) + cost))
+        # `greedy` may take an action that is one rounding worse than the best.
+        return Bracket(low - self._rounding, high + 2 * self._rounding, 2 * self._rounding)
+
+    def greedy(self, h: Vector, residual: Vector) -> Ints:
+        policy = np.empty(len(h), dtype=action_type(self.model.n_actions))
+
+        def run(start: int, stop: int) -> None:
+            space = self._work_space(start)
+            for task in range(start, stop):
+                block = slice(task * self.span, (task + 1) * self.span)
+                best = np.full(self.span, self.model.n_actions, dtype=np.int32)
+                arrays = h, residual[block], best, self._rounding
+                axis_kernel.walk(self.plan, axis_kernel.FIRST_BEST, task, *arrays, *space)
+                policy[block] = best
+
+        in_parallel(run, self.tasks, self.work)
+        return policy
+
+    def table(self, h: Vector, at: ArrayLike | None) -> Vector:
+        """c + γPh as (states, actions), for all states or the numbers `at`; inf if not allowed."""
+        size, width = len(h) if at is None else np.size(at), self.model.n_actions
+        needed = 8 * width * (size + self.span)
+        require_memory(needed, "A table of states by actions", "Ask for fewer states")
+        states = np.arange(size) if at is None else np.asarray(at, dtype=np.int64)
+        table, block = np.empty((width, size)), np.empty((width, self.span))
+        task_of = states // self.span
+        arrays = np.ascontiguousarray(h), block.reshape(-1), _NO_POLICY, 0.0, *self._work_space(0)
+        for task in np.flatnonzero(np.bincount(task_of)):
+            block.fill(np.inf)
+            axis_kernel.walk(self.plan, axis_kernel.TABLE, int(task), *arrays)
+            places = np.flatnonzero(task_of == task)
+            wanted = states[places] - task * self.span
+            table[:, _as_slice(places)] = block[:, _as_slice(wanted)]
+        return table.T
+
+
+def _as_slice(numbers: Ints) -> Ints | slice:
+    return slice(numbers[0], numbers[-1] + 1) if (np.diff(numbers) == 1).all() else numbers

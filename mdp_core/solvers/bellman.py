@@ -1,0 +1,98 @@
+"""The Bellman operator of either kind of model: all that the methods see of it."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_core.model import MDP, Coupled, Initial, Model, fits_in_memory
+from mdp_core.model.numbers import Ints, Vector, action_type
+from mdp_core.solvers import rows as row_kernels
+from mdp_core.solvers.bracket import Bracket, Criterion
+from mdp_core.solvers.howard import Decisions, OneBlock
+from mdp_core.solvers.rows import Choices
+
+_BLOCK = 2**19  # (state, action) pairs of a Coupled that are written out at a time
+_KEPT_FLAT_BYTES = 2**28
+
+
+class Bellman(Decisions, Protocol):
+    n_states: int
+    initial: Initial
+    criterion: Criterion
+
+    def backup(self, h: Vector, *, out: Vector) -> Bracket:
+        """Write Th − h into `out`, and return bounds on its entries.
+
+        The upper bound holds for the policy that `greedy` then gives.
+        """
+
+    def greedy(self, h: Vector, residual: Vector) -> Ints:
+        """The first best action in each state, just after `backup(h, out=residual)`."""
+
+    def flat(self) -> Choices | None:
+        """All rows at once, if they fit in memory."""
+
+
+class SparseBellman(OneBlock):
+    def __init__(self, mdp: MDP, criterion: Criterion):
+        super().__init__(Choices.of(mdp))
+        self.n_states, self.initial, self.criterion = mdp.n_states, mdp.initial, criterion
+        self.chosen = np.zeros(mdp.n_states, dtype=np.int64)
+        self._action_type = action_type(mdp.n_actions)
+
+    def backup(self, h: Vector, *, out: Vector) -> Bracket:
+        return row_kernels.backup(self.rows, self.criterion, h, out, self.chosen)
+
+    def greedy(self, h: Vector, residual: Vector) -> Ints:
+        return self.rows.row_action[self.chosen].astype(self._action_type)
+
+    def flat(self) -> Choices:
+        return self.rows
+
+
+class CoupledBellman:
+    def __init__(self, model: Coupled, criterion: Criterion):
+        from mdp_core.solvers.axes import AxisSweep
+
+        self.model, self.criterion = model, criterion
+        self.n_states, self.initial = model.n_states, model.initial
+        sweep = AxisSweep(model, criterion)
+        self.backup, self.greedy = sweep.backup, sweep.greedy
+
+    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
+        return self.model.chain(policy), self.model.policy_cost(policy)
+
+    def _rows(self, start: int, stop: int) -> Choices:
+        place, action = np.nonzero(np.isfinite(costs := self.model.costs(np.arange(start, stop))))
+        first_row = np.searchsorted(place, np.arange(stop - start + 1))
+        transitions = self.model.pair_transitions(start + place, action)
+        return Choices(first_row, action, transitions, costs[place, action], start)
+
+    def _in_blocks(self) -> Iterator[Choices]:
+        step = max(_BLOCK // self.model.n_actions, 1)
+        for start in range(0, self.n_states, step):
+            yield self._rows(start, min(start + step, self.n_states))
+
+    @cached_property
+    def _kept(self) -> list[Choices] | None:
+        return list(self._in_blocks()) if self.model.flat_bytes() < _KEPT_FLAT_BYTES else None
+
+    def blocks(self) -> Iterable[Choices]:
+        return self._kept or self._in_blocks()
+
+    def flat(self) -> Choices | None:
+        return self._rows(0, self.n_states) if can_flatten(self.model) else None
+
+
+def can_flatten(model: Coupled, n_states: int | None = None) -> bool:
+    """Whether the flat model fits, with room for policy iteration on it."""
+    return fits_in_memory(4 * model.flat_bytes(n_states))
+
+
+def bellman(model: Model, criterion: Criterion) -> Bellman:
+    if isinstance(model, MDP):
+        return SparseBellman(model, criterion)
+    return CoupledBellman(model, criterion)

@@ -1,0 +1,156 @@
+"""`solve` and `evaluate`: check the arguments, run a method, and label what it finds."""
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import count
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from mdp_core.errors import AccuracyWarning, InputError
+from mdp_core.model import MDP, Coupled, Model
+from mdp_core.model.numbers import Ints, Vector
+from mdp_core.solvers import methods
+from mdp_core.solvers.bracket import Bracket, Criterion, Estimate, Goal, Progress, Stop
+from mdp_core.solvers.certificate import certify
+from mdp_core.solvers.horizon import Stages
+from mdp_core.solvers.poisson import Chain
+from mdp_core.solvers.policy import as_table, same_labels, same_states
+from mdp_core.solvers.rows import Choices
+from mdp_core.solvers.solution import Evaluation, Solution
+
+
+def solve(
+    model: Model | Sequence[Model] | Callable[[int], Model],
+    *,
+    discount: float | None = None,
+    horizon: int | None = None,
+    terminal: Any = None,
+    method: str = "auto",
+    tol: float = 1e-8,
+    max_iterations: int = 100_000,
+    start: Any = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Solution:
+    """Find an optimal policy, and bracket its cost from the initial state.
+
+    The criterion is the long-run average, unless there is a `discount` in [0, 1) or a `horizon`.
+    With a horizon, `terminal` gives final costs (a function, mapping or array), and `model` may be
+    a list of models or a function of the stage.
+
+    `method` is "auto", "rvi", "policy-iteration" or "lp". The solve ends when the bracket's width
+    is within `tol` of its size; if it ends otherwise, on Ctrl-C too, it warns and returns the
+    bracket so far. `start` is an earlier solution or its `h`. `progress` is called each iteration.
+    """
+    began = time.perf_counter()
+    _require_tolerance(tol)
+    _require_count("max_iterations", max_iterations)
+    criterion = Criterion.of(discount)
+    discount = None if discount is None else criterion.factor
+    if isinstance(model, list | tuple):
+        if horizon not in (None, len(model)):
+            raise InputError(f"horizon is {horizon}, but there are models for {len(model)} stages.")
+        horizon = len(model)
+    solution: Solution
+    if horizon is not None:
+        _require_count("horizon", horizon)
+        if method != "auto" or start is not None:
+            raise InputError("A horizon is solved by backward induction: drop method and start.")
+        goal = Goal(criterion, tol, report=_reporter(progress, 1))
+        solution = Stages(model, int(horizon), terminal, discount).solve(0, goal)
+    elif terminal is not None:
+        raise InputError("Terminal costs need a horizon.")
+    else:
+        model = _require_model(model)
+        goal = Goal(criterion, tol, max_iterations, _reporter(progress, model.sign))
+        solution = Solution(model, discount, methods.run(model, method, goal, *_warm(model, start)))
+    solution.seconds = time.perf_counter() - began
+    _warn_unless_converged(solution, "The solve")
+    return solution
+
+
+def evaluate(
+    model: Model, policy: Any, *, discount: float | None = None, tol: float = 1e-8
+) -> Evaluation:
+    """Solve a stationary policy's Poisson equation, and bracket its cost from the initial state.
+
+    `policy` is a function or mapping from a state to an action or to {action: probability}; a
+    solution or its policy; an action number for each state; or a (states, actions) array.
+    """
+    _require_tolerance(tol)
+    criterion = Criterion.of(discount)
+    methods.require_room(_require_model(model), "policy-iteration")
+    table = as_table(model, policy).table
+    chain, cost = Chain(model.chain(table), criterion), model.policy_cost(table)
+    gains, h = chain.solve(cost)
+    rows = Choices.of_chain(chain.transitions, cost)
+    bracket = certify(rows, rows.row_action, h, criterion, model.initial, tol)
+    stop = Stop.CONVERGED if bracket.converged(tol) else Stop.ROUNDING
+    estimate = Estimate(h, table, bracket, 1, stop, "poisson", None if criterion.leak else gains)
+    evaluation = Evaluation(model, None if discount is None else criterion.factor, estimate)
+    if not criterion.leak:
+        evaluation.chain = chain
+    _warn_unless_converged(evaluation, "The evaluation")
+    return evaluation
+
+
+def _require_model(model: Any) -> Model:
+    if not isinstance(model, MDP | Coupled):
+        hint = " Call it to make one." if callable(model) else ""
+        raise InputError(f"{model!r:.80} is not an MDP or a Coupled.{hint}")
+    return model
+
+
+def _require_tolerance(tol: Any) -> None:
+    if not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise InputError(f"tol is {tol!r}; it is a relative width, above 0 and below 1.")
+
+
+def _require_count(name: str, value: Any) -> None:
+    if not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} is {value!r}; give a whole number, 1 or more.")
+
+
+def _reporter(
+    progress: Callable[[Progress], None] | None, sign: int
+) -> Callable[[Bracket, Vector], None]:
+    iterations = count(1)
+
+    def report(bracket: Bracket, h: Vector) -> None:
+        if progress is not None:
+            lower, upper = sorted((sign * bracket.lower, sign * bracket.upper))
+            progress(Progress(next(iterations), lower, upper, h))
+
+    return report
+
+
+def _warm(model: Model, start: Any) -> tuple[Vector | None, Ints | None]:
+    """Values for this model from an earlier solution, matched by state, and its policy if valid."""
+    if start is None:
+        return None, None
+    if not isinstance(start, Evaluation):
+        h = np.array(start, dtype=np.float64)
+        if h.shape != (model.n_states,) or not np.isfinite(h).all():
+            raise InputError(f"start must be a solution, or {model.n_states:,} finite numbers.")
+        return h, None
+    methods.require_room(model, "auto")
+    if not same_states(start.model.states, model.states):
+        old = start.model.states
+        return np.array([start.h[old.index(s)] if s in old else 0.0 for s in model.states]), None
+    reusable = same_labels(start.model, model) and not start.policy.randomised
+    if reusable and isinstance(model, MDP):
+        if (model.row(np.arange(model.n_states), start.policy.table) >= 0).all():
+            return start.h.copy(), start.policy.table.copy()
+    return start.h.copy(), None
+
+
+def _warn_unless_converged(result: Evaluation, what: str) -> None:
+    if not result.converged:
+        warnings.warn(
+            f"{what} did not converge: {result.estimate.stop.value}. "
+            f"The answer lies in [{result.lower:.10g}, {result.upper:.10g}].",
+            AccuracyWarning,
+            stacklevel=3,
+        )

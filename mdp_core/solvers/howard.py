@@ -1,0 +1,161 @@
+"""Howard's multichain policy iteration (Puterman, Markov Decision Processes, Section 9.2)."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mdp_core.model import Model
+from mdp_core.model.numbers import EPS, Ints, Mask, Vector
+from mdp_core.solvers.bracket import AVERAGE, Bracket, Criterion
+from mdp_core.solvers.poisson import Chain
+from mdp_core.solvers.rows import Choices, residuals
+
+_GAIN_NOISE = 2.0**-44  # relative; gains closer than this are one gain
+_DOUBTFUL = 1e4  # a switch that wins by fewer roundings than this may rest on solver error
+_DOUBTFUL_ROUNDS = 4
+
+
+class Decisions(Protocol):
+    """A model as policy iteration sees it."""
+
+    def blocks(self) -> Iterable[Choices]: ...
+
+    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
+        """The policy's transition matrix and costs."""
+
+
+@dataclass
+class OneBlock:
+    rows: Choices
+
+    def blocks(self) -> Iterable[Choices]:
+        return [self.rows]
+
+    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
+        taken = self.rows.rows_taken(policy)
+        return self.rows.transitions[taken], self.rows.cost[taken]
+
+
+class Round(NamedTuple):
+    """One evaluated policy, with bounds on Th − h and whether another action ties with it."""
+
+    policy: Ints
+    chain: Chain
+    cost: Vector
+    gains: Vector
+    h: Vector
+    residual: Bracket
+    tied: bool
+
+
+def raises_gain(model: Model, gains: Vector, at: ArrayLike | None) -> Mask:
+    """By state and action, whether the action leads to a worse gain, however rarely."""
+    states = np.arange(model.n_states) if at is None else np.asarray(at, dtype=np.int64)
+    place, action = np.nonzero(np.isfinite(model.costs(states)))
+    p = model.pair_transitions(states[place], action)
+    drift, doubt = drifts(p, states[place], np.nan_to_num(gains))
+    worse = np.zeros((len(states), model.n_actions), dtype=bool)
+    worse[place, action] = drift > doubt
+    return worse
+
+
+def drifts(p: sp.csr_array, row_state: Ints, gains: Vector) -> tuple[Vector, Vector]:
+    """For each row, the mean change in the gain, and how much of it noise could explain.
+
+    A change within the noise counts as none, so that it cannot hide a rare but real one.
+    """
+    noise = _GAIN_NOISE * np.abs(gains) + EPS**2 * np.abs(gains).max()
+    source = np.repeat(row_state, np.diff(p.indptr))
+    change, doubt = gains[p.indices] - gains[source], noise[p.indices] + noise[source]
+    weight = p.data * (np.abs(change) > doubt)
+    starts = p.indptr[:-1]
+    return np.add.reduceat(weight * change, starts), np.add.reduceat(weight * doubt, starts)
+
+
+class _Comparison:
+    """Compares a block's rows with the policy's own, by one quantity after another."""
+
+    def __init__(self, rows: Choices, policy: Ints):
+        self.rows = rows
+        self.taken = rows.rows_taken(policy)
+        self.best = self.taken.copy()
+        self.level: Mask = np.ones(len(rows.cost), dtype=bool)  # tied with the policy so far
+        self.margin = 0.0
+
+    def by(self, value: Vector, doubt: Vector) -> None:
+        rows, taken = self.rows, self.taken
+        ahead, doubt = rows.spread(value[taken]) - value, doubt + rows.spread(doubt[taken])
+        wins = self.level & (ahead > doubt) & rows.spread(self.best == taken)
+        self.level &= np.abs(ahead) <= doubt
+        if wins.any():
+            most = -rows.least(np.where(wins, -ahead, np.inf))
+            first = rows.first(wins & (ahead >= rows.spread(most) - doubt))
+            self.best = np.where(first < len(wins), first, self.best)
+            with np.errstate(divide="ignore", over="ignore"):
+                self.margin = max(self.margin, (ahead[wins] / doubt[wins]).max())
+
+    def by_backup(self, rows: Choices, criterion: Criterion, h: Vector) -> Bracket:
+        value, allowance = residuals(rows, criterion, h)
+        # h itself is rounded, which matters as often as the state changes.
+        here = rows.spread(np.abs(h[rows.first_state :][: rows.n_states]))
+        self.by(value, 2 * allowance + 4 * EPS * here * _leaving(rows))
+        upper = (value + allowance)[self.taken].max()
+        return Bracket((value - allowance).min(), upper, allowance[self.taken].max())
+
+
+def _leaving(rows: Choices) -> Vector:
+    """Each row's chance of changing the state."""
+    p = rows.transitions
+    moves = p.indices != np.repeat(rows.row_state, np.diff(p.indptr))
+    return np.add.reduceat(p.data * moves, p.indptr[:-1])
+
+
+def rounds(
+    model: Decisions, criterion: Criterion, policy: Ints, *, for_bias: bool = False
+) -> Iterator[Round]:
+    """Evaluate and improve until no action is better, or only rounding says that one is.
+
+    With `for_bias`, ties are broken by the next Laurent term, so that the last h is the optimal
+    bias (Veinott, "On finding optimal policies in discrete dynamic programming with no
+    discounting").
+    """
+    seen, doubtful = set(), 0
+    while (key := hashlib.sha1(policy.tobytes()).digest()) not in seen:
+        seen.add(key)
+        transitions, cost = model.follow(policy)
+        chain = Chain(transitions, criterion)
+        gains, h = chain.solve(cost, centred=for_bias)
+        later = chain.solve(-h, centred=False)[1] if for_bias else None
+        improved, margin, tied, bounds = policy.copy(), 0.0, False, []
+        for rows in model.blocks():
+            states = slice(rows.first_state, rows.first_state + rows.n_states)
+            comparison = _Comparison(rows, policy[states])
+            if gains.max() > gains.min():
+                comparison.by(*drifts(rows.transitions, rows.row_state, gains))
+            bounds.append(comparison.by_backup(rows, criterion, h))
+            tied |= comparison.level.sum() > rows.n_states
+            if later is not None:
+                comparison.by_backup(rows._replace(cost=np.zeros(len(rows.cost))), AVERAGE, later)
+            improved[states] = rows.row_action[comparison.best]
+            margin = max(margin, comparison.margin)
+        lower, upper, rounding = zip(*bounds, strict=True)
+        residual = Bracket(float(min(lower)), float(max(upper)), float(max(rounding)))
+        yield Round(policy, chain, cost, gains, h, residual, tied)
+        doubtful = doubtful + 1 if margin < _DOUBTFUL else 0
+        if doubtful == _DOUBTFUL_ROUNDS:
+            return
+        policy = improved
+
+
+def last_round(rows: Choices, criterion: Criterion, policy: Ints | None = None) -> Round:
+    """Policy iteration to its end, from `policy` or each state's first action."""
+    start = rows.row_action[rows.first_row[:-1]] if policy is None else policy
+    for count, last in enumerate(rounds(OneBlock(rows), criterion, start)):  # noqa: B007
+        if count > 1000 + rows.n_states:
+            break
+    return last

@@ -1,0 +1,132 @@
+"""Choose a method, and hand over to policy iteration where sweeps cannot finish."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_core.model import MDP, Coupled, Model, fits_in_memory, require_memory
+from mdp_core.model.coupled import USE_INDICES
+from mdp_core.model.limits import count_text
+from mdp_core.model.numbers import Ints, Vector
+from mdp_core.solvers import anderson
+from mdp_core.solvers.bellman import Bellman, SparseBellman, bellman, can_flatten
+from mdp_core.solvers.bracket import Estimate, Goal, Stop
+from mdp_core.solvers.graph import joint_reachable
+from mdp_core.solvers.iteration import Step, damped_step, iterate
+from mdp_core.solvers.modified import PolicySweeps
+from mdp_core.solvers.policy_iteration import policy_iteration
+
+METHODS = ("auto", "rvi", "policy-iteration", "lp")
+_SMALL = 400  # states, up to which policy iteration is always quick
+_SWEEPS_BEFORE_POLICY_ITERATION = 1500
+_HISTORY_BYTES = 3 * 10**9  # past this, deeper acceleration is not worth its memory
+
+
+def require_room(model: Model, method: str) -> None:
+    """Refuse a solve that cannot fit, before anything is allocated."""
+    if isinstance(model, MDP):
+        return
+    from mdp_core.solvers.axes import scratch_bytes
+
+    what = f"Solving {count_text(model.n_states)} states"
+    require_memory(18 * model.n_states, what, USE_INDICES)
+    needed = 18 * model.n_states + scratch_bytes(model)
+    if method == "lp":
+        needed = 20 * model.flat_bytes()
+    elif method == "policy-iteration":
+        needed += 400 * model.n_states + 8 * model.flat_bytes() // model.n_actions
+    way_out = USE_INDICES if method in ("auto", "rvi") else "The default method needs far less"
+    require_memory(needed, what, way_out)
+
+
+def run(model: Model, method: str, goal: Goal, h: Vector | None, policy: Ints | None) -> Estimate:
+    """Solve from the values `h` (changed in place) or the `policy`, where they are given."""
+    if method not in METHODS:
+        raise InputError(f"method is {method!r}; choose one of {', '.join(METHODS)}.")
+    require_room(model, method)
+    if isinstance(model, Coupled) and (method == "lp" or model.n_states <= _SMALL):
+        model = model.flatten() if can_flatten(model) else model
+    operator = bellman(model, goal.criterion)
+    h = np.zeros(model.n_states) if h is None else h
+    if method == "lp":
+        return _by_lp(operator, goal, h)
+    if method == "policy-iteration" or (method == "auto" and model.n_states <= _SMALL):
+        return policy_iteration(operator, _greedy(operator, h) if policy is None else policy, goal)
+    if goal.criterion.leak:
+        h -= h[0]  # sweeps work on relative values, which keep more digits
+    first = _by_sweeps(model, operator, method, goal, h)
+    if first.stop not in (Stop.STALLED, Stop.ROUNDING):
+        return first
+    rest = replace(goal, max_iterations=max(goal.max_iterations - first.iterations, 1))
+    try:
+        second = _finish(model, first, rest)
+    except KeyboardInterrupt:
+        return replace(first, stop=Stop.INTERRUPTED)
+    if second is None:
+        return replace(first, stop=Stop.CONVERGED) if first.bracket.converged(goal.tol) else first
+    both = f"{first.method}, then {second.method}"
+    return replace(second, method=both, iterations=first.iterations + second.iterations)
+
+
+def _greedy(operator: Bellman, h: Vector) -> Ints:
+    residual = np.empty(len(h))
+    operator.backup(h, out=residual)
+    return operator.greedy(h, residual)
+
+
+def _by_lp(operator: Bellman, goal: Goal, h: Vector) -> Estimate:
+    from mdp_core.solvers.lp import lp_policy
+
+    rows = operator.flat()
+    policy = None if rows is None else lp_policy(rows, goal.criterion)
+    if policy is None:
+        estimate = policy_iteration(operator, _greedy(operator, h), goal)
+        return replace(estimate, method="policy-iteration, as the LP solver failed")
+    return replace(policy_iteration(operator, policy, goal), method="lp")
+
+
+def _by_sweeps(model: Model, operator: Bellman, method: str, goal: Goal, h: Vector) -> Estimate:
+    if isinstance(operator, SparseBellman) and method == "auto":
+        name = "modified policy iteration"
+        return iterate(operator, h, PolicySweeps(operator), goal, method=name, first_look=6, patience=40)
+    first_look, patience = 128, 20 * _SWEEPS_BEFORE_POLICY_ITERATION
+    if isinstance(model, Coupled):
+        first_look = max(first_look, 4 * max(model.shape))  # news crosses an axis a step a sweep
+        if not can_flatten(model):
+            first_look, patience = 2 * first_look, 10**6
+        elif method == "auto":
+            patience = _SWEEPS_BEFORE_POLICY_ITERATION
+    name = "rvi" if method == "rvi" else "accelerated rvi"
+    return iterate(
+        operator, h, _step(len(h), method), goal, method=name, first_look=first_look, patience=patience
+    )
+
+
+def _step(n_states: int, method: str) -> Step:
+    for depth in range(anderson.DEPTH if method == "auto" else 0, 0, -1):
+        needed = anderson.history_bytes(n_states, depth)
+        if needed <= _HISTORY_BYTES and fits_in_memory(1.2 * (needed + 24 * n_states)):
+            return anderson.Anderson(n_states, depth)
+    return damped_step
+
+
+def _finish(model: Model, first: Estimate, goal: Goal) -> Estimate | None:
+    """Policy iteration on the flat model, or on as much of it as the start can reach."""
+    if isinstance(model, MDP) or can_flatten(model):
+        flat = model if isinstance(model, MDP) else model.flatten()
+        return policy_iteration(bellman(flat, goal.criterion), first.policy, goal)
+    most = model.n_states
+    while most and not can_flatten(model, most):
+        most //= 2
+    if first.bracket.converged(goal.tol) or (kept := joint_reachable(model, most)) is None:
+        return None
+    operator = bellman(model.restrict(kept), goal.criterion)
+    goal = replace(goal, report=lambda bracket, h: None)  # its h is not one of the whole model
+    part = policy_iteration(operator, first.policy[kept], goal)
+    h, policy, gains = first.h, first.policy, None
+    h[kept], policy[kept] = part.h, part.policy
+    if part.gains is not None:
+        gains = np.full(model.n_states, np.nan)
+        gains[kept] = part.gains
+    return replace(part, h=h, policy=policy, gains=gains, method=f"{part.method} on reachable states")

@@ -1,0 +1,128 @@
+"""Bellman kernels on sparse rows.
+
+Every sum subtracts first, Σ p·(h[next] − h[s]): when states rarely change, h dwarfs the gain. Each
+comes with an allowance that covers its own rounding and that of the model's numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numba import njit, uint64
+
+from mdp_core.model.mdp import MDP
+from mdp_core.model.numbers import EPS, Ints, Vector
+from mdp_core.solvers.bracket import Bracket, Criterion
+from mdp_core.threads import in_parallel
+
+
+class Choices(NamedTuple):
+    """The rows of a run of states that begins at `first_state`: an MDP without its labels."""
+
+    first_row: Ints
+    row_action: Ints
+    transitions: sp.csr_array
+    cost: Vector
+    first_state: int = 0
+
+    @classmethod
+    def of(cls, mdp: MDP) -> "Choices":
+        return cls(mdp.first_row, mdp.row_action, mdp.transitions, mdp.cost)
+
+    @classmethod
+    def of_chain(cls, transitions: sp.csr_array, cost: Vector) -> "Choices":
+        first_row = np.arange(len(cost) + 1, dtype=transitions.indptr.dtype)
+        return cls(first_row, np.zeros(len(cost), dtype=np.int32), transitions, cost)
+
+    @property
+    def n_states(self) -> int:
+        return len(self.first_row) - 1
+
+    @property
+    def row_state(self) -> Ints:
+        return self.spread(self.first_state + np.arange(self.n_states))
+
+    def spread(self, per_state: Vector | Ints) -> np.ndarray:
+        return np.repeat(per_state, np.diff(self.first_row))
+
+    def least(self, per_row: np.ndarray) -> np.ndarray:
+        return np.minimum.reduceat(per_row, self.first_row[:-1])
+
+    def first(self, wanted: np.ndarray) -> Ints:
+        """Each state's first wanted row; the number of rows where it has none."""
+        return self.least(np.where(wanted, np.arange(len(wanted)), len(wanted)))
+
+    def rows_taken(self, policy: Ints) -> Ints:
+        return np.flatnonzero(self.row_action == self.spread(policy))
+
+    def flat(self) -> tuple[Ints, Ints, Ints, Vector]:
+        p = self.transitions
+        return self.first_row.astype(p.indptr.dtype, copy=False), p.indptr, p.indices, p.data
+
+
+@njit(cache=True, inline="always")
+def _row(
+    indptr: Ints, successor: Ints, probability: Vector, row: int, h: Vector, here: float
+) -> tuple[float, float, float]:
+    """The mean change in h, its mean size, and the relative rounding of a sum this long."""
+    change = size = 0.0
+    start, stop = uint64(indptr[row]), uint64(indptr[row + uint64(1)])
+    for k in range(start, stop):
+        term = probability[k] * (h[uint64(successor[k])] - here)
+        change += term
+        size += abs(term)
+    return change, size, EPS * (4 + 0.5 * (stop - start))
+
+
+@njit(cache=True, nogil=True)
+def _backup(
+    start: int, stop: int, first_row: Ints, indptr: Ints, successor: Ints, probability: Vector,
+    cost: Vector, factor: float, leak: float, h: Vector, out: Vector, chosen: Ints,
+) -> tuple[float, float, float]:  # fmt: skip
+    lower, upper, rounding = np.inf, -np.inf, 0.0
+    for s in range(start, stop):
+        here = h[s]
+        best, slack, best_row, least = np.inf, 0.0, uint64(0), np.inf
+        for row in range(uint64(first_row[s]), uint64(first_row[s + 1])):
+            change, size, error = _row(indptr, successor, probability, row, h, here)
+            q = cost[row] + factor * change
+            allowance = error * (abs(cost[row]) + factor * size)
+            least = min(least, q - allowance)
+            better = q + allowance < best - slack  # a tie stays with the earlier action
+            best_row = row if better else best_row
+            slack = allowance if better else slack
+            best = q if better else best
+        lost = leak * here
+        out[s], chosen[s] = best - lost, best_row
+        lower = min(lower, least - lost - 2 * EPS * abs(lost))
+        upper = max(upper, best + slack - lost + 2 * EPS * abs(lost))
+        rounding = max(rounding, slack + EPS * (2 * abs(lost) + abs(here)))
+    return lower, upper, rounding
+
+
+def backup(rows: Choices, criterion: Criterion, h: Vector, out: Vector, chosen: Ints) -> Bracket:
+    """Write Th − h into `out` and the best rows into `chosen`; return bounds on Th − h."""
+    arrays = (*rows.flat(), rows.cost, *criterion, h, out, chosen)
+    parts = in_parallel(lambda *run: _backup(*run, *arrays), len(h), rows.transitions.nnz)
+    lower, upper, rounding = zip(*parts, strict=True)
+    return Bracket(min(lower), max(upper), max(rounding))
+
+
+@njit(cache=True, nogil=True)
+def _residuals(
+    first_row: Ints, indptr: Ints, successor: Ints, probability: Vector, cost: Vector,
+    first_state: int, factor: float, leak: float, h: Vector, out: Vector, allowance: Vector,
+) -> None:  # fmt: skip
+    for s in range(len(first_row) - 1):
+        here = h[first_state + s]
+        for row in range(uint64(first_row[s]), uint64(first_row[s + 1])):
+            change, size, error = _row(indptr, successor, probability, row, h, here)
+            out[row] = cost[row] + factor * change - leak * here
+            allowance[row] = error * (abs(cost[row]) + factor * size + leak * abs(here))
+
+
+def residuals(rows: Choices, criterion: Criterion, h: Vector) -> tuple[Vector, Vector]:
+    """For each row, c + γPh − h and a bound on its rounding error."""
+    out, allowance = np.empty(len(rows.cost)), np.empty(len(rows.cost))
+    _residuals(*rows.flat(), rows.cost, rows.first_state, *criterion, h, out, allowance)
+    return out, allowance
