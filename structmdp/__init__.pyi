@@ -19,6 +19,10 @@ from mdp_core.model import build_vectorised as build_vectorised
 from mdp_core.model import family as family
 from mdp_core.model import from_arrays as from_arrays
 from mdp_core.model import limits as limits
+from mdp_core.solvers import Evaluation as Evaluation
+from mdp_core.solvers import Solution as Solution
+from mdp_core.solvers import evaluate as evaluate
+from mdp_core.solvers import solve as solve
 from mdp_models.catalogue import builtin as builtin
 
 # Indices, bounds, policies and simulation

@@ -55,7 +55,12 @@ def _move(
         here, stored = h[part], moves[new, part]
         total[:] = shift
         for row in range(len(along_residual)):
-            a, x, b, y = along_residual[row], residuals[row, part], along_move[row], moves[row, part]
+            a, x, b, y = (
+                along_residual[row],
+                residuals[row, part],
+                along_move[row],
+                moves[row, part],
+            )
             for s in range(len(here)):
                 total[s] += a * x[s] + b * y[s]
         for s in range(len(here)):

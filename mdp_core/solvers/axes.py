@@ -140,7 +140,11 @@ class AxisSweep:
     def _work_space(self, first_task: int) -> tuple[Vector, Ints, Vector]:
         if first_task not in self._work_spaces:
             levels = len(self.plan.size) + 1
-            space = np.empty(self.plan.block.sum()), np.empty((8, levels), np.int64), np.empty(levels)
+            space = (
+                np.empty(self.plan.block.sum()),
+                np.empty((8, levels), np.int64),
+                np.empty(levels),
+            )
             self._work_spaces[first_task] = space
         return self._work_spaces[first_task]
 

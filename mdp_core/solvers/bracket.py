@@ -69,7 +69,9 @@ def at_start(residual: Bracket, h: Vector, initial: Initial, criterion: Criterio
     base = float(initial.weights @ start)
     size = float(initial.weights @ np.abs(start)) * len(start) + max(abs(low), abs(high))
     slack = 4 * EPS * size
-    return Bracket(base + low - slack, base + high + slack, residual.rounding / criterion.leak + slack)
+    return Bracket(
+        base + low - slack, base + high + slack, residual.rounding / criterion.leak + slack
+    )
 
 
 class Stop(Enum):

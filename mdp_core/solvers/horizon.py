@@ -100,7 +100,9 @@ class HorizonSolution(Solution):
         return self.stages.solve(int(stage), Goal(self.stages.criterion))
 
 
-def _terminal_values(model: Model, terminal: Callable[[Any], Any] | Mapping[Any, Any] | Any) -> Vector:
+def _terminal_values(
+    model: Model, terminal: Callable[[Any], Any] | Mapping[Any, Any] | Any
+) -> Vector:
     values = np.zeros(model.n_states)
     try:
         if isinstance(terminal, Mapping):

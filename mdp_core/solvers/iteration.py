@@ -30,7 +30,14 @@ def _sweeps_left(widths: list[float], target: float) -> float:
 
 
 def iterate(
-    model: Bellman, h: Vector, step: Step, goal: Goal, *, method: str, first_look: int, patience: int
+    model: Bellman,
+    h: Vector,
+    step: Step,
+    goal: Goal,
+    *,
+    method: str,
+    first_look: int,
+    patience: int,
 ) -> Estimate:
     """Back up and step until the bracket meets the goal, changing `h` in place.
 

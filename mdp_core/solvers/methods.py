@@ -89,7 +89,9 @@ def _by_lp(operator: Bellman, goal: Goal, h: Vector) -> Estimate:
 def _by_sweeps(model: Model, operator: Bellman, method: str, goal: Goal, h: Vector) -> Estimate:
     if isinstance(operator, SparseBellman) and method == "auto":
         name = "modified policy iteration"
-        return iterate(operator, h, PolicySweeps(operator), goal, method=name, first_look=6, patience=40)
+        return iterate(
+            operator, h, PolicySweeps(operator), goal, method=name, first_look=6, patience=40
+        )
     first_look, patience = 128, 20 * _SWEEPS_BEFORE_POLICY_ITERATION
     if isinstance(model, Coupled):
         first_look = max(first_look, 4 * max(model.shape))  # news crosses an axis a step a sweep
@@ -99,7 +101,13 @@ def _by_sweeps(model: Model, operator: Bellman, method: str, goal: Goal, h: Vect
             patience = _SWEEPS_BEFORE_POLICY_ITERATION
     name = "rvi" if method == "rvi" else "accelerated rvi"
     return iterate(
-        operator, h, _step(len(h), method), goal, method=name, first_look=first_look, patience=patience
+        operator,
+        h,
+        _step(len(h), method),
+        goal,
+        method=name,
+        first_look=first_look,
+        patience=patience,
     )
 
 
@@ -129,4 +137,6 @@ def _finish(model: Model, first: Estimate, goal: Goal) -> Estimate | None:
     if part.gains is not None:
         gains = np.full(model.n_states, np.nan)
         gains[kept] = part.gains
-    return replace(part, h=h, policy=policy, gains=gains, method=f"{part.method} on reachable states")
+    return replace(
+        part, h=h, policy=policy, gains=gains, method=f"{part.method} on reachable states"
+    )

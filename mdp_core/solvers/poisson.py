@@ -90,7 +90,9 @@ class Chain:
         """Apply `correct` to the residual on the states `at`, until only rounding is left."""
         previous = np.inf
         for attempt in range(_REFINEMENTS + 1):
-            residual, allowance = residuals(Choices.of_chain(self.transitions, cost()), criterion, x)
+            residual, allowance = residuals(
+                Choices.of_chain(self.transitions, cost()), criterion, x
+            )
             residual, size = residual[at], np.abs(residual[at])
             floor = allowance[at] + 2 * EPS * np.abs(x[at]) * self._leaving[at]
             if (size <= floor).all() or not size.max() < previous / 2 or attempt == _REFINEMENTS:

@@ -60,7 +60,9 @@ def _with_optimal_bias(model: Bellman, last: Round, goal: Goal) -> Round:
 def _sharpen(model: Bellman, rows: Choices, last: Round, goal: Goal) -> tuple[Round, Bracket]:
     bracket = certify(rows, last.policy, last.h, goal.criterion, model.initial, goal.tol)
     if not bracket.converged(goal.tol):  # h may have had too few digits to show a better action
-        policy = last_round(shaped(rows, goal.criterion, last.h), goal.criterion, last.policy).policy
+        policy = last_round(
+            shaped(rows, goal.criterion, last.h), goal.criterion, last.policy
+        ).policy
         other = next(rounds(model, goal.criterion, policy, for_bias=not goal.criterion.leak))
         narrower = certify(rows, policy, other.h, goal.criterion, model.initial, goal.tol)
         if narrower.width < bracket.width:
@@ -79,4 +81,6 @@ def h_error(last: Round) -> float:
     if np.ptp(last.gains):  # an error in a transient state's gain is paid at every step
         drift = residuals(rows._replace(cost=np.zeros(len(value))), chain.criterion, last.gains)
         defect += time * (np.abs(drift[0]) + drift[1]).max()
-    return float((1 if chain.criterion.leak else 4) * time * defect + 4 * EPS * np.abs(last.h).max())
+    return float(
+        (1 if chain.criterion.leak else 4) * time * defect + 4 * EPS * np.abs(last.h).max()
+    )
