@@ -78,6 +78,11 @@ class Coupled:
                     "uses a budget. Add one that uses none, such as idling."
                 )
 
+    def _repr_html_(self) -> str:
+        from mdp_core.formats.display import model_html
+
+        return model_html(self)
+
     def __repr__(self) -> str:
         return (
             f"<Coupled: {len(self.components)} components, {count_text(self.n_states)} states, "

@@ -83,6 +83,11 @@ class MDP:
             digest.update((values + 0.0).tobytes())
         return digest.hexdigest()
 
+    def _repr_html_(self) -> str:
+        from mdp_core.formats.display import model_html
+
+        return model_html(self)
+
     def __repr__(self) -> str:
         return (
             f"<MDP: {self.n_states:,} states ({', '.join(self.states.variables)}), "

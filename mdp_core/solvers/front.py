@@ -49,6 +49,8 @@ def solve(
     _require_count("max_iterations", max_iterations)
     criterion = Criterion.of(discount)
     discount = None if discount is None else criterion.factor
+    if hasattr(model, "finite"):  # real-valued states, of which a horizon reaches finitely many
+        model = model.finite(horizon)
     if isinstance(model, list | tuple):
         if horizon not in (None, len(model)):
             raise InputError(f"horizon is {horizon}, but there are models for {len(model)} stages.")

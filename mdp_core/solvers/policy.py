@@ -67,6 +67,7 @@ class PolicyTable(Mapping[Any, Any]):
 
 def as_table(model: Model, policy: Any) -> PolicyTable:
     """From a solution, a mapping or function of the state, action numbers, or probabilities."""
+    policy = policy.tabulate(model) if hasattr(policy, "tabulate") else policy
     policy = getattr(policy, "policy", policy)
     if isinstance(policy, PolicyTable) and same_labels(policy.model, model):
         return PolicyTable(model, policy.table)

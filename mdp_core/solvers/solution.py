@@ -218,6 +218,11 @@ class Evaluation:
         }
         return pd.DataFrame(variables | results, index=states)
 
+    def _repr_html_(self) -> str:
+        from mdp_core.formats.display import result_html
+
+        return result_html(self)
+
     def __repr__(self) -> str:
         name = "gain" if self.is_average else "value"
         return (
