@@ -28,6 +28,14 @@ from mdp_models.catalogue import builtin as builtin
 # Indices, bounds, policies and simulation
 
 # Exact arithmetic, structure and truncation
+from mdp_core.exact import evaluate_exact as evaluate_exact
+from mdp_core.exact import solve_exact as solve_exact
+from mdp_core.structured.solve import Persists as Persists
+from mdp_core.structured.solve import StructureWarning as StructureWarning
+from mdp_core.structured.solve import solve_structured as solve_structured
+from mdp_core.truncation import TruncationWarning as TruncationWarning
+from mdp_core.truncation import grow_caps as grow_caps
+from mdp_core.truncation import mass_at_cap as mass_at_cap
 
 # Files, other kinds of model, and sweeps
 from mdp_core.extensions.time import ContinuousTime as ContinuousTime

@@ -13,3 +13,8 @@ from mdp_figures.style import save as save
 # Indices and trade-offs
 
 # Structure
+from mdp_figures.claims import claim_map as claim_map
+from mdp_figures.structure import action_gap as action_gap
+from mdp_figures.structure import counterexample_map as counterexample_map
+from mdp_figures.structure import switching_curve as switching_curve
+from mdp_figures.structure import value_surface as value_surface

@@ -1,0 +1,41 @@
+"""Checks of structure, and claims. This is `structmdp.verify`: every name here is public."""
+
+from mdp_verify.claims.claim import Claim
+from mdp_verify.claims.domains import Between, Integers, Lists, OneOf
+from mdp_verify.discovery import discover
+from mdp_verify.properties.chains import aperiodic, communicating, unichain
+from mdp_verify.properties.comparisons import at_most, equal
+from mdp_verify.properties.conditions import (
+    monotone_cost,
+    stochastically_monotone,
+    submodular_cost,
+    submodular_transitions,
+)
+from mdp_verify.properties.custom import values_satisfy
+from mdp_verify.properties.indices import indexable
+from mdp_verify.properties.policy import (
+    dominated,
+    interval,
+    monotone_policy,
+    multi_threshold,
+    persists,
+    policy_satisfies,
+    threshold,
+)
+from mdp_verify.properties.values import (
+    concave_value,
+    convex_value,
+    monotone_value,
+    submodular,
+    supermodular,
+)
+from mdp_verify.verdict import Counterexample, Verdict, all_of
+
+__all__ = [
+    "Between", "Claim", "Counterexample", "Integers", "Lists", "OneOf", "Verdict", "all_of",
+    "aperiodic", "at_most", "communicating", "concave_value", "convex_value", "discover",
+    "dominated", "equal", "indexable", "interval", "monotone_cost", "monotone_policy",
+    "monotone_value", "multi_threshold", "persists", "policy_satisfies", "stochastically_monotone",
+    "submodular", "submodular_cost", "submodular_transitions", "supermodular", "threshold",
+    "unichain", "values_satisfy",
+]  # fmt: skip

@@ -1,0 +1,76 @@
+"""Where in the plane of two parameters a claim holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_figures.slices import value_text
+from mdp_figures.style import COLOURS, axes, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mdp_verify import Claim
+
+_KINDS = {
+    "holds": COLOURS[0],
+    "fails": COLOURS[5],
+    "cap artefact": COLOURS[6],
+    "inconclusive": COLOURS[7],
+    "outside the premise": "#EEEEEE",
+}
+
+
+def claim_map(
+    claim: Claim,
+    x: str,
+    y: str,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    points: int = 15,
+    ax: Axes | None = None,
+) -> Axes:
+    """Check the claim on a grid over two of its parameters, and colour each cell by its verdict.
+
+    `fixed` sets the other parameters that vary in the claim's domain.
+    """
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    from mdp_verify.claims.domains import OneOf, as_domains
+    from mdp_verify.claims.search import decide
+
+    domains, others = as_domains(claim.domain), dict(fixed or {})
+    if x == y or not {x, y} <= domains.keys() - others.keys() or points < 2:
+        raise InputError(f"Give two unfixed parameters of {', '.join(domains)}, and points ≥ 2.")
+    for name in domains.keys() - {x, y, *others}:
+        domain = domains[name]
+        if not isinstance(domain, OneOf) or len(domain.values) > 1:
+            raise InputError(f"{name} varies in the claim's domain too: give it a value in fixed=.")
+        others[name] = domain.values[0]
+    xs, ys = domains[x].grid(points), domains[y].grid(points)
+    kinds = [[_kind(decide(claim, {**others, x: a, y: b})) for a in xs] for b in ys]
+    cells = np.array([[list(_KINDS).index(kind) for kind in row] for row in kinds])
+
+    ax = axes(ax, (6.4, 4.4))
+    palette = ListedColormap(list(_KINDS.values()))
+    ax.imshow(cells, cmap=palette, vmin=0, vmax=len(_KINDS) - 1, origin="lower", aspect="auto")
+    for axis, values, name in ((ax.xaxis, xs, x), (ax.yaxis, ys, y)):
+        places = range(0, len(values), -(-len(values) // 8))
+        axis.set_ticks(places, [plain(value_text(values[i])) for i in places])
+        axis.set_label_text(plain(name))
+    ax.set_title(plain(claim.statement), fontsize="medium", wrap=True)
+    seen = [kind for kind in _KINDS if any(kind in row for row in kinds)]
+    patches = [Patch(color=_KINDS[kind], label=kind) for kind in seen]
+    ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return ax
+
+
+def _kind(verdict: Any) -> str:
+    if verdict is None:
+        return "outside the premise"
+    return "cap artefact" if verdict.artefact else verdict.status

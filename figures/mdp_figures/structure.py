@@ -1,0 +1,193 @@
+"""Plots of structure: counterexamples, switching curves, values and action gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_core.structured.lines import component_of, select_actions
+from mdp_figures.curves import Curves, Series
+from mdp_figures.heatmap import policy_grid
+from mdp_figures.slices import Slice, choose_slice, levels, value_text
+from mdp_figures.style import axes, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mdp_verify import Verdict
+
+_MAX_CURVES = 8
+
+
+def counterexample_map(
+    solution: Any,
+    verdict: Verdict,
+    x: str | None = None,
+    y: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The policy heatmap through a verdict's counterexample, with its states ringed."""
+    found = verdict.counterexample
+    if found is None or not found.variables:
+        raise InputError(f"This verdict has no states to mark. {verdict.headline}")
+    if not all(state in solution.model.states for state in found.states):
+        raise InputError(
+            "The counterexample is not in this solution's model. Solve the model with the "
+            "counterexample's parameters, or with the caps at which it was found."
+        )
+    first = found.variables[0]
+    differing = [v for v in first if any(other[v] != first[v] for other in found.variables)]
+    x = x or next((v for v in differing if v != y), None)
+    y = y or next((v for v in differing if v != x), None)
+    plotted = choose_slice(solution.model, x, y, {})
+    fixed = {name: first[name] for name in plotted.fixed}
+    grid = policy_grid(solution, plotted.x, plotted.y, fixed)
+    ax = grid.draw(ax)
+    shown = [v for v in found.variables if all(v[name] == fixed[name] for name in fixed)]
+    columns = [list(grid.xs).index(v[plotted.x]) for v in shown]
+    rows = [list(grid.ys).index(v[plotted.y]) if plotted.y else 0 for v in shown]
+    size = float(np.clip(260 / max(grid.cells.shape), 7, 16))
+    ring: Any = {"marker": "o", "markersize": size, "fillstyle": "none", "linestyle": ""}
+    ax.plot(columns, rows, color="white", markeredgewidth=4, clip_on=False, **ring)
+    (marks,) = ax.plot(columns, rows, color="#C00000", markeredgewidth=2, clip_on=False, **ring)
+    legend: Any = ax.get_legend()
+    labels = [text.get_text() for text in legend.get_texts()]
+    ax.legend(
+        [*legend.legend_handles, marks],
+        [*labels, "cap artefact" if verdict.artefact else "counterexample"],
+        title=legend.get_title().get_text(),
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        borderaxespad=0,
+        frameon=False,
+        fontsize="small",
+    )
+    return ax
+
+
+def switching_curve(
+    verdict: Verdict,
+    x: str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A verdict's thresholds against the variable `x`; a gap means that there is no switch.
+
+    There is a curve for each value of the variables that are neither `x` nor `fixed`.
+    """
+    first, fixed = verdict.thresholds, dict(fixed or {})
+    for name in [*fixed, *([x] if x else [])]:
+        if name not in first.variables:
+            known = ", ".join(first.variables) or "no variable"
+            raise InputError(f"The threshold depends on {known}, not on {name!r}.")
+    free = [v for v in first.variables if v not in fixed]
+    if not free:
+        raise InputError(f"There is no curve, just one threshold: {first.summary()}.")
+    x = x or max(free, key=first.to_frame().nunique().get)
+    rest = [v for v in free if v != x]
+    series = []
+    for curve in verdict.switches:
+        frame = curve.to_frame().sort_values(x)
+        for name, value in fixed.items():
+            frame = frame[frame[name] == value]
+        for key, part in frame.groupby(rest) if rest else [((), frame)]:
+            words = [f"{v} = {value_text(k)}" for v, k in zip(rest, key, strict=True)]
+            label = ", ".join([curve.action] * (len(verdict.switches) > 1 or not rest) + words)
+            heights = np.where(np.isfinite(part["threshold"]), part["threshold"], np.nan)
+            if np.isfinite(heights).any():
+                series.append(Series(label, part[x].tolist(), heights))
+    if not 0 < len(series) <= _MAX_CURVES:
+        way_out = f"Fix some of {', '.join(rest)}" if series else "The action never starts there"
+        raise InputError(f"That would be {len(series)} curves. {way_out}.")
+    return Curves(x, f"threshold in {first.along}", series, title=_title(fixed)).draw(ax)
+
+
+def value_surface(
+    solution: Any,
+    x: str | None = None,
+    y: str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The value, or the bias, over two variables: coloured, or a surface on 3-D axes."""
+    solution = _polished(solution)
+    chosen = choose_slice(solution.model, x, y, fixed or {})
+    label = "bias" if solution.discount is None else "value"
+    heights = solution.model.sign * solution.h[chosen.states]
+    return _draw(solution.model, chosen, heights, label, ax, signed=False)
+
+
+def action_gap(
+    solution: Any,
+    action: Any = None,
+    x: str | None = None,
+    y: str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    component: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """How much better `action` is than the best other one; by default, the best than the next."""
+    solution = _polished(solution)
+    model = solution.model
+    chosen = choose_slice(model, x, y, fixed or {})
+    q = np.column_stack([solution.q(chosen.states), np.full(chosen.states.size, np.inf)])
+    if action is None:
+        ours, others = np.sort(q, axis=1)[:, :2].T
+        label = "lead of the best action"
+    else:
+        mask, name = select_actions(model, action, component_of(model, chosen.x, component))
+        mask = np.append(mask, False)
+        ours, others = q[:, mask].min(axis=1), q[:, ~mask].min(axis=1)
+        label = f"lead of {name}"
+    gap = others - ours
+    gap[~np.isfinite(gap)] = np.nan
+    return _draw(model, chosen, gap, label, ax, signed=action is not None)
+
+
+def _polished(solution: Any) -> Any:
+    return solution.polish() if hasattr(solution, "polish") else solution
+
+
+def _title(fixed: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {value_text(value)}" for name, value in fixed.items())
+
+
+def _draw(
+    model: Any, chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bool
+) -> Axes:
+    from matplotlib.colors import TwoSlopeNorm
+    from matplotlib.ticker import MaxNLocator
+
+    xs, columns = levels(model.states.column(chosen.x, chosen.states))
+    if chosen.y is None:
+        series = [Series(label, xs, heights[np.argsort(columns)])]
+        series += [Series("tie", xs, np.zeros(len(xs)), kind="reference")] * signed
+        return Curves(chosen.x, label, series, title=_title(chosen.fixed)).draw(ax)
+    ys, rows = levels(model.states.column(chosen.y, chosen.states))
+    table = np.full((len(ys), len(xs)), np.nan)
+    table[rows, columns] = heights
+    ax = axes(ax, (6.4, 4.4))
+    places = []
+    for axis, values in ((ax.xaxis, xs), (ax.yaxis, ys)):
+        if all(isinstance(value, int | float) for value in values):
+            axis.set_major_locator(MaxNLocator(integer=isinstance(values[0], int)))
+            places.append(np.array(values, dtype=float))
+        else:
+            places.append(np.arange(len(values), dtype=float))
+            axis.set_ticks(places[-1], [plain(value_text(value)) for value in values])
+    colours: Any = {"cmap": "viridis"}
+    if signed:
+        low, high = np.nanmin([*heights, -1e-12]), np.nanmax([*heights, 1e-12])
+        colours = {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0, low, high)}
+    if ax.name == "3d":
+        ax.plot_surface(*np.meshgrid(*places), table, **colours)
+        ax.set_zlabel(plain(label))
+    else:
+        mesh = ax.pcolormesh(*places, table, shading="nearest", rasterized=True, **colours)
+        ax.figure.colorbar(mesh, ax=ax, label=plain(label))
+    ax.set(xlabel=plain(chosen.x), ylabel=plain(chosen.y))
+    ax.set_title(plain(_title(chosen.fixed)), fontsize="medium", wrap=True)
+    return ax

@@ -1,0 +1,127 @@
+"""A model's numbers as FLINT rationals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from flint import fmpq
+
+from mdp_core.errors import InputError, TooLargeError
+from mdp_core.exact.linear import Rational, Row
+from mdp_core.model import MDP, Coupled, Model, as_fraction
+
+MAX_STATES = 300_000
+_LONG = 2**50  # a numerator of 16 digits was computed in floating point, not typed
+
+
+class RationalModel:
+    """The rows of a model, flattened if it is coupled. `rows[r]` maps next states to chances."""
+
+    def __init__(self, model: Model) -> None:
+        if model.n_states > MAX_STATES:
+            raise TooLargeError(
+                f"Exact arithmetic takes up to {MAX_STATES:,} states. Lower the caps, or solve "
+                "in floating point: its bracket is a proof too."
+            )
+        source = _from_fractions(model)
+        if isinstance(source, Coupled):
+            source = Coupled(map(_from_fractions, source.components), source.budgets)
+        self.flat: MDP = source.flatten() if isinstance(source, Coupled) else source
+        numbers, p = self.flat.rational(), self.flat.transitions
+        chances, targets = [to_rational(x) for x in numbers.probability], p.indices.tolist()
+        self.rows: list[Row] = [
+            dict(zip(targets[a:b], chances[a:b], strict=True))
+            for a, b in pairwise(p.indptr.tolist())
+        ]
+        self.cost = [to_rational(x) for x in numbers.cost]
+        starts = self.flat.initial.states.tolist()
+        self.initial: Row = dict(zip(starts, map(to_rational, numbers.initial), strict=True))
+        self.choices = [range(a, b) for a, b in pairwise(self.flat.first_row.tolist())]
+        own = (
+            [c.rational() for c in source.components] if isinstance(source, Coupled) else [numbers]
+        )
+        # Numbers such as 0.30000000000000004 break ties that the user's model means to have.
+        self.rounded = any(
+            abs(x.numerator) > _LONG and x.denominator > 1
+            for part in own
+            for x in (*part.probability, *part.cost)
+        )
+
+    def under(self, policy: Any) -> tuple[list[Row], list[Rational]]:
+        """The chain and costs of action numbers, or of a (states, actions) array of chances."""
+        selection = self.flat.selection(policy)
+        rows, cost = [], []
+        for a, b in pairwise(selection.indptr.tolist()):
+            taken = selection.indices[a:b].tolist()
+            if len(taken) == 1:
+                rows.append(self.rows[taken[0]])
+                cost.append(self.cost[taken[0]])
+                continue
+            mixed: Row = {}
+            paid = fmpq(0)
+            for r, weight in zip(taken, _shares(selection.data[a:b]), strict=True):
+                paid += weight * self.cost[r]
+                for t, p in self.rows[r].items():
+                    mixed[t] = mixed.get(t, 0) + weight * p
+            rows.append(mixed)
+            cost.append(paid)
+        return rows, cost
+
+
+def _shares(chances: Sequence[float]) -> list[Rational]:
+    """A policy keeps its chances as floats, so 1/3 and 1 − 0.7 have to be recognised."""
+    shares = []
+    for chance in chances:
+        typed = as_fraction(chance)
+        short = typed.limit_denominator(10**6)
+        shares.append(short if abs(short - typed) <= 1e-15 * typed else typed)
+    return [to_rational(share / sum(shares)) for share in shares]
+
+
+def _from_fractions(model: Any) -> Any:
+    """The model as its family makes it from fractions, if that is the same model."""
+    if model.origin is None:
+        return model
+    try:
+        rebuilt = model.origin.exact()
+    except (TypeError, AttributeError, ValueError):  # the function takes only floats
+        return model
+    pairs = [(model, rebuilt)]
+    if isinstance(model, Coupled):
+        pairs = list(zip(model.components, rebuilt.components, strict=True))
+    return rebuilt if all(_alike(*pair) for pair in pairs) else model
+
+
+def _alike(a: MDP, b: MDP) -> bool:
+    p, q = a.transitions, b.transitions
+    layout = [(a.first_row, b.first_row), (a.row_action, b.row_action)]
+    layout += [(p.indptr, q.indptr), (p.indices, q.indices)]
+    return (
+        all(np.array_equal(*pair) for pair in layout)
+        and np.allclose(p.data, q.data, rtol=1e-9, atol=1e-15)
+        and np.allclose(a.cost, b.cost, rtol=1e-9, atol=1e-15 * np.abs(a.cost).max())
+    )
+
+
+def to_rational(number: Any) -> Rational:
+    if isinstance(number, fmpq):
+        return number
+    try:
+        fraction = as_fraction(number)
+    except (TypeError, ValueError):
+        raise InputError(f"{number!r} is not a finite number.") from None
+    return fmpq(fraction.numerator, fraction.denominator)
+
+
+def to_fraction(number: Rational) -> Fraction:
+    return Fraction(int(number.p), int(number.q))
+
+
+def fraction_text(number: Fraction) -> str:
+    """ "p/q" in lowest terms, at any length: Python refuses to print over 4,300 digits."""
+    rational = to_rational(number)
+    return f"{rational.p}/{rational.q}"

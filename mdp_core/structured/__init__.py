@@ -1,0 +1,1 @@
+"""Lines through a state space, and the solvers that use structure along them."""

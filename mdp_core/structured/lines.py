@@ -1,0 +1,147 @@
+"""Lines through the state space: the states that differ only in one variable, in its order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_core.model import Coupled, Ints, Mask, Model, StateSpace
+from mdp_core.model.states import ProductStates
+
+
+@dataclass(frozen=True)
+class Lines:
+    """`order` lists state numbers line by line; `starts` marks the first of each line."""
+
+    order: Ints
+    starts: Mask
+
+    def reversed(self) -> Lines:
+        return Lines(self.order[::-1].copy(), np.roll(self.starts[::-1], 1))
+
+    def within(self, region: Mask | None) -> Lines:
+        """The same lines, stepping over the states outside the region."""
+        if region is None:
+            return self
+        kept = region[self.order]
+        return Lines(self.order[kept], np.diff(np.cumsum(self.starts)[kept], prepend=0) > 0)
+
+    def runs(self, length: int) -> list[Ints]:
+        """Every `length` consecutive states of a line, as one array for each position."""
+        size = max(self.order.size - length + 1, 0)
+        whole = np.ones(size, dtype=bool)
+        for k in range(1, length):
+            whole &= ~self.starts[k : size + k]
+        return [self.order[k : size + k][whole] for k in range(length)]
+
+    def blocks(self, length: int, size: int) -> Iterator[list[Ints]]:
+        """The same as `runs`, some `size` of them at a time."""
+        for start in range(0, self.order.size, size):
+            part = slice(start, start + size + length - 1)
+            yield Lines(self.order[part], self.starts[part]).runs(length)
+
+    def line_of(self, place: int) -> Ints:
+        """The line that holds `order[place]`."""
+        begin = place - int(np.argmax(self.starts[place::-1]))
+        later = np.flatnonzero(self.starts[place + 1 :])
+        return self.order[begin : place + 1 + later[0] if later.size else None]
+
+
+def lines_along(states: StateSpace, variable: str) -> Lines:
+    states.column(variable, [0])  # refuses an unknown name
+    if isinstance(states, ProductStates):
+        k, own_name = states.owners[variable]
+        own = lines_along(states.factors[k], own_name)
+        outer, size, inner = math.prod(states.shape[:k]), states.shape[k], states.shape[k + 1 :]
+        stride = math.prod(inner)
+        others = (np.arange(outer)[:, None] * size * stride + np.arange(stride)).reshape(-1, 1)
+        return Lines((others + own.order * stride).ravel(), np.tile(own.starts, others.size))
+    position = positions(states, variable)
+    others = [codes(states.column(name)) for name in states.variables if name != variable]
+    order = np.lexsort([position, *others[::-1]])
+    starts = np.zeros(states.size, dtype=bool)
+    starts[0] = True
+    for column in others:
+        starts[1:] |= np.diff(column[order]) != 0
+    if (twins := (np.diff(position[order]) == 0) & ~starts[1:]).any():
+        a, b = order[np.argmax(twins) :][:2]
+        raise InputError(
+            f"{states.describe(a)} and {states.describe(b)} agree in every variable, so "
+            f"{variable!r} does not order them. Add a variable that tells them apart."
+        )
+    return Lines(order, starts)
+
+
+def positions(states: StateSpace, variable: str, at: Any = None) -> np.ndarray:
+    """A variable's values as numbers. Labels that read as numbers, as in a CSV, count as such."""
+    column = states.column(variable, at)
+    if column.dtype.kind in "iuf":
+        return column
+    for kind in (np.int64, np.float64):
+        try:
+            return (column if column.dtype.kind == "b" else column.astype(str)).astype(kind)
+        except (ValueError, OverflowError):
+            continue
+    raise InputError(
+        f"The variable {variable!r} has values such as {column[0]!r}, which have no order. "
+        "Choose a variable whose values are numbers."
+    )
+
+
+def codes(column: np.ndarray) -> np.ndarray:
+    """Numbers that are equal where the column's values are."""
+    if column.dtype.kind in "iuf":
+        return column
+    seen: dict[Any, int] = {}
+    return np.array([seen.setdefault(value, len(seen)) for value in column.tolist()])
+
+
+def component_of(model: Model, variable: str | None, component: int | None) -> int | None:
+    """The component whose actions are meant: the one given, or else the variable's own."""
+    if not isinstance(model, Coupled):
+        if component is not None:
+            raise InputError(f"component={component!r}: only a Coupled model has components.")
+        return None
+    if component is None and variable is not None:
+        model.states.column(variable, [0])
+        return model.states.owners[variable][0]
+    if component is not None and component not in range(len(model.components)):
+        raise InputError(f"component={component!r}: they count from 0 to {len(model.shape) - 1}.")
+    return component
+
+
+def select_actions(model: Model, action: Any, component: int | None) -> tuple[Mask, str]:
+    """Which of the model's actions are meant, and their name.
+
+    `action` is an action, one of the component's actions, a list of either, or a predicate.
+    """
+    if isinstance(action, list | set | frozenset) and action:
+        masks, names = zip(*(select_actions(model, a, component) for a in action), strict=True)
+        return np.any(masks, axis=0), " or ".join(sorted(names))
+    if isinstance(model, Coupled) and not callable(action):
+        own = [] if component is None else model.components[component].actions
+        if action in own:
+            return model.action_table[:, component] == own.index(
+                action
+            ), f"{action!r} for component {component}"
+        if component is not None and not isinstance(action, tuple):
+            model.components[component].action_number(action)  # refuses it, and lists the others
+        if component is None and any(action in part.actions for part in model.components):
+            raise InputError(f"Say whose action {action!r} is, with component=0 or another.")
+    if callable(action) and action not in model.actions:
+        return _matching(model, action), "the chosen action"
+    return np.arange(model.n_actions) == model.action_number(action), repr(action)
+
+
+def _matching(model: Model, predicate: Callable[[Any], bool]) -> Mask:
+    mask = np.array([bool(predicate(a)) for a in model.actions])
+    if not mask.any():
+        raise InputError(
+            "The predicate given as the action is true of none of the model's actions."
+        )
+    return mask

@@ -1,0 +1,1 @@
+"""Claims over parameter domains: sampling, shrinking, and the tables of their verdicts."""

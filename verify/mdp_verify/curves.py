@@ -1,0 +1,73 @@
+"""Switching curves: a threshold for each value of the other variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdp_core.model import Ints, StateSpace
+from mdp_core.structured.lines import positions
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SwitchingCurve(Mapping[Any, float]):
+    """Maps the other variables to the first value of `along` at which `action` starts.
+
+    A key is a tuple in the order of `variables`, or a plain value if there is just one. The
+    threshold is infinite where the action never starts; ties make it start as late as they can.
+    """
+
+    action: str
+    along: str
+    increasing: bool
+    _states: StateSpace
+    _lines: Ints  # a state of each line
+    _switches: Ints  # the state at which each line switches, or −1
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(v for v in self._states.variables if v != self.along)
+
+    @cached_property
+    def _table(self) -> dict[Any, float]:
+        columns = [self._states.column(v, self._lines).tolist() for v in self.variables]
+        keys = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)) or [()]
+        at = positions(self._states, self.along, np.maximum(self._switches, 0)).tolist()
+        never = math.inf if self.increasing else -math.inf
+        found = zip(keys, at, self._switches.tolist(), strict=True)
+        return {key: value if s >= 0 else never for key, value, s in found}
+
+    def __getitem__(self, key: Any) -> float:
+        return self._table[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._table)
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def __repr__(self) -> str:
+        return f"<SwitchingCurve: {self.summary()}>"
+
+    def summary(self) -> str:
+        taken = self._switches[self._switches >= 0]
+        if not taken.size:
+            return f"{self.action} never starts"
+        at = positions(self._states, self.along, taken)
+        span = f"={at[0]:g}" if at.min() == at.max() else f" between {at.min():g} and {at.max():g}"
+        text = f"{self.action} starts at {self.along}{span}"
+        if taken.size < len(self):
+            text += f" on {taken.size:,} of {len(self):,} lines, and never on the others"
+        return text
+
+    def to_frame(self) -> Any:
+        """A pandas table with the other variables and the threshold."""
+        import pandas as pd
+
+        columns = {v: self._states.column(v, self._lines) for v in self.variables}
+        return pd.DataFrame({**columns, "threshold": list(self.values())})

@@ -1,0 +1,250 @@
+"""Try every property on every variable and action, and keep the lines worth reading."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_core.model import Coupled
+from mdp_core.structured.lines import positions
+from mdp_core.truncation import caps_of
+from mdp_verify.effort import Effort, effort
+from mdp_verify.facts import Facts, Subject, facts_of
+from mdp_verify.properties import chains, conditions, policy, values
+from mdp_verify.properties.indices import indexable
+from mdp_verify.verdict import Verdict
+
+MANY_ACTIONS = 12  # with more, only the order of the actions is tried, not each one
+SMALL = 5_000  # states up to which a failed threshold is priced
+GRAPHS = 50_000  # states up to which the model's graph and transitions are examined
+ARMS = 500  # states up to which indexability is tried
+
+
+class Discovery(list[Verdict]):
+    """The verdicts of `discover`: those that hold, then those undecided, then those that fail."""
+
+    remarks: tuple[str, ...] = ()  # about the caps, and what was not tried
+
+    def __str__(self) -> str:
+        own = [replace(v, notes=tuple(n for n in v.notes if n not in self.remarks)) for v in self]
+        lines = [str(verdict) for verdict in own] or ["There is no structure to report."]
+        return "\n".join([*lines, *([""] if self.remarks else []), *self.remarks])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from mdp_core.formats.display import html_table
+
+        rows = [(v.outcome, v.statement, str(v.counterexample or v.reason)) for v in self]
+        return html_table(["verdict", "property", "where"], rows)
+
+
+@dataclass(frozen=True)
+class _Line:
+    check: Callable[..., Verdict]  # takes truncation=
+    verdict: Verdict
+    notes: tuple[str, ...] = ()
+
+    @property
+    def found(self) -> bool:
+        return self.verdict.holds and not self.verdict.vacuous
+
+
+def discover(subject: Subject, *, truncation: bool = True) -> Discovery:
+    """The structure of a model's optimal policy, or of a given policy, told nothing.
+
+    What is vacuous is left out, and what another line implies is left out or noted under it.
+    """
+    facts = facts_of(subject)
+    with effort(Effort.SURVEY):
+        lines = list(_survey(facts))
+    recheck = truncation and bool(caps_of(facts.model))
+    small = facts.model.n_states <= SMALL
+    verdicts = []
+    for line in lines:
+        with effort(Effort.FULL if small else Effort.SEARCH):
+            verdict = line.check(truncation=recheck) if recheck or small else line.verdict
+        verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
+    remarks = [n for v in verdicts for n in v.notes if n.startswith(("Caps tried", "Truncation"))]
+    if not caps_of(facts.model):
+        remarks.append("Truncation was not checked: the model declares no caps.")
+    elif not truncation:
+        remarks.append("Truncation was not checked.")
+    if facts.model.n_states <= GRAPHS:
+        verdicts += _of_the_whole(facts)
+    else:
+        remarks.append(f"The chain's classes and period are examined only up to {GRAPHS:,} states.")
+    order = ["holds", "inconclusive", "fails"]
+    found = Discovery(sorted(verdicts, key=lambda verdict: order.index(verdict.status)))
+    found.remarks = tuple(
+        dict.fromkeys(filter(None, [facts.cap_warning, *remarks[:1], *remarks[-2:]]))
+    )
+    return found
+
+
+def _try(check: Callable[..., Verdict], *arguments: Any, **options: Any) -> _Line:
+    bound = partial(check, *arguments, **options)
+    return _Line(bound, bound(truncation=False))
+
+
+def _survey(facts: Facts) -> Iterator[_Line]:
+    model = facts.model
+    variables = {v: k for v, k, size in _ordered_variables(facts) if size > 1}
+    for component in range(len(model.components)) if isinstance(model, Coupled) else [None]:
+        actions = list(policy.own_actions(model, component))
+        used = [actions[a] for a in np.flatnonzero(np.bincount(_taken(facts, component)))]
+        if 1 < len(actions) <= MANY_ACTIONS:
+            tried = (_try(policy.dominated, facts, a, component=component) for a in actions)
+            unneeded = {a: line for a, line in zip(actions, tried, strict=True) if line.found}
+            # Actions that tie are each dispensable, but not all at once.
+            yield from (line for a, line in unneeded.items() if a not in used)
+        for variable, owner in variables.items():
+            if len(used) > 1 and owner == component:
+                yield from _shapes(facts, variable, component, used)
+            elif 1 < len(used) <= MANY_ACTIONS:
+                yield from _one_by_one(facts, variable, component, used, own=False)
+    for variable in variables:
+        yield from _value_shapes(facts, variable)
+
+
+def _ordered_variables(facts: Facts) -> Iterator[tuple[str, int | None, int]]:
+    """Each variable that orders the states: its name, its component and its number of values."""
+    model = facts.model
+    for variable in model.states.variables:
+        k, name, states = None, variable, model.states
+        if isinstance(model, Coupled):
+            k, name = model.states.owners[variable]
+            states = model.components[k].states
+        try:
+            facts.lines(variable)
+        except InputError:
+            continue
+        yield variable, k, len(np.unique(positions(states, name)))
+
+
+def _taken(facts: Facts, component: int | None) -> np.ndarray:
+    """One action of each state, numbered as its component numbers it."""
+    taken = facts.choices.action[facts.choices.first[:-1]]
+    model: Any = facts.model
+    return taken if component is None else model.action_table[:, component][taken]
+
+
+def _shapes(facts: Facts, along: str, component: int | None, used: list[Any]) -> Iterator[_Line]:
+    actions = list(policy.own_actions(facts.model, component))
+    taken = _taken(facts, component)
+    mean = np.bincount(taken, positions(facts.model.states, along)) / np.bincount(taken).clip(1)
+    used = sorted(used, key=lambda a: mean[actions.index(a)])
+    if len(used) > 2:
+        seen = [*used, *(a for a in actions if a not in used)]
+        options = [{"direction": "increasing"}, {"direction": "decreasing"}, {"order": seen}]
+        orders = [_try(policy.monotone_policy, facts, along, **option) for option in options]
+        if holding := [line for line in orders if line.verdict.holds]:
+            yield from _with_reason(facts, along, filter(lambda line: line.found, holding[:1]))
+            return
+        if len(used) > MANY_ACTIONS:
+            runs = _try(policy.multi_threshold, facts, along)
+            yield runs if runs.found else orders[0]
+            return
+    lines = list(_one_by_one(facts, along, component, used, own=True))
+    intervals = [line for line in lines if getattr(line.check, "func", None) is policy.interval]
+    if len(used) > 2 and intervals and (runs := _try(policy.multi_threshold, facts, along)).found:
+        lines = [runs, *(line for line in lines if line not in intervals)]
+    yield from _with_reason(facts, along, lines)
+
+
+def _one_by_one(
+    facts: Facts, along: str, component: int | None, used: list[Any], *, own: bool
+) -> Iterator[_Line]:
+    """Thresholds and intervals. Along another component's variable, only thresholds that hold."""
+    for rank, action in reversed(list(enumerate(used))):
+        if len(used) == 2 and rank == 0:
+            continue  # its threshold is the other action's, read the other way
+        attempts = []
+        for direction in ("increasing", "decreasing")[:: -1 if own and rank == 0 else 1]:
+            options = {"direction": direction, "component": component}
+            attempts.append(line := _try(policy.threshold, facts, action, along, **options))
+            if line.verdict.holds:
+                break
+        if line.found:
+            yield line
+            joint = own and component is not None and len(facts.model.shape) > 1  # type: ignore[union-attr]
+            if joint and (whole := _try(policy.persists, facts, action, along, **options)).found:
+                yield whole
+        elif own and not line.verdict.holds:
+            yield attempts[0]
+            for either in used[::-1] if len(used) == 2 else [action]:
+                if (within := _try(policy.interval, facts, either, along)).found:
+                    yield within
+                    break
+
+
+def _with_reason(facts: Facts, along: str, lines: Iterable[_Line]) -> Iterator[_Line]:
+    """The lines, and sub- or supermodularity: as their reason if it implies them, else beside."""
+    lines = list(lines)
+    holding = [line for line in lines if line.found]
+    if holding and facts.model.n_actions <= 50:
+        tried = (_try(check, facts, along) for check in (values.submodular, values.supermodular))
+        reason = next((line for line in tried if line.found), None)
+        if reason and facts.optimal and not isinstance(facts.model, Coupled):
+            note = (
+                f"One reason: {reason.verdict.statement[0].lower()}{reason.verdict.statement[1:]}"
+            )
+            lines[lines.index(holding[0])] = replace(holding[0], notes=(note,))
+        elif reason:
+            lines.append(reason)
+    yield from lines
+
+
+def _value_shapes(facts: Facts, along: str) -> Iterator[_Line]:
+    rising = _try(values.monotone_value, facts, along)
+    if rising.verdict.vacuous:
+        return
+    if rising.verdict.holds:
+        yield replace(rising, notes=_monotone_model(facts, along, "increasing"))
+    elif (falling := _try(values.monotone_value, facts, along, direction="decreasing")).found:
+        yield replace(falling, notes=_monotone_model(facts, along, "decreasing"))
+    else:
+        yield rising
+    convex = _try(values.convex_value, facts, along)
+    if convex.verdict.vacuous:
+        yield replace(convex, notes=("It is concave too, so linear.",))
+    elif convex.verdict.holds:
+        yield convex
+    elif (concave := _try(values.concave_value, facts, along)).verdict.holds:
+        yield concave
+    elif convex.verdict.fails:
+        yield convex
+
+
+def _monotone_model(facts: Facts, along: str, direction: str) -> tuple[str, ...]:
+    model = facts.model
+    own = model.components[model.states.owners[along][0]] if isinstance(model, Coupled) else model
+    if not facts.optimal or own.n_states > GRAPHS or len(own.cost) < own.n_states * own.n_actions:
+        return ()
+    if conditions.monotone_cost(model, along, direction=direction) and (
+        conditions.stochastically_monotone(model, along)
+    ):
+        return ("One reason: so is the cost, and the transitions are stochastically monotone.",)
+    return ()
+
+
+def _of_the_whole(facts: Facts) -> list[Verdict]:
+    model, source = facts.model, facts.source
+    if not facts.optimal:
+        return [chains.unichain(source), chains.aperiodic(source)]
+    found = [chains.communicating(model)]
+    for check in (chains.unichain, chains.aperiodic):
+        if (every := check(model)).holds:
+            found.append(every)
+        else:
+            own = check(source)
+            found += [own, every] if every.fails and own.holds else [own]
+    arm = not isinstance(model, Coupled) and model.n_actions == 2
+    if arm and len(facts.choices.first) <= ARMS and np.isfinite(model.costs()).all():
+        found.append(indexable(model, discount=facts.discount))
+    return found

@@ -1,0 +1,312 @@
+"""The numbers that checks read: in floating point with a bound on their error, or in rationals."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mdp_core.errors import AccuracyWarning, InputError, TooLargeError
+from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector
+from mdp_core.model.numbers import EPS
+from mdp_core.solvers import Evaluation, Solution, Stop, solve
+from mdp_core.solvers.graph import reachable
+from mdp_core.solvers.poisson import Chain
+from mdp_core.structured.lines import Lines, lines_along
+from mdp_core.truncation import caps_of, mass_at_cap, with_larger_caps
+from mdp_verify.choices import Choices, near_best, of_policy
+from mdp_verify.effort import Effort, current_effort
+
+# Sizes up to which rationals are used: whenever actions tie; near a tie, while sampling a claim;
+# and near a tie otherwise.
+ALWAYS_EXACT, SEARCH_EXACT, EXACT = 200, 600, 6_000
+EXACT_OUTCOMES = 150_000
+GROWN_STATES = 100_000  # larger caps may take this many states, or else
+GROWTH = 4  # this many times the model's own
+
+
+class Facts:
+    """One model's numbers under one policy, or at the optimum. All are in the minimised sign.
+
+    `levels` is [h], or [gains, h] where gains differ by state; quantities compare level by level.
+    """
+
+    model: Model
+    source: Any
+    optimal: bool
+    discount: Any
+    levels: list[Any]
+    choices: Choices
+    average = True
+    stationary = True  # not one stage of a finite horizon
+    exact = False
+    usable = True  # the floats' error is bounded at all
+    delicate = False  # a tie could change the answer by more than the error bound
+    error = gain_error = 0.0
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._lines: dict[tuple[str, bool], Lines] = {}
+
+    def __reduce__(self) -> Any:
+        return type(None), ()  # a cache: it does not travel with the solution that holds it
+
+    def lines(self, along: str, increasing: bool = True) -> Lines:
+        if (along, increasing) not in self._lines:
+            if self.model.n_states * len(self._lines) > 2e7:
+                self._lines.clear()
+            found = (
+                lines_along(self.model.states, along)
+                if increasing
+                else self.lines(along).reversed()
+            )
+            self._lines[along, increasing] = found
+        return self._lines[along, increasing]
+
+    @property
+    def who(self) -> str:
+        return "Some optimal policy" if self.optimal else "The policy"
+
+    @property
+    def values_name(self) -> str:
+        whose = "optimal" if self.optimal else "policy's"
+        return f"The {whose} {'relative ' * self.average}value"
+
+    @property
+    def action_values_name(self) -> str:
+        return "The action values are" if self.optimal else "The policy's action values are"
+
+    @cached_property
+    def cost_scale(self) -> float:
+        parts = self.model.components if isinstance(self.model, Coupled) else [self.model]
+        return float(sum(np.abs(part.cost).max() for part in parts))
+
+    @property
+    def value_scale(self) -> float:
+        return self.cost_scale
+
+    @property
+    def rational(self) -> Any:
+        """The same facts in rationals, if that is affordable."""
+        limit = SEARCH_EXACT if current_effort() is Effort.SEARCH else EXACT
+        return self._rational if self._affordable(limit) else None
+
+    def _affordable(self, limit: int) -> bool:
+        model = self.model
+        if model.n_states > limit:
+            return False
+        size = model.flat_bytes() / 40 if isinstance(model, Coupled) else model.transitions.nnz
+        return size <= EXACT_OUTCOMES * limit / EXACT + 20_000
+
+    @cached_property
+    def _rational(self) -> Any:
+        try:
+            return self._in_rationals()
+        except TooLargeError:
+            return None
+
+    def _in_rationals(self) -> Any:
+        return None
+
+    def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
+        """A (states, actions) table for each level, and which actions are allowed."""
+        raise NotImplementedError
+
+    def combine(
+        self, quantity: Callable[[Any], Any], levels: Sequence[Any], weight: float
+    ) -> tuple[Any, float]:
+        """A linear quantity, taken from the gains where they decide its sign; and its error.
+
+        `weight` is the sum of the sizes of its coefficients.
+        """
+        value, error = quantity(levels[-1]), weight * self.error
+        if len(levels) > 1:
+            lead = quantity(levels[0])
+            decides = np.abs(lead) > (weight * self.gain_error or 0)
+            if not self.exact:
+                lead = np.copysign(np.maximum(np.abs(lead), 2 * error), lead)
+            value = np.where(decides, lead, value)
+        return value, error
+
+    def regret(self, state: int, actions: Mask) -> float | None:
+        """How much the best of `actions` loses in a state; None if that has no meaning."""
+        levels, allowed = self.action_values(np.array([state]))
+        if not self.optimal or not (actions & allowed[0]).any():
+            return None
+        *lead, loss = (
+            q[0, actions & allowed[0]].min() - q[0, self.choices.at(state)].min() for q in levels
+        )
+        return float(lead[0] if lead and lead[0] > 2 * self.gain_error else loss)
+
+    def visits(self, states: Sequence[int]) -> tuple[bool | None, str]:
+        """Whether the policy ever visits one of the states, and a sentence that says so."""
+        return None, ""
+
+    cap_warning: Any = None
+    can_grow = False
+
+    def larger(self, step: int) -> Facts | None:
+        """The facts of the model with its caps raised by so many steps."""
+        return None
+
+
+class ModelFacts(Facts):
+    """A model's own numbers, for conditions that need no solve."""
+
+    def __init__(self, model: MDP) -> None:
+        super().__init__(model)
+        self.row_costs, self.chances = model.cost, model.transitions.data
+
+    def _in_rationals(self) -> Any:
+        from mdp_verify.rationals import RationalNumbers
+
+        return RationalNumbers(self.model)
+
+    def _affordable(self, limit: int) -> bool:
+        return len(self.chances) <= EXACT_OUTCOMES * limit / EXACT + 20_000
+
+
+class FloatFacts(Facts):
+    """The facts of a solution, polished, or of an evaluation."""
+
+    def __init__(self, subject: Evaluation) -> None:
+        super().__init__(subject.model)
+        self.source, self.discount = subject, subject.discount
+        self.optimal, self.average = isinstance(subject, Solution), subject.is_average
+        self.stationary = not hasattr(subject, "horizon")
+        self.can_grow = self.optimal and self.stationary
+        self._larger: dict[int, Facts | None] = {}
+
+    @cached_property
+    def _polished(self) -> tuple[Evaluation, float]:
+        if not isinstance(self.source, Solution):
+            return self.source, _evaluation_error(self.source)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the verdict says it
+            polished = self.source.polish()
+        finished = polished.stop in (Stop.CONVERGED, Stop.ROUNDING)
+        return polished, polished.h_error if finished and polished.h_error is not None else np.inf
+
+    @cached_property
+    def levels(self) -> list[Any]:  # type: ignore[override]
+        found = self._polished[0]
+        if self.average and np.ptp(found.gains) > 2 * self.gain_error:
+            return [found.gains, found.h]
+        return [found.h]
+
+    @cached_property
+    def value_scale(self) -> float:  # type: ignore[override]
+        return self.cost_scale + float(np.abs(self.levels[-1]).max())
+
+    @cached_property
+    def error(self) -> float:  # type: ignore[override]
+        """A bound on the error of a value or an action value."""
+        return float(self._polished[1] + 8 * EPS * self.value_scale)
+
+    @cached_property
+    def gain_error(self) -> float:  # type: ignore[override]
+        return 2.0**-42 * float(np.abs(self._polished[0].gains).max())
+
+    @property
+    def usable(self) -> bool:  # type: ignore[override]
+        return bool(np.isfinite(self.error))
+
+    @property
+    def delicate(self) -> bool:  # type: ignore[override]
+        # Under average cost, a near tie between two recurrent classes moves the bias by a lot.
+        if not self.average or self.model.n_states > ALWAYS_EXACT:
+            return False
+        return len(self.levels) > 1 or self.choices.tied(None)
+
+    @cached_property
+    def choices(self) -> Choices:  # type: ignore[override]
+        return near_best(self) if self.optimal else of_policy(self.source)
+
+    def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
+        q = self._polished[0].q(at)
+        return [*(self.model.expect(gains, at) for gains in self.levels[:-1]), q], q < np.inf
+
+    def _in_rationals(self) -> Any:
+        from mdp_verify.rationals import RationalFacts
+
+        return RationalFacts(self, self._polished[0]) if self.stationary else None
+
+    @cached_property
+    def _reached(self) -> Mask:
+        return reachable(self.source.chain.transitions, self.model.initial.states)
+
+    def visits(self, states: Sequence[int]) -> tuple[bool | None, str]:
+        if not self.stationary or current_effort() is Effort.SURVEY:
+            return None, ""
+        reached = self._reached[list(states)]
+        whose = "The solution's policy" if self.optimal else "The policy"
+        if not reached.any():
+            return False, f"{whose} never visits {'these states' if len(states) > 1 else 'it'}."
+        share = float(self.source.stationary[list(states)].sum())
+        which = "it" if len(states) == 1 else "these states" if reached.all() else "some of them"
+        when = f"for {100 * share:.3g}% of the time" if share else "only at the start"
+        return True, f"{whose} visits {which} {when}."
+
+    @cached_property
+    def cap_warning(self) -> str | None:  # type: ignore[override]
+        return mass_at_cap(self.source).warning if self.stationary else None
+
+    def larger(self, step: int) -> Facts | None:
+        if step not in self._larger:
+            self._larger[step] = self._solve_larger(step)
+        return self._larger[step]
+
+    def _solve_larger(self, step: int) -> Facts | None:
+        n, capped = self.model.n_states, len(caps_of(self.model))
+        room = max(GROWN_STATES, GROWTH * n) / n
+        share = min(0.5, (room ** (1 / capped) - 1) / 2)
+        try:
+            model = with_larger_caps(self.model, share, step)
+            if model.n_states > 4 * room * n:
+                return None
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)
+                return FloatFacts(solve(model, discount=self.discount))
+        except InputError:  # too large, or other parameters are tied to the cap
+            return None
+
+
+def _evaluation_error(evaluation: Evaluation) -> float:
+    """The residual of the policy's own equations, times how far the chain carries an error."""
+    model, policy, h = evaluation.model, evaluation.policy.table, evaluation.h
+    chain = Chain(model.chain(policy), evaluation.discount)
+    cost: Vector = model.policy_cost(policy)
+    residual = cost + chain.criterion.factor * (chain.transitions @ h) - h
+    if evaluation.discount is None:
+        residual -= evaluation.gains
+    rounding = 4 * EPS * (np.abs(h).max() + np.abs(cost).max())
+    return float(4 * (np.abs(residual).max() + rounding) * chain.mixing_time)
+
+
+Subject: TypeAlias = Evaluation | MDP | Coupled | Facts
+
+
+def model_of(subject: Subject) -> Model:
+    if isinstance(subject, MDP | Coupled):
+        return subject
+    if not isinstance(subject, Evaluation | Facts):
+        raise InputError(
+            f"A check takes a solution, an evaluation or a model, not {subject!r:.80}. For a "
+            "policy of your own, pass evaluate(model, policy)."
+        )
+    return subject.model
+
+
+def facts_of(subject: Subject) -> Facts:
+    """A subject's facts, kept with it so that later checks share the work. A model is solved."""
+    model_of(subject)
+    if isinstance(subject, Facts):
+        return subject
+    if not isinstance(subject, Evaluation):
+        return FloatFacts(solve(subject))
+    if vars(subject).get("_facts") is None or vars(subject)["_facts"].source is not subject:
+        vars(subject)["_facts"] = FloatFacts(subject)
+    return vars(subject)["_facts"]

@@ -1,0 +1,1 @@
+"""The properties that can be checked, by what they are about."""

@@ -1,0 +1,190 @@
+"""Which states lead to which. These verdicts rest on the graph alone, so they are exact.
+
+Of a model, `unichain` and `aperiodic` speak of every deterministic policy; of a solution or an
+evaluation, of its own policy.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from mdp_core.model import MDP, Coupled, Ints, Mask, Model
+from mdp_core.solvers import Evaluation
+from mdp_verify.facts import Subject, model_of
+from mdp_verify.regions import place, variables_at
+from mdp_verify.verdict import Counterexample, Verdict
+
+ENUMERATED = 2048  # policies; with more, only some are tried
+SAMPLED = 50
+
+Fault = tuple[str, list[int]] | None
+
+
+def communicating(subject: Subject) -> Verdict:
+    """From every state, some policy reaches every other."""
+    model, statement = _flat(subject), "The model is communicating."
+    ones = np.ones(len(model.cost))
+    by_state = sp.csr_array((ones, np.arange(len(ones)), model.first_row))
+    graph = by_state @ model.transitions
+    closed = _classes(graph)[0]
+    if len(closed) == model.n_states:
+        return Verdict("holds", statement, "exact")
+    outside = np.ones(model.n_states, dtype=bool)
+    outside[closed] = False
+    s, t = int(closed[0]), int(np.argmax(outside))
+    text = f"No policy leads from {place(model.states, s)} to {place(model.states, t)}."
+    verdict = _fails(model, statement, (text, [s, t]))
+    if not _closed_part(model, outside).any():
+        return verdict.noting(
+            "It is weakly communicating: every policy ends in one communicating set, so the "
+            "optimal gain is the same from every state."
+        )
+    return verdict
+
+
+def unichain(subject: Subject) -> Verdict:
+    """There is just one recurrent class. For a model this is NP-hard, so it may be inconclusive."""
+    model = model_of(subject)
+
+    def fault(chain: sp.csr_array) -> Fault:
+        classes = _classes(chain)
+        return _apart(model, int(classes[0][0]), int(classes[1][0])) if classes[1:] else None
+
+    if isinstance(subject, Evaluation):
+        return _of_policy(subject, "The policy's chain is unichain.", fault)
+    flat, statement = _flat(subject), "Every policy's chain is unichain."
+    # Look for a state that no policy can avoid; each attempt that fails rules out some others.
+    hubs, chain = np.ones(flat.n_states, dtype=bool), flat.transitions[flat.first_row[:-1]]
+    for _ in range(SAMPLED):
+        members = np.isin(np.arange(flat.n_states), _classes(chain)[0])
+        if (elsewhere := _closed_part(flat, ~members)).any():
+            pair = int(np.argmax(members)), int(np.argmax(elsewhere))
+            return _fails(flat, statement, _apart(flat, *pair), "Under some policy, ")
+        if not (hubs := hubs & members).any():
+            break
+        avoiding = _closed_part(flat, np.arange(flat.n_states) != np.argmax(hubs))
+        if not avoiding.any():
+            hub = place(flat.states, int(np.argmax(hubs)))
+            return Verdict("holds", statement, "exact").noting(f"Every policy reaches {hub}.")
+        chain = _chain_into(flat, avoiding)
+    return _of_every_policy(flat, statement, fault)
+
+
+def aperiodic(subject: Subject) -> Verdict:
+    """No recurrent class is periodic. For a model with many policies it may be inconclusive."""
+    model = model_of(subject)
+
+    def fault(chain: sp.csr_array) -> Fault:
+        for members in _classes(chain):
+            if len(members) > 1 and (period := _period(chain[members][:, members])) > 1:
+                where = place(model.states, members[0])
+                return f"{where} recurs only at multiples of {period} steps.", [int(members[0])]
+        return None
+
+    if isinstance(subject, Evaluation):
+        return _of_policy(subject, "The policy's chain is aperiodic.", fault)
+    flat, statement = _flat(subject), "Every policy's chain is aperiodic."
+    entries = sp.coo_array(flat.transitions)
+    loops = np.zeros(len(flat.cost), dtype=bool)
+    loops[entries.row[flat.row_state[entries.row] == entries.col]] = True
+    if not _closed_part(flat, np.ones(flat.n_states, dtype=bool), ~loops).any():
+        note = "Every recurrent class of every policy has a state that can repeat."
+        return Verdict("holds", statement, "exact").noting(note)
+    return _of_every_policy(flat, statement, fault)
+
+
+def _flat(subject: Subject) -> MDP:
+    model = model_of(subject)
+    return model.flatten() if isinstance(model, Coupled) else model
+
+
+def _apart(model: Model, s: int, t: int) -> Fault:
+    return f"{place(model.states, s)} and {place(model.states, t)} never lead to the same state.", [
+        s,
+        t,
+    ]
+
+
+def _fails(model: Model, statement: str, fault: Any, opening: str = "") -> Verdict:
+    text, numbers = fault
+    states = tuple(model.states[s] for s in numbers)
+    found = Counterexample(
+        opening + text, states, tuple(variables_at(model.states, s) for s in numbers)
+    )
+    return Verdict("fails", statement, "exact", counterexample=found)
+
+
+def _of_policy(subject: Evaluation, statement: str, fault: Callable[[Any], Fault]) -> Verdict:
+    found = fault(subject.model.chain(subject.policy.table))
+    if found is None:
+        return Verdict("holds", statement, "exact")
+    return _fails(subject.model, statement, found, "Under this policy, ")
+
+
+def _of_every_policy(model: MDP, statement: str, fault: Callable[[Any], Fault]) -> Verdict:
+    counts = np.diff(model.first_row)
+    few = np.log2(counts).sum() <= math.log2(ENUMERATED)
+    for choice in product(*map(range, counts)) if few else _some_policies(counts):
+        if found := fault(model.transitions[model.first_row[:-1] + np.asarray(choice)]):
+            return _fails(model, statement, found, "Under some policy, ")
+    if few:
+        return Verdict("holds", statement, "exact")
+    reason = f"There are too many policies to try them all; {SAMPLED} showed no counterexample."
+    return Verdict("inconclusive", statement, reason=reason)
+
+
+def _some_policies(counts: Ints) -> Iterator[Sequence[int] | Ints]:
+    constant = min(int(counts.max()), SAMPLED // 2)
+    yield from (np.minimum(k, counts - 1) for k in range(constant))
+    random = np.random.default_rng(0)
+    yield from (random.integers(counts) for _ in range(SAMPLED - constant))
+
+
+def _classes(chain: sp.csr_array) -> list[Ints]:
+    """The closed communicating classes."""
+    _, label = connected_components(chain, connection="strong")
+    source = np.repeat(label, np.diff(chain.indptr))
+    closed = np.flatnonzero(~np.isin(label, source[source != label[chain.indices]]))
+    closed = closed[np.argsort(label[closed], kind="stable")]
+    return np.split(closed, np.flatnonzero(np.diff(label[closed])) + 1)
+
+
+def _period(chain: sp.csr_array) -> int:
+    depth = dijkstra(chain, indices=0, unweighted=True).astype(np.int64)
+    return int(np.gcd.reduce(np.repeat(depth, np.diff(chain.indptr)) + 1 - depth[chain.indices]))
+
+
+def _closed_part(model: MDP, inside: Mask, rows: Mask | None = None) -> Mask:
+    """The largest part of `inside` in which some policy, using only `rows`, stays for ever."""
+    into = sp.csc_array(model.transitions)
+    staying = model.transitions @ ~inside == 0
+    staying &= True if rows is None else rows
+    left = np.add.reduceat(staying, model.first_row[:-1], dtype=np.int64)
+    inside = inside.copy()
+    doomed = np.flatnonzero(inside & (left == 0)).tolist()
+    inside[doomed] = False
+    while doomed:
+        s = doomed.pop()
+        for row in into.indices[into.indptr[s] : into.indptr[s + 1]].tolist():
+            if staying[row]:
+                staying[row], source = False, model.row_state[row]
+                left[source] -= 1
+                if not left[source] and inside[source]:
+                    inside[source] = False
+                    doomed.append(source)
+    return inside
+
+
+def _chain_into(model: MDP, closed: Mask) -> sp.csr_array:
+    """A graph whose closed classes are recurrent classes of a policy that stays in `closed`."""
+    leaving = model.transitions @ ~closed > 0
+    rows = np.lexsort((leaving, model.row_state))[model.first_row[:-1]]
+    rows[~closed] = rows[np.argmax(closed)]
+    return model.transitions[rows]

@@ -1,0 +1,43 @@
+"""Indexability, as a verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from mdp_core.model import MDP, Number
+from mdp_verify.effort import Effort, current_effort
+from mdp_verify.regions import variables_at
+from mdp_verify.verdict import Counterexample, Verdict
+
+EXACT_STATES = 25  # an arm this small is always swept in rationals
+CONFIRMED_STATES = 120  # and one this small, to confirm a failure
+TIE = 1e-9
+
+
+def indexable(
+    arm: MDP,
+    *,
+    discount: Number | None = None,
+    active: Hashable | None = None,
+    passive: Hashable | None = None,
+) -> Verdict:
+    """As the charge per activation rises, no state turns from passive back to active."""
+    from mdp_core.bandits import whittle_indices
+
+    def sweep(exact: bool):  # type: ignore[no-untyped-def]
+        return whittle_indices(arm, discount=discount, active=active, passive=passive, exact=exact)
+
+    small = getattr(arm, "n_states", 0) <= EXACT_STATES
+    found = sweep(small and current_effort() is not Effort.SEARCH)
+    if found.witness and not found.exact and arm.n_states <= CONFIRMED_STATES:
+        found = sweep(True)
+    statement = f"The model is indexable, with a charge on {found.active!r}."
+    if found.witness is None:
+        if found.exact:
+            return Verdict("holds", statement, "exact")
+        return Verdict("holds", statement, "within", tolerance=TIE)
+    state, text = found.witness.state, str(found.witness)
+    variables = variables_at(arm.states, arm.states.index(state))
+    example = Counterexample(f"{text[0].upper()}{text[1:]}.", (state,), (variables,))
+    evidence = "exact" if found.exact else "within"
+    return Verdict("fails", statement, evidence, tolerance=TIE, counterexample=example)  # type: ignore[arg-type]

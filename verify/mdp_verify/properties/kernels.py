@@ -1,0 +1,113 @@
+"""Does some choice among the tied actions follow a pattern along every line?
+
+The actions of state s are `action[first[s]:first[s + 1]]`. `order` lists states line by line, and
+`starts` marks where each line begins. With `every`, all listed actions must fit, as those of a
+randomised policy must. Each kernel returns the first place in `order` that breaks the pattern, or
+−1.
+"""
+
+from typing import Any
+
+from numba import njit
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@njit(cache=True)
+def follow_stages(
+    order: Array,
+    starts: Array,
+    first: Array,
+    action: Array,
+    group: Array,
+    advance: Array,
+    every: bool,
+    stages: Array,
+) -> int:
+    """Pass through stages in order, as late as possible, and write them to `stages`.
+
+    `advance[k, g]` is the first stage from k on that admits group g; the number of stages if none.
+    """
+    stage, beyond = 0, advance.shape[0]
+    for i in range(order.size):
+        if starts[i]:
+            stage = 0
+        s = order[i]
+        reached = advance[stage, group[action[first[s]]]]
+        for j in range(first[s] + 1, first[s + 1]):
+            other = advance[stage, group[action[j]]]
+            reached = max(reached, other) if every else min(reached, other)
+        if reached == beyond:
+            return i
+        stages[i] = stage = reached
+    return -1
+
+
+@njit(cache=True)
+def _offers(s: int, wanted: int, first: Array, action: Array, group: Array) -> bool:
+    for j in range(first[s], first[s + 1]):  # noqa: SIM110 (numba has no generators in any())
+        if group[action[j]] == wanted:
+            return True
+    return False
+
+
+@njit(cache=True)
+def one_run_each(
+    order: Array,
+    starts: Array,
+    first: Array,
+    action: Array,
+    group: Array,
+    used: Array,
+    begin: Array,
+    tried: Array,
+) -> int:
+    """Cover each line by runs, one for each group at most, in any order.
+
+    A run may as well be as long as possible, so the search only branches on the group of each run.
+    `used`, `begin` and `tried` are scratch arrays, one longer than the number of groups.
+    """
+    line = 0
+    while line < order.size:
+        end = line + 1
+        while end < order.size and not starts[end]:
+            end += 1
+        used[:] = 0
+        depth, furthest = 0, line
+        begin[0], tried[0] = line, first[order[line]]
+        while begin[depth] < end:
+            if tried[depth] == first[order[begin[depth]] + 1]:
+                if depth == 0:
+                    return furthest
+                depth -= 1
+                used[group[action[tried[depth]]]] = 0
+                tried[depth] += 1
+                continue
+            g = group[action[tried[depth]]]
+            if used[g]:
+                tried[depth] += 1
+                continue
+            i = begin[depth] + 1
+            while i < end and _offers(order[i], g, first, action, group):
+                i += 1
+            used[g], furthest, depth = 1, max(furthest, i), depth + 1
+            begin[depth] = i
+            if i < end:
+                tried[depth] = first[order[i]]
+        line = end
+    return -1
+
+
+@njit(cache=True)
+def nested(order: Array, starts: Array, first: Array, action: Array, group: Array) -> int:
+    """Every action of a group other than −1 that a state offers, the next state offers too."""
+    for i in range(1, order.size):
+        if starts[i]:
+            continue
+        before = order[i - 1]
+        for j in range(first[before], first[before + 1]):
+            g = group[action[j]]
+            if g >= 0 and not _offers(order[i], g, first, action, group):
+                return i
+    return -1

@@ -1,0 +1,240 @@
+"""What every check returns: a status, what it rests on, and where it fails."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from mdp_core.errors import InputError
+
+if TYPE_CHECKING:
+    from mdp_verify.curves import SwitchingCurve
+
+Status = Literal["holds", "fails", "inconclusive", "untestable"]
+Evidence = Literal["exact", "bounded", "within"]
+
+STATUSES = ("holds", "fails", "inconclusive", "untestable")
+_WEAKEST_FIRST = (None, "within", "bounded", "exact")
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    """Where a statement fails, in the model's own names."""
+
+    description: str
+    states: tuple[Hashable, ...] = ()
+    variables: tuple[Mapping[str, Any], ...] = ()  # the same states, by variable name
+    visited: bool | None = None  # does the policy reach one of them from the initial state?
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    reproduce: str = ""
+
+    def __str__(self) -> str:
+        if not self.parameters:
+            return self.description
+        return f"With {show_parameters(self.parameters)}: {self.description}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "description": self.description,
+            "states": plain(self.variables or self.states),
+            "visited": self.visited,
+            "parameters": plain(self.parameters),
+            "reproduce": self.reproduce or None,
+        }
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """The outcome of a check. It is true only when the status is "holds".
+
+    `evidence` is "exact" (rational arithmetic), "bounded" (the margin exceeds a bound on the
+    numerical error) or "within" (differences up to `tolerance` were taken for ties). `margin` is
+    the least slack, negative for a violation.
+    """
+
+    status: Status
+    statement: str
+    evidence: Evidence | None = None
+    margin: float | None = None
+    tolerance: float = 0.0
+    counterexample: Counterexample | None = None
+    reason: str = ""  # why it is inconclusive or untestable
+    notes: tuple[str, ...] = ()
+    artefact: bool = False  # the violation moves or fades with the cap
+    vacuous: bool = False  # it holds because nothing varies along the variable
+    caps: tuple[Mapping[str, Any], ...] = ()  # the caps at which the model was solved
+    switches: tuple[SwitchingCurve, ...] = ()  # where the policy changes action
+    gap: float | None = None  # what the best threshold policy found loses
+    instances: int | None = None  # for a claim, how many instances were decided
+
+    def __post_init__(self) -> None:
+        if self.status not in STATUSES:
+            raise InputError(f"status={self.status!r}: use one of {', '.join(STATUSES)}.")
+
+    @property
+    def holds(self) -> bool:
+        return self.status == "holds"
+
+    @property
+    def fails(self) -> bool:
+        return self.status == "fails"
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    @property
+    def thresholds(self) -> SwitchingCurve:
+        """The threshold for each value of the other variables."""
+        if not self.switches:
+            raise InputError(f"This verdict has no thresholds. {self.headline}")
+        return self.switches[0]
+
+    @property
+    def threshold(self) -> float:
+        """The threshold of a model with one variable; infinite if the action is never taken."""
+        if len(self.thresholds) != 1:
+            others = ", ".join(self.thresholds.variables)
+            raise InputError(f"The threshold depends on {others}: use .thresholds.")
+        return next(iter(self.thresholds.values()))
+
+    @property
+    def grounds(self) -> str:
+        """The evidence in words: "exact", "bounded", "within 1e-09" or nothing."""
+        if self.evidence != "within":
+            return self.evidence or ""
+        return f"{'beyond' if self.fails else 'within'} {_round_up(self.tolerance)}"
+
+    @property
+    def outcome(self) -> str:
+        """The status with its qualifications, such as "holds on 20 instances (exact)"."""
+        text: str = self.status
+        if self.artefact:
+            return f"{text} (cap artefact)"
+        if self.holds and self.instances is not None:
+            text += f" on {self.instances} instance{'s' * (self.instances != 1)}"
+        if self.holds and self.evidence == "within":
+            return f"{text} {self.grounds}"
+        return f"{text} ({self.grounds})" if self.grounds and (self.holds or self.fails) else text
+
+    @property
+    def headline(self) -> str:
+        return f"{self.outcome}: {self.statement}"
+
+    @property
+    def details(self) -> list[str]:
+        lines = [self.reason, str(self.counterexample or ""), *self.notes]
+        if self.counterexample and self.counterexample.reproduce:
+            lines.append(f"Reproduce: {self.counterexample.reproduce}")
+        return [line for line in lines if line]
+
+    def __str__(self) -> str:
+        return "\n  ".join([self.headline, *self.details])
+
+    __repr__ = __str__  # so that a failed `assert verdict` shows the counterexample
+
+    def _repr_html_(self) -> str:
+        from mdp_core.formats.display import card
+
+        return card(self.headline, [("", line) for line in self.details])
+
+    def noting(self, *notes: str) -> Verdict:
+        return replace(self, notes=(*self.notes, *filter(None, notes)))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "property": self.statement,
+            "verdict": self.status,
+            "evidence": self.grounds or None,
+            "margin": plain(self.margin),
+            "counterexample": self.counterexample and self.counterexample.to_dict(),
+            "reason": self.reason or None,
+            "artefact": self.artefact,
+            "caps": plain(self.caps),
+            "notes": list(self.notes),
+        }
+
+
+def all_of(verdicts: Iterable[Verdict | bool], statement: str | None = None) -> Verdict:
+    """The first failure; or else the first undecided verdict; or else the weakest `holds`."""
+    seen = []
+    for item in verdicts:
+        verdict = as_verdict(item)
+        if verdict.fails:
+            return verdict
+        seen.append(verdict)
+    if not seen:
+        return Verdict("inconclusive", statement or "Nothing", reason="There was nothing to check.")
+    for verdict in seen:
+        if not verdict.holds:
+            return verdict
+    if len(seen) == 1:
+        return replace(seen[0], statement=statement or seen[0].statement)
+    return Verdict(
+        "holds",
+        statement or " ".join(dict.fromkeys(v.statement for v in seen)),
+        evidence=min((v.evidence for v in seen), key=_WEAKEST_FIRST.index),
+        margin=min((v.margin for v in seen if v.margin is not None), default=None),
+        tolerance=max(v.tolerance for v in seen),
+        notes=tuple(note for note in seen[0].notes if all(note in v.notes for v in seen)),
+    )
+
+
+def as_verdict(result: object) -> Verdict:
+    """Read what a user's check returned: a verdict, a truth value, or several of them."""
+    if isinstance(result, Verdict):
+        return result
+    if isinstance(result, bool | np.bool_):
+        if result:
+            return Verdict("holds", "The check is true.")
+        found = Counterexample("The check returns False.")
+        return Verdict("fails", "The check is true.", counterexample=found)
+    if isinstance(result, Iterable) and not isinstance(result, str | bytes | Mapping):
+        return all_of(result)
+    raise InputError(f"A check must return a Verdict or a bool, or yield them; got {result!r}.")
+
+
+def _round_up(x: float) -> str:
+    if not 0 < x < math.inf:
+        return f"{x:g}"
+    unit = 10.0 ** math.floor(math.log10(x))
+    return f"{math.ceil(x / unit - 1e-9) * unit:.0e}"
+
+
+def show(value: Any) -> str:
+    """A value as a reader wants it: short fractions as they are, other numbers to 6 digits."""
+    if hasattr(value, "height_bits"):  # one of flint's rationals
+        value = Fraction(int(value.p), int(value.q))
+    if isinstance(value, Fraction):
+        if abs(value.numerator) < 10**6 and value.denominator < 10**4:
+            return str(value)
+        if value and not float(value):
+            digits = math.log10(abs(value.numerator)) - math.log10(value.denominator)
+            return f"about {'-' * (value < 0)}1e{round(digits)}"
+        value = float(value)
+    if isinstance(value, float | np.floating):
+        return f"{value + 0.0:.6g}"
+    if isinstance(value, list | np.ndarray):
+        return f"[{', '.join(map(show, value))}]"
+    return str(value)
+
+
+def show_parameters(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={show(value)}" for name, value in parameters.items())
+
+
+def plain(value: Any) -> Any:
+    """The value in strict JSON's types."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    return value if value is None or isinstance(value, int | str) else str(value)
