@@ -29,7 +29,7 @@ def __getattr__(name: str) -> Any:
     if name not in _SOURCES:
         raise AttributeError(f"module 'structmdp' has no attribute {name!r}")
     module_name, attribute = _SOURCES[name]
-    module = importlib.import_module(module_name)
+    module = __import__(module_name, fromlist=[attribute or "__name__"])  # finds submodules too
     globals()[name] = module if attribute is None else getattr(module, attribute)
     return globals()[name]
 
