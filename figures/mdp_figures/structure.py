@@ -85,7 +85,7 @@ def switching_curve(
             raise InputError(f"The threshold depends on {known}, not on {name!r}.")
     free = [v for v in first.variables if v not in fixed]
     if not free:
-        raise InputError(f"There is no curve, just one threshold: {first.summary()}.")
+        raise InputError(f"There is no curve, just one threshold. {first.summary()}")
     x = x or max(free, key=first.to_frame().nunique().get)
     rest = [v for v in free if v != x]
     series = []

@@ -115,6 +115,12 @@ def component_of(model: Model, variable: str | None, component: int | None) -> i
     return component
 
 
+def whose(model: Model, component: int | None) -> str:
+    """The words that follow an action's name, where there are several components to tell apart."""
+    several = isinstance(model, Coupled) and len(model.components) > 1
+    return f" for component {component}" if several and component is not None else ""
+
+
 def select_actions(model: Model, action: Any, component: int | None) -> tuple[Mask, str]:
     """Which of the model's actions are meant, and their name.
 
@@ -122,13 +128,15 @@ def select_actions(model: Model, action: Any, component: int | None) -> tuple[Ma
     """
     if isinstance(action, list | set | frozenset) and action:
         masks, names = zip(*(select_actions(model, a, component) for a in action), strict=True)
-        return np.any(masks, axis=0), " or ".join(sorted(names))
+        owner = whose(model, component)
+        return np.any(masks, axis=0), " or ".join(
+            sorted(n.removesuffix(owner) for n in names)
+        ) + owner
     if isinstance(model, Coupled) and not callable(action):
         own = [] if component is None else model.components[component].actions
         if action in own:
-            return model.action_table[:, component] == own.index(
-                action
-            ), f"{action!r} for component {component}"
+            mask = model.action_table[:, component] == own.index(action)
+            return mask, f"{action!r}{whose(model, component)}"
         if component is not None and not isinstance(action, tuple):
             model.components[component].action_number(action)  # refuses it, and lists the others
         if component is None and any(action in part.actions for part in model.components):

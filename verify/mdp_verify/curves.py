@@ -52,18 +52,22 @@ class SwitchingCurve(Mapping[Any, float]):
         return len(self._lines)
 
     def __repr__(self) -> str:
-        return f"<SwitchingCurve: {self.summary()}>"
+        return f"<SwitchingCurve of {self.action} in {self.along}. {self.summary()}>"
 
     def summary(self) -> str:
         taken = self._switches[self._switches >= 0]
         if not taken.size:
-            return f"{self.action} never starts"
+            return f"It never switches to {self.action}."
         at = positions(self._states, self.along, taken)
-        span = f"={at[0]:g}" if at.min() == at.max() else f" between {at.min():g} and {at.max():g}"
-        text = f"{self.action} starts at {self.along}{span}"
-        if taken.size < len(self):
-            text += f" on {taken.size:,} of {len(self):,} lines, and never on the others"
-        return text
+        span = (
+            f"is {at[0]:g}" if at.min() == at.max() else f"runs from {at.min():g} to {at.max():g}"
+        )
+        if taken.size == len(self):
+            return f"The threshold {span}."
+        return (
+            f"The threshold {span}; for {len(self) - taken.size:,} of the {len(self):,} values of "
+            "the other variables there is no switch."
+        )
 
     def to_frame(self) -> Any:
         """A pandas table with the other variables and the threshold."""

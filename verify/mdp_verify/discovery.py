@@ -22,6 +22,7 @@ from mdp_verify.verdict import Verdict
 MANY_ACTIONS = 12  # with more, only the order of the actions is tried, not each one
 SMALL = 5_000  # states up to which a failed threshold is priced
 GRAPHS = 50_000  # states up to which the model's graph and transitions are examined
+SAMPLE = 20_000  # states from which the order of the actions is guessed
 ARMS = 500  # states up to which indexability is tried
 
 
@@ -44,15 +45,20 @@ class Discovery(list[Verdict]):
         return html_table(["verdict", "property", "where"], rows)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Line:
-    check: Callable[..., Verdict]  # takes truncation=
+    check: partial[Verdict]  # takes truncation=
     verdict: Verdict
     notes: tuple[str, ...] = ()
 
     @property
     def found(self) -> bool:
         return self.verdict.holds and not self.verdict.vacuous
+
+    @property
+    def direction(self) -> tuple[Any, str]:
+        """Of a threshold: its action and its direction."""
+        return self.check.args[1], self.check.keywords["direction"]
 
 
 def discover(subject: Subject, *, truncation: bool = True) -> Discovery:
@@ -67,7 +73,7 @@ def discover(subject: Subject, *, truncation: bool = True) -> Discovery:
     small = facts.model.n_states <= SMALL
     verdicts = []
     for line in lines:
-        with effort(Effort.FULL if small else Effort.SEARCH):
+        with effort(Effort.FULL if small else Effort.BRIEF):
             verdict = line.check(truncation=recheck) if recheck or small else line.verdict
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
     remarks = [n for v in verdicts for n in v.notes if n.startswith(("Caps tried", "Truncation"))]
@@ -95,6 +101,7 @@ def _try(check: Callable[..., Verdict], *arguments: Any, **options: Any) -> _Lin
 def _survey(facts: Facts) -> Iterator[_Line]:
     model = facts.model
     variables = {v: k for v, k, size in _ordered_variables(facts) if size > 1}
+    across: list[_Line] = []  # one component's action along another's variable
     for component in range(len(model.components)) if isinstance(model, Coupled) else [None]:
         actions = list(policy.own_actions(model, component))
         used = [actions[a] for a in np.flatnonzero(np.bincount(_taken(facts, component)))]
@@ -103,11 +110,13 @@ def _survey(facts: Facts) -> Iterator[_Line]:
             unneeded = {a: line for a, line in zip(actions, tried, strict=True) if line.found}
             # Actions that tie are each dispensable, but not all at once.
             yield from (line for a, line in unneeded.items() if a not in used)
-        for variable, owner in variables.items():
-            if len(used) > 1 and owner == component:
-                yield from _shapes(facts, variable, component, used)
-            elif 1 < len(used) <= MANY_ACTIONS:
-                yield from _one_by_one(facts, variable, component, used, own=False)
+        for variable, owner in variables.items() if len(used) > 1 else ():
+            shapes = _shapes(facts, variable, component, used, own=owner == component)
+            if owner == component:
+                yield from _with_reason(facts, variable, shapes)
+            else:
+                across += shapes
+    yield from across
     for variable in variables:
         yield from _value_shapes(facts, variable)
 
@@ -127,52 +136,69 @@ def _ordered_variables(facts: Facts) -> Iterator[tuple[str, int | None, int]]:
         yield variable, k, len(np.unique(positions(states, name)))
 
 
-def _taken(facts: Facts, component: int | None) -> np.ndarray:
+def _taken(facts: Facts, component: int | None, at: Any = slice(-1)) -> np.ndarray:
     """One action of each state, numbered as its component numbers it."""
-    taken = facts.choices.action[facts.choices.first[:-1]]
+    taken = facts.choices.action[facts.choices.first[at]]
     model: Any = facts.model
     return taken if component is None else model.action_table[:, component][taken]
 
 
-def _shapes(facts: Facts, along: str, component: int | None, used: list[Any]) -> Iterator[_Line]:
+def _shapes(
+    facts: Facts, along: str, component: int | None, used: list[Any], *, own: bool
+) -> list[_Line]:
+    """The policy along one variable. Along another component's, only the thresholds that hold."""
     actions = list(policy.own_actions(facts.model, component))
-    taken = _taken(facts, component)
-    mean = np.bincount(taken, positions(facts.model.states, along)) / np.bincount(taken).clip(1)
-    used = sorted(used, key=lambda a: mean[actions.index(a)])
+    sample = np.random.default_rng(0).integers(facts.model.n_states, size=SAMPLE)
+    sample = sample if facts.model.n_states > SAMPLE else np.arange(facts.model.n_states)
+    taken = _taken(facts, component, sample)
+    total = np.bincount(taken, positions(facts.model.states, along, sample), len(actions))
+    mean = total / np.bincount(taken, minlength=len(actions)).clip(min=1)
+    used = sorted(used, key=lambda a: mean[actions.index(a)])  # as they seem to follow one another
+    order, first = None, None
     if len(used) > 2:
         seen = [*used, *(a for a in actions if a not in used)]
-        options = [{"direction": "increasing"}, {"direction": "decreasing"}, {"order": seen}]
-        orders = [_try(policy.monotone_policy, facts, along, **option) for option in options]
-        if holding := [line for line in orders if line.verdict.holds]:
-            yield from _with_reason(facts, along, filter(lambda line: line.found, holding[:1]))
-            return
+        for guess in (seen, *(g for g in (actions, actions[::-1]) if g != seen)):
+            line = _try(policy.monotone_policy, facts, along, order=guess, component=component)
+            first = first or line
+            if line.verdict.holds:
+                order = [a for a in guess if a in used]
+                break
+        if order and (not line.found or not own or len(used) > MANY_ACTIONS):
+            return [line] if line.found else []
         if len(used) > MANY_ACTIONS:
             runs = _try(policy.multi_threshold, facts, along)
-            yield runs if runs.found else orders[0]
-            return
-    lines = list(_one_by_one(facts, along, component, used, own=True))
-    intervals = [line for line in lines if getattr(line.check, "func", None) is policy.interval]
+            return [runs if runs.found else first] if own and first else []
+    lines = list(_one_by_one(facts, along, component, used, own=own))
+    intervals = [each for each in lines if each.check.func is policy.interval]
+    if order:  # it implies every interval, and the thresholds of its two ends
+        ends = (order[0], "decreasing"), (order[-1], "increasing")
+        return [line] + [
+            each
+            for each in lines
+            if each.found
+            and each not in intervals
+            and (each.check.func is policy.persists or each.direction not in ends)
+        ]
     if len(used) > 2 and intervals and (runs := _try(policy.multi_threshold, facts, along)).found:
-        lines = [runs, *(line for line in lines if line not in intervals)]
-    yield from _with_reason(facts, along, lines)
+        return [runs, *(each for each in lines if each not in intervals)]
+    return lines
 
 
 def _one_by_one(
     facts: Facts, along: str, component: int | None, used: list[Any], *, own: bool
 ) -> Iterator[_Line]:
-    """Thresholds and intervals. Along another component's variable, only thresholds that hold."""
+    joint = own and isinstance(facts.model, Coupled) and len(facts.model.components) > 1
     for rank, action in reversed(list(enumerate(used))):
         if len(used) == 2 and rank == 0:
             continue  # its threshold is the other action's, read the other way
         attempts = []
-        for direction in ("increasing", "decreasing")[:: -1 if own and rank == 0 else 1]:
+        for direction in ("increasing", "decreasing")[:: -1 if rank == 0 else 1]:
             options = {"direction": direction, "component": component}
             attempts.append(line := _try(policy.threshold, facts, action, along, **options))
             if line.verdict.holds:
                 break
         if line.found:
             yield line
-            joint = own and component is not None and len(facts.model.shape) > 1  # type: ignore[union-attr]
             if joint and (whole := _try(policy.persists, facts, action, along, **options)).found:
                 yield whole
         elif own and not line.verdict.holds:

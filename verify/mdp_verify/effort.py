@@ -8,6 +8,7 @@ from enum import Enum
 
 class Effort(Enum):
     FULL = "decide, and explain a failure"
+    BRIEF = "decide, but do not price a failure: the model is large, and the checks many"
     SEARCH = "decide only: the instance is one of many"
     SURVEY = "decide only, and stop at the first violation: the property is one of many"
     CONFIRM = "use rationals even where floats would decide, and explain a failure"

@@ -149,7 +149,7 @@ def _witness(model: Any, terms: Terms, i: int, along: str, what: str) -> tuple[s
 def _costs(facts: ModelFacts, terms: Terms, sign: int, along: str) -> Finding:
     cost = facts.row_costs
     slack = sign * sum(weight * cost[rows] for weight, rows in terms)
-    error = 0.0 if facts.exact else 8 * EPS * facts.cost_scale
+    error = 0 if facts.exact else 8 * EPS * facts.cost_scale
 
     def witness(i: int) -> tuple[str, list[int]]:
         change = slack[i] * sign * facts.model.sign * (1 if len(terms) == 2 else -1)
@@ -181,7 +181,7 @@ def _tails(facts: ModelFacts, terms: Terms, along: str) -> Finding:
     new = np.append(True, (np.diff(case) != 0) | (np.diff(line) != 0))
     last = np.append(new[1:] | (np.diff(at) != 0), True)
     tail = (total - (total - mass[order])[new][np.cumsum(new) - 1])[last]
-    error = 0.0 if facts.exact else 8 * EPS * np.bincount(case).max() * max(np.abs(total).max(), 1)
+    error = 0 if facts.exact else 8 * EPS * np.bincount(case).max() * max(np.abs(total).max(), 1)
 
     def witness(i: int) -> tuple[str, list[int]]:
         target = place(model.states, lines.order[at[last][i]]).replace(f"{along}=", f"{along}≥")
@@ -214,7 +214,7 @@ def _coupling(facts: ModelFacts, terms: Terms, along: str, *, variables: list[st
         what = f"a chance of {show(-slack[i])} {{under}} moves to states that are not higher"
         return _witness(model, terms, i, along, what)
 
-    error = 0.0 if facts.exact else 8 * EPS * np.diff(p.indptr).max()
+    error = 0 if facts.exact else 8 * EPS * np.diff(p.indptr).max()
     return least_slack(np.array(slack, dtype=facts.chances.dtype), error, witness)
 
 

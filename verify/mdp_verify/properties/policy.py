@@ -14,7 +14,7 @@ import numpy as np
 
 from mdp_core.errors import InputError
 from mdp_core.model import Coupled, Mask, Model
-from mdp_core.structured.lines import component_of, select_actions
+from mdp_core.structured.lines import component_of, select_actions, whose
 from mdp_verify.deciding import decide
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import Facts, Subject, facts_of
@@ -50,7 +50,7 @@ def threshold(
     statement = f"{facts.who} takes {name} from a threshold in {along} {side}"
     verdict = decide(facts, statement, test, where, truncation)
     if verdict.holds:
-        return verdict.noting(f"{verdict.thresholds.summary()}.")
+        return verdict.noting(verdict.thresholds.summary())
     if verdict.fails and facts.optimal and current_effort() in (Effort.FULL, Effort.CONFIRM):
         lines = facts.lines(along, increasing).within(region_of(facts.model.states, where))
         return priced(verdict, facts, lines, chosen)
@@ -92,10 +92,15 @@ def monotone_policy(
     """
     facts, along, component = _arguments(subject, along, component)
     grouping = partial(ranked, order=order, component=component, increasing=rises(direction))
-    names = grouping(facts.model).names
-    listed = ", ".join(names if len(names) <= 6 else [*names[:2], "…", names[-1]])
+    names = [
+        name.removesuffix(whose(facts.model, component)) for name in grouping(facts.model).names
+    ]
+    listed = ", then ".join(names) if len(names) <= 6 else f"{names[0]}, {names[1]}, …, {names[-1]}"
     test = partial(in_stages, grouping=grouping, stages=None, along=along)
-    statement = f"{facts.who} moves through {listed} in that order as {along} grows"
+    statement = (
+        f"{facts.who} switches{whose(facts.model, component)} at thresholds in {along}, in the "
+        f"order {listed}"
+    )
     return decide(facts, statement, test, where, truncation)
 
 
@@ -110,8 +115,9 @@ def multi_threshold(
     """Each action is taken on one interval of `along`, in any order; see also `monotone_policy`."""
     facts, along, component = _arguments(subject, along, component)
     grouping = partial(ranked, order=None, component=component, increasing=True)
-    whose = "" if component is None else f" of component {component}"
-    statement = f"{facts.who} takes each action{whose} on one interval of {along}"
+    statement = (
+        f"{facts.who} takes each action{whose(facts.model, component)} on one interval of {along}"
+    )
     return decide(
         facts, statement, partial(in_runs, grouping=grouping, along=along), where, truncation
     )
@@ -141,7 +147,7 @@ def persists(
         return Groups(own, [repr(a) for a in model.actions])
 
     test = partial(persisting, grouping=grouping, along=along, increasing=rises(direction))
-    what = name if component is None else f"a joint action with {name}"
+    what = f"a joint action with {name}" if whose(facts.model, component) else name
     state = "optimal" if facts.optimal else "taken"
     moves = "grows" if rises(direction) else "falls"
     statement = f"Where {what} is {state}, it stays {state} as {along} {moves}"

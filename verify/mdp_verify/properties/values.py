@@ -18,7 +18,7 @@ import numpy as np
 from mdp_core.errors import InputError
 from mdp_core.exact.model import to_rational
 from mdp_core.model import Coupled, Ints, Mask, Model
-from mdp_core.structured.lines import component_of, positions, select_actions
+from mdp_core.structured.lines import component_of, positions, select_actions, whose
 from mdp_verify.deciding import decide
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import Facts, Subject, facts_of
@@ -188,8 +188,9 @@ def modular(
     pairs(facts.model)  # refuses unknown actions
     listed = list(own_actions(facts.model, component) if order is None else order)
     names = ", ".join(map(repr, listed)) if len(listed) <= 6 else "the action"
-    whose = "" if component is None else f" of component {component}"
-    statement = f"{facts.action_values_name} {shape} in {along} and {names}{whose}"
+    statement = (
+        f"{facts.action_values_name} {shape} in {along} and {names}{whose(facts.model, component)}"
+    )
     test = partial(_differences, along=along, pairs=pairs, sign=sign)
     return decide(facts, statement, test, where, truncation)
 
