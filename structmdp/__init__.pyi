@@ -26,6 +26,19 @@ from mdp_core.solvers import solve as solve
 from mdp_models.catalogue import builtin as builtin
 
 # Indices, bounds, policies and simulation
+from mdp_core import policies as policies
+from mdp_core.bandits import gittins_indices as gittins_indices
+from mdp_core.bandits import partial_indices as partial_indices
+from mdp_core.bandits import relaxed_bound as relaxed_bound
+from mdp_core.bandits import whittle_indices as whittle_indices
+from mdp_core.constrained import solve_constrained as solve_constrained
+from mdp_core.constrained import tradeoff as tradeoff
+from mdp_core.policies import Policy as Policy
+from mdp_core.policies import Step as Step
+from mdp_core.simulation import Simulation as Simulation
+from mdp_core.simulation import System as System
+from mdp_core.simulation import compare as compare
+from mdp_core.simulation import simulate as simulate
 
 # Exact arithmetic, structure and truncation
 from mdp_core.exact import evaluate_exact as evaluate_exact

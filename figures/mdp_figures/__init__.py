@@ -11,6 +11,9 @@ from mdp_figures.paper import PaperFigure as PaperFigure
 from mdp_figures.style import save as save
 
 # Indices and trade-offs
+from mdp_figures.indices import index_curves as index_curves
+from mdp_figures.indices import passive_sets as passive_sets
+from mdp_figures.tradeoff import tradeoff_curve as tradeoff_curve
 
 # Structure
 from mdp_figures.claims import claim_map as claim_map

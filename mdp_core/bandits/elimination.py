@@ -1,0 +1,387 @@
+"""The kernel that follows a Blackwell-optimal policy as a charge rises.
+
+Each policy is evaluated by state elimination without subtraction (Grassmann, Taksar and Heyman),
+so a pivot is zero exactly where a recurrent class closes. One *anchor* per class is left out of
+the matrix; a solve then gives expected sums up to the next visit to an anchor.
+
+The same code runs compiled on floats and interpreted on arrays of rationals, so it holds no
+float literal. Numbers travel in fours: the constant and the slope in the charge, and the size of
+the terms that made each, which says what is rounding noise.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+from numba.extending import register_jitable
+
+from mdp_core.bandits.pattern import Pattern
+
+FINISHED, PAUSED, STUCK = 0, 1, 2
+UNDECIDED = 1 << 30
+# A switch back must beat the noise by this factor, or rounding could make two policies cycle.
+HYSTERESIS = 64
+# Nothing here allocates, and counting references to a tuple's arrays would take most of the time.
+jitable = register_jitable(error_model="numpy", _nrt=False)
+
+
+class Rows(NamedTuple):
+    """An MDP whose row r costs `cost[r] + charge * weight[r]`."""
+
+    first_row: np.ndarray
+    state: np.ndarray
+    indptr: np.ndarray
+    successor: np.ndarray
+    probability: np.ndarray  # times the discount
+    cost: np.ndarray
+    weight: np.ndarray
+
+
+class Numbers(NamedTuple):
+    zero: Any
+    leak: Any  # 1 - discount
+    noise: Any  # relative rounding error; 0 for rationals
+    tiny: Any  # probabilities up to this are zero
+
+
+class Work(NamedTuple):
+    policy: np.ndarray  # a row per state
+    anchor: np.ndarray
+    factor: np.ndarray  # aligned with Pattern.column
+    inverse: np.ndarray  # of each pivot
+    escape: np.ndarray
+    scratch: np.ndarray
+    changed: np.ndarray  # states whose part of the factors is out of date
+    classes: np.ndarray  # (2, states)
+    terms: np.ndarray  # (5, states, 4)
+    advantage: np.ndarray  # (rows, 4): the leading Laurent term of each row's advantage
+    level: np.ndarray  # which term that is: -1 gain, 0 bias, ...
+    doubt: np.ndarray  # one number: how far the present charge may be from the true root
+
+
+class Log(NamedTuple):
+    charge: np.ndarray
+    row: np.ndarray
+    error: np.ndarray
+
+
+@jitable
+def _eliminate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> int:
+    """Refactor what has changed. Return how many closed classes without an anchor that met."""
+    order, start, middle, column, position = pattern
+    indptr, successor, probability = rows.indptr, rows.successor, rows.probability
+    policy, anchor, factor, inverse, escape, line, changed = work[:7]
+    zero, closed = numbers.zero, 0
+    for i in range(order.size):
+        s, leak, e = order[i], numbers.leak, start[i] + 0
+        while not changed[s] and e < middle[i]:
+            changed[s] = changed[column[e]]
+            e += 1
+        if not changed[s]:
+            continue
+        for e in range(indptr[policy[s]], indptr[policy[s] + 1]):
+            if anchor[successor[e]]:
+                leak += probability[e]
+            else:
+                line[successor[e]] += probability[e]
+        for e in range(start[i], middle[i]):
+            j = column[e]
+            flow, factor[e], line[j] = line[j], zero, zero
+            if flow > numbers.tiny:
+                factor[e] = flow
+                leak += flow * escape[j]
+                k = position[j]
+                for u in range(middle[k], start[k + 1]):
+                    line[column[u]] += flow * factor[u]
+        line[s], pivot = zero, leak
+        for e in range(middle[i], start[i + 1]):
+            pivot += line[column[e]]
+        if pivot <= numbers.tiny:
+            scale, escape[s] = zero, zero + 1
+            closed += 1
+        else:
+            scale = 1 / pivot
+            escape[s] = leak * scale
+        inverse[s] = scale
+        for e in range(middle[i], start[i + 1]):
+            factor[e] = line[column[e]] * scale
+            line[column[e]] = zero
+    for s in range(order.size):
+        changed[s] = False
+    return closed
+
+
+@jitable
+def _choose_anchors(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> int:
+    """Anchor each recurrent class at its most visited state: a rare one would lose digits."""
+    n, anchor = pattern.order.size, work.anchor
+    for s in range(n):
+        anchor[s], work.changed[s] = False, True
+    undiscounted = Numbers(numbers.zero, numbers.zero, numbers.noise, numbers.tiny)
+    classes = _eliminate(rows, pattern, work, undiscounted)
+    for s in range(n):
+        anchor[s], work.changed[s] = work.inverse[s] == 0, True
+    if numbers.noise > 0:
+        mass, root, heaviest = work.terms[3, :, 0], work.classes[0], work.classes[1]
+        for s in range(n):
+            mass[s], root[s] = -np.inf, -1  # masses are logarithms: they may span any range
+        for i in range(n - 1, -1, -1):
+            s = pattern.order[i]
+            if work.inverse[s] == 0:
+                mass[s], root[s], heaviest[s] = 0, s, s
+            elif root[s] < 0:
+                continue
+            else:
+                mass[s] += np.log(work.inverse[s])
+                if mass[s] > mass[heaviest[root[s]]]:
+                    anchor[heaviest[root[s]]], anchor[s] = False, True
+                    heaviest[root[s]] = s
+            for e in range(pattern.start[i], pattern.middle[i]):
+                if work.factor[e] > 0:
+                    j = pattern.column[e]
+                    mass[j] = np.logaddexp(mass[j], mass[s] + np.log(work.factor[e]))
+                    root[j] = root[s]
+    for s in range(n if numbers.leak > 0 else 0):  # a discount is a restart at one anchor
+        if anchor[s] and classes > 1:
+            anchor[s], classes = False, classes - 1
+    _eliminate(rows, pattern, work, numbers)
+    return classes
+
+
+@jitable
+def _accumulate(pattern: Pattern, work: Work, x: np.ndarray) -> None:
+    """Replace x by its expected sum from each state until the next visit to an anchor."""
+    order, start, middle, column = pattern[:4]
+    factor, inverse = work.factor, work.inverse
+    for i in range(order.size):
+        s = order[i]
+        a, b, c, d = x[s, 0], x[s, 1], x[s, 2], x[s, 3]
+        for e in range(start[i], middle[i]):
+            f, j = factor[e], column[e]
+            if f != 0:
+                a, b, c, d = a + f * x[j, 0], b + f * x[j, 1], c + f * x[j, 2], d + f * x[j, 3]
+        f = inverse[s]
+        x[s, 0], x[s, 1], x[s, 2], x[s, 3] = f * a, f * b, f * c, f * d
+    for i in range(order.size - 1, -1, -1):
+        s = order[i]
+        a, b, c, d = x[s, 0], x[s, 1], x[s, 2], x[s, 3]
+        for e in range(middle[i], start[i + 1]):
+            f, j = factor[e], column[e]
+            if f != 0:
+                a, b, c, d = a + f * x[j, 0], b + f * x[j, 1], c + f * x[j, 2], d + f * x[j, 3]
+        x[s, 0], x[s, 1], x[s, 2], x[s, 3] = a, b, c, d
+
+
+@jitable
+def _combine(out: np.ndarray, keep: int, x: np.ndarray, sign: int) -> None:
+    """out = keep * out + sign * x. Sizes add whatever the sign."""
+    for s in range(out.shape[0]):
+        for c in range(4):
+            term = (sign if c < 2 else 1) * x[s, c]
+            out[s, c] = out[s, c] + term if keep else term
+
+
+@jitable
+def _long_run(rows: Rows, pattern: Pattern, work: Work, x: np.ndarray, out: np.ndarray) -> None:
+    """Write the long-run average of x, from each state, into `out`."""
+    cycle, time = work.terms[3], work.terms[4]
+    _combine(cycle, 0, x, 1)
+    _accumulate(pattern, work, cycle)
+    for s in range(x.shape[0]):
+        for c in range(4):
+            out[s, c] = 0 * time[s, 3]
+            for e in range(rows.indptr[work.policy[s]], rows.indptr[work.policy[s] + 1]):
+                j = rows.successor[e]
+                if work.anchor[j]:
+                    out[s, c] += rows.probability[e] * cycle[j, c] / time[j, 3]
+    _accumulate(pattern, work, out)
+
+
+@jitable
+def _compare(
+    rows: Rows, work: Work, numbers: Numbers, y: np.ndarray, level: int, is_first: bool
+) -> int:
+    """Settle the rows that term `level` tells from the policy's own; count those left."""
+    first_row, _, indptr, successor, probability, cost, weight = rows
+    policy, advantage, levels = work.policy, work.advantage, work.level
+    zero, noise, left = numbers.zero, numbers.noise, 0
+    for s in range(policy.size):
+        own = policy[s]
+        a0 = b0 = c0 = d0 = zero
+        if level == 0:
+            a0, b0, c0, d0 = -cost[own], -weight[own], abs(cost[own]), weight[own]
+        for e in range(indptr[own], indptr[own + 1]):
+            p, j = probability[e], successor[e]
+            a0, b0, c0, d0 = a0 - p * y[j, 0], b0 - p * y[j, 1], c0 + p * y[j, 2], d0 + p * y[j, 3]
+        for r in range(first_row[s], first_row[s + 1]):
+            if r == own:
+                levels[r] = UNDECIDED
+                continue
+            if not is_first and levels[r] != UNDECIDED:
+                continue
+            a, b, c, d = a0, b0, c0, d0
+            if level == 0:
+                a, b, c, d = a + cost[r], b + weight[r], c + abs(cost[r]), d + weight[r]
+            for e in range(indptr[r], indptr[r + 1]):
+                p, j = probability[e], successor[e]
+                a, b, c, d = a + p * y[j, 0], b + p * y[j, 1], c + p * y[j, 2], d + p * y[j, 3]
+            c, d = c * noise, d * noise
+            a, b = zero if abs(a) <= c else a, zero if abs(b) <= d else b
+            advantage[r, 0], advantage[r, 1], advantage[r, 2], advantage[r, 3] = a, b, c, d
+            levels[r] = level
+            if a == 0 and b == 0:
+                levels[r] = UNDECIDED
+                left += 1
+    return left
+
+
+@jitable
+def _evaluate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers, depth: int) -> bool:
+    """Find the leading term of every row's advantage. False if the numbers overflowed."""
+    n, policy = work.policy.size, work.policy
+    x, y, z, time = work.terms[0], work.terms[1], work.terms[2], work.terms[4]
+    classes = home = 0
+    for s in range(n):
+        classes += int(work.anchor[s])
+    stale = classes != 1 or _eliminate(rows, pattern, work, numbers) > 0
+    while True:
+        if stale:
+            classes = _choose_anchors(rows, pattern, work, numbers)
+        for s in range(n):
+            r = policy[s]
+            time[s, 0], time[s, 1] = rows.cost[r], rows.weight[r]
+            time[s, 2], time[s, 3] = abs(rows.cost[r]), numbers.zero + 1
+            home = s if work.anchor[s] else home
+        _accumulate(pattern, work, time)
+        if stale or numbers.noise == 0 or time[home, 3] <= 16 * n:
+            break
+        stale = True
+
+    if classes == 1:  # gains tie, and any constant in the bias cancels: one solve was enough
+        length = time[home, 3]
+        a, b, c = time[home, 0] / length, time[home, 1] / length, time[home, 2] / length
+        total = numbers.zero
+        for s in range(n):
+            t = time[s, 3]
+            y[s, 0], y[s, 1] = time[s, 0] - a * t, time[s, 1] - b * t
+            y[s, 2], y[s, 3] = time[s, 2] + c * t, time[s, 1] + b * t
+            total += y[s, 2] + t
+        y[home, 0] = y[home, 1] = numbers.zero
+        if _compare(rows, work, numbers, y, 0, True) == 0 or numbers.leak > 0:
+            return total - total == 0
+
+    # The Laurent series (Puterman, Markov Decision Processes, Theorem 8.2.8).
+    for s in range(n):
+        x[s, 0], x[s, 1] = rows.cost[policy[s]], rows.weight[policy[s]]
+        x[s, 2], x[s, 3] = abs(x[s, 0]), x[s, 1]
+    _long_run(rows, pattern, work, x, y)
+    _combine(x, 1, y, -1)
+    level = -1
+    while _compare(rows, work, numbers, y, level, level < 0) > 0 and level < depth:
+        _accumulate(pattern, work, x)
+        for s in range(n):
+            if work.anchor[s]:
+                x[s, 0] = x[s, 1] = numbers.zero
+        _long_run(rows, pattern, work, x, z)
+        _combine(x, 1, z, -1)
+        _combine(y, 0, x, 1)
+        _combine(x, 0, y, -1)
+        level += 1
+    total = numbers.zero
+    for s in range(n):
+        total += y[s, 2] + y[s, 3]
+    return total - total == 0
+
+
+@jitable
+def _improve(
+    rows: Rows, work: Work, charge: Any, finite: bool, log: Log, logged: int, zero: Any
+) -> int:
+    """Switch each state to its best row just above `charge`, or far below all charges."""
+    first_row, advantage, levels = rows.first_row, work.advantage, work.level
+    known = work.doubt[0]
+    s = -1
+    for hint in range(levels.size):  # most rows are far from a tie, and a flat loop is quick
+        if levels[hint] == UNDECIDED or rows.state[hint] == s:
+            continue
+        gap = advantage[hint, 0] + charge * advantage[hint, 1]
+        if finite and gap > advantage[hint, 2] + abs(charge) * advantage[hint, 3]:
+            continue
+        s = rows.state[hint]
+        best, best_level, best_value, best_slope, error = -1, UNDECIDED, zero, zero, zero
+        for r in range(hint, first_row[s + 1]):
+            if levels[r] == UNDECIDED or levels[r] > best_level:
+                continue
+            a, b = advantage[r, 0], advantage[r, 1]
+            doubt = zero
+            if finite:
+                value, slope = a + charge * b, b
+                noise = advantage[r, 2] + abs(charge) * advantage[r, 3]
+                if value > noise or (b >= 0 and value >= -HYSTERESIS * (noise + b * known)):
+                    continue
+                if b < 0 and value >= -noise:
+                    value, doubt = zero, (abs(value) + noise / HYSTERESIS) / -b
+            else:
+                value, slope = -b, a
+                if b < 0 or (b == 0 and a >= 0):
+                    continue
+            if (
+                levels[r] < best_level
+                or value < best_value
+                or (value == best_value and slope < best_slope)
+            ):
+                best, best_level, best_value, best_slope, error = r, levels[r], value, slope, doubt
+        if best >= 0:
+            work.policy[s], work.changed[s] = best, True
+            log.charge[logged], log.row[logged], log.error[logged] = charge, best, float(error)
+            logged += 1
+            work.doubt[0] = max(work.doubt[0], error)
+    return logged
+
+
+@njit(cache=True, error_model="numpy", _nrt=False)
+def advance(
+    rows: Rows,
+    pattern: Pattern,
+    work: Work,
+    numbers: Numbers,
+    log: Log,
+    charge: Any,
+    finite: bool,
+    rise: bool,
+    depth: int,
+    steps: int,
+) -> tuple[int, int, Any]:
+    """Make the policy optimal at `charge` and, if `rise`, follow it upwards.
+
+    Return why it stopped, the switches logged and the charge reached.
+    """
+    advantage, levels, logged = work.advantage, work.level, 0
+    for _ in range(steps):
+        if logged + work.policy.size > log.row.size:
+            break
+        if not _evaluate(rows, pattern, work, numbers, depth):
+            return STUCK, logged, charge
+        # Find the next root, unless some row is better already.
+        root, found, settled = charge, False, rise
+        for r in range(levels.size if rise else 0):
+            if levels[r] != UNDECIDED:
+                a, b = advantage[r, 0], advantage[r, 1]
+                if b < 0:
+                    if not found or a + root * b < 0:
+                        root, found = -a / b, True
+                elif finite and a + charge * b < 0:
+                    noise = advantage[r, 2] + abs(charge) * advantage[r, 3]
+                    noise += b * work.doubt[0]
+                    settled = settled and a + charge * b >= -HYSTERESIS * noise
+        if settled and found and (not finite or root > charge):
+            if finite:
+                work.doubt[0] = max(work.doubt[0] - (root - charge) / HYSTERESIS, numbers.zero)
+            charge, finite = root, True
+        before = logged
+        logged = _improve(rows, work, charge, finite, log, logged, numbers.zero)
+        if logged == before:
+            return (STUCK if found else FINISHED), logged, charge
+    return PAUSED, logged, charge

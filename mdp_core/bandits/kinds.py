@@ -1,0 +1,40 @@
+"""Identical arms, grouped so that work on an arm is done once for its kind."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_core.model import Coupled
+
+
+class Kinds(NamedTuple):
+    first: list[int]  # an arm of each kind
+    of_arm: list[int]
+    counts: np.ndarray
+
+
+_known: WeakKeyDictionary[Coupled, Kinds] = WeakKeyDictionary()
+
+
+def require_coupled(model: object, what: str) -> None:
+    if not isinstance(model, Coupled):
+        raise InputError(
+            f"{what} needs a Coupled model, of arms and budgets, not a single "
+            f"{type(model).__name__}."
+        )
+
+
+def kinds(model: Coupled) -> Kinds:
+    if model not in _known:
+        numbers: dict[object, int] = {}
+        of_arm = [
+            numbers.setdefault((arm.fingerprint, *(x.tobytes() for x in arm.initial)), len(numbers))
+            for arm in model.components
+        ]
+        _, first, counts = np.unique(of_arm, return_index=True, return_counts=True)
+        _known[model] = Kinds(first.tolist(), of_arm, counts)
+    return _known[model]

@@ -1,0 +1,117 @@
+"""Partial indices (Zou, Kim, Lin and Chiang): one action's price moves, the others stay."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mdp_core.bandits.path import ChargedArm
+from mdp_core.bandits.switching import Witness, switching
+from mdp_core.bandits.whittle import checked_arm
+from mdp_core.errors import InputError
+from mdp_core.model import MDP, Number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TIE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class PartialIndices:
+    """`indices[state, action]`; the arrays have a row per state and a column per action.
+
+    A priced action's index is the highest price, from 0 up, at which it is best. A free action's
+    is minus what it loses to the best action. `regret` is that loss for every action, at the
+    given prices. An action that is not allowed has index nan and regret inf.
+    """
+
+    model: MDP = field(repr=False)
+    prices: Mapping[Hashable, Number]
+    exact: bool
+    witness: Witness | None
+    _table: np.ndarray = field(repr=False)
+    regret: np.ndarray = field(repr=False)
+
+    @property
+    def indexable(self) -> bool:
+        """Whether each action's passive set only grows with its own price."""
+        return self.witness is None
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.asarray(self._table, dtype=float)
+
+    def __getitem__(self, pair: tuple[Hashable, Hashable]) -> Number:
+        state, action = pair
+        return self._table.item(self.model.states.index(state), self.model.action_number(action))
+
+    def imprecise(self) -> list[tuple[Hashable, Hashable]]:
+        """The (state, action) pairs that break precise division.
+
+        An index above the price must mean that the action alone is best, one equal to it that
+        the action is among the best, and one below it that it is not.
+        """
+        finite = np.abs(self.values[np.isfinite(self.values)])
+        tie = 0 if self.exact else TIE * float(finite.max(initial=0) + max(self.prices.values()))
+        best = self.regret <= tie
+        broken = np.zeros_like(best)
+        for action, price in self.prices.items():
+            a = self.model.action_number(action)
+            for s in np.flatnonzero(~np.isnan(self.values[:, a])):
+                excess = self._table[s, a] - price
+                if excess > tie:
+                    broken[s, a] = not best[s, a] or best[s].sum() > 1
+                else:
+                    broken[s, a] = best[s, a] != (excess >= -tie)
+        return [(self.model.states[int(s)], self.model.actions[a]) for s, a in np.argwhere(broken)]
+
+    @property
+    def precise_division(self) -> bool:
+        return self.indexable and not self.imprecise()
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        states = self.model.states
+        columns = {f"index.{a}": x for a, x in zip(self.model.actions, self.values.T, strict=True)}
+        return pd.DataFrame({v: states.column(v) for v in states.variables} | columns)
+
+
+def partial_indices(
+    arm: MDP,
+    prices: Mapping[Hashable, Number],
+    *,
+    discount: Number | None = None,
+    exact: bool = False,
+) -> PartialIndices:
+    """The partial index of every state and action, given the price of each use of an action."""
+    arm = checked_arm(arm, exact)
+    if not isinstance(prices, Mapping) or not prices:
+        raise InputError(f"prices must map one or more of {list(arm.actions)} to a number each.")
+    for action, price in prices.items():
+        if isinstance(price, str) or not 0 <= price < math.inf:
+            raise InputError(f"The price of {action!r} must be 0 or more, not {price!r}.")
+    charged = ChargedArm(arm, discount=discount, exact=exact)
+    by_number = {arm.action_number(action): price for action, price in prices.items()}
+    paid = charged.numbers([by_number.get(a, 0) for a in range(len(arm.actions))])[arm.row_action]
+    cost = charged.cost + paid
+
+    shape, kind = (arm.n_states, len(arm.actions)), object if exact else float
+    regret = np.full(shape, math.inf, dtype=kind)
+    regret[arm.row_state, arm.row_action] = charged.advantages(cost)
+    table, witness, zero = 0 - regret, None, charged.plain(charged.number(0))
+    for a in by_number:
+        rows = arm.row_action == a
+        found = switching(charged, np.where(rows, charged.cost, cost), rows, zero)
+        table[:, a] = found.last_active()
+        witness = witness or found.witness(arm, arm.actions[a])
+    allowed = np.zeros(shape, bool)
+    allowed[arm.row_state, arm.row_action] = True
+    table[~allowed] = math.nan
+    used = {action: charged.plain(charged.number(price)) for action, price in prices.items()}
+    return PartialIndices(arm, used, exact, witness, table, regret)

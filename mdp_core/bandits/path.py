@@ -1,0 +1,233 @@
+"""The optimal policy of an arm at every value of a charge: no grid, no bisection."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdp_core.bandits import elimination
+from mdp_core.bandits.elimination import HYSTERESIS, UNDECIDED, Log, Numbers, Rows, Work
+from mdp_core.bandits.pattern import Pattern, analyse
+from mdp_core.errors import InputError
+from mdp_core.model import MDP, Number, as_fraction, require_memory
+
+NOISE = 2.0**-44
+FLOAT_TERMS = 4  # of the Laurent series; rounding drowns later ones
+OPERATIONS_PER_CALL = 2e7  # the kernel returns this often, so that Ctrl-C works
+
+
+@dataclass(frozen=True)
+class Path:
+    """From the policy `start`, `row[i]` replaces its state's row at `charge[i]`, in order."""
+
+    start: np.ndarray
+    charge: list[Any]
+    row: list[int]
+    error: list[Any]  # how far rounding may have moved each charge
+
+
+class ChargedArm:
+    """An arm, or some of its rows, prepared once for any number of paths."""
+
+    def __init__(
+        self, arm: MDP, *, discount: Number | None, exact: bool, keep: np.ndarray | None = None
+    ) -> None:
+        if discount is not None and not 0 <= discount < 1:
+            raise InputError(f"discount must lie in [0, 1), not {discount}.")
+        self.exact, self.discount = exact, 1 if discount is None else discount
+        self.kept = np.arange(arm.cost.size) if keep is None else np.flatnonzero(keep)
+        self.transitions = arm.transitions if keep is None else arm.transitions[self.kept]
+        self.state, self.action = arm.row_state[self.kept], arm.row_action[self.kept]
+        self.first_row = np.searchsorted(self.state, np.arange(arm.n_states + 1))
+        self.n_states = arm.n_states
+        self.probability, self.cost = self.transitions.data, arm.cost[self.kept]
+        self.typical_cost = float(np.abs(self.cost).mean()) or 1.0
+        if exact:
+            probability, cost = (np.array(x, dtype=object) for x in arm.rational()[:2])
+            entries = np.diff(arm.transitions.indptr)
+            kept = slice(None) if keep is None else np.repeat(keep, entries)
+            self.probability = self.numbers(probability[kept])
+            self.cost = self.numbers(cost[self.kept])
+
+    def number(self, x: Number) -> Any:
+        if not self.exact:
+            return float(x)
+        from flint import fmpq
+
+        return fmpq(*as_fraction(x).as_integer_ratio())
+
+    def numbers(self, values: Any) -> np.ndarray:
+        if not self.exact:
+            return np.asarray(values, dtype=float)
+        return np.array([self.number(x) for x in np.asarray(values).tolist()], dtype=object)
+
+    def plain(self, x: Any) -> Number:
+        return Fraction(int(x.p), int(x.q)) if self.exact else x
+
+    def _plan(self, room: int) -> tuple[Pattern, float] | None:
+        first = self.transitions.indptr[self.first_row].astype(np.uint32)
+        return analyse(first, self.transitions.indices.astype(np.uint32), room)
+
+    @cached_property
+    def _sparse_plan(self) -> tuple[Pattern, float] | None:
+        """The plan, if eliminating afresh at each step beats updating a dense tableau."""
+        n = self.n_states
+        allowance = 40_000 + n * n // 40
+        if self.transitions.nnz > allowance:
+            return None
+        plan = self._plan(min(allowance, 10**8))
+        return plan if plan and plan[1] <= allowance else None
+
+    @cached_property
+    def _any_plan(self) -> tuple[Pattern, float]:
+        if self._sparse_plan:
+            return self._sparse_plan
+        require_memory(12 * self.n_states**2, f"Eliminating {self.n_states:,} states")
+        plan = self._plan(self.n_states**2)
+        assert plan is not None
+        return plan
+
+    @cached_property
+    def _dynamics(self) -> tuple[Any, Any, Any, Any, Any]:
+        p = self.transitions
+        a, b, c, d = (
+            x.astype(np.uint32) for x in (self.first_row, self.state, p.indptr, p.indices)
+        )
+        return a, b, c, d, self.probability * self.number(self.discount)
+
+    def follow(self, cost: np.ndarray, charged: np.ndarray, start: Number = -math.inf) -> Path:
+        """Raise the charge on the rows `charged` from `start` to infinity."""
+        if not self.exact and not self._sparse_plan and cost.size > self.n_states:
+            from mdp_core.bandits.tableau import Degenerate
+
+            with suppress(Degenerate):
+                return self._follow_dense(cost, charged, float(start))
+        walk = _Walk(self, cost, charged, start)
+        walk.run(rise=False)
+        first = walk.work.policy.astype(np.int64)
+        path = Path(first, *walk.run(rise=True))
+        if self.discount < 1 and charged[walk.work.policy][self.state[~charged]].any():
+            raise walk.lost()  # under a discount every index is finite
+        return path
+
+    def advantages(self, cost: np.ndarray) -> np.ndarray:
+        """How much worse each row is than the best, by the optimal bias; inf if it loses gain."""
+        walk = _Walk(self, cost, np.zeros(cost.size, bool), 0)
+        walk.run(rise=False)
+        level, value = walk.work.level, walk.work.advantage[:, 0]
+        value = np.where(level == 0, value, self.number(0))
+        if self.exact:
+            value = np.array([self.plain(x) for x in value], dtype=object)
+        return np.where(level < 0, math.inf, value)
+
+    def guess(self, cost: np.ndarray, charged: np.ndarray) -> np.ndarray:
+        """In each state the charged row, or else the cheapest."""
+        order = np.lexsort((np.array(cost, float), ~charged, self.state))
+        return order[self.first_row[:-1]]
+
+    def _follow_dense(self, cost: np.ndarray, charged: np.ndarray, charge: float) -> Path:
+        from mdp_core.bandits.tableau import Degenerate, Tableau
+
+        require_memory(20 * cost.size * self.n_states, f"Indexing {self.n_states:,} dense states")
+        table = Tableau(
+            self.transitions,
+            self.state,
+            cost,
+            charged.astype(float),
+            self.guess(cost, charged),
+            float(self.discount),
+        )
+        table.settle(charge, NOISE)
+        path, stalled = Path(table.policy.copy(), [], [], []), 0
+        while found := table.next_root(NOISE):
+            r, root, error = found
+            stalled = 0 if root > charge + error else stalled + 1
+            if stalled > 10 * cost.size:
+                raise Degenerate
+            if not stalled:
+                charge = root if abs(root) > error else max(charge, 0.0)
+            path.charge.append(charge)
+            path.row.append(table.switch(r))
+            path.error.append(error / HYSTERESIS)
+        return path
+
+
+class _Walk:
+    """The elimination kernel's arrays for one path."""
+
+    def __init__(
+        self, arm: ChargedArm, cost: np.ndarray, charged: np.ndarray, start: Number
+    ) -> None:
+        self.arm, n, matrix = arm, arm.n_states, arm.transitions
+        self.pattern, operations = arm._any_plan
+        self.steps = 1 + int(OPERATIONS_PER_CALL / (operations + matrix.nnz))
+        zero, discount = arm.number(0), arm.number(arm.discount)
+        noise, tiny = (zero, zero) if arm.exact else (NOISE * max(1, n / 500) ** 0.5, 1e-290)
+        self.numbers = Numbers(zero, 1 - discount, noise, tiny)
+        self.finite = start > -math.inf
+        self.charge = arm.number(start) if self.finite else zero
+
+        def zeros(*shape: int) -> np.ndarray:
+            return np.full(shape, zero, dtype=object) if arm.exact else np.zeros(shape)
+
+        self.rows = Rows(*arm._dynamics, cost, arm.numbers(charged.astype(int)))
+        self.work = Work(
+            arm.guess(cost, charged).astype(np.uint32),
+            np.zeros(n, bool),
+            zeros(self.pattern.column.size),
+            zeros(n),
+            zeros(n),
+            zeros(n),
+            np.ones(n, bool),
+            np.zeros((2, n), np.int64),
+            zeros(5, n, 4),
+            zeros(cost.size, 4),
+            np.full(cost.size, UNDECIDED),
+            zeros(1),
+        )
+        self.log = Log(zeros(4 * n), np.zeros(4 * n, np.int64), np.zeros(4 * n))
+
+    def run(self, *, rise: bool) -> tuple[list[Any], list[int], list[Any]]:
+        arm, log = self.arm, self.log
+        advance = elimination.advance.py_func if arm.exact else elimination.advance
+        depth = arm.n_states if arm.exact else FLOAT_TERMS
+        charges: list[Any] = []
+        rows: list[int] = []
+        errors: list[Any] = []
+        seen: set[tuple[Any, int]] = set()
+        while True:
+            status, logged, self.charge = advance(
+                self.rows,
+                self.pattern,
+                self.work,
+                self.numbers,
+                log,
+                self.charge,
+                self.finite,
+                rise,
+                depth,
+                self.steps,
+            )
+            self.finite |= rise and logged > 0
+            charges += log.charge[:logged].tolist()
+            rows += log.row[:logged].tolist()
+            errors += log.error[:logged].tolist()
+            if status == elimination.FINISHED:
+                return (list(map(arm.plain, charges)) if arm.exact else charges), rows, errors
+            place = (self.charge, hash(self.work.policy.tobytes()))
+            if status == elimination.STUCK or place in seen:
+                raise self.lost()
+            seen.add(place)
+
+    def lost(self) -> InputError:
+        return InputError(
+            "Floating point cannot tell this arm's policies apart near the charge "
+            f"{float(self.charge):.6g}: some of its states are almost never left or reached. "
+            "Use exact=True (--exact), or a discount further from 1."
+        )

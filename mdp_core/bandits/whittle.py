@@ -1,0 +1,164 @@
+"""Whittle and Gittins indices of a finite arm."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdp_core.bandits.path import ChargedArm
+from mdp_core.bandits.switching import Switching, Witness, switching
+from mdp_core.errors import InputError
+from mdp_core.model import MDP, Number, Table, assemble
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PASSIVE_NAMES = ("passive", "idle", "wait", "rest")
+
+
+@dataclass(frozen=True, eq=False)
+class Indices:
+    """The charge per activation at which each state's two actions tie: `indices[state]`."""
+
+    model: MDP = field(repr=False)
+    passive: Hashable
+    active: Hashable
+    discount: Number | None
+    exact: bool
+    witness: Witness | None
+    _switching: Switching = field(repr=False)
+
+    @property
+    def indexable(self) -> bool:
+        return self.witness is None
+
+    @cached_property
+    def _numbers(self) -> list[Number]:
+        if self.witness:
+            raise InputError(f"The arm is not indexable, so it has no indices: {self.witness}.")
+        return self._switching.last_active()
+
+    @property
+    def values(self) -> np.ndarray:
+        """The indices as floats, in the order of the arm's states."""
+        return np.array(self._numbers, dtype=float)
+
+    def __getitem__(self, state: Hashable) -> Number:
+        return self._numbers[self.model.states.index(state)]
+
+    def items(self) -> Iterator[tuple[Hashable, Number]]:
+        return ((self.model.states[s], x) for s, x in enumerate(self._numbers))
+
+    def passive_set(self, charge: Number) -> list[Hashable]:
+        """The states that rest at `charge`; at its own index a state rests."""
+        return [self.model.states[int(s)] for s in np.flatnonzero(~self._switching.active(charge))]
+
+    def active_spells(self, state: Hashable) -> list[tuple[Number, Number]]:
+        """The intervals of charge in which `state` is active, indexable arm or not."""
+        edges = self._switching.edges[self.model.states.index(state)]
+        return list(zip(edges[::2], [*edges[1::2], np.inf], strict=False))
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        states = self.model.states
+        return pd.DataFrame(
+            {v: states.column(v) for v in states.variables} | {"index": self.values}
+        )
+
+
+def checked_arm(arm: MDP, exact: bool) -> MDP:
+    """The arm, made again from fractions if they are wanted and it can be."""
+    if not isinstance(arm, MDP):
+        raise InputError(
+            f"An arm is one MDP, not a {type(arm).__name__}. Of a Coupled model, take "
+            "model.components[k]."
+        )
+    return arm.origin.exact() if exact and arm.origin else arm
+
+
+def passive_action(arm: MDP, passive: Hashable | None, active: Hashable | None = None) -> Hashable:
+    """The action given, or else the one whose name says so, or else the first."""
+    if passive is not None:
+        return passive
+    others = [a for a in arm.actions if a != active]
+    if not others:
+        raise InputError(f"An arm needs a passive action, but this one has only {active!r}.")
+    return next((name for name in PASSIVE_NAMES if name in others), others[0])
+
+
+def whittle_indices(
+    arm: MDP,
+    *,
+    discount: Number | None = None,
+    active: Hashable | None = None,
+    passive: Hashable | None = None,
+    exact: bool = False,
+) -> Indices:
+    """Test indexability and find the Whittle index of every state.
+
+    Without a discount, each index is the limit of the discounted ones. Of an arm with several
+    actions, name the `active` one: it is weighed against `passive` alone.
+    """
+    arm = checked_arm(arm, exact)
+    passive = passive_action(arm, passive, active)
+    rests = arm.row_action == arm.action_number(passive)
+    if active is None:
+        others = [a for a in arm.actions if a != passive]
+        if len(others) != 1:
+            raise InputError(
+                f"A Whittle index weighs two actions, but this arm has {list(arm.actions)}. "
+                "Name the active one (--active), or ask for partial indices."
+            )
+        active = others[0]
+    if active == passive:
+        raise InputError(f"The active and the passive action are both {active!r}.")
+    works = arm.row_action == arm.action_number(active)
+    keep = rests | works
+    stranded = np.flatnonzero(np.bincount(arm.row_state[keep], minlength=arm.n_states) == 0)
+    if stranded.size:
+        where = arm.states.describe(int(stranded[0]))
+        raise InputError(f"In {where}, neither {passive!r} nor {active!r} is allowed.")
+    charged = ChargedArm(arm, discount=discount, exact=exact, keep=None if keep.all() else keep)
+    found = switching(charged, charged.cost, works[keep])
+    return Indices(arm, passive, active, discount, exact, found.witness(arm, active), found)
+
+
+def gittins_indices(
+    arm: MDP, *, discount: Number | None, active: Hashable | None = None, exact: bool = False
+) -> Indices:
+    """The Gittins indices of a rested arm: it moves by `active`, and rests frozen and for free.
+
+    The index is the best discounted reward per discounted step; a cost counts as a loss.
+    """
+    arm = checked_arm(arm, exact)
+    if active is None and len(arm.actions) > 1:
+        others = [a for a in arm.actions if a != passive_action(arm, None)]
+        if len(others) > 1:
+            raise InputError(f"Name the action that plays the arm, one of {list(arm.actions)}.")
+        active = others[0]
+    rows = np.flatnonzero(arm.row_action == (0 if active is None else arm.action_number(active)))
+    moves, still = arm.transitions[rows], np.arange(arm.n_states)
+    counts = np.diff(moves.indptr)
+
+    def numbers(probability: np.ndarray, cost: np.ndarray) -> tuple[Any, Any]:
+        chosen = np.repeat(np.isin(np.arange(cost.size), rows), np.diff(arm.transitions.indptr))
+        paid = np.concatenate([still * 0, np.repeat(cost[rows], counts)])
+        return np.concatenate([still * 0 + 1, probability[chosen]]), {"cost": paid}
+
+    rested = assemble(
+        Table(
+            arm.states,
+            ("passive", "active"),
+            np.concatenate([still, np.repeat(arm.row_state[rows], counts)]),
+            np.repeat([0, 1], [still.size, moves.nnz]),
+            np.concatenate([still, moves.indices]),
+            *numbers(arm.transitions.data, arm.cost),
+        ),
+        typed=lambda: numbers(*(np.array(x, dtype=object) for x in arm.rational()[:2])),
+    )
+    return whittle_indices(rested, discount=discount, exact=exact)

@@ -1,0 +1,99 @@
+"""What a policy is, for those who write one and for the simulator."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdp_core.bandits.kinds import require_coupled
+from mdp_core.errors import InputError
+from mdp_core.model import Coupled, Ints, Model
+
+
+class Step(NamedTuple):
+    """What one slot brought: the next state, the cost (or reward), and anything else seen."""
+
+    state: Any
+    cost: float
+    observation: Any = None
+
+
+class Policy(ABC):
+    """A rule that may remember, learn and draw lots. One that does not can be a plain function."""
+
+    rng: np.random.Generator
+
+    def reset(self, rng: np.random.Generator) -> None:
+        """Start a run: forget the last one, and draw only from `rng`."""
+        self.rng = rng
+
+    @abstractmethod
+    def act(self, state: Any) -> Any:
+        """The action to take in `state`."""
+
+    def observe(self, state: Any, action: Any, step: Step) -> None:  # noqa: B027
+        """Learn from the slot just played."""
+
+    def tabulate(self, model: Model) -> Any:
+        """Action numbers by state, or a (states, actions) array of chances, if there are such."""
+        raise NoTable(
+            f"{type(self).__name__} may depend on the past, so it can only be simulated. "
+            "Use simulate, or write the policy as a function of the state."
+        )
+
+
+class NoTable(InputError):
+    """The policy cannot be written as a table of the states."""
+
+
+class ArmPolicy(Policy):
+    """A policy for a `Coupled` model that works on arrays of numbers, one entry for each arm.
+
+    A state's number is its place in `arm.states`, and an action's its place in `arm.actions`.
+    """
+
+    def __init__(self, model: Coupled) -> None:
+        require_coupled(model, type(self).__name__)
+        self.model = model
+        self.rng = np.random.default_rng(0)
+
+    @abstractmethod
+    def choose(self, states: Ints) -> Ints:
+        """Each arm's action."""
+
+    def learn(self, states: Ints, actions: Ints, next_states: Ints) -> None:
+        """Learn from the slot just played."""
+
+    def _numbers(self, state: Any) -> Ints:
+        arms = self.model.components
+        if not isinstance(state, tuple | list) or len(state) != len(arms):
+            raise InputError(
+                f"A joint state has one entry for each of {len(arms)} arms: {state!r}."
+            )
+        return np.array([arm.states.index(own) for arm, own in zip(arms, state, strict=True)])
+
+    def act(self, state: Any) -> Any:
+        actions = self.choose(self._numbers(state))
+        return tuple(arm.actions[a] for arm, a in zip(self.model.components, actions, strict=True))
+
+    def observe(self, state: Any, action: Any, step: Step) -> None:
+        pairs = zip(self.model.components, action, strict=True)
+        actions = np.array([arm.action_number(own) for arm, own in pairs])
+        self.learn(self._numbers(state), actions, self._numbers(step.state))
+
+    def require_fit(self, model: Any) -> None:
+        """Refuse a model other than the policy's own, unless its states and actions agree."""
+
+        def outline(own: Coupled) -> list[Any]:
+            arms = [(list(arm.states), list(arm.actions)) for arm in own.components]
+            return [own.budgets, arms, [arm.row_action.tobytes() for arm in own.components]]
+
+        if model is self.model:
+            return
+        if not isinstance(model, Coupled) or outline(model) != outline(self.model):
+            raise InputError(
+                f"This policy was made for {self.model!r}, whose states, actions or budgets are "
+                f"not those of {model!r}. Make it again for this model."
+            )

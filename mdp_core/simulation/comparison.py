@@ -1,0 +1,126 @@
+"""Policies beside the optimum and the bound, each evaluated exactly where that is feasible."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from mdp_core.bandits import relaxed_bound
+from mdp_core.errors import InputError, TooLargeError
+from mdp_core.model import MDP, Coupled, Model
+from mdp_core.policies import Independent, Policy
+from mdp_core.policies.interface import NoTable
+from mdp_core.simulation.runs import simulate
+from mdp_core.simulation.system import System
+from mdp_core.solvers import evaluate, solve
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_STATES = 200_000
+ACTIONS_PER_STATE = 200  # beyond this, joint actions count against the limit on states
+
+
+class Row(NamedTuple):
+    """`lower` and `upper` are a proven bracket if `exact`, and a 95% interval if not."""
+
+    policy: str
+    gain: float
+    lower: float
+    upper: float
+    exact: bool
+    converged: bool = True
+    keeps_budgets: bool = True
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Rows by name: "bound" and "optimal", where there are such, and then the policies."""
+
+    rows: tuple[Row, ...]
+    sign: int
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __contains__(self, name: object) -> bool:
+        return any(row.policy == name for row in self.rows)
+
+    def __getitem__(self, name: str) -> Row:
+        return {row.policy: row for row in self.rows}[name]
+
+    def gap(self, name: str, to: str) -> float | None:
+        """How much worse `name` is than the row `to`, as a share of it; None if undefined."""
+        if to not in self or abs(self[to].gain) <= max(self[to].upper - self[to].lower, 1e-12):
+            return None
+        return self.sign * (self[name].gain - self[to].gain) / abs(self[to].gain)
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        frame = pd.DataFrame(self.rows).set_index("policy")
+        for to in ("optimal", "bound"):
+            if to in self:
+                frame[f"gap_to_{to}"] = [self.gap(row.policy, to) for row in self.rows]
+        return frame
+
+
+def _fits(model: Model | System, max_states: int) -> bool:
+    if not isinstance(model, MDP | Coupled) or model.n_states > max_states:
+        return False
+    try:
+        return model.n_states * model.n_actions <= max_states * ACTIONS_PER_STATE
+    except TooLargeError:
+        return False
+
+
+def _exact_row(name: str, result: Any) -> Row:
+    return Row(name, result.gain, result.lower, result.upper, True, result.converged)
+
+
+def compare(
+    model: Model | System,
+    policies: Mapping[str, Any],
+    *,
+    max_states: int = MAX_STATES,
+    steps: int = 10_000,
+    runs: int = 20,
+    warmup: int | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """The long-run gain of each named policy, with the optimum and the relaxed bound.
+
+    A model of up to `max_states` states is solved, and its policies are evaluated exactly. Larger
+    ones, and policies that learn, are simulated on common random numbers. A `System` gets a bound
+    if its method `relaxed()` returns a `Coupled` model that costs no more than it does.
+    """
+    if not isinstance(policies, Mapping) or {"bound", "optimal"} & set(policies):
+        raise InputError('policies maps names, other than "bound" and "optimal", to policies.')
+    rows, fits = [], _fits(model, max_states)
+    arms = model.relaxed() if hasattr(model, "relaxed") else model
+    if isinstance(arms, Coupled):
+        bound = relaxed_bound(arms).bound
+        rows.append(Row("bound", bound, bound, bound, True, keeps_budgets=False))
+    if fits:
+        assert isinstance(model, MDP | Coupled)
+        with suppress(TooLargeError):
+            rows.append(_exact_row("optimal", solve(model)))
+
+    def measure(name: str, policy: Any) -> Row:
+        if isinstance(policy, Independent) and policy.model is model:
+            arms = policy.evaluations
+            lower, upper = sum(own.lower for own in arms), sum(own.upper for own in arms)
+            return Row(name, policy.gain, lower, upper, True, all(a.converged for a in arms), False)
+        if fits:
+            assert isinstance(model, MDP | Coupled)
+            with suppress(NoTable, TooLargeError):
+                table = policy.tabulate(model) if isinstance(policy, Policy) else policy
+                return _exact_row(name, evaluate(model, table))
+        run = simulate(model, policy, steps=steps, runs=runs, warmup=warmup, seed=seed)
+        keeps = not isinstance(policy, Independent)
+        return Row(name, run.gain, run.lower, run.upper, False, keeps_budgets=keeps)
+
+    rows += [measure(name, policy) for name, policy in policies.items()]
+    return Comparison(tuple(rows), getattr(model, "sign", 1))

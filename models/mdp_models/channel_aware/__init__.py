@@ -1,0 +1,1 @@
+"""Dedhia and Moharir, "You Snooze, You Lose: Minimizing Channel-Aware Age of Information"."""

@@ -1,0 +1,74 @@
+"""Dedhia and Moharir, Section II: an age grows only in the slots that a sensor could have used."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mdp_core.errors import InputError
+from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family
+
+ACTIONS = ["idle", "send"]
+
+
+class Blind(NamedTuple):
+    age: int
+
+
+class Informed(NamedTuple):
+    age: int
+    on: int
+
+
+@family(caps={"age": "age_cap"})
+def sensor(
+    weight: Number = 1, p: Number = 0.5, csi: bool = False, age_cap: int = 12, charge: Number = 0
+) -> MDP:
+    """The decoupled subproblem of Section III-A. A slot costs the weighted age after it."""
+    if not (0 <= p <= 1 and weight > 0 and age_cap >= 1 and age_cap % 1 == 0):
+        raise InputError(
+            "A sensor needs a positive weight, an on_probability in [0, 1] and a whole age_cap of "
+            f"1 or more, not {weight}, {p} and {age_cap}."
+        )
+
+    def after(age: int, action: str, on: int) -> tuple[int, Number]:
+        if on:
+            age = 0 if action == "send" else min(age + 1, age_cap)
+        return age, weight * age + charge * (action == "send")
+
+    def blind(s: Blind, action: str) -> Outcomes[Blind]:
+        for on, chance in enumerate((1 - p, p)):
+            age, cost = after(s.age, action, on)
+            yield chance, Blind(age), cost
+
+    def informed(s: Informed, action: str) -> Outcomes[Informed]:
+        age, cost = after(s.age, action, s.on)
+        for on, chance in enumerate((1 - p, p)):
+            yield chance, Informed(age, on), cost
+
+    return build(Informed(0, 0), ACTIONS, informed) if csi else build(Blind(0), ACTIONS, blind)
+
+
+@family(caps={"age": "age_cap"})
+def system(
+    weights: Sequence[Number] = (1, 1, 100),
+    on_probability: Sequence[Number] = (0.1, 0.9, 0.5),
+    csi: Sequence[bool] = (False,),
+    age_cap: int = 25,
+) -> Coupled:
+    """Sensors share one channel; `csi` says whose channel state the scheduler sees beforehand.
+
+    Each list has an entry per sensor; one `csi` value stands for all. The default is Fig. 4's.
+    """
+    known = knowledge(csi, len(weights))
+    if not len(weights) == len(on_probability) == len(known):
+        raise InputError(
+            f"weights, on_probability and csi have {len(weights)}, {len(on_probability)} and "
+            f"{len(csi)} entries. Give one for each sensor."
+        )
+    sensors = zip(weights, on_probability, known, strict=True)
+    return Coupled([sensor(*own, age_cap) for own in sensors], [Budget(["send"], at_most=1)])
+
+
+def knowledge(csi: Sequence[bool], sensors: int) -> list[bool]:
+    if any(known not in (True, False) for known in csi):
+        raise InputError(f"csi takes true or false for each sensor, not {list(csi)}.")
+    return list(csi) * sensors if len(csi) == 1 else list(csi)

@@ -1,0 +1,31 @@
+"""`structmdp bound`."""
+
+from structmdp.cli.loading import load_model
+from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.output import print_json, print_table
+
+
+def command(
+    model: ModelArgument,
+    sets: SetOption = None,
+    params: ParamsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Bound the optimal gain by letting the budgets hold only on average."""
+    from mdp_core.bandits import relaxed_bound
+
+    system = load_model(model, sets, params)
+    if hasattr(system, "decoupled"):
+        system = system.decoupled()
+    result = relaxed_bound(system)
+    if as_json:
+        return print_json({"bound": result.bound, "prices": result.prices, "usage": result.usage})
+    side = "cost is at least" if system.sign > 0 else "reward is at most"
+    print(f"Under any policy, the average {side} {result.bound:.10g}.")
+    print_table(
+        ["budget", "at most", "mean use", "price"],
+        (
+            (", ".join(map(str, budget.actions)), budget.at_most, used, price)
+            for budget, used, price in zip(system.budgets, result.usage, result.prices, strict=True)
+        ),
+    )

@@ -1,0 +1,143 @@
+"""`structmdp compare`."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Annotated, Any
+
+import typer
+
+from structmdp.cli.loading import is_function, load_function, load_model, users_code
+from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.output import print_json, print_table
+
+Makers = dict[str, Callable[[Any], Any]]
+
+
+def _paper_policies(name: str) -> Makers:
+    from mdp_models.catalogue import PAPERS
+
+    if name not in PAPERS:
+        return {}
+    return importlib.import_module(PAPERS[name].module.replace(".model", ".policies")).POLICIES
+
+
+def _general_policies() -> Makers:
+    from mdp_core import policies
+
+    names = ("whittle", "partial_index", "lp", "myopic", "random")
+    return {name: getattr(policies, name) for name in names}
+
+
+def _users_policy(name: str, model: Any) -> Any:
+    """A policy as it stands; or a class, or a function of `model`, that makes one."""
+    found = load_function(name)
+    if not (inspect.isclass(found) or inspect.isfunction(found)):
+        return found
+    with users_code(name):
+        if next(iter(inspect.signature(found).parameters), None) in ("model", "system"):
+            return found(model)
+        return found() if inspect.isclass(found) else found
+
+
+def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
+    from mdp_core.errors import InputError
+    from mdp_core.model import Coupled
+
+    own = _paper_policies(name)
+    general = _general_policies() if isinstance(model, Coupled) else {}
+    known, made = general | own, {}
+    if not wanted and not own and general:
+        two_actions = all(arm.n_actions == 2 for arm in model.components)
+        del general["partial_index" if two_actions else "whittle"]
+    for policy in wanted or own or general:
+        if is_function(policy):
+            made[policy] = _users_policy(policy, model)
+        elif policy in known:
+            try:
+                made[policy] = known[policy](model)
+            except InputError as error:
+                if wanted:
+                    raise
+                print(f"Left out {policy}: {error}", file=sys.stderr)
+        elif policy not in ("optimal", "bound"):
+            raise InputError(
+                f"There is no policy {policy!r}. Give {', '.join([*known, 'file.py:function'])}."
+            )
+    return made
+
+
+def _how(row: Any) -> str:
+    if row.policy == "bound":
+        return "relaxation"
+    how = "exact" if row.converged else "not converged"
+    how = how if row.exact else "simulated, 95%"
+    return how if row.keeps_budgets else f"{how}; ignores the budgets"
+
+
+def _print_comparison(result: Any) -> None:
+    def percent(gap: float | None) -> str | None:
+        return None if gap is None else f"{round(100 * gap, 2) + 0:.2f}%"
+
+    bases = [name for name in ("optimal", "bound") if name in result]
+    print_table(
+        ["policy", "gain", "±", *(f"gap to {name}" for name in bases), "how"],
+        (
+            (
+                row.policy,
+                row.gain,
+                None if row.exact and row.converged else f"{(row.upper - row.lower) / 2:.2g}",
+                *(percent(result.gap(row.policy, name)) for name in bases),
+                _how(row),
+            )
+            for row in result
+        ),
+    )
+
+
+def command(
+    model: ModelArgument,
+    sets: SetOption = None,
+    params: ParamsOption = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="P", help="A policy's name, or file.py:function. May be repeated."),
+    ] = None,
+    max_states: Annotated[
+        int, typer.Option(metavar="N", help="Solve and evaluate exactly up to this size.")
+    ] = 200_000,
+    steps: Annotated[int, typer.Option(metavar="T", help="Slots counted in each run.")] = 10_000,
+    runs: Annotated[int, typer.Option(metavar="R", help="Independent runs.")] = 20,
+    warmup: Annotated[
+        int | None, typer.Option(metavar="T", help="Slots played first; a fifth of --steps.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="S", help="Seed of the simulation.")] = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Compare policies with the optimum and the relaxed bound."""
+    from mdp_core.simulation import compare
+
+    system = load_model(model, sets, params)
+    policies = _policies(model, system, policy or [])
+    with ExitStack() as stack:
+        if users := [name for name in (*policies, model) if is_function(name)]:
+            stack.enter_context(users_code(users[0]))
+        result = compare(
+            system,
+            policies,
+            max_states=max_states,
+            steps=steps,
+            runs=runs,
+            warmup=warmup,
+            seed=seed,
+        )
+    if "optimal" not in result and hasattr(system, "n_states"):
+        print("The model is too large to solve here; see --max-states.", file=sys.stderr)
+    if as_json:
+        print_json([row._asdict() for row in result])
+    else:
+        _print_comparison(result)
+    if not all(row.converged for row in result):
+        raise typer.Exit(1)

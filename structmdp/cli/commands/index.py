@@ -1,0 +1,153 @@
+"""`structmdp index`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from structmdp.cli.loading import load_model, split_setting
+from structmdp.cli.options import DiscountOption, JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.output import print_json, print_table
+
+
+def _action(arm: Any, text: str | None) -> Any:
+    return next((action for action in arm.actions if str(action) == text), text)
+
+
+def _prices(arm: Any, settings: list[str]) -> dict[Any, Any]:
+    from fractions import Fraction
+
+    from mdp_core.errors import InputError
+
+    prices = {}
+    for name, text in (split_setting(setting, "--price") for setting in settings):
+        try:
+            prices[_action(arm, name)] = Fraction(text)
+        except (ValueError, ZeroDivisionError):
+            raise InputError(f"The price of {name} is {text!r}; give a number.") from None
+    return prices
+
+
+def _verdict(result: Any, word: str) -> dict[str, Any]:
+    witness = result.witness
+    return {
+        "indexable": result.indexable,
+        "witness": witness
+        and {
+            "state": result.model.states.text(result.model.states.index(witness.state)),
+            "action": witness.action,
+            "passive_from": float(witness.passive_from),
+            "active_again": float(witness.active_again),
+        },
+        "summary": f"Not {word}: {witness}." if witness else f"{word.capitalize()}.",
+    }
+
+
+def _show_whittle(result: Any, as_json: bool) -> None:
+    states, report = result.model.states, _verdict(result, "indexable")
+    names = [states.text(s) for s in range(states.size)]
+    report["indices"] = None
+    if result.indexable:
+        report["indices"] = dict(zip(names, result.values.tolist(), strict=True))
+        if result.exact:
+            report["indices_exact"] = dict(zip(names, (x for _, x in result.items()), strict=True))
+    if as_json:
+        return print_json(report)
+    print(report["summary"])
+    if result.indexable:
+        print(f"Each index is the charge on {result.active!r} at which {result.passive!r} ties.")
+        rows = ((name, x) for name, (_, x) in zip(names, result.items(), strict=True))
+        print_table([",".join(states.variables), "index"], rows)
+
+
+def _show_partial(result: Any, as_json: bool) -> None:
+    arm, report = result.model, _verdict(result, "partially indexable")
+    table = {
+        arm.states.text(s): {action: result[state, action] for action in arm.actions}
+        for s, state in enumerate(arm.states)
+    }
+    report["prices"] = {action: float(price) for action, price in result.prices.items()}
+    report["precise_division"] = result.precise_division
+    report["indices"] = {s: {a: float(x) for a, x in row.items()} for s, row in table.items()}
+    if result.exact:
+        report["indices_exact"] = table
+    if as_json:
+        return print_json(report)
+    print(report["summary"], f"Precise division {'holds' if result.precise_division else 'fails'}.")
+    print("Prices:", ", ".join(f"{a} {price:.8g}" for a, price in report["prices"].items()))
+    rows = ((s, *(x if x == x else None for x in row.values())) for s, row in table.items())
+    print_table([",".join(arm.states.variables), *map(str, arm.actions)], rows)
+
+
+def command(
+    model: ModelArgument,
+    sets: SetOption = None,
+    params: ParamsOption = None,
+    arm: Annotated[int, typer.Option(metavar="K", help="Which arm, counted from 0.")] = 0,
+    discount: DiscountOption = None,
+    active: Annotated[
+        str | None, typer.Option(metavar="ACTION", help="Weigh this action alone against resting.")
+    ] = None,
+    price: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ACTION=PRICE", help="Partial indices at these prices."),
+    ] = None,
+    gittins: Annotated[bool, typer.Option("--gittins", help="The arm freezes at rest.")] = False,
+    exact: Annotated[bool, typer.Option("--exact", help="Work in rationals.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw index against state.")
+    ] = None,
+    plot_passive: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the passive set against the charge.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Test an arm's indexability and find its indices.
+
+    An arm with several budgeted actions gets partial indices, at the relaxation's prices unless
+    --price gives others.
+    """
+    import mdp_figures
+    from mdp_core import bandits
+    from mdp_core.errors import InputError
+    from mdp_core.model import Coupled
+    from mdp_figures.style import figure_format
+
+    for path in filter(None, (plot, plot_passive)):
+        figure_format(path)
+    if price and (gittins or active):
+        raise InputError("--price asks for partial indices; leave out --gittins and --active.")
+    system = load_model(model, sets, params)
+    if exact and getattr(system, "origin", None):
+        system = system.origin.exact()
+    if hasattr(system, "decoupled"):
+        system = system.decoupled()
+    coupled = isinstance(system, Coupled)
+    arms = system.components if coupled else [system]
+    if not 0 <= arm < len(arms):
+        raise InputError(f"There is no arm {arm}; the arms are 0 to {len(arms) - 1}.")
+    own = bandits.whittle.checked_arm(arms[arm], False)
+    action, prices = _action(own, active), _prices(own, price or [])
+    if coupled and action is None and not prices:
+        budgeted = [a for a, uses in zip(own.actions, system.usage[arm], strict=True) if uses.any()]
+        if len(budgeted) == 1:
+            action = budgeted[0]
+        elif budgeted and not gittins:
+            if discount is not None:
+                raise InputError("The relaxation's prices are for the average cost; give --price.")
+            prices = bandits.relaxed_bound(system).action_prices(arm)
+
+    result: Any
+    if prices:
+        if plot_passive:
+            raise InputError("--plot-passive draws one action against resting; give --active.")
+        result = bandits.partial_indices(own, prices, discount=discount, exact=exact)
+        _show_partial(result, as_json)
+    else:
+        find = bandits.gittins_indices if gittins else bandits.whittle_indices
+        result = find(own, discount=discount, active=action, exact=exact)
+        _show_whittle(result, as_json)
+    if plot_passive:
+        mdp_figures.save(mdp_figures.passive_sets(result), plot_passive)
+    if plot:
+        mdp_figures.save(mdp_figures.index_curves(result), plot)

@@ -1,0 +1,39 @@
+"""`structmdp tradeoff`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from structmdp.cli.loading import load_model
+from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.output import print_json, print_table
+
+
+def command(
+    model: ModelArgument,
+    part: Annotated[str, typer.Argument(metavar="PART", help="The cost part that is limited.")],
+    sets: SetOption = None,
+    params: ParamsOption = None,
+    objective: Annotated[
+        str | None, typer.Option(metavar="PART", help="Optimise this part, not all the others.")
+    ] = None,
+    points: Annotated[int, typer.Option(metavar="N", min=2, help="Most corners to find.")] = 200,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the curve.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """The best average cost under every limit on the average of one cost part."""
+    import mdp_figures
+    from mdp_core.constrained import tradeoff
+    from mdp_figures.style import figure_format
+
+    if plot:
+        figure_format(plot)
+    curve = tradeoff(load_model(model, sets, params), part, objective=objective, max_points=points)
+    corners = list(zip(curve.limits.tolist(), curve.gains.tolist(), strict=True))
+    if as_json:
+        print_json([{"limit": limit, "gain": gain} for limit, gain in corners])
+    else:
+        print_table([part, " + ".join(curve.objective)], corners)
+    if plot:
+        mdp_figures.save(mdp_figures.tradeoff_curve(curve), plot)
