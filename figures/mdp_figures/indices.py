@@ -22,7 +22,8 @@ MOST_LINES = 8
 def _layout(states: Any, x: str | None) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
     """The horizontal variable, its values, and the states of each line by the line's name."""
     x = x or max(states.variables, key=lambda name: len(set(states.column(name).tolist())))
-    along, lines = states.column(x), {}
+    along = states.column(x)
+    lines: dict[str, list[Any]] = {}
     if along.dtype.kind not in "iuf":
         along = np.array([plain(value) for value in along])
     others = {name: states.column(name).tolist() for name in states.variables if name != x}

@@ -81,7 +81,7 @@ def switching(
             errors[s] = error
     if max(errors) > ACCURACY * arm.typical_cost:
         doubt, s = max(
-            (error / (abs(own[-1]) + arm.typical_cost) if own else 0, s)
+            (error / (abs(float(own[-1])) + arm.typical_cost) if own else 0, s)
             for s, (error, own) in enumerate(zip(errors, edges, strict=True))
         )
         if doubt > ACCURACY:

@@ -44,7 +44,7 @@ def whittle(model: Coupled) -> Scheduler:
     require_coupled(model, "The Whittle policy")
 
     def indices(k: int, arm: Any) -> np.ndarray:
-        budgeted = model.usage[k].any(axis=1)
+        budgeted = model.usage[k].sum(axis=1) > 0
         if not budgeted.any() and arm.n_actions == 1:
             return np.zeros(arm.n_states)
         if sorted(budgeted) != [False, True]:
@@ -129,8 +129,8 @@ def one_step_improvement(model: Model, base: Any) -> Any:
     """
     if isinstance(base, Independent):
         base.require_fit(model)
-        q = {id(own): _action_values(own, own.model) for own in set(base.evaluations)}
-        return _best_savings(base.model, [q[id(own)] for own in base.evaluations])
+        by_arm = {id(own): _action_values(own, own.model) for own in set(base.evaluations)}
+        return _best_savings(base.model, [by_arm[id(own)] for own in base.evaluations])
     evaluation = evaluate(model, base)
     gains = np.broadcast_to(evaluation.gains, evaluation.h.shape)
     best = []

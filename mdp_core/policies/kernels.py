@@ -63,7 +63,7 @@ def _bits(seed: np.ndarray) -> int:
 def _sift(keys: np.ndarray, i: int, size: int) -> None:
     key, child = keys[i], 2 * i + 1
     while child < size:
-        child += (child + 1 < size) & (keys[min(child + 1, size - 1)] > keys[child])
+        child += int(keys[min(child + 1, size - 1)] > keys[child])
         if keys[child] <= key:
             break
         keys[i] = keys[child]

@@ -21,7 +21,7 @@ from mdp_models.heterogeneous_channels.policies import (
 )
 
 CAP = 40  # the paper has none; the bound is the same for every cap from 15 up
-COMPARED = {
+COMPARED: dict[str, Any] = {
     "SWIM": Swim,
     "RRP, the LP's policy": rounded_relaxed,
     "RRP, prices by dual ascent": DualAscent,

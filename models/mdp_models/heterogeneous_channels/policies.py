@@ -42,6 +42,10 @@ def _rounded(model: Coupled, requests: list[np.ndarray]) -> policies.Priority:
 class _Priced(policies.ArmPolicy):
     """Prices start at 0 and move once an epoch. `history` has the last run's."""
 
+    def __init__(self, model: Coupled) -> None:
+        super().__init__(model)
+        self.reset(self.rng)
+
     def reset(self, rng: np.random.Generator) -> None:
         super().reset(rng)
         self.history = [np.zeros(len(self.model.budgets))]

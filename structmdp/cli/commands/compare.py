@@ -36,9 +36,10 @@ def _users_policy(name: str, model: Any) -> Any:
     found = load_function(name)
     if not (inspect.isclass(found) or inspect.isfunction(found)):
         return found
+    make: Any = found
     with users_code(name):
         if next(iter(inspect.signature(found).parameters), None) in ("model", "system"):
-            return found(model)
+            return make(model)
         return found() if inspect.isclass(found) else found
 
 
