@@ -178,16 +178,20 @@ class Coupled:
         self._require_numbers()
         return joint.stack(self.components)
 
-    def pair_costs(self, states: Ints, actions: Ints, part: str | None = None) -> Vector:
-        """The cost of each (state, action) pair, given by numbers; inf where not allowed."""
+    def stacked_costs(self, part: str | None) -> Vector:
+        """The components' costs by row, one after another, as `stack` numbers the rows."""
         if part is not None and part not in self.parts:
             raise InputError(f"There is no cost part {part!r}; there are: {', '.join(self.parts)}.")
-        cost = np.concatenate(
+        return np.concatenate(
             [
                 own.part(part) if part in (None, *own.parts) else np.zeros(len(own.cost))
                 for own in self.components
             ]
         )
+
+    def pair_costs(self, states: Ints, actions: Ints, part: str | None = None) -> Vector:
+        """The cost of each (state, action) pair, given by numbers; inf where not allowed."""
+        cost = self.stacked_costs(part)
         return joint.measure(self.stack, self.action_table, states, actions, cost)[1]
 
     def pair_transitions(self, states: Ints, actions: Ints) -> sp.csr_array:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mdp_core.errors import InputError
+from mdp_core.model.limits import count_text, require_memory
 from mdp_core.model.numbers import Ints
 
 Column = NDArray[Any]
@@ -65,6 +66,8 @@ class StateSpace(ABC):
             raise InputError(
                 f"There is no state variable {name!r}. The model has: {', '.join(self.variables)}."
             )
+        if at is None:
+            require_memory(8 * self.size, f"Listing {name} in {count_text(self.size)} states")
         return self._column(name, None if at is None else np.asarray(at, dtype=np.int64))
 
     def text(self, number: int | np.integer[Any]) -> str:

@@ -139,13 +139,7 @@ class AxisSweep:
 
     def _work_space(self, first_task: int) -> tuple[Vector, Ints, Vector]:
         if first_task not in self._work_spaces:
-            levels = len(self.plan.size) + 1
-            space = (
-                np.empty(self.plan.block.sum()),
-                np.empty((8, levels), np.int64),
-                np.empty(levels),
-            )
-            self._work_spaces[first_task] = space
+            self._work_spaces[first_task] = axis_kernel.work_space(self.plan)
         return self._work_spaces[first_task]
 
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
@@ -162,18 +156,6 @@ class AxisSweep:
         return Bracket(low - self._rounding, high + 2 * self._rounding, 2 * self._rounding)
 
     def greedy(self, h: Vector, residual: Vector) -> Ints:
-        return self._first_best(self.plan, h, residual, self._rounding)
-
-    def near_best(self, h: Vector, tie: float) -> tuple[Ints, Ints]:
-        """In each state, the first and the last action within `tie` of the least c + γPh."""
-        residual, top = np.empty(len(h)), self.model.n_actions - 1
-        self.backup(h, out=residual)
-        tie = max(tie, self._rounding)
-        backwards = self.plan._replace(node_action=top - self.plan.node_action)
-        first = self._first_best(self.plan, h, residual, tie)
-        return first, top - self._first_best(backwards, h, residual, tie)
-
-    def _first_best(self, plan: Plan, h: Vector, residual: Vector, tie: float) -> Ints:
         policy = np.empty(len(h), dtype=action_type(self.model.n_actions))
 
         def run(start: int, stop: int) -> None:
@@ -181,9 +163,8 @@ class AxisSweep:
             for task in range(start, stop):
                 block = slice(task * self.span, (task + 1) * self.span)
                 best = np.full(self.span, self.model.n_actions, dtype=np.int32)
-                axis_kernel.walk(
-                    plan, axis_kernel.FIRST_BEST, task, h, residual[block], best, tie, *space
-                )
+                arrays = h, residual[block], best, self._rounding, *space
+                axis_kernel.walk(self.plan, axis_kernel.FIRST_BEST, task, *arrays)
                 policy[block] = best
 
         in_parallel(run, self.tasks, self.work)

@@ -20,6 +20,7 @@ from mdp_core.solvers.poisson import Chain
 from mdp_core.solvers.policy import as_table, same_labels, same_states
 from mdp_core.solvers.rows import Choices
 from mdp_core.solvers.solution import Evaluation, Solution
+from mdp_core.solvers.symmetric import lift, lumped_start, worthwhile_multisets
 
 
 def solve(
@@ -67,7 +68,10 @@ def solve(
     else:
         model = _require_model(model)
         goal = Goal(criterion, tol, max_iterations, _reporter(progress, model.sign))
+        if (multisets := worthwhile_multisets(model)) is not None:
+            model, start = multisets.lump(), lumped_start(multisets, start)
         solution = Solution(model, discount, methods.run(model, method, goal, *_warm(model, start)))
+        solution = solution if multisets is None else lift(solution)
     solution.seconds = time.perf_counter() - began
     _warn_unless_converged(solution, "The solve")
     return solution

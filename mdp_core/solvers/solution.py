@@ -166,6 +166,10 @@ class Evaluation:
         return self.h
 
     @property
+    def _start_h(self) -> float:
+        return float(self.model.initial.weights @ self.h[self.model.initial.states])
+
+    @property
     def _factor(self) -> float:
         return 1.0 if self.discount is None else self.discount
 
@@ -206,8 +210,7 @@ class Evaluation:
             labels = np.fromiter(model.actions, dtype=object, count=model.n_actions)
             results["action"] = labels[self.policy.table[states]]
         if self.is_average:
-            start = model.initial.weights @ self.h[model.initial.states]
-            results["relative_value"] = sign * (self.h[states] - start) + 0.0
+            results["relative_value"] = sign * (self.h[states] - self._start_h) + 0.0
             if self.gains_differ:
                 results["gain"] = sign * self.gains[states]
         else:
