@@ -11,7 +11,7 @@ import numpy as np
 
 from mdp_core.errors import InputError
 from mdp_core.model import Coupled
-from mdp_core.structured.lines import positions
+from mdp_core.structured.lines import positions, select_actions
 from mdp_core.truncation import caps_of
 from mdp_verify.effort import Effort, effort
 from mdp_verify.facts import Facts, Subject, facts_of
@@ -23,6 +23,7 @@ MANY_ACTIONS = 12  # with more, only the order of the actions is tried, not each
 SMALL = 5_000  # states up to which a failed threshold is priced
 GRAPHS = 50_000  # states up to which the model's graph and transitions are examined
 SAMPLE = 20_000  # states from which the order of the actions is guessed
+COMPARISONS = 10**7  # states × pairs of actions up to which modularity is tried
 ARMS = 500  # states up to which indexability is tried
 
 
@@ -76,20 +77,21 @@ def discover(subject: Subject, *, truncation: bool = True) -> Discovery:
         with effort(Effort.FULL if small else Effort.BRIEF):
             verdict = line.check(truncation=recheck) if recheck or small else line.verdict
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
-    remarks = [n for v in verdicts for n in v.notes if n.startswith(("Caps tried", "Truncation"))]
-    if not caps_of(facts.model):
-        remarks.append("Truncation was not checked: the model declares no caps.")
-    elif not truncation:
-        remarks.append("Truncation was not checked.")
-    if facts.model.n_states <= GRAPHS:
+    remarks = [facts.cap_warning or ""]
+    remarks += [n for v in verdicts for n in v.notes if n.startswith(("Caps", "Truncation"))][:1]
+    if not recheck:
+        why = "" if caps_of(facts.model) else ": the model declares no caps"
+        remarks.append(f"Truncation was not checked{why}.")
+    skipped = [] if _few_action_values(facts) else ["submodular", "supermodular"]
+    if facts.model.n_states <= GRAPHS and facts.stationary:
         verdicts += _of_the_whole(facts)
-    else:
-        remarks.append(f"The chain's classes and period are examined only up to {GRAPHS:,} states.")
+    elif facts.stationary:
+        skipped += ["communicating", "unichain", "aperiodic"]
+    if skipped:
+        remarks.append(f"Not tried at this size, but there to be called: {', '.join(skipped)}.")
     order = ["holds", "inconclusive", "fails"]
     found = Discovery(sorted(verdicts, key=lambda verdict: order.index(verdict.status)))
-    found.remarks = tuple(
-        dict.fromkeys(filter(None, [facts.cap_warning, *remarks[:1], *remarks[-2:]]))
-    )
+    found.remarks = tuple(filter(None, remarks))
     return found
 
 
@@ -172,7 +174,9 @@ def _shapes(
     intervals = [each for each in lines if each.check.func is policy.interval]
     if order:  # it implies every interval, and the thresholds of its two ends
         ends = (order[0], "decreasing"), (order[-1], "increasing")
-        return [line] + [
+        last = select_actions(facts.model, order[-1], component)[1]
+        note = f"So it takes {last} from a threshold in {along} upwards."
+        return [replace(line, notes=(note,))] + [
             each
             for each in lines
             if each.found
@@ -213,17 +217,21 @@ def _with_reason(facts: Facts, along: str, lines: Iterable[_Line]) -> Iterator[_
     """The lines, and sub- or supermodularity: as their reason if it implies them, else beside."""
     lines = list(lines)
     holding = [line for line in lines if line.found]
-    if holding and facts.model.n_actions <= 50:
+    if holding and _few_action_values(facts):
         tried = (_try(check, facts, along) for check in (values.submodular, values.supermodular))
         reason = next((line for line in tried if line.found), None)
         if reason and facts.optimal and not isinstance(facts.model, Coupled):
             note = (
                 f"One reason: {reason.verdict.statement[0].lower()}{reason.verdict.statement[1:]}"
             )
-            lines[lines.index(holding[0])] = replace(holding[0], notes=(note,))
+            lines[lines.index(holding[0])] = replace(holding[0], notes=(*holding[0].notes, note))
         elif reason:
             lines.append(reason)
     yield from lines
+
+
+def _few_action_values(facts: Facts) -> bool:
+    return facts.model.n_states * facts.model.n_actions**2 <= COMPARISONS
 
 
 def _value_shapes(facts: Facts, along: str) -> Iterator[_Line]:

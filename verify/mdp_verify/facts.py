@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mdp_core.errors import AccuracyWarning, InputError, TooLargeError
-from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector
+from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory
 from mdp_core.model.numbers import EPS
 from mdp_core.solvers import Evaluation, Solution, Stop, solve
 from mdp_core.solvers.graph import reachable
@@ -115,6 +116,10 @@ class Facts:
         """A (states, actions) table for each level, and which actions are allowed."""
         raise NotImplementedError
 
+    def reading_all(self) -> AbstractContextManager[None]:
+        """Announces that every action value is about to be read, in no useful order."""
+        return nullcontext()
+
     def combine(
         self, quantity: Callable[[Any], Any], levels: Sequence[Any], weight: float
     ) -> tuple[Any, float]:
@@ -166,7 +171,8 @@ class ModelFacts(Facts):
         return RationalNumbers(self.model)
 
     def _affordable(self, limit: int) -> bool:
-        return len(self.chances) <= EXACT_OUTCOMES * limit / EXACT + 20_000
+        surveying = current_effort() is Effort.SURVEY  # there they only suggest a reason
+        return not surveying and len(self.chances) <= EXACT_OUTCOMES * limit / EXACT + 20_000
 
 
 class FloatFacts(Facts):
@@ -178,6 +184,7 @@ class FloatFacts(Facts):
         self.optimal, self.average = isinstance(subject, Solution), subject.is_average
         self.stationary = not hasattr(subject, "horizon")
         self.can_grow = self.optimal and self.stationary
+        self._q: Vector | None = None
         self._larger: dict[int, Facts | None] = {}
 
     @cached_property
@@ -226,8 +233,22 @@ class FloatFacts(Facts):
         return near_best(self) if self.optimal else of_policy(self.source)
 
     def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
-        q = self._polished[0].q(at)
+        q = self._polished[0].q(at) if self._q is None else self._q[at]
         return [*(self.model.expect(gains, at) for gains in self.levels[:-1]), q], q < np.inf
+
+    def first_and_last(self, tolerance: float) -> tuple[Ints, Ints]:
+        """The lowest and the highest joint action within the tolerance of the best, by state."""
+        found = self._polished[0]
+        return found._sweep.near_best(found._next_h, tolerance)
+
+    @contextmanager
+    def reading_all(self) -> Iterator[None]:
+        size = 8 * self.model.n_states * self.model.n_actions
+        self._q = np.ascontiguousarray(self._polished[0].q()) if fits_in_memory(4 * size) else None
+        try:
+            yield
+        finally:
+            self._q = None
 
     def _in_rationals(self) -> Any:
         from mdp_verify.rationals import RationalFacts

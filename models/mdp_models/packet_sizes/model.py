@@ -3,14 +3,13 @@
 Every combination of ages and packets is kept, reachable or not, as in the paper's figures.
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from mdp_core.errors import InputError
-from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family
+from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
 
 ACTIONS = ("continue", "restart", "idle")
 
@@ -28,9 +27,18 @@ class BufferedDevice(NamedTuple):
     packets_left: int
 
 
-def device(
+class Dynamics(NamedTuple):
+    """One device, in the terms that `build` takes."""
+
+    start: Any
+    actions: Callable[[Any], Sequence[str]]
+    step: Callable[[Any, str], Outcomes[Any]]
+    states: Sequence[Any]
+
+
+def generated(
     packets: int, success: Number, device_cap: int, receiver_cap: int, generation_slots: int = 0
-) -> MDP:
+) -> Dynamics:
     """Updates generated at will: at once, (6)–(10), or over some slots, (43) and (44)."""
     full = packets + max(generation_slots - 1, 0)
 
@@ -54,17 +62,17 @@ def device(
             yield 1 - success, sampled, cost
 
     every = product(range(device_cap + 1), range(receiver_cap + 1), range(1, full + 1))
-    return build(Device(0, 0, full), actions, step, states=[Device(*s) for s in every])
+    return Dynamics(Device(0, 0, full), actions, step, [Device(*s) for s in every])
 
 
-def buffered_device(
+def buffered(
     packets: int,
     success: Number,
     arrival: Number,
     device_cap: int,
     receiver_cap: int,
     buffer_cap: int,
-) -> MDP:
+) -> Dynamics:
     """Updates that arrive at random and wait in a buffer of one, (28)–(37)."""
 
     def step(s: BufferedDevice, action: str) -> Outcomes[BufferedDevice]:
@@ -86,7 +94,30 @@ def buffered_device(
 
     ages = (range(cap + 1) for cap in (buffer_cap, device_cap, receiver_cap))
     every = [BufferedDevice(*s) for s in product(*ages, range(1, packets + 1))]
-    return build(BufferedDevice(0, 0, 0, packets), ACTIONS, step, states=every)
+    return Dynamics(BufferedDevice(0, 0, 0, packets), lambda s: ACTIONS, step, every)
+
+
+class Settings(NamedTuple):
+    """The parameters of one device."""
+
+    packets: int
+    success: Number
+    arrival: Number | None
+    generation_slots: int
+    device_age_cap: int
+    receiver_age_cap: int
+    buffer_age_cap: int
+
+    def dynamics(self) -> Dynamics:
+        caps = self.device_age_cap, self.receiver_age_cap
+        if self.arrival is None:
+            return generated(self.packets, self.success, *caps, self.generation_slots)
+        return buffered(self.packets, self.success, self.arrival, *caps, self.buffer_age_cap)
+
+
+def device(settings: Settings) -> MDP:
+    start, actions, step, states = settings.dynamics()
+    return build(start, actions, step, states=states)
 
 
 @family(
@@ -110,51 +141,41 @@ def system(
 
     A list has one entry per device, and a single value serves them all.
     """
-    for name, value in [
-        ("channels", channels),
-        ("device_age_cap", device_age_cap),
-        ("receiver_age_cap", receiver_age_cap),
-        ("buffer_age_cap", buffer_age_cap),
-    ]:
-        _require_whole(name, value, least=1)
-
-    @cache  # thirty like devices are built once
-    def component(packets: int, success: Any, arrival: Any, generation_slots: int) -> MDP:
-        _require_whole("packets", packets, least=2)
-        _require_whole("generation_slots", generation_slots, least=0)
-        if not (isinstance(success, Real) and 0 < float(success) <= 1):
-            raise InputError(f"success={success!r}: give a probability above 0.")
-        caps = device_age_cap, receiver_age_cap
-        if arrival is None:
-            return device(packets, success, *caps, generation_slots)
-        if not (isinstance(arrival, Real) and 0 <= float(arrival) <= 1):
-            raise InputError(f"arrival={arrival!r}: give a probability.")
-        if generation_slots:
-            raise InputError(
-                "Updates either arrive or are generated: drop arrival or generation_slots."
-            )
-        return buffered_device(packets, success, arrival, *caps, buffer_age_cap)
-
-    settings = per_device(
-        packets=packets, success=success, arrival=arrival, generation_slots=generation_slots
-    )
+    devices = per_device(locals())
+    _require_whole("channels", channels, least=1)
+    built = {settings: device(settings) for settings in set(devices)}
     scheduled = Budget(["continue", "restart"], at_most=channels)
-    return Coupled([component(*setting) for setting in settings], [scheduled])
+    return Coupled([built[settings] for settings in devices], [scheduled])
 
 
-def per_device(**parameters: Any) -> list[tuple[Any, ...]]:
-    """One tuple of the parameters for each device."""
-    lists = {
-        k: v for k, v in parameters.items() if hasattr(v, "__len__") and not isinstance(v, str)
-    }
-    lengths = {len(values) for values in lists.values()} or {1}
-    if len(lengths) > 1 or 0 in lengths:
+def per_device(parameters: Mapping[str, Any]) -> list[Settings]:
+    """Each device's settings, from the parameters of `system`."""
+    given = {name: parameters[name] for name in Settings._fields}
+    lists = {k: v for k, v in given.items() if hasattr(v, "__len__") and not isinstance(v, str)}
+    count = max(map(len, lists.values()), default=1)
+    if not count or any(len(values) != count for values in lists.values()):
         found = ", ".join(f"{name} has {len(values)}" for name, values in lists.items())
         raise InputError(f"Give each list one entry per device, and at least one: {found}.")
-    return [
-        tuple(value[k] if name in lists else value for name, value in parameters.items())
-        for k in range(lengths.pop())
-    ]
+    devices = [Settings(**given | {k: v[i] for k, v in lists.items()}) for i in range(count)]
+    for settings in devices:
+        _check(settings)
+    return devices
+
+
+def _check(s: Settings) -> None:
+    _require_whole("packets", s.packets, least=2)
+    _require_whole("generation_slots", s.generation_slots, least=0)
+    for cap in ("device_age_cap", "receiver_age_cap", "buffer_age_cap"):
+        _require_whole(cap, getattr(s, cap), least=1)
+    if not (isinstance(s.success, Real) and 0 < s.success <= 1):
+        raise InputError(f"success={s.success!r}: give a probability above 0.")
+    if s.arrival is not None and not (isinstance(s.arrival, Real) and 0 <= s.arrival <= 1):
+        raise InputError(f"arrival={s.arrival!r}: give a probability.")
+    if s.arrival is not None and s.generation_slots:
+        raise InputError("Updates arrive or are generated: drop arrival or generation_slots.")
+    states = (s.device_age_cap + 1) * (s.receiver_age_cap + 1) * (s.packets + s.generation_slots)
+    states *= 1 if s.arrival is None else s.buffer_age_cap + 1
+    limits.require("explored_states", states, "A device")
 
 
 def _require_whole(name: str, value: Any, least: int) -> None:

@@ -227,9 +227,10 @@ def _differences(
     sign: int,
 ) -> Finding:
     earlier, later = pairs(facts.model)
-    size = max(BLOCK // max(facts.model.n_actions, len(earlier)), 1)
+    size = max(8 * BLOCK // max(facts.model.n_actions, len(earlier)), 1)
     runs = facts.lines(along).within(region).blocks(2, size)
-    return worst_of(_block(facts, along, low, high, earlier, later, sign) for low, high in runs)
+    with facts.reading_all():
+        return worst_of(_block(facts, along, low, high, earlier, later, sign) for low, high in runs)
 
 
 def _block(
