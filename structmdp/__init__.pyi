@@ -51,6 +51,7 @@ from mdp_core.truncation import grow_caps as grow_caps
 from mdp_core.truncation import mass_at_cap as mass_at_cap
 
 # Files, other kinds of model, and sweeps
+from mdp_core.extensions.goal import solve_until as solve_until
 from mdp_core.extensions.time import ContinuousTime as ContinuousTime
 from mdp_core.extensions.time import SemiMarkov as SemiMarkov
 from mdp_core.formats import read_model as read_model
@@ -63,7 +64,11 @@ from mdp_core.formats.peers import from_quantecon as from_quantecon
 from mdp_core.formats.peers import to_gymnasium as to_gymnasium
 from mdp_core.formats.peers import to_pymdptoolbox as to_pymdptoolbox
 from mdp_core.formats.peers import to_quantecon as to_quantecon
+from mdp_core.formats.saved import load_solution as load_solution
+from mdp_core.formats.saved import save_solution as save_solution
+from mdp_core.formats.saved import solve_with_checkpoint as solve_with_checkpoint
 from mdp_core.sweeps import Executor as Executor
+from mdp_core.sweeps.grid import sweep as sweep
 
 # Checks and plots
 verify = mdp_verify

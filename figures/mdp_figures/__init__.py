@@ -8,7 +8,9 @@ from mdp_figures.heatmap import PolicyGrid as PolicyGrid
 from mdp_figures.heatmap import policy_grid as policy_grid
 from mdp_figures.heatmap import policy_map as policy_map
 from mdp_figures.paper import PaperFigure as PaperFigure
+from mdp_figures.page import report as report
 from mdp_figures.style import save as save
+from mdp_figures.sweep import sweep_plot as sweep_plot
 
 # Indices and trade-offs
 from mdp_figures.indices import index_curves as index_curves

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mdp_core.errors import InputError, TooLargeError
+from mdp_core.solvers import Solution
 from mdp_figures.slices import action_text, choose_slice, levels, value_text
 from mdp_figures.style import COLOURS, axes, plain
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 _MAX_CELLS = 20_000_000
 _MAX_LEGEND = 24
+_MAX_POLISHED = 50_000  # states
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,8 @@ def policy_grid(
     fixed: Mapping[str, Any] | None = None,
 ) -> PolicyGrid:
     """The data of `policy_map`."""
+    if not hasattr(solution, "policy"):
+        raise InputError(f"A heatmap needs a solution or an evaluation, not {solution!r:.80}.")
     model = solution.model
     chosen = choose_slice(model, x, y, fixed or {})
     xs, columns = levels(model.states.column(chosen.x, chosen.states))
@@ -152,8 +157,18 @@ def policy_grid(
 
 def decisions(solution: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
     """The action at each of these states, whether to mark it, and what the mark means."""
+    if not isinstance(solution, Solution):
+        policy = solution.policy
+        mixes = (
+            np.diff(policy.table.indptr)[at] > 1 if policy.randomised else np.zeros(at.size, bool)
+        )
+        return policy.actions_taken[at], mixes, "randomises: the likeliest action is shown"
     taken = solution.policy.actions_taken[at]
-    blocks = np.array_split(at, 1 + at.size * len(solution.model.actions) // 4_000_000)
+    if solution.converged and solution.model.n_states <= _MAX_POLISHED:
+        with suppress(TooLargeError):  # a narrow bracket alone cannot tell a tie
+            solution = solution.polish()
+            taken = solution.policy.actions_taken[at]
+    blocks = np.array_split(at, 1 + at.size * solution.model.n_actions // 4_000_000)
     tied = np.concatenate([solution.optimal(block).sum(axis=1) > 1 for block in blocks])
     return taken, tied, PolicyGrid.mark
 

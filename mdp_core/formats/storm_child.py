@@ -23,8 +23,15 @@ def expand(source: str, target: str, constants: str) -> None:
     options.set_exploration_checks()  # or a variable that leaves its range wraps round
     try:
         model = stormpy.build_model[stormpy.Rational](description, options=options)
-    except Exception:  # logarithms and roots have no exact value; a real fault comes again
+    except Exception as error:
+        if "WrongFormat" in str(error):
+            raise
+        # Logarithms and roots have no exact value. In floats, Storm's checks trip on rounding.
+        options.set_exploration_checks(False)
+        options.set_add_out_of_bounds_state()
         model = stormpy.build_model[float](description, options=options)
+        if any("out_of_bounds" in state.labels for state in model.states):
+            raise ValueError("an update gives a variable an out-of-bounds value") from None
     precision = stormpy.io.DirectEncodingExporterOptions()
     precision.output_precision = 17
     stormpy.io.export_to_drn(model, target, options=precision)

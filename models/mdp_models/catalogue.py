@@ -31,7 +31,21 @@ PAPERS = {
     ),
 }
 
-CLASSICS: dict[str, Entry] = {}
+
+def _classic(module: str, attribute: str, summary: str) -> Entry:
+    return Entry(f"mdp_models.classics.{module}", attribute, summary)
+
+
+CLASSICS = {
+    "inventory": _classic("inventory", "inventory", "(s, S) inventory with a fixed order cost"),
+    "replacement": _classic("replacement", "replacement", "When to replace a wearing machine"),
+    "admission": _classic("queues", "admission", "M/M/1 admission control"),
+    "service-rate": _classic("queues", "service_rate", "M/M/1 service-rate control"),
+    "routing": _classic("queues", "routing", "Routing arrivals to two queues"),
+    "slow-server": _classic("queues", "slow_server", "One queue, a fast and a slow server"),
+    "energy-harvesting": _classic("sensors", "energy_harvesting", "Updates on harvested energy"),
+    "gilbert-elliott": _classic("sensors", "gilbert_elliott", "A belief arm on a two-state channel"),
+}
 
 CATALOGUE = PAPERS | CLASSICS
 

@@ -1,0 +1,178 @@
+"""A model as JSON and plain arrays, and back. Nothing in it is ever run."""
+
+import dataclasses
+from collections import namedtuple
+from collections.abc import Mapping
+from contextlib import suppress
+from enum import Enum
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_core.errors import InputError, TooLargeError
+from mdp_core.formats.lines import LabelledStates
+from mdp_core.model import MDP, Budget, Coupled, Initial, Model, Rational, StateSpace
+from mdp_core.model.states import GridStates, named_values
+
+_MOST_EXACT = 50_000  # transitions, up to which the fractions are saved too
+_TUPLE, _FRACTION, _SET = -1, -2, -3
+
+
+class Packer:
+    """Gathers `arrays`, and the `records` (names and fields) of the labels' named tuples."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self.records: dict[tuple[str, ...], int] = {}
+
+    def array(self, values: Any) -> Any:
+        values = np.asarray(values)
+        if values.dtype == object:
+            return [self.label(value) for value in values]
+        self.arrays[name := f"a{len(self.arrays)}"] = values
+        return name
+
+    def label(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, Enum):
+            return value.value if isinstance(value, int | str) else value.name
+        if value is None or isinstance(value, int | float | str):
+            return value
+        if isinstance(value, Fraction):
+            return [_FRACTION, value.numerator, value.denominator]
+        if type(value) is tuple or isinstance(value, frozenset):
+            return [_TUPLE if type(value) is tuple else _SET, *map(self.label, value)]
+        if isinstance(value, tuple) or dataclasses.is_dataclass(value):
+            fields = named_values(value)
+            kind = self.records.setdefault((type(value).__name__, *fields), len(self.records))
+            return [kind, *map(self.label, fields.values())]
+        return str(value)
+
+    def model(self, model: Model) -> dict[str, Any]:
+        parts = model.components if isinstance(model, Coupled) else (model,)
+        distinct = {id(part): k for k, part in enumerate(parts)}
+        typed: Any = model
+        if model.origin and sum(parts[k].transitions.nnz for k in distinct.values()) <= _MOST_EXACT:
+            with suppress(Exception):  # the user's function may not take fractions
+                typed = model.origin.exact()
+        exact = typed.components if isinstance(typed, Coupled) else (typed,)
+        packed: dict[str, Any] = {
+            "mdps": [self._mdp(parts[k], exact[k]) for k in distinct.values()]
+        }
+        if isinstance(model, Coupled):
+            packed["components"] = [list(distinct).index(id(part)) for part in parts]
+            packed["budgets"] = [[self.label(b.actions), b.at_most] for b in model.budgets]
+        return packed
+
+    def _mdp(self, mdp: MDP, typed: MDP) -> dict[str, Any]:
+        p = mdp.transitions
+        exact = None
+        if p.nnz <= _MOST_EXACT and np.array_equal(p.indices, typed.transitions.indices):
+            exact = [[f"{x.numerator:x}/{x.denominator:x}" for x in xs] for xs in typed.rational()]
+        return {
+            "states": self._states(mdp.states),
+            "actions": self.label(tuple(mdp.actions)),
+            "rows": [self.array(a) for a in (mdp.first_row, mdp.row_action, mdp.cost)],
+            "transitions": [self.array(a) for a in (p.data, p.indices, p.indptr)],
+            "parts": {name: self.array(part) for name, part in mdp.cost_parts.items()},
+            "initial": [self.array(a) for a in mdp.initial],
+            "sign": mdp.sign,
+            "exact": exact,
+        }
+
+    def _states(self, space: StateSpace) -> dict[str, Any]:
+        if isinstance(space, GridStates):
+            axes = {name: self.array(axis) for name, axis in space.axes._asdict().items()}
+            return {"axes": axes, "kept": None if space.kept is None else self.array(space.kept)}
+        return {
+            "labels": [self.label(state) for state in space],
+            "columns": {name: self.array(space.column(name)) for name in space.variables},
+            "sets": {name: self.array(at) for name, at in getattr(space, "sets", {}).items()},
+        }
+
+
+class Unpacker:
+    def __init__(self, arrays: Mapping[str, np.ndarray], records: list[list[str]]) -> None:
+        self.arrays = arrays
+        self.records = [_record(name, fields) for name, *fields in records]
+
+    def array(self, packed: Any) -> np.ndarray:
+        if isinstance(packed, list):
+            return np.fromiter(map(self.label, packed), dtype=object, count=len(packed))
+        return self.arrays[packed]
+
+    def label(self, packed: Any) -> Any:
+        if not isinstance(packed, list):
+            return packed
+        kind, items = packed[0], map(self.label, packed[1:])
+        if kind == _FRACTION:
+            return Fraction(*items)
+        return (
+            {_TUPLE: tuple, _SET: frozenset}[kind](items)
+            if kind < 0
+            else self.records[kind](*items)
+        )
+
+    def model(self, packed: dict[str, Any]) -> Model:
+        mdps = [self._mdp(mdp) for mdp in packed["mdps"]]
+        if "components" not in packed:
+            return mdps[0]
+        budgets = [Budget(self.label(actions), most) for actions, most in packed["budgets"]]
+        return Coupled([mdps[k] for k in packed["components"]], budgets)
+
+    def _mdp(self, packed: dict[str, Any]) -> MDP:
+        states, actions = self._states(packed["states"]), self.label(packed["actions"])
+        first_row, row_action, cost = map(self.array, packed["rows"])
+        arrays = tuple(map(self.array, packed["transitions"]))
+        transitions = sp.csr_array(arrays, shape=(len(cost), states.size))
+        parts = {name: self.array(part) for name, part in packed["parts"].items()}
+        initial = Initial(*map(self.array, packed["initial"]))
+        # The kernels trust these arrays, and would read outside them.
+        transitions.check_format(full_check=True)
+        require(first_row.shape == (states.size + 1,) and (np.diff(first_row) > 0).all())
+        require(first_row[0] == 0 and row_action.shape == cost.shape == (first_row[-1],))
+        require(within(row_action, len(actions)) and within(initial.states, states.size))
+        require(all(part.shape == cost.shape for part in parts.values()))
+        typed = partial(_fractions, packed["exact"])
+        rows = first_row, row_action, transitions, cost, parts
+        return MDP(states, actions, *rows, initial, packed["sign"], typed=typed)
+
+    def _states(self, packed: dict[str, Any]) -> StateSpace:
+        if "axes" in packed:
+            axes = _record("State", list(packed["axes"]))(*map(self.array, packed["axes"].values()))
+            return GridStates(axes, packed["kept"] and self.array(packed["kept"]))
+        columns = {name: self.array(column) for name, column in packed["columns"].items()}
+        require(all(len(column) == len(packed["labels"]) for column in columns.values()))
+        sets = {name: self.array(at).tolist() for name, at in packed["sets"].items()}
+        return LabelledStates([self.label(state) for state in packed["labels"]], columns, sets)
+
+
+def fingerprint(model: Model) -> str:
+    """Equal for models with the same labels, numbers and budgets."""
+    if isinstance(model, MDP):
+        return model.fingerprint
+    return " ".join([*(part.fingerprint for part in model.components), repr(model.budgets)])
+
+
+def _record(name: str, fields: list[str]) -> Any:
+    return namedtuple(name if name.isidentifier() else "State", fields, rename=True)
+
+
+def _fractions(texts: list[list[str]] | None) -> Rational:
+    if texts is None:
+        raise TooLargeError("The saved result has no exact numbers. Use the model itself.")
+    pairs = ([text.split("/") for text in column] for column in texts)
+    return Rational(*([Fraction(int(p, 16), int(q, 16)) for p, q in column] for column in pairs))
+
+
+def within(numbers: np.ndarray, count: int) -> bool:
+    return numbers.dtype.kind in "iu" and bool(numbers.min() >= 0 and numbers.max() < count)
+
+
+def require(consistent: Any) -> None:
+    if not consistent:
+        raise InputError("its arrays do not fit together")

@@ -1,0 +1,207 @@
+"""Solving a family of models over a grid of parameters, into one tidy table."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, redirect_stdout, suppress
+from dataclasses import dataclass
+from itertools import product
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdp_core.errors import InputError
+from mdp_core.formats.packing import fingerprint
+from mdp_core.formats.text import PathLike
+from mdp_core.model import Family, require_memory
+from mdp_core.solvers import solve
+from mdp_core.solvers.bracket import Criterion, Stop
+from mdp_core.solvers.policy import same_states
+from mdp_core.sweeps.executor import Executor, Failure
+from mdp_core.sweeps.journal import Journal, Rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Column = str | Callable[[Any], Any]
+Batch = list[tuple[int, dict[str, Any]]]
+_ANSWER = ("lower", "upper", "converged", "states", "iterations")
+_REMARKS = ("warning", "error")
+
+
+def sweep(
+    family: Callable[..., Any],
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    columns: Mapping[str, Column] | None = None,
+    executor: Executor | None = None,
+    resume: PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Solve `family(**point, **fixed)` at every point of `grid`, and return a row for each.
+
+    A column is a function of the solution, or the name of a cost part or state variable to
+    average. A point that fails has its message under `error`. Finished points are kept in the
+    file `resume`, and are not solved again. By default there is a process for each core.
+    `options` go to `solve`.
+    """
+    import pandas as pd
+
+    family = family if isinstance(family, Family) else Family(family)
+    task = _Task(family, dict(fixed or {}), dict(columns or {}), options)
+    axes = _axes(grid, task)
+    points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    journal = None if resume is None else Journal(resume, task.identity(axes, points))
+    rows: Rows = {} if journal is None else dict(journal.rows)
+    batches = _batches(points, len(list(axes.values())[-1]))
+    batches = [left for batch in batches if (left := [p for p in batch if p[0] not in rows])]
+    with ExitStack() as stack:
+        executor = executor or stack.enter_context(Executor(None))
+        while batches:
+            running, batches = batches, []
+            for position, outcome in executor.completed(task, running):
+                batch = running[position]
+                if not isinstance(outcome, Failure):
+                    rows |= outcome
+                    if journal is not None:
+                        journal.add(outcome)
+                elif len(batch) > 1:  # one of them killed the worker: spare the others
+                    batches += [[point] for point in batch]
+                else:
+                    rows[batch[0][0]] = {"converged": False, "error": _message(outcome.error)}
+                if progress is not None:
+                    progress(len(rows), len(points))
+    table = [point | dict.fromkeys(_REMARKS, "") | rows[i] for i, point in enumerate(points)]
+    frame = pd.DataFrame(table, columns=[*axes, *task.headings])
+    return frame.astype({"states": "Int64", "iterations": "Int64"})
+
+
+def _axes(grid: Mapping[str, Iterable[Any]], task: _Task) -> dict[str, list[Any]]:
+    """The grid as lists, once every mistake that would fail all its points is ruled out."""
+    axes = {}
+    for name, values in grid.items():
+        is_list = isinstance(values, Iterable) and not isinstance(values, str)
+        axes[name] = (
+            [v.item() if isinstance(v, np.generic) else v for v in values] if is_list else []
+        )
+        if not axes[name]:
+            raise InputError(f"The grid gives {name} as {values!r}; give a list of values.")
+    if not axes:
+        raise InputError("The grid is empty. Name a parameter and its values.")
+    for names in ([*axes, *task.fixed], [*axes, *task.headings]):
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{twice[0]!r} is named twice, as a parameter or as a column.")
+    try:
+        task.family.signature.bind(**axes, **task.fixed)
+    except TypeError as error:
+        known = ", ".join(task.family.signature.parameters) or "none"
+        raise InputError(f"{task.family.name}: {error}. Its parameters are: {known}.") from None
+    if unknown := set(task.options) - set(inspect.signature(solve).parameters):
+        raise InputError(f"{min(unknown)!r} is not an option of solve. Put parameters in fixed=.")
+    Criterion.of(task.options.get("discount"))
+    count = math.prod(map(len, axes.values()))
+    require_memory(2000 * count, f"A grid of {count:,} points", "Use fewer values")
+    return axes
+
+
+def _batches(points: list[dict[str, Any]], line: int) -> list[Batch]:
+    """Neighbours along the last parameter, each of which starts from the one before.
+
+    The batches depend on the grid alone, so the results do not depend on the workers.
+    """
+    size = min(8, math.ceil(len(points) / 16))
+    numbered = list(enumerate(points))
+    lines = [numbered[first : first + line] for first in range(0, len(points), line)]
+    return [row[first : first + size] for row in lines for first in range(0, line, size)]
+
+
+@dataclass(frozen=True)
+class _Task:
+    family: Family[Any]
+    fixed: dict[str, Any]
+    columns: dict[str, Column]
+    options: dict[str, Any]
+
+    @property
+    def headings(self) -> list[str]:
+        is_average = self.options.get("discount") is None and self.options.get("horizon") is None
+        return ["gain" if is_average else "value", *_ANSWER, *self.columns, *_REMARKS]
+
+    def __call__(self, batch: Batch) -> Rows:
+        rows: Rows = {}
+        previous = None
+        for number, point in batch:
+            row = rows[number] = {"converged": False}
+            with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
+                warnings.simplefilter("always", UserWarning)
+                try:
+                    previous = self._solve(point, previous)
+                    if previous.stop is Stop.INTERRUPTED:  # the solve heard Ctrl-C first
+                        raise KeyboardInterrupt
+                    self._fill(row, previous)
+                except Exception as error:
+                    row["error"], previous = _message(error), None
+            said = (str(w.message) for w in caught if issubclass(w.category, UserWarning))
+            row["warning"] = " ".join(dict.fromkeys(said))
+        return rows
+
+    def _solve(self, point: dict[str, Any], previous: Any) -> Any:
+        model = self.family(**point, **self.fixed)
+        can_start = self.options.get("horizon") is None and previous and previous.converged
+        if can_start and same_states(previous.model.states, model.states):
+            return solve(model, **({"start": previous} | self.options))
+        return solve(model, **self.options)
+
+    def _fill(self, row: dict[str, Any], solution: Any) -> None:
+        for name in (self.headings[0], "lower", "upper", "converged", "iterations"):
+            row[name] = _plain(getattr(solution, name, None))
+        row["states"] = solution.model.n_states
+        faults = []
+        for name, column in self.columns.items():
+            try:
+                row[name] = _plain(
+                    column(solution) if callable(column) else solution.average(column)
+                )
+            except Exception as error:
+                faults.append(f"Column {name}: {_message(error)}")
+        row["error"] = " ".join(faults)
+
+    def identity(self, axes: Mapping[str, Any], points: Sequence[dict[str, Any]]) -> str:
+        """Changes with the settings, the source of the functions, and the first model's numbers."""
+        functions = [self.family.function, *self.columns.values()]
+        facts = [axes, self.fixed, self.options, list(self.columns), *map(_source, functions)]
+        for point in points[:3]:
+            with suppress(Exception), redirect_stdout(sys.stderr):
+                facts.append(fingerprint(self.family(**point, **self.fixed)))
+                break
+        with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+            return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _source(function: Any) -> str:
+    try:
+        return function if isinstance(function, str) else inspect.getsource(function)
+    except (OSError, TypeError):
+        return getattr(function, "__qualname__", type(function).__name__)
+
+
+def _plain(value: Any) -> Any:
+    """A cell as JSON can hold it, so that a resumed sweep equals one that was not stopped."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, int | str):
+        return value
+    return float(value) if isinstance(value, Real) else str(value)
+
+
+def _message(error: BaseException) -> str:
+    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return " ".join([text, *getattr(error, "__notes__", ())]).replace("\n", " ")

@@ -1,0 +1,1 @@
+"""Textbook problems whose optimal policies have a known structure."""

@@ -1,0 +1,195 @@
+"""The known structure of each classic, as claims."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from mdp_core.bandits import whittle_indices
+from mdp_core.model import Number
+from mdp_core.solvers import solve
+from mdp_models.classics.inventory import Shelf, inventory
+from mdp_models.classics.queues import admission, routing, service_rate, slow_server
+from mdp_models.classics.replacement import replacement
+from mdp_models.classics.sensors import Sighting, belief, energy_harvesting, gilbert_elliott
+from mdp_verify import (
+    Between,
+    Claim,
+    Integers,
+    Lists,
+    Verdict,
+    equal,
+    indexable,
+    monotone_policy,
+    policy_satisfies,
+    threshold,
+)
+
+
+def order_up_to(demand: Number, order_cost: Number, backlog: Number) -> Verdict:
+    solution = solve(inventory(demand, order_cost, 1, backlog, cap=22))
+    level = solution.policy[Shelf(-1)]
+    reorder = max(s.stock for s, after in solution.policy.items() if after > s.stock)
+    return policy_satisfies(
+        solution,
+        lambda s, after: after == (level if s.stock <= reorder else s.stock),
+        where=lambda s: s.stock <= level,
+        truncation=False,  # the predicate holds this instance's own s and S
+    )
+
+
+def control_limit(wearing: Number, price: Number) -> Verdict:
+    return threshold(solve(replacement(wearing, 1, price)), "replace")
+
+
+def admit_below_threshold(arrival: Number, reward: Number) -> Verdict:
+    return threshold(solve(admission(arrival, 1, reward)), "reject")
+
+
+def faster_when_longer(arrival: Number, effort: Sequence[Number]) -> Verdict:
+    # Near a full buffer it pays to slow down, and let arrivals be lost.
+    solution = solve(service_rate(arrival, effort=effort))
+    return monotone_policy(solution, where=lambda s: s.jobs <= 30)
+
+
+def switching_curve(arrival: Number, slower: Number) -> Iterator[Verdict]:
+    solution = solve(routing(arrival, (1, slower), cap=14))
+    for queue, along in (("second", "first"), ("first", "second")):
+        yield threshold(solution, queue, along, where=lambda s: sum(s) <= 8)
+
+
+def shortest_queue(arrival: Number) -> Verdict:
+    solution = solve(routing(arrival, (1, 1), cap=14))
+    return policy_satisfies(
+        solution, lambda s, queue: getattr(s, queue) == min(s), where=lambda s: sum(s) <= 8
+    )
+
+
+def slow_server_threshold(arrival: Number, slow: Number) -> Verdict:
+    solution = solve(slow_server(arrival, 1, slow))
+    return threshold(solution, "use slow", "jobs", where=lambda s: s.jobs <= 25)
+
+
+def send_when_old(harvest: Number, success: Number, capacity: int) -> Verdict:
+    return threshold(solve(energy_harvesting(harvest, success, capacity, cap=30)), "send", "age")
+
+
+def belief_index(now: Number, stay_good: Number, turn_good: Number) -> Number:
+    """The Whittle index at belief `now`, for a channel with memory: stay_good > turn_good."""
+    if now >= turn_good / (1 - stay_good + turn_good):
+        return now / (1 - stay_good + now)
+    waits, after = 0, turn_good
+    while after <= now:
+        waits, after = waits + 1, turn_good + after * (stay_good - turn_good)
+    drift = now - (turn_good + now * (stay_good - turn_good))
+    return (drift * (waits + 1) + after) / (1 - stay_good + drift * waits + after)
+
+
+def index_formula(turn_good: Number, memory: Number) -> Iterator[Verdict | bool]:
+    rates = turn_good + memory, turn_good
+    indices = whittle_indices(gilbert_elliott(*rates))
+    recent = [Sighting(good, slots) for good in (0, 1) for slots in range(1, 6)]
+    yield equal({s: indices[s] for s in recent}, lambda s: belief_index(belief(s, *rates), *rates))
+    yield all(
+        indices[s] < indices[t]
+        for s, t in pairwise(sorted(recent, key=lambda s: belief(s, *rates)))
+    )
+
+
+def belief_arm_indexable(stay_good: Number, turn_good: Number) -> Verdict:
+    return indexable(gilbert_elliott(stay_good, turn_good, cap=8))
+
+
+def _claim(statement: str, source: str, check: object, **domain: object) -> Claim:
+    assert callable(check)
+    return Claim(statement, source=source, check=check, domain=domain, instances=10)
+
+
+CLAIMS_OF = {
+    "inventory": [
+        _claim(
+            "It is optimal to order up to S when the stock is s or less, and otherwise nothing.",
+            "Scarf, (s, S) policy",
+            order_up_to,
+            demand=Between(1, 4),
+            order_cost=Between(1, 20),
+            backlog=Between(2, 10),
+        )
+    ],
+    "replacement": [
+        _claim(
+            "It is optimal to replace the machine once its wear reaches a limit.",
+            "Derman, control limit",
+            control_limit,
+            wearing=Between(0.1, 1),
+            price=Between(1, 80),
+        )
+    ],
+    "admission": [
+        _claim(
+            "It is optimal to admit a job exactly when the queue is below a threshold.",
+            "Naor, admission threshold",
+            admit_below_threshold,
+            arrival=Between(0.2, 2),
+            reward=Between(2, 25),
+        )
+    ],
+    "service-rate": [
+        _claim(
+            "The optimal service rate never falls as the queue grows.",
+            "Crabill, monotone rate",
+            faster_when_longer,
+            arrival=Between(0.2, 1.5),
+            effort=Lists(Between(0, 15), 3, ascending=True),
+        )
+    ],
+    "routing": [
+        _claim(
+            "The optimal routing has a monotone switching curve.",
+            "Hajek, switching curve",
+            switching_curve,
+            arrival=Between(0.2, 0.8),
+            slower=Between(0.4, 1),
+        ),
+        _claim(
+            "With equal servers, it is optimal to join the shorter queue.",
+            "Winston, shortest queue",
+            shortest_queue,
+            arrival=Between(0.2, 1.2),
+        ),
+    ],
+    "slow-server": [
+        _claim(
+            "It is optimal to use the slow server exactly when the queue reaches a threshold.",
+            "Lin and Kumar, slow-server threshold",
+            slow_server_threshold,
+            arrival=Between(0.1, 0.8),
+            slow=Between(0.1, 1),
+        )
+    ],
+    "energy-harvesting": [
+        _claim(
+            "At each battery level, it is optimal to send once the age reaches a threshold.",
+            "Energy harvesting, age threshold",
+            send_when_old,
+            harvest=Between(0.2, 0.9),
+            success=Between(0.5, 1),
+            capacity=Integers(1, 4),
+        )
+    ],
+    "gilbert-elliott": [
+        _claim(
+            "The belief arm is indexable.",
+            "Liu and Zhao, indexability",
+            belief_arm_indexable,
+            stay_good=Between(0.1, 0.9),
+            turn_good=Between(0.1, 0.9),
+        ),
+        _claim(
+            "With positive memory, the index has a closed form that rises with the belief.",
+            "Liu and Zhao, index",
+            index_formula,
+            turn_good=Between(0.1, 0.3),
+            memory=Between(0.2, 0.6),
+        ),
+    ],
+}
+CLAIMS = [claim for claims in CLAIMS_OF.values() for claim in claims]

@@ -1,0 +1,54 @@
+"""A sensor that lives on harvested energy, and a channel that is seen only when it is used."""
+
+from typing import NamedTuple
+
+from mdp_core.model import MDP, Number, Outcomes, build, family
+
+
+class Sensor(NamedTuple):
+    age: int
+    battery: int
+
+
+class Sighting(NamedTuple):
+    good: int  # the channel's state when it was last seen
+    slots: int  # since then
+
+
+@family(caps={"age": "cap"})
+def energy_harvesting(
+    harvest: Number = 0.3, success: Number = 0.8, capacity: int = 5, cap: int = 60
+) -> MDP:
+    """An update spends a unit of energy; one arrives with chance `harvest`. The cost is age."""
+
+    def step(s: Sensor, action: str) -> Outcomes[Sensor]:
+        sends = action == "send"
+        for chance, gained in ((harvest, 1), (1 - harvest, 0)):
+            battery = min(s.battery - sends + gained, capacity)
+            yield chance * success * sends, Sensor(1, battery), s.age
+            yield chance * (1 - success * sends), Sensor(min(s.age + 1, cap), battery), s.age
+
+    return build(Sensor(1, 0), lambda s: ["wait", "send"] if s.battery else ["wait"], step)
+
+
+def belief(s: Sighting, stay_good: Number, turn_good: Number) -> Number:
+    """The probability that the channel is good now."""
+    steady = turn_good / (1 - stay_good + turn_good)
+    return steady + (s.good - steady) * (stay_good - turn_good) ** s.slots
+
+
+@family(caps={"slots": "cap"})
+def gilbert_elliott(
+    stay_good: Number = 0.8, turn_good: Number = 0.2, charge: Number = 0, cap: int = 40
+) -> MDP:
+    """An arm: using the channel costs `charge`, shows its state, and earns 1 if it is good."""
+
+    def step(s: Sighting, action: str) -> Outcomes[Sighting]:
+        if action == "passive":
+            yield 1, Sighting(s.good, min(s.slots + 1, cap)), 0
+        else:
+            good = belief(s, stay_good, turn_good)
+            yield good, Sighting(1, 1), 1 - charge
+            yield 1 - good, Sighting(0, 1), -charge
+
+    return build(Sighting(1, 1), ["passive", "active"], step, rewards=True)

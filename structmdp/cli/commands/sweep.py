@@ -1,0 +1,147 @@
+"""`structmdp sweep`: solve over a grid of parameters."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from structmdp.cli.options import DiscountOption, JsonOption, ModelArgument, ParamsOption, SetOption
+
+_MOST_STEPS = 1_000_000
+
+
+def command(
+    model: ModelArgument,
+    over: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME=VALUES",
+            help="A parameter's values: 1,2,5 or START:STOP:STEP; repeatable.",
+        ),
+    ],
+    sets: SetOption = None,
+    params: ParamsOption = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A cost part or variable to average, or file.py:function of the solution.",
+        ),
+    ] = None,
+    discount: DiscountOption = None,
+    tol: Annotated[float, typer.Option(metavar="T", help="Relative width of each bracket.")] = 1e-8,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The table, as .csv or .tex. Lets the sweep resume."),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Plot against the first --over.")
+    ] = None,
+    y: Annotated[
+        str | None, typer.Option("--y", metavar="COLUMN", help="What to plot; else the gain.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes; else one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Solve over a grid of parameters, into one table and a plot."""
+    from mdp_core.formats.tables import require_table_suffix, write_table
+    from mdp_core.sweeps import Executor
+    from mdp_core.sweeps.grid import sweep
+    from mdp_figures import save, sweep_plot
+    from mdp_figures.style import figure_format
+    from structmdp.cli.loading import load_family, load_params
+    from structmdp.cli.output import print_json, print_table, progress_bar
+
+    if out is not None:
+        require_table_suffix(out)
+    if plot is not None:
+        figure_format(plot)
+    family, grid, columns = load_family(model), _grid(over), _columns(column or [])
+    fixed = {name: v for name, v in load_params(sets, params).items() if name not in grid}
+    for name, default in family.defaults.items():
+        if type(default) in (list, tuple) and not isinstance(fixed.get(name, []), list):
+            fixed[name] = [fixed[name]]  # a list of one has no comma to show it
+    journal = out and out.with_name(f"{out.name}.progress")
+    try:
+        with Executor(workers, scheduler=scheduler) as executor, progress_bar("Sweeping") as update:
+            table = sweep(
+                family,
+                grid,
+                fixed=fixed,
+                columns=columns,
+                executor=executor,
+                resume=journal,
+                progress=lambda done, total: update(done / total, f"{done} of {total} points"),
+                discount=discount,
+                tol=tol,
+            )
+    except KeyboardInterrupt:
+        advice = "Run the same command to resume." if out else "With --out, a sweep can resume."
+        print(f"Stopped. {advice}", file=sys.stderr)
+        raise typer.Exit(130) from None
+
+    cells = table.astype(object).where(table.notna(), None)
+    if out is not None:
+        write_table(out, list(cells.columns), cells.to_numpy().tolist())
+    if as_json:
+        print_json(cells.to_dict("records"))
+    else:
+        shown = [name for name in cells if name not in ("warning", "error") or cells[name].any()]
+        print_table(shown, cells[shown].to_numpy().tolist())
+    if plot is not None:
+        save(sweep_plot(table, y=y), plot)
+    if journal is not None:
+        journal.unlink(missing_ok=True)
+    if cells["error"].any() or not cells["converged"].all():
+        raise typer.Exit(1)
+
+
+def _columns(names: list[str]) -> dict[str, Any]:
+    from structmdp.cli.loading import is_function, load_function
+
+    return {
+        name.rpartition(":")[2] if is_function(name) else f"mean_{name}": (
+            load_function(name) if is_function(name) else name
+        )
+        for name in names
+    }
+
+
+def _grid(settings: list[str]) -> dict[str, list[Any]]:
+    from mdp_core.errors import InputError
+    from mdp_core.formats import parse_value
+    from structmdp.cli.loading import split_setting
+
+    grid = {}
+    for setting in settings:
+        name, text = split_setting(setting, "--over")
+        if name in grid:
+            raise InputError(f"--over names {name} twice. List its values once.")
+        values = _steps(text) if ":" in text and "{" not in text else parse_value(text)
+        grid[name] = values if isinstance(values, list) else [values]
+    return grid
+
+
+def _steps(text: str) -> list[Any]:
+    """START:STOP or START:STOP:STEP, both ends included, counted exactly."""
+    from mdp_core.errors import InputError
+    from mdp_core.formats.numbers import parse_number
+
+    pieces = [*text.split(":"), "1"][: max(3, text.count(":") + 1)]
+    numbers = [number for piece in pieces if (number := parse_number(piece)) is not None]
+    if len(pieces) != 3 or len(numbers) != 3 or numbers[2] == 0:
+        raise InputError(f"Cannot read the range {text!r}. Write START:STOP:STEP, as in 0:1:0.25.")
+    start, stop, step = numbers
+    count = (stop - start) // step + 1
+    if not 0 < count <= _MOST_STEPS:
+        raise InputError(
+            f"The range {text} has {max(count, 0):,} values; give 1 to {_MOST_STEPS:,}."
+        )
+    kind = int if start.denominator == step.denominator == 1 else float
+    return [kind(start + k * step) for k in range(count)]

@@ -1,0 +1,99 @@
+import csv
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import structmdp as sm
+
+MACHINE = Path(__file__).parents[2] / "models" / "examples" / "machine.csv"
+BROKEN_MATHS = r"_$\nosuch{$"
+
+
+class Cell(NamedTuple):
+    x: int
+    y: int
+    mode: str
+
+
+@pytest.fixture(scope="module")
+def solution():
+    """Take the first action where x < y if the mode is "on", and where x > y if not."""
+
+    def step(s, action):
+        cost = {"on": (s.x, s.y), "off": (s.y, s.x)}[s.mode][action == "b"]
+        return [(1, Cell(0, 0, "on"), cost)]
+
+    cells = [Cell(x, y, m) for x in range(4) for y in range(3) for m in ("on", "off") if x + y < 5]
+    yield sm.solve(sm.build(cells[0], [BROKEN_MATHS, "b"], step, states=cells))
+    pyplot.close("all")
+
+
+def test_cells_ties_and_gaps(solution):
+    grid = sm.figures.policy_grid(solution)
+
+    assert (grid.xlabel, grid.ylabel, grid.title) == ("x", "y", "mode = on")
+    assert grid.cells.tolist() == [[0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, -1]]
+    assert np.array_equal(grid.marked, np.eye(3, 4))
+
+
+def test_any_two_variables_with_the_others_fixed(solution):
+    grid = sm.figures.policy_grid(solution, "mode", "x", {"y": "2"})
+
+    assert (grid.xs, grid.ys) == (["on", "off"], [0, 1, 2])
+    assert grid.cells.tolist() == [[0, 1], [0, 1], [0, 0]]
+
+
+@pytest.mark.parametrize("suffix", ["png", "pdf", "svg"])
+def test_labels_stay_text_and_saving_is_repeatable(solution, tmp_path, suffix):
+    for name in "ab":
+        ax = sm.figures.policy_map(solution)
+        sm.figures.save(ax, tmp_path / f"{name}.{suffix}")
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+
+    assert legend[0].replace(r"\$", "$") == BROKEN_MATHS
+    assert [text.partition(":")[0] for text in legend[1:]] == ["b", "tie", "no such state"]
+    assert (tmp_path / f"a.{suffix}").read_bytes() == (tmp_path / f"b.{suffix}").read_bytes()
+
+
+def test_a_randomised_policy_is_marked(solution):
+    mixed = sm.evaluate(solution.model, lambda s: {"b": 0.7, BROKEN_MATHS: 0.3} if s.x else "b")
+    grid = sm.figures.policy_grid(mixed)
+
+    assert grid.marked[0].tolist() == [False, True, True, True]
+    assert grid.mark.startswith("randomises")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"x": "z"}, "x, y, mode"), ({"x": "x", "y": "x"}, "once"), ({"fixed": {"y": 7}}, "0, 1, 2")],
+)
+def test_a_wrong_variable_is_named(solution, options, cause):
+    with pytest.raises(sm.InputError, match=cause):
+        sm.figures.policy_grid(solution, **options)
+
+
+def test_a_csvs_named_variables_and_costs_work_with_check_and_plots(cli, tmp_path):
+    found = cli("check", MACHINE, "--json").json
+    drawn = cli("solve", MACHINE, "--plot", tmp_path / "p.png", "--x", "wear")
+
+    assert any("wear" in r["property"] and "repair" in r["property"] for r in found)
+    assert drawn.exit_code == 0
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert sm.solve(sm.read_model(MACHINE)).average("repair") == pytest.approx(9 / 6.5)
+
+
+def test_a_paper_figure_is_written_with_its_data(solution, tmp_path):
+    figures = sm.figures
+    kinds = ["line", "step", "points", "reference"]
+    series = [figures.Series(f"={kind}", [1, 2], [3, 4], [2, 3], [4, 5], kind) for kind in kinds]
+    bars = figures.Curves("x", "y", [figures.Series("n", ["a", "b"], [1, 2], kind="bars")])
+    panels = [figures.Curves("x", "y", series, title="A"), bars, figures.policy_grid(solution)]
+    paths = figures.PaperFigure("fig1", BROKEN_MATHS, lambda quick: panels).write(tmp_path)
+    rows = list(csv.reader(paths[2].read_text().splitlines()))
+
+    assert [path.name for path in paths] == ["fig1.png", "fig1.pdf", "fig1.csv"]
+    assert rows[1] == ["A", "'=line", "1", "3", "2", "4"]
+    assert len(rows) == 1 + 8 + 2 + 11
