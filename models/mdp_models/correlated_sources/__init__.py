@@ -1,0 +1,1 @@
+"""Tong, Fu and Han, Age-of-Information Oriented Scheduling for Multichannel IoT Systems."""

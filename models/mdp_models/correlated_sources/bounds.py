@@ -1,0 +1,92 @@
+"""What brackets the real-valued problem: rounding, the Lagrangian dual, and a short horizon."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from mdp_core.solvers import solve
+from mdp_models.correlated_sources.model import Network, Rounded, older
+
+
+def real_optimum(model: Rounded) -> tuple[float, float]:
+    """A bracket on the optimal gain with real ages.
+
+    Rounding down can only help, which gives the lower end. The upper end is what the rounded
+    model's optimal policy pays in true ages, when it is run on rounded ones.
+    """
+    solution, network = solve(model), model.network
+    shares = np.asarray(solution.stationary)
+    visited = np.flatnonzero(shares > 0)
+    place = {model.states[s]: k for k, s in enumerate(visited)}
+    moves = [
+        (place[target], k, chance, *residuals)
+        for state, k in place.items()
+        for chance, residuals in network.outcomes(solution.policy[state])
+        if (target := model.rounding(older(state.age, residuals))) in place
+    ]
+    target, source, chance, *by_source = np.array(moves, dtype=float).T
+    ends, size = (target.astype(int), source.astype(int)), len(place)
+    upper = 0.0
+    for residual in by_source:
+        # x(s) = E[true age; rounded state s] is carried along each move, and gains 1.
+        carried = sparse.csc_array((chance * residual, ends), shape=(size, size))
+        if carried.sum(axis=0).min() > 1 - 1e-12:  # this source is never refreshed
+            return solution.lower, math.inf
+        upper += spsolve(sparse.eye_array(size, format="csc") - carried, shares[visited]).sum()
+    return solution.lower, float(upper)
+
+
+def threshold_gain(first: Any, p: Any, a: Any, m: Any) -> Any:
+    """The true J of an arm that sends from slot `first` after each delivery, and gets m to rest."""
+    rests = first - 1
+    if np.all(a == 1):
+        age, waited = first, first * rests / 2
+    else:
+        age = (1 - a**first) / (1 - a)
+        waited = (first - age) / (1 - a)
+    return (waited - m * rests + (age + (1 - p) / p) / (1 - a * (1 - p))) / (rests + 1 / p)
+
+
+def dual(success: np.ndarray, residual: np.ndarray, channels: int) -> tuple[float, float]:
+    """(33) with the true J*: the multiplier m*, and the lower bound Γ(m*) on the decoupled arms."""
+    p, a = success[:, None], np.minimum(residual, 1 - 1e-5)[:, None]
+    # Thresholds reach far enough for a source to take a tenth of its fair share of a channel.
+    first = np.arange(1, 20 + 10 * (1 / success).sum() / channels)
+    free, resting = threshold_gain(first, p, a, 0), (first - 1) / (first - 1 + 1 / p)
+    free, resting = np.hstack([free, 1 / (1 - a)]), np.hstack([resting, np.ones_like(a)])
+    spare, each = success.size - channels, np.arange(success.size)
+    low, high = 0.0, float((p * a / (1 - a) ** 2).max())
+    while high - low > 1e-7 * (1 + low):
+        m = (low + high) / 2
+        rest = resting[each, (free - m * resting).argmin(axis=1)].sum()
+        low, high = (m, high) if rest < spare else (low, m)
+    return low, float((free - low * resting).min(axis=1).sum() + low * spare)
+
+
+def horizon_optimum(network: Network, horizon: int) -> float:
+    """The least expected sum of the ages in `horizon` slots, without storing the tree."""
+    moves = [list(network.outcomes(schedule)) for schedule in network.schedules()]
+    branches = list(dict.fromkeys(shares for outcomes in moves for _, shares in outcomes))
+    chances = np.zeros((len(moves), len(branches)))
+    for row, outcomes in zip(chances, moves, strict=True):
+        for chance, shares in outcomes:
+            row[branches.index(shares)] += chance
+    residuals = np.array(branches, dtype=float).T[:, :, None]
+    expected = chances @ residuals[:, :, 0].T
+
+    def value(ages: np.ndarray, left: int) -> np.ndarray:
+        """`ages` has a row for each source and a column for each node."""
+        if left == 1:
+            return ages.sum(axis=0)
+        if left == 2:
+            return len(ages) + ((1 + expected) @ ages).min(axis=0)
+        if ages.shape[1] > 1500:  # so that each level stays in cache
+            return np.concatenate([value(half, left) for half in np.array_split(ages, 2, axis=1)])
+        children = (1 + ages[:, None, :] * residuals).reshape(len(ages), -1)
+        later = value(children, left - 1).reshape(len(branches), -1)
+        return ages.sum(axis=0) + (chances @ later).min(axis=0)
+
+    return float(value(np.ones((len(network.sources), 1)), horizon)[0])
