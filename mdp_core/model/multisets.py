@@ -121,7 +121,9 @@ def _numbers(ranking: Ranking, states: Ints, out: Ints) -> None:
 
 
 @njit(cache=True)
-def _permuted_actions(twin: Ints, table: Ints, states: Ints, actions: Ints, to_sorted: bool) -> Ints:
+def _permuted_actions(
+    twin: Ints, table: Ints, states: Ints, actions: Ints, to_sorted: bool
+) -> Ints:
     """Carry joint actions from each state to its sorted form, or back."""
     out = np.empty(len(states), dtype=np.int64)
     for s in range(len(states)):
@@ -149,7 +151,9 @@ class Multisets(StateSpace):
     def __init__(self, model: Coupled):
         self.model = model
         groups = defaultdict(list)
-        sizes = Counter((part.n_states, part.transitions.nnz, part.cost.sum()) for part in model.components)
+        sizes = Counter(
+            (part.n_states, part.transitions.nnz, part.cost.sum()) for part in model.components
+        )
         for k, part in enumerate(model.components):
             alone = sizes[part.n_states, part.transitions.nnz, part.cost.sum()] == 1
             groups[k if alone else part.fingerprint].append(k)
@@ -250,7 +254,11 @@ class Multisets(StateSpace):
         index = index_type(outcomes)
         costs = np.array([model.stacked_costs(part) for part in (None, *model.parts)])
         row_action, paid = np.empty(rows, dtype=np.int32), np.zeros((len(costs), rows))
-        indptr, target, chance = np.zeros(rows + 1, index), np.empty(outcomes, index), np.empty(outcomes)
+        indptr, target, chance = (
+            np.zeros(rows + 1, index),
+            np.empty(outcomes, index),
+            np.empty(outcomes),
+        )
         inputs = self._stack, self.ranking, model.action_table, states, firsts, costs
         outputs = row_action, indptr, target, chance, paid
         in_parallel(lambda *run: _fill(*run, *inputs, *outputs), self.size, 10 * outcomes)
@@ -259,7 +267,9 @@ class Multisets(StateSpace):
         parts = dict(zip(model.parts, paid[1:], strict=True))
         first_row = firsts[:, 0].astype(index)
         start = self._initial(model.components)
-        return MDP(self, model.actions, first_row, row_action, matrix, paid[0], parts, start, model.sign)
+        return MDP(
+            self, model.actions, first_row, row_action, matrix, paid[0], parts, start, model.sign
+        )
 
     def _initial(self, components: Sequence[MDP]) -> Initial:
         """Add the components one at a time, merging permutations as they appear."""

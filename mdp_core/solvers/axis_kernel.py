@@ -10,7 +10,16 @@ import numpy as np
 from numba import njit, uint64
 
 from mdp_core.model.numbers import Ints, Vector
-from mdp_core.solvers.simd import WIDTH, floats, load, minimum, multiply_add, splat, store, transpose
+from mdp_core.solvers.simd import (
+    WIDTH,
+    floats,
+    load,
+    minimum,
+    multiply_add,
+    splat,
+    store,
+    transpose,
+)
 
 # Fused multiply-adds round less than the bracket allows for; nothing else is relaxed.
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": {"contract"}, "_nrt": False}

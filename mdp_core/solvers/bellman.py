@@ -37,11 +37,11 @@ class Bellman(Decisions, Protocol):
 
 
 class SparseBellman(OneBlock):
-    def __init__(self, mdp: MDP, criterion: Criterion):
-        super().__init__(Choices.of(mdp))
-        self.n_states, self.initial, self.criterion = mdp.n_states, mdp.initial, criterion
-        self.chosen = np.zeros(mdp.n_states, dtype=np.int64)
-        self._action_type = action_type(mdp.n_actions)
+    def __init__(self, rows: Choices, n_actions: int, initial: Initial, criterion: Criterion):
+        super().__init__(rows)
+        self.n_states, self.initial, self.criterion = rows.n_states, initial, criterion
+        self.chosen = np.zeros(rows.n_states, dtype=np.int64)
+        self._action_type = action_type(n_actions)
 
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
         return row_kernels.backup(self.rows, self.criterion, h, out, self.chosen)
@@ -94,5 +94,5 @@ def can_flatten(model: Coupled, n_states: int | None = None) -> bool:
 
 def bellman(model: Model, criterion: Criterion) -> Bellman:
     if isinstance(model, MDP):
-        return SparseBellman(model, criterion)
+        return SparseBellman(Choices.of(model), model.n_actions, model.initial, criterion)
     return CoupledBellman(model, criterion)

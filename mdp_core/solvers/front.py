@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import count
 from numbers import Integral, Real
 from typing import Any
@@ -13,12 +14,10 @@ from mdp_core.errors import AccuracyWarning, InputError
 from mdp_core.model import MDP, Coupled, Model
 from mdp_core.model.numbers import Ints, Vector
 from mdp_core.solvers import methods
-from mdp_core.solvers.bracket import Bracket, Criterion, Estimate, Goal, Progress, Stop
-from mdp_core.solvers.certificate import certify
+from mdp_core.solvers.bracket import Bracket, Criterion, Goal, Progress
 from mdp_core.solvers.horizon import Stages
 from mdp_core.solvers.poisson import Chain
 from mdp_core.solvers.policy import as_table, same_labels, same_states
-from mdp_core.solvers.rows import Choices
 from mdp_core.solvers.solution import Evaluation, Solution
 from mdp_core.solvers.symmetric import lift, lumped_start, worthwhile_multisets
 
@@ -90,11 +89,7 @@ def evaluate(
     methods.require_room(_require_model(model), "policy-iteration")
     table = as_table(model, policy).table
     chain, cost = Chain(model.chain(table), criterion), model.policy_cost(table)
-    gains, h = chain.solve(cost)
-    rows = Choices.of_chain(chain.transitions, cost)
-    bracket = certify(rows, rows.row_action, h, criterion, model.initial, tol)
-    stop = Stop.CONVERGED if bracket.converged(tol) else Stop.ROUNDING
-    estimate = Estimate(h, table, bracket, 1, stop, "poisson", None if criterion.leak else gains)
+    estimate = replace(methods.evaluate_chain(chain, cost, model.initial, tol), policy=table)
     evaluation = Evaluation(model, None if discount is None else criterion.factor, estimate)
     if not criterion.leak:
         evaluation.chain = chain

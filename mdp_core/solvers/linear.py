@@ -39,15 +39,19 @@ class LinearSystem:
         self.direct = self._width <= 3 * np.sqrt(n)  # a chain or a plane, not a random graph
         self._factors: Any = None
 
-    def solve(self, b: Vector, transposed: bool = False) -> Vector:
-        """The solution; nan if the matrix is singular in floating point."""
+    def solve(self, b: Vector, reduction: float = 0, *, transposed: bool = False) -> Vector:
+        """The solution; nan if the matrix is singular in floating point.
+
+        Krylov steps may stop at this `reduction` of the residual.
+        """
         from scipy.sparse.linalg import splu
 
         scale = np.abs(b).max(initial=0)
         if not 0 < scale < np.inf:
             return b * 0
         if not self.direct:
-            x = self._krylov(self.matrix.T if transposed else self.matrix, b / scale)
+            matrix = self.matrix.T if transposed else self.matrix
+            x = self._krylov(matrix, b / scale, min(max(reduction, _KRYLOV_REDUCTION), 1e-3))
             if x is not None:
                 return x * scale
             self.direct = True
@@ -58,7 +62,7 @@ class LinearSystem:
                 return np.full(len(b), np.nan)
         return self._factors.solve(b, "T" if transposed else "N")
 
-    def _krylov(self, matrix: Any, b: Vector) -> Vector | None:
+    def _krylov(self, matrix: Any, b: Vector, rtol: float) -> Vector | None:
         """None if iteration crawls and LU is affordable after all."""
         from scipy.sparse.linalg import bicgstab, lgmres
 
@@ -71,8 +75,8 @@ class LinearSystem:
             return float(np.linalg.norm(b - matrix @ x) / np.linalg.norm(b))
 
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            x = bicgstab(matrix, b, rtol=_KRYLOV_REDUCTION, maxiter=min(steps, 500))[0]
-            if not left(x) < 1e-6:  # it breaks down on nearly deterministic chains
+            x = bicgstab(matrix, b, rtol=rtol, maxiter=min(steps, 500))[0]
+            if not left(x) < max(1e-6, 2 * rtol):  # it breaks down on nearly deterministic chains
                 start = x if left(x) < 1 else None
-                x = lgmres(matrix, b, start, rtol=_KRYLOV_REDUCTION, maxiter=steps // 20)[0]
-        return None if can_factor and not left(x) < 1e-4 else x
+                x = lgmres(matrix, b, start, rtol=rtol, maxiter=steps // 20)[0]
+        return None if can_factor and not left(x) < max(1e-4, 2 * rtol) else x

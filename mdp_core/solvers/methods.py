@@ -5,21 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from mdp_core.errors import InputError
-from mdp_core.model import MDP, Coupled, Model, fits_in_memory, require_memory
+from mdp_core.model import MDP, Coupled, Initial, Model, fits_in_memory, require_memory
 from mdp_core.model.coupled import USE_INDICES
 from mdp_core.model.limits import count_text
 from mdp_core.model.numbers import Ints, Vector
 from mdp_core.solvers import anderson
 from mdp_core.solvers.bellman import Bellman, SparseBellman, bellman, can_flatten
 from mdp_core.solvers.bracket import Estimate, Goal, Stop
+from mdp_core.solvers.certificate import certify
 from mdp_core.solvers.graph import joint_reachable
 from mdp_core.solvers.iteration import Step, damped_step, iterate
-from mdp_core.solvers.modified import PolicySweeps
+from mdp_core.solvers.modified import modified_policy_iteration
+from mdp_core.solvers.poisson import Chain
 from mdp_core.solvers.policy_iteration import policy_iteration
+from mdp_core.solvers.rows import Choices
 
 METHODS = ("auto", "rvi", "policy-iteration", "lp")
 _SMALL = 400  # states, up to which policy iteration is always quick
 _SWEEPS_BEFORE_POLICY_ITERATION = 1500
+_SWEPT_CHAIN = 20_000  # states
 _HISTORY_BYTES = 3 * 10**9  # past this, deeper acceleration is not worth its memory
 
 
@@ -88,10 +92,7 @@ def _by_lp(operator: Bellman, goal: Goal, h: Vector) -> Estimate:
 
 def _by_sweeps(model: Model, operator: Bellman, method: str, goal: Goal, h: Vector) -> Estimate:
     if isinstance(operator, SparseBellman) and method == "auto":
-        name = "modified policy iteration"
-        return iterate(
-            operator, h, PolicySweeps(operator), goal, method=name, first_look=6, patience=40
-        )
+        return modified_policy_iteration(operator, h, goal)
     first_look, patience = 128, 20 * _SWEEPS_BEFORE_POLICY_ITERATION
     if isinstance(model, Coupled):
         first_look = max(first_look, 4 * max(model.shape))  # news crosses an axis a step a sweep
@@ -140,3 +141,20 @@ def _finish(model: Model, first: Estimate, goal: Goal) -> Estimate | None:
     return replace(
         part, h=h, policy=policy, gains=gains, method=f"{part.method} on reachable states"
     )
+
+
+def evaluate_chain(chain: Chain, cost: Vector, initial: Initial, tol: float) -> Estimate:
+    """One policy's values: by sweeps if the chain is large and they suffice, else by solving."""
+    rows, goal = Choices.of_chain(chain.transitions, cost), Goal(chain.criterion, tol)
+    if rows.n_states > _SWEPT_CHAIN:
+        operator = SparseBellman(rows, 1, initial, goal.criterion)
+        swept = modified_policy_iteration(operator, np.zeros(rows.n_states), goal)
+        if swept.stop is Stop.INTERRUPTED:
+            raise KeyboardInterrupt
+        if swept.stop is Stop.CONVERGED:
+            return swept
+    gains, h = chain.solve(cost)
+    bracket = certify(rows, rows.row_action, h, goal.criterion, initial, tol)
+    stop = Stop.CONVERGED if bracket.converged(tol) else Stop.ROUNDING
+    own_gains = None if goal.criterion.leak else gains
+    return Estimate(h, rows.row_action, bracket, 1, stop, "poisson", own_gains)

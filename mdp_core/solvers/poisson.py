@@ -72,7 +72,7 @@ class Chain:
     def _transient(self) -> LinearSystem:
         block = self._block(self._open)
         system, leaving = LinearSystem(block), block.diagonal()
-        moves = system.solve(leaving)
+        moves = system.solve(leaving, 1e-4)
         if not (moves.min() > 0.5 and moves.max() < _LONGEST_STAY):
             # Cutting the stay short keeps the signs that policy iteration needs to move on.
             self.accurate = False
@@ -84,10 +84,10 @@ class Chain:
         x: Vector,
         at: Ints | slice,
         cost: Callable[[], Vector],
-        correct: Callable[[Vector], None],
+        correct: Callable[[Vector, float], None],
         criterion: Criterion = AVERAGE,
     ) -> None:
-        """Apply `correct` to the residual on the states `at`, until only rounding is left."""
+        """Have `correct` reduce the residual on the states `at`, until only rounding is left."""
         previous = np.inf
         for attempt in range(_REFINEMENTS + 1):
             residual, allowance = residuals(
@@ -99,7 +99,7 @@ class Chain:
                 self.accurate &= bool(size.max() <= 1e3 * floor.max())
                 return
             previous = size.max() if attempt else np.inf
-            correct(residual)
+            correct(residual, float(floor.max() / size.max() / 10))
 
     @cached_property
     def _leaving(self) -> Vector:
@@ -114,16 +114,16 @@ class Chain:
         gains, h = np.zeros(self.n_states), np.zeros(self.n_states)
         if self.criterion.leak:
 
-            def correct_values(residual: Vector) -> None:
-                x = _finite(self._discounted.solve(residual))
+            def correct_values(residual: Vector, reduction: float) -> None:
+                x = _finite(self._discounted.solve(residual, reduction))
                 h[:] += x + x[0] / self.criterion.leak
 
             self._refine(h, slice(None), lambda: cost, correct_values, self.criterion)
             return gains, h
         closed, anchors = self._closed, self._anchors
 
-        def correct(residual: Vector) -> None:
-            x = _finite(self._recurrent.solve(residual))
+        def correct(residual: Vector, reduction: float) -> None:
+            x = _finite(self._recurrent.solve(residual, reduction))
             gains[closed] += x[anchors]
             h[closed] += x - x[anchors]
 
@@ -143,8 +143,8 @@ class Chain:
     def _extend(self, x: Vector, cost: Vector) -> None:
         """Fill in x on the transient states, so that x = cost + Px there."""
 
-        def correct(residual: Vector) -> None:
-            x[self._open] += _finite(self._transient.solve(residual))
+        def correct(residual: Vector, reduction: float) -> None:
+            x[self._open] += _finite(self._transient.solve(residual, reduction))
 
         self._refine(x, self._open, lambda: cost, correct)
 
@@ -160,7 +160,7 @@ class Chain:
 
     def _solve_transposed(self, system: LinearSystem, b: Vector) -> Vector:
         x = system.solve(b, transposed=True)
-        x += system.solve(b - system.matrix.T @ x, transposed=True)
+        x += system.solve(b - system.matrix.T @ x, 1e-4, transposed=True)
         error = np.abs(b - system.matrix.T @ x).sum()
         self.accurate &= bool(error <= 1e-9 * np.abs(b).sum() + 100 * EPS * np.abs(x).sum())
         return _finite(x)

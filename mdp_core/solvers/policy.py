@@ -93,7 +93,9 @@ def same_states(first: Any, second: Any) -> bool:
     if first is second or first.size != second.size:
         return first is second
     if hasattr(first, "groups") and hasattr(second, "groups"):
-        return first.groups == second.groups and same_states(first.model.states, second.model.states)
+        return first.groups == second.groups and same_states(
+            first.model.states, second.model.states
+        )
     if hasattr(first, "factors") and hasattr(second, "factors"):
         return first.shape == second.shape and all(map(same_states, first.factors, second.factors))
     return first.variables == second.variables and all(

@@ -44,6 +44,15 @@ def system(
     ages: int = 10,
 ) -> Coupled:
     """`holding[n]` lists user n's costs by age; without it, `users` and `ages` size a default."""
+    rows, channels = setting(holding, success, channel_cost, users, ages)
+    one_user_each = [Budget([name], at_most=1) for name in channels]  # (1a)
+    return Coupled([user(row, channels) for row in rows], one_user_each)
+
+
+def setting(
+    holding: Any, success: Any, channel_cost: Any, users: int, ages: int
+) -> tuple[list[list[Number]], dict[str, Channel]]:
+    """The parameters of `system` as each user's holding costs, and the channels by name."""
     rows = _listed(rising_holding(users, ages) if holding is None else holding)
     rows = [_listed(row) for row in rows] if any(map(_is_list, rows)) else [rows]
     success, channel_cost = _listed(success), _listed(channel_cost)
@@ -54,12 +63,10 @@ def system(
             f"success is {success} and channel_cost {channel_cost}: give each channel one "
             "probability and one cost."
         )
-    channels = {
+    return rows, {
         f"channel {m + 1}": Channel(*channel)
         for m, channel in enumerate(zip(success, channel_cost, strict=True))
     }
-    one_user_each = [Budget([name], at_most=1) for name in channels]  # (1a)
-    return Coupled([user(row, channels) for row in rows], one_user_each)
 
 
 def _is_list(value: Any) -> bool:

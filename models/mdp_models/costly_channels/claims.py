@@ -1,0 +1,343 @@
+"""Wu et al.'s numbered results, each as printed, with corrections where needed.
+
+The paper's ages stop at S, so its cap is part of the model. Checks run in fractions.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache
+from math import comb, factorial
+from typing import Any
+
+import numpy as np
+
+from mdp_core.bandits import whittle_indices
+from mdp_core.exact import evaluate_exact, solve_exact
+from mdp_core.model import MDP, Number
+from mdp_core.solvers import evaluate, solve
+from mdp_models.costly_channels.index import arm, distribution, index, rate
+from mdp_models.costly_channels.learning import by_value
+from mdp_models.costly_channels.model import system
+from mdp_verify import (
+    Between,
+    Claim,
+    Integers,
+    Lists,
+    OneOf,
+    Verdict,
+    at_most,
+    equal,
+    indexable,
+    threshold,
+)
+
+HOLDING = Lists(Between(0, 20), Integers(2, 7), ascending=True)
+RHO = Between(0.1, 1)
+ARM = {"h": HOLDING, "rho": RHO, "tau": Between(0, 20)}
+CHARGED = ARM | {"charge": Between(-20, 40)}
+CHAIN = {"S": Integers(2, 7), "rho": RHO}
+
+
+def _exact(number: Number) -> Fraction:
+    return Fraction(str(number))
+
+
+@dataclass
+class Threshold:
+    """The policy that sends from age θ on, evaluated by the engine and not by the paper's forms."""
+
+    model: MDP
+    theta: int
+
+    def __call__(self, s: Any) -> str:
+        return "send" if s.age >= self.theta else "idle"
+
+    def gain(self) -> Fraction:
+        return evaluate_exact(self.model, self).gain
+
+    def evaluation(self) -> Any:
+        return evaluate(self.model, self)
+
+    def advantage(self) -> Any:
+        """Q(s, idle) − Q(s, send) by age."""
+        return -np.diff(self.evaluation().q())[:, 0]
+
+
+def policies(h: Sequence[Number], rho: Number, tau: Number, charge: Number = 0) -> list[Threshold]:
+    """Thresholds 1 to S + 1 on Problem 2."""
+    model = arm([_exact(cost) for cost in h], _exact(rho), _exact(tau) + _exact(charge))
+    return [Threshold(model, theta) for theta in range(1, len(h) + 2)]
+
+
+def exact_index(h: Sequence[Number], rho: Number, tau: Number) -> list[Fraction]:
+    return index([_exact(cost) for cost in h], _exact(rho), _exact(tau))
+
+
+def lemma_1(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> Verdict:
+    return threshold(
+        solve(arm(h, rho, tau + charge)), "send", "age", direction="increasing", truncation=False
+    )
+
+
+def lemma_2(h: Sequence[Number], rho: Number, tau: Number, charge: Number, more: Number) -> Verdict:
+    def least_optimal(charge: Number) -> int:
+        return min(policies(h, rho, tau, charge), key=Threshold.gain).theta
+
+    later = _exact(charge) + _exact(more)
+    return at_most(least_optimal(charge), least_optimal(later), name="the threshold")
+
+
+def sends_at(formula: Callable[[int, Any], Any]) -> Callable[..., Verdict]:
+    def check(S: int, rho: Number) -> Verdict:
+        rates = {policy.theta: policy.gain() for policy in policies([0] * S, rho, 1)[:-1]}
+        return equal(rates, lambda theta: formula(theta, _exact(rho)), name="the rate")
+
+    return check
+
+
+def theorem_2(h: Sequence[Number], rho: Number, tau: Number) -> Iterator[Verdict]:
+    indices = whittle_indices(policies(h, rho, tau)[0].model, exact=True).values
+    at_0, at_1 = ([policy.gain() for policy in policies(h, rho, tau, c)] for c in (0, 1))
+    for k in range(len(h)):
+        gap_0, gap_1 = at_0[k + 1] - at_0[k], at_1[k + 1] - at_1[k]
+        crossing = gap_0 / (gap_0 - gap_1)
+        policy = policies(h, rho, tau, crossing)[k]
+        yield equal(policy.gain(), solve_exact(policy.model).gain, name="the threshold's cost")
+        yield equal(indices[k], crossing, name="the index")
+
+
+def lemma_3(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> Iterator[Verdict]:
+    every = [policy.evaluation() for policy in policies(h, rho, tau, charge)]
+    ages = np.arange(len(h))
+    for second in every:
+        q = second.q()
+        excess = q - q[ages, second.policy.actions_taken][:, None]
+        yield equal(
+            [first.gain - second.gain for first in every],
+            [first.stationary @ excess[ages, first.policy.actions_taken] for first in every],
+            name="the difference in cost",
+        )
+
+
+def values_rise(policy: Threshold) -> Verdict:
+    values = exact_bias(policy)
+    rises = {(policy.theta, s + 1): values[s] for s in range(len(values) - 1)}
+    return at_most(rises, lambda key: values[key[1]], name="V, beside the next age's, for (θ, age)")
+
+
+def exact_bias(policy: Threshold) -> list[Fraction]:
+    """V less V(1): each step back from the cap follows the Poisson equation."""
+    typed, gain = policy.model.rational(), policy.gain()
+    ages, rho = policy.model.n_states, typed.probability[1]
+    extra = [typed.cost[2 * s + (s + 1 >= policy.theta)] - gain for s in range(ages)]
+    stay = [1 - rho * (s + 1 >= policy.theta) for s in range(ages)]
+    if policy.theta > ages:
+        return [-sum(extra[:s], Fraction()) for s in range(ages)]
+    values = [extra[-1] / rho]
+    for s in reversed(range(ages - 1)):
+        values.insert(0, extra[s] + stay[s] * values[0])
+    return values
+
+
+def lemma_4(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> Any:
+    if len(set(h)) < len(h) or charge < 0:  # the lemma's best case: rising costs, no subsidy
+        return None
+    return map(values_rise, policies(h, rho, tau, charge))
+
+
+def lemma_4_corrected(
+    h: Sequence[Number], rho: Number, tau: Number, charge: Number
+) -> Iterator[Verdict]:
+    for policy in policies(h, rho, tau, charge)[1:-1]:
+        enough = policy.gain() >= _exact(h[policy.theta - 2])
+        yield equal(int(values_rise(policy).status == "holds"), int(enough), name="whether V rises")
+    for k, tie in enumerate(exact_index(h, rho, tau)):
+        yield values_rise(policies(h, rho, tau, tie)[k])
+
+
+def remark_1(
+    h: Sequence[Number], rho: Number, tau: Number, charge: Number, more: Number
+) -> Verdict:
+    def at_threshold(charge: Number) -> list[float]:
+        return [p.advantage()[p.theta - 1] for p in policies(h, rho, tau, charge)[:-1]]
+
+    return at_most(at_threshold(charge + more), at_threshold(charge), name="the advantage")
+
+
+def masses_are(formula: Callable[..., Any], at_cap: bool) -> Callable[..., Verdict]:
+    def check(S: int, rho: Number) -> Verdict:
+        @cache
+        def mass(theta: int, z: int) -> Fraction:
+            return policies([int(age == z) for age in range(1, S + 1)], rho, 0)[theta - 1].gain()
+
+        keys = [(theta, z) for theta in ([S] if at_cap else range(1, S)) for z in (1, theta, S)]
+        return equal(
+            {key: mass(*key) for key in keys},
+            lambda key: formula(key[0], _exact(rho), S)[key[1] - 1],
+            name="the mass at (θ, z)",
+        )
+
+    return check
+
+
+def printed_7(theta: int, rho: Any, S: int) -> list[Any]:
+    beta = 1 / (theta - 1 + 1 / rho)
+    return [*distribution(theta, rho, S)[:-1], (1 - rho) ** (S - theta - 1) / rho * beta]
+
+
+def equation_9(h: Sequence[Number], rho: Number, tau: Number) -> Verdict:
+    indices = whittle_indices(policies(h, rho, tau)[0].model, exact=True)
+    return equal(list(indices.values), exact_index(h, rho, tau), name="the index")
+
+
+def recursion_is_10(by_uses: bool) -> Callable[..., Verdict | None]:
+    def check(slots: Sequence[str]) -> Verdict | None:
+        used = [slot for slot in slots if slot != "unused"]
+        if not used:
+            return None
+        estimate = Fraction(1)
+        for k, slot in enumerate(used if by_uses else slots, start=1):
+            estimate = Fraction(k - 1, k) * estimate + Fraction(slot == "delivered", k)
+        return equal(estimate, Fraction(used.count("delivered"), len(used)), name="the estimate")
+
+    return check
+
+
+def algorithm_3(as_printed: bool) -> Callable[..., Verdict]:
+    def check(h: Sequence[Number], rho: Sequence[Number], users: int) -> Verdict:
+        omega = np.array([[float(exact_index(h, own, 0)[0])] * users for own in rho])
+        load = np.bincount(by_value(omega, as_printed=as_printed), minlength=len(rho) + 1)
+        return at_most(int(load[1:].max()), 1, name="the number of users on one channel")
+
+    return check
+
+
+def actions_number(formula: Callable[[int, int], int]) -> Callable[..., Verdict | None]:
+    def check(N: int, M: int) -> Verdict | None:
+        count = system(success=[1] * M, channel_cost=[0] * M, users=N, ages=2).n_actions
+        return equal(count, formula(N, M), name="the number of actions") if N > M else None
+
+    return check
+
+
+def claim(name: str, statement: str, check: Any = None, domain: Any = (), **more: Any) -> Claim:
+    return Claim(statement, source=f"Wu et al., {name}", check=check, domain=dict(domain), **more)
+
+
+def wrong(
+    name: str, printed: tuple[str, Any], right: tuple[str, Any], domain: Any, **more: Any
+) -> Claim:
+    correction = claim(f"{name}, corrected", *right, domain)
+    return claim(name, *printed, domain, expected="fails", correction=correction, **more)
+
+
+CLAIMS = [
+    wrong(
+        "Section II-D",
+        ("There are M!·C(N, M) actions.", actions_number(lambda n, m: factorial(m) * comb(n, m))),
+        (
+            "With idle channels there are Σ k!·C(N, k)·C(M, k) actions, over k = 0…M.",
+            actions_number(
+                lambda n, m: sum(factorial(k) * comb(n, k) * comb(m, k) for k in range(m + 1))
+            ),
+        ),
+        {"N": Integers(2, 6), "M": Integers(1, 3)},
+        note="The printed count is of the actions that use every channel.",
+    ),
+    claim("Lemma 1", "Some threshold θ in 1…S + 1 is optimal for one arm.", lemma_1, CHARGED),
+    claim(
+        "Lemma 2",
+        "The optimal threshold does not fall as the virtual cost λ rises.",
+        lemma_2,
+        CHARGED | {"more": Between(0, 20)},
+    ),
+    wrong(
+        "rate in Lemma 2's proof",
+        (
+            "Threshold θ transmits at the rate 1 − θ/(θ − 1 + 1/ρ).",
+            sends_at(lambda theta, rho: 1 - theta / (theta - 1 + 1 / rho)),
+        ),
+        (
+            "Threshold θ transmits at the rate 1/(ρ(θ − 1) + 1).",
+            sends_at(lambda theta, rho: rate(theta, rho, theta)),
+        ),
+        CHAIN,
+        misprint=True,
+        note="The printed rate is 1 − ρ times the true one, so it still falls in θ.",
+    ),
+    claim(
+        "Theorem 1",
+        "One user on one channel is indexable.",
+        lambda h, rho, tau: indexable(arm(h, rho, tau)),
+        ARM,
+        note="Its proof reverses an inclusion, and the passive set is s < θ.",
+    ),
+    claim(
+        "Theorem 2",
+        "Where thresholds θ and θ + 1 cost the same, both are optimal and λ is the index of age θ.",
+        theorem_2,
+        ARM,
+        instances=15,
+    ),
+    claim(
+        "Lemma 3",
+        "Two policies' costs differ by the mean, under the first, of the second's advantage.",
+        lemma_3,
+        CHARGED,
+        instances=15,
+        note="Checked on every pair of thresholds.",
+    ),
+    wrong(
+        "Lemma 4",
+        ("Under any threshold and any λ, the relative value rises with age.", lemma_4),
+        (
+            "For 2 ≤ θ ≤ S it rises exactly when J(θ, λ) ≥ h(θ − 1); so it does at λ = ν(θ).",
+            lemma_4_corrected,
+        ),
+        CHARGED,
+        note="Theorem 2 needs only λ = ν(θ), and stands.",
+    ),
+    claim(
+        "Remark 1",
+        "Under threshold θ, Q(θ, 0) − Q(θ, 1) falls as λ rises.",
+        remark_1,
+        CHARGED | {"more": Between(0, 20)},
+        instances=15,
+    ),
+    claim(
+        "(6)",
+        "Algorithm 2 converges to the index under the step sizes (6a) to (6c).",
+        untestable="It is a limit of a random sequence. (6c) is a probable misprint: the argument "
+        "needs Q to be the fast iterate, so the ratio should be the other way up.",
+    ),
+    wrong(
+        "(7)",
+        ("For θ < S the mass at age S is β(1 − ρ)^(S − θ − 1)/ρ.", masses_are(printed_7, False)),
+        ("For θ < S the mass at age S is β(1 − ρ)^(S − θ)/ρ.", masses_are(distribution, False)),
+        CHAIN,
+        misprint=True,
+        note="The paper's β fits the corrected mass.",
+    ),
+    claim(
+        "(8)",
+        "For θ = S the masses are β, and β/ρ at age S, with β = 1/(θ − 1 + 1/ρ).",
+        masses_are(distribution, True),
+        CHAIN,
+    ),
+    claim("(9)", "The closed form, on the corrected (7), is the Whittle index.", equation_9, ARM),
+    wrong(
+        "(10), recursive form",
+        ("The recursion over slots k equals the estimate (10).", recursion_is_10(by_uses=False)),
+        ("It does when k counts that channel's uses.", recursion_is_10(by_uses=True)),
+        {"slots": Lists(OneOf("delivered", "lost", "unused"), Integers(1, 8))},
+        misprint=True,
+    ),
+    wrong(
+        "Algorithm 3",
+        ("Its schedule gives a channel at most one user, as (1a) asks.", algorithm_3(True)),
+        ("It does when line 10 also asks that the channel be free.", algorithm_3(False)),
+        {"h": HOLDING, "rho": Lists(RHO, Integers(2, 3)), "users": Integers(4, 6)},
+        misprint=True,
+    ),
+]
