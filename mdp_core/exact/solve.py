@@ -54,6 +54,13 @@ class ExactEvaluation:
         return self._by_state(self._average())
 
     @property
+    def relative_values(self) -> dict[Any, Fraction]:
+        """Under average cost, each state's value less that of the start."""
+        self._average()
+        start = dot(self._rational.initial, self._h)
+        return self._by_state([value - start for value in self._h])
+
+    @property
     def value(self) -> Fraction:
         return self._from_start(self._total())
 

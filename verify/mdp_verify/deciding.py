@@ -37,7 +37,7 @@ def settle(
     if rough is not None and rough.empty:
         reason = "There is nothing to compare: no line of the region holds enough states."
         return Verdict("inconclusive", statement, reason=reason), rough
-    if rough is not None and facts.exact:
+    if rough is not None and rough.sure and not rough.tolerance:  # no number was rounded
         return _verdict(facts, statement, rough, "exact"), rough
     confirming = current_effort() is Effort.CONFIRM
     if (rough is None or not rough.sure or facts.delicate or confirming) and facts.rational:
@@ -51,8 +51,9 @@ def settle(
             return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
         return _verdict(facts, statement, found, "exact" if found.sure else "within"), found
     if rough is None or (not rough.sure and rough.tolerance > LOOSEST * facts.cost_scale):
+        bound = f"only by {facts.error:.1e}" if facts.usable else "not at all"
         reason = (
-            f"The values are known only to within {facts.error:.1e}, and the model is too large "
+            f"Floating point bounds the error in the values {bound}, and the model is too large "
             "for exact arithmetic. Lower the caps."
         )
         return Verdict("inconclusive", statement, reason=reason), Finding(False, False)

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mdp_core.errors import AccuracyWarning, InputError, TooLargeError
-from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory
+from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory, require_memory
 from mdp_core.model.numbers import EPS
 from mdp_core.solvers import Evaluation, Solution, Stop, solve
 from mdp_core.solvers.graph import reachable
@@ -138,8 +138,10 @@ class Facts:
 
     def regret(self, state: int, actions: Mask) -> float | None:
         """How much the best of `actions` loses in a state; None if that has no meaning."""
+        if not self.optimal:
+            return None
         levels, allowed = self.action_values(np.array([state]))
-        if not self.optimal or not (actions & allowed[0]).any():
+        if not (actions & allowed[0]).any():
             return None
         *lead, loss = (
             q[0, actions & allowed[0]].min() - q[0, self.choices.at(state)].min() for q in levels
@@ -323,9 +325,10 @@ def model_of(subject: Subject) -> Model:
 
 def facts_of(subject: Subject) -> Facts:
     """A subject's facts, kept with it so that later checks share the work. A model is solved."""
-    model_of(subject)
+    model = model_of(subject)
     if isinstance(subject, Facts):
         return subject
+    require_memory(100 * model.n_states, "Checking every state", "Check a smaller instance")
     if not isinstance(subject, Evaluation):
         return FloatFacts(solve(subject))
     if vars(subject).get("_facts") is None or vars(subject)["_facts"].source is not subject:

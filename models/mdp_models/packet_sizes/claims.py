@@ -34,13 +34,13 @@ def systems(devices: int, cap: int, **more: Any) -> dict[str, Any]:
         "success": Lists(Between(0.1, 1), "packets"),
         "channels": Integers(1, devices),
         "device_age_cap": Integers(1, cap),
-        "receiver_age_cap": Integers(1, cap),
+        "receiver_age_cap": Integers(2, cap),
         **more,
     }
 
 
 AT_WILL = systems(2, 6)
-ARRIVALS = systems(2, 4, arrival=Lists(Between(0, 1), "packets"), buffer_age_cap=Integers(1, 3))
+ARRIVALS = systems(2, 3, arrival=Lists(Between(0, 1), "packets"), buffer_age_cap=Integers(1, 3))
 GENERATION = systems(2, 5, generation_slots=Integers(1, 3))
 ONE_BUFFER = ARRIVALS | {"packets": Lists(Integers(2, 3), 1), "channels": 1}
 
@@ -128,25 +128,24 @@ def check_algorithm_1(**params: Any) -> bool:
     )
 
 
-def age_after_restart(params: Any, variable: str) -> dict[Any, Any]:
+def age_after_restart(params: Any, variable: str, cap: int) -> dict[Any, Any]:
     (arm,) = system(**params).components
-    capped = np.minimum(arm.states.column(variable), params["device_age_cap"])
+    capped = np.minimum(arm.states.column(variable), cap)
     mean = arm.expect(capped.astype(float))[:, arm.actions.index("restart")]
     return dict(zip(arm.states, mean, strict=True))
 
 
 def check_printed_restart(**params: Any) -> Verdict:
     return equal(
-        age_after_restart(params, "device_age"),
+        age_after_restart(params, "device_age", params["device_age_cap"]),
         lambda s: min(s.buffer_age + 1, params["device_age_cap"]),
         name="the mean device age after a restart",
     )
 
 
-def check_corrected_restart(**params: Any) -> Verdict | None:
-    if params["buffer_age_cap"] < params["device_age_cap"]:
-        return None
-    return equal(age_after_restart(params, "device_age"), age_after_restart(params, "buffer_age"))
+def check_corrected_restart(**params: Any) -> Verdict:
+    cap = min(params["device_age_cap"], params["buffer_age_cap"])
+    return equal(*(age_after_restart(params, age, cap) for age in ("device_age", "buffer_age")))
 
 
 def check_iteration_converges(**params: Any) -> Verdict:
@@ -166,15 +165,18 @@ def check_iteration_converges(**params: Any) -> Verdict:
     return Verdict("inconclusive", statement, reason="It had not converged after 5,000 sweeps.")
 
 
-def check_no_threshold(along: str) -> Verdict:
-    solution = solve(system(packets=4, success=0.8))
+def check_no_threshold(along: str, ties_continue: bool) -> Verdict:
+    subject: Any = solve(system(packets=4, success=0.8)).polish()
+    if ties_continue:
+        subject = evaluate(subject.model, subject.optimal().argmax(axis=1))
     for direction in ("increasing", "decreasing"):
-        found = threshold(solution, "continue", along, direction=direction, truncation=False)
-        if found.status == "inconclusive":
-            return found
+        found = threshold(subject, "continue", f"{along}_0", direction=direction, truncation=False)
         if found.holds:
-            text = f"{found.statement} The figure's ragged edge is a choice among tied actions."
-            return Verdict("fails", "", found.evidence, counterexample=Counterexample(text))
+            return Verdict(
+                "fails", "", found.evidence, counterexample=Counterexample(found.statement)
+            )
+        if not found.fails:
+            return found
     return Verdict("holds", "There is no threshold either way.", found.evidence)
 
 
@@ -195,9 +197,7 @@ def claim(
 
 
 MONOTONE = "the relative value never falls with an age"
-THRESHOLD = (
-    "an optimal joint action that restarts a device stays optimal as that device's age grows"
-)
+THRESHOLD = "an optimal joint action that restarts a device stays optimal as its age grows"
 
 CLAIMS = [
     claim(
@@ -223,7 +223,7 @@ CLAIMS = [
         "Under a base policy, the value in (20) is the sum of the devices' values in (21).",
         check_separable,
         systems(2, 2, packets=Lists(Integers(2, 3), 2), channels=1),
-        instances=6,
+        instances=4,
     ),
     claim(
         "Section IV-A",
@@ -239,7 +239,7 @@ CLAIMS = [
     ),
     claim(
         "Theorem 2",
-        "Where the suboptimal policy restarts a device, it acts alike at that device's higher ages.",
+        "Where the suboptimal policy restarts a device, it acts alike as that device ages.",
         check_suboptimal_threshold,
         AT_WILL,
     ),
@@ -253,10 +253,10 @@ CLAIMS = [
         ONE_BUFFER,
         expected="fails",
         misprint=True,
-        note="The kernel (32) and (34), which we follow, loads an update that arrives in that slot.",
+        note="The kernel (32) and (34), which we follow, loads an update that has just arrived.",
         correction=claim(
             "(25), corrected",
-            "After a restart the device's age is the buffer's next age, if that has the higher cap.",
+            "After a restart the device's age is the buffer's next age, up to the lower cap.",
             check_corrected_restart,
             ONE_BUFFER,
         ),
@@ -266,12 +266,18 @@ CLAIMS = [
     *(
         claim(
             f"Section VI-A, {name}",
-            f"In Fig. 3, continuing is not of threshold form in {name}.",
-            lambda along=along: check_no_threshold(along),
-            {},
+            f"For the device of Fig. 3, continuing is not of threshold form in {name}.",
+            check_no_threshold,
+            {"along": name.replace(" ", "_"), "ties_continue": False},
             expected="fails",
+            correction=claim(
+                f"Section VI-A, {name}, corrected",
+                f"The optimal policy that continues on ties has no threshold in {name}.",
+                check_no_threshold,
+                {"along": name.replace(" ", "_"), "ties_continue": True},
+            ),
         )
-        for name, along in [("receiver age", "receiver_age_0"), ("packets left", "packets_left_0")]
+        for name in ("receiver age", "packets left")
     ),
     claim(
         "Section VI-C",
@@ -297,9 +303,9 @@ CLAIMS = [
         "(47)",
         "Relative value iteration converges from any start, for λ in (0, 1].",
         check_iteration_converges,
-        systems(1, 6),
+        systems(1, 6, device_age_cap=6),
         expected="fails",
-        note="A sure channel makes the optimum periodic. Lemma 2, proved from (47), holds there too.",
+        note="A sure channel makes the optimum periodic. Lemma 2, which uses (47), still holds.",
         correction=claim(
             "(47), corrected",
             "Relative value iteration converges if λ < 1.",

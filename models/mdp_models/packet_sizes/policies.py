@@ -17,7 +17,10 @@ def devices_of(model: Coupled) -> list[Settings]:
 
 
 def chances(model: Coupled) -> list[Number]:
-    """How often the base policy schedules each device: in proportion to its success rate."""
+    """How often the base policy schedules each device: in proportion to its success rate.
+
+    The paper prints these chances without the factor M, which would use one channel of the M.
+    """
     rates = [settings.success for settings in devices_of(model)]
     return [min(1, model.budgets[0].at_most * rate / sum(rates)) for rate in rates]
 
@@ -73,13 +76,13 @@ def suboptimal(model: Coupled) -> Priority:
     return Priority(model, _for_each_device(model, savings), above=-1e-7)  # ties: send
 
 
-def greedy(model: Coupled) -> Priority:
+def greedy(model: Coupled, random_ties: bool = False) -> Priority:
     """Schedule the largest receiver ages, and sample as the base policy does."""
 
     def ages(arm: MDP, chance: float, h: np.ndarray, sends: np.ndarray) -> np.ndarray:
         return np.where(sends, arm.states.column("receiver_age")[:, None], np.nan)
 
-    return Priority(model, _for_each_device(model, ages))
+    return Priority(model, _for_each_device(model, ages), random_ties=random_ties)
 
 
 def algorithm_1(model: Coupled) -> tuple[dict[Any, Any], int]:
