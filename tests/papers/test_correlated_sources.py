@@ -1,4 +1,5 @@
 import json
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,13 @@ def test_claim_has_its_expected_verdict(claim):
     claim.assert_expected(instances=2)
 
 
+def test_a_tie_that_only_the_cap_breaks_is_no_counterexample():
+    claim = next(claim for claim in CLAIMS if claim.name == "Proposition 1, (14)")
+
+    assert claim.at(p=Fraction(1, 2), a=1, m=1).holds
+    assert claim.at(p=Fraction(1, 2), a=1, m=2).fails
+
+
 def test_rounding_brackets_the_real_optimum():
     lower, upper = real_optimum(system())
     model, network = system(), system().network
@@ -81,7 +89,7 @@ def test_the_horizon_recursion_equals_the_solved_tree(alike):
 def test_the_closed_form_dual_equals_the_reference_bound():
     bound = dual(np.array([0.5, 0.7, 0.9]), np.array([0.8, 1, 0.9]), 1)[1]
 
-    assert bound == pytest.approx(7.262939664, rel=1e-4)
+    assert bound == pytest.approx(7.262939664, rel=1e-6)
 
 
 def test_two_sources_taking_turns_have_mean_age_three_halves_over_p():
@@ -125,7 +133,9 @@ def test_the_compiled_trial_follows_the_system_slot_by_slot(name, alike):
         state, costs = step.state, [*costs, step.cost]
     arrays = layout.chances(2, alike), layout.correlation, luck
 
-    assert scheduling.play(policy.rule, policy.estimated, -1.0, 2, *arrays)[0] == pytest.approx(costs)
+    assert scheduling.play(policy.rule, policy.estimated, -1.0, 2, *arrays)[0] == pytest.approx(
+        costs
+    )
 
 
 def test_real_ages_are_compared_by_simulation_above_the_bound():

@@ -11,7 +11,7 @@ from mdp_core.bandits import partial_indices, whittle_indices
 from mdp_core.model import Number
 from mdp_core.solvers import Solution, solve
 from mdp_models.correlated_sources import printed
-from mdp_models.correlated_sources.bounds import threshold_gain
+from mdp_models.correlated_sources.bounds import thresholds
 from mdp_models.correlated_sources.model import Source, age_after, arm
 from mdp_models.correlated_sources.scheduling import gpwi, gwi, index_after
 from mdp_verify import (
@@ -26,7 +26,6 @@ from mdp_verify import (
     indexable,
     monotone_policy,
     monotone_value,
-    policy_satisfies,
     threshold,
 )
 
@@ -50,8 +49,8 @@ def solved(p: Number, a: Number, m: Number) -> Solution:
 
 def true_gain(p: Number, a: Number, m: Number) -> float:
     """J*: the least gain of a threshold policy, never sending included."""
-    gains = threshold_gain(np.arange(1, 400), float(p), float(a), float(m))
-    return float(min(gains.min(), np.inf if a == 1 else 1 / (1 - a) - m))
+    mean, resting = thresholds(np.array([p], dtype=float), np.array([a], dtype=float), 400)
+    return float((mean - float(m) * resting).min())
 
 
 def true_index(slots: int, p: Number, a: Number) -> Number:
@@ -64,11 +63,12 @@ def undefined(what: str) -> Verdict:
 
 
 def sends_when(p: Number, a: Number, m: Number, rule: Callable[[int], Any]) -> Verdict:
-    return policy_satisfies(
-        solved(p, a, m),
-        lambda s, action: (action == "active") == bool(rule(s.slots)),
-        where=lambda s: s.slots <= 15,
-    )
+    """The rule's action loses nothing. An exact check would count ties that only the cap breaks."""
+    solution, loss = solved(p, a, m).polish(), {}
+    for state in map(Source, range(1, 16)):
+        q = solution.action_values(state)
+        loss[state] = q["active" if rule(state.slots) else "passive"] - min(q.values())
+    return equal(loss, lambda _: 0, name="what the rule's action loses", tol=1e-6)
 
 
 def check_threshold(p: Number, a: Number, m: Number, formula: Any) -> Verdict:
@@ -297,8 +297,8 @@ ARM_CLAIMS = [
     ),
     claim(
         "Appendix A, (47) to (50)",
-        "J* lies between 0 and 1, so that it can stand for a fraction of a step in age.",
-        lambda p, a, m: at_most(abs(2 * (solved(p, a, m).gain - m) - 1), 1, name="|2J* − 1|"),
+        "J* is at most 1, so that it can stand for a fraction of a step in age.",
+        lambda p, a, m: at_most(solved(p, a, m).gain - m, 1, name="J*"),
         ARM,
         expected="fails",
         note="Setting J* to 0 in (50) is where (52), and so the index, comes from.",
@@ -338,7 +338,7 @@ ARM_CLAIMS = [
     ),
     claim(
         "Appendix C",
-        "The printed J* is concave in m, and affine if ᾱ < 1.",
+        "The printed J* is concave in m.",
         partial(check_concavity, gain=printed_gain),
         ARM,
         expected="fails",

@@ -39,31 +39,38 @@ def real_optimum(model: Rounded) -> tuple[float, float]:
     return solution.lower, float(upper)
 
 
-def threshold_gain(first: Any, p: Any, a: Any, m: Any) -> Any:
-    """The true J of an arm that sends from slot `first` after each delivery, and gets m to rest."""
-    rests = first - 1
-    if np.all(a == 1):
-        age, waited = first, first * rests / 2
-    else:
-        age = (1 - a**first) / (1 - a)
-        waited = (first - age) / (1 - a)
-    return (waited - m * rests + (age + (1 - p) / p) / (1 - a * (1 - p))) / (rests + 1 / p)
+def threshold_gain(first: Any, age: Any, waited: Any, p: Any, a: Any) -> Any:
+    """The mean age of an arm that sends from slot `first` after each delivery.
+
+    `age` is its age in that slot, and `waited` the sum of its ages before.
+    """
+    return (waited + (age + (1 - p) / p) / (1 - a * (1 - p))) / (first - 1 + 1 / p)
+
+
+def thresholds(
+    success: np.ndarray, residual: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """By source, the mean age and the share of slots at rest: for `count` thresholds, and never."""
+    p, a, first = success[:, None], residual[:, None], np.arange(1, count + 1)
+    age = np.cumsum(a ** (first - 1), axis=1)
+    mean = threshold_gain(first, age, age.cumsum(axis=1) - age, p, a)
+    never = np.divide(1, 1 - a, out=np.full_like(a, np.inf), where=a < 1)
+    resting = (first - 1) / (first - 1 + 1 / p)
+    return np.hstack([mean, never]), np.hstack([resting, np.ones_like(a)])
 
 
 def dual(success: np.ndarray, residual: np.ndarray, channels: int) -> tuple[float, float]:
     """(33) with the true J*: the multiplier m*, and the lower bound Γ(m*) on the decoupled arms."""
-    p, a = success[:, None], np.minimum(residual, 1 - 1e-5)[:, None]
-    # Thresholds reach far enough for a source to take a tenth of its fair share of a channel.
-    first = np.arange(1, 20 + 10 * (1 / success).sum() / channels)
-    free, resting = threshold_gain(first, p, a, 0), (first - 1) / (first - 1 + 1 / p)
-    free, resting = np.hstack([free, 1 / (1 - a)]), np.hstack([resting, np.ones_like(a)])
+    # Far enough for a tenth of a fair share of the channels, or for every age to level off.
+    count = 20 + min(10 * (1 / success).sum() / channels, 20 / max(1 - residual.max(), 1e-9))
+    mean, resting = thresholds(success, residual, int(count))
     spare, each = success.size - channels, np.arange(success.size)
-    low, high = 0.0, float((p * a / (1 - a) ** 2).max())
-    while high - low > 1e-7 * (1 + low):
-        m = (low + high) / 2
-        rest = resting[each, (free - m * resting).argmin(axis=1)].sum()
+    low, high = 0.0, np.inf
+    while high - low > 1e-9 * (1 + low):
+        m = min((low + high) / 2, 2 * low + 1)
+        rest = resting[each, (mean - m * resting).argmin(axis=1)].sum()
         low, high = (m, high) if rest < spare else (low, m)
-    return low, float((free - low * resting).min(axis=1).sum() + low * spare)
+    return low, float((mean - low * resting).min(axis=1).sum() + low * spare)
 
 
 def horizon_optimum(network: Network, horizon: int) -> float:

@@ -53,10 +53,8 @@ def check_slope(a: Number, period: int, with_deliveries: bool) -> Verdict | None
 def check_dual(success: list[Number], a: Number) -> Iterator[Verdict]:
     arms = independent(success, 1, [a] * len(success)).decoupled()
     best = dual(np.array(success, dtype=float), np.full(len(success), float(a)), 1)[1]
-    yield equal(relaxed_bound(arms).bound, best, name="the relaxed optimum", tol=1e-3)
-    yield at_most(
-        best, solve(independent(success, 1, [a] * len(success), 40).decoupled()), tol=1e-4
-    )
+    yield equal(relaxed_bound(arms).bound, best, name="the relaxed optimum", tol=1e-6)
+    yield at_most(best, solve(arms), tol=1e-6)
 
 
 def check_multiplier(success: list[Number]) -> Verdict:
@@ -103,7 +101,8 @@ def check_algorithm_3(p: Number, sources: int) -> Verdict:
     """
     price = printed.multiplier_34([p] * sources, sources - 1)
     first = max(math.floor(price - gwi(0, p, 1)) + 1, 1)
-    verdict = at_most(sources * threshold_gain(first, p, 1, 0), (sources + 1) / p, name="its cost")
+    cost = sources * threshold_gain(first, first, first * (first - 1) // 2, p, 1)
+    verdict = at_most(cost, (sources + 1) / p, name="its cost")
     reason = "It costs no more than one feasible policy, which does not make it a bound."
     return verdict if verdict.fails else replace(verdict, status="inconclusive", reason=reason)
 
