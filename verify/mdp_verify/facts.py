@@ -328,6 +328,10 @@ def facts_of(subject: Subject) -> Facts:
     model = model_of(subject)
     if isinstance(subject, Facts):
         return subject
+    if hasattr(subject, "goal"):
+        raise InputError(
+            "Checks take average cost, a discount or a horizon; not a total to a goal."
+        )
     require_memory(100 * model.n_states, "Checking every state", "Check a smaller instance")
     if not isinstance(subject, Evaluation):
         return FloatFacts(solve(subject))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from mdp_core.simulation import simulate
-from mdp_core.solvers import evaluate, solve
+from mdp_core.solvers import Solution, evaluate, solve
 from mdp_figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
 from mdp_models.packet_sizes.model import system
 from mdp_models.packet_sizes.policies import base, greedy, suboptimal
@@ -15,13 +15,19 @@ def caps(cap: int) -> dict[str, int]:
     return {"device_age_cap": cap, "receiver_age_cap": cap, "buffer_age_cap": cap}
 
 
+def optimum(model: Any) -> Solution:
+    """The optimal policy that, on a tie, prefers the first device (footnote 6) and continuing."""
+    found = solve(model).polish()
+    return replace(found, estimate=replace(found.estimate, policy=found.optimal().argmax(axis=1)))
+
+
 def sampling_map(solution: Any, title: str, **fixed: int) -> PolicyGrid:
     grid = policy_grid(solution, "device_age_0", "receiver_age_0", fixed)
     return replace(grid, title=title, xlabel="AoI at the device", ylabel="AoI at the receiver")
 
 
 def fig3(quick: bool) -> list[PolicyGrid]:
-    solution = solve(system(packets=4, success=0.8)).polish()
+    solution = optimum(system(packets=4, success=0.8))
     panels = {"(a) D = 1": 1, "(b) D = 3": 3}
     return [sampling_map(solution, title, packets_left_0=left) for title, left in panels.items()]
 
@@ -34,7 +40,7 @@ def fig4(quick: bool) -> list[PolicyGrid]:
         ("b", (0.7, 0.8), (4, 4)),
         ("c", (0.7, 0.7), (4, 2)),
     ]:
-        solution = solve(system(packets, success, **caps(5 if quick else 10))).polish()
+        solution = optimum(system(packets, success, **caps(5 if quick else 10)))
         grid = policy_grid(solution, "device_age_0", "device_age_1", fixed)
         title = f"({letter}) λ = {success}, L = {packets}"
         panels.append(
@@ -120,7 +126,7 @@ def fig7(quick: bool) -> list[Curves]:
 
 def fig8(quick: bool) -> list[PolicyGrid]:
     solutions = {
-        rate: solve(system(4, 0.8, arrival=rate, **caps(4 if quick else 10))).polish()
+        rate: optimum(system(4, 0.8, arrival=rate, **caps(4 if quick else 10)))
         for rate in (0.5, 0.8)
     }
     return [

@@ -20,15 +20,14 @@ def command(
     """Try every property on every variable and action: what holds, what fails, and where."""
     import warnings
 
-    from mdp_core.solvers import solve
     from mdp_core.truncation import TruncationWarning
     from mdp_verify import discover
-    from structmdp.cli.loading import load_model
     from structmdp.cli.output import print_json
+    from structmdp.cli.saved import load_solution
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TruncationWarning)  # the report says it
-        solution = solve(load_model(model, sets, params), discount=discount)
+        solution = load_solution(model, sets, params, discount)
     found = discover(solution, truncation=truncation)
     if as_json:
         print_json([verdict.to_dict() for verdict in found])
