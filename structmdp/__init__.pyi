@@ -22,7 +22,7 @@ from mdp_core.model import limits as limits
 from mdp_core.solvers import Evaluation as Evaluation
 from mdp_core.solvers import Solution as Solution
 from mdp_core.solvers import evaluate as evaluate
-from mdp_core.solvers import solve as solve
+from mdp_core.solvers.caps import solve as solve
 from mdp_models.catalogue import builtin as builtin
 
 # Indices, bounds, policies and simulation

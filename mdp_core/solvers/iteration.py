@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdp_core.model.numbers import Vector
+from mdp_core.model.numbers import EPS, Vector
 from mdp_core.solvers.bellman import Bellman
 from mdp_core.solvers.bracket import Bracket, Estimate, Goal, Stop, at_start
 
@@ -50,6 +50,8 @@ def iterate(
             bounds = model.backup(h, out=residual)
             bracket = at_start(bounds, h, model.initial, goal.criterion)
             widths.append(bracket.width)
+            # Where both the gain and h tend to 0, rounding alone would never stop the bracket.
+            bracket = bracket._replace(rounding=max(bracket.rounding, EPS**2 * widths[0]))
             goal.report(bracket, h)
             target = max(goal.tol * max(-bracket.lower, bracket.upper), bracket.rounding, 1e-300)
             if bracket.meets(goal.tol):

@@ -17,6 +17,7 @@ from mdp_core.model.numbers import EPS, Mask, Vector
 from mdp_core.solvers.bracket import Criterion, Estimate, Goal, Stop
 from mdp_core.solvers.poisson import Chain
 from mdp_core.solvers.policy import PolicyTable
+from mdp_core.truncation import Truncation, mass_at_cap
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -133,6 +134,11 @@ class Evaluation:
         """The policy's total excess over the gain, from each state."""
         bias = self.chain.solve(self.model.policy_cost(self.policy.table))[1]
         return self._checked(self.model.sign * bias, "bias")
+
+    @cached_property
+    def truncation(self) -> Truncation:
+        """The long-run `mass` at each cap of the model's family, and a `warning` if it matters."""
+        return mass_at_cap(self)
 
     def average(self, quantity: str | Callable[..., Any] | ArrayLike) -> float:
         """The long-run mean of a cost part or state variable (by name), of a function of the

@@ -109,6 +109,10 @@ def load_model(name: str, sets: Sequence[str] | None = None, params: Path | None
     from mdp_core.errors import InputError
     from mdp_models.catalogue import CATALOGUE
 
+    if name.lower().endswith(".npz"):
+        from structmdp.cli.saved import load_solution
+
+        return load_solution(name, sets, params).model
     family, values = load_family(name), load_params(sets, params)
     if name not in CATALOGUE and not is_function(name):
         return family.function(**values)  # a file's model has no origin to rebuild it from

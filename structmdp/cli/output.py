@@ -37,13 +37,13 @@ def _cell(value: Any) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def print_table(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[Any]], bold: bool = True) -> None:
     """Cells print as text, never as markup; long ones wrap in a terminal."""
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=None, pad_edge=False)
+    table = Table(box=None, pad_edge=False, header_style="bold" if bold else "")
     for column in columns:
         table.add_column(Text(_cell(column)), overflow="fold")
     for row in rows:

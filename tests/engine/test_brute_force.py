@@ -71,7 +71,10 @@ def test_a_randomised_policy_has_its_exact_gain_bias_and_distribution(kind):
         n = len(rows)
         mixed = [
             (
-                {t: sum(m.get(t, 0) for m, _ in choices) / Fraction(len(choices)) for t in range(n)},
+                {
+                    t: sum(m.get(t, 0) for m, _ in choices) / Fraction(len(choices))
+                    for t in range(n)
+                },
                 sum(cost for _, cost in choices) / len(choices),
             )
             for choices in rows

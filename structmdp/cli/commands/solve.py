@@ -1,17 +1,21 @@
 """`structmdp solve`."""
 
-import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from structmdp.cli import summary
 from structmdp.cli.loading import load_model, split_setting
 from structmdp.cli.options import DiscountOption, JsonOption, ModelArgument, ParamsOption, SetOption
-from structmdp.cli.output import print_json, print_table, progress_bar
+from structmdp.cli.saved import is_saved, load_solution
+from structmdp.cli.solving import Request, answer, flag
 
-_LISTED_STATES = 24
+_RESULT_SUFFIXES = (".npz", ".csv", ".tex")
+
+
+def _option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
 
 
 def command(
@@ -19,81 +23,88 @@ def command(
     sets: SetOption = None,
     params: ParamsOption = None,
     discount: DiscountOption = None,
-    horizon: Annotated[int | None, typer.Option(metavar="T", help="Number of stages.")] = None,
-    method: Annotated[
-        str, typer.Option(metavar="M", help="auto, rvi, policy-iteration or lp.")
-    ] = "auto",
-    tol: Annotated[float, typer.Option(help="Relative width of the bracket.")] = 1e-8,
-    max_iterations: Annotated[int, typer.Option(help="Stop after this many.")] = 100_000,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the policy: .png, .pdf or .svg.")
+    horizon: Annotated[int | None, _option("T", "Total cost over this many stages.")] = None,
+    goal: Annotated[str | None, _option("STATE", "Total cost until this state, or x=0.")] = None,
+    subject_to: Annotated[
+        list[str] | None, _option("PART=LIMIT", "Keep a cost part's average within a limit.")
     ] = None,
-    x: Annotated[str | None, typer.Option(metavar="VARIABLE", help="The plot's x axis.")] = None,
-    y: Annotated[str | None, typer.Option(metavar="VARIABLE", help="The plot's y axis.")] = None,
-    fix: Annotated[
-        list[str] | None, typer.Option(metavar="VARIABLE=VALUE", help="Fix a variable in the plot.")
-    ] = None,
+    objective: Annotated[str | None, _option("PART", "The part to optimise under limits.")] = None,
+    method: Annotated[str, _option("M", "auto, rvi, policy-iteration or lp.")] = "auto",
+    tol: Annotated[float, _option("T", "Relative width of the bracket.")] = Request.tol,
+    max_iterations: Annotated[int, _option("N", "Stop after this many.")] = Request.max_iterations,
+    exact: Annotated[bool, typer.Option("--exact", help="Give the answer as a fraction.")] = False,
+    grow_caps: Annotated[
+        bool, typer.Option("--grow-caps", help="Raise the caps until the answer settles.")
+    ] = False,
+    checkpoint: Annotated[Path | None, _option("FILE", "Keep progress here, and resume.")] = None,
+    out: Annotated[Path | None, _option("FILE", "Save: .npz whole, .csv or .tex a table.")] = None,
+    plot: Annotated[Path | None, _option("FILE", "Draw the policy: .png, .pdf or .svg.")] = None,
+    x: Annotated[str | None, _option("VARIABLE", "The plot's horizontal axis.")] = None,
+    y: Annotated[str | None, _option("VARIABLE", "The plot's vertical axis.")] = None,
+    fix: Annotated[list[str] | None, _option("VARIABLE=VALUE", "Hold this in the plot.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find the optimal policy, and bracket its cost."""
-    from mdp_core.solvers import solve
+    """Find the optimal policy, and bracket its cost. MODEL may also be a saved .npz result."""
+    from mdp_core.errors import InputError
 
-    model = load_model(name, sets, params)
+    request = Request(
+        discount, horizon, method, tol, max_iterations, exact, grow_caps, goal, subject_to or None,
+        objective, checkpoint,
+    )  # fmt: skip
+    request.require_consistent()
     fixed = dict(split_setting(setting, "--fix") for setting in fix or ())
-    with progress_bar("Solving") as update:
-        solution = solve(
-            model,
-            discount=discount,
-            horizon=horizon,
-            method=method,
-            tol=tol,
-            max_iterations=max_iterations,
-            progress=_tracker(update, tol, horizon),
-        )
-    (print_json if as_json else _print_summary)(_summary(solution))
-    if not as_json and solution.model.n_states <= _LISTED_STATES:
-        states = solution.model.states
-        print()
-        print_table(["state", "action"], [(states.text(s), solution.policy.at(s)) for s in range(states.size)])
+    if plot is None and (x or y or fixed):
+        raise InputError("--x, --y and --fix describe a plot. Add --plot FILE.")
+    _require_places(name, request, out, plot)
+    if is_saved(name) and not set(request.given) - {"discount"}:
+        solution = load_solution(name, sets, params, discount)
+        found = summary.of_solution(solution)
+    else:
+        model = load_model(name, sets, params)
+        if plot is not None and hasattr(model, "states"):
+            from mdp_figures.slices import choose_axes
+
+            choose_axes(model, x, y, fixed)  # a slip in a name must not cost the solve
+        found, solution = answer(model, request)
+    summary.show(found, solution, as_json)
+    if solution is None and (out or plot):
+        raise InputError("No stationary policy attains this optimum, so there is none to write.")
+    if out is not None:
+        _write(solution, out)
     if plot is not None:
         from mdp_figures import policy_map, save
 
         save(policy_map(solution, x, y, fixed), plot)
-    raise typer.Exit(0 if solution.converged else 1)
+    raise typer.Exit(0 if found["converged"] else 1)
 
 
-def _tracker(update: Callable[..., None], tol: float, horizon: int | None) -> Callable[[Any], None]:
-    """The share done is the share of the wanted digits that the bracket has."""
+def _require_places(name: str, request: Request, out: Path | None, plot: Path | None) -> None:
+    """Refuse before the solve what could not be written after it."""
+    from mdp_core.errors import InputError
 
-    def track(now: Any) -> None:
-        if horizon is not None:
-            return update(now.iteration / horizon, f"stage {horizon - now.iteration}")
-        width = (now.upper - now.lower) / (max(abs(now.lower), abs(now.upper)) or 1)
-        share = math.log(min(max(width, tol), 1)) / math.log(tol)
-        return update(abs(share), f"[{now.lower:.9g}, {now.upper:.9g}]")
+    for path in filter(None, (out, plot, request.checkpoint)):
+        if path.is_dir() or not path.parent.is_dir():
+            cause = "it is a folder" if path.is_dir() else "no such folder"
+            raise InputError(f"Cannot write {path}: {cause}. Choose another place.")
+        if path.resolve() == Path(name).resolve():
+            raise InputError(f"{path} is the model's own file. Choose another name.")
+    if plot is not None:
+        from mdp_figures.style import figure_format
 
-    return track
-
-
-def _summary(solution: Any) -> dict[str, Any]:
-    model = solution.model
-    summary = {
-        "gain" if solution.is_average else "value": solution.objective,
-        "lower": solution.lower,
-        "upper": solution.upper,
-        "converged": solution.converged,
-        "states": model.n_states,
-        "iterations": solution.iterations,
-        "method": solution.method,
-        "seconds": round(solution.seconds, 4),
-    }
-    if solution.gains_differ:
-        gains = (model.sign * solution.gains).tolist()
-        summary["gains"] = {model.states.text(s): gain for s, gain in enumerate(gains)}
-    return summary
+        figure_format(plot)
+    if out is not None and out.suffix.lower() not in _RESULT_SUFFIXES:
+        raise InputError(f"--out {out}: end the name in one of {', '.join(_RESULT_SUFFIXES)}.")
+    if out is not None and is_saved(out.name):
+        for other in {"horizon", "goal", "subject_to"} & set(request.given):
+            raise InputError(f"A result with {flag(other)} is saved as a table: .csv or .tex.")
 
 
-def _print_summary(summary: dict[str, Any]) -> None:
-    for key, value in summary.items():
-        if key != "gains":
-            print(f"{key:<11} {value}")
+def _write(solution: Any, path: Path) -> None:
+    from mdp_core.formats import write_table
+    from mdp_core.formats.saved import save_solution
+
+    if is_saved(path.name):
+        save_solution(solution, path)
+    else:
+        frame = solution.to_frame()
+        write_table(path, list(frame), frame.itertuples(index=False))
