@@ -8,6 +8,8 @@ import structmdp as sm
 from benchmarks.case import OURS, Case, Clock, Goal
 from mdp_core.solvers import solve
 
+_case = partial(Case, gigabytes=5)
+
 
 class Age(NamedTuple):
     age: int
@@ -94,7 +96,7 @@ def structure_aware(method: str) -> Case:
         "the same sweeps, nothing declared": partial(structured, method=method, declared=False),
         "plain solve": lambda model, clock: solve(model, method=method).gain,
     }
-    return Case(f"structure-aware {method}, 234,256 states", partial(devices, 10), entries)
+    return _case(f"structure-aware {method}, 234,256 states", partial(devices, 10), entries)
 
 
 _QUICK = [Goal("total", "at most", 10)]
@@ -102,15 +104,15 @@ _EXACT = {OURS: exactly, "floating point": in_floats}
 _FASTER = [Goal("discovery over solve", "at most", 1)]
 
 CASES = [
-    Case("exact, one sensor, 2,000 states", one_sensor, _EXACT, _QUICK),
-    Case("exact, two sensors, 2,025 states", two_sensors, _EXACT, _QUICK),
-    Case(
+    _case("exact, one sensor, 2,000 states", one_sensor, _EXACT, _QUICK),
+    _case("exact, two sensors, 2,025 states", two_sensors, _EXACT, _QUICK),
+    _case(
         "discovery, packet-sizes, 1,048,576 states",
         partial(devices, 15),
         {OURS: discovery},
         _FASTER,
     ),
-    Case(
+    _case(
         "discovery, costly-channels, 1,000,000 states", users, {OURS: discovery}, _FASTER, 47.240596
     ),
     structure_aware("rvi"),

@@ -59,8 +59,8 @@ def lines_along(states: StateSpace, variable: str) -> Lines:
         own = lines_along(states.factors[k], own_name)
         outer, size, inner = math.prod(states.shape[:k]), states.shape[k], states.shape[k + 1 :]
         stride = math.prod(inner)
-        others = (np.arange(outer)[:, None] * size * stride + np.arange(stride)).reshape(-1, 1)
-        return Lines((others + own.order * stride).ravel(), np.tile(own.starts, others.size))
+        bases = (np.arange(outer)[:, None] * size * stride + np.arange(stride)).reshape(-1, 1)
+        return Lines((bases + own.order * stride).ravel(), np.tile(own.starts, bases.size))
     position = positions(states, variable)
     others = [codes(states.column(name)) for name in states.variables if name != variable]
     order = np.lexsort([position, *others[::-1]])

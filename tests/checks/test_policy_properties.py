@@ -166,7 +166,7 @@ def test_coupled_switching_curve_serves_the_older_twin():
     assert verify.threshold(solution, "send", "age_0", component=1, truncation=False).fails
 
 
-def test_large_coupled_model_has_the_same_sets_by_sweeps(monkeypatch):
+def test_large_coupled_model_has_the_same_sets_block_by_block(monkeypatch):
     model = sm.Coupled([sensor(price=0, cap=9)] * 3, [sm.Budget(["send"], at_most=1)])
     monkeypatch.setattr("mdp_verify.facts.EXACT", 0)
     tabulated = verify.threshold(model, "send", "age_1", truncation=False)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.model import Coupled, Ints, Mask, Vector
+from mdp_core.model import Ints, Mask, Vector
 from mdp_core.model.mdp import policy_entries
 
 if TYPE_CHECKING:
-    from mdp_verify.facts import FloatFacts
+    from mdp_verify.facts import Facts
 
-BLOCK = 2**22  # action values held at a time
+BLOCK = 2**23  # action values held at a time
 
 
 @dataclass(frozen=True)
@@ -56,32 +56,20 @@ def of_policy(evaluation: Any) -> Choices:
     return Choices.of(state[taken], action[taken], evaluation.model.n_states, randomised=True)
 
 
-def near_best(facts: FloatFacts) -> Choices:
+def near_best(facts: Facts) -> Choices:
     """The actions that the error in the values cannot tell from the best."""
-    model, n, tolerance = facts.model, facts.model.n_states, 2 * facts.error
-    if not isinstance(model, Coupled) or n * model.n_actions < BLOCK or len(facts.levels) > 1:
-        state, action, lead = _tabulated(facts, np.arange(n), tolerance)
-        return Choices.of(state, action, n, tolerance=tolerance, lead=lead)
-    # Two sweeps settle the states with one such action, and no table of all of them is made.
-    first, last = facts.first_and_last(tolerance)
-    state, action, _ = _tabulated(facts, np.flatnonzero(first != last), tolerance)
-    sole = np.flatnonzero(first == last)
-    state, action = np.append(sole, state), np.append(first[sole], action)
-    order = np.argsort(state, kind="stable")
-    return Choices.of(state[order], action[order], n, tolerance=tolerance)
-
-
-def _tabulated(facts: FloatFacts, states: Ints, tolerance: float) -> list[Any]:
-    found = []
-    for at in np.array_split(states, 1 + len(states) * facts.model.n_actions // BLOCK):
+    n, tolerance, found = facts.model.n_states, 2 * facts.error, []
+    for at in np.array_split(np.arange(n), 1 + n * facts.model.n_actions // BLOCK):
         (*gains, q), allowed = facts.action_values(at)
         for ahead in gains:
             allowed &= ahead <= np.nanmin(ahead, axis=1, keepdims=True) + 2 * facts.gain_error
             q[~allowed] = np.inf
         least = q.min(axis=1)
         near = q <= (least + tolerance)[:, None]
-        action, place = np.nonzero(near.T)  # a Coupled's table lies in memory action by action
+        # A Coupled's table lies in memory action by action.
+        action, place = np.divmod(np.flatnonzero(near.T), max(len(at), 1))
         q[place, action] = np.inf
         order = np.argsort(place, kind="stable")
         found.append((at[place[order]], action[order], q.min(axis=1) - least))
-    return [np.concatenate(column) for column in zip(*found, strict=True)]
+    state, action, lead = (np.concatenate(column) for column in zip(*found, strict=True))
+    return Choices.of(state, action, n, tolerance=tolerance, lead=lead)

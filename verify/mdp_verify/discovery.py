@@ -278,7 +278,8 @@ def _of_the_whole(facts: Facts) -> list[Verdict]:
         else:
             own = check(source)
             found += [own, every] if every.fails and own.holds else [own]
-    arm = not isinstance(model, Coupled) and model.n_actions == 2
-    if arm and len(facts.choices.first) <= ARMS and np.isfinite(model.costs()).all():
+    if isinstance(model, Coupled) or model.n_actions != 2 or model.n_states > ARMS:
+        return found
+    if np.isfinite(model.costs()).all():
         found.append(indexable(model, discount=facts.discount))
     return found

@@ -207,7 +207,7 @@ class FloatFacts(Facts):
         return [found.h]
 
     @cached_property
-    def value_scale(self) -> float:  # type: ignore[override]
+    def value_scale(self) -> float:
         return self.cost_scale + float(np.abs(self.levels[-1]).max())
 
     @cached_property
@@ -237,11 +237,6 @@ class FloatFacts(Facts):
     def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
         q = self._polished[0].q(at) if self._q is None else self._q[at]
         return [*(self.model.expect(gains, at) for gains in self.levels[:-1]), q], q < np.inf
-
-    def first_and_last(self, tolerance: float) -> tuple[Ints, Ints]:
-        """The lowest and the highest joint action within the tolerance of the best, by state."""
-        found = self._polished[0]
-        return found._sweep.near_best(found._next_h, tolerance)
 
     @contextmanager
     def reading_all(self) -> Iterator[None]:
@@ -274,7 +269,7 @@ class FloatFacts(Facts):
         return True, f"{whose} visits {which} {when}."
 
     @cached_property
-    def cap_warning(self) -> str | None:  # type: ignore[override]
+    def cap_warning(self) -> str | None:
         return mass_at_cap(self.source).warning if self.stationary else None
 
     def larger(self, step: int) -> Facts | None:

@@ -93,9 +93,10 @@ def per_device_age(case: str, devices: int, channels: int, success: float, quick
 
 def ages_panel(xlabel: str, xs: Sequence[Any], points: Sequence[Point], title: str) -> Curves:
     names = ["suboptimal", *(name for name in points[0] if name != "suboptimal")]
-    series = [
-        Series(name, xs, *zip(*(point[name] for point in points), strict=True)) for name in names
-    ]
+    series = []
+    for name in names:
+        mean, lower, upper = zip(*(point[name] for point in points), strict=True)
+        series.append(Series(name, xs, mean, lower, upper))
     return Curves(xlabel, "average AoI per device", series, title=title)
 
 

@@ -148,7 +148,7 @@ def _witness(model: Any, terms: Terms, i: int, along: str, what: str) -> tuple[s
 
 def _costs(facts: ModelFacts, terms: Terms, sign: int, along: str) -> Finding:
     cost = facts.row_costs
-    slack = sign * sum(weight * cost[rows] for weight, rows in terms)
+    slack: Any = sign * sum(weight * cost[rows] for weight, rows in terms)
     error = 0 if facts.exact else 8 * EPS * facts.cost_scale
 
     def witness(i: int) -> tuple[str, list[int]]:
@@ -223,7 +223,8 @@ def _stranded(supply: list[Any], demand: list[Any], allowed: Mask) -> Any:
     flow = np.full(allowed.shape, 0 * supply[0], dtype=object)
     while True:
         paths = [[i] for i, left in enumerate(supply) if left > 0]
-        sources, sinks, found = {path[0] for path in paths}, set(), None
+        sinks: set[int] = set()
+        sources, found = {path[0] for path in paths}, None
         for path in paths:  # grows as it is read
             for j in set(np.flatnonzero(allowed[path[-1]]).tolist()) - sinks:
                 sinks.add(j)

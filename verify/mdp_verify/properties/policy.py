@@ -273,5 +273,7 @@ def ranked(
         rank[chosen] = k
         names.append(name)
     if (rank < 0).any():
-        raise InputError(f"order leaves out {model.actions[np.argmin(rank)]!r}: rank every action.")
+        raise InputError(
+            f"order leaves out {model.actions[int(np.argmin(rank))]!r}: rank every action."
+        )
     return Groups(rank, names)

@@ -208,7 +208,7 @@ def action_pairs(
     members = [np.flatnonzero(select_actions(model, a, component)[0]) for a in order]
     pairs = []
     for earlier, later in combinations(members, 2):
-        if isinstance(model, Coupled) and len(earlier) * len(later) > 1:
+        if isinstance(model, Coupled) and component is not None and len(earlier) * len(later) > 1:
             rest = [tuple(row) for row in np.delete(model.action_table, component, axis=1).tolist()]
             partner = {rest[b]: b for b in later}
             pairs += [(a, partner[rest[a]]) for a in earlier if rest[a] in partner]
