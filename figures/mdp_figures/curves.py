@@ -101,7 +101,7 @@ class Curves:
             step: Any = "post" if s.kind == "step" else None
             ax.fill_between(x, band[0], band[1], color=colour, alpha=0.2, linewidth=0, step=step)
         if s.kind == "reference":
-            return ax.plot(x, y, LINES[(rank + 1) % len(LINES)], color=colour, linewidth=1.2)[0]
+            return ax.plot(x, y, LINES[(1, 3, 2, 0)[rank % 4]], color=colour, linewidth=1.2)[0]
         return ax.plot(
             x,
             y,

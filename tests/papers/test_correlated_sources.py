@@ -106,7 +106,12 @@ def test_the_true_index_between_delivery_ages(start, residual):
 
     indices = sm.whittle_indices(sm.build((start, 0), ["passive", "active"], step))
 
-    assert scheduling.true_index(start, 0.6, float(residual)) == pytest.approx(indices[start, 0])
+    age, score = np.array([start]), np.zeros((1, 1))
+    scheduling.scores(
+        scheduling.WHITTLE, age, np.array([[0.6]]), np.array([residual * 1.0]), age, score
+    )
+
+    assert score[0, 0] == pytest.approx(indices[start, 0])
 
 
 def test_the_matching_is_the_best_one():

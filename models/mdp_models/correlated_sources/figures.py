@@ -15,6 +15,7 @@ AGE = "Average network-level AoI"
 DENSITY = "Density λ (sources per m²)"
 MODELS = {"Identical channels": True, "Non-identical channels": False}
 BOUND = "Lower bound (long run)"
+LARGE_TRIALS = 200  # in Figs. 7 to 9; the paper's 10,000 would take hours
 SCENARIO_I = scatter(4, np.random.default_rng(1))
 SCENARIO_II = scatter(30, np.random.default_rng(2))
 
@@ -81,7 +82,7 @@ def _against(
 
 def _random_trials(density: float, quick: bool) -> Iterator[tuple[Layout, np.ndarray]]:
     rng, sources = np.random.default_rng(3), sources_at(density)
-    for luck in _luck(3 if quick else 400, 40 if quick else 500, sources):
+    for luck in _luck(3 if quick else LARGE_TRIALS, 40 if quick else 500, sources):
         yield scatter(sources, rng), luck
 
 
@@ -144,7 +145,7 @@ def fig6(quick: bool) -> list[Curves]:
         series = [_band(name, range(1, 201), [run[name] for run in trials]) for name in trials[0]]
         slots, network = range(1, 5 if quick else 11), SCENARIO_I.network(2, alike)
         optimum = [horizon_optimum(network, t) / t for t in slots]
-        series.append(Series("Optimum", slots, optimum, kind="points"))
+        series.append(Series("Optimum", slots, optimum, kind="reference"))
         panels.append(Curves("Slot t", AGE, series, title=title, xscale="log"))
     return panels
 
@@ -153,11 +154,11 @@ def fig7(quick: bool) -> list[Curves]:
     def panel(title: str, alike: bool) -> Curves:
         def trials(channels: int) -> Iterator[dict[str, np.ndarray]]:
             known: dict[Any, Any] = {}
-            for luck in _luck(3 if quick else 400, 40 if quick else 500, 30):
+            for luck in _luck(3 if quick else LARGE_TRIALS, 40 if quick else 500, 30):
                 yield _contest(SCENARIO_II, channels, alike, luck, known)
 
         series = _against([2, 14] if quick else range(2, 15, 2), trials)
-        return Curves("Channels K", AGE, series, title=title)
+        return Curves("Channels K", AGE, series, title=title, yscale="log")
 
     return [panel(*model) for model in MODELS.items()]
 
@@ -168,7 +169,8 @@ def fig8(quick: bool) -> list[Curves]:
             for layout, luck in _random_trials(density, quick):
                 yield _contest(layout, 2, alike, luck, {})
 
-        return Curves(DENSITY, AGE, _against(_densities(quick), trials), title=title)
+        series = _against(_densities(quick), trials)
+        return Curves(DENSITY, AGE, series, title=title, yscale="log")
 
     return [panel(*model) for model in MODELS.items()]
 

@@ -41,30 +41,40 @@ def index_after(k: Any, power: Any, p: Any, a: Any) -> Any:
 
 
 @njit(cache=True, error_model="numpy")
-def true_index(d: float, p: float, a: float) -> float:
-    """The true index at any age: linear between the ages that follow a delivery."""
-    if a > 1 - 1e-5:  # closer to 1, the general formula cancels
-        a, k, power, share = 1.0, math.floor(d), 1.0, d % 1
-    elif d * (1 - a) >= 1 - 1e-12:
-        return p * a * d / (1 - a)
-    else:
-        k = math.floor(math.log(1 - d * (1 - a)) / math.log(a))
-        power = a**k
-        share = (d - (1 - power) / (1 - a)) / power
-    return (1 - share) * index_after(k, power, p, a) + share * index_after(k + 1, power * a, p, a)
+def _place(d: float, a: float) -> tuple[float, float, float]:
+    """The k with d_k ≤ d < d_(k+1), ᾱ^k, and how far along d lies; k is −1 past every d_k."""
+    if a == 1:
+        return np.floor(d), 1.0, d % 1
+    if d * (1 - a) >= 1 - 1e-12:
+        return -1.0, 0.0, 0.0
+    step = math.log(a)
+    k = np.floor(math.log(1 - d * (1 - a)) / step)
+    power = math.exp(k * step)
+    return k, power, (d - (1 - power) / (1 - a)) / power
 
 
 @njit(cache=True, error_model="numpy")
-def _score(rule: int, d: float, p: float, a: float, lot: float) -> float:
-    if rule == GREEDY:
-        return d
-    if rule == RANDOM:
-        return lot
-    if rule == MAX_WEIGHT or p == 0:
-        return p * d * (d + 2)
-    if rule == GWI:
-        return gwi(d, p, a)
-    return gpwi(d, p, a) if rule == GPWI else true_index(d, p, a)
+def scores(rule: int, age: Array, success: Array, residual: Array, lots: Array, out: Array) -> None:
+    """Each source's score on each channel. The true index is linear between the ages d_k."""
+    for n in range(age.size):
+        d, a, k, power, share = age[n], residual[n], 0.0, 0.0, 0.0
+        if rule == WHITTLE:
+            a = 1.0 if a > 1 - 1e-5 else a  # closer to 1, the general formula cancels
+            k, power, share = _place(d, a)
+        for channel in range(success.shape[1]):
+            p = success[n, channel]
+            if rule in (GREEDY, RANDOM):
+                score = d if rule == GREEDY else lots[n]
+            elif rule == MAX_WEIGHT or p == 0:
+                score = p * d * (d + 2)
+            elif rule != WHITTLE:
+                score = gwi(d, p, a) if rule == GWI else gpwi(d, p, a)
+            elif k < 0:
+                score = p * a * d / (1 - a)
+            else:
+                score = (1 - share) * index_after(k, power, p, a)
+                score += share * index_after(k + 1, power * a, p, a)
+            out[channel, n] = score
 
 
 @njit(cache=True)
@@ -72,11 +82,8 @@ def choose(
     rule: int, age: Array, success: Array, residual: Array, lots: Array, score: Array, chosen: Array
 ) -> None:
     """Write each channel's source into `chosen`. `score` is scratch, shaped like `success.T`."""
-    blind = success.shape[1] == 1 or rule in (GREEDY, RANDOM)
-    for k in range(1 if blind else chosen.size):
-        for n in range(age.size):
-            score[k, n] = _score(rule, age[n], success[n, k], residual[n], lots[n])
-    if not blind:
+    scores(rule, age, success, residual, lots, score)
+    if success.shape[1] > 1 and rule not in (GREEDY, RANDOM):
         _match(score, chosen)
         return
     for k in range(chosen.size):
@@ -169,9 +176,11 @@ def play(
         for n in range(sources):
             total[t] += age[n]
             others[n], chance[n] = 1.0, 0.0
-            if price >= 0 and _score(rule, age[n], success[n, 0], residual[t, n], 0.0) >= price:
-                chance[n] = success[n, 0]
-        if price < 0:
+        if price >= 0:
+            scores(rule, age, success, residual[t], luck[1, t], score)
+            for n in range(sources):
+                chance[n] = success[n, 0] if score[0, n] >= price else 0.0
+        else:
             choose(rule, age, success, residual[t], luck[1, t], score, chosen)
             for k in range(channels):
                 chance[chosen[k]] = success[chosen[k], min(k, success.shape[1] - 1)]
