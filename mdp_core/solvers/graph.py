@@ -6,7 +6,7 @@ from numba import njit
 
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import Ints, Mask
+from mdp_core.model.numbers import Ints, Mask, Vector
 from mdp_core.solvers.rows import Choices
 
 
@@ -55,6 +55,20 @@ def reachable(graph: sp.csr_array, sources: Ints) -> Mask:
     found = np.zeros(n + 1, dtype=bool)
     found[breadth_first_order(rooted, n, return_predecessors=False)] = True
     return found[:n]
+
+
+def nearing(rows: Choices, kept: Mask, targets: Ints) -> tuple[Vector, Ints]:
+    """Each state's fewest steps to the targets by `kept` rows, and its likeliest row to get nearer.
+
+    The likeliest, because a policy that seldom arrives is hard to evaluate.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    p, backwards = rows.transitions, sp.csr_matrix(state_graph(rows, kept).T)
+    steps = dijkstra(backwards, unweighted=True, indices=targets, min_only=True)
+    own = np.repeat(rows.spread(steps), np.diff(p.indptr))
+    missing = -np.add.reduceat(p.data * (steps[p.indices] < own), p.indptr[:-1]) * kept
+    return steps, rows.first(missing == rows.spread(rows.least(missing)))
 
 
 def joint_reachable(model: Coupled, most: int) -> Ints | None:

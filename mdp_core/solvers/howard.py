@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,12 +13,16 @@ from numpy.typing import ArrayLike
 from mdp_core.model import Model
 from mdp_core.model.numbers import EPS, Ints, Mask, Vector
 from mdp_core.solvers.bracket import AVERAGE, Bracket, Criterion
+from mdp_core.solvers.graph import nearing
 from mdp_core.solvers.poisson import Chain
-from mdp_core.solvers.rows import Choices, residuals
+from mdp_core.solvers.rows import Choices, leaving, residuals
 
 _GAIN_NOISE = 2.0**-44  # relative; gains closer than this are one gain
 _DOUBTFUL = 1e4  # a switch that wins by fewer roundings than this may rest on solver error
 _DOUBTFUL_ROUNDS = 4
+_SLIGHT_LEAK = 2.0**-36
+_LONGEST_DETOUR = 10_000
+_UNKNOWN = Bracket(-np.inf, np.inf)
 
 
 class Decisions(Protocol):
@@ -99,20 +104,25 @@ class _Comparison:
             with np.errstate(divide="ignore", over="ignore"):
                 self.margin = max(self.margin, (ahead[wins] / doubt[wins]).max())
 
+    def lead_to_winners(self) -> None:
+        """Send every state that can get there at no loss of gain to one whose gain has fallen.
+
+        Otherwise the news of a better class would travel one state in each round.
+        """
+        rows, p = self.rows, self.rows.transitions
+        winners = np.flatnonzero(self.best != self.taken)
+        if len(winners) and rows.n_states == p.shape[1]:
+            steps, nearer = nearing(rows, self.level, winners)
+            led = np.isfinite(steps) & (steps > 0)
+            self.best = np.where(led, nearer, self.best)
+
     def by_backup(self, rows: Choices, criterion: Criterion, h: Vector) -> Bracket:
         value, allowance = residuals(rows, criterion, h)
         # h itself is rounded, which matters as often as the state changes.
         here = rows.spread(np.abs(h[rows.first_state :][: rows.n_states]))
-        self.by(value, 2 * allowance + 4 * EPS * here * _leaving(rows))
+        self.by(value, 2 * allowance + 4 * EPS * here * leaving(rows))
         upper = (value + allowance)[self.taken].max()
         return Bracket((value - allowance).min(), upper, allowance[self.taken].max())
-
-
-def _leaving(rows: Choices) -> Vector:
-    """Each row's chance of changing the state."""
-    p = rows.transitions
-    moves = p.indices != np.repeat(rows.row_state, np.diff(p.indptr))
-    return np.add.reduceat(p.data * moves, p.indptr[:-1])
 
 
 def rounds(
@@ -124,12 +134,21 @@ def rounds(
     bias (Veinott, "On finding optimal policies in discrete dynamic programming with no
     discounting").
     """
-    seen, doubtful = set(), 0
+    seen, doubtful, detoured = set(), 0, False
     while (key := hashlib.sha1(policy.tobytes()).digest()) not in seen:
         seen.add(key)
         transitions, cost = model.follow(policy)
         chain = Chain(transitions, criterion)
         gains, h = chain.solve(cost, centred=for_bias)
+        if not (chain.accurate or criterion.leak or detoured):
+            # Nearly closed parts leave h without a digit. A slight discount has no such trouble,
+            # and its optimum is at or near the one sought.
+            detoured, slight = True, Criterion(1 - _SLIGHT_LEAK, _SLIGHT_LEAK)
+            for near in islice(rounds(model, slight, policy), _LONGEST_DETOUR):
+                yield Round(policy, chain, cost, gains, h, _UNKNOWN, False)
+                better = near.policy
+            policy, seen = better, set()
+            continue
         later = chain.solve(-h, centred=False)[1] if for_bias else None
         improved, margin, tied, bounds = policy.copy(), 0.0, False, []
         for rows in model.blocks():
@@ -137,6 +156,7 @@ def rounds(
             comparison = _Comparison(rows, policy[states])
             if gains.max() > gains.min():
                 comparison.by(*drifts(rows.transitions, rows.row_state, gains))
+                comparison.lead_to_winners()
             bounds.append(comparison.by_backup(rows, criterion, h))
             tied |= comparison.level.sum() > rows.n_states
             if later is not None:

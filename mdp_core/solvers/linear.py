@@ -32,11 +32,13 @@ def envelope_width(matrix: sp.csr_array) -> float:
 class LinearSystem:
     """Solves with one matrix, or its transpose, many times. Answers are approximate."""
 
-    def __init__(self, matrix: sp.csr_array):
+    def __init__(self, matrix: sp.csr_array, band: int):
+        """`band` is how far the entries lie from the diagonal, a few dense columns apart."""
         self.matrix = matrix
         n = matrix.shape[0]
-        self._width = 0.0 if n <= _ALWAYS_DIRECT else envelope_width(matrix)
-        self.direct = self._width <= 3 * np.sqrt(n)  # a chain or a plane, not a random graph
+        narrow = 3 * np.sqrt(n)  # a chain or a plane, not a random graph
+        self._width = 0.0 if n <= _ALWAYS_DIRECT or band <= narrow else envelope_width(matrix)
+        self.direct = self._width <= narrow
         self._factors: Any = None
 
     def solve(self, b: Vector, reduction: float = 0, *, transposed: bool = False) -> Vector:

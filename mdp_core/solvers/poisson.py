@@ -8,13 +8,13 @@ import scipy.sparse as sp
 
 from mdp_core.model.mdp import Initial
 from mdp_core.model.numbers import EPS, Ints, Vector
-from mdp_core.solvers.bracket import AVERAGE, Criterion
+from mdp_core.solvers.bracket import Criterion
 from mdp_core.solvers.graph import reachable, recurrent_classes
 from mdp_core.solvers.linear import LinearSystem
-from mdp_core.solvers.rows import Choices, residuals
+from mdp_core.solvers.rows import Choices, leaving, residuals
 
 _REFINEMENTS = 12
-_LONGEST_STAY = 1e13  # moves among transient states that floating point can still count
+_LONGEST_STAY = 1e13  # moves in one part of a chain that floating point can still count
 
 
 class Chain:
@@ -35,12 +35,6 @@ class Chain:
         return recurrent_classes(self.transitions)
 
     @cached_property
-    def _generator(self) -> sp.csr_array:
-        """I − P, its diagonal summed from the other entries: 1 − p loses a rare move's digits."""
-        moves = self.transitions - sp.diags_array(self.transitions.diagonal())
-        return sp.csr_array(sp.diags_array(moves.sum(axis=1)) - moves)
-
-    @cached_property
     def _closed(self) -> Ints:
         return np.flatnonzero(self.classes >= 0)
 
@@ -54,56 +48,69 @@ class Chain:
         classes = self.classes[self._closed]
         return np.unique(classes, return_index=True)[1][classes]
 
-    def _block(self, states: Ints) -> sp.csr_array:
-        whole = len(states) == self.n_states
-        return self._generator if whole else self._generator[states][:, states]
+    @cached_property
+    def _leaving(self) -> Vector:
+        return leaving(Choices.of_chain(self.transitions, np.empty(self.n_states)))
+
+    def _system(self, states: Ints, diagonal: Vector, anchors: Ints | None) -> LinearSystem:
+        """I − γP on some states. Its diagonal is given, as 1 − p loses a rare move's digits.
+
+        Each equation gains its anchor's unknown, which then stands for the gain. That moves the
+        eigenvalue 0 to 1 and keeps the others, so Krylov steps converge too.
+        """
+        p, n = self.transitions, len(states)
+        p = p if n == self.n_states else p[states][:, states]
+        own = np.arange(n, dtype=p.indices.dtype)
+        row = np.repeat(own, np.diff(p.indptr))
+        band = int(np.abs(row - p.indices).max(initial=0))
+        moves = np.where(row == p.indices, 0, -self.criterion.factor * p.data)
+        entries = [(moves, row, p.indices), (diagonal, own, own)]
+        if anchors is not None:
+            entries.append((np.ones(n), own, anchors.astype(own.dtype)))
+        data, *places = map(np.concatenate, zip(*entries, strict=True))
+        return LinearSystem(sp.csr_array((data, tuple(places)), shape=(n, n)), band)
 
     @cached_property
     def _recurrent(self) -> LinearSystem:
-        return _anchored(self._block(self._closed), self._anchors)
+        return self._system(self._closed, self._leaving[self._closed], self._anchors)
 
     @cached_property
     def _discounted(self) -> LinearSystem:
-        factor, leak = self.criterion
-        matrix = factor * self._generator + leak * sp.eye_array(self.n_states)
-        return _anchored(matrix, np.zeros(self.n_states, dtype=np.int64))
+        every, (factor, leak) = np.arange(self.n_states), self.criterion
+        return self._system(every, factor * self._leaving + leak, 0 * every)
 
     @cached_property
     def _transient(self) -> LinearSystem:
-        block = self._block(self._open)
-        system, leaving = LinearSystem(block), block.diagonal()
-        moves = system.solve(leaving, 1e-4)
+        away = self._leaving[self._open]
+        system = self._system(self._open, away, None)
+        moves = system.solve(away, 1e-4)
         if not (moves.min() > 0.5 and moves.max() < _LONGEST_STAY):
-            # Cutting the stay short keeps the signs that policy iteration needs to move on.
-            self.accurate = False
-            system = LinearSystem(sp.csr_array(block + sp.diags_array(leaving / _LONGEST_STAY)))
+            self.accurate = False  # cutting the stay short at least keeps the signs
+            system = self._system(self._open, away * (1 + 1 / _LONGEST_STAY), None)
         return system
 
     def _refine(
         self,
         x: Vector,
         at: Ints | slice,
-        cost: Callable[[], Vector],
+        cost: Vector,
+        gains: Vector | float,
         correct: Callable[[Vector, float], None],
-        criterion: Criterion = AVERAGE,
     ) -> None:
-        """Have `correct` reduce the residual on the states `at`, until only rounding is left."""
-        previous = np.inf
+        """Have `correct` change x and the gains on `at`, until their residual is only rounding."""
+        previous, scale = np.inf, max(np.abs(cost).max(), np.abs(x).max())
         for attempt in range(_REFINEMENTS + 1):
-            residual, allowance = residuals(
-                Choices.of_chain(self.transitions, cost()), criterion, x
-            )
+            rows = Choices.of_chain(self.transitions, cost - gains)
+            residual, allowance = residuals(rows, self.criterion, x)
             residual, size = residual[at], np.abs(residual[at])
-            floor = allowance[at] + 2 * EPS * np.abs(x[at]) * self._leaving[at]
+            floor = (allowance + EPS * (2 * np.abs(x) * self._leaving + np.abs(gains)))[at]
             if (size <= floor).all() or not size.max() < previous / 2 or attempt == _REFINEMENTS:
-                self.accurate &= bool(size.max() <= 1e3 * floor.max())
+                # A nearly singular system gives a huge x, whose residual looks like rounding.
+                self.accurate &= bool(size.max() <= 1e3 * floor.max() + EPS * scale)
+                self.accurate &= bool(floor.max() <= 4 * EPS * _LONGEST_STAY * scale)
                 return
             previous = size.max() if attempt else np.inf
             correct(residual, float(floor.max() / size.max() / 10))
-
-    @cached_property
-    def _leaving(self) -> Vector:
-        return self._generator.diagonal()
 
     def solve(self, cost: Vector, *, centred: bool = True) -> tuple[Vector, Vector]:
         """The gain and bias of each state; under a discount, zeros and the values.
@@ -118,7 +125,7 @@ class Chain:
                 x = _finite(self._discounted.solve(residual, reduction))
                 h[:] += x + x[0] / self.criterion.leak
 
-            self._refine(h, slice(None), lambda: cost, correct_values, self.criterion)
+            self._refine(h, slice(None), cost, 0.0, correct_values)
             return gains, h
         closed, anchors = self._closed, self._anchors
 
@@ -127,7 +134,7 @@ class Chain:
             gains[closed] += x[anchors]
             h[closed] += x - x[anchors]
 
-        self._refine(h, closed, lambda: cost - gains, correct)
+        self._refine(h, closed, cost, gains, correct)
         if centred:
             means = np.bincount(anchors, self.class_distributions[closed] * h[closed])
             h[closed] -= means[anchors]
@@ -146,7 +153,7 @@ class Chain:
         def correct(residual: Vector, reduction: float) -> None:
             x[self._open] += _finite(self._transient.solve(residual, reduction))
 
-        self._refine(x, self._open, lambda: cost, correct)
+        self._refine(x, self._open, cost, 0.0, correct)
 
     @cached_property
     def class_distributions(self) -> Vector:
@@ -190,16 +197,6 @@ class Chain:
         cost[likeliest] = 1 / mass[likeliest]
         time = float(np.ptp(self.solve(cost, centred=False)[1])) + 1
         return time if self.accurate else np.inf
-
-
-def _anchored(matrix: sp.csr_array, anchors: Ints) -> LinearSystem:
-    """Add to each equation its anchor's unknown, which then stands for the gain.
-
-    That moves the eigenvalue 0 to 1 and keeps the others, so Krylov steps converge too.
-    """
-    n = len(anchors)
-    border = sp.csr_array((np.ones(n), anchors, np.arange(n + 1)), shape=(n, n))
-    return LinearSystem(sp.csr_array(matrix + border))
 
 
 def _finite(x: Vector) -> Vector:

@@ -46,7 +46,9 @@ class Choices(NamedTuple):
         return np.repeat(per_state, np.diff(self.first_row))
 
     def least(self, per_row: np.ndarray) -> np.ndarray:
-        return np.minimum.reduceat(per_row, self.first_row[:-1])
+        out = np.empty(self.n_states)
+        _least(self.first_row.astype(np.int64), per_row.astype(np.float64, copy=False), out)
+        return out.astype(per_row.dtype, copy=False)
 
     def first(self, wanted: np.ndarray) -> Ints:
         """Each state's first wanted row; the number of rows where it has none."""
@@ -58,6 +60,35 @@ class Choices(NamedTuple):
     def flat(self) -> tuple[Ints, Ints, Ints, Vector]:
         p = self.transitions
         return self.first_row.astype(p.indptr.dtype, copy=False), p.indptr, p.indices, p.data
+
+
+@njit(cache=True)
+def _least(first_row: Ints, per_row: Vector, out: Vector) -> None:
+    for s in range(len(out)):
+        least = np.inf
+        for row in range(uint64(first_row[s]), uint64(first_row[s + 1])):
+            least = min(least, per_row[row])
+        out[s] = least
+
+
+@njit(cache=True)
+def _leaving(
+    first_row: Ints, indptr: Ints, successor: Ints, probability: Vector, first_state: int,
+    out: Vector,
+) -> None:  # fmt: skip
+    for s in range(len(first_row) - 1):
+        for row in range(first_row[s], first_row[s + 1]):
+            away = 0.0
+            for k in range(uint64(indptr[row]), uint64(indptr[row + 1])):
+                away += probability[k] * (successor[k] != first_state + s)
+            out[row] = away
+
+
+def leaving(rows: Choices) -> Vector:
+    """Each row's chance of changing the state."""
+    out = np.empty(len(rows.cost))
+    _leaving(*rows.flat(), rows.first_state, out)
+    return out
 
 
 @njit(cache=True, inline="always")

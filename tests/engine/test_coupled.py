@@ -48,7 +48,7 @@ def test_flattening_is_the_product_of_the_components_within_the_budgets():
     assert len(flat.cost) == len(direct.cost)
 
 
-@pytest.mark.parametrize(("seed", "shape"), enumerate(SHAPES))
+@pytest.mark.parametrize(("seed", "shape"), list(enumerate(SHAPES)))
 @pytest.mark.parametrize("criterion", [{}, {"discount": 0.95}, {"horizon": 4}])
 def test_the_matrix_free_solve_agrees_with_the_flat_one(seed, shape, criterion):
     model = random_system(seed, shape)

@@ -55,7 +55,7 @@ def test_a_long_cycle_and_a_long_transient_path_are_solved():
     path = sm.build(0, ["stay", "on"], lambda s, a: [(1, min(s + (a == "on"), n), 1 + (s < n))])
     cycle = sm.build(0, ["on"], lambda s, a: [(1, (s + 1) % n, s)])
 
-    assert sm.solve(path).gain == pytest.approx(1)
+    assert sm.solve(path).gain == pytest.approx(1) and sm.solve(path).iterations < 20
     assert sm.solve(cycle).gain == pytest.approx((n - 1) / 2)
 
 
@@ -77,6 +77,13 @@ def test_a_gain_of_zero_converges(method):
 
         assert solution.converged and solution.iterations < 1000
         assert -1e-12 < solution.lower <= 0 <= solution.upper < 1e-12
+
+
+def test_the_error_in_h_is_bounded_where_every_policy_ties():
+    devices = {"packets": [2, 3], "success": [0.58, 0.64], "arrival": [0.32, 0.2]}
+    caps = {"device_age_cap": 3, "receiver_age_cap": 1, "buffer_age_cap": 2}
+    with pytest.warns(sm.TruncationWarning):
+        assert sm.solve(sm.builtin("packet-sizes")(**devices, **caps)).polish().h_error < 1e-10
 
 
 def test_a_huge_penalty_that_is_avoided_does_not_widen_the_bracket():

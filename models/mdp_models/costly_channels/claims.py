@@ -121,23 +121,9 @@ def lemma_3(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> It
 
 
 def values_rise(policy: Threshold) -> Verdict:
-    values = exact_bias(policy)
+    values = list(evaluate_exact(policy.model, policy).relative_values.values())
     rises = {(policy.theta, s + 1): values[s] for s in range(len(values) - 1)}
     return at_most(rises, lambda key: values[key[1]], name="V, beside the next age's, for (θ, age)")
-
-
-def exact_bias(policy: Threshold) -> list[Fraction]:
-    """V less V(1): each step back from the cap follows the Poisson equation."""
-    typed, gain = policy.model.rational(), policy.gain()
-    ages, rho = policy.model.n_states, typed.probability[1]
-    extra = [typed.cost[2 * s + (s + 1 >= policy.theta)] - gain for s in range(ages)]
-    stay = [1 - rho * (s + 1 >= policy.theta) for s in range(ages)]
-    if policy.theta > ages:
-        return [-sum(extra[:s], Fraction()) for s in range(ages)]
-    values = [extra[-1] / rho]
-    for s in reversed(range(ages - 1)):
-        values.insert(0, extra[s] + stay[s] * values[0])
-    return values
 
 
 def lemma_4(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> Any:

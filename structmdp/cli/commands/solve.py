@@ -1,5 +1,7 @@
 """`structmdp solve`."""
 
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -65,7 +67,8 @@ def command(
             from mdp_figures.slices import choose_axes
 
             choose_axes(model, x, y, fixed)  # a slip in a name must not cost the solve
-        found, solution = answer(model, request)
+        with redirect_stdout(sys.stderr):  # the user's function may be called again, and print
+            found, solution = answer(model, request)
     summary.show(found, solution, as_json)
     if solution is None and (out or plot):
         raise InputError("No stationary policy attains this optimum, so there is none to write.")
