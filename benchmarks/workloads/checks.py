@@ -53,7 +53,7 @@ def in_floats(make: Any, clock: Clock) -> float:
 
 def discovery(model: Any, clock: Clock) -> float:
     marks = [time.perf_counter()]
-    solution = solve(model)
+    solution = sm.solve(model)  # with the mass at the caps, which discovery then shares
     marks.append(time.perf_counter())
     solution.polish()
     marks.append(time.perf_counter())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,11 @@ class Lines:
 
     order: Ints
     starts: Mask
+
+    @cached_property
+    def firsts(self) -> Ints:
+        """The first state of each line."""
+        return self.order[self.starts]
 
     def reversed(self) -> Lines:
         return Lines(self.order[::-1].copy(), np.roll(self.starts[::-1], 1))
@@ -47,9 +53,9 @@ class Lines:
 
     def line_of(self, place: int) -> Ints:
         """The line that holds `order[place]`."""
-        begin = place - int(np.argmax(self.starts[place::-1]))
-        later = np.flatnonzero(self.starts[place + 1 :])
-        return self.order[begin : place + 1 + later[0] if later.size else None]
+        begin = int(np.flatnonzero(self.starts[: place + 1])[-1])
+        later = self.starts[place + 1 :]
+        return self.order[begin : place + 1 + int(np.argmax(later)) if later.any() else None]
 
 
 def lines_along(states: StateSpace, variable: str) -> Lines:

@@ -138,11 +138,11 @@ def _ordered_variables(facts: Facts) -> Iterator[tuple[str, int | None, int]]:
         yield variable, k, len(np.unique(positions(states, name)))
 
 
-def _taken(facts: Facts, component: int | None, at: Any = slice(-1)) -> np.ndarray:
-    """One action of each state, numbered as its component numbers it."""
-    taken = facts.choices.action[facts.choices.first[at]]
+def _taken(facts: Facts, component: int | None) -> np.ndarray:
+    """One action from each set of choices, numbered as its component numbers it."""
+    taken = facts.choices.action[facts.choices.first[:-1]]
     model: Any = facts.model
-    return taken if component is None else model.action_table[:, component][taken]
+    return taken if component is None else model.action_table[taken, component]
 
 
 def _shapes(
@@ -152,7 +152,7 @@ def _shapes(
     actions = list(policy.own_actions(facts.model, component))
     sample = np.random.default_rng(0).integers(facts.model.n_states, size=SAMPLE)
     sample = sample if facts.model.n_states > SAMPLE else np.arange(facts.model.n_states)
-    taken = _taken(facts, component, sample)
+    taken = _taken(facts, component)[facts.choices.kind[sample]]
     total = np.bincount(taken, positions(facts.model.states, along, sample), len(actions))
     mean = total / np.bincount(taken, minlength=len(actions)).clip(min=1)
     used = sorted(used, key=lambda a: mean[actions.index(a)])  # as they seem to follow one another

@@ -43,6 +43,7 @@ class Facts:
     choices: Choices
     average = True
     stationary = True  # not one stage of a finite horizon
+    span = 1  # action values come cheapest for whole runs of this many states
     exact = False
     usable = True  # the floats' error is bounded at all
     delicate = False  # a tie could change the answer by more than the error bound
@@ -237,6 +238,11 @@ class FloatFacts(Facts):
     def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
         q = self._polished[0].q(at) if self._q is None else self._q[at]
         return [*(self.model.expect(gains, at) for gains in self.levels[:-1]), q], q < np.inf
+
+    @property
+    def span(self) -> int:  # type: ignore[override]
+        large = isinstance(self.model, Coupled) and self.model.n_states > EXACT
+        return self._polished[0]._sweep.span if large else 1
 
     @contextmanager
     def reading_all(self) -> Iterator[None]:

@@ -66,7 +66,7 @@ class RationalFacts(RationalNumbers):
         if not self.optimal:
             return self._rough.choices
         lead = self._rough.choices.lead if self._rough.usable else None
-        return Choices.of(*self._best, self.model.n_states, lead=lead)
+        return Choices.of(*self._best, lead=lead)
 
     def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
         numbers, flat = self.numbers, self.numbers.flat

@@ -1,9 +1,8 @@
 """Does some choice among the tied actions follow a pattern along every line?
 
-The actions of state s are `action[first[s]:first[s + 1]]`. `order` lists states line by line, and
-`starts` marks where each line begins. With `every`, all listed actions must fit, as those of a
-randomised policy must. Each kernel returns the first place in `order` that breaks the pattern, or
-−1.
+`kind`, `first` and `action` are those of `Choices`. `order` lists states line by line, and
+`starts` marks where each line begins. Each kernel returns the first place in `order` that breaks
+the pattern, or −1.
 """
 
 from typing import Any
@@ -15,32 +14,22 @@ Array = NDArray[Any]
 
 
 @njit(cache=True)
-def follow_stages(
-    order: Array,
-    starts: Array,
-    first: Array,
-    action: Array,
-    group: Array,
-    advance: Array,
-    every: bool,
-    stages: Array,
-) -> int:
-    """Pass through stages in order, as late as possible, and write them to `stages`.
+def follow_stages(order: Array, starts: Array, kind: Array, advance: Array, switches: Array) -> int:
+    """Pass through the stages in order; `switches[k, line]` gets the first state past stage k.
 
-    `advance[k, g]` is the first stage from k on that admits group g; the number of stages if none.
+    `advance[stage, k]` is where the set k leads from a stage; the number of stages if nowhere.
     """
-    stage, beyond = 0, advance.shape[0]
+    stage, line, beyond = 0, -1, advance.shape[0]
     for i in range(order.size):
         if starts[i]:
-            stage = 0
-        s = order[i]
-        reached = advance[stage, group[action[first[s]]]]
-        for j in range(first[s] + 1, first[s + 1]):
-            other = advance[stage, group[action[j]]]
-            reached = max(reached, other) if every else min(reached, other)
-        if reached == beyond:
-            return i
-        stages[i] = stage = reached
+            stage, line = 0, line + 1
+        reached = advance[stage, kind[order[i]]]
+        if reached != stage:
+            if reached == beyond:
+                return i
+            for k in range(stage, reached):
+                switches[k, line] = order[i]
+            stage = reached
     return -1
 
 
@@ -56,6 +45,7 @@ def _offers(s: int, wanted: int, first: Array, action: Array, group: Array) -> b
 def one_run_each(
     order: Array,
     starts: Array,
+    kind: Array,
     first: Array,
     action: Array,
     group: Array,
@@ -75,9 +65,9 @@ def one_run_each(
             end += 1
         used[:] = 0
         depth, furthest = 0, line
-        begin[0], tried[0] = line, first[order[line]]
+        begin[0], tried[0] = line, first[kind[order[line]]]
         while begin[depth] < end:
-            if tried[depth] == first[order[begin[depth]] + 1]:
+            if tried[depth] == first[kind[order[begin[depth]]] + 1]:
                 if depth == 0:
                     return furthest
                 depth -= 1
@@ -89,25 +79,27 @@ def one_run_each(
                 tried[depth] += 1
                 continue
             i = begin[depth] + 1
-            while i < end and _offers(order[i], g, first, action, group):
+            while i < end and _offers(kind[order[i]], g, first, action, group):
                 i += 1
             used[g], furthest, depth = 1, max(furthest, i), depth + 1
             begin[depth] = i
             if i < end:
-                tried[depth] = first[order[i]]
+                tried[depth] = first[kind[order[i]]]
         line = end
     return -1
 
 
 @njit(cache=True)
-def nested(order: Array, starts: Array, first: Array, action: Array, group: Array) -> int:
+def nested(
+    order: Array, starts: Array, kind: Array, first: Array, action: Array, group: Array
+) -> int:
     """Every action of a group other than −1 that a state offers, the next state offers too."""
     for i in range(1, order.size):
-        if starts[i]:
+        before = kind[order[i - 1]]
+        if starts[i] or before == kind[order[i]]:
             continue
-        before = order[i - 1]
         for j in range(first[before], first[before + 1]):
             g = group[action[j]]
-            if g >= 0 and not _offers(order[i], g, first, action, group):
+            if g >= 0 and not _offers(kind[order[i]], g, first, action, group):
                 return i
     return -1

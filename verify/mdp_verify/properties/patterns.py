@@ -45,27 +45,25 @@ def in_stages(
     for k in reversed(range(len(stages))):
         advance[k] = advance[k + 1]
         advance[k, stages[k]] = k
+    # Ties go as late as they can; a randomised policy must get past all of its actions.
+    combine = np.maximum if choices.randomised else np.minimum
+    by_entry = advance[:-1, groups.of_action[choices.action]]
+    advance = np.ascontiguousarray(combine.reduceat(by_entry, choices.first[:-1], axis=1))
     lines = facts.lines(along, increasing).within(region)
-    reached = np.empty(lines.order.size, dtype=np.int32)
+    switches = np.full((len(stages) - 1, len(lines.firsts)), -1)
 
     def search(lines: Lines) -> int:
-        arrays = lines.order, lines.starts, choices.first, choices.action, groups.of_action
-        return kernels.follow_stages(*arrays, advance[:-1], choices.randomised, reached)
+        return kernels.follow_stages(lines.order, lines.starts, choices.kind, advance, switches)
 
     finding = _judge(facts, lines, search, groups, along, region)
     if finding.violated or finding.empty:
         return finding
-    begins = np.flatnonzero(lines.starts)
-    ends = np.append(begins[1:], reached.size) - 1
-    switches = []
-    for k in range(1, len(stages)):
-        # Stages only rise along a line, so the number of states before the switch finds it.
-        at = begins + np.add.reduceat(reached < k, begins, dtype=np.int64)
-        first = np.where(at <= ends, lines.order[np.minimum(at, ends)], -1)
-        name, states = groups.names[stages[k]], facts.model.states
-        switches.append(SwitchingCurve(name, along, increasing, states, lines.order[begins], first))
-    trivial = bool((reached[begins] == reached[ends]).all())
-    return replace(finding, switches=tuple(switches), trivial=trivial)
+    curves = tuple(
+        SwitchingCurve(groups.names[g], along, increasing, facts.model.states, lines.firsts, at)
+        for g, at in zip(stages[1:], switches, strict=True)
+    )
+    trivial = not ((switches >= 0) & (switches != lines.firsts)).any()
+    return replace(finding, switches=curves, trivial=trivial)
 
 
 def in_runs(facts: Facts, region: Mask | None, *, grouping: Grouping, along: str) -> Finding:
@@ -76,7 +74,7 @@ def in_runs(facts: Facts, region: Mask | None, *, grouping: Grouping, along: str
     def search(lines: Lines) -> int:
         if choices.randomised:
             return _mixed_runs(facts, lines, groups)
-        arrays = lines.order, lines.starts, choices.first, choices.action, groups.of_action
+        arrays = lines.order, lines.starts, *choices.arrays, groups.of_action
         return kernels.one_run_each(*arrays, *scratch)
 
     return _judge(facts, facts.lines(along).within(region), search, groups, along, region)
@@ -104,7 +102,7 @@ def persisting(
     lines = facts.lines(along, increasing).within(region)
     if lines.starts.all():
         return NOTHING
-    at = kernels.nested(lines.order, lines.starts, choices.first, choices.action, groups.of_action)
+    at = kernels.nested(lines.order, lines.starts, *choices.arrays, groups.of_action)
     if at < 0:
         return _unbroken(facts, region)
     pair = [int(s) for s in lines.order[at - 1 : at + 1]]

@@ -169,7 +169,10 @@ def dominated(
 
     def test(facts: Facts, region: Mask | None) -> Finding:
         barred, _ = select_actions(facts.model, action, component)
-        return _admissible(facts, region, ~barred[facts.choices.action], lambda s: ~barred)
+        choices = facts.choices
+        combine = np.logical_or if choices.randomised else np.logical_and
+        broken = combine.reduceat(barred[choices.action], choices.first[:-1])[choices.kind]
+        return _admissible(facts, region, broken, lambda s: ~barred)
 
     return decide(facts, f"{facts.who} never takes {name}", test, where, truncation)
 
@@ -187,11 +190,10 @@ def policy_satisfies(
     def test(facts: Facts, region: Mask | None) -> Finding:
         actions, choices = facts.model.actions, facts.choices
         states = list(named_states(facts.model.states))
-        meets = [
-            (region is not None and not region[s]) or bool(predicate(state, actions[a]))
-            for s, state in enumerate(states)
-            for a in choices.at(s)
-        ]
+        fits = all if choices.randomised else any
+        broken = np.zeros(len(states), dtype=bool)
+        for s in range(len(states)) if region is None else np.flatnonzero(region):
+            broken[s] = not fits(predicate(states[s], actions[a]) for a in choices.at(s))
 
         def others(s: int) -> Mask:
             allowed = np.isfinite(facts.model.costs([s])[0])
@@ -202,7 +204,7 @@ def policy_satisfies(
                 ]
             )
 
-        return _admissible(facts, region, np.array(meets), others)
+        return _admissible(facts, region, broken, others)
 
     name = getattr(predicate, "__name__", "<lambda>")
     statement = (
@@ -212,14 +214,12 @@ def policy_satisfies(
 
 
 def _admissible(
-    facts: Facts, region: Mask | None, meets: Mask, acceptable: Callable[[int], Mask]
+    facts: Facts, region: Mask | None, broken: Mask, acceptable: Callable[[int], Mask]
 ) -> Finding:
-    """`meets` marks the entries of the states' choices that will do."""
+    """`broken` marks the states whose choices will not do, and `acceptable(s)` what would."""
     choices = facts.choices
     if region is not None and not region.any():
         return NOTHING
-    combine = np.logical_and if choices.randomised else np.logical_or
-    broken = ~combine.reduceat(meets, choices.first[:-1]) if len(meets) > choices.size else ~meets
     if region is not None:
         broken &= region
     if not broken.any():

@@ -146,8 +146,11 @@ def _curved(
 
 def _curvature(facts: Facts, along: str, sign: int, x: Any, a: Ints, b: Ints, c: Ints) -> Finding:
     left, right = x[b] - x[a], x[c] - x[b]
+    even = np.array_equal(left, right)
 
     def bend(h: Any) -> Any:  # twice the height of the chord above the middle point
+        if even:
+            return sign * (h[a] + h[c] - 2 * h[b])
         return sign * 2 * (right * (h[a] - h[b]) + left * (h[c] - h[b])) / (left + right)
 
     slack, error = facts.combine(bend, facts.levels, weight=4)
