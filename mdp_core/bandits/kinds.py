@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mdp_core.errors import InputError
-from mdp_core.model import Coupled
+from mdp_core.model import MDP, Coupled
 
 
 class Kinds(NamedTuple):
@@ -26,6 +26,12 @@ def require_coupled(model: object, what: str) -> None:
             f"{what} needs a Coupled model, of arms and budgets, not a single "
             f"{type(model).__name__}."
         )
+
+
+def shared_arms(model: Coupled) -> list[MDP]:
+    """The components, with one object standing for all that are identical."""
+    first, of_arm, _ = kinds(model)
+    return [model.components[first[kind]] for kind in of_arm]
 
 
 def kinds(model: Coupled) -> Kinds:

@@ -1,4 +1,7 @@
-"""Compiled scheduling and stepping of many arms. All in one file, for numba's cache."""
+"""Compiled scheduling and stepping of many arms. All in one file, for numba's cache.
+
+`_nrt=False` stops numba counting references to the arrays, which would cost more than a slot.
+"""
 
 from __future__ import annotations
 
@@ -47,6 +50,7 @@ class Scratch(NamedTuple):
     held: np.ndarray
     weight: np.ndarray
     prices: np.ndarray  # of the last matching
+    actions: np.ndarray
 
 
 @njit(cache=True, inline="always")
@@ -71,6 +75,22 @@ def _sift(keys: np.ndarray, i: int, size: int) -> None:
     keys[i] = key
 
 
+@njit(cache=True, inline="always")
+def _select(keys: np.ndarray, size: int, count: int) -> None:
+    """Bring the `count` largest of distinct keys to the front: quickselect, without branches."""
+    low, high = 0, size
+    while low < count < high:
+        a, b, c = keys[low], keys[(low + high) // 2], keys[high - 1]
+        pivot, split = max(min(a, b), min(max(a, b), c)), low
+        if high - low == 2:
+            pivot = min(a, c)
+        for i in range(low, high):
+            key = keys[i]
+            keys[i], keys[split] = keys[split], key
+            split += key > pivot
+        low, high = (split, high) if split <= count else (low, split)
+
+
 @njit(cache=True, _nrt=False)
 def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
     """Take (arm, action) pairs by falling rank while the arm and the budgets are free."""
@@ -91,6 +111,15 @@ def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> 
             place = (((budget[c] << arm_bits) | k) << column_bits) | c
             keys[size] = (((level << TIE_BITS) | tie) << PLACE_BITS) | (PLACES - place)
             size += level >= 0
+    if columns == 1:  # the order among the chosen does not matter
+        count = size
+        for b in range(spare.size):
+            count = min(count, capacity[b]) if uses[0, b] else count
+        _select(keys, size, count)
+        for i in range(count):
+            k = (PLACES - (keys[i] & PLACES)) & ((1 << arm_bits) - 1)
+            out[k] = action[k, 0]
+        return
     room = 0
     for b in range(spare.size):
         spare[b] = capacity[b]
@@ -113,7 +142,7 @@ def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> 
         _sift(keys, 0, size)
 
 
-@njit(cache=True)
+@njit(cache=True, _nrt=True)
 def match(weight: np.ndarray, capacity: np.ndarray, held: np.ndarray, prices: np.ndarray) -> None:
     """Give each arm (row) at most one resource (column), for the greatest total weight.
 
@@ -172,7 +201,7 @@ def match(weight: np.ndarray, capacity: np.ndarray, held: np.ndarray, prices: np
         held[entrant[first]] = first
 
 
-@njit(cache=True)
+@njit(cache=True, _nrt=False)
 def _assign(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
     offset, rest, action, budget = rule[:4]
     table, weight, held = rule.weight, scratch.weight, scratch.held
@@ -191,7 +220,7 @@ def _assign(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -
                 out[k] = action[k, c]
 
 
-@njit(cache=True)
+@njit(cache=True, _nrt=False)
 def schedule(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
     """Write each arm's action for one slot."""
     if rule.weight.size:
@@ -252,7 +281,7 @@ def move(
     return total
 
 
-@njit(cache=True)
+@njit(cache=True, _nrt=False)
 def run(
     arms: Arms,
     rule: Rule,
@@ -263,7 +292,7 @@ def run(
 ) -> None:
     """Schedule and step for as many slots as `costs` has room for."""
     offset, row, indptr, successor, cumulative, cost = arms
-    actions = np.zeros(states.size, np.int64)
+    actions = scratch.actions
     for t in range(costs.size):
         schedule(rule, scratch, states, actions)
         costs[t] = move(

@@ -55,6 +55,7 @@ class Scheduler(ArmPolicy):
             np.zeros(n, np.int64),
             np.zeros((n, budgets)),
             np.zeros(budgets),
+            np.zeros(n, np.int64),
         )
         self._sizes = np.array(self.model.shape, np.uint64)
 

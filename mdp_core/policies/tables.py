@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mdp_core.bandits.kinds import shared_arms
 from mdp_core.errors import InputError
 from mdp_core.model import Coupled
 
@@ -22,7 +23,7 @@ class Layout:
     """Tables with a line per state of each distinct arm, and a column per budgeted action."""
 
     def __init__(self, model: Coupled, rest: Sequence[Any] | None, **given: Scores | None) -> None:
-        self.model, arms = model, model.components
+        self.model, arms = model, shared_arms(model)
         self.labels = list(dict.fromkeys(a for budget in model.budgets for a in budget.actions))
         if not self.labels:
             raise InputError("The model has no budgets, so there is nothing to schedule.")
@@ -34,7 +35,7 @@ class Layout:
         for name, value in (lists | ({} if rest is None else {"rest": rest})).items():
             if not isinstance(value, Sequence | np.ndarray) or len(value) != len(arms):
                 raise InputError(f"{name} needs one entry for each of the {len(arms)} arms.")
-        # Arms share lines if they, and all that was given for them, are the same objects.
+        # Arms share lines if they are identical, and were given the same objects.
         own: list[Any] = [list(value) for value in (arms, *lists.values(), rest or arms)]  # type: ignore[arg-type]
         if any(map(callable, self.given.values())):
             own.append(list(range(len(arms))))

@@ -6,6 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from mdp_core.bandits.kinds import shared_arms
 from mdp_core.errors import InputError
 from mdp_core.model import MDP, Coupled, Ints, Model
 from mdp_core.policies import kernels
@@ -42,7 +43,7 @@ class FiniteSystem:
 
     def __init__(self, model: Model) -> None:
         self.model, self.joint = model, isinstance(model, Coupled)
-        self.components = model.components if isinstance(model, Coupled) else (model,)
+        self.components = shared_arms(model) if isinstance(model, Coupled) else [model]
         distinct = list({id(arm): arm for arm in self.components}.values())
         lines = np.cumsum([0, *(arm.n_states for arm in distinct)])
         offset = dict(zip(map(id, distinct), lines, strict=False))
@@ -59,12 +60,12 @@ class FiniteSystem:
             np.concatenate([_cumulative(arm) for arm in distinct]),
             np.concatenate([arm.cost for arm in distinct]) * model.sign,
         )
-        self._each = np.arange(len(self.components))
         self._n_actions = np.array([arm.n_actions for arm in self.components], np.uint64)
-        self._usage = np.zeros((len(self._each), row.shape[1], 0), np.int64)
         if isinstance(model, Coupled):
-            width = row.shape[1]
-            self._usage = np.array([np.resize(u, (width, u.shape[1])) for u in model.usage])
+            usage = dict(zip(map(id, self.components), model.usage, strict=True))
+            firsts = dict(zip(usage, np.cumsum([0, *map(len, usage.values())]), strict=False))
+            self._usage = np.concatenate(list(usage.values()))
+            self._first_use = np.array([firsts[id(arm)] for arm in self.components])
 
     def start(self, rng: np.random.Generator) -> Ints:
         draws = zip(self.components, rng.random(len(self.components)), strict=True)
@@ -84,7 +85,7 @@ class FiniteSystem:
         if actions.shape != states.shape or (actions.view(np.uint64) >= self._n_actions).any():
             raise InputError(f"The policy must give each arm an action number, not {actions}.")
         if budgets and isinstance(self.model, Coupled):
-            used = self._usage[self._each, actions].sum(axis=0)
+            used = np.bincount(self._first_use + actions, minlength=len(self._usage)) @ self._usage
             if (over := used > self.model.capacity).any():
                 budget = self.model.budgets[over.argmax()]
                 raise InputError(

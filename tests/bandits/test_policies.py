@@ -90,6 +90,15 @@ def test_priority_takes_pairs_by_score_or_action_by_action():
     assert sm.policies.Priority(model, lambda k, s, a: k or None).act(start) == (0, 2, 1)
 
 
+def test_priority_serves_the_highest_scores_and_the_first_of_equals():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        scores, room = rng.integers(5, size=rng.integers(1, 30)), int(rng.integers(30))
+        policy = sm.policies.Priority(one_state_arms(len(scores), [room]), scores, above=0)
+        chosen = np.argsort(-scores, kind="stable")[: min(room, np.count_nonzero(scores))]
+        assert set(np.flatnonzero(policy.choose(0 * scores))) == set(chosen)
+
+
 def test_priority_keeps_overlapping_budgets_which_matching_refuses():
     arm = one_state_arms(1, [1, 1]).components[0]
     model = sm.Coupled([arm] * 4, [sm.Budget([1], 1), sm.Budget([1, 2], 2)])

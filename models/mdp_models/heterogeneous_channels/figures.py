@@ -68,7 +68,7 @@ def _series(label: str, x: Sequence[int], runs: Sequence[Simulation]) -> Series:
 
 
 def performance(quick: bool) -> list[Curves]:
-    scales, shown, epochs, runs = ([1, 2], 2, 2, 2) if quick else ([1, 3, 5, 7, 10], 7, 150, 4)
+    scales, shown, epochs, runs = ([1, 2], 2, 2, 2) if quick else ([1, 3, 5, 7, 10], 7, 120, 3)
     bound = relaxed_bound(section_5(1, CAP)).bound
 
     @cache

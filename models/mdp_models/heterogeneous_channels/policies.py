@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from mdp_core import policies
 from mdp_core.bandits import partial_indices, relaxed_bound
 from mdp_core.model import MDP, Coupled
-from mdp_core.solvers import solve
 
 EPOCH = 50  # slots between price updates
 
@@ -24,11 +24,15 @@ def _ages(model: Coupled) -> list[np.ndarray]:
     return _by_group(model, lambda k, arm: arm.states.column("age"))
 
 
+def _at_prices(arm: MDP, prices: np.ndarray) -> Any:
+    return partial_indices(arm, dict(zip(arm.actions[1:], prices, strict=True)))
+
+
 def index_matching(model: Coupled, prices: np.ndarray) -> policies.Matching:
     """MWM-PI, (14), with the passive index counted as in (16c)."""
 
     def weights(k: int, arm: MDP) -> np.ndarray:
-        indices = partial_indices(arm, dict(zip(arm.actions[1:], prices, strict=True))).values
+        indices = _at_prices(arm, prices).values
         return indices - indices[:, :1]
 
     return policies.Matching(model, _by_group(model, weights))
@@ -98,20 +102,19 @@ class DualAscent(_Priced):
 
     def adopt(self, prices: np.ndarray) -> None:
         def best(k: int, arm: MDP) -> np.ndarray:
-            priced = arm.with_cost(arm.cost + np.append(0, prices)[arm.row_action])
-            taken = solve(priced, method="policy-iteration").policy.actions_taken
-            return np.eye(arm.n_actions)[taken]
+            return _at_prices(arm, prices).regret.argmin(axis=1)
 
-        requests = _by_group(self.model, best)
-        self.requests = np.array(requests)[:, :, 1:]
-        self.rounded = self.serve(requests)
+        self.best = np.array(_by_group(self.model, best))
+        sure = np.eye(len(prices) + 1)
+        self.rounded = self.serve(_by_group(self.model, lambda k, arm: sure[self.best[k]]))
         self.rounded.reset(self.rng)
 
     def serve(self, requests: list[np.ndarray]) -> policies.Priority:
         return _rounded(self.model, requests)
 
     def choose(self, states: np.ndarray) -> np.ndarray:
-        self.signals.append(self.requests[np.arange(len(states)), states].sum(axis=0))
+        asked = self.best[np.arange(len(states)), states]
+        self.signals.append(np.bincount(asked, minlength=len(self.counts) + 1)[1:])
         return self.rounded.choose(states)
 
     def update(self, prices: np.ndarray, signal: np.ndarray) -> np.ndarray:

@@ -16,12 +16,13 @@ from structmdp.cli.output import print_json, print_table
 Makers = dict[str, Callable[[Any], Any]]
 
 
-def _paper_policies(name: str) -> Makers:
+def _paper_policies(name: str, table: str) -> Makers:
     from mdp_models.catalogue import PAPERS
 
     if name not in PAPERS:
         return {}
-    return importlib.import_module(PAPERS[name].module.replace(".model", ".policies")).POLICIES
+    module = importlib.import_module(PAPERS[name].module.removesuffix("model") + "policies")
+    return getattr(module, table, {})
 
 
 def _general_policies() -> Makers:
@@ -47,9 +48,9 @@ def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
     from mdp_core.errors import InputError
     from mdp_core.model import Coupled
 
-    own = _paper_policies(name)
+    own = _paper_policies(name, "POLICIES")
     general = _general_policies() if isinstance(model, Coupled) else {}
-    known, made = general | own, {}
+    known, made = general | own | _paper_policies(name, "LEARNING_POLICIES"), {}
     if not wanted and not own and general:
         two_actions = all(arm.n_actions == 2 for arm in model.components)
         del general["partial_index" if two_actions else "whittle"]
