@@ -1,5 +1,7 @@
 """Every partial index of Zou et al.'s five groups, with ages to 50, at the LP's prices."""
 
+from functools import partial
+
 import numpy as np
 
 import structmdp as sm
@@ -35,8 +37,8 @@ def _regrets(transitions, cost, policy):
         policy[worse] = q.argmin(axis=1)[worse]
 
 
-def bisection(arms, clock: Clock):
-    """Bisect each price to 1e-6, solving the arm each time, warm-started from the last solve."""
+def bisection(arms, clock: Clock, warm_start: bool = False):
+    """Bisect each price to 1e-6, solving the arm each time: afresh, or from the last policy."""
     indices = np.zeros((len(arms), arms[0].n_states, 5))
     for table, arm in zip(indices, arms, strict=True):
         n, costs = arm.n_states, arm.costs()
@@ -45,6 +47,7 @@ def bisection(arms, clock: Clock):
             low, high, prices = 0.0, float(n * n), np.append(0, PRICES)
             while high - low > 1e-6 * max(low, 1e-3):
                 prices[m + 1] = (low + high) / 2
+                policy = policy if warm_start else np.ones(n, int)
                 is_best = _regrets(transitions, costs + prices, policy)[s, m + 1] == 0
                 low, high = (prices[m + 1], high) if is_best else (low, prices[m + 1])
             table[s, m] = (low + high) / 2 if low else 0
@@ -55,8 +58,14 @@ CASES = [
     Case(
         "partial",
         describe,
+        {OURS: ours, "bisection": bisection},
+        [Goal("total", "at most", 0.01), Goal("total", "ratio", 1000)],
         gigabytes=6,
-        entries={OURS: ours, "bisection": bisection},
-        goals=[Goal("total", "at most", 0.01), Goal("total", "ratio", 1000)],
-    )
+    ),
+    Case(
+        "partial, against warm starts",
+        describe,
+        {OURS: ours, "bisection, warm-started": partial(bisection, warm_start=True)},
+        gigabytes=6,
+    ),
 ]

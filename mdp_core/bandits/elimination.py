@@ -21,10 +21,12 @@ from mdp_core.bandits.pattern import Pattern
 
 FINISHED, PAUSED, STUCK = 0, 1, 2
 UNDECIDED = 1 << 30
+Four = tuple[Any, Any, Any, Any]
 # A switch back must beat the noise by this factor, or rounding could make two policies cycle.
 HYSTERESIS = 64
 # Nothing here allocates, and counting references to a tuple's arrays would take most of the time.
 jitable = register_jitable(error_model="numpy", _nrt=False)
+inlined = register_jitable(error_model="numpy", _nrt=False, forceinline=True)
 
 
 class Rows(NamedTuple):
@@ -55,9 +57,10 @@ class Work(NamedTuple):
     scratch: np.ndarray
     changed: np.ndarray  # states whose part of the factors is out of date
     classes: np.ndarray  # (2, states)
-    terms: np.ndarray  # (5, states, 4)
+    terms: np.ndarray  # (6, states, 4)
     advantage: np.ndarray  # (rows, 4): the leading Laurent term of each row's advantage
     level: np.ndarray  # which term that is: -1 gain, 0 bias, ...
+    home: np.ndarray  # one number: the only anchor, or -1
     doubt: np.ndarray  # one number: how far the present charge may be from the true root
 
 
@@ -67,13 +70,37 @@ class Log(NamedTuple):
     error: np.ndarray
 
 
+@inlined
+def _four(x: np.ndarray, s: int) -> Four:
+    return x[s, 0], x[s, 1], x[s, 2], x[s, 3]
+
+
+@inlined
+def _add(
+    total: Four, scale: np.ndarray, line: np.ndarray, first: int, last: int, x: np.ndarray
+) -> Four:
+    """Add `scale[e] * x[line[e]]` for each e from `first` up to `last`."""
+    a, b, c, d = total
+    for e in range(first, last):
+        f, j = scale[e], line[e]
+        if f != 0:  # spares rationals the work, and keeps these short loops from being unrolled
+            a, b, c, d = a + f * x[j, 0], b + f * x[j, 1], c + f * x[j, 2], d + f * x[j, 3]
+    return a, b, c, d
+
+
+@inlined
+def _slot(rows: Rows, r: int, zero: Any) -> Four:
+    """What one step by row r adds to the cost, the charges, the cost's size and the time."""
+    return rows.cost[r], rows.weight[r], abs(rows.cost[r]), zero + 1
+
+
 @jitable
 def _eliminate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> int:
     """Refactor what has changed. Return how many closed classes without an anchor that met."""
     order, start, middle, column, position = pattern
     indptr, successor, probability = rows.indptr, rows.successor, rows.probability
     policy, anchor, factor, inverse, escape, line, changed = work[:7]
-    zero, closed = numbers.zero, 0
+    zero, closed, x = numbers.zero, 0, work.terms[5]  # x: the forward half of the main solve
     for i in range(order.size):
         s, leak, e = order[i], numbers.leak, start[i] + 0
         while not changed[s] and e < middle[i]:
@@ -108,13 +135,15 @@ def _eliminate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> in
         for e in range(middle[i], start[i + 1]):
             factor[e] = line[column[e]] * scale
             line[column[e]] = zero
+        a, b, c, d = _add(_slot(rows, policy[s], zero), factor, column, start[i], middle[i], x)
+        x[s, 0], x[s, 1], x[s, 2], x[s, 3] = scale * a, scale * b, scale * c, scale * d
     for s in range(order.size):
         changed[s] = False
     return closed
 
 
 @jitable
-def _choose_anchors(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> int:
+def _choose_anchors(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> None:
     """Anchor each recurrent class at its most visited state: a rare one would lose digits."""
     n, anchor = pattern.order.size, work.anchor
     for s in range(n):
@@ -143,35 +172,35 @@ def _choose_anchors(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) 
                     j = pattern.column[e]
                     mass[j] = np.logaddexp(mass[j], mass[s] + np.log(work.factor[e]))
                     root[j] = root[s]
-    for s in range(n if numbers.leak > 0 else 0):  # a discount is a restart at one anchor
-        if anchor[s] and classes > 1:
+    for s in range(n):
+        if anchor[s] and classes > 1 and numbers.leak > 0:  # a discount restarts at one anchor
             anchor[s], classes = False, classes - 1
+        elif anchor[s]:
+            work.home[0] = s if classes == 1 else -1
     _eliminate(rows, pattern, work, numbers)
-    return classes
+
+
+@jitable
+def _substitute(pattern: Pattern, work: Work, forward: np.ndarray, x: np.ndarray) -> None:
+    order, start, middle, column = pattern[:4]
+    factor = work.factor
+    for i in range(order.size - 1, -1, -1):
+        s = order[i]
+        x[s, 0], x[s, 1], x[s, 2], x[s, 3] = _add(
+            _four(forward, s), factor, column, middle[i], start[i + 1], x
+        )
 
 
 @jitable
 def _accumulate(pattern: Pattern, work: Work, x: np.ndarray) -> None:
     """Replace x by its expected sum from each state until the next visit to an anchor."""
     order, start, middle, column = pattern[:4]
-    factor, inverse = work.factor, work.inverse
     for i in range(order.size):
         s = order[i]
-        a, b, c, d = x[s, 0], x[s, 1], x[s, 2], x[s, 3]
-        for e in range(start[i], middle[i]):
-            f, j = factor[e], column[e]
-            if f != 0:
-                a, b, c, d = a + f * x[j, 0], b + f * x[j, 1], c + f * x[j, 2], d + f * x[j, 3]
-        f = inverse[s]
+        a, b, c, d = _add(_four(x, s), work.factor, column, start[i], middle[i], x)
+        f = work.inverse[s]
         x[s, 0], x[s, 1], x[s, 2], x[s, 3] = f * a, f * b, f * c, f * d
-    for i in range(order.size - 1, -1, -1):
-        s = order[i]
-        a, b, c, d = x[s, 0], x[s, 1], x[s, 2], x[s, 3]
-        for e in range(middle[i], start[i + 1]):
-            f, j = factor[e], column[e]
-            if f != 0:
-                a, b, c, d = a + f * x[j, 0], b + f * x[j, 1], c + f * x[j, 2], d + f * x[j, 3]
-        x[s, 0], x[s, 1], x[s, 2], x[s, 3] = a, b, c, d
+    _substitute(pattern, work, x, x)
 
 
 @jitable
@@ -199,78 +228,86 @@ def _long_run(rows: Rows, pattern: Pattern, work: Work, x: np.ndarray, out: np.n
     _accumulate(pattern, work, out)
 
 
+@inlined
+def _record(work: Work, numbers: Numbers, r: int, advantage: Four, level: int) -> int:
+    """Keep row r's advantage, less its noise. Return 1 if nothing is left of it."""
+    a, b, c, d = advantage
+    c, d = c * numbers.noise, d * numbers.noise
+    a, b = numbers.zero if abs(a) <= c else a, numbers.zero if abs(b) <= d else b
+    out, tied = work.advantage, (a == 0) & (b == 0) & (c * 0 == 0)
+    out[r, 0], out[r, 1], out[r, 2], out[r, 3] = a, b, c, d
+    work.level[r] = UNDECIDED if tied else level
+    return int(tied)
+
+
 @jitable
-def _compare(
-    rows: Rows, work: Work, numbers: Numbers, y: np.ndarray, level: int, is_first: bool
-) -> int:
-    """Settle the rows that term `level` tells from the policy's own; count those left."""
-    first_row, _, indptr, successor, probability, cost, weight = rows
-    policy, advantage, levels = work.policy, work.advantage, work.level
-    zero, noise, left = numbers.zero, numbers.noise, 0
-    for s in range(policy.size):
-        own = policy[s]
-        a0 = b0 = c0 = d0 = zero
-        if level == 0:
-            a0, b0, c0, d0 = -cost[own], -weight[own], abs(cost[own]), weight[own]
-        for e in range(indptr[own], indptr[own + 1]):
-            p, j = probability[e], successor[e]
-            a0, b0, c0, d0 = a0 - p * y[j, 0], b0 - p * y[j, 1], c0 + p * y[j, 2], d0 + p * y[j, 3]
+def _compare_cycles(rows: Rows, work: Work, numbers: Numbers, home: int) -> int:
+    """Compare rows by the bias of a unichain policy, straight from the sums up to `home`."""
+    first_row, _, indptr, successor, probability = rows[:5]
+    sums, zero, left = work.terms[4], numbers.zero, 0
+    cost, charges, size, length = _four(sums, home)
+    cost, charges, size = cost / length, charges / length, size / length
+    for s in range(work.policy.size):
+        own = work.policy[s]
+        a0, b0, c0, t0 = _add(
+            _slot(rows, own, zero), probability, successor, indptr[own], indptr[own + 1], sums
+        )
+        work.level[own] = UNDECIDED
         for r in range(first_row[s], first_row[s + 1]):
-            if r == own:
-                levels[r] = UNDECIDED
-                continue
-            if not is_first and levels[r] != UNDECIDED:
-                continue
-            a, b, c, d = a0, b0, c0, d0
-            if level == 0:
-                a, b, c, d = a + cost[r], b + weight[r], c + abs(cost[r]), d + weight[r]
-            for e in range(indptr[r], indptr[r + 1]):
-                p, j = probability[e], successor[e]
-                a, b, c, d = a + p * y[j, 0], b + p * y[j, 1], c + p * y[j, 2], d + p * y[j, 3]
-            c, d = c * noise, d * noise
-            a, b = zero if abs(a) <= c else a, zero if abs(b) <= d else b
-            advantage[r, 0], advantage[r, 1], advantage[r, 2], advantage[r, 3] = a, b, c, d
-            levels[r] = level
-            if a == 0 and b == 0:
-                levels[r] = UNDECIDED
-                left += 1
+            if r != own:
+                a, b, c, t = _add(
+                    _slot(rows, r, zero), probability, successor, indptr[r], indptr[r + 1], sums
+                )
+                advantage = (
+                    a - a0 - cost * (t - t0),
+                    b - b0 - charges * (t - t0),
+                    c + c0 + size * (t + t0),
+                    b + b0 + charges * (t + t0),
+                )
+                left += _record(work, numbers, r, advantage, 0)
     return left
 
 
 @jitable
-def _evaluate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers, depth: int) -> bool:
-    """Find the leading term of every row's advantage. False if the numbers overflowed."""
+def _compare_terms(rows: Rows, work: Work, numbers: Numbers, y: np.ndarray, level: int) -> int:
+    """Settle the rows that term `level` tells from the policy's own; count those left."""
+    first_row, _, indptr, successor, probability, cost, weight = rows
+    zero, paid, left = numbers.zero, int(level == 0), 0
+    for s in range(work.policy.size):
+        own = work.policy[s]
+        a0, b0, c0, d0 = _add(
+            (zero, zero, zero, zero), probability, successor, indptr[own], indptr[own + 1], y
+        )
+        work.level[own] = UNDECIDED
+        for r in range(first_row[s], first_row[s + 1]):
+            if r != own and (level < 0 or work.level[r] == UNDECIDED):
+                start = (
+                    paid * (cost[r] - cost[own]) - a0,
+                    paid * (weight[r] - weight[own]) - b0,
+                    paid * (abs(cost[r]) + abs(cost[own])) + c0,
+                    paid * (weight[r] + weight[own]) + d0,
+                )
+                advantage = _add(start, probability, successor, indptr[r], indptr[r + 1], y)
+                left += _record(work, numbers, r, advantage, level)
+    return left
+
+
+@jitable
+def _evaluate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers, depth: int) -> None:
+    """Find the leading term of every row's advantage."""
     n, policy = work.policy.size, work.policy
     x, y, z, time = work.terms[0], work.terms[1], work.terms[2], work.terms[4]
-    classes = home = 0
-    for s in range(n):
-        classes += int(work.anchor[s])
-    stale = classes != 1 or _eliminate(rows, pattern, work, numbers) > 0
+    stale = work.home[0] < 0 or _eliminate(rows, pattern, work, numbers) > 0
     while True:
         if stale:
-            classes = _choose_anchors(rows, pattern, work, numbers)
-        for s in range(n):
-            r = policy[s]
-            time[s, 0], time[s, 1] = rows.cost[r], rows.weight[r]
-            time[s, 2], time[s, 3] = abs(rows.cost[r]), numbers.zero + 1
-            home = s if work.anchor[s] else home
-        _accumulate(pattern, work, time)
-        if stale or numbers.noise == 0 or time[home, 3] <= 16 * n:
+            _choose_anchors(rows, pattern, work, numbers)
+        _substitute(pattern, work, work.terms[5], time)
+        if stale or numbers.noise == 0 or time[work.home[0], 3] <= 16 * n:
             break
         stale = True
-
-    if classes == 1:  # gains tie, and any constant in the bias cancels: one solve was enough
-        length = time[home, 3]
-        a, b, c = time[home, 0] / length, time[home, 1] / length, time[home, 2] / length
-        total = numbers.zero
-        for s in range(n):
-            t = time[s, 3]
-            y[s, 0], y[s, 1] = time[s, 0] - a * t, time[s, 1] - b * t
-            y[s, 2], y[s, 3] = time[s, 2] + c * t, time[s, 1] + b * t
-            total += y[s, 2] + t
-        y[home, 0] = y[home, 1] = numbers.zero
-        if _compare(rows, work, numbers, y, 0, True) == 0 or numbers.leak > 0:
-            return total - total == 0
+    home = work.home[0]
+    if home >= 0 and (_compare_cycles(rows, work, numbers, home) == 0 or numbers.leak > 0):
+        return
 
     # The Laurent series (Puterman, Markov Decision Processes, Theorem 8.2.8).
     for s in range(n):
@@ -279,7 +316,7 @@ def _evaluate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers, depth:
     _long_run(rows, pattern, work, x, y)
     _combine(x, 1, y, -1)
     level = -1
-    while _compare(rows, work, numbers, y, level, level < 0) > 0 and level < depth:
+    while _compare_terms(rows, work, numbers, y, level) > 0 and level < depth:
         _accumulate(pattern, work, x)
         for s in range(n):
             if work.anchor[s]:
@@ -289,10 +326,6 @@ def _evaluate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers, depth:
         _combine(y, 0, x, 1)
         _combine(x, 0, y, -1)
         level += 1
-    total = numbers.zero
-    for s in range(n):
-        total += y[s, 2] + y[s, 3]
-    return total - total == 0
 
 
 @jitable
@@ -362,19 +395,19 @@ def advance(
     for _ in range(steps):
         if logged + work.policy.size > log.row.size:
             break
-        if not _evaluate(rows, pattern, work, numbers, depth):
-            return STUCK, logged, charge
+        _evaluate(rows, pattern, work, numbers, depth)
         # Find the next root, unless some row is better already.
         root, found, settled = charge, False, rise
-        for r in range(levels.size if rise else 0):
+        for r in range(levels.size):
             if levels[r] != UNDECIDED:
-                a, b = advantage[r, 0], advantage[r, 1]
+                a, b, c, d = _four(advantage, r)
+                if (c + d) * 0 != 0:  # overflow
+                    return STUCK, logged, charge
                 if b < 0:
                     if not found or a + root * b < 0:
                         root, found = -a / b, True
                 elif finite and a + charge * b < 0:
-                    noise = advantage[r, 2] + abs(charge) * advantage[r, 3]
-                    noise += b * work.doubt[0]
+                    noise = c + abs(charge) * d + b * work.doubt[0]
                     settled = settled and a + charge * b >= -HYSTERESIS * noise
         if settled and found and (not finite or root > charge):
             if finite:
@@ -383,5 +416,5 @@ def advance(
         before = logged
         logged = _improve(rows, work, charge, finite, log, logged, numbers.zero)
         if logged == before:
-            return (STUCK if found else FINISHED), logged, charge
+            return (STUCK if found and rise else FINISHED), logged, charge
     return PAUSED, logged, charge

@@ -47,6 +47,7 @@ class ChargedArm:
         self.first_row = np.searchsorted(self.state, np.arange(arm.n_states + 1))
         self.n_states = arm.n_states
         self.probability, self.cost = self.transitions.data, arm.cost[self.kept]
+        self._rounded_cost = self.cost
         self.typical_cost = float(np.abs(self.cost).mean()) or 1.0
         if exact:
             probability, cost = (np.array(x, dtype=object) for x in arm.rational()[:2])
@@ -126,10 +127,15 @@ class ChargedArm:
             value = np.array([self.plain(x) for x in value], dtype=object)
         return np.where(level < 0, math.inf, value)
 
-    def guess(self, cost: np.ndarray, charged: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _cheapest(self) -> np.ndarray:
+        return np.lexsort((self._rounded_cost, self.state))[self.first_row[:-1]]
+
+    def guess(self, charged: np.ndarray) -> np.ndarray:
         """In each state the charged row, or else the cheapest."""
-        order = np.lexsort((np.array(cost, float), ~charged, self.state))
-        return order[self.first_row[:-1]]
+        policy = self._cheapest.copy()
+        policy[self.state[charged]] = charged.nonzero()[0]
+        return policy
 
     def _follow_dense(self, cost: np.ndarray, charged: np.ndarray, charge: float) -> Path:
         from mdp_core.bandits.tableau import Degenerate, Tableau
@@ -140,7 +146,7 @@ class ChargedArm:
             self.state,
             cost,
             charged.astype(float),
-            self.guess(cost, charged),
+            self.guess(charged),
             float(self.discount),
         )
         table.settle(charge, NOISE)
@@ -178,7 +184,7 @@ class _Walk:
 
         self.rows = Rows(*arm._dynamics, cost, arm.numbers(charged.astype(int)))
         self.work = Work(
-            arm.guess(cost, charged).astype(np.uint32),
+            arm.guess(charged).astype(np.uint32),
             np.zeros(n, bool),
             zeros(self.pattern.column.size),
             zeros(n),
@@ -186,9 +192,10 @@ class _Walk:
             zeros(n),
             np.ones(n, bool),
             np.zeros((2, n), np.int64),
-            zeros(5, n, 4),
+            zeros(6, n, 4),
             zeros(cost.size, 4),
             np.full(cost.size, UNDECIDED),
+            np.full(1, -1),
             zeros(1),
         )
         self.log = Log(zeros(4 * n), np.zeros(4 * n, np.int64), np.zeros(4 * n))

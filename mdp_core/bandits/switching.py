@@ -87,7 +87,8 @@ def switching(
         if doubt > ACCURACY:
             warnings.warn(
                 f"Rounding may have moved the index near {edges[s][-1]:.6g} by {errors[s]:.1g}: "
-                "the arm mixes very slowly. Use exact=True (--exact).",
+                "the arm mixes very slowly, and its indexability too is in doubt. "
+                "Use exact=True (--exact).",
                 AccuracyWarning,
                 stacklevel=3,
             )

@@ -20,6 +20,11 @@ class Degenerate(Exception):
     """Gain and bias, in floating point, do not decide the next step."""
 
 
+def _less(y: np.ndarray, x: np.ndarray, matrix: np.ndarray, trans: int = 0) -> np.ndarray:
+    """y - x @ matrix, in SciPy's BLAS: NumPy has its own threads, and the two would compete."""
+    return blas.dgemv(-1.0, matrix.T, x, 1.0, y, trans=trans) if x.size else y.copy()
+
+
 class Tableau:
     """The advantage of each unused row, `constant + charge * slope`, kept up as rows switch."""
 
@@ -50,8 +55,8 @@ class Tableau:
         if singular or lapack.dgecon(lu, norm)[0] * LARGEST * policy.size < 1:
             raise Degenerate
         self.table = lapack.dgetrs(lu, pivots, equations(self.unused), overwrite_b=True)[0].T
-        self.constant = cost[self.unused] - self.table @ cost[policy]
-        self.slope = weight[self.unused] - self.table @ weight[policy]
+        self.constant = _less(cost[self.unused], cost[policy], self.table, trans=1)
+        self.slope = _less(weight[self.unused], weight[policy], self.table, trans=1)
         self.size = blas.dasum(self.table.ravel()) / self.unused.size
         self.cost_size = np.abs(cost).max()
         self.columns = np.empty((BLOCK, self.unused.size))
@@ -61,8 +66,8 @@ class Tableau:
     def switch(self, r: int) -> int:
         """Bring the r-th unused row into the policy, and return its number in the model."""
         s, k = self.state[r], self.pending
-        column = self.table[:, s] - self.lines[:k, s] @ self.columns[:k]
-        line = self.table[r] - self.columns[:k, r] @ self.lines[:k]
+        column = _less(self.table[:, s], self.lines[:k, s], self.columns[:k])
+        line = _less(self.table[r], self.columns[:k, r], self.lines[:k])
         pivot = line[s]
         growth = max(column.max(), -column.min(), 1) / max(pivot, 1e-300)
         if growth > LARGEST:
@@ -99,10 +104,12 @@ class Tableau:
     def next_root(self, noise: float) -> tuple[int, float, float] | None:
         """The row that is first to become better as the charge rises, the charge and its error."""
         noise *= self.size
-        flat = np.abs(self.slope) <= noise
-        if flat.any() and (np.abs(self.constant[flat]) <= noise * self.cost_size).any():
-            raise Degenerate
-        falling = np.flatnonzero(self.slope < -noise)
+        falling = (self.slope <= noise).nonzero()[0]
+        if falling.size and self.slope[falling].max() >= -noise:
+            flat = self.slope[falling] >= -noise
+            if np.abs(self.constant[falling[flat]]).min() <= noise * self.cost_size:
+                raise Degenerate
+            falling = falling[~flat]
         if not falling.size:
             return None
         roots = self.constant[falling] / -self.slope[falling]

@@ -1,5 +1,6 @@
 import json
 import math
+import warnings
 from fractions import Fraction
 from pathlib import Path
 
@@ -130,6 +131,23 @@ def test_a_queue_with_rarely_visited_states_keeps_its_digits():
     for x in arm.states:
         expected = np.array(exact.active_spells(x), dtype=float)
         assert np.array(rounded.active_spells(x)) == pytest.approx(expected, rel=1e-8)
+
+
+def test_rounding_that_matters_is_never_silent():
+    # Where costs fall with age, indices turn on chances like 0.01 ** 20.
+    rng, warned = np.random.default_rng(6), 0
+    for _ in range(12):
+        costs = rng.integers(9, size=25).tolist()
+        arm = sensor(Fraction(99, 100), 25, lambda age, costs=costs: costs[age - 1])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            rounded = sm.whittle_indices(arm)
+        warned += bool(caught)
+        exact = sm.whittle_indices(arm, exact=True)
+        for s in () if caught else arm.states:
+            expected = np.array(exact.active_spells(s), dtype=float)
+            assert np.array(rounded.active_spells(s)) == pytest.approx(expected, rel=1e-6, abs=1e-6)
+    assert warned
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e15])
