@@ -32,7 +32,10 @@ class Cap:
 
 def caps_of(model: Model) -> dict[str, Cap]:
     """The capped variables, declared by the model's family or else by its components'."""
-    owners: dict[str, tuple[int | None, str]] = {v: (None, v) for v in model.states.variables}
+    owners: dict[str, tuple[int | None, str]] = {}
+    for variable in model.states.variables:  # a field `age` that is a tuple gives age_0, age_1, …
+        stem, _, number = variable.rpartition("_")
+        owners[variable] = (int(number), stem) if stem and number.isdecimal() else (None, variable)
     if isinstance(model, Coupled):
         owners.update(model.states.owners)
     found = {}

@@ -7,6 +7,8 @@ import pytest
 import structmdp as sm
 from checks.examples import from_table, preferring, random_table, sensor
 
+pytestmark = pytest.mark.filterwarnings("ignore::structmdp.TruncationWarning")
+
 METHODS = ["rvi", "policy-iteration"]
 
 

@@ -1,5 +1,7 @@
 """Caps: the mass at them, growing them, and the violations that they fake or hide."""
 
+from typing import NamedTuple
+
 import pytest
 
 import structmdp as sm
@@ -30,6 +32,25 @@ def test_components_own_caps_count():
 
     assert sm.mass_at_cap(solution).mass == pytest.approx({"age_0": 1 / 4, "age_1": 1 / 8})
     assert verify.monotone_value(solution, "age_0").caps[-1] == {"cap": [7, 8]}
+
+
+def test_solve_warns_when_the_cap_matters():
+    with pytest.warns(sm.TruncationWarning, match="age is at its cap of 3"):
+        sm.solve(sensor(cap=3, price=0))
+
+
+def test_cap_on_a_tuple_of_ages_covers_each():
+    class Ages(NamedTuple):
+        age: tuple
+
+    @sm.family(caps={"age": "cap"})
+    def pair(cap=3):
+        def step(s, action):
+            yield 1, Ages((min(s.age[0] + 1, cap), 1)), 0
+
+        return sm.build(Ages((1, 1)), ["wait"], step)
+
+    assert sm.mass_at_cap(sm.solve(pair())).mass == {"age_0": 1, "age_1": 0}
 
 
 def test_growing_the_cap_rescues_an_abandoned_sensor():

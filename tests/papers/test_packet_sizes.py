@@ -37,9 +37,9 @@ def test_claim_has_its_expected_verdict(claim):
 
 
 def test_optimum_of_fig_4b_abandons_a_device_and_says_so():
-    solution = sm.solve(system(success=(0.7, 0.8)))
+    with pytest.warns(sm.TruncationWarning, match="receiver_age_0 at 10 for ever"):
+        solution = sm.solve(system(success=(0.7, 0.8)))
 
-    assert "receiver_age_0 at 10 for ever" in sm.mass_at_cap(solution).warning
     assert solution.gain == pytest.approx(10 + sm.solve(system(4, 0.8)).gain)
 
 

@@ -76,8 +76,8 @@ def variables_at(states: StateSpace, number: int) -> dict[str, Any]:
 
 def place(states: StateSpace, number: int, only: Collection[str] | None = None) -> str:
     """A state as "age=3, queue=0"; or just some of its variables."""
-    values = variables_at(states, number)
-    return ", ".join(f"{k}={v}" for k, v in values.items() if only is None or k in only)
+    names = states.variables if only is None else only
+    return ", ".join(f"{name}={states.column(name, [number]).tolist()[0]}" for name in names)
 
 
 def context(states: StateSpace, number: int, along: str) -> str:

@@ -34,10 +34,15 @@ def command(
             metavar="PAGE", help="Put the table into a Markdown page, between its markers."
         ),
     ] = None,
+    workers: Annotated[int, typer.Option(metavar="N", help="Processes to check instances in.")] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to check instances on.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Search each claim's domain for a counterexample. Exits 1 on an unexpected verdict."""
     from mdp_core.errors import InputError
+    from mdp_core.sweeps import Executor
     from mdp_verify.claims.tables import Row, around_table, write_into
     from structmdp.cli.loading import load_params, users_code
     from structmdp.cli.output import print_json, progress_bar
@@ -48,14 +53,15 @@ def command(
     if write:
         around_table(write)  # refuse a bad page before the work
     rows = []
-    with progress_bar("Checking") as update:
+    with Executor(workers, scheduler=scheduler) as pool, progress_bar("Checking") as update:
+        executor = pool if workers != 1 or scheduler else None
         for done, (name, one) in enumerate(chosen):
             update(done / len(chosen), f"{name} {one.name}")
             with users_code(name):
                 if parameters:
                     verdict = one.at(**_as_lists(one, parameters))
                 else:
-                    verdict = one.run(seed=seed, instances=instances)
+                    verdict = one.run(seed=seed, instances=instances, executor=executor)
             rows.append(Row(name, one, _with_command(name, one, verdict)))
     # One instance may well hold where the claim as a whole is expected to fail.
     surprises = [r for r in rows if r.surprise and not (parameters and r.verdict.holds)]

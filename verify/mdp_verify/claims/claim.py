@@ -5,10 +5,13 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mdp_core.errors import InputError
 from mdp_verify.verdict import Status, Verdict, as_verdict, show_parameters
+
+if TYPE_CHECKING:
+    from mdp_core.sweeps import Executor
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +52,14 @@ class Claim:
     def name(self) -> str:
         return self.source.split(", ", 1)[-1] or self.statement
 
-    def run(self, *, seed: int = 0, instances: int | None = None) -> Verdict:
+    def run(
+        self, *, seed: int = 0, instances: int | None = None, executor: Executor | None = None
+    ) -> Verdict:
         """Search the domain for a counterexample; shrink it, and confirm it exactly if possible."""
         from mdp_verify.claims.search import search
 
-        return search(self, seed=seed, instances=self.instances if instances is None else instances)
+        instances = self.instances if instances is None else instances
+        return search(self, seed=seed, instances=instances, executor=executor)
 
     def assert_expected(self, *, seed: int = 0, instances: int | None = None) -> None:
         """For pytest: raise AssertionError, with the counterexample, on an unexpected verdict."""

@@ -11,17 +11,19 @@ from typing import Any
 
 from mdp_core.errors import InputError
 from mdp_core.model import as_fraction
+from mdp_core.sweeps import Executor
 from mdp_core.truncation import TruncationWarning
 from mdp_verify.claims.claim import Claim
 from mdp_verify.claims.domains import Domain, Parameters, as_domains, draws, refit
 from mdp_verify.effort import Effort, effort
 from mdp_verify.verdict import Counterexample, Verdict, all_of, show_parameters
 
+BATCH = 64  # instances handed to the workers at a time
 SHRINK_CHECKS = 80
 DRAWS_PER_INSTANCE = 20  # repeats, and instances outside the premise, are drawn again
 
 
-def search(claim: Claim, *, seed: int, instances: int) -> Verdict:
+def search(claim: Claim, *, seed: int, instances: int, executor: Executor | None) -> Verdict:
     if instances < 1:
         raise InputError(f"instances={instances} must be at least 1.")
     if claim.untestable:
@@ -29,8 +31,8 @@ def search(claim: Claim, *, seed: int, instances: int) -> Verdict:
     domains = as_domains(claim.domain)
     passed: list[Verdict] = []
     undecided: list[tuple[Parameters, Verdict]] = []
-    for parameters in _candidates(claim, domains, seed, instances):
-        verdict = decide(claim, parameters)
+    candidates = _candidates(claim, domains, seed, instances)
+    for parameters, verdict in _decided(claim, candidates, executor, min(instances, BATCH)):
         if verdict is not None and verdict.fails:
             verdict = _pin_down(claim, domains, parameters, verdict)
             if verdict.fails:
@@ -52,6 +54,23 @@ def decide(claim: Claim, parameters: Parameters, level: Effort = Effort.SEARCH) 
     with effort(level), warnings.catch_warnings():
         warnings.simplefilter("ignore", TruncationWarning)  # small caps are sampled on purpose
         return claim.ask(_as_fractions(parameters) if exact else parameters, exact=exact)
+
+
+def _decided(
+    claim: Claim, candidates: Iterator[Parameters], executor: Executor | None, size: int
+) -> Iterator[tuple[Parameters, Verdict | None]]:
+    """The instances in order, so that the verdict does not depend on the workers."""
+
+    def attempt(parameters: Parameters) -> tuple[bool, Verdict | None]:
+        try:
+            return True, decide(claim, parameters)
+        except Exception:  # it is raised here below, unless the search ends before its turn
+            return False, None
+
+    while batch := list(islice(candidates, 1 if executor is None else size)):
+        results = [(False, None)] if executor is None else executor.map(attempt, batch)
+        for parameters, (done, verdict) in zip(batch, results, strict=True):
+            yield parameters, verdict if done else decide(claim, parameters)
 
 
 def _candidates(
