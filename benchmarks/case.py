@@ -33,8 +33,9 @@ class Case:
     """One problem, and the entries that solve it: `OURS` and its rivals.
 
     `describe(warm_up)` makes the input, untimed; a small one when warming up. An entry takes that
-    and a `Clock`, and returns a number, a list of numbers, or an untimed function that reads
-    them off its result. It is right if they are within `tol`, relative, of `answer`, or of our own where no answer is known.
+    and a `Clock`, and returns a number, a list of numbers, or an untimed function that reads them
+    off its result. It is right if they are within `tol`, relative, of `answer`, or of our own
+    where no answer is known.
     """
 
     name: str

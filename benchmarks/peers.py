@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ def mdpsolver(problem: Problem, clock: Clock, algorithm: str = "mpi") -> Callabl
     bounds = p.indptr.tolist()
 
     def nested(flat: list[Any]) -> list[Any]:
-        rows = [flat[a:b] for a, b in zip(bounds, bounds[1:], strict=False)]
+        rows = [flat[a:b] for a, b in pairwise(bounds)]
         return [rows[k : k + width] for k in range(0, len(rows), width)]
 
     model = mdpsolver.model()

@@ -75,7 +75,7 @@ def assemble(
     del key
     probability = np.asarray(table.probability, dtype=np.float64)[order]
     index = index_type(max(n, lines))
-    indptr = np.append(starts, lines).astype(index)
+    indptr: Ints = np.append(starts, lines).astype(index)
     matrix = sp.csr_array(
         (probability, table.next_state[order].astype(index), indptr), shape=(len(starts), n)
     )
@@ -194,7 +194,7 @@ def _finish(
     parts = {name: np.array(cost, dtype=np.float64) for name, cost in rows.costs.items()}
     cost = sum(parts.values(), np.zeros(p.shape[0]))
     cost *= sign
-    first_row = np.concatenate(([0], np.cumsum(counts))).astype(index)
+    first_row: Ints = np.concatenate(([0], np.cumsum(counts))).astype(index)
     row_action = rows.action.astype(np.promote_types(action_type(len(rows.actions)), np.int32))
     start = _initial(initial, rows.states)
     return MDP(rows.states, rows.actions, first_row, row_action, matrix, cost, parts, start, sign)

@@ -145,7 +145,7 @@ def _tabulate(found: _Found, unnamed: str) -> tuple[Table, Callable[[], Typed] |
     row_action = np.array([k for offer in found.offer for k in ranks[offer]], dtype=np.int32)
     counts = np.array([len(offered) for offered in ranks])[found.offer]
     row_state = np.repeat(np.arange(len(found.states), dtype=np.int32), counts)
-    lengths = np.diff(np.array(found.row_end, dtype=np.int64), prepend=0)
+    lengths: Any = np.diff(np.array(found.row_end, dtype=np.int64), prepend=0)
     state, action = np.repeat(row_state, lengths), np.repeat(row_action, lengths)
 
     def name(state: int, action: int) -> str:

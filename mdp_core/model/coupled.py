@@ -70,7 +70,7 @@ class Coupled:
         for action in (a for budget in self.budgets for a in budget.actions if a not in known):
             raise ModelError(f"A budget names the action {action!r}, but {some_actions(known)}.")
         for k, (part, usage) in enumerate(zip(self.components, self.usage, strict=True)):
-            free = ~usage.any(axis=1)[part.row_action]
+            free = usage[part.row_action].sum(axis=1) == 0
             can_rest = np.logical_or.reduceat(free, part.first_row[:-1])
             if not can_rest.all():
                 raise ModelError(
@@ -162,10 +162,11 @@ class Coupled:
         self._require_numbers()
         starts = [part.initial for part in self.components]
         require_memory(16 * math.prod(len(s.states) for s in starts), "The initial distribution")
-        states = np.zeros(1, dtype=np.int64)
+        states, weights = np.zeros(1, dtype=np.int64), np.ones(1)
         for size, start in zip(self.shape, starts, strict=True):
             states = (states[:, None] * size + start.states).reshape(-1)
-        return Initial(states, reduce(np.kron, [start.weights for start in starts]))
+            weights = np.outer(weights, start.weights).reshape(-1)
+        return Initial(states, weights)
 
     def _require_numbers(self) -> None:
         if self.n_states >= 2**63:
@@ -229,7 +230,8 @@ class Coupled:
         cost = self.pair_costs(state, action, part)
         if np.isinf(cost).any():
             raise forbidden(self, state[np.argmax(cost)], action[np.argmax(cost)])
-        return cost if policy.ndim == 1 else np.bincount(state, weight * cost, self.n_states)
+        mixed = np.bincount(state, weight * cost, self.n_states) if policy.ndim == 2 else cost
+        return np.asarray(mixed, dtype=np.float64)
 
     def chain(self, policy: Any) -> sp.csr_array:
         """The transition matrix under action numbers, or a (states, actions) array of chances."""

@@ -105,7 +105,7 @@ class MDP:
 
     def row(self, state: ArrayLike, action: ArrayLike) -> Any:
         """The rows of state and action numbers (or arrays of them), and -1 where not allowed."""
-        key = np.asarray(state, dtype=np.int64) * self.n_actions + action
+        key = np.asarray(state, dtype=np.int64) * self.n_actions + np.asarray(action)
         if len(self.cost) == self.n_states * self.n_actions:
             return key[()]
         row = np.searchsorted(self._row_keys, key).clip(max=len(self.cost) - 1)

@@ -59,7 +59,7 @@ def _number(ranking: Ranking, places: Ints) -> int:
 
 @njit(cache=True, inline="always")
 def _outcomes(parts: Stack, twin: Ints, places: Ints, choice: Ints, rows: Ints) -> float:
-    """Fill in each component's row, and count the outcomes; 0 for a repeat or a forbidden action."""
+    """Fill in each component's row, and count the outcomes; 0 if repeated or forbidden."""
     count = 1.0
     for k in range(len(places)):
         if twin[k] >= 0 and places[twin[k]] == places[k] and choice[twin[k]] > choice[k]:
@@ -265,7 +265,7 @@ class Multisets(StateSpace):
         matrix = sp.csr_array((chance, target, indptr), shape=(rows, self.size))
         matrix.sum_duplicates()
         parts = dict(zip(model.parts, paid[1:], strict=True))
-        first_row = firsts[:, 0].astype(index)
+        first_row: Ints = firsts[:, 0].astype(index)
         start = self._initial(model.components)
         return MDP(
             self, model.actions, first_row, row_action, matrix, paid[0], parts, start, model.sign
@@ -273,7 +273,8 @@ class Multisets(StateSpace):
 
     def _initial(self, components: Sequence[MDP]) -> Initial:
         """Add the components one at a time, merging permutations as they appear."""
-        places, weights = np.zeros((1, len(components)), dtype=np.int64), np.ones(1)
+        places = np.zeros((1, len(components)), dtype=np.int64)
+        weights: Any = np.ones(1)
         for k, (states, chances) in enumerate(part.initial for part in components):
             places = np.repeat(places, len(states), axis=0)
             places[:, k] = np.tile(states, len(weights))

@@ -30,7 +30,7 @@ def as_fraction(number: Any) -> Fraction:
     return Fraction(number if isinstance(number, Decimal | str) else repr(float(number)))
 
 
-def index_type(largest: int) -> type[np.int32] | type[np.int64]:
+def index_type(largest: int) -> Any:
     return np.int32 if largest < 2**31 else np.int64
 
 

@@ -108,6 +108,7 @@ def _checked(outcome: Any, n: int, grid: Any, action: Any) -> tuple[Any, Any, An
 def _interleave(space: GridStates, actions: tuple[Any, ...], slots: list[Any]) -> Table:
     """Order the outcomes state by state, which spares `assemble` its sort."""
     n, index = space.size, index_type(space.size)
+    numbers: Any = np.arange(n, dtype=index)
 
     def lines(columns: Iterable[Any], dtype: Any) -> Any:
         table = np.empty((n, len(slots)), dtype=dtype)
@@ -122,7 +123,7 @@ def _interleave(space: GridStates, actions: tuple[Any, ...], slots: list[Any]) -
     return Table(
         space,
         actions,
-        np.repeat(np.arange(n, dtype=index), len(slots))[kept],
+        np.repeat(numbers, len(slots))[kept],
         np.tile(np.array(action, dtype=np.int32), n)[kept],
         lines(target, index)[kept],
         lines(probability, float)[kept],

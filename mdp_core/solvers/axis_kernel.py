@@ -161,7 +161,7 @@ def _record(
 
 
 @njit(**_OPTIONS)
-def _aligned(address: int) -> int:
+def _aligned(address: Any) -> Any:
     return -(-np.int64(address) // _BYTES) * _BYTES
 
 

@@ -90,7 +90,7 @@ def _quotient(
 ) -> tuple[Choices, Ints]:
     """Merge each end component into a node that may pay its floor and stop, or else leave.
 
-    The last node is the stop. Returns the quotient, where every policy stops, and each state's node.
+    Returns the quotient, in which every policy stops at the last node, and each state's node.
     """
     outside = component < 0
     node = np.where(outside, len(floors) + np.cumsum(outside) - 1, component)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mdp_core.errors import AccuracyWarning, InputError
 from mdp_core.model import MDP, Coupled, Model
-from mdp_core.model.numbers import Ints, Vector
+from mdp_core.model.numbers import Ints, Number, Vector
 from mdp_core.solvers import methods
 from mdp_core.solvers.bracket import Bracket, Criterion, Goal, Progress
 from mdp_core.solvers.horizon import Stages
@@ -25,7 +25,7 @@ from mdp_core.solvers.symmetric import lift, lumped_start, worthwhile_multisets
 def solve(
     model: Model | Sequence[Model] | Callable[[int], Model],
     *,
-    discount: float | None = None,
+    discount: Number | None = None,
     horizon: int | None = None,
     terminal: Any = None,
     method: str = "auto",
@@ -48,7 +48,7 @@ def solve(
     _require_tolerance(tol)
     _require_count("max_iterations", max_iterations)
     criterion = Criterion.of(discount)
-    discount = None if discount is None else criterion.factor
+    factor = None if discount is None else criterion.factor
     if hasattr(model, "finite"):  # real-valued states, of which a horizon reaches finitely many
         model = model.finite(horizon)
     if isinstance(model, list | tuple):
@@ -61,7 +61,7 @@ def solve(
         if method != "auto" or start is not None:
             raise InputError("A horizon is solved by backward induction: drop method and start.")
         goal = Goal(criterion, tol, report=_reporter(progress, 1))
-        solution = Stages(model, int(horizon), terminal, discount).solve(0, goal)
+        solution = Stages(model, int(horizon), terminal, factor).solve(0, goal)
     elif terminal is not None:
         raise InputError("Terminal costs need a horizon.")
     else:
@@ -69,7 +69,7 @@ def solve(
         goal = Goal(criterion, tol, max_iterations, _reporter(progress, model.sign))
         if (multisets := worthwhile_multisets(model)) is not None:
             model, start = multisets.lump(), lumped_start(multisets, start)
-        solution = Solution(model, discount, methods.run(model, method, goal, *_warm(model, start)))
+        solution = Solution(model, factor, methods.run(model, method, goal, *_warm(model, start)))
         solution = solution if multisets is None else lift(solution)
     solution.seconds = time.perf_counter() - began
     _warn_unless_converged(solution, "The solve")
@@ -77,7 +77,7 @@ def solve(
 
 
 def evaluate(
-    model: Model, policy: Any, *, discount: float | None = None, tol: float = 1e-8
+    model: Model, policy: Any, *, discount: Number | None = None, tol: float = 1e-8
 ) -> Evaluation:
     """Solve a stationary policy's Poisson equation, and bracket its cost from the initial state.
 
@@ -139,12 +139,14 @@ def _warm(model: Model, start: Any) -> tuple[Vector | None, Ints | None]:
     methods.require_room(model, "auto")
     if not same_states(start.model.states, model.states):
         old = start.model.states
-        return np.array([start.h[old.index(s)] if s in old else 0.0 for s in model.states]), None
-    reusable = same_labels(start.model, model) and not start.policy.randomised
-    if reusable and isinstance(model, MDP):
-        if (model.row(np.arange(model.n_states), start.policy.table) >= 0).all():
-            return start.h.copy(), start.policy.table.copy()
-    return start.h.copy(), None
+        known = np.array([old.index(state) if state in old else -1 for state in model.states])
+        # A new state borrows from the known one before it: under a raised cap, its neighbour.
+        lender = np.maximum.accumulate(np.where(known >= 0, np.arange(len(known)), 0))
+        return start.h[known[lender]], None
+    policy, every = start.policy.table, np.arange(model.n_states)
+    reusable = isinstance(model, MDP) and same_labels(start.model, model) and policy.ndim == 1
+    reusable = reusable and (model.row(every, policy) >= 0).all()  # type: ignore[union-attr]
+    return start.h.copy(), policy.copy() if reusable else None
 
 
 def _warn_unless_converged(result: Evaluation, what: str) -> None:

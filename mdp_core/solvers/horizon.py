@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NoReturn
 
@@ -61,21 +61,23 @@ class Stages:
             goal.report(Bracket(-np.inf, np.inf), values)
         start, weights = values[model.initial.states], model.initial.weights
         error += EPS * len(start) * float(weights @ np.abs(start))
-        bracket = Bracket(weights @ start - error, weights @ start + error, error)
+        bracket = Bracket(float(weights @ start) - error, float(weights @ start) + error, error)
         stop = Stop.CONVERGED if bracket.converged(goal.tol) else Stop.ROUNDING
         steps = self.horizon - stage
         estimate = Estimate(values, policy, bracket, steps, stop, "backward induction", None, error)
         seconds = time.perf_counter() - began
-        return HorizonSolution(model, self.discount, estimate, seconds, self, stage, later)
+        return HorizonSolution(
+            model, self.discount, estimate, seconds, stages=self, stage=stage, later=later
+        )
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False, repr=False, kw_only=True)
 class HorizonSolution(Solution):
     """The policy and values at one stage; `at(t)` gives those of another."""
 
-    stages: Stages = field(default=None)  # type: ignore[assignment]
-    stage: int = 0
-    later: Vector = field(default=None)  # type: ignore[assignment]
+    stages: Stages
+    stage: int
+    later: Vector
 
     @property
     def horizon(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -178,7 +179,7 @@ class Chain:
         ends = np.unique(self.classes[reached & (self.classes >= 0)])
         if len(ends) == 1:
             return np.where(self.classes == ends[0], self.class_distributions, 0)
-        entering = np.bincount(initial.states, initial.weights, self.n_states)
+        entering: Any = np.bincount(initial.states, initial.weights, self.n_states)
         if len(self._open):
             visits = self._solve_transposed(self._transient, entering[self._open])
             entering += visits.clip(min=0) @ self.transitions[self._open]

@@ -52,7 +52,7 @@ class PolicyTable(Mapping[Any, Any]):
         return state in self.model.states
 
     def get(self, state: Any, default: Any = None) -> Any:
-        return self[state] if state in self else default
+        return self[state] if state in self.model.states else default
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.model.states)

@@ -42,7 +42,7 @@ class Choices(NamedTuple):
     def row_state(self) -> Ints:
         return self.spread(self.first_state + np.arange(self.n_states))
 
-    def spread(self, per_state: Vector | Ints) -> np.ndarray:
+    def spread(self, per_state: np.ndarray) -> np.ndarray:
         return np.repeat(per_state, np.diff(self.first_row))
 
     def least(self, per_row: np.ndarray) -> np.ndarray:

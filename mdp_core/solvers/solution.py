@@ -69,7 +69,7 @@ class Evaluation:
         bracket = self.estimate.bracket
         best = bracket.middle
         if per_state is not None:
-            best = self.model.initial.weights @ per_state[self.model.initial.states]
+            best = float(self.model.initial.weights @ per_state[self.model.initial.states])
         return float(self.model.sign * np.clip(best, bracket.lower, bracket.upper)) + 0.0
 
     @property
@@ -197,7 +197,7 @@ class Evaluation:
     def action_values(self, state: Any) -> dict[Any, float]:
         """For each action allowed in a state: its cost now, and the value of where it leads."""
         q = self.q([self.model.states.index(state)])[0]
-        allowed = np.flatnonzero(q < np.inf)
+        allowed = np.flatnonzero(q < np.inf).tolist()
         return {self.model.actions[a]: float(self.model.sign * q[a]) for a in allowed}
 
     def to_frame(self, at: ArrayLike | None = None) -> "pd.DataFrame":
@@ -314,4 +314,4 @@ class Solution(Evaluation):
         """Every optimal action in a state, as far as floating point can tell them apart."""
         small = self.converged and self.model.n_states <= _POLISHED_UNASKED
         best = (self.polish() if small else self).optimal([self.model.states.index(state)])[0]
-        return [self.model.actions[a] for a in np.flatnonzero(best)]
+        return [self.model.actions[a] for a in np.flatnonzero(best).tolist()]

@@ -1,7 +1,7 @@
 """Solve on multisets of identical components, and answer for the full states."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -49,7 +49,7 @@ class Lifted:
 
     ndim = 1
 
-    def __init__(self, multisets: Multisets, values: Vector | Ints, *, actions: bool = False):
+    def __init__(self, multisets: Multisets, values: np.ndarray, *, actions: bool = False):
         self.multisets, self.values, self.actions = multisets, values, actions
         self.dtype = action_type(multisets.model.n_actions) if actions else values.dtype
 
@@ -84,14 +84,16 @@ def lift(lumped: Solution) -> Solution:
     )
     if small:
         return Solution(multisets.model, lumped.discount, estimate)
-    return SymmetricSolution(multisets.model, lumped.discount, estimate, lumped.seconds, lumped)
+    return SymmetricSolution(
+        multisets.model, lumped.discount, estimate, lumped.seconds, lumped=lumped
+    )
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False, repr=False, kw_only=True)
 class SymmetricSolution(Solution):
     """A solution with too many states to list. `lumped` is the one on sorted states."""
 
-    lumped: Solution = field(default=None)  # type: ignore[assignment]
+    lumped: Solution
 
     @property
     def _multisets(self) -> Multisets:

@@ -105,11 +105,17 @@ def test_a_state_without_actions_is_refused():
     ("step", "name"),
     [
         (lambda s, a: [(1, Pair(0, s.age + 1), 0)], "age keeps growing"),
-        (lambda s, a: [(0.5, Pair(min(s.queue + 1, 9), s.age), 0), (0.5, Pair(0, s.age + 1), 0)], "age keeps"),
-        (lambda s, a: [(0.5, Pair(s.queue + 1, s.age), 0), (0.5, Pair(s.queue, s.age + 1), 0)], "(queue|age) keeps"),
+        (
+            lambda s, a: [(0.5, Pair(min(s.queue + 1, 9), s.age), 0), (0.5, Pair(0, s.age + 1), 0)],
+            "age keeps",
+        ),
+        (
+            lambda s, a: [(0.5, Pair(s.queue + 1, s.age), 0), (0.5, Pair(s.queue, s.age + 1), 0)],
+            "(queue|age) keeps",
+        ),
         (lambda s, a: [(1, Pair(0, 9 * s.age + 1), 0)], "age keeps growing"),
     ],
-)  # fmt: skip
+)
 def test_a_step_function_that_never_stops_is_refused_with_the_variable(step, name, monkeypatch):
     monkeypatch.setattr(sm.limits, "path_length", 30_000)
     with pytest.raises(sm.TooLargeError, match=name):

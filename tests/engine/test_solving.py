@@ -71,7 +71,7 @@ def test_a_policy_that_takes_for_ever_to_reach_its_cap_does_not_derail_policy_it
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_gain_of_zero_converges(method):
-    model = sm.build(0, "a b".split(), lambda s, a: [(1, (s + 1) % 4, int(a != "abaa"[s]))])
+    model = sm.build(0, ["a", "b"], lambda s, a: [(1, (s + 1) % 4, int(a != "abaa"[s]))])
     for start in (None, np.arange(4.0)):
         solution = sm.solve(model, method=method, start=start)
 
@@ -124,7 +124,7 @@ def test_a_warm_start_saves_iterations_and_is_left_unchanged():
 
     assert sm.solve(model, start=h).iterations == sm.solve(model, start=cold).iterations == 1
     assert np.array_equal(h, cold.h)
-    assert sm.solve(sensor(cap=60), start=sm.solve(sensor())).iterations <= 2
+    assert sm.solve(sensor(cap=60), start=sm.solve(sensor())).iterations == 1
 
 
 def test_an_unreachable_tolerance_is_reported():

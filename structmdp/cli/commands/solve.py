@@ -69,15 +69,17 @@ def command(
             choose_axes(model, x, y, fixed)  # a slip in a name must not cost the solve
         with redirect_stdout(sys.stderr):  # the user's function may be called again, and print
             found, solution = answer(model, request)
-    summary.show(found, solution, as_json)
-    if solution is None and (out or plot):
-        raise InputError("No stationary policy attains this optimum, so there is none to write.")
-    if out is not None:
-        _write(solution, out)
-    if plot is not None:
-        from mdp_figures import policy_map, save
+    try:
+        summary.show(found, solution, as_json)
+    finally:  # a closed pipe must not lose the files
+        if solution is None and (out or plot):
+            raise InputError("No stationary policy attains this optimum: there is none to write.")
+        if out is not None:
+            _write(solution, out)
+        if plot is not None:
+            from mdp_figures import policy_map, save
 
-        save(policy_map(solution, x, y, fixed), plot)
+            save(policy_map(solution, x, y, fixed), plot)
     raise typer.Exit(0 if found["converged"] else 1)
 
 
