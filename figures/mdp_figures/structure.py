@@ -186,6 +186,7 @@ def _draw(
         ax.plot_surface(*np.meshgrid(*places), table, **colours)
         ax.set_zlabel(plain(label))
     else:
+        ax.set_facecolor("#BBBBBB")  # no such state, or no such action there
         mesh = ax.pcolormesh(*places, table, shading="nearest", rasterized=True, **colours)
         ax.figure.colorbar(mesh, ax=ax, label=plain(label))
     ax.set(xlabel=plain(chosen.x), ylabel=plain(chosen.y))

@@ -13,6 +13,7 @@ from flint import fmpq
 from mdp_core.errors import InputError, TooLargeError
 from mdp_core.exact.linear import Rational, Row
 from mdp_core.model import MDP, Coupled, Model, as_fraction
+from mdp_core.model.numbers import EPS
 
 MAX_STATES = 300_000
 _LONG = 2**50  # a numerator of 16 digits was computed in floating point, not typed
@@ -72,14 +73,16 @@ class RationalModel:
         return rows, cost
 
 
+def recognised(number: Any) -> Rational:
+    """A number that was kept as a float: 0.3333333333333333 is 1/3, and 1 − 0.7 is 3/10."""
+    typed = as_fraction(number)
+    short = typed.limit_denominator(10**6)
+    return to_rational(short if abs(short - typed) <= 4 * EPS * abs(typed) else typed)
+
+
 def _shares(chances: Sequence[float]) -> list[Rational]:
-    """A policy keeps its chances as floats, so 1/3 and 1 − 0.7 have to be recognised."""
-    shares = []
-    for chance in chances:
-        typed = as_fraction(chance)
-        short = typed.limit_denominator(10**6)
-        shares.append(short if abs(short - typed) <= 1e-15 * typed else typed)
-    return [to_rational(share / sum(shares)) for share in shares]
+    shares = [recognised(chance) for chance in chances]
+    return [share / sum(shares) for share in shares]
 
 
 def _from_fractions(model: Any) -> Any:

@@ -14,7 +14,7 @@ from mdp_core.errors import AccuracyWarning, InputError
 from mdp_core.exact.chain import Vector
 from mdp_core.exact.iteration import backward_induction, evaluate_chain, policy_iteration
 from mdp_core.exact.linear import Rational, dot
-from mdp_core.exact.model import RationalModel, to_fraction, to_rational
+from mdp_core.exact.model import RationalModel, recognised, to_fraction, to_rational
 from mdp_core.model import Model, Number
 from mdp_core.solvers import evaluate, solve
 
@@ -127,4 +127,4 @@ def exact_discount(discount: Number | None) -> Rational | None:
         return None
     if not 0 <= (factor := to_rational(discount)) < 1:
         raise InputError(f"discount={discount!r}: give a number from 0 up to, but not, 1.")
-    return factor
+    return recognised(discount) if isinstance(discount, float) and discount < 1 - 1e-9 else factor

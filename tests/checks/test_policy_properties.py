@@ -193,6 +193,7 @@ def test_unvisited_counterexample_says_so():
 
     assert verdict.counterexample.visited is False
     assert verdict.gap == 0
+    assert "never visits" in str(verdict)
 
 
 @pytest.mark.parametrize(

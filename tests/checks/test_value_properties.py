@@ -35,6 +35,19 @@ def test_convexity_allows_for_uneven_spacing():
     assert verify.convex_value(valued([0, 2, 4], at=[0, 1, 4])).fails
 
 
+def test_thirds_kept_as_floats_do_not_break_a_tie():
+    thirds = [Fraction(k, 3) for k in range(5)]
+    line = valued(thirds, at=thirds)
+
+    def step(s, action):  # b pays 1 now, a pays 3 in the next step
+        yield (1, 1, 0) if (s, action) == (0, "a") else (1, 2, [1, 3, 0][s])
+
+    tied = sm.solve(sm.build(0, ["a", "b"], step), discount=Fraction(1, 3))
+
+    assert verify.convex_value(line) and verify.concave_value(line)
+    assert verify.dominated(tied, "a") and verify.dominated(tied, "b")
+
+
 def test_violation_of_1e_12_beside_large_values_fails():
     verdict = verify.monotone_value(valued([1, 0.999999999999, 1e6]))
 

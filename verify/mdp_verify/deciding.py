@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from mdp_core.model import Mask
-from mdp_core.model.numbers import EPS
 from mdp_core.truncation import cap_values, caps_of
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import Facts
@@ -23,10 +22,22 @@ FADED = 0.25  # a violation whose limit is under this share of its last size is 
 def decide(facts: Facts, statement: str, test: Test, where: Where, truncation: bool) -> Verdict:
     if where is not None:
         statement += ", in the region given"
-    verdict, finding = settle(facts, f"{statement}.", test, region_of(facts.model.states, where))
+    region = region_of(facts.model.states, where)
+    verdict, finding = settle(facts, f"{statement}.", test, region)
+    if verdict.counterexample and verdict.counterexample.visited is False:
+        verdict = verdict.noting(_where_it_goes(facts, test, region))
     if truncation and verdict.status != "inconclusive":
         verdict = across_caps(facts, verdict, finding, test, where)
     return verdict
+
+
+def _where_it_goes(facts: Facts, test: Test, region: Mask | None) -> str:
+    if current_effort() is Effort.SEARCH:
+        return ""
+    verdict, found = settle(facts, "", test, facts.reached & (True if region is None else region))
+    if verdict.fails:
+        return f"It fails in states that the policy does visit, too. {found.description}"
+    return "It holds in the states that the policy visits." if verdict.holds else ""
 
 
 def settle(
@@ -42,11 +53,12 @@ def settle(
     confirming = current_effort() is Effort.CONFIRM
     if (rough is None or not rough.sure or facts.delicate or confirming) and facts.rational:
         found = test(facts.rational, region)
-        if found.violated and facts.rational.rounded and _negligible(facts, found):
+        unseen = rough is None or not rough.violated
+        if found.violated and facts.rational.rounded and unseen:
             reason = (
-                f"It is violated by {abs(found.margin or 0):.1e}, which numbers such as "
-                "0.30000000000000004 in the model can explain. Build the model from fractions, or "
-                "in a @family."
+                "It fails in fractions, but not in floating point, and numbers such as "
+                "0.30000000000000004 in the model may be to blame. Build the model from "
+                "fractions, or in a @family."
             )
             return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
         return _verdict(facts, statement, found, "exact" if found.sure else "within"), found
@@ -61,10 +73,6 @@ def settle(
         reason = f"{rough.description} But that rests on a tie that floating point cannot prove."
         return Verdict("inconclusive", statement, margin=rough.margin, reason=reason), rough
     return _verdict(facts, statement, rough, "bounded" if rough.sure else "within"), rough
-
-
-def _negligible(facts: Facts, found: Finding) -> bool:
-    return found.margin is not None and abs(found.margin) <= 64 * EPS * facts.value_scale
 
 
 def _verdict(facts: Facts, statement: str, found: Finding, evidence: str) -> Verdict:
@@ -115,18 +123,25 @@ def across_caps(
     first = len(tried) - 1
     tried += filter(None, (facts.larger(first + k) for k in (1, 2)))
     hidden = f"It holds at {_caps(facts)}, but fails at {_caps(tried[first])}" if first else ""
-    if len(tried) < first + 3:
+    try:
+        if len(tried) < first + 3:
+            raise _Undecided("larger caps need too many states")
+        how = _artefact(tried[first:], finding, test, where)
+    except _Undecided as why:
         if not first:
-            return verdict.noting("Truncation was not checked: larger caps need too many states.")
-        reason = f"{hidden}, and caps large enough to tell why need too many states."
+            return verdict.noting(f"Truncation was not checked: {why}.")
+        reason = f"{hidden}. That may be a cap artefact, but {why}."
         return replace(found, status="inconclusive", reason=reason)
-    how = _artefact(tried[first:], finding, test, where)
     if how is None:
         return _with_caps(found.noting(hidden and f"{hidden}: the cap hides it."), tried)
     if first:
         return _with_caps(verdict.noting(f"{hidden}, by a cap artefact: {how}."), tried)
     reason = f"It fails in the capped model, by a cap artefact: {how}."
     return _with_caps(replace(verdict, status="inconclusive", artefact=True, reason=reason), tried)
+
+
+class _Undecided(Exception):
+    """Larger caps cannot tell what a violation owes to the cap."""
 
 
 def _caps(facts: Facts) -> str:
@@ -146,7 +161,11 @@ def _artefact(runs: Sequence[Facts], finding: Finding, test: Test, where: Where)
     base, middle, last = runs
 
     def rerun(facts: Facts, region: Mask) -> Finding:
-        return settle(facts, "", test, region)[1]
+        verdict, found = settle(facts, "", test, region)
+        too_fine = not found.sure and abs(finding.margin or np.inf) <= found.tolerance
+        if too_fine or (verdict.status == "inconclusive" and not found.empty):
+            raise _Undecided("at larger caps floating point cannot decide it")
+        return found
 
     later = [rerun(facts, _window(base, facts, where)) for facts in (middle, last)]
     if not later[1].violated:

@@ -62,10 +62,13 @@ class _Line:
         return self.check.args[1], self.check.keywords["direction"]
 
 
-def discover(subject: Subject, *, truncation: bool = True) -> Discovery:
+def discover(
+    subject: Subject, *, truncation: bool = True, progress: Callable[[float], None] | None = None
+) -> Discovery:
     """The structure of a model's optimal policy, or of a given policy, told nothing.
 
     What is vacuous is left out, and what another line implies is left out or noted under it.
+    `progress` is told the share of the lines that have been checked against larger caps.
     """
     facts = facts_of(subject)
     with effort(Effort.SURVEY):
@@ -73,7 +76,9 @@ def discover(subject: Subject, *, truncation: bool = True) -> Discovery:
     recheck = truncation and bool(caps_of(facts.model))
     small = facts.model.n_states <= SMALL
     verdicts = []
-    for line in lines:
+    for done, line in enumerate(lines):
+        if progress is not None:
+            progress(done / len(lines))
         with effort(Effort.FULL if small else Effort.BRIEF):
             verdict = line.check(truncation=recheck) if recheck or small else line.verdict
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)

@@ -87,10 +87,6 @@ class Facts:
         return float(sum(np.abs(part.cost).max() for part in parts))
 
     @property
-    def value_scale(self) -> float:
-        return self.cost_scale
-
-    @property
     def rational(self) -> Any:
         """The same facts in rationals, if that is affordable."""
         limit = SEARCH_EXACT if current_effort() is Effort.SEARCH else EXACT
@@ -153,6 +149,7 @@ class Facts:
         """Whether the policy ever visits one of the states, and a sentence that says so."""
         return None, ""
 
+    reached: Any  # the states that the policy visits
     cap_warning: Any = None
     can_grow = False
 
@@ -208,13 +205,10 @@ class FloatFacts(Facts):
         return [found.h]
 
     @cached_property
-    def value_scale(self) -> float:
-        return self.cost_scale + float(np.abs(self.levels[-1]).max())
-
-    @cached_property
     def error(self) -> float:  # type: ignore[override]
         """A bound on the error of a value or an action value."""
-        return float(self._polished[1] + 8 * EPS * self.value_scale)
+        size = self.cost_scale + np.abs(self.levels[-1]).max()
+        return float(self._polished[1] + 8 * EPS * size)
 
     @cached_property
     def gain_error(self) -> float:  # type: ignore[override]
@@ -259,13 +253,13 @@ class FloatFacts(Facts):
         return RationalFacts(self, self._polished[0]) if self.stationary else None
 
     @cached_property
-    def _reached(self) -> Mask:
+    def reached(self) -> Mask:
         return reachable(self.source.chain.transitions, self.model.initial.states)
 
     def visits(self, states: Sequence[int]) -> tuple[bool | None, str]:
         if not self.stationary or current_effort() is Effort.SURVEY:
             return None, ""
-        reached = self._reached[list(states)]
+        reached = self.reached[list(states)]
         whose = "The solution's policy" if self.optimal else "The policy"
         if not reached.any():
             return False, f"{whose} never visits {'these states' if len(states) > 1 else 'it'}."

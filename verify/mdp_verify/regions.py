@@ -48,22 +48,20 @@ def region_of(states: StateSpace, where: Where) -> Mask | None:
 
 def named_states(states: StateSpace) -> Any:
     """The states, wrapped where their own labels lack the variables' names (`s.age_0`)."""
-    if states.variables == ("state",) or all(hasattr(states[0], v) for v in states.variables):
+    first = states[0]
+    if not isinstance(first, tuple | str) or all(hasattr(first, v) for v in states.variables):
         return iter(states)
     columns = {name: states.column(name).tolist() for name in states.variables}
-    base = type(states[0]) if isinstance(states[0], tuple | str | int) else object
+    base: Any = type(first)
 
-    class State(base):  # type: ignore[valid-type, misc]
+    class State(base):
         def __getattr__(self, name: str) -> Any:
             if name in columns:
                 return columns[name][self._number]
             raise AttributeError(f"There is no state variable {name!r}: {', '.join(columns)}.")
 
     def wrap(number: int, label: Any) -> Any:
-        if base is object:
-            state = State()
-        else:
-            state = State._make(label) if hasattr(base, "_make") else State(label)
+        state = State._make(label) if hasattr(base, "_make") else State(label)
         state._number = number
         return state
 

@@ -22,13 +22,14 @@ def command(
 
     from mdp_core.truncation import TruncationWarning
     from mdp_verify import discover
-    from structmdp.cli.output import print_json
+    from structmdp.cli.output import print_json, progress_bar
     from structmdp.cli.saved import load_solution
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TruncationWarning)  # the report says it
         solution = load_solution(model, sets, params, discount)
-    found = discover(solution, truncation=truncation)
+    with progress_bar("Checking") as update:
+        found = discover(solution, truncation=truncation, progress=update)
     if as_json:
         print_json([verdict.to_dict() for verdict in found])
     else:

@@ -72,7 +72,8 @@ class _Quantity:
         return _Quantity(float(value), 0.0 if math.isinf(value) else None)
 
     def exactly(self) -> _Quantity:
-        rational = self.source and facts_of(self.source).rational
+        checkable = self.source is not None and not hasattr(self.source, "goal")
+        rational = facts_of(self.source).rational if self.source and checkable else None
         return _Quantity(rational.from_start, 0.0) if rational else self
 
 

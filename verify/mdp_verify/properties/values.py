@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.errors import InputError
-from mdp_core.exact.model import to_rational
+from mdp_core.exact.model import recognised
 from mdp_core.model import Coupled, Ints, Mask, Model
 from mdp_core.structured.lines import component_of, positions, select_actions, whose
 from mdp_verify.deciding import decide
@@ -137,7 +137,7 @@ def _curved(
     def test(facts: Facts, region: Mask | None) -> Finding:
         x = positions(facts.model.states, along)
         if facts.exact:
-            x = np.array([to_rational(value) for value in x.tolist()], dtype=object)
+            x = np.array([recognised(value) for value in x.tolist()], dtype=object)
         runs = facts.lines(along).within(region).blocks(3, BLOCK)
         return worst_of(_curvature(facts, along, sign, x, *run) for run in runs)
 
