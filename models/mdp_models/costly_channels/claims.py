@@ -74,6 +74,11 @@ def exact_index(h: Sequence[Number], rho: Number, tau: Number) -> list[Fraction]
     return index([_exact(cost) for cost in h], _exact(rho), _exact(tau))
 
 
+def engine_index(h: Sequence[Number], rho: Number, tau: Number) -> list[Any]:
+    indices = whittle_indices(policies(h, rho, tau)[0].model, exact=True)
+    return [value for _, value in indices.items()]
+
+
 def lemma_1(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> Verdict:
     return threshold(
         solve(arm(h, rho, tau + charge)), "send", "age", direction="increasing", truncation=False
@@ -97,7 +102,7 @@ def sends_at(formula: Callable[[int, Any], Any]) -> Callable[..., Verdict]:
 
 
 def theorem_2(h: Sequence[Number], rho: Number, tau: Number) -> Iterator[Verdict]:
-    indices = whittle_indices(policies(h, rho, tau)[0].model, exact=True).values
+    indices = engine_index(h, rho, tau)
     at_0, at_1 = ([policy.gain() for policy in policies(h, rho, tau, c)] for c in (0, 1))
     for k in range(len(h)):
         gap_0, gap_1 = at_0[k + 1] - at_0[k], at_1[k + 1] - at_1[k]
@@ -123,7 +128,7 @@ def lemma_3(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> It
 def values_rise(policy: Threshold) -> Verdict:
     values = list(evaluate_exact(policy.model, policy).relative_values.values())
     rises = {(policy.theta, s + 1): values[s] for s in range(len(values) - 1)}
-    return at_most(rises, lambda key: values[key[1]], name="V, beside the next age's, for (θ, age)")
+    return at_most(rises, lambda key: values[key[1]], name="V must not exceed the next age's, but V(θ, age)")
 
 
 def lemma_4(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> Any:
@@ -161,7 +166,7 @@ def masses_are(formula: Callable[..., Any], at_cap: bool) -> Callable[..., Verdi
         return equal(
             {key: mass(*key) for key in keys},
             lambda key: formula(key[0], _exact(rho), S)[key[1] - 1],
-            name="the mass at (θ, z)",
+            name="the mass d(θ, z)",
         )
 
     return check
@@ -173,8 +178,7 @@ def printed_7(theta: int, rho: Any, S: int) -> list[Any]:
 
 
 def equation_9(h: Sequence[Number], rho: Number, tau: Number) -> Verdict:
-    indices = whittle_indices(policies(h, rho, tau)[0].model, exact=True)
-    return equal(list(indices.values), exact_index(h, rho, tau), name="the index")
+    return equal(engine_index(h, rho, tau), exact_index(h, rho, tau), name="the index")
 
 
 def recursion_is_10(by_uses: bool) -> Callable[..., Verdict | None]:

@@ -18,14 +18,15 @@ def by_value(omega: Any, above: float = -np.inf, *, as_printed: bool = False) ->
 
     As printed, line 10 does not ask whether the channel is free.
     """
-    taken, actions = np.zeros(len(omega), dtype=bool), np.zeros(omega.shape[1], dtype=np.int64)
-    for pair in np.argsort(-omega.round(9), axis=None, kind="stable"):
-        m, n = divmod(pair, omega.shape[1])
-        if taken.all() or not omega[m, n].round(9) > above:
-            break
-        if not actions[n] and (as_printed or not taken[m]):
-            actions[n], taken[m] = m + 1, True
-    return actions
+    omega, taken, actions = omega.round(9), set[int](), [0] * omega.shape[1]
+    for pair in np.argsort(-omega, axis=None, kind="stable")[: (omega > above).sum()].tolist():
+        m, n = divmod(pair, len(actions))
+        if not actions[n] and (as_printed or m not in taken):
+            actions[n] = m + 1
+            taken.add(m)
+            if len(taken) == len(omega):
+                break
+    return np.array(actions)
 
 
 def by_channel(omega: Any, rho: Any, above: float = -np.inf) -> Any:
