@@ -90,6 +90,18 @@ def test_violation_that_stays_fails():
     assert verify.convex_value(sensor(price=30, cap=30)).fails
 
 
+def test_counterexample_shown_is_the_one_that_outlasts_the_cap():
+    @sm.family(caps={"age": "cap"})
+    def ramp(cap=10):  # a true dip at 3, and a deeper one at the cap
+        costs = [age - 2 * (age == 3) - 9 * (age == cap) for age in range(cap + 1)]
+        return sm.build(Age(0), ["go"], lambda s, a: [(1, Age(min(s.age + 1, cap)), costs[s.age])])
+
+    verdict = verify.monotone_value(sm.solve(ramp(), discount=0))
+
+    assert verdict.fails
+    assert verdict.counterexample.states == (Age(2), Age(3))
+
+
 def test_violation_that_the_cap_hides_fails():
     verdict = verify.threshold(ring(lambda age, cap: 2 <= age < 13), "b")
 

@@ -54,6 +54,11 @@ class SwitchingCurve(Mapping[Any, float]):
     def __repr__(self) -> str:
         return f"<SwitchingCurve of {self.action} in {self.along}. {self.summary()}>"
 
+    @property
+    def ever(self) -> bool:
+        """Whether any line switches."""
+        return bool((self._switches >= 0).any())
+
     def summary(self) -> str:
         taken = self._switches[self._switches >= 0]
         if not taken.size:

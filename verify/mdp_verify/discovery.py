@@ -181,7 +181,8 @@ def _shapes(
         ends = (order[0], "decreasing"), (order[-1], "increasing")
         last = select_actions(facts.model, order[-1], component)[1]
         note = f"So it takes {last} from a threshold in {along} upwards."
-        return [replace(line, notes=(note,))] + [
+        starts = line.verdict.switches[guess.index(order[-1]) - 1].ever
+        return [replace(line, notes=(note,) * starts)] + [
             each
             for each in lines
             if each.found

@@ -265,7 +265,7 @@ class FloatFacts(Facts):
             return False, f"{whose} never visits {'these states' if len(states) > 1 else 'it'}."
         share = float(self.source.stationary[list(states)].sum())
         which = "it" if len(states) == 1 else "these states" if reached.all() else "some of them"
-        when = f"for {100 * share:.3g}% of the time" if share else "only at the start"
+        when = f"for {100 * share:.3g}% of the time" if share > 1e-9 else "rarely, or only at first"
         return True, f"{whose} visits {which} {when}."
 
     @cached_property

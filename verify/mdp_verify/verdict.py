@@ -36,7 +36,7 @@ class Counterexample:
     def __str__(self) -> str:
         if not self.parameters:
             return self.description
-        return f"With {show_parameters(self.parameters)}: {self.description}"
+        return f"With {show_parameters(self.parameters)}. {self.description}"
 
     def to_dict(self) -> dict[str, Any]:
         return {

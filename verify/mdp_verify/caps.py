@@ -1,0 +1,145 @@
+"""Weighing a verdict against the same model with larger caps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mdp_core.model import Mask
+from mdp_core.truncation import cap_values, caps_of
+from mdp_verify.evidence import settle
+from mdp_verify.facts import Facts
+from mdp_verify.finding import Finding, Test
+from mdp_verify.regions import Where, region_of
+from mdp_verify.verdict import Verdict, show, show_parameters
+
+INNER, ATTEMPTS = 0.75, 8
+FADED = 0.25  # a violation whose limit is under this share of its last size is the cap's doing
+
+
+def across_caps(
+    facts: Facts, verdict: Verdict, finding: Finding, test: Test, where: Where
+) -> Verdict:
+    if not caps_of(facts.model):
+        return verdict.noting("Truncation was not checked: the model declares no caps.")
+    verdict = verdict.noting(facts.cap_warning)
+    if not facts.can_grow:
+        return verdict.noting(
+            "Truncation was not checked: that takes an optimum without a horizon."
+        )
+    tried, found = [facts], verdict
+    while found.holds and len(tried) < 3 and (larger := facts.larger(len(tried))):
+        tried.append(larger)
+        found, finding = settle(
+            larger, verdict.statement, test, region_of(larger.model.states, where)
+        )
+    if found.status == "inconclusive":
+        tried.pop()
+        verdict = verdict.noting(f"At larger caps it could not be decided. {found.reason}")
+    if not found.fails:
+        return _with_caps(verdict, tried)
+    first = len(tried) - 1
+    tried += filter(None, (facts.larger(first + k) for k in (1, 2)))
+    hidden = f"It holds at {_caps(facts)}, but fails at {_caps(tried[first])}" if first else ""
+    try:
+        if len(tried) < first + 3:
+            raise _Undecided("larger caps need too many states")
+        how = _lasting(tried[first:], found, finding, test, where)
+    except _Undecided as why:
+        if not first:
+            return verdict.noting(f"Truncation was not checked: {why}.")
+        reason = f"{hidden}. That may be a cap artefact, but {why}."
+        return replace(found, status="inconclusive", reason=reason)
+    if isinstance(how, Verdict):
+        return _with_caps(how.noting(hidden and f"{hidden}: the cap hides it."), tried)
+    if first:
+        return _with_caps(verdict.noting(f"{hidden}, by a cap artefact: {how}."), tried)
+    reason = f"It fails in the capped model, by a cap artefact: {how}."
+    return _with_caps(replace(verdict, status="inconclusive", artefact=True, reason=reason), tried)
+
+
+class _Undecided(Exception):
+    """Larger caps cannot tell what a violation owes to the cap."""
+
+
+def _caps(facts: Facts) -> str:
+    return show_parameters(cap_values(facts.model))
+
+
+def _with_caps(verdict: Verdict, tried: Sequence[Facts]) -> Verdict:
+    if len(tried) == 1:
+        return verdict.noting("Truncation was not checked: no larger caps could be tried.")
+    caps = tuple(cap_values(facts.model) for facts in tried)
+    listed = "; ".join(f"{name} {', '.join(show(c[name]) for c in caps)}" for name in caps[0])
+    return replace(verdict, caps=caps).noting(f"Caps tried: {listed}.")
+
+
+def _lasting(
+    runs: Sequence[Facts], verdict: Verdict, finding: Finding, test: Test, where: Where
+) -> Verdict | str:
+    """A failure of the first of three runs that outlasts its caps; or how it depends on them."""
+    base, middle, last = runs
+
+    def rerun(facts: Facts, region: Mask) -> tuple[Verdict, Finding]:
+        again, found = settle(facts, verdict.statement, test, region)
+        too_fine = not found.sure and abs(finding.margin or np.inf) <= found.tolerance
+        if too_fine or (again.status == "inconclusive" and not found.empty):
+            raise _Undecided("at larger caps floating point cannot decide it")
+        return again, found
+
+    (_, second), (final, third) = (rerun(f, _window(base, f, where)) for f in (middle, last))
+    if not third.violated:
+        return f"at {_caps(last)} the same states show no violation"
+    if finding.graded and second.graded:
+        sizes = [abs(f.margin or 0.0) for f in (finding, second, third)]
+        if _fades(*sizes):
+            return f"the violation fades as the caps grow ({', '.join(f'{x:.2g}' for x in sizes)})"
+    elif rerun(last, _same_states(base, finding.states, last))[1].violated:
+        return verdict
+    else:
+        # A violated region may shift a little and yet stay, so try several of its counterexamples.
+        inner = _window(base, middle, where, INNER)
+        for _ in range(ATTEMPTS):
+            if not second.violated:
+                return "the violation moves as the caps grow"
+            final, third = rerun(last, _same_states(middle, second.states, last))
+            if third.violated:
+                break
+            inner[list(second.states)] = False
+            second = rerun(middle, inner)[1]
+        else:
+            return "the violation moves as the caps grow"
+    # The first counterexample may itself be the cap's doing, so show the one that lasts.
+    own, found = rerun(base, _same_states(last, third.states, base))
+    if found.violated and list(found.states) == list(finding.states):
+        return verdict
+    shown = own if found.violated else final.noting(f"These numbers are at {_caps(last)}.")
+    return shown.noting(base.cap_warning)
+
+
+def _fades(a: float, b: float, c: float) -> bool:
+    """Whether sizes at evenly spaced caps head for 0, by Aitken's extrapolation."""
+    if not a > b > c or b - c < 1e-3 * c:
+        return False
+    slowing = (a - b) - (b - c)
+    return slowing <= 0 or c - (b - c) ** 2 / slowing < FADED * c
+
+
+def _window(small: Facts, large: Facts, where: Where, share: float = 1) -> Mask:
+    """The larger model's states that lie within this share of the smaller one's caps."""
+    states = large.model.states
+    region = region_of(states, where)
+    inside = np.ones(states.size, dtype=bool) if region is None else region.copy()
+    for variable in caps_of(small.model):
+        inside &= states.column(variable) <= share * small.model.states.column(variable).max()
+    return inside
+
+
+def _same_states(source: Facts, numbers: Sequence[int], target: Facts) -> Mask:
+    states = target.model.states
+    mask = np.zeros(states.size, dtype=bool)
+    labels = [source.model.states[s] for s in numbers]
+    mask[[states.index(label) for label in labels if label in states]] = True
+    return mask

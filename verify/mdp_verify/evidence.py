@@ -1,0 +1,72 @@
+"""What a verdict rests on: floats with a bound on their error, or rationals near a tie."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from mdp_core.model import Mask
+from mdp_verify.effort import Effort, current_effort
+from mdp_verify.facts import Facts
+from mdp_verify.finding import Finding, Test
+from mdp_verify.regions import variables_at
+from mdp_verify.verdict import Counterexample, Verdict
+
+LOOSEST = 1e-6  # a tolerance above this share of the largest cost decides nothing
+
+
+def settle(
+    facts: Facts, statement: str, test: Test, region: Mask | None
+) -> tuple[Verdict, Finding]:
+    """The verdict on this model, with its caps as they are."""
+    rough = test(facts, region) if facts.usable else None
+    if rough is not None and rough.empty:
+        reason = "There is nothing to compare: no line of the region holds enough states."
+        return Verdict("inconclusive", statement, reason=reason), rough
+    if rough is not None and rough.sure and not rough.tolerance:  # no number was rounded
+        return _verdict(facts, statement, rough, "exact"), rough
+    confirming = current_effort() is Effort.CONFIRM
+    if (rough is None or not rough.sure or facts.delicate or confirming) and facts.rational:
+        found = test(facts.rational, region)
+        unseen = rough is None or not rough.violated
+        if found.violated and facts.rational.rounded and unseen:
+            reason = (
+                "It fails in fractions, but not in floating point, and numbers such as "
+                "0.30000000000000004 in the model may be to blame. Build the model from "
+                "fractions, or in a @family."
+            )
+            return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
+        return _verdict(facts, statement, found, "exact" if found.sure else "within"), found
+    if rough is None or (not rough.sure and rough.tolerance > LOOSEST * facts.cost_scale):
+        bound = f"only by {facts.error:.1e}" if facts.usable else "not at all"
+        reason = (
+            f"Floating point bounds the error in the values {bound}, and the model is too large "
+            "for exact arithmetic. Lower the caps."
+        )
+        return Verdict("inconclusive", statement, reason=reason), Finding(False, False)
+    if rough.violated and not rough.sure:
+        reason = f"{rough.description} But that rests on a tie that floating point cannot prove."
+        return Verdict("inconclusive", statement, margin=rough.margin, reason=reason), rough
+    return _verdict(facts, statement, rough, "bounded" if rough.sure else "within"), rough
+
+
+def _verdict(facts: Facts, statement: str, found: Finding, evidence: str) -> Verdict:
+    verdict = Verdict(
+        "fails" if found.violated else "holds",
+        statement,
+        evidence,  # type: ignore[arg-type]
+        found.margin,
+        found.tolerance,
+        vacuous=found.trivial,
+        switches=found.switches,
+    )
+    if not found.violated:
+        return verdict
+    states = facts.model.states
+    visited, visits = facts.visits(found.states)
+    example = Counterexample(
+        found.description,
+        tuple(states[s] for s in found.states),
+        tuple(variables_at(states, s) for s in found.states),
+        visited,
+    )
+    return replace(verdict, counterexample=example).noting(visits)
