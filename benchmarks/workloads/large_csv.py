@@ -67,5 +67,6 @@ CASES = [
         goals=[Goal("time growth", "at most", 12), Goal("memory growth", "at most", 12)],
         answer=[GAIN, GAIN],
         seconds=240,
+        gigabytes=6,
     )
 ]

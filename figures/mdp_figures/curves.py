@@ -77,7 +77,7 @@ class Curves:
         ax.set_axisbelow(True)
         if any(s.label for s in self.series):
             beside: Any = (
-                {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(handles) > 7 else {}
+                {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(handles) > 6 else {}
             )
             ax.legend(handles, [plain(s.label) for s in self.series], fontsize="small", **beside)
         return ax

@@ -50,8 +50,10 @@ class PolicyGrid:
         from matplotlib.colors import to_rgba_array
 
         is_strip = not self.ylabel
-        ax = axes(ax, (6.4, 1.8) if is_strip else (6.4, 4.4))
         used = np.unique(self.cells[self.cells >= 0]).tolist()
+        if is_strip and len(used) > len(COLOURS):
+            return self._draw_points(axes(ax), used)
+        ax = axes(ax, (6.4, 1.8) if is_strip else (6.4, 4.4))
         colours = action_colours(len(self.actions), used)
         palette = to_rgba_array([colours.get(a, "white") for a in range(len(self.actions) + 1)])
         ax.imshow(palette[self.cells], origin="lower", aspect="auto", interpolation="nearest")
@@ -70,6 +72,20 @@ class PolicyGrid:
         ax.set_xticks(places, names, rotation=45 * crowded, ha="right" if crowded else "center")
         ax.set_yticks(*(([], []) if is_strip else _ticks(self.ys)))
         self._legend(ax, colours, dot)
+        return ax
+
+    def _draw_points(self, ax: Axes, used: list[int]) -> Axes:
+        """One variable and too many actions for colours: the action goes on the y axis."""
+        at = np.flatnonzero(self.cells[0] >= 0)
+        heights, marked = np.searchsorted(used, self.cells[0, at]), self.marked[0, at]
+        ax.plot(at, heights, "s", color=COLOURS[0], markersize=5)
+        if marked.any():
+            ax.plot(at[marked], heights[marked], ".", color="black", label=self.mark)
+            ax.legend(fontsize="small")
+        ax.set(xlabel=plain(self.xlabel), ylabel="action")
+        ax.set_title(plain(self.title), fontsize="medium", wrap=True)
+        ax.set_xticks(*_ticks(self.xs))
+        ax.set_yticks(*_ticks([self.actions[action] for action in used]))
         return ax
 
     def _legend(self, ax: Axes, colours: dict[int, str], dot: Any) -> None:

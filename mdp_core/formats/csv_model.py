@@ -114,7 +114,10 @@ def _states(
 ) -> tuple[ListedStates, np.ndarray, np.ndarray]:
     """The states in order of first appearance, and each row's state and next state."""
     variables = header.parts("state")
-    values = {name: typed_values(texts["state", name]) for name in variables}
+    values = {}
+    for name in variables:
+        sides = {column: codes[column] for column in codes if _kind(column) == ("state", name)}
+        values[name] = typed_values(_merge_spellings(texts["state", name], sides, place))
     source, target = header.plain("state"), header.plain("next_state")
     if source and target:
         keys = np.concatenate([codes[source], codes[target]])
@@ -122,7 +125,6 @@ def _states(
         keys = np.zeros(2 * next(iter(codes.values())).size, dtype=np.int64)
         for name, column in variables.items():
             both = np.concatenate([codes[column], codes[header.parts("next_state")[name]]])
-            _require_one_spelling(texts["state", name], both, name, place)
             keys = np.unique(keys * len(values[name]) + both, return_inverse=True)[1]
     first = np.full(keys.max() + 1, keys.size)
     np.minimum.at(first, keys, np.arange(keys.size))
@@ -137,8 +139,7 @@ def _states(
         columns = {}
         for name, column in variables.items():
             own = codes[column][first]
-            sides = [(column, state), (header.parts("next_state").get(name), next_state)]
-            for side, of in sides:
+            for side, of in ((column, state), (header.parts("next_state").get(name), next_state)):
                 if side and (wrong := np.flatnonzero(codes[side] != own[of])).size:
                     raise InputError(
                         f"{place(wrong[0])}: state {labels[of[wrong[0]]]!r} has another "
@@ -155,19 +156,29 @@ def _states(
     return ListedStates(tuples_of(columns), columns), state, next_state
 
 
-def _require_one_spelling(texts: list[str], codes: np.ndarray, name: str, place: Place) -> None:
-    """A variable with both 1 and 1.0 would split a state in two without a word."""
+def _merge_spellings(
+    texts: list[str], columns: dict[Column, np.ndarray], place: Place
+) -> list[str]:
+    """Recode a numeric variable's columns so that 1 in one of them is 1.0 in the other.
+
+    Within one column, two spellings may be meant as two values, as in versions 1.1 and 1.10.
+    """
     if not all(map(_DECIMAL.fullmatch, texts)):
-        return
-    seen: dict[float, str] = {}
-    for code, text in enumerate(texts):
-        other = seen.setdefault(float(text.replace(",", ".")), text)
-        if other != text:
-            row = int(np.argmax(codes == code)) % (codes.size // 2)
-            raise InputError(
-                f"{place(row)}: {name} is written {text} here and {other} elsewhere. "
-                "Write it one way."
-            )
+        return texts
+    exact = [Fraction(text.replace(",", ".")) for text in texts]
+    numbers = {value: code for code, value in enumerate(dict.fromkeys(exact))}
+    merged = np.array([numbers[value] for value in exact], dtype=np.int32)
+    for column, codes in columns.items():
+        seen: dict[int, str] = {}
+        for code in np.unique(codes).tolist():
+            if (other := seen.setdefault(merged[code], texts[code])) != texts[code]:
+                raise InputError(
+                    f"{place(int(np.argmax(codes == code)))}: {column.title} is written "
+                    f"{texts[code]} here and {other} elsewhere. Write it one way."
+                )
+        codes[:] = merged[codes]
+    spelling = dict(zip(exact, texts, strict=True))
+    return [str(value) if value.denominator == 1 else spelling[value] for value in numbers]
 
 
 def typed_values(texts: Sequence[str]) -> np.ndarray:

@@ -58,6 +58,13 @@ def test_labels_stay_text_and_saving_is_repeatable(solution, tmp_path, suffix):
     assert (tmp_path / f"a.{suffix}").read_bytes() == (tmp_path / f"b.{suffix}").read_bytes()
 
 
+def test_many_actions_over_one_variable_go_on_the_y_axis():
+    model = sm.build(0, range(12), lambda s, a: [(1, (s + 1) % 12, abs(a - 11 + s))])
+    ax = sm.figures.policy_map(sm.solve(model))
+
+    assert ax.lines[0].get_ydata().tolist() == list(range(11, -1, -1))
+
+
 def test_a_randomised_policy_is_marked(solution):
     mixed = sm.evaluate(solution.model, lambda s: {"b": 0.7, BROKEN_MATHS: 0.3} if s.x else "b")
     grid = sm.figures.policy_grid(mixed)

@@ -170,6 +170,12 @@ def test_named_variables_and_costs(read):
     assert model.cost.tolist() == [11, 2]
 
 
+def test_a_variable_may_be_whole_numbers_in_one_column_and_floats_in_the_other(read):
+    model = read("state.x,action,next_state.x,p,cost\n1,go,2.0,1,2\n2,go,1E+00,1,2\n")
+
+    assert repr(list(model.states)) == "[State(x=1), State(x=2)]"
+
+
 def test_a_file_of_many_blocks_keeps_its_lines_and_digits(read):
     n = 5000
     rows = [[f"s{i}", "go", f"s{(i + 1) % n}", "1", str(i)] for i in range(n)]

@@ -89,15 +89,17 @@ def command(
     cells = table.astype(object).where(table.notna(), None)
     if out is not None:
         write_table(out, list(cells.columns), cells.to_numpy().tolist())
-    if as_json:
-        print_json(cells.to_dict("records"))
-    else:
+    try:
+        if plot is not None:
+            save(sweep_plot(table, y=y), plot)
+        if journal is not None:
+            journal.unlink(missing_ok=True)
+    finally:  # a plot that fails must not cost the table
         shown = [name for name in cells if name not in ("warning", "error") or cells[name].any()]
-        print_table(shown, cells[shown].to_numpy().tolist())
-    if plot is not None:
-        save(sweep_plot(table, y=y), plot)
-    if journal is not None:
-        journal.unlink(missing_ok=True)
+        if as_json:
+            print_json(cells.to_dict("records"))
+        else:
+            print_table(shown, cells[shown].to_numpy().tolist())
     if cells["error"].any() or not cells["converged"].all():
         raise typer.Exit(1)
 
