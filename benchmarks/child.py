@@ -24,7 +24,8 @@ def _megabytes(field: str) -> float:
 
 def main(workload: str, number: str, name: str, result: str) -> None:
     case = importlib.import_module(f"benchmarks.workloads.{workload}").CASES[int(number)]
-    cap = int(case.gigabytes * 1e9)
+    cap, allowed = int(case.gigabytes * 1e9), resource.getrlimit(resource.RLIMIT_AS)[1]
+    cap = cap if allowed == resource.RLIM_INFINITY else min(cap, allowed)
     resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
     entry = case.entries[name]
     entry(case.describe(True), Clock())

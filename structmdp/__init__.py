@@ -9,14 +9,11 @@ from pathlib import Path
 from typing import Any
 
 
-def _read_public_names() -> dict[str, tuple[str, str | None]]:
-    sources: dict[str, tuple[str, str | None]] = {}
-    for node in ast.parse(Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")).body:
-        if isinstance(node, ast.ImportFrom) and node.module:
-            sources |= {name.asname or name.name: (node.module, name.name) for name in node.names}
-        elif isinstance(node, ast.Assign) and isinstance(node.value, ast.Name):
-            sources[ast.unparse(node.targets[0])] = (node.value.id, None)
-    return sources
+def _read_public_names() -> dict[str, str | None]:
+    """Each name's module; None for the subpackages."""
+    stub = ast.parse(Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+    imports = [node for node in stub.body if isinstance(node, ast.ImportFrom)]
+    return {name.name: node.module for node in imports for name in node.names}
 
 
 _SOURCES = _read_public_names()
@@ -28,9 +25,9 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("importlib.metadata").version("structmdp")
     if name not in _SOURCES:
         raise AttributeError(f"module 'structmdp' has no attribute {name!r}")
-    module_name, attribute = _SOURCES[name]
-    module = __import__(module_name, fromlist=[attribute or "__name__"])  # finds submodules too
-    globals()[name] = module if attribute is None else getattr(module, attribute)
+    if (module := _SOURCES[name]) is None:
+        return importlib.import_module(f"{__name__}.{name}")
+    globals()[name] = getattr(importlib.import_module(module), name)
     return globals()[name]
 
 

@@ -1,7 +1,4 @@
 # The public names. `__init__.py` reads this file, and imports each on first use.
-import mdp_figures
-import mdp_verify
-
 # isort: off
 # Models and solvers
 from mdp_core.errors import AccuracyWarning as AccuracyWarning
@@ -26,7 +23,6 @@ from mdp_core.solvers.caps import solve as solve
 from mdp_models.catalogue import builtin as builtin
 
 # Indices, bounds, policies and simulation
-from mdp_core import policies as policies
 from mdp_core.bandits import gittins_indices as gittins_indices
 from mdp_core.bandits import partial_indices as partial_indices
 from mdp_core.bandits import relaxed_bound as relaxed_bound
@@ -70,7 +66,9 @@ from mdp_core.formats.saved import solve_with_checkpoint as solve_with_checkpoin
 from mdp_core.sweeps import Executor as Executor
 from mdp_core.sweeps.grid import sweep as sweep
 
-# Checks and plots
-verify = mdp_verify
-figures = mdp_figures
+# Plots, policies and checks
+from . import figures as figures
+from . import policies as policies
+from . import verify as verify
+
 __version__: str

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mdp_core.errors import InputError, ModelError
 from mdp_core.model.assemble import Rows, assemble_rows
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import Ints, Vector
+from mdp_core.model.numbers import Ints, Vector, index_type
 from mdp_core.model.states import ListedStates
 
 
@@ -127,7 +127,8 @@ def _rows(transitions: Any, pairs: Any) -> tuple[sp.csr_array, Ints, Ints]:
                 f"transitions has {count} rows for {n} states. Say whose rows they are with "
                 "pairs=(state numbers, action numbers)."
             )
-        return matrix, np.repeat(np.arange(n), count // n), np.tile(np.arange(count // n), n)
+        states, actions = (np.arange(size, dtype=index_type(count)) for size in (n, count // n))
+        return matrix, np.repeat(states, len(actions)), np.tile(actions, n)
     numbers = _numbers(pairs, "pairs")
     if numbers.shape != (2, count) or not (np.mod(numbers, 1) == 0).all():
         raise InputError(f"pairs must be two lists of {count} whole numbers, one for each row.")

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ import scipy.sparse as sp
 from mdp_core.errors import ModelError, TooLargeError
 from mdp_core.model.limits import limits
 from mdp_core.model.mdp import MDP, Initial, Rational, normalised
-from mdp_core.model.numbers import EPS, Ints, Vector, action_type, as_fraction, index_type
+from mdp_core.model.numbers import EPS, Ints, Vector, as_fraction, index_type
 from mdp_core.model.states import StateSpace
+from mdp_core.threads import copied
 
 SUM_TOLERANCE = 1e-9
 LARGEST_COST = 1e150  # so that values and their squares stay finite
@@ -179,23 +181,24 @@ def _finish(
     rows: Rows, totals: Vector, initial: Start, rewards: bool, place: Callable[[int], str]
 ) -> MDP:
     p, n = rows.transitions, rows.states.size
-    counts = np.bincount(rows.state, minlength=n)
+    first_row: Ints = np.searchsorted(rows.state, np.arange(n + 1, dtype=rows.state.dtype))
+    counts = np.diff(first_row)
     if not counts.all():
         raise _dead_end(rows, int(np.argmin(counts)), place)
     index = index_type(max(n, p.nnz))
-    data = np.array(p.data, dtype=np.float64)
+    data = copied(p.data, np.float64)
     if max(totals.max() - 1, 1 - totals.min()) > 2 * EPS:
         data /= np.repeat(np.where(np.abs(totals - 1) > 2 * EPS, totals, 1), np.diff(p.indptr))
-    matrix = sp.csr_array((data, p.indices.astype(index), p.indptr.astype(index)), shape=p.shape)
-    if not data.all():
+    matrix = sp.csr_array((data, copied(p.indices, index), p.indptr.astype(index)), shape=p.shape)
+    if not data.min() > 0:
         matrix.eliminate_zeros()
     matrix.sum_duplicates()
     sign = -1 if rewards else 1
     parts = {name: np.array(cost, dtype=np.float64) for name, cost in rows.costs.items()}
-    cost = sum(parts.values(), np.zeros(p.shape[0]))
-    cost *= sign
-    first_row: Ints = np.concatenate(([0], np.cumsum(counts))).astype(index)
-    row_action = rows.action.astype(np.promote_types(action_type(len(rows.actions)), np.int32))
+    cost = reduce(np.add, parts.values()) if parts else np.zeros(p.shape[0])
+    cost = -cost if rewards else cost
+    first_row = first_row.astype(index)
+    row_action = rows.action.astype(np.int32)
     start = _initial(initial, rows.states)
     return MDP(rows.states, rows.actions, first_row, row_action, matrix, cost, parts, start, sign)
 

@@ -179,10 +179,12 @@ class AxisSweep:
         table, block = np.empty((width, size)), np.empty((width, self.span))
         task_of = states // self.span
         arrays = np.ascontiguousarray(h), block.reshape(-1), _NO_POLICY, 0.0, *self._work_space(0)
-        for task in np.flatnonzero(np.bincount(task_of)):
+        order, counts = np.argsort(task_of, kind="stable"), np.bincount(task_of)
+        ends = np.cumsum(counts)
+        for task in np.flatnonzero(counts):
             block.fill(np.inf)
             axis_kernel.walk(self.plan, axis_kernel.TABLE, int(task), *arrays)
-            places = np.flatnonzero(task_of == task)
+            places = order[ends[task] - counts[task] : ends[task]]
             wanted = states[places] - task * self.span
             table[:, _as_slice(places)] = block[:, _as_slice(wanted)]
         return table.T

@@ -40,14 +40,14 @@ class SparseBellman(OneBlock):
     def __init__(self, rows: Choices, n_actions: int, initial: Initial, criterion: Criterion):
         super().__init__(rows)
         self.n_states, self.initial, self.criterion = rows.n_states, initial, criterion
-        self.chosen = np.zeros(rows.n_states, dtype=np.int64)
-        self._action_type = action_type(n_actions)
+        self.chosen = rows.argmin(rows.cost)
+        self.n_actions = n_actions
 
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
-        return row_kernels.backup(self.rows, self.criterion, h, out, self.chosen)
+        return row_kernels.backup(self.rows, self.criterion, h, out, self.chosen, self.n_actions)
 
     def greedy(self, h: Vector, residual: Vector) -> Ints:
-        return self.rows.row_action[self.chosen].astype(self._action_type)
+        return self.rows.row_action[self.chosen].astype(action_type(self.n_actions))
 
     def flat(self) -> Choices:
         return self.rows

@@ -68,7 +68,7 @@ def nearing(rows: Choices, kept: Mask, targets: Ints) -> tuple[Vector, Ints]:
     steps = dijkstra(backwards, unweighted=True, indices=targets, min_only=True)
     own = np.repeat(rows.spread(steps), np.diff(p.indptr))
     missing = -np.add.reduceat(p.data * (steps[p.indices] < own), p.indptr[:-1]) * kept
-    return steps, rows.first(missing == rows.spread(rows.least(missing)))
+    return steps, rows.argmin(missing)
 
 
 def joint_reachable(model: Coupled, most: int) -> Ints | None:

@@ -98,9 +98,9 @@ class _Comparison:
         wins = self.level & (ahead > doubt) & rows.spread(self.best == taken)
         self.level &= np.abs(ahead) <= doubt
         if wins.any():
-            most = -rows.least(np.where(wins, -ahead, np.inf))
-            first = rows.first(wins & (ahead >= rows.spread(most) - doubt))
-            self.best = np.where(first < len(wins), first, self.best)
+            most = ahead[rows.argmin(np.where(wins, -ahead, np.inf))]
+            first = rows.argmin(~(wins & (ahead >= rows.spread(most) - doubt)))
+            self.best = np.where(wins[first], first, self.best)
             with np.errstate(divide="ignore", over="ignore"):
                 self.margin = max(self.margin, (ahead[wins] / doubt[wins]).max())
 

@@ -37,4 +37,4 @@ def lp_policy(rows: Choices, criterion: Criterion) -> Ints | None:
     use = frequency.value
     if not criterion.leak:
         use = np.where(rows.spread(leaves @ use) > 1e-9, use, on_the_way.value)
-    return rows.row_action[rows.first(-use == rows.spread(rows.least(-use)))]
+    return rows.row_action[rows.argmin(-use)]

@@ -45,14 +45,11 @@ class Choices(NamedTuple):
     def spread(self, per_state: np.ndarray) -> np.ndarray:
         return np.repeat(per_state, np.diff(self.first_row))
 
-    def least(self, per_row: np.ndarray) -> np.ndarray:
-        out = np.empty(self.n_states)
-        _least(self.first_row.astype(np.int64), per_row.astype(np.float64, copy=False), out)
-        return out.astype(per_row.dtype, copy=False)
-
-    def first(self, wanted: np.ndarray) -> Ints:
-        """Each state's first wanted row; the number of rows where it has none."""
-        return self.least(np.where(wanted, np.arange(len(wanted)), len(wanted)))
+    def argmin(self, per_row: np.ndarray) -> Ints:
+        """Each state's first row of least value."""
+        out = np.empty(self.n_states, dtype=np.int64)
+        _argmin(self.first_row.astype(np.int64), per_row.astype(np.float64, copy=False), out)
+        return out
 
     def rows_taken(self, policy: Ints) -> Ints:
         return np.flatnonzero(self.row_action == self.spread(policy))
@@ -63,12 +60,13 @@ class Choices(NamedTuple):
 
 
 @njit(cache=True)
-def _least(first_row: Ints, per_row: Vector, out: Vector) -> None:
+def _argmin(first_row: Ints, per_row: Vector, out: Ints) -> None:
     for s in range(len(out)):
-        least = np.inf
+        least, best = np.inf, uint64(first_row[s])
         for row in range(uint64(first_row[s]), uint64(first_row[s + 1])):
+            best = row if per_row[row] < least else best
             least = min(least, per_row[row])
-        out[s] = least
+        out[s] = best
 
 
 @njit(cache=True)
@@ -108,16 +106,28 @@ def _row(
 @njit(cache=True, nogil=True)
 def _backup(
     start: int, stop: int, first_row: Ints, indptr: Ints, successor: Ints, probability: Vector,
-    cost: Vector, factor: float, leak: float, h: Vector, out: Vector, chosen: Ints,
+    cost: Vector, factor: float, leak: float, h: Vector, lowest: float, out: Vector, chosen: Ints,
+    alive: Ints,
 ) -> tuple[float, float, float]:  # fmt: skip
     lower, upper, rounding = np.inf, -np.inf, 0.0
-    for s in range(start, stop):
-        here = h[s]
-        best, slack, best_row, least = np.inf, 0.0, uint64(0), np.inf
-        for row in range(uint64(first_row[s]), uint64(first_row[s + 1])):
-            change, size, error = _row(indptr, successor, probability, row, h, here)
-            q = cost[row] + factor * change
-            allowance = error * (abs(cost[row]) + factor * size)
+    for s in range(uint64(start), uint64(stop)):
+        here, last = h[s], uint64(chosen[s])
+        change, size, error = _row(indptr, successor, probability, last, h, here)
+        last_q = cost[last] + factor * change
+        last_allowance = error * (abs(cost[last]) + factor * size)
+        # An action that loses to the last one even if it leads to the lowest h needs no sum.
+        drop = factor * (lowest - here)
+        dearest = last_q - drop + 4 * (last_allowance + EPS * (abs(last_q) - drop))
+        count = uint64(0)
+        for row in range(uint64(first_row[s]), uint64(first_row[s + uint64(1)])):
+            alive[count] = row
+            count += uint64(cost[row] <= dearest or row == last)
+        best, slack, best_row, least = np.inf, 0.0, last, np.inf
+        for k in range(count):
+            row, q, allowance = uint64(alive[k]), last_q, last_allowance
+            if row != last:
+                change, size, error = _row(indptr, successor, probability, row, h, here)
+                q, allowance = cost[row] + factor * change, error * (abs(cost[row]) + factor * size)
             least = min(least, q - allowance)
             better = q + allowance < best - slack  # a tie stays with the earlier action
             best_row = row if better else best_row
@@ -131,11 +141,16 @@ def _backup(
     return lower, upper, rounding
 
 
-def backup(rows: Choices, criterion: Criterion, h: Vector, out: Vector, chosen: Ints) -> Bracket:
-    """Write Th − h into `out` and the best rows into `chosen`; return bounds on Th − h."""
-    arrays = (*rows.flat(), rows.cost, *criterion, h, out, chosen)
-    parts = in_parallel(lambda *run: _backup(*run, *arrays), len(h), rows.transitions.nnz)
-    lower, upper, rounding = zip(*parts, strict=True)
+def backup(
+    rows: Choices, criterion: Criterion, h: Vector, out: Vector, chosen: Ints, most_rows: int
+) -> Bracket:
+    """Write Th − h into `out`, and return bounds on it. `chosen` goes from good rows to the best."""
+    arrays = (*rows.flat(), rows.cost, *criterion, h, h.min(), out, chosen)
+
+    def run(start: int, stop: int) -> tuple[float, float, float]:
+        return _backup(start, stop, *arrays, np.empty(most_rows + 16, dtype=np.int64))
+
+    lower, upper, rounding = zip(*in_parallel(run, len(h), rows.transitions.nnz), strict=True)
     return Bracket(min(lower), max(upper), max(rounding))
 
 

@@ -138,7 +138,9 @@ class Evaluation:
     @cached_property
     def truncation(self) -> Truncation:
         """The long-run `mass` at each cap of the model's family, and a `warning` if it matters."""
-        return mass_at_cap(self)
+        origin = self.model.origin
+        may_be_capped = isinstance(self.model, Coupled) or (origin and origin.family.caps)
+        return mass_at_cap(self) if may_be_capped else Truncation({}, {})
 
     def average(self, quantity: str | Callable[..., Any] | ArrayLike) -> float:
         """The long-run mean of a cost part or state variable (by name), of a function of the

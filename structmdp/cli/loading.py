@@ -5,7 +5,7 @@ import importlib.util
 import inspect
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ def load_params(sets: Sequence[str] | None, params: Path | None) -> dict[str, An
 
 
 @contextmanager
-def users_code(what: str) -> Iterator[None]:
+def users_code(what: str, given: Mapping[str, Any] | None = None) -> Iterator[None]:
     """Report a failure of the user's own code, or parameters, as bad input with its place."""
     from mdp_core.errors import InputError
 
@@ -47,6 +47,8 @@ def users_code(what: str) -> Iterator[None]:
         lines = [frame.lineno for frame in frames if Path(frame.filename).resolve() == path]
         place = f"{path.name}, line {lines[-1]}" if lines else what
         notes = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
+        if given:
+            notes += f" The parameters given: {given!r:.300}."
         raise InputError(f"{place}: {type(error).__name__}: {error}.{notes}") from error
 
 
@@ -120,7 +122,9 @@ def load_model(name: str, sets: Sequence[str] | None = None, params: Path | None
         # On a command line, a list of one has no comma to tell it from a number.
         if type(default) in (list, tuple) and not isinstance(values.get(key, []), list | tuple):
             values[key] = [values[key]]
-    with users_code(name):
+        if type(default) in (int, float) and isinstance(values.get(key), str):
+            raise InputError(f"{key} is {values[key]!r}, but it takes a number, such as {default}.")
+    with users_code(name, values):
         model = family(**values)
     if not (hasattr(model, "origin") or hasattr(model, "step")):
         raise InputError(f"{name} returned {model!r:.80}, not a model. Return structmdp.build(…).")

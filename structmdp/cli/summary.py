@@ -51,15 +51,15 @@ def of_caps(evaluation: Any) -> dict[str, Any]:
     from mdp_core.errors import TooLargeError
     from mdp_core.truncation import TruncationWarning, cap_values
 
-    if not (caps := cap_values(evaluation.model)):
-        return {}
     try:
         mass, warning = evaluation.truncation.mass, evaluation.truncation.warning
     except TooLargeError as error:
         mass, warning = None, f"The mass at the caps was not measured. {error}"
+    if mass == {}:
+        return {}
     if warning:
         warnings.warn(warning, TruncationWarning, stacklevel=1)
-    return {"caps": caps, "mass_at_cap": mass}
+    return {"caps": cap_values(evaluation.model), "mass_at_cap": mass}
 
 
 def _text(value: Any) -> str:

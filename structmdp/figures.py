@@ -1,0 +1,3 @@
+"""Plots of solutions, indices and verdicts."""
+
+from mdp_figures import *  # noqa: F403
