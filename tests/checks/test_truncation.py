@@ -110,6 +110,18 @@ def test_violation_that_the_cap_hides_fails():
     assert "hides" in str(verdict)
 
 
+def test_actions_may_grow_with_the_cap():
+    @sm.family(caps={"age": "cap"})
+    def echo(cap=4):
+        def step(s, action):
+            yield 1, Age((s.age + 1) % (cap + 1)), abs(action - s.age)
+
+        return sm.build(Age(0), range(cap + 1), step)
+
+    assert verify.discover(echo())[0].caps[-1] == {"cap": 8}
+    assert "not checked" in str(verify.monotone_policy(echo(), order=range(5)))
+
+
 def test_model_without_a_family_says_that_truncation_was_not_checked():
     assert "not checked" in str(verify.threshold(sensor.function(), "send"))
     with pytest.raises(sm.InputError, match="declares no caps"):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from mdp_core.errors import InputError
 from mdp_core.model import Mask
+from mdp_core.truncation import cap_values
 from mdp_verify.caps import across_caps
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.evidence import settle
@@ -20,7 +22,11 @@ def decide(facts: Facts, statement: str, test: Test, where: Where, truncation: b
     if verdict.counterexample and verdict.counterexample.visited is False:
         verdict = verdict.noting(_where_it_goes(facts, test, region))
     if truncation and verdict.status != "inconclusive":
-        verdict = across_caps(facts, verdict, finding, test, where)
+        cap_values(facts.model)  # a wrong declaration of the caps is an error
+        try:
+            verdict = across_caps(facts, verdict, finding, test, where)
+        except InputError as error:  # such as an order that lacks the larger model's actions
+            verdict = verdict.noting(f"Truncation was not checked. At larger caps: {error}")
     return verdict
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -83,7 +84,8 @@ def discover(
             verdict = line.check(truncation=recheck) if recheck or small else line.verdict
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
     remarks = [facts.cap_warning or ""]
-    remarks += [n for v in verdicts for n in v.notes if n.startswith(("Caps", "Truncation"))][:1]
+    about_caps = Counter(n for v in verdicts for n in v.notes if n.startswith(("Caps", "Trunc")))
+    remarks += [note for note, _ in about_caps.most_common(1)]
     if not recheck:
         why = "" if caps_of(facts.model) else ": the model declares no caps"
         remarks.append(f"Truncation was not checked{why}.")
@@ -164,8 +166,14 @@ def _shapes(
     order, first = None, None
     if len(used) > 2:
         seen = [*used, *(a for a in actions if a not in used)]
-        for guess in (seen, *(g for g in (actions, actions[::-1]) if g != seen)):
-            line = _try(policy.monotone_policy, facts, along, order=guess, component=component)
+        listed = policy.own_order(facts.model, component)
+        # The model's own order is not spelled out, since larger caps may add actions to it.
+        for guess, how in [
+            (listed, {}),
+            (listed[::-1], {"direction": "decreasing"}),
+            (seen, {"order": seen}),
+        ]:
+            line = _try(policy.monotone_policy, facts, along, component=component, **how)
             first = first or line
             if line.verdict.holds:
                 order = [a for a in guess if a in used]

@@ -1,6 +1,7 @@
 """Zhou and Saad's results. The caps belong to the paper's model, so they are not varied."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any
@@ -267,14 +268,14 @@ CLAIMS = [
         claim(
             f"Section VI-A, {name}",
             f"For the device of Fig. 3, continuing is not of threshold form in {name}.",
-            check_no_threshold,
-            {"along": name.replace(" ", "_"), "ties_continue": False},
+            partial(check_no_threshold, name.replace(" ", "_"), ties_continue=False),
+            {},
             expected="fails",
             correction=claim(
                 f"Section VI-A, {name}, corrected",
                 f"The optimal policy that continues on ties has no threshold in {name}.",
-                check_no_threshold,
-                {"along": name.replace(" ", "_"), "ties_continue": True},
+                partial(check_no_threshold, name.replace(" ", "_"), ties_continue=True),
+                {},
             ),
         )
         for name in ("receiver age", "packets left")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -258,13 +259,16 @@ def own_actions(model: Model, component: int | None) -> Sequence[Any]:
     return model.actions
 
 
+def own_order(model: Model, component: int | None) -> list[Any]:
+    """The actions by size if they are numbers, and else as the model lists them."""
+    actions = list(own_actions(model, component))
+    return sorted(actions) if all(isinstance(a, Real) for a in actions) else actions
+
+
 def ranked(
     model: Model, order: Sequence[Any] | None, component: int | None, increasing: bool
 ) -> Groups:
-    if order is None:
-        order = list(own_actions(model, component))
-        if all(isinstance(a, int | float) for a in order):
-            order.sort()
+    order = own_order(model, component) if order is None else order
     rank, names = np.full(model.n_actions, -1), []
     for k, entry in enumerate(order if increasing else order[::-1]):
         chosen, name = select_actions(model, entry, component)

@@ -23,7 +23,7 @@ from mdp_verify.deciding import decide
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import Facts, Subject, facts_of
 from mdp_verify.finding import NOTHING, Finding, least_slack
-from mdp_verify.properties.policy import own_actions
+from mdp_verify.properties.policy import own_order
 from mdp_verify.regions import Where, context, only_variable, place, rises
 from mdp_verify.verdict import Verdict, show
 
@@ -189,7 +189,7 @@ def modular(
     sign = facts.model.sign * (1 if shape == "supermodular" else -1)
     pairs = partial(action_pairs, order=order, component=component)
     pairs(facts.model)  # refuses unknown actions
-    listed = list(own_actions(facts.model, component) if order is None else order)
+    listed = list(own_order(facts.model, component) if order is None else order)
     names = ", ".join(map(repr, listed)) if len(listed) <= 6 else "the action"
     statement = (
         f"{facts.action_values_name} {shape} in {along} and {names}{whose(facts.model, component)}"
@@ -202,10 +202,7 @@ def action_pairs(
     model: Model, order: Sequence[Any] | None, component: int | None
 ) -> tuple[Ints, Ints]:
     """Action numbers (earlier, later) to compare. All pairs: one between may be forbidden."""
-    if order is None:
-        order = list(own_actions(model, component))
-        if all(isinstance(a, int | float) for a in order):
-            order.sort()
+    order = own_order(model, component) if order is None else order
     if len(order) < 2:
         raise InputError(f"order={order!r}: comparing actions takes at least two.")
     members = [np.flatnonzero(select_actions(model, a, component)[0]) for a in order]
