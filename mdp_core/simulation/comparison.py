@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,6 +18,8 @@ from mdp_core.solvers import evaluate, solve
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from mdp_core.sweeps import Executor
 
 MAX_STATES = 200_000
 ACTIONS_PER_STATE = 200  # beyond this, joint actions count against the limit on states
@@ -57,6 +59,11 @@ class Comparison:
             return None
         return self.sign * (self[name].gain - self[to].gain) / abs(self[to].gain)
 
+    def _repr_html_(self) -> str:
+        from mdp_core.formats.display import html_table
+
+        return html_table(Row._fields[:5], (row[:5] for row in self.rows))
+
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
@@ -89,6 +96,8 @@ def compare(
     runs: int = 20,
     warmup: int | None = None,
     seed: int = 0,
+    executor: Executor | None = None,
+    progress: Callable[[float, str], None] | None = None,
 ) -> Comparison:
     """The long-run gain of each named policy, with the optimum and the relaxed bound.
 
@@ -118,9 +127,14 @@ def compare(
             with suppress(NoTable, TooLargeError):
                 table = policy.tabulate(model) if isinstance(policy, Policy) else policy
                 return _exact_row(name, evaluate(model, table))
-        run = simulate(model, policy, steps=steps, runs=runs, warmup=warmup, seed=seed)
+        run = simulate(
+            model, policy, steps=steps, runs=runs, warmup=warmup, seed=seed, executor=executor
+        )
         keeps = not isinstance(policy, Independent)
         return Row(name, run.gain, run.lower, run.upper, False, keeps_budgets=keeps)
 
-    rows += [measure(name, policy) for name, policy in policies.items()]
+    for done, (name, policy) in enumerate(policies.items()):
+        if progress is not None:
+            progress(done / len(policies), name)
+        rows.append(measure(name, policy))
     return Comparison(tuple(rows), getattr(model, "sign", 1))

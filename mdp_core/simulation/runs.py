@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy, deepcopy
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +19,9 @@ from mdp_core.model import MDP, Coupled, Model, require_memory
 from mdp_core.policies import ArmPolicy, Independent, Policy, kernels
 from mdp_core.policies.schedulers import Scheduler
 from mdp_core.simulation.system import FiniteSystem, System
+
+if TYPE_CHECKING:
+    from mdp_core.sweeps import Executor
 
 CONFIDENCE = 0.95
 DRIFT_CONFIDENCE = 0.9999
@@ -145,6 +150,31 @@ def _costs(system: Any, policy: Policy, slots: int, rng: np.random.Generator) ->
         yield costs
 
 
+def _play(
+    world: Any, policy: Policy, cuts: np.ndarray, trace: bool, entropy: np.random.SeedSequence
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """One run: its total cost between each two `cuts`, and its cost in every slot if wanted."""
+    luck, lots = map(np.random.default_rng, copy(entropy).spawn(2))
+    policy.rng = lots
+    policy.reset(lots)
+    sums, blocks, done = np.zeros(2), [], 0
+    for costs in _costs(world, policy, int(cuts[-1]), luck):
+        start, middle, end = (cuts - done).clip(min=0)
+        sums += costs[start:middle].sum(), costs[middle:end].sum()
+        blocks += [costs] if trace else []
+        done += costs.size
+    return sums, np.concatenate(blocks) if trace else None
+
+
+def _play_a_copy(world: Any, policy: Policy, *rest: Any) -> Any:
+    """A worker's threads may share these objects, and a run writes to them. Models never change."""
+    models = (getattr(owner, "model", None) for owner in (world, policy))
+    shared = {id(model): model for model in models if isinstance(model, MDP | Coupled)}
+    if isinstance(world, FiniteSystem):
+        return _play(copy(world), deepcopy(policy, shared), *rest)
+    return _play(*deepcopy((world, policy), shared), *rest)
+
+
 def _whole(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or value < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
@@ -160,13 +190,14 @@ def simulate(
     warmup: int | None = None,
     seed: int = 0,
     trace: bool = False,
+    executor: Executor | None = None,
 ) -> Simulation:
     """Estimate a policy's mean cost per slot, from `runs` independent runs.
 
     Each run plays `warmup` slots (by default a fifth of `steps`) and then counts `steps` more.
     With `warmup=0` the answer is the mean over the first `steps` slots; otherwise it stands for
     the long run, and a cost that is still drifting gives a warning. Under one seed every policy
-    meets the same random numbers.
+    meets the same random numbers. An `executor` shares the runs out, with the same result.
     """
     steps, runs, seed = _whole("steps", steps, 1), _whole("runs", runs, 1), _whole("seed", seed, 0)
     warmup = steps // 5 if warmup is None else _whole("warmup", warmup, 0)
@@ -180,20 +211,15 @@ def simulate(
         if isinstance(policy, ArmPolicy):
             policy.require_fit(system)
     slots = warmup + steps
-    require_memory(8 * runs * (slots * trace + 200), "The simulation", "Ask for fewer runs")
-    traces = np.empty((runs, slots)) if trace else None
-    halves, cuts = np.zeros((runs, 2)), np.array([warmup, warmup + steps // 2, slots])
-    for run, entropy in enumerate(np.random.SeedSequence(seed).spawn(runs)):
-        luck, lots = map(np.random.default_rng, entropy.spawn(2))
-        policy.rng = lots
-        policy.reset(lots)
-        done = 0
-        for costs in _costs(world, policy, slots, luck):
-            start, middle, end = (cuts - done).clip(min=0)
-            halves[run] += costs[start:middle].sum(), costs[middle:end].sum()
-            if traces is not None:
-                traces[run, done : done + costs.size] = costs
-            done += costs.size
+    require_memory(16 * runs * (slots * trace + 200), "The simulation", "Ask for fewer runs")
+    cuts = np.array([warmup, warmup + steps // 2, slots])
+    seeds = np.random.SeedSequence(seed).spawn(runs)
+    if executor is None:
+        played = [_play(world, policy, cuts, trace, entropy) for entropy in seeds]
+    else:
+        played = list(executor.map(partial(_play_a_copy, world, policy, cuts, trace), seeds))
+    halves = np.array([sums for sums, _ in played])
+    traces = np.array([costs for _, costs in played]) if trace else None
     if not np.isfinite(halves).all():
         raise InputError("The simulated costs are not finite numbers. Check the system's step.")
     result = Simulation(halves.sum(axis=1) / steps, traces)

@@ -34,6 +34,15 @@ def test_a_policy_meets_the_same_luck_however_it_is_written():
     ).any()
 
 
+def test_workers_change_nothing():
+    model = network()
+    with sm.Executor(workers=2) as executor:
+        for policy in (sm.policies.random(model), oldest):
+            here = sm.simulate(model, policy, steps=100, runs=3, trace=True)
+            there = sm.simulate(model, policy, steps=100, runs=3, trace=True, executor=executor)
+            np.testing.assert_array_equal(here.trace, there.trace)
+
+
 def test_common_random_numbers_narrow_a_difference():
     model = network((0.6, 0.7, 0.8), cap=12)
     a, b = sm.policies.whittle(model), sm.policies.Priority(model, lambda k, s, a: s.age)

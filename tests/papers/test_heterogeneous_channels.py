@@ -71,7 +71,8 @@ def test_bad_parameters_are_named(cli, setting):
 
 
 def test_the_dominated_type_is_missing_from_figure_2():
-    assert set(FIGURES[0].compute(True).series[0].y) == {0, 1, 3}
+    drawn = str(list(FIGURES[0].compute(True).rows()))
+    assert [name in drawn for name in ("type1", "type2", "type3")] == [True, False, True]
 
 
 @pytest.mark.parametrize("figure", FIGURES[1:], ids=lambda figure: figure.name)

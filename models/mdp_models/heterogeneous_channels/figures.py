@@ -1,6 +1,7 @@
 """Zou et al., Figs. 2 to 5."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from mdp_core.bandits import relaxed_bound
 from mdp_core.simulation import Simulation, simulate
 from mdp_core.solvers import solve
-from mdp_figures import Curves, PaperFigure, Series
+from mdp_figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
 from mdp_models.heterogeneous_channels.model import section_5, source
 from mdp_models.heterogeneous_channels.policies import (
     EPOCH,
@@ -29,14 +30,11 @@ COMPARED: dict[str, Any] = {
 }
 
 
-def multi_threshold(quick: bool) -> Curves:
+def multi_threshold(quick: bool) -> PolicyGrid:
     """The paper's sketch has no numbers; these meet its conditions."""
     success, prices = (0.3, 0.6, 0.9), (1.5, 8, 10)
-    arm = source(success, 20, prices=prices)
-    taken = solve(arm, method="policy-iteration").policy.actions_taken
-    series = Series("", arm.states.column("age")[:12], taken[:12], kind="points")
-    title = f"success {success}, prices {prices}"
-    return Curves("age", "best channel type (0 is idle)", [series], title=title)
+    grid = policy_grid(solve(source(success, 15, prices=prices)), "age")
+    return replace(grid, title=f"success {success}, prices {prices}")
 
 
 def _prices(model: Any, policy: Any, scale: int, epochs: int) -> Curves:

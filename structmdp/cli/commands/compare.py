@@ -11,7 +11,7 @@ import typer
 
 from structmdp.cli.loading import is_function, load_function, load_model, users_code
 from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption
-from structmdp.cli.output import print_json, print_table
+from structmdp.cli.output import print_json, print_table, progress_bar
 
 Makers = dict[str, Callable[[Any], Any]]
 
@@ -116,14 +116,22 @@ def command(
         int | None, typer.Option(metavar="T", help="Slots played first; a fifth of --steps.")
     ] = None,
     seed: Annotated[int, typer.Option(metavar="S", help="Seed of the simulation.")] = 0,
+    workers: Annotated[int, typer.Option(metavar="N", help="Processes that simulate.")] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Simulate on this Dask cluster.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Compare policies with the optimum and the relaxed bound."""
     from mdp_core.simulation import compare
+    from mdp_core.sweeps import Executor
 
     system = load_model(model, sets, params)
     policies = _policies(model, system, policy or [])
     with ExitStack() as stack:
+        executor = None
+        if workers != 1 or scheduler:
+            executor = stack.enter_context(Executor(workers, scheduler=scheduler))
         if users := [name for name in (*policies, model) if is_function(name)]:
             stack.enter_context(users_code(users[0]))
         result = compare(
@@ -134,6 +142,8 @@ def command(
             runs=runs,
             warmup=warmup,
             seed=seed,
+            executor=executor,
+            progress=stack.enter_context(progress_bar("Comparing")),
         )
     if "optimal" not in result and hasattr(system, "n_states"):
         print("The model is too large to solve here; see --max-states.", file=sys.stderr)

@@ -142,12 +142,11 @@ def command(
         if plot_passive:
             raise InputError("--plot-passive draws one action against resting; give --active.")
         result = bandits.partial_indices(own, prices, discount=discount, exact=exact)
-        _show_partial(result, as_json)
     else:
         find = bandits.gittins_indices if gittins else bandits.whittle_indices
         result = find(own, discount=discount, active=action, exact=exact)
-        _show_whittle(result, as_json)
     if plot_passive:
         mdp_figures.save(mdp_figures.passive_sets(result), plot_passive)
     if plot:
         mdp_figures.save(mdp_figures.index_curves(result), plot)
+    (_show_partial if prices else _show_whittle)(result, as_json)
