@@ -43,6 +43,12 @@ def test_order_of_the_actions_is_found_and_implies_the_rest():
     assert "'c', then 'a', then 'b'" in found[1]
 
 
+def test_reorder_point_is_found_among_many_actions():
+    assert "Some optimal policy takes 0 from a threshold in stock upwards." in lines(
+        sm.builtin("inventory")(), "holds"
+    )
+
+
 def test_vacuous_lines_are_left_out():
     found = sm.verify.discover(preferring("a a a"))
 

@@ -20,7 +20,7 @@ from mdp_verify.properties import chains, conditions, policy, values
 from mdp_verify.properties.indices import indexable
 from mdp_verify.verdict import Verdict
 
-MANY_ACTIONS = 12  # with more, only the order of the actions is tried, not each one
+MANY_ACTIONS = 12  # with more, only their order and the commonest action are tried
 SMALL = 5_000  # states up to which a failed threshold is priced
 GRAPHS = 50_000  # states up to which the model's graph and transitions are examined
 SAMPLE = 20_000  # states from which the order of the actions is guessed
@@ -168,6 +168,7 @@ def _shapes(
         seen = [*used, *(a for a in actions if a not in used)]
         listed = policy.own_order(facts.model, component)
         # The model's own order is not spelled out, since larger caps may add actions to it.
+        how: Any
         for guess, how in [
             (listed, {}),
             (listed[::-1], {"direction": "decreasing"}),
@@ -182,7 +183,9 @@ def _shapes(
             return [line] if line.found else []
         if len(used) > MANY_ACTIONS:
             runs = _try(policy.multi_threshold, facts, along)
-            return [runs if runs.found else first] if own and first else []
+            commonest = [actions[int(np.bincount(taken).argmax())]]
+            its_own = _one_by_one(facts, along, component, commonest, own=own)
+            return [*its_own, runs if runs.found else first] if own and first else []
     lines = list(_one_by_one(facts, along, component, used, own=own))
     intervals = [each for each in lines if each.check.func is policy.interval]
     if order:  # it implies every interval, and the thresholds of its two ends
