@@ -44,17 +44,19 @@ def blocks(
         if reader.line_num - before > len(rows):  # quoted cells span lines
             lines[1:] += np.cumsum(["".join(row).count("\n") for row in rows[:-1]], dtype=int)
         if set(map(len, rows)) != {header.width} or not all(r[probability].strip() for r in rows):
-            kept = [i for i, row in enumerate(rows) if not _is_filler(row)]
+            kept = [i for i, row in enumerate(rows) if not _is_filler(row, header.width)]
             rows = [_fitted(rows[i], header, f"{file}, line {lines[i]}") for i in kept]
             lines = lines[kept]
         if rows:
             yield lines, list(zip(*rows, strict=True))
 
 
-def _is_filler(row: list[str]) -> bool:
+def _is_filler(row: list[str], width: int) -> bool:
     """A blank row, a comment or a code fence."""
     cells = [cell for cell in map(str.strip, row) if cell.strip("\x1a")]
-    return not cells or (len(cells) == 1 and cells[0].startswith(("#", "```")))
+    if len(cells) > 1:  # a label may start with # too
+        return len(row) != width and cells[0].startswith("# ")
+    return not cells or cells[0].startswith(("#", "```"))
 
 
 def _fitted(row: list[str], header: Header, place: str) -> list[str]:

@@ -13,7 +13,7 @@ from mdp_core.formats.csv_columns import Labels, Numbers, Place, blocks, decimal
 from mdp_core.formats.csv_header import Column, Header, find_header
 from mdp_core.formats.lines import Lines
 from mdp_core.formats.text import PathLike, open_text
-from mdp_core.model import MDP, ListedStates, limits
+from mdp_core.model import MDP, ListedStates, Table, limits
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)([.,][0-9]+)?([eE][+-]?[0-9]{1,2})?")
@@ -76,18 +76,16 @@ class _Cells:
             return probability, dict(zip(parts, costs, strict=True))
 
         probability, *costs = (column.floats(mark, place) for column in numeric)
-        return Lines(
+        table = Table(
             states=states,
-            actions=texts[_kind(action)],
+            actions=tuple(texts[_kind(action)]),
             state=state,
             action=codes[action],
             next_state=next_state,
             probability=probability,
             costs=dict(zip(parts, costs, strict=True)),
-            rewards="reward" in self.header.roles,
-            place=place,
-            exact=exact,
         )
+        return Lines(table, "reward" in self.header.roles, place, exact)
 
     def _text_columns(self, place: Place) -> tuple[dict[Any, list[str]], dict[Column, np.ndarray]]:
         cleaned = {kind: labels.cleaned() for kind, labels in self.labels.items()}

@@ -16,7 +16,7 @@ from mdp_core.formats.csv_model import named_states, tuples_of, typed_values
 from mdp_core.formats.lines import LabelledStates, Lines
 from mdp_core.formats.numbers import parse_number
 from mdp_core.formats.text import PathLike, open_text
-from mdp_core.model import MDP, limits
+from mdp_core.model import MDP, Table, limits
 
 NOTE = "// structmdp "  # comments that hold what DRN has no place for
 _STATE = re.compile(r"state\s+(\d{1,12})\s*(?:\[([^\]]*)\])?(.*)")
@@ -218,14 +218,17 @@ class _Reader:
             return list(values[probability]), {name: list(c[row]) for name, c in costs.items()}
 
         file, with_lines = self.file, self.with_lines
-        return Lines(
+        table = Table(
             states=self._states(),
-            actions=list(self.actions),
+            actions=tuple(self.actions),
             state=state[row],
             action=np.asarray(self.row_action)[row],
             next_state=np.asarray(self.target),
             probability=values.astype(float)[probability],
             costs={name: cost.astype(float)[row] for name, cost in costs.items()},
+        )
+        return Lines(
+            table,
             rewards=rewards,
             place=lambda line: f"{file}, line {numbers[line]}" if with_lines else file,
             exact=exact,

@@ -37,6 +37,8 @@ def write_model(model: Model, path: PathLike) -> None:
 
 
 def as_mdp(model: Any) -> MDP:
+    if hasattr(model, "finite"):  # it says how to make it finite
+        return model.finite(None)
     if isinstance(model, Coupled):
         return model.flatten()
     if not isinstance(model, MDP):

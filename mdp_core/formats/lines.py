@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.errors import ModelError
-from mdp_core.model import MDP, Ints, ListedStates, StateSpace, Table, Vector, assemble
+from mdp_core.model import MDP, ListedStates, Table, assemble
 
 _MOST_ROUNDING = 0.02  # a sum further from 1 is a mistake, and is never rescaled
 
@@ -25,13 +25,7 @@ class LabelledStates(ListedStates):
 
 @dataclass(frozen=True)
 class Lines:
-    states: StateSpace
-    actions: Sequence[Any]
-    state: Ints
-    action: Ints
-    next_state: Ints
-    probability: Vector
-    costs: Mapping[str, Vector]
+    table: Table
     rewards: bool
     place: Callable[[int], str]
     exact: Callable[[], tuple[list[Fraction], dict[str, list[Fraction]]]]
@@ -39,11 +33,9 @@ class Lines:
 
     def model(self, *, rescale: bool) -> MDP:
         """With `rescale`, probabilities that were rounded are divided by their sum."""
-        probability = self.probability / self._rounded_sums() if rescale else self.probability
-        pairs = (self.state, self.action, self.next_state)
         try:
             return assemble(
-                Table(self.states, tuple(self.actions), *pairs, probability, self.costs),
+                _rescaled(self.table) if rescale else self.table,
                 initial=dict.fromkeys(self.initial, Fraction(1, len(self.initial))),
                 rewards=self.rewards,
                 where=self.place,
@@ -55,8 +47,10 @@ class Lines:
             advice = "Or divide them by their sum, with --set rescale=true."
             raise ModelError(f"{error} {advice}") from None
 
-    def _rounded_sums(self) -> Vector:
-        key = self.state.astype(np.int64) * len(self.actions) + self.action
-        pair = np.unique(key, return_inverse=True)[1]
-        sums = np.bincount(pair, self.probability)
-        return np.where(np.abs(sums - 1) <= _MOST_ROUNDING, sums, 1)[pair]
+
+def _rescaled(table: Table) -> Table:
+    key = table.state.astype(np.int64) * len(table.actions) + table.action
+    pair = np.unique(key, return_inverse=True)[1]
+    sums = np.bincount(pair, table.probability)
+    divisors = np.where(np.abs(sums - 1) <= _MOST_ROUNDING, sums, 1)
+    return table._replace(probability=table.probability / divisors[pair])

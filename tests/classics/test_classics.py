@@ -49,9 +49,10 @@ def test_service_rate_has_the_best_product_form_gain():
 
 
 def test_routing_without_waiting_room_is_erlangs_loss_system():
-    assert solved("routing", service=(1, 1), cap=1).gain == pytest.approx(
-        birth_death([1.5, 1.5 / 2]) @ [0, 1, 2]
-    )
+    with pytest.warns(UserWarning, match="cap"):
+        gain = solved("routing", service=(1, 1), cap=1).gain
+
+    assert gain == pytest.approx(birth_death([1.5, 1.5 / 2]) @ [0, 1, 2])
 
 
 def test_routing_lies_between_one_shared_queue_and_a_coin_toss():

@@ -56,7 +56,7 @@ SAVED_AS = {
     "trailing separators": PLAIN.replace("\n", ",\n"),
     "blank rows": PLAIN.replace("\n", "\n\n  \n,,,,\n"),
     "title": "Machine model; the state and action, by cost\n\nExported,today\n" + PLAIN,
-    "code fence and comment": f"```csv\n{PLAIN}# the end\n```\n",
+    "code fence and comment": f"```csv\n{PLAIN}# the end, at last\n```\n",
     "fractions and percentages": PLAIN.replace("0.75", "3/4").replace("0.25", "25 %"),
     "percent in the header": table(
         "state,action,next_state,probability (%),cost",

@@ -25,6 +25,19 @@ def run(family=sensor, grid=GRID, executor=None, **options):
     return sm.sweep(family, grid, columns=columns, executor=executor or sm.Executor(), **options)
 
 
+def search_and_simulate(executor):
+    domain = {"success": sm.verify.Between(0.3, 1), "price": sm.verify.Integers(0, 30)}
+    claim = sm.verify.Claim(
+        "The gain is below 9.",
+        domain=domain,
+        check=lambda success, price: sm.solve(sensor(success, price)).gain < 9,
+    )
+    verdict = claim.run(executor=executor)
+    runs = sm.simulate(sensor(0.5, 1), lambda age: "send", steps=200, runs=4, executor=executor)
+    assert verdict.fails
+    return verdict.counterexample.parameters, runs.means.tolist()
+
+
 @pytest.fixture(scope="module")
 def table():
     return run()
@@ -98,6 +111,7 @@ def test_processes_give_the_same_table_and_outlive_a_fatal_point(table):
 
     with sm.Executor(2) as executor:
         pd.testing.assert_frame_equal(run(executor=executor), table, check_exact=True)
+        assert search_and_simulate(executor) == search_and_simulate(None)
         with pytest.raises(ZeroDivisionError):
             executor.map(lambda x: 1 / x, [1, 0, 2])
         rows = run(fatal, {"success": [1], "price": [1, 99, 2]}, executor)
@@ -122,6 +136,7 @@ def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(table, tm
         sm.Executor(scheduler=cluster.scheduler_address) as executor,
     ):
         rows = run(kills_once, executor=executor)
+        assert search_and_simulate(executor) == search_and_simulate(None)
 
     assert int(flag.read_text()) != os.getpid()
     pd.testing.assert_frame_equal(rows, table, check_exact=True)

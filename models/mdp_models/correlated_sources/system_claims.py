@@ -12,13 +12,12 @@ from mdp_core.bandits import relaxed_bound
 from mdp_core.model import Number
 from mdp_core.solvers import solve
 from mdp_models.correlated_sources import printed
+from mdp_models.correlated_sources.arm_checks import printed_gain, true_gain
 from mdp_models.correlated_sources.arm_claims import (
     BELOW_ONE,
     RESIDUAL,
     P,
     claim,
-    printed_gain,
-    true_gain,
 )
 from mdp_models.correlated_sources.bounds import dual, real_optimum, threshold_gain
 from mdp_models.correlated_sources.model import Network, Rounded, age_after, system
