@@ -157,3 +157,10 @@ def _warn_unless_converged(result: Evaluation, what: str) -> None:
             AccuracyWarning,
             stacklevel=3,
         )
+    elif result.gains_differ and not result.estimate.accurate:
+        warnings.warn(
+            "The bracket holds, but the gains of other states may be inaccurate: some take too "
+            "long to leave for floating point. Use exact arithmetic for them.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

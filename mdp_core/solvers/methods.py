@@ -157,4 +157,6 @@ def evaluate_chain(chain: Chain, cost: Vector, initial: Initial, tol: float) -> 
     bracket = certify(rows, rows.row_action, h, goal.criterion, initial, tol)
     stop = Stop.CONVERGED if bracket.converged(tol) else Stop.ROUNDING
     own_gains = None if goal.criterion.leak else gains
-    return Estimate(h, rows.row_action, bracket, 1, stop, "poisson", own_gains)
+    return Estimate(
+        h, rows.row_action, bracket, 1, stop, "poisson", own_gains, None, chain.accurate
+    )

@@ -15,6 +15,7 @@ from mdp_core.solvers.linear import LinearSystem
 from mdp_core.solvers.rows import Choices, leaving, residuals
 
 _REFINEMENTS = 12
+_SETTLED = 1e-11  # a relative correction after which the next would be below rounding
 _LONGEST_STAY = 1e13  # moves in one part of a chain that floating point can still count
 
 
@@ -92,26 +93,35 @@ class Chain:
 
     def _refine(
         self,
+        system: LinearSystem,
         x: Vector,
         at: Ints | slice,
         cost: Vector,
         gains: Vector | float,
-        correct: Callable[[Vector, float], None],
+        correct: Callable[[Vector], None],
     ) -> None:
-        """Have `correct` change x and the gains on `at`, until their residual is only rounding."""
+        """Hand `correct` the system's answers to the residual on `at`, until they are rounding.
+
+        A residual at rounding level can hide an error in a direction that mixes slowly, so where
+        a solve is cheap, the last correction must be small too.
+        """
         previous, scale = np.inf, max(np.abs(cost).max(), np.abs(x).max())
+        moves = [np.inf, np.inf]
         for attempt in range(_REFINEMENTS + 1):
             rows = Choices.of_chain(self.transitions, cost - gains)
             residual, allowance = residuals(rows, self.criterion, x)
             residual, size = residual[at], np.abs(residual[at])
             floor = (allowance + EPS * (2 * np.abs(x) * self._leaving + np.abs(gains)))[at]
-            if (size <= floor).all() or not size.max() < previous / 2 or attempt == _REFINEMENTS:
+            small = (size <= floor).all() or not size.max() < previous / 2
+            moving = system.direct and _SETTLED * np.abs(x[at]).max() < moves[-1] <= moves[-2] / 2
+            if (small and not moving) or attempt == _REFINEMENTS or not size.any():
                 # A nearly singular system gives a huge x, whose residual looks like rounding.
                 self.accurate &= bool(size.max() <= 1e3 * floor.max() + EPS * scale)
                 self.accurate &= bool(floor.max() <= 4 * EPS * _LONGEST_STAY * scale)
                 return
-            previous = size.max() if attempt else np.inf
-            correct(residual, float(floor.max() / size.max() / 10))
+            previous, before = size.max() if attempt else np.inf, x[at].copy()
+            correct(_finite(system.solve(residual, float(floor.max() / size.max() / 10))))
+            moves.append(np.abs(x[at] - before).max())
 
     def solve(self, cost: Vector, *, centred: bool = True) -> tuple[Vector, Vector]:
         """The gain and bias of each state; under a discount, zeros and the values.
@@ -122,20 +132,18 @@ class Chain:
         gains, h = np.zeros(self.n_states), np.zeros(self.n_states)
         if self.criterion.leak:
 
-            def correct_values(residual: Vector, reduction: float) -> None:
-                x = _finite(self._discounted.solve(residual, reduction))
+            def correct_values(x: Vector) -> None:
                 h[:] += x + x[0] / self.criterion.leak
 
-            self._refine(h, slice(None), cost, 0.0, correct_values)
+            self._refine(self._discounted, h, slice(None), cost, 0.0, correct_values)
             return gains, h
         closed, anchors = self._closed, self._anchors
 
-        def correct(residual: Vector, reduction: float) -> None:
-            x = _finite(self._recurrent.solve(residual, reduction))
+        def correct(x: Vector) -> None:
             gains[closed] += x[anchors]
             h[closed] += x - x[anchors]
 
-        self._refine(h, closed, cost, gains, correct)
+        self._refine(self._recurrent, h, closed, cost, gains, correct)
         if centred:
             means = np.bincount(anchors, self.class_distributions[closed] * h[closed])
             h[closed] -= means[anchors]
@@ -151,10 +159,10 @@ class Chain:
     def _extend(self, x: Vector, cost: Vector) -> None:
         """Fill in x on the transient states, so that x = cost + Px there."""
 
-        def correct(residual: Vector, reduction: float) -> None:
-            x[self._open] += _finite(self._transient.solve(residual, reduction))
+        def correct(change: Vector) -> None:
+            x[self._open] += change
 
-        self._refine(x, self._open, cost, 0.0, correct)
+        self._refine(self._transient, x, self._open, cost, 0.0, correct)
 
     @cached_property
     def class_distributions(self) -> Vector:

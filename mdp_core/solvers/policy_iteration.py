@@ -40,7 +40,9 @@ def policy_iteration(model: Bellman, policy: Ints, goal: Goal, *, polish: bool =
                 stop = Stop.STALLED
     stop = Stop.CONVERGED if bracket.converged(goal.tol) else stop
     gains = None if goal.criterion.leak else last.gains
-    estimate = Estimate(last.h, last.policy, bracket, count, stop, METHOD, gains)
+    estimate = Estimate(
+        last.h, last.policy, bracket, count, stop, METHOD, gains, None, last.chain.accurate
+    )
     return replace(estimate, h_error=h_error(last)) if polish else estimate
 
 

@@ -18,7 +18,7 @@ def followed(rows, policy):
 
 @pytest.mark.parametrize("kind", oracle.CHAIN_CLASSES)
 def test_every_method_brackets_the_least_gain(kind):
-    for seed in SEEDS:
+    for seed in [*SEEDS, 302]:  # 302, slow: transient states that leave once in 1e9 steps
         rows = oracle.random_rows(random.Random(seed), kind)
         gains, _ = oracle.gain_and_bias(partial(oracle.best_values, rows))
         for method in METHODS:
@@ -108,3 +108,9 @@ def test_a_horizon_matches_exact_recursion_with_changing_costs():
             assert stage.lower <= later[0] <= stage.upper
             assert [stage.policy[s] for s in range(len(q))] == [own.index(min(own)) for own in q]
             assert list(stage.action_values(0).values()) == pytest.approx(q[0])
+
+
+def test_gains_beyond_floating_point_come_with_a_warning():
+    rows = oracle.random_rows(random.Random(979), "slow")  # two rare moves in a row lead out
+    with pytest.warns(sm.AccuracyWarning, match="gains of other states"):
+        assert sm.solve(oracle.as_model(rows)).gain == 12
