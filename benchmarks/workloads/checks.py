@@ -53,7 +53,7 @@ def in_floats(make: Any, clock: Clock) -> float:
 
 def discovery(model: Any, clock: Clock) -> float:
     marks = [time.perf_counter()]
-    solution = sm.solve(model)  # with the mass at the caps, which discovery then shares
+    solution = solve(model)
     marks.append(time.perf_counter())
     solution.polish()
     marks.append(time.perf_counter())

@@ -43,9 +43,11 @@ def test_order_of_the_actions_is_found_and_implies_the_rest():
     assert "'c', then 'a', then 'b'" in found[1]
 
 
-def test_reorder_point_is_found_among_many_actions():
-    assert "Some optimal policy takes 0 from a threshold in stock upwards." in lines(
-        sm.builtin("inventory")(), "holds"
+def test_commonest_actions_threshold_is_found_among_many_actions():
+    model = preferring("b c d e f g h i j k l m n b a a a a", "abcdefghijklmn")
+
+    assert "Some optimal policy takes 'a' from a threshold in state upwards." in lines(
+        model, "holds"
     )
 
 

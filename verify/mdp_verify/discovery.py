@@ -83,7 +83,7 @@ def discover(
         with effort(Effort.FULL if small else Effort.BRIEF):
             verdict = line.check(truncation=recheck) if recheck or small else line.verdict
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
-    remarks = [facts.cap_warning or ""]
+    remarks = [facts.cap_warning if truncation else ""]
     about_caps = Counter(n for v in verdicts for n in v.notes if n.startswith(("Caps", "Trunc")))
     remarks += [note for note, _ in about_caps.most_common(1)]
     if not recheck:

@@ -135,7 +135,8 @@ class Facts:
 
     def regret(self, state: int, actions: Mask) -> float | None:
         """How much the best of `actions` loses in a state; None if that has no meaning."""
-        if not self.optimal:
+        hurried = current_effort() is Effort.SURVEY and self.model.n_states > EXACT
+        if hurried or not self.optimal:
             return None
         levels, allowed = self.action_values(np.array([state]))
         if not (actions & allowed[0]).any():

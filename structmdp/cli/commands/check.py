@@ -26,7 +26,8 @@ def command(
     from structmdp.cli.saved import load_solution
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TruncationWarning)  # the report says it
+        if truncation:  # the report then says it
+            warnings.simplefilter("ignore", TruncationWarning)
         solution = load_solution(model, sets, params, discount)
     with progress_bar("Checking") as update:
         found = discover(solution, truncation=truncation, progress=update)
