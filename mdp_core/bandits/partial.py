@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class PartialIndices:
     """
 
     model: MDP = field(repr=False)
-    prices: Mapping[Hashable, Number]
+    prices: Mapping[Any, Number]
     exact: bool
     witness: Witness | None
     _table: np.ndarray = field(repr=False)
@@ -84,7 +84,7 @@ class PartialIndices:
 
 def partial_indices(
     arm: MDP,
-    prices: Mapping[Hashable, Number],
+    prices: Mapping[Any, Number],
     *,
     discount: Number | None = None,
     exact: bool = False,

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -106,7 +106,7 @@ def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> 
         line = offset[k] + states[k]
         out[k], held[k] = rest[line], -1
         for c in range(columns):
-            level = np.int64(rank[int(request[k] != c and request[k] >= 0), line, c])
+            level: Any = np.int64(rank[int(request[k] != c and request[k] >= 0), line, c])
             tie = _bits(seed) & ((1 << TIE_BITS) - 1) if rule.random_ties else 0
             place = (((budget[c] << arm_bits) | k) << column_bits) | c
             keys[size] = (((level << TIE_BITS) | tie) << PLACE_BITS) | (PLACES - place)

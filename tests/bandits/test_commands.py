@@ -65,7 +65,7 @@ def test_compare_simulates_above_max_states(cli, own):
 
 
 def test_bound_and_tradeoff(cli, own, tmp_path):
-    assert "at least 4" in cli("bound", own("pair")).stdout.replace("3.99999999", "4")
+    assert "average cost is at least 4." in cli("bound", own("pair")).stdout
     run = cli("tradeoff", own("sensor"), "energy", "--json", "--plot", tmp_path / "curve.svg")
     assert run.json[-1] == pytest.approx({"limit": 1, "gain": 1})
     assert (tmp_path / "curve.svg").stat().st_size

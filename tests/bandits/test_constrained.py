@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 import structmdp as sm
-from bandits.arms import State, sensor
+from bandits.arms import State, rough_table, sensor
 
 
 def test_a_sure_channel_mixes_two_thresholds():
@@ -67,6 +67,23 @@ def test_an_optimum_that_no_stationary_policy_attains_says_so():
     assert {policy["fast"]: w for w, policy in result.mixture} == {"stay": 0.25, "quit": 0.75}
     with pytest.raises(sm.InputError, match="mixture"):
         _ = result.policy
+
+
+def test_random_multichain_models_lie_on_their_tradeoff_curve():
+    rng = np.random.default_rng(1)
+    for _ in range(15):
+        table, energy = rough_table(rng, 5, 3), rng.integers(3, size=(5, 3))
+
+        def step(s, a, table=table, energy=energy):
+            targets, cost = table[s, a]
+            return [(1 / len(targets), t, {"delay": cost, "energy": energy[s, a]}) for t in targets]
+
+        model = sm.build(0, range(3), step)
+        curve = sm.tradeoff(model, "energy")
+        limit = curve.limits.mean()
+        result = sm.solve_constrained(model, {"energy": limit})
+        mixed = sum(w * sm.evaluate(model, p).average("delay") for w, p in result.mixture)
+        assert result.gain == pytest.approx(curve.at(limit), abs=1e-8) == mixed
 
 
 def test_a_coupled_model_and_a_slack_limit():

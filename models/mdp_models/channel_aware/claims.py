@@ -211,7 +211,7 @@ CLAIMS = [
           index_is(true_index, False, True)),
     claim("Theorem 4", "Without CSI, sending at rates Δ costs Σ w(1−Δ)/Δ.",
           all_alike(randomized_cost, False), SENSORS | RATES, instances=12,
-          note="As the paper says, Theorems 4 to 6 are for the relaxed system, without collisions."),
+          note="As the paper says, Theorems 4 to 6 are for the relaxed system: no collisions."),
     claim("Theorem 5", "With CSI, sending at rates α when ON costs Σ w(1−α)/α.",
           all_alike(randomized_cost, True), SENSORS | RATES, instances=12),
     claim("Theorem 6", "With partial CSI the costs of Theorems 4 and 5 add.",

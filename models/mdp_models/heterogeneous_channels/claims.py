@@ -62,7 +62,7 @@ def on_source(violations: Violations, premise: Any = lambda found: True) -> Call
         if len(set(success)) < len(success):
             return None
         found = _indices(tuple(success), tuple(prices), cap, exponent)
-        p = [0, *(Fraction(str(x)) for x in success)]
+        p: list[Number] = [0, *(Fraction(str(x)) for x in success)]
         return (
             exactly(violations(found, p, [0, *found.prices.values()])) if premise(found) else None
         )
@@ -80,7 +80,7 @@ def pairwise_thresholds(found: PartialIndices, p: Any, prices: Any) -> Iterator[
     for worse, better in combinations(range(len(p)), 2):
         prefers = found.regret[:, better] <= found.regret[:, worse]
         if sorted(prefers) != list(prefers):
-            yield f"The ages that prefer type {better} to {worse} are {np.flatnonzero(prefers) + 1}."
+            yield f"Type {better} is preferred to {worse} at ages {np.flatnonzero(prefers) + 1}."
 
 
 def channels_in_order(found: PartialIndices, p: Any, prices: Any) -> Iterator[str]:

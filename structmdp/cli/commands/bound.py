@@ -15,13 +15,14 @@ def command(
     from mdp_core.bandits import relaxed_bound
 
     system = load_model(model, sets, params)
+    whose = "the"
     if hasattr(system, "decoupled"):
-        system = system.decoupled()
+        system, whose = system.decoupled(), "the decoupled arms'"
     result = relaxed_bound(system)
     if as_json:
         return print_json({"bound": result.bound, "prices": result.prices, "usage": result.usage})
     side = "cost is at least" if system.sign > 0 else "reward is at most"
-    print(f"Under any policy, the average {side} {result.bound:.10g}.")
+    print(f"Under any policy, {whose} average {side} {result.bound:.10g}.")
     print_table(
         ["budget", "at most", "mean use", "price"],
         (
