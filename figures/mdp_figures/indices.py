@@ -108,8 +108,8 @@ def passive_sets(indices: Indices, *, ax: Axes | None = None) -> Axes:
     ax.set_facecolor("#EEEEEE")
     ax.add_collection(PolyCollection(boxes, facecolors=COLOURS[0], linewidths=0))
     legend = [
-        Patch(color=COLOURS[0], label=plain(f"active: {indices.active}")),
-        Patch(color="#EEEEEE", label=plain(f"passive: {indices.passive}")),
+        Patch(color=COLOURS[0], label=plain(indices.active)),
+        Patch(color="#EEEEEE", label=plain(indices.passive)),
     ]
     handles: list[Any] = list(legend)
     if witness := indices.witness:

@@ -204,7 +204,7 @@ def simulate(
     if not isinstance(system, MDP | Coupled | System):
         raise InputError(f"Simulate a model, or an object with reset and step, not {system!r}.")
     if not isinstance(policy, Policy):
-        policy = _Stationary(policy, system)
+        policy = _Stationary(getattr(policy, "policy", policy), system)
     world: Any = system
     if isinstance(system, MDP | Coupled):
         world = FiniteSystem(system)

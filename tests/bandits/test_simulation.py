@@ -86,7 +86,7 @@ def test_a_solved_policy_of_one_mdp_with_rewards():
     arm = sm.from_arrays(
         np.array([[[0.5, 0.5]] * 2] * 2), [[1, 3], [7, 2]], rewards=True, initial={0: 0.5, 1: 0.5}
     )
-    run = sm.simulate(arm, sm.solve(arm).policy, steps=1, warmup=0, runs=400)
+    run = sm.simulate(arm, sm.solve(arm), steps=1, warmup=0, runs=400)
     assert set(run.means) == {3, 7}
     assert run.gain == pytest.approx(5, abs=0.4)
 

@@ -51,7 +51,7 @@ def claim(name: str, statement: str, check: Any = None, domain: Any = (), **more
 def wrong(printed: Claim, statement: str, check: Any, **more: Any) -> Claim:
     """`printed` is expected to fail, and `statement` to hold on the same domain."""
     source = f"{printed.source}, corrected"
-    correction = Claim(statement, source=source, check=check, domain=printed.domain)
+    correction = replace(printed, statement=statement, source=source, check=check)
     return replace(printed, expected="fails", correction=correction, **more)
 
 
@@ -230,7 +230,7 @@ CLAIMS = [
                "the transcription used here, so the slip may not be the authors'."),
     claim("Lemma 1", "Without CSI, discounted value iteration converges.", untestable=A_LIMIT),
     wrong(claim("Lemma 1, proof", "Always sending is worth (c + (1−p)wx + γc/(1−γ)) / (1−(1−p)γ).",
-                always_sending(False, blind_value(lambda p: 1)), CHARGED,
+                always_sending(False, blind_value(lambda p: 1)), CHARGED, instances=10,
                 examples=[{"w": 1, "p": 0.5, "cap": 2, "c": 1, "gamma": 0.5}]),
           "Always sending is worth (c + (1−p)wx + γpc/(1−γ)) / (1−(1−p)γ).",
           always_sending(False, blind_value(lambda p: p)), misprint=True,
@@ -250,7 +250,7 @@ CLAIMS = [
           ages_are_uniform, THRESHOLD),
     claim("Lemma 6", "With CSI, discounted value iteration converges.", untestable=A_LIMIT),
     claim("Lemma 6, proof", "Always sending has the two values printed.",
-          always_sending(True, informed_value), CHARGED),
+          always_sending(True, informed_value), CHARGED, instances=10),
     claim("Lemma 7", "With CSI the discounted value rises with age.", value_rises(True), CHARGED),
     claim("Lemma 8", "With CSI a stationary optimum exists.", untestable=EXISTENCE),
     claim("Lemma 8, conditions", "0 ≤ V(x, Λ) − V(0, 0) ≤ wx(1−Λ)/p + c/(1−p).",
