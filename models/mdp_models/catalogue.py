@@ -44,7 +44,7 @@ CLASSICS = {
     "routing": _classic("queues", "routing", "Routing arrivals to two queues"),
     "slow-server": _classic("queues", "slow_server", "One queue, a fast and a slow server"),
     "energy-harvesting": _classic("sensors", "energy_harvesting", "Updates on harvested energy"),
-    "gilbert-elliott": _classic("sensors", "gilbert_elliott", "A belief arm on a two-state channel"),
+    "gilbert-elliott": _classic("sensors", "gilbert_elliott", "A two-state channel as an arm"),
 }
 
 CATALOGUE = PAPERS | CLASSICS
