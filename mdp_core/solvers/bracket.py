@@ -97,7 +97,7 @@ class Estimate:
     method: str
     gains: Vector | None = None
     h_error: float | None = None
-    accurate: bool = True  # whether h and the gains, which no bracket covers, could be refined
+    accurate: bool = True  # False if the gains of other states than the initial one are in doubt
 
 
 class Progress(NamedTuple):

@@ -5,14 +5,16 @@ from itertools import islice
 
 import numpy as np
 
+from mdp_core.model.mdp import Initial
 from mdp_core.model.numbers import EPS, Ints
 from mdp_core.solvers.bellman import Bellman
-from mdp_core.solvers.bracket import Bracket, Estimate, Goal, Stop, at_start
+from mdp_core.solvers.bracket import AVERAGE, Bracket, Estimate, Goal, Stop, at_start
 from mdp_core.solvers.certificate import certify, shaped
 from mdp_core.solvers.howard import Round, last_round, rounds
 from mdp_core.solvers.rows import Choices, residuals
 
 METHOD = "policy-iteration"
+_GAINS_TOL = 1e-8
 
 
 def policy_iteration(model: Bellman, policy: Ints, goal: Goal, *, polish: bool = False) -> Estimate:
@@ -30,19 +32,19 @@ def policy_iteration(model: Bellman, policy: Ints, goal: Goal, *, polish: bool =
         stop = Stop.INTERRUPTED
     assert last is not None
     bracket = at_start(last.residual, last.h, model.initial, goal.criterion)
+    accurate = True
     if stop is Stop.ROUNDING:
         last = _with_optimal_bias(model, last, goal)
         bracket = at_start(last.residual, last.h, model.initial, goal.criterion)
         if not bracket.meets(goal.tol):
             if (rows := model.flat()) is not None:
                 last, bracket = _sharpen(model, rows, last, goal)
+                accurate = _gains_are_optimal(rows, last)
             elif not bracket.at_rounding_floor:
                 stop = Stop.STALLED
     stop = Stop.CONVERGED if bracket.converged(goal.tol) else stop
     gains = None if goal.criterion.leak else last.gains
-    estimate = Estimate(
-        last.h, last.policy, bracket, count, stop, METHOD, gains, None, last.chain.accurate
-    )
+    estimate = Estimate(last.h, last.policy, bracket, count, stop, METHOD, gains, None, accurate)
     return replace(estimate, h_error=h_error(last)) if polish else estimate
 
 
@@ -70,6 +72,15 @@ def _sharpen(model: Bellman, rows: Choices, last: Round, goal: Goal) -> tuple[Ro
         if narrower.width < bracket.width:
             return other, narrower
     return last, bracket
+
+
+def _gains_are_optimal(rows: Choices, last: Round) -> bool:
+    """Whether the mean gain over all states is bracketed too: very rare moves can hide a better."""
+    if not np.ptp(last.gains):
+        return True
+    anywhere = Initial(np.arange(rows.n_states), np.full(rows.n_states, 1 / rows.n_states))
+    bracket = certify(rows, last.policy, last.h, AVERAGE, anywhere, _GAINS_TOL)
+    return last.chain.accurate and bracket.width <= _GAINS_TOL * np.abs(last.gains).max()
 
 
 def h_error(last: Round) -> float:

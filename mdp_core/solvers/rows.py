@@ -144,7 +144,7 @@ def _backup(
 def backup(
     rows: Choices, criterion: Criterion, h: Vector, out: Vector, chosen: Ints, most_rows: int
 ) -> Bracket:
-    """Write Th − h into `out`, and return bounds on it. `chosen` goes from good rows to the best."""
+    """Write Th − h into `out`, and return bounds on it. `chosen` moves to the best rows."""
     arrays = (*rows.flat(), rows.cost, *criterion, h, h.min(), out, chosen)
 
     def run(start: int, stop: int) -> tuple[float, float, float]:
