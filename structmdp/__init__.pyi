@@ -11,6 +11,7 @@ from mdp_core.model import Coupled as Coupled
 from mdp_core.model import Family as Family
 from mdp_core.model import Number as Number
 from mdp_core.model import Outcomes as Outcomes
+from mdp_core.model import as_fraction as as_fraction
 from mdp_core.model import build as build
 from mdp_core.model import build_vectorised as build_vectorised
 from mdp_core.model import family as family
@@ -44,7 +45,6 @@ from mdp_core.structured.solve import StructureWarning as StructureWarning
 from mdp_core.structured.solve import solve_structured as solve_structured
 from mdp_core.truncation import TruncationWarning as TruncationWarning
 from mdp_core.truncation import grow_caps as grow_caps
-from mdp_core.truncation import mass_at_cap as mass_at_cap
 
 # Files, other kinds of model, and sweeps
 from mdp_core.extensions.goal import solve_until as solve_until

@@ -20,9 +20,10 @@ from mdp_core.formats.params import parse_value
 from mdp_core.model import MDP, Ints, Mask, Model, StateSpace, Vector
 from mdp_core.model.numbers import EPS
 from mdp_core.solvers import Solution
-from mdp_core.solvers.bracket import Bracket, Estimate, Stop
-from mdp_core.solvers.graph import end_components, state_graph
+from mdp_core.solvers.bracket import AVERAGE, Bracket, Estimate, Stop
+from mdp_core.solvers.graph import end_components, nearing
 from mdp_core.solvers.poisson import Chain
+from mdp_core.solvers.rows import Choices, residuals
 
 _MOST_ITERATIONS = 10_000
 
@@ -118,27 +119,13 @@ def goal_states(space: StateSpace, goal: Any) -> Mask:
 
 def _sure_to_reach(mdp: MDP, goal: Mask) -> tuple[Mask, Ints]:
     """The rows that keep the goal certain, and for each state one that nears it (or −1)."""
-    from scipy.sparse.csgraph import dijkstra
-
-    p, hopeless = mdp.transitions, np.zeros(mdp.n_states, dtype=bool)
+    rows, hopeless = Choices.of(mdp), np.zeros(mdp.n_states, dtype=bool)
     while True:
-        safe = (p @ hopeless == 0) & ~hopeless[mdp.row_state]
-        backwards = sp.csr_matrix(state_graph(mdp, safe).T)
-        steps = dijkstra(backwards, unweighted=True, indices=np.flatnonzero(goal), min_only=True)
+        safe = (mdp.transitions @ hopeless == 0) & ~hopeless[mdp.row_state]
+        steps, nearer = nearing(rows, safe, np.flatnonzero(goal))
         if np.array_equal(np.isinf(steps), hopeless):
-            break
+            return safe, np.where(hopeless, -1, nearer)
         hopeless = np.isinf(steps)
-    # Take the row likeliest to get nearer: a policy that seldom arrives is hard to evaluate.
-    own = np.repeat(steps[mdp.row_state], np.diff(p.indptr))
-    nearer = np.add.reduceat(p.data * (steps[p.indices] < own), p.indptr[:-1]) * safe
-    return safe, np.where(hopeless, -1, _least_rows(mdp, -nearer))
-
-
-def _least_rows(mdp: MDP, by_row: Vector) -> Ints:
-    """For each state, its first row of least value."""
-    least = np.minimum.reduceat(by_row, mdp.first_row[:-1])
-    numbers = np.where(by_row == least[mdp.row_state], np.arange(by_row.size), by_row.size)
-    return np.minimum.reduceat(numbers, mdp.first_row[:-1])
 
 
 @dataclass(frozen=True)
@@ -164,10 +151,7 @@ class _Problem:
 
     def slack(self, cost: Vector, values: Vector) -> tuple[Vector, Vector]:
         """c + Pv − v for each row, and a bound on its rounding error."""
-        p, lengths = self.mdp.transitions, np.diff(self.mdp.transitions.indptr)
-        terms = p.data * (values[p.indices] - np.repeat(values[self.mdp.row_state], lengths))
-        size = np.abs(cost) + np.add.reduceat(np.abs(terms), p.indptr[:-1])
-        return cost + np.add.reduceat(terms, p.indptr[:-1]), (lengths + 4) * EPS * size
+        return residuals(Choices.of(self.mdp)._replace(cost=cost), AVERAGE, values)
 
     def improve(self, cost: Vector, rows: Ints) -> tuple[Ints, Vector, int]:
         """Policy iteration. It changes a row only for a clear gain, and so keeps arriving."""
@@ -176,7 +160,7 @@ class _Problem:
             slack, error = self.slack(cost, values)
             noise = 8 * error + 64 * EPS * (self.mdp.transitions @ np.abs(values))
             gain = np.where(self.usable, slack + noise, np.inf)
-            best = _least_rows(self.mdp, gain)
+            best = Choices.of(self.mdp).argmin(gain)
             better = gain[best] < np.minimum(slack[rows], 0)
             if not better.any():
                 break

@@ -20,17 +20,17 @@ def ring(wanted, cap=10):
 
 
 def test_mass_at_the_cap_is_the_geometric_tail():
-    found = sm.mass_at_cap(sm.solve(sensor(success=0.5, price=0, cap=5)))
+    found = sm.solve(sensor(success=0.5, price=0, cap=5)).truncation
 
     assert found.mass == pytest.approx({"age": 0.5**4})
     assert "Raise cap" in found.warning
-    assert sm.mass_at_cap(sm.solve(sensor(cap=40))).warning is None
+    assert sm.solve(sensor(cap=40)).truncation.warning is None
 
 
 def test_components_own_caps_count():
     solution = sm.solve(sm.Coupled([sensor(0.5, 0, cap=3), sensor(0.5, 0, cap=4)]))
 
-    assert sm.mass_at_cap(solution).mass == pytest.approx({"age_0": 1 / 4, "age_1": 1 / 8})
+    assert solution.truncation.mass == pytest.approx({"age_0": 1 / 4, "age_1": 1 / 8})
     assert verify.monotone_value(solution, "age_0").caps[-1] == {"cap": [7, 8]}
 
 
@@ -50,14 +50,14 @@ def test_cap_on_a_tuple_of_ages_covers_each():
 
         return sm.build(Ages((1, 1)), ["wait"], step)
 
-    assert sm.mass_at_cap(sm.solve(pair())).mass == {"age_0": 1, "age_1": 0}
+    assert sm.solve(pair()).truncation.mass == {"age_0": 1, "age_1": 0}
 
 
 def test_growing_the_cap_rescues_an_abandoned_sensor():
     model = sensor(success=1, price=50, cap=4)
     grown = sm.grow_caps(model)
 
-    assert "for ever" in sm.mass_at_cap(sm.solve(model)).warning
+    assert "for ever" in sm.solve(model).truncation.warning
     assert grown.gain == pytest.approx(11 / 2 + 50 / 10)
     assert verify.threshold(grown, "send").threshold == 10
 

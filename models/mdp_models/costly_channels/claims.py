@@ -14,7 +14,7 @@ import numpy as np
 
 from mdp_core.bandits import whittle_indices
 from mdp_core.exact import evaluate_exact, solve_exact
-from mdp_core.model import MDP, Number
+from mdp_core.model import MDP, Number, as_fraction
 from mdp_core.solvers import evaluate, solve
 from mdp_models.costly_channels.index import arm, distribution, index, rate
 from mdp_models.costly_channels.learning import by_value
@@ -37,10 +37,6 @@ RHO = Between(0.1, 1)
 ARM = {"h": HOLDING, "rho": RHO, "tau": Between(0, 20)}
 CHARGED = ARM | {"charge": Between(-20, 40)}
 CHAIN = {"S": Integers(2, 7), "rho": RHO}
-
-
-def _exact(number: Number) -> Fraction:
-    return Fraction(str(number))
 
 
 @dataclass
@@ -66,12 +62,14 @@ class Threshold:
 
 def policies(h: Sequence[Number], rho: Number, tau: Number, charge: Number = 0) -> list[Threshold]:
     """Thresholds 1 to S + 1 on Problem 2."""
-    model = arm([_exact(cost) for cost in h], _exact(rho), _exact(tau) + _exact(charge))
+    model = arm(
+        [as_fraction(cost) for cost in h], as_fraction(rho), as_fraction(tau) + as_fraction(charge)
+    )
     return [Threshold(model, theta) for theta in range(1, len(h) + 2)]
 
 
 def exact_index(h: Sequence[Number], rho: Number, tau: Number) -> list[Fraction]:
-    return index([_exact(cost) for cost in h], _exact(rho), _exact(tau))
+    return index([as_fraction(cost) for cost in h], as_fraction(rho), as_fraction(tau))
 
 
 def engine_index(h: Sequence[Number], rho: Number, tau: Number) -> list[Any]:
@@ -89,14 +87,14 @@ def lemma_2(h: Sequence[Number], rho: Number, tau: Number, charge: Number, more:
     def least_optimal(charge: Number) -> int:
         return min(policies(h, rho, tau, charge), key=Threshold.gain).theta
 
-    later = _exact(charge) + _exact(more)
+    later = as_fraction(charge) + as_fraction(more)
     return at_most(least_optimal(charge), least_optimal(later), name="the threshold")
 
 
 def sends_at(formula: Callable[[int, Any], Any]) -> Callable[..., Verdict]:
     def check(S: int, rho: Number) -> Verdict:
         rates = {policy.theta: policy.gain() for policy in policies([0] * S, rho, 1)[:-1]}
-        return equal(rates, lambda theta: formula(theta, _exact(rho)), name="the rate")
+        return equal(rates, lambda theta: formula(theta, as_fraction(rho)), name="the rate")
 
     return check
 
@@ -128,7 +126,9 @@ def lemma_3(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> It
 def values_rise(policy: Threshold) -> Verdict:
     values = list(evaluate_exact(policy.model, policy).relative_values.values())
     rises = {(policy.theta, s + 1): values[s] for s in range(len(values) - 1)}
-    return at_most(rises, lambda key: values[key[1]], name="V must not exceed the next age's, but V(θ, age)")
+    return at_most(
+        rises, lambda key: values[key[1]], name="V must not exceed the next age's, but V(θ, age)"
+    )
 
 
 def lemma_4(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> Any:
@@ -141,7 +141,7 @@ def lemma_4_corrected(
     h: Sequence[Number], rho: Number, tau: Number, charge: Number
 ) -> Iterator[Verdict]:
     for policy in policies(h, rho, tau, charge)[1:-1]:
-        enough = policy.gain() >= _exact(h[policy.theta - 2])
+        enough = policy.gain() >= as_fraction(h[policy.theta - 2])
         yield equal(int(values_rise(policy).status == "holds"), int(enough), name="whether V rises")
     for k, tie in enumerate(exact_index(h, rho, tau)):
         yield values_rise(policies(h, rho, tau, tie)[k])
@@ -165,7 +165,7 @@ def masses_are(formula: Callable[..., Any], at_cap: bool) -> Callable[..., Verdi
         keys = [(theta, z) for theta in ([S] if at_cap else range(1, S)) for z in (1, theta, S)]
         return equal(
             {key: mass(*key) for key in keys},
-            lambda key: formula(key[0], _exact(rho), S)[key[1] - 1],
+            lambda key: formula(key[0], as_fraction(rho), S)[key[1] - 1],
             name="the mass d(θ, z)",
         )
 
