@@ -9,16 +9,16 @@ from mdp_core.policies.derived import (
     whittle,
 )
 from mdp_core.policies.independent import Independent
-from mdp_core.policies.interface import ArmPolicy, Policy, Step
+from mdp_core.policies.interface import ArmPolicy
+from mdp_core.policies.interface import Policy as Policy
+from mdp_core.policies.interface import Step as Step
 from mdp_core.policies.schedulers import Matching, Priority
 
 __all__ = [
     "ArmPolicy",
     "Independent",
     "Matching",
-    "Policy",
     "Priority",
-    "Step",
     "lp",
     "myopic",
     "one_step_improvement",

@@ -4,8 +4,6 @@ The paper's ages have no cap, so each check keeps to ages that its cap does not 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -13,13 +11,13 @@ import numpy as np
 
 from mdp_core import policies
 from mdp_core.bandits import whittle_indices
-from mdp_core.model import Number
+from mdp_core.model import Number, as_fraction
 from mdp_core.solvers import Evaluation, evaluate, solve
 from mdp_models.channel_aware.model import sensor, system
 from mdp_models.channel_aware.policies import Score, printed_index, rates, true_index
+from mdp_models.citing import claims_of, wrong
 from mdp_verify import (
     Between,
-    Claim,
     Integers,
     Lists,
     OneOf,
@@ -43,21 +41,12 @@ A_LIMIT = "It is a limit over infinitely many ages."
 EXISTENCE = "It asserts existence on infinitely many states; with a cap it is always true."
 
 
-def claim(name: str, statement: str, check: Any = None, domain: Any = (), **more: Any) -> Claim:
-    source = f"Dedhia and Moharir, {name}"
-    return Claim(statement, source=source, check=check, domain=dict(domain), **more)
-
-
-def wrong(printed: Claim, statement: str, check: Any, **more: Any) -> Claim:
-    """`printed` is expected to fail, and `statement` to hold on the same domain."""
-    source = f"{printed.source}, corrected"
-    correction = replace(printed, statement=statement, source=source, check=check)
-    return replace(printed, expected="fails", correction=correction, **more)
+claim = claims_of("Dedhia and Moharir")
 
 
 def index_is(formula: Score, *csi: bool) -> Callable[..., Iterator[Verdict]]:
     def check(w: Number, p: Number, cap: int) -> Iterator[Verdict]:
-        w, p = Fraction(str(w)), Fraction(str(p))
+        w, p = as_fraction(w), as_fraction(p)
         for known in csi:
             indices = whittle_indices(sensor(w, p, known, cap), exact=True)
             closed = {s: formula(s, w, p) for s in indices.model.states}
@@ -92,7 +81,7 @@ def cost_is(csi: bool, charges: Callable[[Number], Number]) -> Callable[..., Ver
     """The cost is wX/2 + c · charges(p) / (X + 1)."""
 
     def check(w: Number, p: Number, X: int, c: Number) -> Verdict:
-        w, p, c = (Fraction(str(x)) for x in (w, p, c))
+        w, p, c = (as_fraction(x) for x in (w, p, c))
         closed = w * X / 2 + c * charges(p) / (X + 1)
         return equal(from_threshold(csi, w, p, X, c), closed, name="the cost")
 

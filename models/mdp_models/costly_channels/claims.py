@@ -16,12 +16,12 @@ from mdp_core.bandits import whittle_indices
 from mdp_core.exact import evaluate_exact, solve_exact
 from mdp_core.model import MDP, Number, as_fraction
 from mdp_core.solvers import evaluate, solve
+from mdp_models.citing import claims_of, wrong
 from mdp_models.costly_channels.index import arm, distribution, index, rate
 from mdp_models.costly_channels.learning import by_value
 from mdp_models.costly_channels.model import system
 from mdp_verify import (
     Between,
-    Claim,
     Integers,
     Lists,
     OneOf,
@@ -211,28 +211,21 @@ def actions_number(formula: Callable[[int, int], int]) -> Callable[..., Verdict 
     return check
 
 
-def claim(name: str, statement: str, check: Any = None, domain: Any = (), **more: Any) -> Claim:
-    return Claim(statement, source=f"Wu et al., {name}", check=check, domain=dict(domain), **more)
-
-
-def wrong(
-    name: str, printed: tuple[str, Any], right: tuple[str, Any], domain: Any, **more: Any
-) -> Claim:
-    correction = claim(f"{name}, corrected", *right, domain)
-    return claim(name, *printed, domain, expected="fails", correction=correction, **more)
+claim = claims_of("Wu et al.")
 
 
 CLAIMS = [
     wrong(
-        "Section II-D",
-        ("There are M!·C(N, M) actions.", actions_number(lambda n, m: factorial(m) * comb(n, m))),
-        (
-            "With idle channels there are Σ k!·C(N, k)·C(M, k) actions, over k = 0…M.",
-            actions_number(
-                lambda n, m: sum(factorial(k) * comb(n, k) * comb(m, k) for k in range(m + 1))
-            ),
+        claim(
+            "Section II-D",
+            "There are M!·C(N, M) actions.",
+            actions_number(lambda n, m: factorial(m) * comb(n, m)),
+            {"N": Integers(2, 6), "M": Integers(1, 3)},
         ),
-        {"N": Integers(2, 6), "M": Integers(1, 3)},
+        "With idle channels there are Σ k!·C(N, k)·C(M, k) actions, over k = 0…M.",
+        actions_number(
+            lambda n, m: sum(factorial(k) * comb(n, k) * comb(m, k) for k in range(m + 1))
+        ),
         note="The printed count is of the actions that use every channel.",
     ),
     claim("Lemma 1", "Some threshold θ in 1…S + 1 is optimal for one arm.", lemma_1, CHARGED),
@@ -243,16 +236,14 @@ CLAIMS = [
         CHARGED | {"more": Between(0, 20)},
     ),
     wrong(
-        "rate in Lemma 2's proof",
-        (
+        claim(
+            "rate in Lemma 2's proof",
             "Threshold θ transmits at the rate 1 − θ/(θ − 1 + 1/ρ).",
             sends_at(lambda theta, rho: 1 - theta / (theta - 1 + 1 / rho)),
+            CHAIN,
         ),
-        (
-            "Threshold θ transmits at the rate 1/(ρ(θ − 1) + 1).",
-            sends_at(lambda theta, rho: rate(theta, rho, theta)),
-        ),
-        CHAIN,
+        "Threshold θ transmits at the rate 1/(ρ(θ − 1) + 1).",
+        sends_at(lambda theta, rho: rate(theta, rho, theta)),
         misprint=True,
         note="The printed rate is 1 − ρ times the true one, so it still falls in θ.",
     ),
@@ -279,13 +270,14 @@ CLAIMS = [
         note="Checked on every pair of thresholds.",
     ),
     wrong(
-        "Lemma 4",
-        ("Under any threshold and any λ, the relative value rises with age.", lemma_4),
-        (
-            "For 2 ≤ θ ≤ S it rises exactly when J(θ, λ) ≥ h(θ − 1); so it does at λ = ν(θ).",
-            lemma_4_corrected,
+        claim(
+            "Lemma 4",
+            "Under any threshold and any λ, the relative value rises with age.",
+            lemma_4,
+            CHARGED,
         ),
-        CHARGED,
+        "For 2 ≤ θ ≤ S it rises exactly when J(θ, λ) ≥ h(θ − 1); so it does at λ = ν(θ).",
+        lemma_4_corrected,
         note="Theorem 2 needs only λ = ν(θ), and stands.",
     ),
     claim(
@@ -302,10 +294,14 @@ CLAIMS = [
         "needs Q to be the fast iterate, so the ratio should be the other way up.",
     ),
     wrong(
-        "(7)",
-        ("For θ < S the mass at age S is β(1 − ρ)^(S − θ − 1)/ρ.", masses_are(printed_7, False)),
-        ("For θ < S the mass at age S is β(1 − ρ)^(S − θ)/ρ.", masses_are(distribution, False)),
-        CHAIN,
+        claim(
+            "(7)",
+            "For θ < S the mass at age S is β(1 − ρ)^(S − θ − 1)/ρ.",
+            masses_are(printed_7, False),
+            CHAIN,
+        ),
+        "For θ < S the mass at age S is β(1 − ρ)^(S − θ)/ρ.",
+        masses_are(distribution, False),
         misprint=True,
         note="The paper's β fits the corrected mass.",
     ),
@@ -317,17 +313,25 @@ CLAIMS = [
     ),
     claim("(9)", "The closed form, on the corrected (7), is the Whittle index.", equation_9, ARM),
     wrong(
-        "(10), recursive form",
-        ("The recursion over slots k equals the estimate (10).", recursion_is_10(by_uses=False)),
-        ("It does when k counts that channel's uses.", recursion_is_10(by_uses=True)),
-        {"slots": Lists(OneOf("delivered", "lost", "unused"), Integers(1, 8))},
+        claim(
+            "(10), recursive form",
+            "The recursion over slots k equals the estimate (10).",
+            recursion_is_10(by_uses=False),
+            {"slots": Lists(OneOf("delivered", "lost", "unused"), Integers(1, 8))},
+        ),
+        "It does when k counts that channel's uses.",
+        recursion_is_10(by_uses=True),
         misprint=True,
     ),
     wrong(
-        "Algorithm 3",
-        ("Its schedule gives a channel at most one user, as (1a) asks.", algorithm_3(True)),
-        ("It does when line 10 also asks that the channel be free.", algorithm_3(False)),
-        {"h": HOLDING, "rho": Lists(RHO, Integers(2, 3)), "users": Integers(4, 6)},
+        claim(
+            "Algorithm 3",
+            "Its schedule gives a channel at most one user, as (1a) asks.",
+            algorithm_3(True),
+            {"h": HOLDING, "rho": Lists(RHO, Integers(2, 3)), "users": Integers(4, 6)},
+        ),
+        "It does when line 10 also asks that the channel be free.",
+        algorithm_3(False),
         misprint=True,
     ),
 ]

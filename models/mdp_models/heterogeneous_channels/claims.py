@@ -1,20 +1,19 @@
 """Zou et al.'s numbered results. Those about one source are checked in rational arithmetic."""
 
 from collections.abc import Callable, Iterator, Sequence
-from fractions import Fraction
 from functools import lru_cache
 from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 
-from mdp_core.bandits import PartialIndices, partial_indices, relaxed_bound, whittle_indices
-from mdp_core.model import MDP, Number, build
+from mdp_core.bandits import partial_indices, relaxed_bound, whittle_indices
+from mdp_core.model import MDP, Number, as_fraction, build
 from mdp_core.solvers import solve
+from mdp_models.citing import claims_of
 from mdp_models.heterogeneous_channels.model import source, system, types
 from mdp_verify import (
     Between,
-    Claim,
     Counterexample,
     Integers,
     Lists,
@@ -36,11 +35,11 @@ SYSTEM = {
     "success": Lists(Lists(Between(0.1, 1), 2), 2),
     "cap": Integers(2, 7),
 }
+PartialIndices = Any  # what `partial_indices` returns
 Violations = Callable[[PartialIndices, Sequence[Number], Sequence[Number]], Iterator[str]]
 
 
-def claim(name: str, statement: str, check: Any = None, domain: Any = (), **more: Any) -> Claim:
-    return Claim(statement, source=f"Zou et al., {name}", check=check, domain=dict(domain), **more)
+claim = claims_of("Zou et al.")
 
 
 def exactly(violations: Iterator[str]) -> Verdict:
@@ -62,7 +61,7 @@ def on_source(violations: Violations, premise: Any = lambda found: True) -> Call
         if len(set(success)) < len(success):
             return None
         found = _indices(tuple(success), tuple(prices), cap, exponent)
-        p: list[Number] = [0, *(Fraction(str(x)) for x in success)]
+        p: list[Number] = [0, *(as_fraction(x) for x in success)]
         return (
             exactly(violations(found, p, [0, *found.prices.values()])) if premise(found) else None
         )
@@ -168,8 +167,8 @@ def value_shifts(
                 if change >= step / p[m] or (m + 1 < len(p) and change <= -step / p[m + 1]):
                     yield f"Raising price {m + 1} moves f({age}) by {change}."
 
-    step, *p = (Fraction(str(x)) for x in (delta, *success))
-    prices = [Fraction(str(x)) for x in prices]
+    step, *p = (as_fraction(x) for x in (delta, *success))
+    prices = [as_fraction(x) for x in prices]
     return exactly(violations()) if len(set(p)) == len(p) else None
 
 

@@ -12,11 +12,11 @@ from mdp_core.exact import solve_exact
 from mdp_core.model import Coupled, Outcomes, build
 from mdp_core.solvers import evaluate, solve
 from mdp_core.structured.solve import Persists, solve_structured
+from mdp_models.citing import claims_of
 from mdp_models.packet_sizes import policies
 from mdp_models.packet_sizes.model import system
 from mdp_verify import (
     Between,
-    Claim,
     Counterexample,
     Integers,
     Lists,
@@ -190,11 +190,7 @@ def check_arrivals_favour_restarts() -> Verdict:
     return at_most(thresholds(0.8), thresholds(0.5), name="the threshold at ρ = 0.8")
 
 
-def claim(
-    name: str, statement: str, check: Any, domain: Any, instances: int = 12, **more: Any
-) -> Claim:
-    source = f"Zhou and Saad, {name}"
-    return Claim(statement, source=source, domain=domain, check=check, instances=instances, **more)
+claim = claims_of("Zhou and Saad", instances=12)
 
 
 MONOTONE = "the relative value never falls with an age"

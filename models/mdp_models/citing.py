@@ -1,0 +1,26 @@
+"""How the papers' folders write their claims down."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from mdp_verify import Claim
+
+
+def claims_of(authors: str, **defaults: Any) -> Callable[..., Claim]:
+    """A maker of claims that cite these authors: `claim("Lemma 1", statement, check, domain)`."""
+
+    def claim(name: str, statement: str, check: Any = None, domain: Any = (), **more: Any) -> Claim:
+        options = defaults | more
+        return Claim(
+            statement, source=f"{authors}, {name}", check=check, domain=dict(domain), **options
+        )
+
+    return claim
+
+
+def wrong(printed: Claim, statement: str, check: Any, **more: Any) -> Claim:
+    """`printed` is expected to fail, and `statement` to hold on the same domain."""
+    source = f"{printed.source}, corrected"
+    correction = replace(printed, statement=statement, source=source, check=check)
+    return replace(printed, expected="fails", correction=correction, **more)
