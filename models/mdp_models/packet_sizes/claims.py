@@ -258,8 +258,12 @@ CLAIMS = [
             ONE_BUFFER,
         ),
     ),
-    claim("Lemma 5", f"With random arrivals, {MONOTONE}.", check_monotone_value, ARRIVALS, 8),
-    claim("Theorem 3", f"With random arrivals, {THRESHOLD}.", check_threshold, ARRIVALS, 8),
+    claim(
+        "Lemma 5", f"With random arrivals, {MONOTONE}.", check_monotone_value, ARRIVALS, instances=8
+    ),
+    claim(
+        "Theorem 3", f"With random arrivals, {THRESHOLD}.", check_threshold, ARRIVALS, instances=8
+    ),
     *(
         claim(
             f"Section VI-A, {name}",
@@ -287,14 +291,14 @@ CLAIMS = [
         f"With generation time, {MONOTONE}.",
         check_monotone_value,
         GENERATION,
-        8,
+        instances=8,
     ),
     claim(
         "Appendix A, threshold",
         f"With generation time, {THRESHOLD}.",
         check_threshold,
         GENERATION,
-        8,
+        instances=8,
     ),
     claim(
         "(47)",
