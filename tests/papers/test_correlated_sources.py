@@ -7,13 +7,14 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import structmdp as sm
-from mdp_models.correlated_sources import scheduling
-from mdp_models.correlated_sources.bounds import dual, horizon_optimum, real_optimum
+from mdp_models.correlated_sources import figures, scheduling
+from mdp_models.correlated_sources.bounds import dual, horizon_optimum, real_optimum, thresholds
 from mdp_models.correlated_sources.claims import CLAIMS
 from mdp_models.correlated_sources.figures import FIGURES
-from mdp_models.correlated_sources.model import system
+from mdp_models.correlated_sources.model import age_after, system
 from mdp_models.correlated_sources.policies import POLICIES
 from mdp_models.correlated_sources.radio import line_of_sight, scatter
+from mdp_models.correlated_sources.selection import highest, match
 from mdp_verify.claims.claim import with_corrections
 
 DATA = Path(__file__).parents[1] / "data" / "reference" / "correlated-sources.json"
@@ -107,9 +108,8 @@ def test_the_true_index_between_delivery_ages(start, residual):
     indices = sm.whittle_indices(sm.build((start, 0), ["passive", "active"], step))
 
     age, score = np.array([start]), np.zeros((1, 1))
-    scheduling.scores(
-        scheduling.WHITTLE, age, np.array([[0.6]]), np.array([residual * 1.0]), age, score
-    )
+    arrays = np.array([[0.6]]), np.array([residual * 1.0]), score, scheduling.scratch(1)[0]
+    scheduling.scores(scheduling.WHITTLE, age, *arrays)
 
     assert score[0, 0] == pytest.approx(indices[start, 0])
 
@@ -119,7 +119,7 @@ def test_the_matching_is_the_best_one():
     for channels, sources in [(2, 2), (2, 5), (3, 7), (14, 30)] * 10:
         success, age = rng.random((sources, channels)), 1 + 5 * rng.random(sources)
         weight, chosen = success.T * age * (age + 2), np.zeros(channels, dtype=np.int64)
-        scheduling.choose(scheduling.MAX_WEIGHT, age, success, age, age, weight.copy(), chosen)
+        match(weight.copy(), chosen, *scheduling.scratch(sources))
 
         assert chosen.tolist() == linear_sum_assignment(weight, maximize=True)[1].tolist()
 
@@ -189,3 +189,56 @@ def test_the_command_writes_a_figure_with_its_data(cli, tmp_path):
     assert done.exit_code == 0
     assert sorted(f.name for f in tmp_path.rglob("fig*")) == ["fig3.csv", "fig3.pdf", "fig3.png"]
     assert cli("figures", "correlated-sources", "--only", "fig1").exit_code == 2
+
+
+def test_the_highest_scores_are_chosen_and_the_first_wins_a_tie():
+    rng = np.random.default_rng(0)
+    for channels, sources in [(1, 1), (1, 6), (2, 2), (3, 7), (14, 30)] * 10:
+        score, chosen = rng.integers(5, size=sources) * 1.0, np.zeros(channels, dtype=np.int64)
+        highest(score + 1e-12 * rng.random(sources), chosen)
+
+        assert chosen.tolist() == np.argsort(-score, kind="stable")[:channels].tolist()
+
+
+def test_the_matching_is_the_best_one_when_scores_tie():
+    rng = np.random.default_rng(0)
+    for channels, sources in [(2, 2), (3, 7), (8, 8), (14, 30)] * 25:
+        weight = rng.integers(3, size=(channels, sources)) * rng.integers(3, size=sources) / 10
+        chosen, best = np.zeros(channels, dtype=np.int64), linear_sum_assignment(-weight)
+        match(weight, chosen, *scheduling.scratch(sources))
+
+        assert len(set(chosen)) == channels
+        assert weight[range(channels), chosen].sum() == pytest.approx(weight[best].sum())
+
+
+@pytest.mark.parametrize("a", [0.01, 0.5, 0.99, 0.9999, 1.0])
+def test_the_compiled_true_index_is_the_formula_at_delivery_ages(a):
+    slots, score = np.array([1, 2, 3, 7, 64, 499, 100_000]), np.zeros((1, 7))
+    arrays = np.full((1, 7), 0.3), np.full(7, a), score, scheduling.scratch(7)[0]
+    scheduling.scores(scheduling.WHITTLE, age_after(slots * 1.0, a), *arrays)
+
+    assert score[0] == pytest.approx(scheduling.index_after(slots, a**slots, 0.3, a))
+
+
+@pytest.mark.parametrize("channels", [1, 3, 8])
+def test_the_dual_is_the_maximum_over_a_table_of_thresholds(channels):
+    layout = scatter(8, np.random.default_rng(5))
+    least = layout.least_residuals(channels)
+    assert least == pytest.approx(layout.network(channels).least_residuals())
+
+    for residual in (least, np.linspace(0.7, 1, 8)):
+        price, bound = dual(layout.success, residual, channels)
+        mean, resting = thresholds(layout.success, residual, 2000)
+        below, at, above = (
+            (mean - m * resting).min(axis=1).sum() + m * (8 - channels)
+            for m in (0.99 * price, price, 1.01 * price)
+        )
+        assert bound == pytest.approx(at)
+        assert max(below, above) <= at + 1e-9
+
+
+def test_a_figure_does_not_depend_on_how_its_trials_are_shared_out(monkeypatch):
+    together = [list(panel.rows()) for panel in figures.fig7(True)]
+    monkeypatch.setattr(figures, "BATCH", 2)
+
+    assert [list(panel.rows()) for panel in figures.fig7(True)] == together

@@ -4,6 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import njit
+from numba.extending import register_jitable
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -39,6 +41,7 @@ def real_optimum(model: Rounded) -> tuple[float, float]:
     return solution.lower, float(upper)
 
 
+@register_jitable
 def threshold_gain(first: Any, age: Any, waited: Any, p: Any, a: Any) -> Any:
     """The mean age of an arm that sends from slot `first` after each delivery.
 
@@ -59,18 +62,46 @@ def thresholds(
     return np.hstack([mean, never]), np.hstack([resting, np.ones_like(a)])
 
 
+@njit(cache=True, error_model="numpy")
+def _wait(p: float, a: float, m: float, k: float, power: float, index: float) -> Any:
+    """Move k, ᾱ^k and the true index W_k on to the first W_k ≥ m. k is infinite if none is."""
+    if m * (1 - a) ** 2 >= p * a:
+        return np.inf, 0.0, np.inf
+    scale = p * a / (1 - a * (1 - p))
+    while index < m:
+        if power < 1e-15:
+            return np.inf, 0.0, np.inf
+        k, power, index = k + 1, power * a, index + scale * (1 + p * k) * power
+    return k, power, index
+
+
+@njit(cache=True, error_model="numpy")
 def dual(success: np.ndarray, residual: np.ndarray, channels: int) -> tuple[float, float]:
     """(33) with the true J*: the multiplier m*, and the lower bound Γ(m*) on the decoupled arms."""
-    # Far enough for a tenth of a fair share of the channels, or for every age to level off.
-    count = 20 + min(10 * (1 / success).sum() / channels, 20 / max(1 - residual.max(), 1e-9))
-    mean, resting = thresholds(success, residual, int(count))
-    spare, each = success.size - channels, np.arange(success.size)
+    # Thresholds rise with m, so each search goes on from where it stood at `low`.
+    known, tried = np.zeros((success.size, 3)), np.zeros((success.size, 3))
+    known[:, 1] = 1.0
     low, high = 0.0, np.inf
     while high - low > 1e-9 * (1 + low):
-        m = min((low + high) / 2, 2 * low + 1)
-        rest = resting[each, (mean - m * resting).argmin(axis=1)].sum()
-        low, high = (m, high) if rest < spare else (low, m)
-    return low, float((mean - low * resting).min(axis=1).sum() + low * spare)
+        m, sending = min((low + high) / 2, 2 * low + 1), 0.0
+        for n, p in enumerate(success):
+            k, power, index = _wait(p, residual[n], m, known[n, 0], known[n, 1], known[n, 2])
+            tried[n, 0], tried[n, 1], tried[n, 2] = k, power, index
+            sending += 1 / (1 + p * (k - 1)) if k < np.inf else 0.0
+        if sending > channels:
+            low, known, tried = m, tried, known
+        else:
+            high = m
+    bound = -low * channels
+    for n, p in enumerate(success):
+        a, first, age, waited = residual[n], max(known[n, 0], 1), 1.0, 0.0
+        if first == np.inf:
+            bound += 1 / (1 - a)
+            continue
+        for _ in range(int(first) - 1):
+            age, waited = 1 + a * age, waited + age
+        bound += threshold_gain(first, age, waited, p, a) + low / (1 + p * (first - 1))
+    return low, bound
 
 
 def horizon_optimum(network: Network, horizon: int) -> float:

@@ -1,11 +1,12 @@
 """Figs. 3 to 9. Bands are 95% intervals, and all policies meet the same random numbers."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from mdp_core.sweeps import Executor
 from mdp_figures import Curves, PaperFigure, Series
 from mdp_models.correlated_sources import scheduling
 from mdp_models.correlated_sources.bounds import dual, horizon_optimum
@@ -15,7 +16,8 @@ AGE = "Average network-level AoI"
 DENSITY = "Density λ (sources per m²)"
 MODELS = {"Identical channels": True, "Non-identical channels": False}
 BOUND = "Lower bound (long run)"
-LARGE_TRIALS = 200  # in Figs. 7 to 9; the paper's 10,000 would take hours
+TRIALS = 10_000  # the paper's, in every figure
+BATCH = 500  # trials in one task
 SCENARIO_I = scatter(4, np.random.default_rng(1))
 SCENARIO_II = scatter(30, np.random.default_rng(2))
 
@@ -58,7 +60,7 @@ def _contest(
     shared = channels, success, layout.correlation, luck
     runs = {name: scheduling.play(rule, False, -1.0, *shared) for name, rule in rules}
     if not known:
-        least = np.array(layout.network(channels).least_residuals())
+        least = layout.least_residuals(channels)
         known["bound"] = dual(best[:, 0], least, channels)[1]
         known["price"] = dual(best[:, 0], runs["True index"][1][-1], channels)[0]
     runs["Algorithm 3, corrected"] = scheduling.play(
@@ -69,21 +71,37 @@ def _contest(
 
 
 def _against(
-    xs: Sequence[Any], trials: Callable[[Any], Iterator[dict[str, np.ndarray]]]
-) -> list[Series]:
-    """Each policy's average at the last slot, for each x."""
-    final: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for x in xs:
-        for trial in trials(x):
-            for name, average in trial.items():
-                final[name][x].append(average[-1])
-    return [_band(name, xs, np.transpose(list(by_x.values()))) for name, by_x in final.items()]
+    xs: Sequence[Any], trial: Callable[[Any, bool, int], dict[str, np.ndarray]], quick: bool
+) -> list[list[Series]]:
+    """For each channel model, each policy's average at the last slot against x, on every core.
+
+    `trial(x, alike, number)` seeds itself by its number, so the workers do not affect the result.
+    """
+    numbers = range(3 if quick else TRIALS)
+
+    def batch(task: tuple[Any, bool, int]) -> dict[str, np.ndarray]:
+        x, alike, start = task
+        runs = [trial(x, alike, number) for number in numbers[start : start + BATCH]]
+        return {name: np.array([run[name][-1] for run in runs]) for name in runs[0]}
+
+    tasks = list(product(xs, MODELS.values(), numbers[::BATCH]))
+    with Executor(1 if quick else None) as executor:
+        done = dict(zip(tasks, executor.map(batch, tasks), strict=True))
+
+    def band(name: str, alike: bool) -> Series:
+        finals = [np.hstack([done[x, alike, at][name] for at in numbers[::BATCH]]) for x in xs]
+        return _band(name, xs, np.transpose(finals))
+
+    return [[band(name, alike) for name in done[xs[0], alike, 0]] for alike in MODELS.values()]
 
 
-def _random_trials(density: float, quick: bool) -> Iterator[tuple[Layout, np.ndarray]]:
-    rng, sources = np.random.default_rng(3), sources_at(density)
-    for luck in _luck(3 if quick else LARGE_TRIALS, 40 if quick else 500, sources):
-        yield scatter(sources, rng), luck
+def _trial_luck(number: int, sources: int, quick: bool) -> np.ndarray:
+    return np.random.default_rng([0, number]).random((2, 40 if quick else 500, sources))
+
+
+def _random_trial(number: int, density: float, quick: bool) -> tuple[Layout, np.ndarray]:
+    sources = sources_at(density)
+    return scatter(sources, np.random.default_rng([3, number])), _trial_luck(number, sources, quick)
 
 
 def _densities(quick: bool) -> list[float]:
@@ -110,8 +128,10 @@ def _scenario_runs(
     alike: bool, estimated: bool, quick: bool
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     shared = 2, SCENARIO_I.chances(2, alike), SCENARIO_I.correlation
-    trials = _luck(5 if quick else 10_000, 200, 4)
-    return [scheduling.play(_printed(alike)[1], estimated, -1.0, *shared, luck) for luck in trials]
+    trials = _luck(5 if quick else TRIALS, 200, 4)
+    return [
+        scheduling.play(_printed(alike)[1], estimated, -1.0, *shared, luck, 200) for luck in trials
+    ]
 
 
 def fig4(quick: bool) -> Curves:
@@ -140,7 +160,7 @@ def fig6(quick: bool) -> list[Curves]:
     panels = []
     for title, alike in MODELS.items():
         known: dict[Any, Any] = {}
-        lucks = _luck(5 if quick else 10_000, 200, 4)
+        lucks = _luck(5 if quick else TRIALS, 200, 4)
         trials = [_contest(SCENARIO_I, 2, alike, luck, known) for luck in lucks]
         series = [_band(name, range(1, 201), [run[name] for run in trials]) for name in trials[0]]
         slots, network = range(1, 5 if quick else 11), SCENARIO_I.network(2, alike)
@@ -151,49 +171,49 @@ def fig6(quick: bool) -> list[Curves]:
 
 
 def fig7(quick: bool) -> list[Curves]:
-    def panel(title: str, alike: bool) -> Curves:
-        def trials(channels: int) -> Iterator[dict[str, np.ndarray]]:
-            known: dict[Any, Any] = {}
-            for luck in _luck(3 if quick else LARGE_TRIALS, 40 if quick else 500, 30):
-                yield _contest(SCENARIO_II, channels, alike, luck, known)
+    counts = [2, 14] if quick else range(2, 15, 2)
+    known: dict[Any, Any] = {key: {} for key in product(counts, MODELS.values())}
 
-        series = _against([2, 14] if quick else range(2, 15, 2), trials)
-        return Curves("Channels K", AGE, series, title=title, yscale="log")
+    def trial(channels: int, alike: bool, number: int) -> dict[str, np.ndarray]:
+        luck = _trial_luck(number, 30, quick)
+        return _contest(SCENARIO_II, channels, alike, luck, known[channels, alike])
 
-    return [panel(*model) for model in MODELS.items()]
+    for channels, alike in known:  # the first trial sets Algorithm 3's price for every worker
+        trial(channels, alike, 0)
+    return [
+        Curves("Channels K", AGE, series, title=title, yscale="log")
+        for title, series in zip(MODELS, _against(counts, trial, quick), strict=True)
+    ]
 
 
 def fig8(quick: bool) -> list[Curves]:
-    def panel(title: str, alike: bool) -> Curves:
-        def trials(density: float) -> Iterator[dict[str, np.ndarray]]:
-            for layout, luck in _random_trials(density, quick):
-                yield _contest(layout, 2, alike, luck, {})
+    def trial(density: float, alike: bool, number: int) -> dict[str, np.ndarray]:
+        layout, luck = _random_trial(number, density, quick)
+        return _contest(layout, 2, alike, luck, {})
 
-        series = _against(_densities(quick), trials)
-        return Curves(DENSITY, AGE, series, title=title, yscale="log")
-
-    return [panel(*model) for model in MODELS.items()]
+    return [
+        Curves(DENSITY, AGE, series, title=title, yscale="log")
+        for title, series in zip(MODELS, _against(_densities(quick), trial, quick), strict=True)
+    ]
 
 
 def fig9(quick: bool) -> list[Curves]:
-    def panel(title: str, alike: bool) -> Curves:
-        name, rule = _printed(alike)
+    def trial(density: float, alike: bool, number: int) -> dict[str, np.ndarray]:
+        (layout, luck), rule = _random_trial(number, density, quick), _printed(alike)[1]
+        kinds = {"correlated": layout.correlation, "independent": np.eye(luck.shape[2])}
+        return {
+            f"K = {k}, {kind}": _running_mean(
+                scheduling.play(rule, False, -1.0, k, layout.chances(k, alike), e, luck)[0]
+            )
+            for kind, e in kinds.items()
+            for k in (2, 3)
+        }
 
-        def trials(density: float) -> Iterator[dict[str, np.ndarray]]:
-            for layout, luck in _random_trials(density, quick):
-                kinds = {"correlated": layout.correlation, "independent": np.eye(luck.shape[2])}
-                yield {
-                    f"K = {k}, {kind}": _running_mean(
-                        scheduling.play(rule, False, -1.0, k, layout.chances(k, alike), e, luck)[0]
-                    )
-                    for kind, e in kinds.items()
-                    for k in (2, 3)
-                }
-
-        series = _against(_densities(quick), trials)
-        return Curves(DENSITY, AGE, series, title=f"{title}, {name}", yscale="log")
-
-    return [panel(*model) for model in MODELS.items()]
+    panels = zip(MODELS.items(), _against(_densities(quick), trial, quick), strict=True)
+    return [
+        Curves(DENSITY, AGE, series, title=f"{title}, {_printed(alike)[0]}", yscale="log")
+        for (title, alike), series in panels
+    ]
 
 
 FIGURES = [

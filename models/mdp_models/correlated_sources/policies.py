@@ -16,22 +16,22 @@ class Scheduler(Policy):
     def __init__(self, model: Network | Rounded, rule: int, *, estimated: bool = False) -> None:
         self.network = model.network if isinstance(model, Rounded) else model
         self.rule, self.estimated = rule, estimated
-        self._success = np.array(self.network.success, dtype=float)
+        self._success = np.array(self.network.success, dtype=float).T.copy()
         self._left = 1 - np.array(self.network.correlation, dtype=float)
         np.fill_diagonal(self._left, 1)  # (8) without a source's own deliveries
-        self._score = np.zeros(self._success.shape[::-1])
+        self._scratch = np.zeros_like(self._success), *scheduling.scratch(len(self._left))
         self._chosen = np.zeros(self.network.channels, dtype=np.int64)
         self.reset(np.random.default_rng(0))
 
     def reset(self, rng: np.random.Generator) -> None:
         super().reset(rng)
-        self.residual = np.ones(len(self._success))
-        self._sums, self._slots = np.zeros((4, len(self._success))), 0
+        self.residual = np.ones(len(self._left))
+        self._sums, self._slots = np.zeros((4, len(self._left))), 0
 
     def act(self, state: Ages) -> Schedule:
         age = np.array(state.age, dtype=float)
         lots = self.rng.random(age.size) if self.rule == scheduling.RANDOM else age
-        arrays = self._success, self.residual, lots, self._score, self._chosen
+        arrays = self._success, self.residual, lots, self._chosen, *self._scratch
         scheduling.choose(self.rule, age, *arrays)
         chosen = self._chosen.tolist()
         return tuple(sorted(chosen) if self.network.alike else chosen)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from mdp_models.correlated_sources.model import Network
 
@@ -30,13 +31,18 @@ class Layout(NamedTuple):
     def chances(self, channels: int, alike: bool) -> np.ndarray:
         return self.success[:, None] * (1.0 if alike else self.fading[:, :channels])
 
+    def least_residuals(self, channels: int) -> np.ndarray:
+        """`Network.least_residuals` in floats, fast enough for a new layout in every trial."""
+        left = 1 - self.correlation + np.eye(len(self.success))
+        return np.sort(left.T)[:, :channels].prod(axis=1)
+
     def network(self, channels: int, alike: bool = True) -> Network:
         return Network(channels, self.chances(channels, alike).tolist(), self.correlation.tolist())
 
 
 def scatter(sources: int, rng: np.random.Generator, channels: int = 14) -> Layout:
     position = rng.uniform(0, SIDE, (sources, 2))
-    apart = np.linalg.norm(position[:, None] - position, axis=2)
+    apart = cdist(position, position)
     correlation = rng.random((sources, 1)) * np.exp(-DECAY * apart)
     np.fill_diagonal(correlation, 1)
     success = line_of_sight(np.linalg.norm(position - SIDE / 2, axis=1))

@@ -1,22 +1,26 @@
-"""Table I's scores and Algorithms 1 to 3, compiled: the figures play a billion slots of a source.
+"""Table I's scores and Algorithms 1 to 3, compiled: the figures play a billion slots.
 
-The three indices are plain functions too, which the claims call with fractions.
+The three indices are plain functions, which the claims call with fractions. Loops over
+sources are innermost and call no logarithm or power, so that the compiler can vectorise them.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
+from mdp_models.correlated_sources.selection import TIE, highest, match
+
 Array = np.ndarray
 GREEDY, RANDOM, MAX_WEIGHT, GWI, GPWI, WHITTLE = range(6)
-_TIE = 1e-9
+_NEARLY_ONE = 1 - 1e-5  # a larger ᾱ counts as 1, since the true index would cancel
+_LEVEL = 1e-12  # an age has levelled off once ᾱ^k is below this
+_DIGITS = 23  # binary digits of the k at which that happens, for any ᾱ up to _NEARLY_ONE
 _LEAST_RESIDUAL = 0.01  # the indices need ᾱ > 0, and the slope (19) may be negative
 
 
-@register_jitable
+@register_jitable(error_model="numpy")
 def gwi(d: Any, p: Any, a: Any) -> Any:
     """(17), as printed."""
     if a == 1:
@@ -24,7 +28,7 @@ def gwi(d: Any, p: Any, a: Any) -> Any:
     return p * a * (d + 1) + (1 + p * a * (1 - p)) / (1 - a * (1 - p))
 
 
-@register_jitable
+@register_jitable(error_model="numpy")
 def gpwi(d: Any, p: Any, a: Any) -> Any:
     """(27) and (28), as printed."""
     if a == 1:
@@ -32,7 +36,6 @@ def gpwi(d: Any, p: Any, a: Any) -> Any:
     return p * a * (d + 1) + (1 + p * d * a * (1 - p)) / (1 - a * (1 - p))
 
 
-@register_jitable
 def index_after(k: Any, power: Any, p: Any, a: Any) -> Any:
     """The true index k slots after a delivery, given `power` = ᾱ^k."""
     if a == 1:
@@ -40,94 +43,93 @@ def index_after(k: Any, power: Any, p: Any, a: Any) -> Any:
     return p * a * ((1 - power) / (1 - a) - p * k * power / (1 - a * (1 - p))) / (1 - a)
 
 
-@njit(cache=True, error_model="numpy")
-def _place(d: float, a: float) -> tuple[float, float, float]:
-    """The k with d_k ≤ d < d_(k+1), ᾱ^k, and how far along d lies; k is −1 past every d_k."""
-    if a == 1:
-        return np.floor(d), 1.0, d % 1
-    if d * (1 - a) >= 1 - 1e-12:
-        return -1.0, 0.0, 0.0
-    step = math.log(a)
-    k = np.floor(math.log(1 - d * (1 - a)) / step)
-    power = math.exp(k * step)
-    return k, power, (d - (1 - power) / (1 - a)) / power
+@njit(cache=True)
+def scratch(sources: int) -> tuple[Array, Array]:
+    """The `work` and `links` of `choose`, so that a slot allocates nothing."""
+    return np.zeros((3 + _DIGITS, sources)), np.zeros((2, sources), dtype=np.int64)
 
 
 @njit(cache=True, error_model="numpy")
-def scores(rule: int, age: Array, success: Array, residual: Array, lots: Array, out: Array) -> None:
-    """Each source's score on each channel. The true index is linear between the ages d_k."""
+def _true_scores(age: Array, success: Array, residual: Array, out: Array, work: Array) -> None:
+    """`index_after`, linear between the ages d_k ≤ d < d_(k+1).
+
+    That k is the largest with ᾱ^k ≥ 1 − d(1 − ᾱ). Repeated squaring finds its binary digits.
+    """
+    goal, power, count, squares = work[0], work[1], work[2], work[3:]
     for n in range(age.size):
-        d, a, k, power, share = age[n], residual[n], 0.0, 0.0, 0.0
-        if rule == WHITTLE:
-            a = 1.0 if a > 1 - 1e-5 else a  # closer to 1, the general formula cancels
-            k, power, share = _place(d, a)
-        for channel in range(success.shape[1]):
-            p = success[n, channel]
-            if rule in (GREEDY, RANDOM):
-                score = d if rule == GREEDY else lots[n]
-            elif rule == MAX_WEIGHT or p == 0:
-                score = p * d * (d + 2)
-            elif rule != WHITTLE:
-                score = gwi(d, p, a) if rule == GWI else gpwi(d, p, a)
-            elif k < 0:
-                score = p * a * d / (1 - a)
-            else:
-                score = (1 - share) * index_after(k, power, p, a)
-                score += share * index_after(k + 1, power * a, p, a)
-            out[channel, n] = score
+        a = residual[n]
+        goal[n], power[n], count[n] = 1 - age[n] * (1 - a), 1.0, 0.0
+        squares[0, n] = a
+        if (a > _NEARLY_ONE) | (goal[n] <= _LEVEL):
+            goal[n] = 2.0  # out of reach: no k is sought
+    digits, more = 0, 1
+    while more and digits < _DIGITS - 1:
+        more, root, square = 0, squares[digits], squares[digits + 1]
+        for n in range(age.size):
+            square[n] = root[n] * root[n]
+            more += square[n] >= goal[n]
+        digits += 1
+    for digit in range(digits):
+        square = squares[digits - 1 - digit]
+        for n in range(age.size):
+            held = power[n]
+            lower = held * square[n]
+            fits = lower >= goal[n]
+            power[n], count[n] = min(held, lower + (not fits)), 2 * count[n] + fits
+    for channel in range(success.shape[0]):
+        for n in range(age.size):
+            d, a, k, p = age[n], residual[n], count[n], success[channel, n]
+            gap, b, whole = 1 - a, 1 - a * (1 - p), np.floor(d)
+            # (1 − ᾱ) times the interpolated kᾱ^k, which is 0 past every d_k.
+            fading = (gap * k * power[n] + (power[n] - goal[n]) * (a - k * gap)) * (goal[n] < 2)
+            correlated = p * a * (d * gap * b - p * fading) / (gap * gap * b)
+            independent = d + p * whole * (d - (whole + 1) / 2)
+            out[channel, n] = (independent if a > _NEARLY_ONE else correlated) if p > 0 else 0.0
 
 
-@njit(cache=True)
-def choose(
-    rule: int, age: Array, success: Array, residual: Array, lots: Array, score: Array, chosen: Array
-) -> None:
-    """Write each channel's source into `chosen`. `score` is scratch, shaped like `success.T`."""
-    scores(rule, age, success, residual, lots, score)
-    if success.shape[1] > 1 and rule not in (GREEDY, RANDOM):
-        _match(score, chosen)
+@njit(cache=True, error_model="numpy")
+def scores(rule: int, age: Array, success: Array, residual: Array, out: Array, work: Array) -> None:
+    """Max-weight or an index. `success` and `out` have a row for each channel."""
+    if rule == WHITTLE:
+        _true_scores(age, success, residual, out, work)
         return
-    for k in range(chosen.size):
-        best = 0
-        for n in range(1, age.size):
-            if score[0, n] > score[0, best] + _TIE:
-                best = n
-        chosen[k], score[0, best] = best, -np.inf
+    for k in range(success.shape[0]):
+        if rule == MAX_WEIGHT:
+            for n in range(age.size):
+                out[k, n] = success[k, n] * age[n] * (age[n] + 2)
+        elif rule == GWI:
+            for n in range(age.size):
+                index = gwi(age[n], success[k, n], residual[n])
+                out[k, n] = index if success[k, n] > 0 else 0.0
+        else:
+            for n in range(age.size):
+                index = gpwi(age[n], success[k, n], residual[n])
+                out[k, n] = index if success[k, n] > 0 else 0.0
 
 
-@njit(cache=True)
-def _match(score: Array, chosen: Array) -> None:
-    """(29), by shortest augmenting paths; scipy's solver cannot be called from compiled code."""
-    channels, sources = score.shape
-    work, links = np.zeros((4, sources + 1)), np.full((2, sources + 1), -1)
-    channel_price, source_price, slack, seen = work[0], work[1], work[2], work[3]
-    channel_of, came_from = links[0], links[1]
-    for channel in range(channels):
-        at, channel_of[sources] = sources, channel
-        for n in range(sources + 1):
-            slack[n], seen[n] = np.inf, 0
-        while channel_of[at] >= 0:
-            seen[at], k, nearest = 1, channel_of[at], -1
-            for n in range(sources):
-                if not seen[n]:
-                    reduced = -score[k, n] - channel_price[k] - source_price[n]
-                    if reduced < slack[n]:
-                        slack[n], came_from[n] = reduced, at
-                    if nearest < 0 or slack[n] < slack[nearest]:
-                        nearest = n
-            step = slack[nearest]
-            for n in range(sources + 1):
-                if seen[n]:
-                    channel_price[channel_of[n]] += step
-                    source_price[n] -= step
-                else:
-                    slack[n] -= step
-            at = nearest
-        while at != sources:
-            channel_of[at] = channel_of[came_from[at]]
-            at = came_from[at]
-    for n in range(sources):
-        if channel_of[n] >= 0:
-            chosen[channel_of[n]] = n
+@njit(cache=True, inline="always")
+def choose(
+    rule: int,
+    age: Array,
+    success: Array,
+    residual: Array,
+    lots: Array,
+    chosen: Array,
+    score: Array,
+    work: Array,
+    links: Array,
+) -> None:
+    """Write each channel's source into `chosen`. `score` is scratch, shaped like `success`."""
+    if rule == GREEDY:
+        highest(age, chosen)
+    elif rule == RANDOM:
+        highest(lots, chosen)
+    else:
+        scores(rule, age, success, residual, score, work)
+        if len(success) > 1:
+            match(score, chosen, work, links)
+        else:
+            highest(score[0], chosen)
 
 
 @njit(cache=True, error_model="numpy")
@@ -135,24 +137,31 @@ def learn(
     estimated: bool, slots: int, age: Array, after: Array, others: Array, sums: Array, out: Array
 ) -> None:
     """Update ᾱ: the mean (8) of what `others` left, or the least-squares slope (19)."""
-    for n in range(age.size):
-        if estimated:
-            x, y = age[n] - 1, after[n] - 1
-            sums[0, n] += x
-            sums[1, n] += y
-            sums[2, n] += x * x
-            sums[3, n] += x * y
-            spread = slots * sums[2, n] - sums[0, n] ** 2
-            value = (
-                (slots * sums[3, n] - sums[0, n] * sums[1, n]) / spread if spread > _TIE else 1.0
-            )
-        else:
+    if not estimated:
+        for n in range(age.size):
             sums[0, n] += others[n]
-            value = sums[0, n] / slots
-        out[n] = min(max(value, _LEAST_RESIDUAL), 1.0)
+            out[n] = max(sums[0, n] / slots, _LEAST_RESIDUAL)
+        return
+    for n in range(age.size):
+        x, y = age[n] - 1, after[n] - 1
+        sums[0, n] += x
+        sums[1, n] += y
+        sums[2, n] += x * x
+        sums[3, n] += x * y
+        spread = slots * sums[2, n] - sums[0, n] ** 2
+        slope = (slots * sums[3, n] - sums[0, n] * sums[1, n]) / spread if spread > TIE else 1.0
+        out[n] = min(max(slope, _LEAST_RESIDUAL), 1.0)
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath={"reassoc"})
+def _sum(age: Array) -> float:
+    total = 0.0
+    for n in range(age.size):
+        total += age[n]
+    return total
+
+
+@njit(cache=True, error_model="numpy")
 def play(
     rule: int,
     estimated: bool,
@@ -161,37 +170,48 @@ def play(
     success: Array,
     correlation: Array,
     luck: Array,
+    kept: int = 1,
 ) -> tuple[Array, Array]:
-    """One trial: the sum of the ages in each slot, and each ᾱ at its start.
+    """One trial: the sum of the ages in each slot, and ᾱ at the start of the last `kept` slots.
 
     `luck[0]` decides deliveries and `luck[1]` the random policy, by slot and source. With a `price`
     of 0 or more this is Algorithm 3: every source whose index reaches it sends, on channel 0.
     """
     slots, sources = luck.shape[1], luck.shape[2]
-    total, residual = np.zeros(slots), np.ones((slots + 1, sources))
-    age, after, others = np.ones(sources), np.ones(sources), np.ones(sources)
-    chance, sums = np.zeros(sources), np.zeros((4, sources))
-    score, chosen = np.zeros((success.shape[1], sources)), np.zeros(channels, dtype=np.int64)
+    success, left = success.T.copy(), 1 - correlation
+    np.fill_diagonal(left, 1)  # (8) without a source's own deliveries
+    total, history, sums = np.zeros(slots), np.ones((kept, sources)), np.zeros((4, sources))
+    age, after = np.ones(sources), np.ones(sources)
+    others, residual = np.ones(sources), np.ones(sources)
+    chosen, delivered = np.zeros(channels, dtype=np.int64), np.zeros(sources, dtype=np.int64)
+    score, (work, links) = np.zeros_like(success), scratch(sources)
     for t in range(slots):
-        for n in range(sources):
-            total[t] += age[n]
-            others[n], chance[n] = 1.0, 0.0
-        if price >= 0:
-            scores(rule, age, success, residual[t], luck[1, t], score)
+        total[t], count = _sum(age), 0
+        if t >= slots - kept:
             for n in range(sources):
-                chance[n] = success[n, 0] if score[0, n] >= price else 0.0
+                history[t - slots, n] = residual[n]
+        if price >= 0:
+            scores(rule, age, success, residual, score, work)
+            for n in range(sources):
+                if score[0, n] >= price:
+                    delivered[count] = n
+                    count += luck[0, t, n] < success[0, n]
         else:
-            choose(rule, age, success, residual[t], luck[1, t], score, chosen)
+            choose(rule, age, success, residual, luck[1, t], chosen, score, work, links)
             for k in range(channels):
-                chance[chosen[k]] = success[chosen[k], min(k, success.shape[1] - 1)]
-        for i in range(sources):
-            if luck[0, t, i] < chance[i]:
-                own = others[i]
-                for n in range(sources):
-                    others[n] *= 1 - correlation[i, n]
-                others[i] = own
+                n = delivered[count] = chosen[k]
+                count += luck[0, t, n] < success[min(k, len(success) - 1), n]
         for n in range(sources):
-            after[n] = 1.0 if luck[0, t, n] < chance[n] else 1 + age[n] * others[n]
-        learn(estimated, t + 1, age, after, others, sums, residual[t + 1])
-        age, after = after, age
-    return total, residual[:slots]
+            others[n] = 1.0
+        for k in range(count):
+            source = delivered[k]
+            for n in range(sources):
+                others[n] *= left[source, n]
+        for n in range(sources):
+            after[n] = 1 + age[n] * others[n]
+        for k in range(count):
+            after[delivered[k]] = 1.0
+        learn(estimated, t + 1, age, after, others, sums, residual)
+        for n in range(sources):
+            age[n] = after[n]
+    return total, history

@@ -77,7 +77,7 @@ def check_newton(p: Number, a: Number) -> Verdict:
         )
         return Verdict("fails", "(34) has a root.", counterexample=found)
     reached = max(2 * true_gain(p, a, m) + m for m in roots)
-    best = dual(np.array([p, p]), np.array([a, a]), 1)[1]
+    best = dual(np.full(2, float(p)), np.full(2, float(a)), 1)[1]
     return equal(reached, best, name="the dual at the best root of (34)", tol=0.005)
 
 
