@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from mdp_models.correlated_sources.selection import TIE, highest, match
+from mdp_models.correlated_sources.selection import TIE, highest, in_slot, match
 
 Array = np.ndarray
 GREEDY, RANDOM, MAX_WEIGHT, GWI, GPWI, WHITTLE = range(6)
@@ -49,7 +49,7 @@ def scratch(sources: int) -> tuple[Array, Array]:
     return np.zeros((3 + _DIGITS, sources)), np.zeros((2, sources), dtype=np.int64)
 
 
-@njit(cache=True, error_model="numpy")
+@in_slot
 def _true_scores(age: Array, success: Array, residual: Array, out: Array, work: Array) -> None:
     """`index_after`, linear between the ages d_k ≤ d < d_(k+1).
 
@@ -87,7 +87,7 @@ def _true_scores(age: Array, success: Array, residual: Array, out: Array, work: 
             out[channel, n] = (independent if a > _NEARLY_ONE else correlated) if p > 0 else 0.0
 
 
-@njit(cache=True, error_model="numpy")
+@in_slot
 def scores(rule: int, age: Array, success: Array, residual: Array, out: Array, work: Array) -> None:
     """Max-weight or an index. `success` and `out` have a row for each channel."""
     if rule == WHITTLE:
@@ -107,7 +107,7 @@ def scores(rule: int, age: Array, success: Array, residual: Array, out: Array, w
                 out[k, n] = index if success[k, n] > 0 else 0.0
 
 
-@njit(cache=True, inline="always")
+@in_slot
 def choose(
     rule: int,
     age: Array,
@@ -132,7 +132,7 @@ def choose(
             highest(score[0], chosen)
 
 
-@njit(cache=True, error_model="numpy")
+@in_slot
 def learn(
     estimated: bool, slots: int, age: Array, after: Array, others: Array, sums: Array, out: Array
 ) -> None:

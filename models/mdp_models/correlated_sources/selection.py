@@ -5,9 +5,11 @@ from numba import njit
 
 Array = np.ndarray
 TIE = 1e-9
+# For what runs in every slot and allocates nothing: counting references would slow it.
+in_slot = njit(cache=True, error_model="numpy", _nrt=False)
 
 
-@njit(cache=True)
+@in_slot
 def highest(score: Array, chosen: Array) -> None:
     """The sources of highest score, best first. Of those that tie, the first wins."""
     last, bar = chosen.size - 1, -np.inf
@@ -22,13 +24,14 @@ def highest(score: Array, chosen: Array) -> None:
                 bar = score[chosen[last]] + TIE
 
 
-@njit(cache=True)
+@in_slot
 def match(score: Array, chosen: Array, work: Array, links: Array) -> None:
     """(29), by shortest augmenting paths. `work` and `links` are scratch rows."""
     channels, sources = score.shape
-    price, barred, distance = work[0], work[1], work[2]
-    channel_of, path = links[0], links[1]
-    reach, offset = work[3], work[4]
+    # By source; `barred` is the price, made infinite once the search has reached the source.
+    price, barred, distance, channel_of = work[0], work[1], work[2], links[0]
+    # By step of the search: the channel, its distance, and that plus the channel's own price.
+    path, reach, offset = links[1], work[3], work[4]
     for n in range(sources):
         price[n], channel_of[n] = 0.0, -1
     for channel in range(channels):
@@ -50,11 +53,11 @@ def match(score: Array, chosen: Array, work: Array, links: Array) -> None:
             steps += 1
             reach[steps], lead = least, least + score[k, nearest] - price[nearest]
             barred[nearest] = distance[nearest] = np.inf
-        # Each channel on the way to the free source takes the next one's.
-        last = steps
         for n in range(1, steps + 1):
             barred[chosen[path[n]]] = price[chosen[path[n]]]
             price[chosen[path[n]]] += least - reach[n]
+        # Retrace the shortest path from the free source, moving each channel on it along.
+        last = steps
         while last >= 0:
             via, least = 0, np.inf
             for step in range(last + 1):
