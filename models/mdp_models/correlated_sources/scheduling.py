@@ -58,10 +58,9 @@ def _true_scores(age: Array, success: Array, residual: Array, out: Array, work: 
     goal, power, count, squares = work[0], work[1], work[2], work[3:]
     for n in range(age.size):
         a = residual[n]
-        goal[n], power[n], count[n] = 1 - age[n] * (1 - a), 1.0, 0.0
-        squares[0, n] = a
-        if (a > _NEARLY_ONE) | (goal[n] <= _LEVEL):
-            goal[n] = 2.0  # out of reach: no k is sought
+        rest = 1 - age[n] * (1 - a)
+        goal[n] = rest if (a <= _NEARLY_ONE) & (rest > _LEVEL) else 2.0  # no power reaches 2
+        power[n], count[n], squares[0, n] = 1.0, 0.0, a
     digits, more = 0, 1
     while more and digits < _DIGITS - 1:
         more, root, square = 0, squares[digits], squares[digits + 1]
@@ -75,7 +74,7 @@ def _true_scores(age: Array, success: Array, residual: Array, out: Array, work: 
             held = power[n]
             lower = held * square[n]
             fits = lower >= goal[n]
-            power[n], count[n] = min(held, lower + (not fits)), 2 * count[n] + fits
+            power[n], count[n] = lower if fits else held, 2 * count[n] + fits
     for channel in range(success.shape[0]):
         for n in range(age.size):
             d, a, k, p = age[n], residual[n], count[n], success[channel, n]
@@ -211,7 +210,8 @@ def play(
             after[n] = 1 + age[n] * others[n]
         for k in range(count):
             after[delivered[k]] = 1.0
-        learn(estimated, t + 1, age, after, others, sums, residual)
+        if rule in (GWI, GPWI, WHITTLE):  # the others ignore ᾱ, and it stays at 1
+            learn(estimated, t + 1, age, after, others, sums, residual)
         for n in range(sources):
             age[n] = after[n]
     return total, history
