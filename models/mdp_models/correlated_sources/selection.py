@@ -40,13 +40,12 @@ def match(score: Array, chosen: Array, work: Array, links: Array) -> None:
         k, lead, steps = channel, 0.0, 0
         while True:
             path[steps], offset[steps] = k, lead
-            for n in range(sources):
-                through = lead + barred[n] - score[k, n]
-                distance[n] = through if through < distance[n] else distance[n]
             nearest, least = 0, np.inf
             for n in range(sources):
-                if distance[n] < least:
-                    nearest, least = n, distance[n]
+                through = lead + barred[n] - score[k, n]
+                distance[n] = best = through if through < distance[n] else distance[n]
+                if best < least:
+                    nearest, least = n, best
             k = channel_of[nearest]
             if k < 0:
                 break
