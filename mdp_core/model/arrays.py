@@ -48,9 +48,10 @@ def from_arrays(
                 f"{name}s are numbered 0 to {size - 1}."
             )
     named = costs if isinstance(costs, Mapping) else {"reward" if rewards else "cost": costs}
-    parts = {name: _by_row(cost, matrix, state, action, n_actions) for name, cost in named.items()}
-    rows = Rows(space, labels, state, action, matrix, parts)
     key = state * n_actions + action
+    pair = slice(None) if pairs is None else key
+    parts = {name: _by_row(cost, matrix, state, pair, n_actions) for name, cost in named.items()}
+    rows = Rows(space, labels, state, action, matrix, parts)
     keep = None if (key[1:] > key[:-1]).all() else np.argsort(key, kind="stable")
     if keep is not None and (twice := np.flatnonzero(np.diff(key[keep]) == 0)).size:
         first, second = keep[twice[0] : twice[0] + 2]
@@ -136,16 +137,16 @@ def _rows(transitions: Any, pairs: Any) -> tuple[sp.csr_array, Ints, Ints]:
     return matrix, state, action
 
 
-def _by_row(cost: Any, matrix: sp.csr_array, state: Ints, action: Ints, n_actions: int) -> Vector:
+def _by_row(cost: Any, matrix: sp.csr_array, state: Ints, pair: Any, n_actions: int) -> Vector:
     count, n = matrix.shape
     if getattr(cost, "shape", None) != (n, n_actions, n):
         cost = _numbers(cost, "costs")
     if cost.shape == (n, n_actions, n):
-        paid = _matrix(cost, "costs")[0][state * n_actions + action]
+        paid = _matrix(cost, "costs")[0][pair]
         totals = matrix.sum(axis=1)
         return paid.multiply(matrix).sum(axis=1) / np.where(totals == 0, 1, totals)
     if cost.shape == (n, n_actions):
-        return cost.reshape(-1)[state * n_actions + action]
+        return cost.reshape(-1)[pair]
     if cost.shape in ((count,), (n,)):
         return cost if len(cost) == count else cost[state]
     raise InputError(

@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
-from itertools import pairwise
+from itertools import chain, pairwise
 from numbers import Real
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,7 @@ def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], An
     found = _Found(list(number))
     states, offers = found.states, found.offers
     targets, probabilities, costs = found.target, found.probability, found.cost
-    varying = callable(actions)
+    varying, number_of, count = callable(actions), number.setdefault, len(states)
     watch = GrowthWatch(states, actions if varying else lambda state: actions, step)
     offered, offer = actions, 0 if varying else offers.setdefault(actions, 0)
     for done, state in enumerate(states):  # the list grows as new states are met
@@ -96,18 +97,19 @@ def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], An
         for action in offered:
             try:
                 outcomes = step(state, action)
-                if not hasattr(outcomes, "__iter__"):
+                if type(outcomes) is not GeneratorType and not hasattr(outcomes, "__iter__"):
                     raise _malformed(state, action, outcomes)
                 for outcome in outcomes:
                     try:
                         probability, successor, cost = outcome
                         if probability == 0:  # not an edge, and its state may be out of range
                             continue
-                        target = number.setdefault(successor, len(states))
+                        target = number_of(successor, count)
                     except (TypeError, ValueError):
                         raise _malformed(state, action, outcome) from None
-                    if target == len(states):
+                    if target == count:
                         states.append(successor)
+                        count += 1
                     targets.append(target)
                     probabilities.append(probability)
                     costs.append(cost.copy() if type(cost) is dict else cost)
@@ -142,7 +144,8 @@ def _tabulate(found: _Found, unnamed: str) -> tuple[Table, Callable[[], Typed] |
     actions = _merge_orders(list(found.offers))
     rank = {action: k for k, action in enumerate(actions)}
     ranks = [[rank[action] for action in offered] for offered in found.offers]
-    row_action = np.array([k for offer in found.offer for k in ranks[offer]], dtype=np.int32)
+    listed = chain.from_iterable(map(ranks.__getitem__, found.offer))
+    row_action = np.fromiter(listed, np.int32, len(found.row_end))
     counts = np.array([len(offered) for offered in ranks])[found.offer]
     row_state = np.repeat(np.arange(len(found.states), dtype=np.int32), counts)
     lengths: Any = np.diff(np.array(found.row_end, dtype=np.int64), prepend=0)
@@ -171,7 +174,7 @@ def _tabulate(found: _Found, unnamed: str) -> tuple[Table, Callable[[], Typed] |
                 )
             exact |= issubclass(kind, Fraction | Decimal)
         try:
-            array = np.array(values, dtype=np.float64)
+            array = np.fromiter(values, np.float64, len(values))
         except OverflowError:
             raise ModelError(f"A {what} is too large for floating point. Scale it down.") from None
         exact |= bool(np.abs(array).max(initial=0) > 2**53)
@@ -183,7 +186,7 @@ def _tabulate(found: _Found, unnamed: str) -> tuple[Table, Callable[[], Typed] |
         actions,
         state,
         action,
-        np.array(found.target, dtype=np.int32),
+        np.fromiter(found.target, np.int32, len(found.target)),
         floats(found.probability, "probability"),
         {part: floats(values, unnamed) for part, values in parts.items()},
     )

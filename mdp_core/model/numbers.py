@@ -30,6 +30,12 @@ def as_fraction(number: Any) -> Fraction:
     return Fraction(number if isinstance(number, Decimal | str) else repr(float(number)))
 
 
+def aligned_zeros(size: int) -> Vector:
+    """A vector that starts on a cache line, so that vector instructions do not straddle two."""
+    room = np.zeros(size + 7)
+    return room[-room.ctypes.data % 64 // 8 :][:size]
+
+
 def index_type(largest: int) -> Any:
     return np.int32 if largest < 2**31 else np.int64
 

@@ -46,9 +46,13 @@ def _remember(
 @njit(cache=True, nogil=True, fastmath=True)
 def _move(
     start: int, stop: int, residuals: History, moves: History, along_residual: History,
-    along_move: History, shift: float, unit: float, new: int, h: Vector,
+    along_move: History, shift: float, unit: float, new: int, h: Vector, undo: Vector,
+    offset: float,
 ) -> None:  # fmt: skip
-    """Add a combination of the stored rows to h, and store it as move `new`."""
+    """Add a combination of the stored rows to h, and store it as move `new`.
+
+    If `undo` is not empty, h has already moved by that less `offset`.
+    """
     total = np.empty(_CHUNK, dtype=np.float32)
     for chunk in range(start, stop):
         part = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
@@ -66,6 +70,9 @@ def _move(
         for s in range(len(here)):
             stored[s] = total[s]
             here[s] += unit * total[s]
+        moved = undo[part]
+        for s in range(len(moved)):
+            here[s] -= moved[s] - offset
 
 
 class Anderson:
@@ -89,7 +96,20 @@ class Anderson:
             self.narrowest, self.waited = width, -self.rest
         self.narrowest = min(self.narrowest, width)
 
+    def forget(self) -> None:
+        self.order.clear()
+        self.narrowest, self.waited, self.rest = np.inf, 0, 0
+
     def __call__(self, h: Vector, residual: Vector, bounds: Bracket) -> None:
+        self.mix(h, residual, bounds)
+
+    def mix(
+        self, h: Vector, residual: Vector, bounds: Bracket, applied: float | None = None
+    ) -> tuple[int, float, Vector]:
+        """Move h; return the residual's slot and mean, and the weight of each slot.
+
+        With `applied`, h has already moved by the residual less that number.
+        """
         n, chunks = len(h), -(-len(h) // _CHUNK)
         if self.waited < 0:
             self.waited, self.narrowest = self.waited + 1, bounds.width
@@ -118,7 +138,9 @@ class Anderson:
             -float(along_residual @ self.total[:count]) / n,
         )
         arrays = self.residuals, self.moves, *mixture, bounds.width, new, h
-        in_parallel(lambda *run: _move(*run, *arrays), chunks, n * count / 2)
+        undo = (residual[:0], 0.0) if applied is None else (residual, applied)
+        in_parallel(lambda *run: _move(*run, *arrays, *undo), chunks, n * count / 2)
+        return new, bounds.middle + bounds.width * self.total[new] / n, weights
 
     def _weights(self, count: int, relative: Vector) -> Vector:
         """The weights, summing to 1, whose mixture of residuals is shortest."""

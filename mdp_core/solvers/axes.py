@@ -9,9 +9,9 @@ of which owns a block of the result; the lanes' level comes right after them.
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from mdp_core.model import MDP, Coupled, require_memory
@@ -25,6 +25,7 @@ _LANES = 48
 _MOST_LANES = 1024
 _MOST_LANE_OUTCOMES = 16  # of one row of the merged components
 _TASKS = 8
+_SHARED_BLOCK = 2**16  # a larger one is cut again, so that threads can share one wave
 _LARGEST_BLOCK = 2**21
 _NO_POLICY = np.empty(0, dtype=np.int32)
 
@@ -46,7 +47,9 @@ def _split(model: Coupled) -> tuple[int, int]:
         lane -= 1
     tasks = 0
     while tasks < lane and (
-        math.prod(shape[:tasks]) < _TASKS or math.prod(shape[tasks:]) > _LARGEST_BLOCK
+        math.prod(shape[:tasks]) < _TASKS
+        or (math.prod(shape[:tasks]) < _TASKS**2 and math.prod(shape[tasks:]) > _SHARED_BLOCK)
+        or math.prod(shape[tasks:]) > _LARGEST_BLOCK
     ):
         tasks += 1
     return tasks, lane
@@ -57,38 +60,64 @@ def scratch_bytes(model: Coupled) -> int:
     tasks, lane = _split(model)
     blocks = [math.prod(model.shape[k + 1 :]) for k in range(lane)]
     threads = min(thread_count(), math.prod(model.shape[:tasks]))
-    return 8 * threads * (sum(blocks) + math.prod(model.shape[tasks:]))
+    return 8 * threads * (sum(blocks) + 2 * math.prod(model.shape[tasks:]))
 
 
-def _under(part: MDP, action: int) -> tuple[sp.csr_array, Vector]:
-    """One action's square matrix and costs; where it is not allowed, the cost is infinite."""
-    rows = part.row(np.arange(part.n_states), action)
-    allowed = rows >= 0
-    matrix = sp.diags_array(allowed * 1.0) @ part.transitions[rows.clip(min=0)]
-    return sp.csr_array(matrix), np.where(allowed, part.cost[rows], np.inf)
+class _Operator(NamedTuple):
+    """One action's outcomes, state by state, and its costs: infinite where it is not allowed.
+
+    Plain arrays, because scipy's checks on such small matrices would outlast a small solve.
+    """
+
+    state: Ints
+    successor: Ints
+    probability: Vector
+    cost: Vector
+
+    @classmethod
+    def of(cls, part: MDP, action: int) -> "_Operator":
+        p, taken = part.transitions, part.row_action == action
+        lengths, cost = np.diff(p.indptr), np.full(part.n_states, np.inf)
+        cost[part.row_state[taken]] = part.cost[taken]
+        entries = np.repeat(taken, lengths)
+        state = np.repeat(part.row_state[taken], lengths[taken]).astype(np.int64)
+        return cls(state, p.indices[entries].astype(np.int64), p.data[entries], cost)
+
+    def beside(self, other: "_Operator") -> "_Operator":
+        """Both components at once: the Kronecker product."""
+        n = len(other.cost)
+        state = np.add.outer(self.state * n, other.state).reshape(-1)
+        order = np.argsort(state, kind="stable")
+        successor = np.add.outer(self.successor * n, other.successor).reshape(-1)
+        probability = np.outer(self.probability, other.probability).reshape(-1)
+        cost = np.add.outer(self.cost, other.cost).reshape(-1)
+        return _Operator(state[order], successor[order], probability[order], cost)
+
+
+_STAY = _Operator(np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1), np.zeros(1))
 
 
 def _plan(model: Coupled, factor: float) -> Plan:
     tasks, lane = _split(model)
     parts, shape, table = model.components, model.shape, model.action_table
     lane_actions, lane_choice = np.unique(table[:, lane:], axis=0, return_inverse=True)
-    own = [[_under(part, a) for a in range(part.n_actions)] for part in parts]
+    own = [[_Operator.of(part, a) for a in range(part.n_actions)] for part in parts]
     merged = []
     for choice in lane_actions:
-        matrices, costs = zip(*(own[lane + k][a] for k, a in enumerate(choice)), strict=True)
-        matrix = reduce(lambda left, right: sp.kron(left, right, format="csr"), matrices)
-        merged.append((factor * matrix, reduce(np.add.outer, costs).reshape(-1)))
+        joint = reduce(_Operator.beside, (own[lane + k][a] for k, a in enumerate(choice)))
+        merged.append(joint._replace(probability=factor * joint.probability))
     levels = [*own[:tasks], merged, *own[tasks:lane]]
     choices = [*table.T[:tasks], lane_choice.reshape(-1), *table.T[tasks:lane]]
     sizes = [*shape[:tasks], math.prod(shape[lane:]), *shape[tasks:lane]]
     blocks = [math.prod(shape[k + 1 :]) for k in range(lane)]
     blocks.insert(tasks, math.prod(shape[tasks:]))
     if tasks == lane:  # the minimum is taken at the last level, which the lanes' cannot be
-        levels.append([(sp.csr_array(np.ones((1, 1))), np.zeros(1))])
+        levels.append([_STAY])
         choices.append(np.zeros(len(table), dtype=np.int64))
         sizes.append(1)
         blocks.append(blocks[-1])
-    matrices, costs = zip(*(operator for level in levels for operator in level), strict=True)
+    operators = [operator for level in levels for operator in level]
+    lengths = [np.bincount(own.state, minlength=len(own.cost)) for own in operators]
     first_rows = np.cumsum([0, *(len(level) * n for level, n in zip(levels, sizes, strict=True))])
     first_child, node_row, node_action = _tree(np.column_stack(choices), first_rows, sizes)
     return Plan(
@@ -98,10 +127,10 @@ def _plan(model: Coupled, factor: float) -> Plan:
         first_child=first_child,
         node_row=node_row,
         node_action=node_action,
-        indptr=np.cumsum(np.concatenate([[0], *(np.diff(m.indptr) for m in matrices)])),
-        successor=np.concatenate([m.indices for m in matrices]).astype(np.int64),
-        probability=np.concatenate([m.data for m in matrices]),
-        cost=np.concatenate(costs),
+        indptr=np.cumsum(np.concatenate([[0], *lengths])),
+        successor=np.concatenate([own.successor for own in operators]),
+        probability=np.concatenate([own.probability for own in operators]),
+        cost=np.concatenate([own.cost for own in operators]),
     )
 
 
@@ -129,6 +158,7 @@ class AxisSweep:
         self.span = int(self.plan.block[self.plan.lane_level])
         self.tasks = model.n_states // self.span
         self.work = model.n_states * model.n_actions / 4
+        self.wave = self.tasks // model.shape[0]  # the tasks of one state of the first component
         self._work_spaces: dict[int, tuple[Vector, Ints, Vector]] = {}
         lane = _split(model)[1]
         lengths = [_longest_row(part) for part in model.components]
@@ -142,16 +172,31 @@ class AxisSweep:
             self._work_spaces[first_task] = axis_kernel.work_space(self.plan)
         return self._work_spaces[first_task]
 
-    def backup(self, h: Vector, *, out: Vector) -> Bracket:
+    def _back_up(self, first: int, last: int, h: Vector, out: Vector) -> tuple[float, float, float]:
         def run(start: int, stop: int) -> tuple[float, float, float]:
-            space = self._work_space(start)
-            return axis_kernel.backup(start, stop, self.plan, h, out, _NO_POLICY, *space)
+            arrays = h, out, _NO_POLICY, *self._work_space(start)
+            return axis_kernel.backup(first + start, first + stop, self.plan, *arrays)
 
-        lower, upper, size = zip(*in_parallel(run, self.tasks, self.work), strict=True)
-        low, high = min(lower), max(upper)
+        parts = in_parallel(run, last - first, self.work * (last - first) / self.tasks)
+        lower, upper, size = zip(*parts, strict=True)
+        return min(lower), max(upper), max(size)
+
+    def in_place(self, h: Vector, gain: float, *, out: Vector) -> Bracket:
+        """Replace h by Th − gain, wave by wave from the last; `out` gets each wave's Th − h."""
+        lower, upper = np.inf, -np.inf
+        for last in range(self.tasks, 0, -self.wave):
+            first = last - self.wave
+            low, high, _ = self._back_up(first, last, h, out)
+            lower, upper = min(lower, low), max(upper, high)
+            states = slice(first * self.span, last * self.span)
+            axis_kernel.advance(h[states], out[states], gain)
+        return Bracket(lower, upper)
+
+    def backup(self, h: Vector, *, out: Vector) -> Bracket:
+        low, high, size = self._back_up(0, self.tasks, h, out)
         # An action near the minimum costs at most this much, whatever the others cost.
-        cost = 2 * max(size) + max(abs(low), abs(high)) + 2 * self._credit
-        self._rounding = float(self._relative_error * (max(size) + cost))
+        cost = 2 * size + max(abs(low), abs(high)) + 2 * self._credit
+        self._rounding = float(self._relative_error * (size + cost))
         # `greedy` may take an action that is one rounding worse than the best.
         return Bracket(low - self._rounding, high + 2 * self._rounding, 2 * self._rounding)
 

@@ -45,10 +45,13 @@ class Plan(NamedTuple):
 
 
 @njit(**_OPTIONS)
-def _expect_lanes(plan: Plan, first_row: int, source: int, target: int, tiles: int) -> None:
+def _expect_lanes(
+    plan: Plan, first_row: int, source: int, target: int, tiles: int, turned_already: bool
+) -> None:
     """One sparse product for each run of lanes.
 
     Eight runs at a time are turned on their side into `tiles`, where an outcome is one vector.
+    They stay there for the next action on the same source.
     """
     lanes = plan.size[plan.lane_level]
     runs, step = plan.block[plan.lane_level] // lanes, 8 * lanes
@@ -63,10 +66,11 @@ def _expect_lanes(plan: Plan, first_row: int, source: int, target: int, tiles: i
                     k += uint64(1)
                 y[lane] = total
         return
-    turned, summed = tiles, tiles + _BYTES * lanes
+    summed = tiles
     for group in range(0, runs, WIDTH):
+        turned = tiles + (WIDTH + group) * step
         offset = min(group, runs - WIDTH) * step  # a last group overlaps the one before it
-        for tile in range(0, lanes, WIDTH):
+        for tile in range(0, 0 if turned_already else lanes, WIDTH):
             lane = min(tile, lanes - WIDTH)
             transpose(source + offset + 8 * lane, step, turned + _BYTES * lane, _BYTES)
         k = uint64(indptr[0])
@@ -168,7 +172,8 @@ def _aligned(address: Any) -> Any:
 def work_space(plan: Plan) -> tuple[Vector, Ints, Vector]:
     """What one thread passes to `walk` as `scratch`, `stack` and `paid`."""
     levels = len(plan.size) + 1
-    scratch = np.empty(plan.block.sum() + WIDTH * (levels + 2 * plan.size[plan.lane_level]))
+    tiles = plan.block[plan.lane_level] + 2 * WIDTH * plan.size[plan.lane_level]
+    scratch = np.empty(plan.block.sum() + WIDTH * levels + tiles)
     return scratch, np.empty((8, levels), dtype=np.int64), np.empty(levels)
 
 
@@ -204,7 +209,8 @@ def walk(
         v, cost, offset = node[k], paid[k], at[k]
         node[k] += 1
         if k == plan.lane_level:
-            _expect_lanes(plan, plan.node_row[v], source[k], buffer[k], buffer[levels])
+            again = v > plan.first_child[parent[k]]
+            _expect_lanes(plan, plan.node_row[v], source[k], buffer[k], buffer[levels], again)
             mean = buffer[k]
         else:
             row = plan.node_row[v] + state[k]
@@ -267,3 +273,9 @@ def backup(
         low, high, large = _subtract(here, there, span, stack[3, 0])
         lower, upper, size = min(lower, low), max(upper, high), max(size, large)
     return lower, upper, size
+
+
+@njit(**_OPTIONS)
+def advance(h: Vector, change: Vector, gain: float) -> None:
+    for s in range(len(h)):
+        h[s] += change[s] - gain

@@ -59,8 +59,8 @@ class CoupledBellman:
 
         self.model, self.criterion = model, criterion
         self.n_states, self.initial = model.n_states, model.initial
-        sweep = AxisSweep(model, criterion)
-        self.backup, self.greedy = sweep.backup, sweep.greedy
+        self.sweep = AxisSweep(model, criterion)
+        self.backup, self.greedy = self.sweep.backup, self.sweep.greedy
 
     def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
         return self.model.chain(policy), self.model.policy_cost(policy)

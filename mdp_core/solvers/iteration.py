@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
-from mdp_core.model.numbers import EPS, Vector
+from mdp_core.model.numbers import EPS, Vector, aligned_zeros
 from mdp_core.solvers.bellman import Bellman
 from mdp_core.solvers.bracket import Bracket, Estimate, Goal, Stop, at_start
 
@@ -43,7 +41,7 @@ def iterate(
 
     From sweep `first_look` on it stops as STALLED, if more than `patience` sweeps seem to be left.
     """
-    residual, widths = np.empty(len(h)), []
+    residual, widths = aligned_zeros(len(h)), []
     stop = None
     try:
         while stop is None:

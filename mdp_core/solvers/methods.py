@@ -8,9 +8,9 @@ from mdp_core.errors import InputError
 from mdp_core.model import MDP, Coupled, Initial, Model, fits_in_memory, require_memory
 from mdp_core.model.coupled import USE_INDICES
 from mdp_core.model.limits import count_text
-from mdp_core.model.numbers import Ints, Vector
+from mdp_core.model.numbers import Ints, Vector, aligned_zeros
 from mdp_core.solvers import anderson
-from mdp_core.solvers.bellman import Bellman, SparseBellman, bellman, can_flatten
+from mdp_core.solvers.bellman import Bellman, CoupledBellman, SparseBellman, bellman, can_flatten
 from mdp_core.solvers.bracket import Estimate, Goal, Stop
 from mdp_core.solvers.certificate import certify
 from mdp_core.solvers.graph import joint_reachable
@@ -52,7 +52,7 @@ def run(model: Model, method: str, goal: Goal, h: Vector | None, policy: Ints | 
     if isinstance(model, Coupled) and (method == "lp" or model.n_states <= _SMALL):
         model = model.flatten() if can_flatten(model) else model
     operator = bellman(model, goal.criterion)
-    h = np.zeros(model.n_states) if h is None else h
+    h = aligned_zeros(model.n_states) if h is None else h
     if method == "lp":
         return _by_lp(operator, goal, h)
     if method == "policy-iteration" or (method == "auto" and model.n_states <= _SMALL):
@@ -104,7 +104,7 @@ def _by_sweeps(model: Model, operator: Bellman, method: str, goal: Goal, h: Vect
     return iterate(
         operator,
         h,
-        _step(len(h), method),
+        _step(operator, method, goal.tol),
         goal,
         method=name,
         first_look=first_look,
@@ -112,11 +112,17 @@ def _by_sweeps(model: Model, operator: Bellman, method: str, goal: Goal, h: Vect
     )
 
 
-def _step(n_states: int, method: str) -> Step:
+def _step(operator: Bellman, method: str, tol: float) -> Step:
+    from mdp_core.solvers.gauss_seidel import GaussSeidel, suits
+
+    n_states = operator.n_states
     for depth in range(anderson.DEPTH if method == "auto" else 0, 0, -1):
         needed = anderson.history_bytes(n_states, depth)
         if needed <= _HISTORY_BYTES and fits_in_memory(1.2 * (needed + 24 * n_states)):
-            return anderson.Anderson(n_states, depth)
+            mixer = anderson.Anderson(n_states, depth)
+            if isinstance(operator, CoupledBellman) and suits(operator.model, operator.sweep):
+                return GaussSeidel(operator.sweep, mixer, tol)
+            return mixer
     return damped_step
 
 

@@ -1,5 +1,7 @@
 """The command line. Each module of `commands` with a `command` function is one command."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -55,6 +57,10 @@ def _show_warning(message: Warning | str, *where: object, **more: object) -> Non
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit 0 when done, 1 when not converged or surprised, 2 on bad input."""
+    if arguments is None:  # this process is ours
+        # Imports make many objects and no garbage; collecting it, at exit too, slows start-up.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a terminal that lacks a symbol still gets its answer
             stream.reconfigure(errors="backslashreplace")
