@@ -20,10 +20,11 @@ from mdp_core.atomic import atomic_write
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results.json"
+_GRACE_SECONDS = 20
 _THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
-def measure(workload: str, number: int, case: Case, name: str) -> dict[str, Any]:
+def measure(workload: str, number: int, case: Case, name: str, seconds: float) -> dict[str, Any]:
     threads = dict.fromkeys(_THREAD_VARIABLES, str(case.threads.get(name, os.cpu_count())))
     with tempfile.TemporaryDirectory() as folder:
         result = Path(folder, "result.json")
@@ -35,10 +36,10 @@ def measure(workload: str, number: int, case: Case, name: str) -> dict[str, Any]
                 env=os.environ | threads | {"TMPDIR": folder},
                 capture_output=True,
                 text=True,
-                timeout=case.seconds,
+                timeout=seconds,
             )
         except subprocess.TimeoutExpired:
-            return {"failed": f"over {case.seconds:g} s"}
+            return {"failed": f"over {seconds:.0f} s"}
         if result.exists():
             return json.loads(result.read_text())
     if any(word in done.stderr for word in ("MemoryError", "bad_alloc", "Unable to allocate")):
@@ -48,9 +49,12 @@ def measure(workload: str, number: int, case: Case, name: str) -> dict[str, Any]
 
 
 def run_case(workload: str, number: int, case: Case) -> dict[str, Any]:
-    entries = {name: measure(workload, number, case, name) for name in case.entries}
-    truth = np.ravel(entries[OURS].get("answer", np.nan) if case.answer is None else case.answer)
-    for entry in entries.values():
+    entries: dict[str, Any] = {}
+    seconds = case.seconds
+    for name in case.entries:
+        entry = entries[name] = measure(workload, number, case, name, seconds)
+        if name == OURS:
+            truth = np.ravel(entry.get("answer", np.nan) if case.answer is None else case.answer)
         if "answer" in entry:
             answer = np.array(entry.pop("answer"))
             entry["error"] = 1.0
@@ -59,6 +63,8 @@ def run_case(workload: str, number: int, case: Case) -> dict[str, Any]:
                 scale = np.abs(truth[np.isfinite(truth)]).max(initial=0) or 1
                 entry["error"] = float(np.nan_to_num(wrong.max() / scale, nan=1, posinf=1))
             entry["right"] = entry["error"] <= case.tol
+            if entry["right"] and name != OURS:  # a later rival needs only the time to beat this
+                seconds = min(seconds, entry["total"] + _GRACE_SECONDS)
     return {"entries": entries, "goals": [judged(goal, entries) for goal in case.goals]}
 
 

@@ -30,7 +30,7 @@ class Goal(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """One problem, and the entries that solve it: `OURS` and its rivals.
+    """One problem, and the entries that solve it: `OURS` first, then its rivals.
 
     `describe(warm_up)` makes the input, untimed; a small one when warming up. An entry takes that
     and a `Clock`, and returns a number, a list of numbers, or an untimed function that reads them

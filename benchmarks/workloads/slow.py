@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.case import Case, Goal
-from benchmarks.peers import Problem, entries, mdpsolver
+from benchmarks.case import OURS, Case, Goal
+from benchmarks.peers import Problem, mdpsolver, ours, pymdptoolbox, storm
 
 
 def describe(warm_up: bool) -> Problem:
@@ -18,7 +18,13 @@ def describe(warm_up: bool) -> Problem:
     return Problem(matrix, (x / 1000 + 100 * (mu - 0.4) ** 2).reshape(n, 6))
 
 
-_ENTRIES = entries(discounted=False) | {"mdpsolver, pi": partial(mdpsolver, algorithm="pi")}
+_ENTRIES = {
+    OURS: ours,
+    "Storm": storm,
+    "mdpsolver, mpi": mdpsolver,
+    "mdpsolver, pi": partial(mdpsolver, algorithm="pi"),
+    "pymdptoolbox": pymdptoolbox,
+}
 CASES = [
     Case("slow", describe, _ENTRIES, [Goal("total", "ratio", 500)], answer=0.91427234, seconds=150)
 ]

@@ -5,8 +5,6 @@ for the model. Everything here is a lower bound; an upper bound on a policy is a
 chain with the costs negated.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -16,8 +14,6 @@ from mdp_core.solvers.bracket import AVERAGE, Bracket, Criterion, at_start
 from mdp_core.solvers.graph import end_components, reachable, state_graph
 from mdp_core.solvers.howard import last_round
 from mdp_core.solvers.rows import Choices, residuals
-
-Bound = Callable[[Choices, Criterion, Initial, Vector, Ints], float]
 
 
 def certify(
