@@ -32,7 +32,7 @@ def read_prism(
         text = stream.read().replace("\xa0", " ")
     if importlib.util.find_spec("stormpy") is None:
         raise InputError(
-            f"Reading {path} needs the prism extra: pip install 'structmdp[prism]'. "
+            f"Reading {path} needs the prism extra: pip install '.[prism]' in a clone. "
             "A DRN file exported by Storm needs none."
         )
     with TemporaryDirectory() as folder:

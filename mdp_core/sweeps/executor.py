@@ -142,7 +142,7 @@ class Executor:
                 from distributed import Client
             except ImportError:
                 raise InputError(
-                    "A Dask scheduler needs the cluster extra: pip install 'structmdp[cluster]'."
+                    "A Dask scheduler needs the cluster extra: pip install '.[cluster]' in a clone."
                 ) from None
             try:
                 self._client = Client(self.scheduler, timeout=10, set_as_default=False)
