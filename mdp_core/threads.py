@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numba
-import numpy as np
 
 _WORK_PER_THREAD = 200_000  # multiply-adds that repay the waking of a thread
 
@@ -44,10 +43,3 @@ def in_parallel(task: Callable[[int, int], Any], items: int, work: float) -> lis
     except BaseException:
         wait(others)  # on Ctrl-C too: they write into the caller's arrays
         raise
-
-
-def copied(array: np.ndarray, dtype: Any) -> np.ndarray:
-    """A copy of a long vector. Threads share the cost of its fresh pages."""
-    copy = np.empty(len(array), dtype=dtype)
-    in_parallel(lambda a, b: np.copyto(copy[a:b], array[a:b]), len(array), len(array) / 4)
-    return copy

@@ -118,6 +118,7 @@ CASES = [
         devices,
         {OURS: partial(ours, name="packet-sizes")}
         | {name: _on(flat_devices, peer) for name, peer in _ON_ARRAYS.items()},
+        _RATIOS,
         tol=2e-6,
         seconds=60,
     ),

@@ -14,8 +14,8 @@ from mdp_core.errors import ModelError, TooLargeError
 from mdp_core.model.limits import limits
 from mdp_core.model.mdp import MDP, Initial, Rational, normalised
 from mdp_core.model.numbers import EPS, Ints, Vector, as_fraction, index_type
+from mdp_core.model.scan import Scan, scan
 from mdp_core.model.states import StateSpace
-from mdp_core.threads import copied
 
 SUM_TOLERANCE = 1e-9
 LARGEST_COST = 1e150  # so that values and their squares stay finite
@@ -87,13 +87,13 @@ def assemble(
     def place(entry: int) -> str:
         return f" ({where(int(np.arange(lines)[order][entry]))})" if where else ""
 
-    totals = _check_probabilities(rows, place)
+    scanned = _check_probabilities(rows, place)
     for name, values in table.costs.items():
         cost = np.asarray(values, dtype=np.float64)[order]
         if (entry := _first_unusable(cost)) is not None:
             raise _bad_cost(rows.name(_row_of(matrix, entry)) + place(entry), name, cost[entry])
-        costs[name] = _expected(cost, probability, indptr, totals)
-    model = _finish(rows, totals, initial, rewards, place)
+        costs[name] = _expected(cost, probability, indptr, scanned.totals)
+    model = _finish(rows, scanned, initial, rewards, place)
     small = lines <= _MOST_TYPED
     model.typed = _TypedTable(table, typed, initial, model.sign) if small else _too_many_to_type
     return model
@@ -101,11 +101,11 @@ def assemble(
 
 def assemble_rows(rows: Rows, *, initial: Start = 0, rewards: bool = False) -> MDP:
     """Validate rows and make their MDP, which shares no array with them."""
-    totals = _check_probabilities(rows, lambda entry: "")
+    scanned = _check_probabilities(rows, lambda entry: "")
     for name, cost in rows.costs.items():
         if (row := _first_unusable(cost)) is not None:
             raise _bad_cost(rows.name(row), name, cost[row])
-    return _finish(rows, totals, initial, rewards, lambda entry: "")
+    return _finish(rows, scanned, initial, rewards, lambda entry: "")
 
 
 def _row_of(matrix: sp.csr_array, entry: int) -> int:
@@ -128,12 +128,13 @@ def _bad_cost(pair: str, part: str, value: float) -> ModelError:
     )
 
 
-def _check_probabilities(rows: Rows, place: Callable[[int], str]) -> Vector:
-    """Refuse what is not a distribution; return each row's sum."""
+def _check_probabilities(rows: Rows, place: Callable[[int], str]) -> Scan:
+    """Refuse what is not a distribution."""
     p, states = rows.transitions, rows.states
     limits.require("states", states.size, "The model")
     limits.require("transitions", p.nnz, "The model")
-    if p.nnz and not (p.data.min() >= 0 and p.data.max() <= 1 + SUM_TOLERANCE):
+    scanned = scan(p, 1 + SUM_TOLERANCE)
+    if not scanned.in_range:
         broken = ~(p.data >= 0)
         entry = int(np.argmax(broken if broken.any() else p.data > 1 + SUM_TOLERANCE))
         value = p.data[entry]
@@ -143,10 +144,10 @@ def _check_probabilities(rows: Rows, place: Callable[[int], str]) -> Vector:
             f"{states.describe(p.indices[entry])} is {value:.12g}, which is {fault}. "
             "Probabilities lie between 0 and 1, and sum to 1."
         )
-    totals = p @ np.ones(p.shape[1])
+    totals = scanned.totals
     if max(totals.max() - 1, 1 - totals.min()) > SUM_TOLERANCE:
         raise _bad_sum(rows, int(np.argmax(np.abs(totals - 1) > SUM_TOLERANCE)), totals, place)
-    return totals
+    return scanned
 
 
 def _bad_sum(rows: Rows, row: int, totals: Vector, place: Callable[[int], str]) -> ModelError:
@@ -178,26 +179,28 @@ def _expected(cost: Vector, probability: Vector, indptr: Ints, totals: Vector) -
 
 
 def _finish(
-    rows: Rows, totals: Vector, initial: Start, rewards: bool, place: Callable[[int], str]
+    rows: Rows, scanned: Scan, initial: Start, rewards: bool, place: Callable[[int], str]
 ) -> MDP:
-    p, n = rows.transitions, rows.states.size
+    n = rows.states.size
     first_row: Ints = np.searchsorted(rows.state, np.arange(n + 1, dtype=rows.state.dtype))
     counts = np.diff(first_row)
     if not counts.all():
         raise _dead_end(rows, int(np.argmin(counts)), place)
-    index = index_type(max(n, p.nnz))
-    data = copied(p.data, np.float64)
+    matrix, totals = scanned.copy, scanned.totals
+    # A sum is itself rounded, so only a larger miss is worth a division.
     if max(totals.max() - 1, 1 - totals.min()) > 2 * EPS:
-        data /= np.repeat(np.where(np.abs(totals - 1) > 2 * EPS, totals, 1), np.diff(p.indptr))
-    matrix = sp.csr_array((data, copied(p.indices, index), p.indptr.astype(index)), shape=p.shape)
-    if not data.min() > 0:
+        scales = np.where(np.abs(totals - 1) > 2 * EPS, totals, 1)
+        matrix.data /= np.repeat(scales, np.diff(matrix.indptr))
+    if scanned.tidy:
+        matrix.has_canonical_format = True
+    else:
         matrix.eliminate_zeros()
-    matrix.sum_duplicates()
+        matrix.sum_duplicates()
     sign = -1 if rewards else 1
     parts = {name: np.array(cost, dtype=np.float64) for name, cost in rows.costs.items()}
-    cost = reduce(np.add, parts.values()) if parts else np.zeros(p.shape[0])
+    cost = reduce(np.add, parts.values()) if parts else np.zeros(len(totals))
     cost = -cost if rewards else cost
-    first_row = first_row.astype(index)
+    first_row = first_row.astype(matrix.indptr.dtype)
     row_action = rows.action.astype(np.int32)
     start = _initial(initial, rows.states)
     return MDP(rows.states, rows.actions, first_row, row_action, matrix, cost, parts, start, sign)

@@ -71,15 +71,15 @@ def nearing(rows: Choices, kept: Mask, targets: Ints) -> tuple[Vector, Ints]:
     return steps, rows.argmin(missing)
 
 
-def joint_reachable(model: Coupled, most: int) -> Ints | None:
-    """The joint states that some policy reaches, or None as soon as they outnumber `most`."""
+def joint_reachable(model: Coupled, most: int, policy: Ints | None = None) -> Ints | None:
+    """The joint states that `policy`, or else any, reaches; None once they outnumber `most`."""
     found = np.zeros(model.n_states, dtype=bool)
-    waiting, count, width = model.initial.states, 0, model.n_actions
+    waiting, count, width = model.initial.states, 0, model.n_actions if policy is None else 1
     found[waiting] = True
     while len(waiting):
         block, waiting = np.split(waiting, [max(2**18 // width, 1)])
-        pairs = np.repeat(block, width), np.tile(np.arange(width), len(block))
-        targets = model.pair_transitions(*pairs).indices
+        actions = np.tile(np.arange(width), len(block)) if policy is None else policy[block]
+        targets = model.pair_transitions(np.repeat(block, width), actions).indices
         fresh = np.unique(targets[~found[targets]])
         found[fresh] = True
         waiting, count = np.concatenate((waiting, fresh)), count + len(block)

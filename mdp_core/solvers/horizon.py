@@ -95,6 +95,9 @@ class HorizonSolution(Solution):
     def chain(self) -> NoReturn:
         raise InputError("A finite horizon has no long run. Solve without one for averages.")
 
+    def _reached(self) -> NoReturn:
+        return self.chain
+
     def at(self, stage: int) -> "HorizonSolution":
         """The solution from `stage` on; stages count from 0."""
         if not (isinstance(stage, Integral) and 0 <= stage < self.horizon):

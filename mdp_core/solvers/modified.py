@@ -30,6 +30,18 @@ class _Chain(NamedTuple):
     probability: Singles
 
 
+@njit(cache=True)
+def _make_room(first_row: Ints, indptr: Ints, start: Ints) -> int:
+    """Give each state room for its longest row; return the room of all."""
+    size = 0
+    for s in range(len(start)):
+        start[s], longest = size, 0
+        for row in range(uint64(first_row[s]), uint64(first_row[s + 1])):
+            longest = max(longest, indptr[row + uint64(1)] - indptr[row])
+        size += longest
+    return size
+
+
 @njit(cache=True, nogil=True)
 def _follow(
     first: int, stop: int, chosen: Ints, indptr: Ints, successor: Ints, probability: Vector,
@@ -72,9 +84,8 @@ class PolicySweeps:
     def __init__(self, model: SparseBellman, tol: float):
         self.model, self.tol, self.damping = model, tol, 1.0
         p, n = model.rows.transitions, model.n_states
-        room = np.maximum.reduceat(np.diff(p.indptr), model.rows.first_row[:-1])
-        start = (np.cumsum(room) - room).astype(p.indptr.dtype)
-        self.size = int(room.sum())
+        start = np.empty(n, dtype=p.indptr.dtype)
+        self.size = _make_room(*model.rows.flat()[:2], start)
         entries = np.empty(self.size, p.indices.dtype), np.empty(self.size, np.float32)
         self.chain = _Chain(np.full(n, -1), start, start.copy(), *entries)
         self.vectors = np.empty((3, n), dtype=np.float32)

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from mdp_core.errors import AccuracyWarning, InputError
 from mdp_core.model import Coupled, Model, require_memory
 from mdp_core.model.mdp import policy_entries
-from mdp_core.model.numbers import EPS, Mask, Vector
+from mdp_core.model.numbers import EPS, Ints, Mask, Vector
 from mdp_core.solvers.bracket import Criterion, Estimate, Goal, Stop
+from mdp_core.solvers.graph import joint_reachable
 from mdp_core.solvers.poisson import Chain
 from mdp_core.solvers.policy import PolicyTable
 from mdp_core.truncation import Truncation, mass_at_cap
@@ -114,26 +115,32 @@ class Evaluation:
         # Factorisations and work space cannot travel to a worker, and are made again on demand.
         return {key: item for key, item in vars(self).items() if key not in ("chain", "_sweep")}
 
-    def _checked(self, result: Vector, what: str) -> Vector:
-        if not self.chain.accurate:
-            warnings.warn(
-                f"The {what} may be inaccurate: the policy's chain mixes too slowly for floating "
-                "point. Lower the caps, or use exact arithmetic.",
-                AccuracyWarning,
-                stacklevel=4,
-            )
-        return result
+    def _reached(self) -> tuple[Chain, Ints]:
+        """A chain that holds all that the start reaches, and its states: often a small part."""
+        model, table = self.model, self.policy.table
+        if isinstance(model, Coupled) and table.ndim == 1 and "chain" not in vars(self):
+            kept = joint_reachable(model, model.n_states // 2, table)
+            if kept is not None:
+                return Chain(model.pair_transitions(kept, table[kept])[:, kept]), kept
+        return self.chain, np.arange(model.n_states)
 
     @cached_property
     def stationary(self) -> Vector:
         """The long-run share of time in each state, from the initial state."""
-        return self._checked(self.chain.stationary(self.model.initial), "stationary distribution")
+        (chain, states), start = self._reached(), self.model.initial
+        mass = np.zeros(self.model.n_states)
+        mass[states] = chain.stationary(
+            start._replace(states=np.searchsorted(states, start.states))
+        )
+        _warn_unless_accurate(chain, "stationary distribution")
+        return mass
 
     @cached_property
     def bias(self) -> Vector:
         """The policy's total excess over the gain, from each state."""
         bias = self.chain.solve(self.model.policy_cost(self.policy.table))[1]
-        return self._checked(self.model.sign * bias, "bias")
+        _warn_unless_accurate(self.chain, "bias")
+        return self.model.sign * bias
 
     @cached_property
     def truncation(self) -> Truncation:
@@ -239,6 +246,16 @@ class Evaluation:
         return (
             f"<{type(self).__name__}: {name} {self.objective:.10g} in [{self.lower:.12g}, "
             f"{self.upper:.12g}]{'' if self.converged else ', not converged'}>"
+        )
+
+
+def _warn_unless_accurate(chain: Chain, what: str) -> None:
+    if not chain.accurate:
+        warnings.warn(
+            f"The {what} may be inaccurate: the policy's chain mixes too slowly for floating "
+            "point. Lower the caps, or use exact arithmetic.",
+            AccuracyWarning,
+            stacklevel=4,
         )
 
 

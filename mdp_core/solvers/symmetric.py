@@ -123,6 +123,9 @@ class SymmetricSolution(Solution):
             ".lumped answers for anything that treats identical components alike."
         )
 
+    def _reached(self) -> Any:
+        return self.chain
+
     def average(self, quantity: Any) -> float:
         is_part = isinstance(quantity, str) and quantity in self.model.parts
         return self.lumped.average(quantity) if is_part else super().average(quantity)
