@@ -95,7 +95,7 @@ class HorizonSolution(Solution):
     def chain(self) -> NoReturn:
         raise InputError("A finite horizon has no long run. Solve without one for averages.")
 
-    def _reached(self) -> NoReturn:
+    def _reached(self) -> Any:
         return self.chain
 
     def at(self, stage: int) -> "HorizonSolution":
