@@ -154,7 +154,7 @@ def test_drn_needs_no_extra_but_prism_names_it(tmp_path, monkeypatch):
     assert model.initial.states.tolist() == [1]
     assert model.transitions.toarray().tolist() == [[0.25, 0.75], [1, 0]]
     assert model.cost.tolist() == [3, 1]
-    with pytest.raises(sm.InputError, match=r"structmdp\[prism\]"):
+    with pytest.raises(sm.InputError, match=r"prism extra: pip install .*\[prism\]"):
         sm.read_model(QUEUE)
 
 
