@@ -1,16 +1,15 @@
 """Sections IV and V and the appendices: one decoupled source, with p, ᾱ (`a`) and subsidy m."""
 
 from functools import partial
-from typing import Any
 
 from mdp_core.solvers import solve
+from mdp_models.citing import claims_of
 from mdp_models.correlated_sources import arm_checks as checks
 from mdp_models.correlated_sources import printed
 from mdp_models.correlated_sources.model import arm
 from mdp_models.correlated_sources.scheduling import gpwi, gwi
 from mdp_verify import (
     Between,
-    Claim,
     Lists,
     OneOf,
     at_most,
@@ -26,11 +25,7 @@ ARM = {"p": P, "a": RESIDUAL, "m": SUBSIDY}
 CHANNELS = {"success": Lists(P, 2, ascending=True), "charges": Lists(SUBSIDY, 2), "a": RESIDUAL}
 
 
-def claim(label: str, statement: str, check: Any, domain: dict[str, Any], **more: Any) -> Claim:
-    more.setdefault("instances", 12)
-    source = f"Tong et al., {label}"
-    return Claim(statement, source=source, check=check, domain=domain, **more)
-
+claim = claims_of("Tong et al.", instances=12)
 
 TRUE_THRESHOLD = claim(
     "Proposition 1, (14) corrected",
