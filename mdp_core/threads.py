@@ -10,21 +10,14 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-import numba
+from mdp_core.jit import most_threads, thread_count
 
 _WORK_PER_THREAD = 200_000  # multiply-adds that repay the waking of a thread
 
 
-def thread_count() -> int:
-    """As numba is told: by NUMBA_NUM_THREADS or `numba.set_num_threads`."""
-    if getattr(numba.np.ufunc.parallel, "_is_initialized", True):
-        return int(numba.get_num_threads())
-    return int(numba.config.NUMBA_NUM_THREADS)  # asking would start numba's own threads
-
-
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="structmdp")
+    return ThreadPoolExecutor(most_threads(), thread_name_prefix="structmdp")
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,7 +1,6 @@
 import json
 import os
 from dataclasses import dataclass
-from pathlib import Path
 
 import pytest
 
@@ -9,9 +8,6 @@ from structmdp.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests themselves fill the cores
-if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-    # Two processes that compile one kernel for different types can corrupt numba's cache index.
-    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / worker)
 
 
 @dataclass

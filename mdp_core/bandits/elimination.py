@@ -14,10 +14,9 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
 
 from mdp_core.bandits.pattern import Pattern
+from mdp_core.jit import NO_ALLOCATION, njit, register_jitable
 
 FINISHED, PAUSED, STUCK = 0, 1, 2
 UNDECIDED = 1 << 30
@@ -25,8 +24,8 @@ Four = tuple[Any, Any, Any, Any]
 # A switch back must beat the noise by this factor, or rounding could make two policies cycle.
 HYSTERESIS = 64
 # Nothing here allocates, and counting references to a tuple's arrays would take most of the time.
-jitable = register_jitable(error_model="numpy", _nrt=False)
-inlined = register_jitable(error_model="numpy", _nrt=False, forceinline=True)
+jitable = register_jitable(error_model="numpy", **NO_ALLOCATION)
+inlined = register_jitable(error_model="numpy", forceinline=True, **NO_ALLOCATION)
 
 
 class Rows(NamedTuple):
@@ -374,7 +373,7 @@ def _improve(
     return logged
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@njit(error_model="numpy", **NO_ALLOCATION)
 def advance(
     rows: Rows,
     pattern: Pattern,

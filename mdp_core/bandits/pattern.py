@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
+
+from mdp_core.jit import njit
 
 
 class Pattern(NamedTuple):
@@ -22,7 +23,7 @@ class Pattern(NamedTuple):
     position: np.ndarray  # the inverse of `order`
 
 
-@njit(cache=True)
+@njit
 def _fill(
     order: np.ndarray,
     first: np.ndarray,

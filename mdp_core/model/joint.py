@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
+from mdp_core.jit import njit
 from mdp_core.model.limits import require_memory
 from mdp_core.model.mdp import MDP
 from mdp_core.model.numbers import Ints, Vector, index_type
@@ -42,7 +42,7 @@ def stack(components: Sequence[MDP]) -> Stack:
     return Stack(shape, first_state, row, np.cumsum(lengths), successor, probability)
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _find_rows(parts: Stack, state: int, choice: Ints, rows: Ints) -> int:
     """Fill in each component's row; return the number of joint outcomes, 0 if not allowed."""
     count = 1
@@ -56,7 +56,7 @@ def _find_rows(parts: Stack, state: int, choice: Ints, rows: Ints) -> int:
     return count
 
 
-@njit(cache=True)
+@njit
 def _measure(
     parts: Stack, table: Ints, states: Ints, actions: Ints, cost: Vector, counts: Ints, out: Vector
 ) -> None:
@@ -71,7 +71,7 @@ def _measure(
         out[pair] = total
 
 
-@njit(cache=True)
+@njit
 def _fill(
     parts: Stack, table: Ints, states: Ints, actions: Ints, target: Ints, chance: Vector
 ) -> None:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
+from mdp_core.jit import njit
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.joint import Stack, stack
 from mdp_core.model.mdp import MDP, Initial
@@ -30,7 +30,7 @@ class Ranking(NamedTuple):
     weight: Ints
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _sort(twin: Ints, places: Ints, riders: Ints) -> None:
     """Sort each group's states, and equal states by their `riders`, which move with them."""
     for k in range(len(places)):
@@ -41,7 +41,7 @@ def _sort(twin: Ints, places: Ints, riders: Ints) -> None:
             j = twin[j]
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _number(ranking: Ranking, places: Ints) -> int:
     """Sort `places`, and return their number."""
     twin = ranking.twin
@@ -57,7 +57,7 @@ def _number(ranking: Ranking, places: Ints) -> int:
     return number
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _outcomes(parts: Stack, twin: Ints, places: Ints, choice: Ints, rows: Ints) -> float:
     """Fill in each component's row, and count the outcomes; 0 if repeated or forbidden."""
     count = 1.0
@@ -71,7 +71,7 @@ def _outcomes(parts: Stack, twin: Ints, places: Ints, choice: Ints, rows: Ints) 
     return count
 
 
-@njit(cache=True, nogil=True)
+@njit(nogil=True)
 def _count(parts: Stack, twin: Ints, table: Ints, states: Ints, sizes: Vector) -> None:
     rows = np.empty(len(twin), dtype=np.int64)
     for s in range(len(states)):
@@ -81,7 +81,7 @@ def _count(parts: Stack, twin: Ints, table: Ints, states: Ints, sizes: Vector) -
             sizes[s, 1] += count
 
 
-@njit(cache=True, nogil=True)
+@njit(nogil=True)
 def _fill(
     start: int, stop: int, parts: Stack, ranking: Ranking, table: Ints, states: Ints, firsts: Ints,
     costs: Vector, row_action: Ints, indptr: Ints, target: Ints, chance: Vector, paid: Vector,
@@ -114,13 +114,13 @@ def _fill(
             row += 1
 
 
-@njit(cache=True)
+@njit
 def _numbers(ranking: Ranking, states: Ints, out: Ints) -> None:
     for s in range(len(states)):
         out[s] = _number(ranking, states[s].copy())
 
 
-@njit(cache=True)
+@njit
 def _permuted_actions(
     twin: Ints, table: Ints, states: Ints, actions: Ints, to_sorted: bool
 ) -> Ints:

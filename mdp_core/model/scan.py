@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit, uint64
+from numba import uint64
 
+from mdp_core.jit import njit
 from mdp_core.model.numbers import Ints, Vector, index_type
 from mdp_core.threads import in_parallel
 
@@ -17,7 +18,7 @@ class Scan(NamedTuple):
     tidy: bool  # no entry is 0, and each row's columns rise
 
 
-@njit(cache=True, nogil=True)
+@njit(nogil=True)
 def _scan(
     start: int, stop: int, indptr: Ints, indices: Ints, data: Vector, largest: float,
     own_indices: Ints, own_data: Vector, totals: Vector,

@@ -1,6 +1,6 @@
 """Compiled scheduling and stepping of many arms. All in one file, for numba's cache.
 
-`_nrt=False` stops numba counting references to the arrays, which would cost more than a slot.
+`NO_ALLOCATION` stops numba counting references to the arrays, which would cost more than a slot.
 """
 
 from __future__ import annotations
@@ -8,7 +8,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+
+from mdp_core.jit import ALLOCATION, NO_ALLOCATION, njit
 
 # A candidate's key is its rank, then random bits for ties, then its place among equals.
 PLACE_BITS, TIE_BITS = 26, 12
@@ -53,7 +54,7 @@ class Scratch(NamedTuple):
     actions: np.ndarray
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _bits(seed: np.ndarray) -> int:
     """53 random bits, by Steele, Lea and Flood's SplitMix64."""
     seed[0] += np.uint64(0x9E3779B97F4A7C15)
@@ -63,7 +64,7 @@ def _bits(seed: np.ndarray) -> int:
     return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11))  # type: ignore[return-value]
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _sift(keys: np.ndarray, i: int, size: int) -> None:
     key, child = keys[i], 2 * i + 1
     while child < size:
@@ -75,7 +76,7 @@ def _sift(keys: np.ndarray, i: int, size: int) -> None:
     keys[i] = key
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _select(keys: np.ndarray, size: int, count: int) -> None:
     """Bring the `count` largest of distinct keys to the front: quickselect, without branches."""
     low, high = 0, size
@@ -91,7 +92,7 @@ def _select(keys: np.ndarray, size: int, count: int) -> None:
         low, high = (split, high) if split <= count else (low, split)
 
 
-@njit(cache=True, _nrt=False)
+@njit(**NO_ALLOCATION)
 def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
     """Take (arm, action) pairs by falling rank while the arm and the budgets are free."""
     offset, rest, action, budget, uses, capacity, rank = rule[:7]
@@ -142,7 +143,7 @@ def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> 
         _sift(keys, 0, size)
 
 
-@njit(cache=True, _nrt=True)
+@njit(**ALLOCATION)
 def match(weight: np.ndarray, capacity: np.ndarray, held: np.ndarray, prices: np.ndarray) -> None:
     """Give each arm (row) at most one resource (column), for the greatest total weight.
 
@@ -201,7 +202,7 @@ def match(weight: np.ndarray, capacity: np.ndarray, held: np.ndarray, prices: np
         held[entrant[first]] = first
 
 
-@njit(cache=True, _nrt=False)
+@njit(**NO_ALLOCATION)
 def _assign(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
     offset, rest, action, budget = rule[:4]
     table, weight, held = rule.weight, scratch.weight, scratch.held
@@ -220,7 +221,7 @@ def _assign(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -
                 out[k] = action[k, c]
 
 
-@njit(cache=True, _nrt=False)
+@njit(**NO_ALLOCATION)
 def schedule(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
     """Write each arm's action for one slot."""
     if rule.weight.size:
@@ -236,7 +237,7 @@ def schedule(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) 
     _walk(rule, scratch, states, out)
 
 
-@njit(cache=True)
+@njit
 def tabulate(
     rule: Rule, scratch: Scratch, shape: np.ndarray, digits: np.ndarray, out: np.ndarray
 ) -> None:
@@ -253,7 +254,7 @@ def tabulate(
                 break
 
 
-@njit(cache=True, _nrt=False)
+@njit(**NO_ALLOCATION)
 def move(
     offset: np.ndarray,
     row: np.ndarray,
@@ -281,7 +282,7 @@ def move(
     return total
 
 
-@njit(cache=True, _nrt=False)
+@njit(**NO_ALLOCATION)
 def run(
     arms: Arms,
     rule: Rule,

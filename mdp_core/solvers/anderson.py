@@ -5,9 +5,9 @@ backup in double precision.
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from mdp_core.jit import njit
 from mdp_core.model.numbers import Vector
 from mdp_core.solvers.bracket import Bracket
 from mdp_core.threads import in_parallel
@@ -23,7 +23,7 @@ def history_bytes(n_states: int, depth: int) -> int:
     return 8 * n_states * (depth + 1) if depth else 0
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(nogil=True, fastmath=True)
 def _remember(
     start: int, stop: int, residual: Vector, centre: float, scale: float, residuals: History,
     new: int, count: int, sums: Vector,
@@ -43,7 +43,7 @@ def _remember(
             sums[chunk, row] = total
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(nogil=True, fastmath=True)
 def _move(
     start: int, stop: int, residuals: History, moves: History, along_residual: History,
     along_move: History, shift: float, unit: float, new: int, h: Vector, undo: Vector,

@@ -7,8 +7,9 @@ level above, and costs nothing.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from mdp_core.jit import NO_ALLOCATION, njit
 from mdp_core.model.numbers import Ints, Vector
 from mdp_core.solvers.simd import (
     WIDTH,
@@ -22,7 +23,7 @@ from mdp_core.solvers.simd import (
 )
 
 # Fused multiply-adds round less than the bracket allows for; nothing else is relaxed.
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": {"contract"}, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, **NO_ALLOCATION}
 
 _BYTES = 8 * WIDTH  # of a vector
 

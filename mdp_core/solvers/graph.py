@@ -2,8 +2,8 @@
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
+from mdp_core.jit import njit
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.mdp import MDP
 from mdp_core.model.numbers import Ints, Mask, Vector
@@ -88,7 +88,7 @@ def joint_reachable(model: Coupled, most: int, policy: Ints | None = None) -> In
     return np.flatnonzero(found)
 
 
-@njit(cache=True)
+@njit
 def _peel(indptr: Ints, into: Ints, row_state: Ints, moves: Mask, kept: Mask) -> None:
     """Drop the rows into a state that no kept row leaves, and so on backwards."""
     ways_out = np.zeros(len(indptr) - 1, dtype=np.int64)

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 from numpy.typing import NDArray
 
+from mdp_core.jit import njit
 from mdp_core.model.numbers import Ints, Vector
 from mdp_core.solvers.bellman import SparseBellman
 from mdp_core.solvers.bracket import Bracket, Estimate, Goal
@@ -30,7 +31,7 @@ class _Chain(NamedTuple):
     probability: Singles
 
 
-@njit(cache=True)
+@njit
 def _make_room(first_row: Ints, indptr: Ints, start: Ints) -> int:
     """Give each state room for its longest row; return the room of all."""
     size = 0
@@ -42,7 +43,7 @@ def _make_room(first_row: Ints, indptr: Ints, start: Ints) -> int:
     return size
 
 
-@njit(cache=True, nogil=True)
+@njit(nogil=True)
 def _follow(
     first: int, stop: int, chosen: Ints, indptr: Ints, successor: Ints, probability: Vector,
     chain: _Chain,
@@ -60,7 +61,7 @@ def _follow(
     return changed
 
 
-@njit(cache=True, nogil=True)
+@njit(nogil=True)
 def _advance(
     first: int, stop: int, chain: _Chain, factor: float, damping: float, centre: float,
     residual: Singles, after: Singles, moved: Singles,

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit, uint64
+from numba import uint64
 
+from mdp_core.jit import njit
 from mdp_core.model.mdp import MDP
 from mdp_core.model.numbers import EPS, Ints, Vector
 from mdp_core.solvers.bracket import Bracket, Criterion
@@ -59,7 +60,7 @@ class Choices(NamedTuple):
         return self.first_row.astype(p.indptr.dtype, copy=False), p.indptr, p.indices, p.data
 
 
-@njit(cache=True)
+@njit
 def _argmin(first_row: Ints, per_row: Vector, out: Ints) -> None:
     for s in range(len(out)):
         least, best = np.inf, uint64(first_row[s])
@@ -69,7 +70,7 @@ def _argmin(first_row: Ints, per_row: Vector, out: Ints) -> None:
         out[s] = best
 
 
-@njit(cache=True)
+@njit
 def _leaving(
     first_row: Ints, indptr: Ints, successor: Ints, probability: Vector, first_state: int,
     out: Vector,
@@ -89,7 +90,7 @@ def leaving(rows: Choices) -> Vector:
     return out
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _row(
     indptr: Ints, successor: Ints, probability: Vector, row: int, h: Vector, here: float
 ) -> tuple[float, float, float]:
@@ -103,7 +104,7 @@ def _row(
     return change, size, EPS * (4 + 0.5 * (stop - start))
 
 
-@njit(cache=True, nogil=True)
+@njit(nogil=True)
 def _backup(
     start: int, stop: int, first_row: Ints, indptr: Ints, successor: Ints, probability: Vector,
     cost: Vector, factor: float, leak: float, h: Vector, lowest: float, out: Vector, chosen: Ints,
@@ -154,7 +155,7 @@ def backup(
     return Bracket(min(lower), max(upper), max(rounding))
 
 
-@njit(cache=True, nogil=True)
+@njit(nogil=True)
 def _residuals(
     first_row: Ints, indptr: Ints, successor: Ints, probability: Vector, cost: Vector,
     first_state: int, factor: float, leak: float, h: Vector, out: Vector, allowance: Vector,

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from mdp_core.jit import njit
 
 Array = NDArray[Any]
 
 
-@njit(cache=True)
+@njit
 def sweep(
     order: Array,
     before: Array,

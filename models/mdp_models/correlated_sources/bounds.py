@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from mdp_core.jit import njit, register_jitable
 from mdp_core.solvers import solve
 from mdp_models.correlated_sources.model import Network, Rounded, older
 
@@ -62,7 +61,7 @@ def thresholds(
     return np.hstack([mean, never]), np.hstack([resting, np.ones_like(a)])
 
 
-@njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _wait(p: float, a: float, m: float, k: float, power: float, index: float) -> Any:
     """Move k, ᾱ^k and the true index W_k on to the first W_k ≥ m. k is infinite if none is."""
     if m * (1 - a) ** 2 >= p * a:
@@ -75,7 +74,7 @@ def _wait(p: float, a: float, m: float, k: float, power: float, index: float) ->
     return k, power, index
 
 
-@njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def dual(success: np.ndarray, residual: np.ndarray, channels: int) -> tuple[float, float]:
     """(33) with the true J*: the multiplier m*, and the lower bound Γ(m*) on the decoupled arms."""
     # Thresholds rise with m, so each search goes on from where it stood at `low`.

@@ -7,9 +7,8 @@ sources are innermost and call no logarithm or power, so that the compiler can v
 from typing import Any
 
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
 
+from mdp_core.jit import njit, register_jitable
 from mdp_models.correlated_sources.selection import TIE, highest, in_slot, match
 
 Array = np.ndarray
@@ -43,7 +42,7 @@ def index_after(k: Any, power: Any, p: Any, a: Any) -> Any:
     return p * a * ((1 - power) / (1 - a) - p * k * power / (1 - a * (1 - p))) / (1 - a)
 
 
-@njit(cache=True)
+@njit
 def scratch(sources: int) -> tuple[Array, Array]:
     """The `work` and `links` of `choose`, so that a slot allocates nothing."""
     return np.zeros((3 + _DIGITS, sources)), np.zeros((2, sources), dtype=np.int64)
@@ -152,7 +151,7 @@ def learn(
         out[n] = min(max(slope, _LEAST_RESIDUAL), 1.0)
 
 
-@njit(cache=True, fastmath={"reassoc"})
+@njit(fastmath={"reassoc"})
 def _sum(age: Array) -> float:
     total = 0.0
     for n in range(age.size):
@@ -160,7 +159,7 @@ def _sum(age: Array) -> float:
     return total
 
 
-@njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def play(
     rule: int,
     estimated: bool,

@@ -1,12 +1,13 @@
 """Who gets the channels, given the scores. scipy's solver cannot be called from compiled code."""
 
 import numpy as np
-from numba import njit
+
+from mdp_core.jit import NO_ALLOCATION, njit
 
 Array = np.ndarray
 TIE = 1e-9
 # For what runs in every slot and allocates nothing: counting references would slow it.
-in_slot = njit(cache=True, error_model="numpy", _nrt=False)
+in_slot = njit(error_model="numpy", **NO_ALLOCATION)
 
 
 @in_slot

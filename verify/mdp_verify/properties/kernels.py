@@ -7,13 +7,14 @@ the pattern, or −1.
 
 from typing import Any
 
-from numba import njit
 from numpy.typing import NDArray
+
+from mdp_core.jit import njit
 
 Array = NDArray[Any]
 
 
-@njit(cache=True)
+@njit
 def follow_stages(order: Array, starts: Array, kind: Array, advance: Array, switches: Array) -> int:
     """Pass through the stages in order; `switches[k, line]` gets the first state past stage k.
 
@@ -33,7 +34,7 @@ def follow_stages(order: Array, starts: Array, kind: Array, advance: Array, swit
     return -1
 
 
-@njit(cache=True)
+@njit
 def _offers(s: int, wanted: int, first: Array, action: Array, group: Array) -> bool:
     for j in range(first[s], first[s + 1]):  # noqa: SIM110 (numba has no generators in any())
         if group[action[j]] == wanted:
@@ -41,7 +42,7 @@ def _offers(s: int, wanted: int, first: Array, action: Array, group: Array) -> b
     return False
 
 
-@njit(cache=True)
+@njit
 def one_run_each(
     order: Array,
     starts: Array,
@@ -89,7 +90,7 @@ def one_run_each(
     return -1
 
 
-@njit(cache=True)
+@njit
 def nested(
     order: Array, starts: Array, kind: Array, first: Array, action: Array, group: Array
 ) -> int:
