@@ -13,6 +13,7 @@ from mdp_core.bandits.path import ChargedArm
 from mdp_core.bandits.switching import Switching, Witness, switching
 from mdp_core.errors import InputError
 from mdp_core.model import MDP, Number, Table, assemble
+from mdp_core.model.typed import from_fractions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,7 +79,7 @@ def checked_arm(arm: MDP, exact: bool) -> MDP:
             f"An arm is one MDP, not a {type(arm).__name__}. Of a Coupled model, take "
             "model.components[k]."
         )
-    return arm.origin.exact() if exact and arm.origin else arm
+    return from_fractions(arm) if exact else arm
 
 
 def passive_action(arm: MDP, passive: Hashable | None, active: Hashable | None = None) -> Hashable:

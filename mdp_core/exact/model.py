@@ -7,13 +7,14 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 from flint import fmpq
 
 from mdp_core.errors import InputError, TooLargeError
 from mdp_core.exact.linear import Rational, Row
 from mdp_core.model import MDP, Coupled, Model, as_fraction
+from mdp_core.model.assemble import Verbatim, looks_computed
 from mdp_core.model.numbers import EPS
+from mdp_core.model.typed import from_fractions
 
 MAX_STATES = 300_000
 _LONG = 2**50  # a numerator of 16 digits was computed in floating point, not typed
@@ -28,9 +29,7 @@ class RationalModel:
                 f"Exact arithmetic takes up to {MAX_STATES:,} states. Lower the caps, or solve "
                 "in floating point: its bracket is a proof too."
             )
-        source = _from_fractions(model)
-        if isinstance(source, Coupled):
-            source = Coupled(map(_from_fractions, source.components), source.budgets)
+        source = from_fractions(model)
         self.flat: MDP = source.flatten() if isinstance(source, Coupled) else source
         numbers, p = self.flat.rational(), self.flat.transitions
         chances, targets = [to_rational(x) for x in numbers.probability], p.indices.tolist()
@@ -47,8 +46,9 @@ class RationalModel:
         )
         # Numbers such as 0.30000000000000004 break ties that the user's model means to have.
         self.rounded = any(
-            abs(x.numerator) > _LONG and x.denominator > 1
+            _is_long(x)
             for part in own
+            if not isinstance(part, Verbatim)
             for x in (*part.probability, *part.cost)
         )
 
@@ -73,6 +73,12 @@ class RationalModel:
         return rows, cost
 
 
+def _is_long(x: Fraction) -> bool:
+    if abs(x.numerator) > _LONG and x.denominator > 1:
+        return True
+    return looks_computed(float(x)) and as_fraction(float(x)) == x
+
+
 def recognised(number: Any) -> Rational:
     """A number that was kept as a float: 0.3333333333333333 is 1/3, and 1 − 0.7 is 3/10."""
     typed = as_fraction(number)
@@ -83,31 +89,6 @@ def recognised(number: Any) -> Rational:
 def _shares(chances: Sequence[float]) -> list[Rational]:
     shares = [recognised(chance) for chance in chances]
     return [share / sum(shares) for share in shares]
-
-
-def _from_fractions(model: Any) -> Any:
-    """The model as its family makes it from fractions, if that is the same model."""
-    if model.origin is None:
-        return model
-    try:
-        rebuilt = model.origin.exact()
-    except (TypeError, AttributeError, ValueError):  # the function takes only floats
-        return model
-    pairs = [(model, rebuilt)]
-    if isinstance(model, Coupled):
-        pairs = list(zip(model.components, rebuilt.components, strict=True))
-    return rebuilt if all(_alike(*pair) for pair in pairs) else model
-
-
-def _alike(a: MDP, b: MDP) -> bool:
-    p, q = a.transitions, b.transitions
-    layout = [(a.first_row, b.first_row), (a.row_action, b.row_action)]
-    layout += [(p.indptr, q.indptr), (p.indices, q.indices)]
-    return (
-        all(np.array_equal(*pair) for pair in layout)
-        and np.allclose(p.data, q.data, rtol=1e-9, atol=1e-15)
-        and np.allclose(a.cost, b.cost, rtol=1e-9, atol=1e-15 * np.abs(a.cost).max())
-    )
 
 
 def to_rational(number: Any) -> Rational:

@@ -93,7 +93,7 @@ def solve_exact(
     model: Model, *, discount: Number | None = None, horizon: int | None = None, start: Any = None
 ) -> ExactSolution:
     """The optimal gain or value as a fraction. `start` is a solution in floating point, if any."""
-    rational = RationalModel(model)
+    rational = _as_given(model)
     flat = rational.flat
     if horizon is not None:
         if not isinstance(horizon, Integral) or horizon < 1:
@@ -114,12 +114,25 @@ def solve_exact(
 
 def evaluate_exact(model: Model, policy: Any, *, discount: Number | None = None) -> ExactEvaluation:
     """A policy's gain or value as a fraction. It takes the policies that `evaluate` takes."""
-    rational, factor = RationalModel(model), exact_discount(discount)
+    rational, factor = _as_given(model), exact_discount(discount)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         rough = evaluate(model, policy, discount=None if discount is None else float(discount))
     chain, cost = rational.under(rough.policy.table)
     return ExactEvaluation(model, rational, *evaluate_chain(chain, cost, factor, None))
+
+
+def _as_given(model: Model) -> RationalModel:
+    rational = RationalModel(model)
+    if rational.rounded:
+        warnings.warn(
+            "Some of the model's numbers were rounded to floats, as a logarithm or 1 - 0.7 is. The "
+            "fraction is exact for the rounded model only. Where the numbers are rational, give "
+            "them as fractions, or as the parameters of a @family.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return rational
 
 
 def exact_discount(discount: Number | None) -> Rational | None:

@@ -3,7 +3,6 @@
 import dataclasses
 from collections import namedtuple
 from collections.abc import Mapping
-from contextlib import suppress
 from enum import Enum
 from fractions import Fraction
 from functools import partial
@@ -16,6 +15,7 @@ from mdp_core.errors import InputError, TooLargeError
 from mdp_core.formats.lines import LabelledStates
 from mdp_core.model import MDP, Budget, Coupled, Initial, Model, Rational, StateSpace
 from mdp_core.model.states import GridStates, named_values
+from mdp_core.model.typed import from_fractions
 
 _MOST_EXACT = 50_000  # transitions, up to which the fractions are saved too
 _TUPLE, _FRACTION, _SET = -1, -2, -3
@@ -56,9 +56,8 @@ class Packer:
         parts = model.components if isinstance(model, Coupled) else (model,)
         distinct = {id(part): k for k, part in enumerate(parts)}
         typed: Any = model
-        if model.origin and sum(parts[k].transitions.nnz for k in distinct.values()) <= _MOST_EXACT:
-            with suppress(Exception):  # the user's function may not take fractions
-                typed = model.origin.exact()
+        if sum(parts[k].transitions.nnz for k in distinct.values()) <= _MOST_EXACT:
+            typed = from_fractions(model)
         exact = typed.components if isinstance(typed, Coupled) else (typed,)
         packed: dict[str, Any] = {
             "mdps": [self._mdp(parts[k], exact[k]) for k in distinct.values()]

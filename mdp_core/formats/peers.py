@@ -1,5 +1,6 @@
 """Models to and from the arrays and tables of other Python packages, which all maximise."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -7,8 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.errors import InputError
+from mdp_core.formats.episodes import departure
 from mdp_core.formats.export import as_mdp, outcomes
 from mdp_core.model import MDP, Model, build, from_arrays, require_memory
+from mdp_core.model.arrays import expected_by_row
 
 TERMINAL = "terminal"
 
@@ -16,18 +19,23 @@ TERMINAL = "terminal"
 def from_pymdptoolbox(transitions: Any, reward: Any, **labels: Any) -> MDP:
     """From P as (action, state, state), and R as (state,), (state, action) or like P.
 
-    `states`, `actions` and `initial` are as in `from_arrays`.
+    A reward of −inf forbids the action. `states`, `actions` and `initial` are as in `from_arrays`.
     """
-    matrices = [sp.csr_array(matrix) for matrix in _one_per_action(transitions, "transitions")]
+    given = _one_per_action(transitions, "transitions")
+    matrices = [matrix if hasattr(matrix, "shape") else np.asarray(matrix) for matrix in given]
     if sp.issparse(reward):
         reward = reward.toarray()
     elif np.ndim(reward) and len(reward) and np.ndim(reward[0]) == 2:
         paid = _one_per_action(reward, "reward")
         if [np.shape(r) for r in paid] != [p.shape for p in matrices]:
             raise InputError("A reward for each transition must have the shape of the transitions.")
-        means = [p.multiply(r).sum(axis=1) for p, r in zip(matrices, paid, strict=True)]
-        reward = np.column_stack(means)
+        pairs = zip(map(_sparse, paid), map(_sparse, matrices), strict=True)
+        reward = np.column_stack([expected_by_row(r, p, -np.inf) for r, p in pairs])
     return from_arrays(matrices, np.asarray(reward), rewards=True, **labels)
+
+
+def _sparse(matrix: Any) -> sp.csr_array:
+    return sp.csr_array(matrix if sp.issparse(matrix) else np.asarray(matrix, dtype=float))
 
 
 def _one_per_action(arrays: Any, name: str) -> list[Any]:
@@ -60,17 +68,15 @@ def from_quantecon(
             raise InputError("Give a DiscreteDP, or both R and Q.")
         R, Q, s_indices, a_indices = R.R, R.Q, R.s_indices, R.a_indices
     R = np.asarray(R, dtype=float)
-    allowed = ~np.isneginf(R)
     if s_indices is None and a_indices is None and R.ndim == 2:
-        rewards = np.where(allowed, R, 0)
-        return from_arrays(np.asarray(Q), rewards, allowed=allowed, rewards=True, **labels)
+        return from_arrays(np.asarray(Q), R, rewards=True, **labels)
     if not np.shape(s_indices) == np.shape(a_indices) == np.shape(Q)[:1] == R.shape:
         raise InputError(
             "Give R as (state, action) and Q as (state, action, state); or R, Q, s_indices and "
             "a_indices with one row for each pair."
         )
-    pairs = np.asarray(s_indices)[allowed], np.asarray(a_indices)[allowed]
-    return from_arrays(sp.csr_array(Q)[allowed], R[allowed], pairs=pairs, rewards=True, **labels)
+    rows = Q if sp.issparse(Q) else np.asarray(Q)
+    return from_arrays(rows, R, pairs=(s_indices, a_indices), rewards=True, **labels)
 
 
 def to_quantecon(model: Model, layout: Literal["pairs", "product"] = "pairs") -> dict[str, Any]:
@@ -89,22 +95,26 @@ def to_quantecon(model: Model, layout: Literal["pairs", "product"] = "pairs") ->
     return {"R": -mdp.costs(), "Q": tensor}
 
 
-def from_gymnasium(env: Any, *, initial: Any = None) -> MDP:
+def from_gymnasium(env: Any, *, initial: Any = None, trial_steps: int = 10_000) -> MDP:
     """From a toy-text environment, or its table `P[state][action]`.
 
-    A step that ends the episode leads to an added state, "terminal", which earns nothing.
+    A step that ends the episode leads to an added state, "terminal", which earns nothing. A copy
+    of the environment is played for `trial_steps`, with a warning if it departs from its table.
     """
     inner = getattr(env, "unwrapped", env)
     table = getattr(inner, "P", inner)
     if not isinstance(table, Mapping) or not table:
         raise InputError(f"{env!r:.80} has no transition table P, as toy-text environments have.")
-    if initial is None:
+    as_reset = initial is None
+    if as_reset:
         weights = getattr(inner, "initial_state_distrib", [1])
         initial = {s: weight for s, weight in zip(table, weights, strict=False) if weight}
     first_action = next(iter(next(iter(table.values()))), 0)
 
     def actions(state: Any) -> list[Any]:
-        return [first_action] if state == TERMINAL else list(table.get(state, ()))
+        if state == TERMINAL:
+            return [first_action]
+        return [a for a in table.get(state, ()) if not _forbidden(table[state][a])]
 
     def step(state: Any, action: Any) -> Any:
         if state == TERMINAL:
@@ -116,7 +126,19 @@ def from_gymnasium(env: Any, *, initial: Any = None) -> MDP:
 
     # Listing every state first keeps Gymnasium's numbers as ours.
     start = dict.fromkeys(table, 0) | (initial if isinstance(initial, dict) else {initial: 1})
-    return build(start, actions, step, rewards=True)
+    model = build(start, actions, step, rewards=True)
+    playable = trial_steps > 0 and hasattr(env, "step") and hasattr(env, "reset")
+    if playable and (found := departure(env, table, initial if as_reset else None, trial_steps)):
+        warnings.warn(
+            f"{found} The model is the table alone, so its answers may not hold in play. To "
+            "include the rest, describe the environment with build().",
+            stacklevel=2,
+        )
+    return model
+
+
+def _forbidden(outcomes: Any) -> bool:
+    return any(chance and reward == -np.inf for chance, _, reward, _ in outcomes)
 
 
 def _python(value: Any) -> Any:

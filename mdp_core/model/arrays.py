@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mdp_core.errors import InputError, ModelError
 from mdp_core.model.assemble import Rows, assemble_rows
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import Ints, Vector, index_type
+from mdp_core.model.numbers import Ints, Vector, index_type, precision_of
 from mdp_core.model.states import ListedStates
 
 
@@ -33,6 +33,7 @@ def from_arrays(
 
     `costs` is (state, action), (state, action, state), (state,) or one per row; or maps part names
     to such arrays. `allowed` is a (state, action) mask: the rest of both arrays is ignored.
+    A cost of +inf, or a reward of −inf, forbids the action too.
     `states` and `actions` are labels. `initial` is a state, or maps states to probabilities.
     """
     matrix, state, action = _rows(transitions, pairs)
@@ -50,8 +51,11 @@ def from_arrays(
     named = costs if isinstance(costs, Mapping) else {"reward" if rewards else "cost": costs}
     key = state * n_actions + action
     pair = slice(None) if pairs is None else key
-    parts = {name: _by_row(cost, matrix, state, pair, n_actions) for name, cost in named.items()}
-    rows = Rows(space, labels, state, action, matrix, parts)
+    worst = -np.inf if rewards else np.inf
+    parts = {
+        name: _by_row(cost, matrix, state, pair, n_actions, worst) for name, cost in named.items()
+    }
+    rows = Rows(space, labels, state, action, matrix, parts, _precision(transitions))
     keep = None if (key[1:] > key[:-1]).all() else np.argsort(key, kind="stable")
     if keep is not None and (twice := np.flatnonzero(np.diff(key[keep]) == 0)).size:
         first, second = keep[twice[0] : twice[0] + 2]
@@ -61,14 +65,40 @@ def from_arrays(
         if mask.shape != (n, n_actions) or not mask.any():
             raise InputError(f"allowed must be a {(n, n_actions)} mask that allows something.")
         keep = np.flatnonzero(mask.flat[key]) if keep is None else keep[mask.flat[key[keep]]]
+    if any((cost == worst).any() for cost in parts.values()):
+        keep = _not_forbidden(rows, np.arange(len(key)) if keep is None else keep, worst)
     if keep is not None:
         parts = {name: cost[keep] for name, cost in parts.items()}
-        rows = Rows(space, labels, state[keep], action[keep], matrix[keep], parts)
+        rows = rows._replace(
+            state=state[keep], action=action[keep], transitions=matrix[keep], costs=parts
+        )
     start: Any = 0
     if initial is not None:
         weights = initial if isinstance(initial, Mapping) else {initial: 1}
         start = {space.index(label): weight for label, weight in weights.items()}
     return assemble_rows(rows, initial=start, rewards=rewards)
+
+
+def _not_forbidden(rows: Rows, keep: Ints, worst: float) -> Ints:
+    forbidden = np.any([cost[keep] == worst for cost in rows.costs.values()], axis=0)
+    stranded = np.setdiff1d(rows.state[keep[forbidden]], rows.state[keep[~forbidden]])
+    if stranded.size:
+        raise ModelError(
+            f"In {rows.states.describe(stranded[0])}, every action has a "
+            f"{'cost' if worst > 0 else 'reward'} of {worst}, which forbids it. Leave one action a "
+            "finite number; to keep out of the state, forbid the actions that lead to it."
+        )
+    return keep[~forbidden]
+
+
+def _precision(transitions: Any) -> float:
+    if isinstance(transitions, list | tuple) and transitions:
+        # Nested lists are of one type throughout, but each action's array may have its own.
+        arrays = hasattr(transitions[0], "dtype")
+        return max(map(_precision, transitions if arrays else transitions[:1]))
+    if not hasattr(transitions, "dtype") or not isinstance(transitions.dtype, np.dtype):
+        transitions = np.asarray(transitions)
+    return precision_of(transitions.dtype)
 
 
 def _is_tensor(array: Any) -> bool:
@@ -137,14 +167,14 @@ def _rows(transitions: Any, pairs: Any) -> tuple[sp.csr_array, Ints, Ints]:
     return matrix, state, action
 
 
-def _by_row(cost: Any, matrix: sp.csr_array, state: Ints, pair: Any, n_actions: int) -> Vector:
+def _by_row(
+    cost: Any, matrix: sp.csr_array, state: Ints, pair: Any, n_actions: int, worst: float
+) -> Vector:
     count, n = matrix.shape
     if getattr(cost, "shape", None) != (n, n_actions, n):
         cost = _numbers(cost, "costs")
     if cost.shape == (n, n_actions, n):
-        paid = _matrix(cost, "costs")[0][pair]
-        totals = matrix.sum(axis=1)
-        return paid.multiply(matrix).sum(axis=1) / np.where(totals == 0, 1, totals)
+        return expected_by_row(_matrix(cost, "costs")[0][pair], matrix, worst)
     if cost.shape == (n, n_actions):
         return cost.reshape(-1)[pair]
     if cost.shape in ((count,), (n,)):
@@ -153,6 +183,21 @@ def _by_row(cost: Any, matrix: sp.csr_array, state: Ints, pair: Any, n_actions: 
         f"costs has shape {cost.shape}. For these transitions give {(n, n_actions)}, "
         f"{(n, n_actions, n)}, {(n,)} or {(count,)}."
     )
+
+
+def expected_by_row(paid: sp.csr_array, chances: sp.csr_array, worst: float) -> Vector:
+    """Each row's mean cost. What is paid on a move that cannot happen does not count, even inf.
+
+    A row with no moves is forbidden if `worst` stands anywhere in it.
+    """
+    moves = sp.coo_array(chances)
+    happens = moves.data != 0
+    row, column, chance = moves.row[happens], moves.col[happens], moves.data[happens]
+    count = chances.shape[0]
+    totals = np.bincount(row, chance, count)
+    sums = np.bincount(row, chance * paid[row, column], count) if row.size else np.zeros(count)
+    empty = np.where((paid == worst).sum(axis=1) > 0, worst, 0.0)
+    return np.where(totals == 0, empty, sums / np.where(totals == 0, 1, totals))
 
 
 def _labels(labels: Sequence[Any] | None, size: int, name: str) -> Sequence[Any]:

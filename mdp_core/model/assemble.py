@@ -13,12 +13,14 @@ import scipy.sparse as sp
 from mdp_core.errors import ModelError, TooLargeError
 from mdp_core.model.limits import limits
 from mdp_core.model.mdp import MDP, Initial, Rational, normalised
-from mdp_core.model.numbers import EPS, Ints, Vector, as_fraction, index_type
+from mdp_core.model.numbers import EPS, Ints, Vector, as_fraction, index_type, precision_of
 from mdp_core.model.scan import Scan, scan
 from mdp_core.model.states import StateSpace
 
 SUM_TOLERANCE = 1e-9
+_LOOSEST_SUM = 2.0**-8  # tuned: four spacings of half precision, which sums in single
 LARGEST_COST = 1e150  # so that values and their squares stay finite
+_TYPED_DIGITS = 14  # tuned: of floats that were computed, 99% need 15 digits or more
 _MOST_TYPED = 2_000_000  # outcomes kept as typed; exact arithmetic cannot finish on more
 
 Typed = tuple[Sequence[Any], Mapping[str, Sequence[Any]]]
@@ -35,6 +37,7 @@ class Table(NamedTuple):
     next_state: Ints
     probability: Vector
     costs: Mapping[str, Vector]
+    precision: float = EPS  # of the type that the probabilities came in
 
 
 class Rows(NamedTuple):
@@ -46,6 +49,7 @@ class Rows(NamedTuple):
     action: Ints
     transitions: sp.csr_array
     costs: Mapping[str, Vector]
+    precision: float = EPS
 
     def name(self, row: int) -> str:
         state, action = self.state[row], self.action[row]
@@ -82,7 +86,7 @@ def assemble(
         (probability, table.next_state[order].astype(index), indptr), shape=(len(starts), n)
     )
     costs: dict[str, Vector] = {}
-    rows = Rows(table.states, table.actions, state, action, matrix, costs)
+    rows = Rows(table.states, table.actions, state, action, matrix, costs, table.precision)
 
     def place(entry: int) -> str:
         return f" ({where(int(np.arange(lines)[order][entry]))})" if where else ""
@@ -128,15 +132,25 @@ def _bad_cost(pair: str, part: str, value: float) -> ModelError:
     )
 
 
+def _sum_tolerance(precision: float, count: Any) -> Any:
+    """How far from 1 so many probabilities may sum, if they were normalised in this precision.
+
+    Rounding the entries and dividing them costs a spacing each; the errors of the sum that they
+    were divided by add up as a random walk does.
+    """
+    return np.clip(precision * (2 + np.sqrt(count)), SUM_TOLERANCE, _LOOSEST_SUM)
+
+
 def _check_probabilities(rows: Rows, place: Callable[[int], str]) -> Scan:
     """Refuse what is not a distribution."""
     p, states = rows.transitions, rows.states
     limits.require("states", states.size, "The model")
     limits.require("transitions", p.nnz, "The model")
-    scanned = scan(p, 1 + SUM_TOLERANCE)
+    largest = 1 + _sum_tolerance(rows.precision, 1)
+    scanned = scan(p, largest)
     if not scanned.in_range:
         broken = ~(p.data >= 0)
-        entry = int(np.argmax(broken if broken.any() else p.data > 1 + SUM_TOLERANCE))
+        entry = int(np.argmax(broken if broken.any() else p.data > largest))
         value = p.data[entry]
         fault = "not a number" if np.isnan(value) else "negative" if value < 0 else "above 1"
         raise ModelError(
@@ -146,7 +160,9 @@ def _check_probabilities(rows: Rows, place: Callable[[int], str]) -> Scan:
         )
     totals = scanned.totals
     if max(totals.max() - 1, 1 - totals.min()) > SUM_TOLERANCE:
-        raise _bad_sum(rows, int(np.argmax(np.abs(totals - 1) > SUM_TOLERANCE)), totals, place)
+        missed = np.abs(totals - 1) > _sum_tolerance(rows.precision, np.diff(p.indptr))
+        if missed.any():
+            raise _bad_sum(rows, int(np.argmax(missed)), totals, place)
     return scanned
 
 
@@ -226,7 +242,8 @@ def _support(initial: Start) -> dict[int, Any]:
 def _initial(initial: Start, states: StateSpace) -> Initial:
     support = _support(initial)
     weights = np.array(list(support.values()), dtype=np.float64)
-    if not ((weights > 0).all() and abs(weights.sum() - 1) <= SUM_TOLERANCE):
+    allowed = _sum_tolerance(precision_of(*set(map(type, support.values()))), len(weights))
+    if not ((weights > 0).all() and abs(weights.sum() - 1) <= allowed):
         raise ModelError(
             f"The initial distribution sums to {weights.sum():.12g}, with least entry "
             f"{weights.min(initial=1):.12g}. Give probabilities that sum to 1."
@@ -240,6 +257,17 @@ def _too_many_to_type() -> Rational:
     raise TooLargeError(
         f"Exact arithmetic takes models of up to {_MOST_TYPED:,} outcomes. Lower the caps."
     )
+
+
+class Verbatim(Rational):
+    """Numbers that are known to be the user's own: none came from a rounded float."""
+
+
+def looks_computed(number: Any) -> bool:
+    """Whether it is a float with more digits than people type, such as 0.30000000000000004."""
+    return isinstance(number, float | np.floating) and float(
+        f"{number:.{_TYPED_DIGITS}g}"
+    ) != float(number)
 
 
 @dataclass(frozen=True)
@@ -265,4 +293,6 @@ class _TypedTable:
         for pair, row in sorted(moves.items()):
             probability += normalised(row[target] for target in sorted(row))
             cost.append(self.sign * paid[pair] / sum(row.values()))
-        return Rational(probability, cost, normalised(_support(self.initial).values()))
+        given = (number for column in (chances, *costs.values()) for number in column)
+        kind = Rational if any(map(looks_computed, given)) else Verbatim
+        return kind(probability, cost, normalised(_support(self.initial).values()))

@@ -1,10 +1,13 @@
 """Build an MDP from a step function, by finding the states that it reaches."""
 
+import copy
 import gc
 import heapq
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
@@ -15,14 +18,19 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError, ModelError
+from mdp_core.errors import InputError, ModelError, TooLargeError
 from mdp_core.model.assemble import Table, Typed, assemble
+from mdp_core.model.changeable import is_changeable, on_copies
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import Outcomes, Vector
+from mdp_core.model.numbers import Outcomes, Vector, precision_of
 from mdp_core.model.runaway import GrowthWatch
 from mdp_core.model.states import ListedStates
 
 Actions = Iterable[Any] | Callable[[Any], Iterable[Any]]
+_NUMBERS = frozenset((int, float, Fraction, np.float64, np.int64))
+
+most_explored: ContextVar[int | None] = ContextVar("most_explored", default=None)
+"""A limit on the states, for a build whose size is known beforehand."""
 
 
 @dataclass
@@ -59,6 +67,8 @@ def build(
         number = {state: k for k, state in enumerate(dict.fromkeys(roots))}
     except TypeError:
         raise _unhashable(f"the initial state or one of states=, such as {roots[0]!r},") from None
+    if any(map(is_changeable, {type(state): state for state in roots}.values())):
+        number, step = copy.deepcopy(number), on_copies(step)
     if isinstance(actions, str):
         raise InputError(f"actions is the text {actions!r}; give a list, such as [{actions!r}].")
     with _without_garbage_collection():
@@ -87,9 +97,14 @@ def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], An
     varying, number_of, count = callable(actions), number.setdefault, len(states)
     watch = GrowthWatch(states, actions if varying else lambda state: actions, step)
     offered, offer = actions, 0 if varying else offers.setdefault(actions, 0)
+    most = most_explored.get() or sys.maxsize
     for done, state in enumerate(states):  # the list grows as new states are met
         if not done % watch.EVERY:
             watch.check(done, len(targets))
+        if count > most:
+            raise TooLargeError(
+                f"The step function reaches more than the {most:,} states expected."
+            )
         if varying:
             offered = tuple(actions(state))
             offer = offers.setdefault(offered, len(offers))
@@ -112,13 +127,22 @@ def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], An
                         count += 1
                     targets.append(target)
                     probabilities.append(probability)
-                    costs.append(cost.copy() if type(cost) is dict else cost)
+                    costs.append(cost if type(cost) in _NUMBERS else _as_it_is(cost))
             except Exception as error:
                 if not isinstance(error, InputError):
                     error.add_note(f"In {state!r}, action {action!r}.")
                 raise
             found.row_end.append(len(targets))
     return found
+
+
+def _as_it_is(cost: Any) -> Any:
+    """A step function may go on to change the mapping that it has yielded."""
+    if type(cost) is dict:
+        return cost.copy()
+    if isinstance(cost, Mapping):
+        return dict(cost)
+    return cost.item() if isinstance(cost, np.ndarray) and not cost.ndim else cost
 
 
 def _unhashable(what: str) -> ModelError:
@@ -161,11 +185,13 @@ def _tabulate(found: _Found, unnamed: str) -> tuple[Table, Callable[[], Typed] |
             "probability. If the action is not available there, make actions a function of the "
             "state and leave it out."
         )
-    exact = False
+    exact, precision = False, {}
 
     def floats(values: list[Any], what: str) -> Vector:
         nonlocal exact
-        for kind in set(map(type, values)):
+        kinds = set(map(type, values))
+        precision[what] = precision_of(*kinds)
+        for kind in kinds:
             if not issubclass(kind, Real | Decimal | np.bool_):
                 line = next(k for k, value in enumerate(values) if type(value) is kind)
                 raise ModelError(
@@ -189,6 +215,7 @@ def _tabulate(found: _Found, unnamed: str) -> tuple[Table, Callable[[], Typed] |
         np.fromiter(found.target, np.int32, len(found.target)),
         floats(found.probability, "probability"),
         {part: floats(values, unnamed) for part, values in parts.items()},
+        precision["probability"],
     )
     return table, _AsTyped((found.probability, parts)) if exact else None
 

@@ -86,8 +86,13 @@ class Origin:
         return self.family(**(self.params | changes))
 
     def exact(self) -> Any:
-        """The model made again from fractions, so that `1 - success` is exact."""
-        return self.family(**_map_numbers(self.params, _typed))
+        """The function called with fractions. `typed.from_fractions` checks what comes of it."""
+        return self.family(**as_fractions(self.params))
+
+
+def as_fractions(parameters: Any) -> Any:
+    """The parameters with each float, however deep in lists or arrays, as it was typed."""
+    return _map_numbers(parameters, _typed)
 
 
 def _typed(number: Any) -> Any:

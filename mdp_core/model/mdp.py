@@ -180,7 +180,7 @@ class MDP:
         return replace(self, cost=cost, sign=1, origin=None, typed=_Recosted(self, cost))
 
     def rational(self) -> Rational:
-        """The model's numbers as they were typed. Use `origin.exact()` first if there is one."""
+        """The model's numbers as they were typed. For a family, use `from_fractions` first."""
         if self.typed is not None:
             return self.typed()
         p = self.transitions

@@ -30,6 +30,12 @@ def as_fraction(number: Any) -> Fraction:
     return Fraction(number if isinstance(number, Decimal | str) else repr(float(number)))
 
 
+def precision_of(*kinds: Any) -> float:
+    """The spacing at 1 of the coarsest among these types of number, or of arrays' entries."""
+    types = {getattr(kind, "type", kind) for kind in kinds}
+    return max((float(np.finfo(t).eps) for t in types & {np.float16, np.float32}), default=EPS)
+
+
 def aligned_zeros(size: int) -> Vector:
     """A vector that starts on a cache line, so that vector instructions do not straddle two."""
     room = np.zeros(size + 7)

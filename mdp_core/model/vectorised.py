@@ -10,7 +10,7 @@ from mdp_core.errors import InputError, ModelError
 from mdp_core.model.assemble import Table, assemble
 from mdp_core.model.limits import limits, require_memory
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import index_type
+from mdp_core.model.numbers import EPS, index_type, precision_of
 from mdp_core.model.states import GridStates
 
 
@@ -42,11 +42,14 @@ def build_vectorised(
     every = grid._make(columns)
     unnamed = "reward" if rewards else "cost"
     slots: list[tuple[int, Any, Any, Any, Mapping[str, Any]]] = []
+    precision = EPS
     for k, action in enumerate(labels):
         offered = np.broadcast_to(True if allowed is None else allowed(every, action), n) != 0
-        outcomes = [_checked(outcome, n, grid, action) for outcome in step(every, action)]
         silent = offered.copy()
-        for probability, successor, cost in outcomes:
+        for outcome in step(every, action):
+            given, successor, cost = _copied(outcome, n, grid, action)
+            precision = max(precision, precision_of(given.dtype))
+            probability = np.broadcast_to(given, n)
             happens = offered & (probability != 0)
             silent &= ~happens
             target = np.broadcast_to(space.numbers(successor), n)
@@ -70,7 +73,7 @@ def build_vectorised(
         initial if isinstance(initial, Mapping) else {space[0] if initial is None else initial: 1}
     )
     return assemble(
-        _interleave(space, labels, slots),
+        _interleave(space, labels, slots)._replace(precision=precision),
         initial={space.index(state): weight for state, weight in start.items()},
         rewards=rewards,
     )
@@ -91,13 +94,20 @@ def _space(grid: Any, where: Callable[[Any], Any] | None) -> GridStates:
     return space
 
 
-def _checked(outcome: Any, n: int, grid: Any, action: Any) -> tuple[Any, Any, Any]:
+def _copied(outcome: Any, n: int, grid: Any, action: Any) -> tuple[Any, Any, Any]:
+    """An outcome as it is when yielded: `step` may go on to change its arrays."""
     try:
         probability, successor, cost = outcome
-        costs = cost.values() if isinstance(cost, Mapping) else [cost]
-        for values in (*grid._make(successor), *(np.asarray(c, dtype=float) for c in costs)):
+        narrow = precision_of(np.asarray(probability).dtype) > EPS
+        probability = np.array(probability, dtype=None if narrow else float)
+        successor = grid._make(np.array(values) for values in successor)
+        if isinstance(cost, Mapping):
+            cost = {name: np.array(part, dtype=float) for name, part in cost.items()}
+        else:
+            cost = np.array(cost, dtype=float)
+        for values in (probability, *successor, *(cost.values() if type(cost) is dict else [cost])):
             np.broadcast_to(values, n)
-        return np.broadcast_to(np.asarray(probability, dtype=float), n), successor, cost
+        return probability, successor, cost
     except (TypeError, ValueError):
         raise ModelError(
             f"For action {action!r}, step must yield (probability, next state, cost), made of "

@@ -111,6 +111,7 @@ def command(
     from mdp_core import bandits
     from mdp_core.errors import InputError
     from mdp_core.model import Coupled
+    from mdp_core.model.typed import from_fractions
     from mdp_figures.style import figure_format
 
     for path in filter(None, (plot, plot_passive)):
@@ -118,8 +119,8 @@ def command(
     if price and (gittins or active):
         raise InputError("--price asks for partial indices; leave out --gittins and --active.")
     system = load_model(model, sets, params)
-    if exact and getattr(system, "origin", None):
-        system = system.origin.exact()
+    if exact:
+        system = from_fractions(system)
     if hasattr(system, "decoupled"):
         system = system.decoupled()
     coupled = isinstance(system, Coupled)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 from mdp_core.errors import InputError
-from mdp_core.model import as_fraction
+from mdp_core.model.family import as_fractions
 from mdp_core.sweeps import Executor
 from mdp_core.truncation import TruncationWarning
 from mdp_verify.claims.claim import Claim
@@ -53,7 +51,7 @@ def decide(claim: Claim, parameters: Parameters, level: Effort = Effort.SEARCH) 
     exact = level is Effort.CONFIRM
     with effort(level), warnings.catch_warnings():
         warnings.simplefilter("ignore", TruncationWarning)  # small caps are sampled on purpose
-        return claim.ask(_as_fractions(parameters) if exact else parameters, exact=exact)
+        return claim.ask(as_fractions(parameters) if exact else parameters, exact=exact)
 
 
 def _decided(
@@ -139,14 +137,6 @@ def _confirm(claim: Claim, parameters: Parameters, rough: Verdict) -> Verdict:
         reason = "It fails in floating point, but in fractions it is outside the premise."
         return Verdict("inconclusive", claim.statement, reason=reason)
     return verdict
-
-
-def _as_fractions(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _as_fractions(item) for name, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(_as_fractions, value))
-    return as_fraction(value) if isinstance(value, float) and math.isfinite(value) else value
 
 
 def _summary(

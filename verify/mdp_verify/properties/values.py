@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.errors import InputError
-from mdp_core.exact.model import recognised
+from mdp_core.exact.model import recognised, to_rational
 from mdp_core.model import Coupled, Ints, Mask, Model
 from mdp_core.structured.lines import component_of, positions, select_actions, whose
 from mdp_verify.deciding import decide
@@ -137,11 +137,20 @@ def _curved(
     def test(facts: Facts, region: Mask | None) -> Finding:
         x = positions(facts.model.states, along)
         if facts.exact:
-            x = np.array([recognised(value) for value in x.tolist()], dtype=object)
+            x = _exact_positions(x)
         runs = facts.lines(along).within(region).blocks(3, BLOCK)
         return worst_of(_curvature(facts, along, sign, x, *run) for run in runs)
 
     return decide(facts, f"{facts.values_name} is {shape} in {along}", test, where, truncation)
+
+
+def _exact_positions(x: Any) -> Any:
+    """Floats as the fractions they stand for, unless that would merge two of them."""
+    distinct, where = np.unique(x, return_inverse=True)
+    exact = [recognised(value) for value in distinct.tolist()]
+    if any(a >= b for a, b in pairwise(exact)):
+        exact = [to_rational(value) for value in distinct.tolist()]
+    return np.array(exact, dtype=object)[where]
 
 
 def _curvature(facts: Facts, along: str, sign: int, x: Any, a: Ints, b: Ints, c: Ints) -> Finding:
