@@ -3,9 +3,9 @@
 import os
 from dataclasses import dataclass, fields
 from decimal import Decimal
-from pathlib import Path
 
 from mdp_core.errors import InputError, TooLargeError
+from mdp_core.machine import available_memory
 
 
 @dataclass(slots=True)
@@ -23,7 +23,7 @@ class Limits:
     path_length: int = 2_000_000
     """Steps for which `build` follows one path of ever new states."""
     memory_bytes: int = 0
-    """Memory that one piece of work may ask for; 0 means what the machine has free."""
+    """Memory that one piece of work may ask for; 0 means what this process can still take."""
 
     def value(self, name: str) -> int:
         variable = f"STRUCTMDP_MAX_{name.upper()}"
@@ -63,19 +63,8 @@ def bytes_text(count: int | float) -> str:
 
 
 def free_memory() -> int:
-    """Bytes this process can still take: the least of the machine's, container's and ulimit's."""
-    import psutil
-
-    if chosen := limits.value("memory_bytes"):
-        return chosen
-    free = [psutil.virtual_memory().available]
-    process = psutil.Process()
-    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free.append(cap - process.memory_info().vms)
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        free.append(int(text) - process.memory_info().rss)
-    return max(min(free), 0)
+    """Bytes that one piece of work may ask for."""
+    return limits.value("memory_bytes") or available_memory()
 
 
 def fits_in_memory(needed: int | float) -> bool:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from mdp_core.errors import InputError
+from mdp_core.machine import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -53,9 +54,7 @@ class Executor:
         if self.scheduler is not None:
             return max(1, sum(self._connected().nthreads().values()))
         if self._workers is None:
-            import loky
-
-            self._workers = int(loky.cpu_count())
+            self._workers = _cores()
         return self._workers
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -125,7 +124,7 @@ class Executor:
         import loky
 
         if self._pool is None:
-            threads = str(max(1, loky.cpu_count() // self.workers))
+            threads = str(max(1, _cores() // self.workers))
             names = [f"{prefix}_NUM_THREADS" for prefix in _THREAD_VARIABLES]
             env = {name: os.environ.get(name, threads) for name in names}
             self._pool = loky.ProcessPoolExecutor(self.workers, env=env, initializer=_ignore_ctrl_c)
@@ -168,6 +167,12 @@ class Executor:
         finally:
             if client.status == "running":
                 client.cancel(futures)
+
+
+def _cores() -> int:
+    import loky
+
+    return min(int(loky.cpu_count()), usable_cores())  # loky sees only the topmost cgroup
 
 
 def _ignore_ctrl_c() -> None:
