@@ -8,16 +8,20 @@ that cannot be read or written only costs the time to compile.
 
 import contextlib
 import hashlib
+import inspect
+import os
 import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import caching, serialize
 from numba.extending import register_jitable as register_jitable
 
 from mdp_core.atomic import atomic_write
+from mdp_core.machine import usable_cores
 
 COMPILED = not numba.config.DISABLE_JIT  # with NUMBA_DISABLE_JIT=1, kernels run as plain Python
 
@@ -29,8 +33,11 @@ ALLOCATION: dict[str, Any] = {"_nrt": True}
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-def njit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """numba's `njit`, always cached on disk where that can be done."""
+def njit(function: Callable[..., Any] | None = None, /, wraps: bool = False, **options: Any) -> Any:
+    """numba's `njit`, always cached on disk where that can be done.
+
+    `wraps` says that integers are meant to overflow, of which plain Python would warn.
+    """
     options.pop("cache", None)
 
     def compiled(function: Callable[..., Any]) -> Any:
@@ -38,6 +45,8 @@ def njit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
         if COMPILED:
             with contextlib.suppress(RuntimeError, OSError):  # no folder can be written
                 kernel._cache = _Cache(function)
+        elif wraps:
+            return np.errstate(over="ignore")(kernel)
         return kernel
 
     return compiled if function is None else compiled(function)
@@ -46,20 +55,23 @@ def njit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
 def thread_count() -> int:
     """As numba is told: by NUMBA_NUM_THREADS or `numba.set_num_threads`."""
     if getattr(numba.np.ufunc.parallel, "_is_initialized", True):
-        return int(numba.get_num_threads())
+        return min(int(numba.get_num_threads()), most_threads())
     return most_threads()  # asking would start numba's own threads
 
 
 def most_threads() -> int:
     """The most that `thread_count` can be."""
-    return int(numba.config.NUMBA_NUM_THREADS)
+    most = int(numba.config.NUMBA_NUM_THREADS)
+    # numba's own default knows nothing of a quota of processor time.
+    return most if "NUMBA_NUM_THREADS" in os.environ else min(most, usable_cores())
 
 
 class _Cache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]):
         super().__init__(function)
         stem = Path(self.cache_path, self._impl.filename_base)
-        self._cache_file = _Files(stem, self._impl.locator.get_source_stamp())
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _Files(stem, stamp, _imported_code(function))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it
@@ -71,14 +83,28 @@ class _Cache(caching.FunctionCache):
             super().save_overload(sig, data)
 
 
+def _imported_code(function: Callable[..., Any]) -> bytes:
+    """A digest of each file from which the kernel's module has imported kernels or intrinsics.
+
+    Their code is compiled into the kernel, and an upgrade may change them and leave its own file.
+    """
+    files = {
+        inspect.getfile(value.__wrapped__)
+        for value in function.__globals__.values()
+        if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__")
+    }
+    files.discard(inspect.getfile(function))
+    return b"".join(hashlib.sha256(Path(file).read_bytes()).digest() for file in sorted(files))
+
+
 class _Files:
     """One kernel's machine code: a file for each signature and processor, led by its digest."""
 
-    def __init__(self, stem: Path, source_stamp: Any):
+    def __init__(self, stem: Path, source_stamp: Any, imported_code: bytes):
         self._stem = stem
         # The digest covers these too, so that a stale file is never unpickled.
         options = NO_ALLOCATION, ALLOCATION
-        self._origin = repr((numba.__version__, source_stamp, options)).encode()
+        self._origin = repr((numba.__version__, source_stamp, options)).encode() + imported_code
 
     def load(self, key: Any) -> Any:
         content = self._path(key).read_bytes()

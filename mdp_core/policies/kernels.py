@@ -54,7 +54,7 @@ class Scratch(NamedTuple):
     actions: np.ndarray
 
 
-@njit(inline="always")
+@njit(inline="always", wraps=True)
 def _bits(seed: np.ndarray) -> int:
     """53 random bits, by Steele, Lea and Flood's SplitMix64."""
     seed[0] += np.uint64(0x9E3779B97F4A7C15)
@@ -237,7 +237,7 @@ def schedule(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) 
     _walk(rule, scratch, states, out)
 
 
-@njit
+@njit(wraps=True)
 def tabulate(
     rule: Rule, scratch: Scratch, shape: np.ndarray, digits: np.ndarray, out: np.ndarray
 ) -> None:

@@ -14,12 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mdp_core.jit import COMPILED
 from mdp_core.model import MDP, Coupled, require_memory
 from mdp_core.model.numbers import EPS, Ints, Vector, action_type
-from mdp_core.solvers import axis_kernel
+from mdp_core.solvers import axis_kernel, axis_twin
 from mdp_core.solvers.axis_kernel import Plan
 from mdp_core.solvers.bracket import Bracket, Criterion
 from mdp_core.threads import in_parallel, thread_count
+
+if not COMPILED:  # the kernel works by address, which plain Python cannot
+    axis_kernel = axis_twin  # type: ignore[assignment]
 
 _LANES = 48
 _MOST_LANES = 1024

@@ -2,7 +2,6 @@ import itertools
 import math
 from collections import Counter
 
-import numba
 import numpy as np
 import pytest
 
@@ -132,17 +131,6 @@ def test_a_huge_system_is_built_at_once_and_refused_with_its_size():
 def test_bad_budgets_are_refused(budget, words):
     with pytest.raises(sm.InputError, match=words):
         sm.Coupled([sensor(), sensor()], [budget()])
-
-
-def test_threads_do_not_change_the_answer(monkeypatch):
-    model, found = sm.builtin("costly-channels")(users=5, ages=8), []
-    for threads in (1, 3):
-        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
-        monkeypatch.setattr("mdp_core.threads.thread_count", lambda threads=threads: threads)
-        found.append(sm.solve(model))
-
-    assert np.array_equal(found[0].h, found[1].h)
-    assert np.array_equal(found[0].policy.actions_taken, found[1].policy.actions_taken)
 
 
 @pytest.mark.parametrize("lifted_at_once", [0, 10**6])

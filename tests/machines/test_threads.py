@@ -1,0 +1,87 @@
+"""Every threaded kernel gives on several threads, to the last bit, what it gives on one."""
+
+import sys
+import threading
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import structmdp as sm
+from mdp_core import threads
+from samples import random_component, random_graph, sensor
+
+BUDGETS = [sm.Budget(["a"], 1), sm.Budget(["a", "b"], 2)]
+
+
+def sparse(rng, **options):
+    p, cost = random_graph(rng, 15_000)
+    return sm.solve(sm.from_arrays(p, cost), **options)
+
+
+def coupled(rng, **options):
+    parts = [random_component(rng, n) for n in (9, 10, 11, 20)]
+    return sm.solve(sm.Coupled(parts, BUDGETS), **options)
+
+
+def identical(rng):
+    return sm.solve(sm.Coupled([sensor(cap=6)] * 7, [sm.Budget(["send"], 2)]))
+
+
+CASES = {
+    "sparse": (sparse, {}, {"scan", "rows", "modified"}),
+    "sparse, discounted": (sparse, {"discount": 0.9}, {"scan", "rows", "modified"}),
+    "coupled": (coupled, {}, {"axes", "anderson"}),
+    "ages": (lambda rng: sm.solve(sm.builtin("costly-channels")(users=5, ages=8)), {}, {"axes"}),
+    "identical": (identical, {}, {"multisets"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_threads_do_not_change_the_answer(case, monkeypatch):
+    solve, options, modules = CASES[case]
+    ran_on = defaultdict(set)
+
+    class Watched(ThreadPoolExecutor):
+        def submit(self, task, *run):
+            def watched():
+                ran_on[task.__module__.rpartition(".")[2]].add(threading.current_thread())
+                return task(*run)
+
+            return super().submit(watched)
+
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 100)  # so that small models are shared out
+    with Watched(2) as pool:
+        monkeypatch.setattr(threads, "_pool", lambda: pool)
+        monkeypatch.setattr(threads, "thread_count", lambda: 1)
+        alone = solve(np.random.default_rng(0), **options)
+        assert not ran_on
+        monkeypatch.setattr(threads, "thread_count", lambda: 3)
+        shared = solve(np.random.default_rng(0), **options)
+
+    assert modules <= ran_on.keys()
+    assert len(set.union(*ran_on.values()) - {threading.current_thread()}) == 2
+    assert alone.converged
+    assert (shared.lower, shared.upper) == (alone.lower, alone.upper)
+    assert np.array_equal(shared.h, alone.h)
+    assert np.array_equal(shared.policy.actions_taken, alone.policy.actions_taken)
+
+
+def test_slices_run_at_once_and_all_end_before_an_error_is_raised(monkeypatch):
+    together, ended = threading.Barrier(3, timeout=60), []
+
+    def task(start, stop):
+        together.wait()
+        if start == 0:
+            raise KeyboardInterrupt
+        threading.Event().wait(0.05)
+        ended.append((start, stop))
+
+    monkeypatch.setattr(threads, "thread_count", lambda: 3)
+    monkeypatch.setattr(threads, "most_threads", lambda: 3)
+    monkeypatch.setattr(threads, "_pool", threads._pool.__wrapped__)
+    with pytest.raises(KeyboardInterrupt):
+        threads.in_parallel(task, 10, sys.maxsize)
+
+    assert sorted(ended) == [(3, 6), (6, 10)]
