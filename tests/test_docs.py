@@ -18,7 +18,7 @@ BLOCK = re.compile(r"^( *)```(python|bash)\n(.*?)^\1```", re.MULTILINE | re.DOTA
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
-    if BLOCK.search(page.read_text())
+    if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 
 
@@ -27,7 +27,7 @@ def test_snippets_run(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models/examples", tmp_path / "models/examples")
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("snippets")
-    for _, language, text in BLOCK.findall(page.read_text()):
+    for _, language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         code = textwrap.dedent(text)
         if language == "python":
             exec(compile(code, str(page), "exec"), vars(module))
@@ -40,7 +40,7 @@ def test_snippets_run(page, cli, tmp_path, monkeypatch):
 
 
 def test_the_api_page_lists_exactly_the_public_names():
-    page = (ROOT / "docs/api.md").read_text()
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for section in page.split("\n## ")[1:]:
         title, _, body = section.partition("\n")
         if match := re.fullmatch(r"`structmdp\.?(\w*)`", title):

@@ -11,7 +11,7 @@ def test_papers_use_only_public_names():
     used = {
         name.name
         for path in MODELS.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom)
         and node.module.startswith(("mdp_core", "mdp_verify", "mdp_figures"))
         and node.module != "mdp_core.jit"  # the compiler, in numba's place

@@ -9,6 +9,7 @@ from numbers import Rational, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+from mdp_core.console import printable
 from mdp_core.errors import InputError
 from mdp_core.formats.tables import write_table
 from mdp_figures.style import plain, save
@@ -29,6 +30,7 @@ class Panel(Protocol):
         """Each point as (series, x, y, lower, upper)."""
 
 
+@printable
 @dataclass(frozen=True)
 class PaperFigure:
     """`compute(quick)` returns the panels: at the paper's size, or at a token size if `quick`."""

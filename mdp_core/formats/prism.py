@@ -81,4 +81,5 @@ def _run_storm(arguments: list[str], folder: Path, name: str) -> str | None:
             child.wait()
     if child.returncode == 0:
         return None
-    return log.read_text(errors="replace").strip() or f"Storm stopped with code {child.returncode}."
+    said = log.read_text("utf-8", "replace").strip()
+    return said or f"Storm stopped with code {child.returncode}."

@@ -12,6 +12,7 @@ from typing import Annotated
 
 import typer
 
+from mdp_core.console import SPELL
 from structmdp.cli import commands
 
 _FIRST = ("solve", "check", "index", "bound", "compare", "sweep", "report", "export", "models")
@@ -63,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a terminal that lacks a symbol still gets its answer
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=SPELL)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

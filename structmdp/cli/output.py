@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
+from mdp_core.console import for_console
+
 _QUIET_SECONDS = 1.0  # work that ends sooner shows no bar
 _LINE_SECONDS = 10.0  # between lines, where stderr is a log and not a terminal
 
@@ -34,6 +36,7 @@ def print_json(value: Any) -> None:
 
 def _cell(value: Any) -> str:
     text = "" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)
+    text = for_console(text)  # before the columns are measured
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 

@@ -183,7 +183,7 @@ def test_table_is_written_between_the_markers_as_text(cli, claims, tmp_path):
     page.write_text("top\n<!-- verdicts -->\nold\n<!-- /verdicts -->\nbottom\n")
 
     assert cli("verify", claims("fails"), "--write", str(page)).exit_code == 0
-    text = page.read_text()
+    text = page.read_text(encoding="utf-8")
     assert text.startswith("top\n") and text.endswith("bottom\n") and "old\n" not in text
     assert r"\|sum\| &lt;b>= 27" in text
     assert "probable misprint" in text
@@ -196,4 +196,4 @@ def test_verify_refuses_bad_input(cli, claims, tmp_path):
     assert cli("verify", "no-such-paper").exit_code == 2
     assert "Lemma 2" in cli("verify", claims("fails"), "--claim", "Lemma 9").stderr
     assert cli("verify", claims("fails"), "--write", str(page)).exit_code == 2
-    assert page.read_text() == "mine"
+    assert page.read_text(encoding="utf-8") == "mine"

@@ -99,7 +99,7 @@ def test_a_paper_figure_is_written_with_its_data(solution, tmp_path):
     bars = figures.Curves("x", "y", [figures.Series("n", ["a", "b"], [1, 2], kind="bars")])
     panels = [figures.Curves("x", "y", series, title="A"), bars, figures.policy_grid(solution)]
     paths = figures.PaperFigure("fig1", BROKEN_MATHS, lambda quick: panels).write(tmp_path)
-    rows = list(csv.reader(paths[2].read_text().splitlines()))
+    rows = list(csv.reader(paths[2].read_text(encoding="utf-8").splitlines()))
 
     assert [path.name for path in paths] == ["fig1.png", "fig1.pdf", "fig1.csv"]
     assert rows[1] == ["A", "'=line", "1", "3", "2", "4"]

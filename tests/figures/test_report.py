@@ -68,7 +68,7 @@ def test_a_large_report_says_what_it_leaves_out(solution, tmp_path, monkeypatch)
     monkeypatch.setattr("mdp_figures.page.MAX_STATES", 20)
     sm.figures.report(solution, tmp_path / "r.html", verdicts=[])
 
-    assert "16 of 32 states" in (tmp_path / "r.html").read_text()
+    assert "16 of 32 states" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
 class Parsed(HTMLParser):

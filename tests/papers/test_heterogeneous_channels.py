@@ -15,7 +15,9 @@ EVERY_CLAIM = [each for claim in CLAIMS for each in (claim, claim.correction) if
 LP_PRICES = [137 / 9, 35 / 3, 14, 137 / 9, 35 / 3]
 
 
-@pytest.mark.parametrize("entry", json.loads(DATA.read_text()), ids=lambda e: e["quantity"])
+@pytest.mark.parametrize(
+    "entry", json.loads(DATA.read_text(encoding="utf-8")), ids=lambda e: e["quantity"]
+)
 def test_reference_values(cli, tmp_path, entry):
     (tmp_path / "params.json").write_text(json.dumps(entry["params"]))
     command, key, *flags = {
@@ -77,5 +79,5 @@ def test_the_dominated_type_is_missing_from_figure_2():
 
 @pytest.mark.parametrize("figure", FIGURES[1:], ids=lambda figure: figure.name)
 def test_figures_are_written(figure, tmp_path):
-    table = figure.write(tmp_path, quick=True)[2].read_text()
+    table = figure.write(tmp_path, quick=True)[2].read_text(encoding="utf-8")
     assert "LP prices" in table or "lower bound" in table

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from mdp_core.console import printable
 from mdp_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ STATUSES = ("holds", "fails", "inconclusive", "untestable")
 _WEAKEST_FIRST = (None, "within", "bounded", "exact")
 
 
+@printable
 @dataclass(frozen=True)
 class Counterexample:
     """Where a statement fails, in the model's own names."""
@@ -48,6 +50,7 @@ class Counterexample:
         }
 
 
+@printable
 @dataclass(frozen=True, repr=False)
 class Verdict:
     """The outcome of a check. It is true only when the status is "holds".

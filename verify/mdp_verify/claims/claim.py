@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+from mdp_core.console import printable
 from mdp_core.errors import InputError
 from mdp_verify.verdict import Status, Verdict, as_verdict, show_parameters
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from mdp_core.sweeps import Executor
 
 
+@printable
 @dataclass(frozen=True, eq=False)
 class Claim:
     """A statement about every instance in a domain.

@@ -184,7 +184,7 @@ def _tails(facts: ModelFacts, terms: Terms, along: str) -> Finding:
     error = 0 if facts.exact else 8 * EPS * np.bincount(case).max() * max(np.abs(total).max(), 1)
 
     def witness(i: int) -> tuple[str, list[int]]:
-        target = place(model.states, lines.order[at[last][i]]).replace(f"{along}=", f"{along}≥")
+        target = place(model.states, lines.order[at[last][i]]).replace(f"{along}=", f"{along}>=")
         moves = "falls" if len(terms) == 2 else "rises"
         what = f"the chance of next having {_literal(target)} {{under}} {moves} by {show(-tail[i])}"
         return _witness(model, terms, case[last][i], along, what)
