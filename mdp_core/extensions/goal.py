@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.errors import AccuracyWarning, InputError, ModelError
+from mdp_core.extensions.missing import note_left_out
 from mdp_core.formats.export import as_mdp
 from mdp_core.formats.params import parse_value
 from mdp_core.model import MDP, Ints, Mask, Model, StateSpace, Vector
@@ -68,6 +69,7 @@ def solve_until(model: Model, goal: Any, *, tol: float = 1e-8) -> TotalCost:
     open_ = (first >= 0) & ~reached
     problem = _Problem(mdp, open_, safe & open_[mdp.row_state])
     rows, values, iterations = problem.improve(mdp.cost, first.clip(min=mdp.first_row[:-1]))
+    note_left_out(mdp, reached, first < 0, lambda: _cycles(mdp, ~reached[mdp.row_state])[0] >= 0)
     weights = np.bincount(mdp.initial.states, mdp.initial.weights, mdp.n_states)
     below, above = problem.bound_below(rows, values), problem.bound_above(rows, values)
     slack = 4 * EPS * len(mdp.initial.states) * float(weights @ np.abs(values))

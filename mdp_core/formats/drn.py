@@ -2,9 +2,11 @@
 
 import json
 import re
+import warnings
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 from urllib.parse import unquote
@@ -20,8 +22,20 @@ from mdp_core.model import MDP, Table, limits
 
 NOTE = "// structmdp "  # comments that hold what DRN has no place for
 _STATE = re.compile(r"state\s+(\d{1,12})\s*(?:\[([^\]]*)\])?(.*)")
-_ACTION = re.compile(r"action\s+([^\s\[]+)\s*(?:\[([^\]]*)\])?")
+_ACTION = re.compile(r"action(?=\s|$)\s*+(.*?)(?:\[([^\[\]]*)\])?")
 _SECTIONS_WITH_LINES = ("parameters", "placeholders", "reward_models", "nr_states", "nr_choices")
+_NOT_FINITE = re.compile(r"[-+]?(inf|nan)", re.IGNORECASE)
+_LONGEST_TYPED = 10**14  # tuned: a longer numerator, from a logarithm, was a float
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """What is known of a PRISM or JANI file beyond the DRN that Storm made of it."""
+
+    transient: frozenset[str] = frozenset()  # listed among the variables, but no part of a state
+    unpaid: Mapping[str, str] = field(default_factory=dict)  # "state" or "action", by reward model
+    deadlock_rewards: Mapping[str, Sequence[tuple[int, str]]] = field(default_factory=dict)
+    rounds: bool = False  # it uses a function that Storm works out in floats
 
 
 def read_drn(
@@ -31,27 +45,33 @@ def read_drn(
     maximise: bool | None = None,
     rescale: bool = False,
     source: str | None = None,
+    expansion: Expansion | None = None,
 ) -> MDP:
     """Read an MDP or DTMC. `objective` names a reward model, which is minimised by default.
 
-    `source` names the file in messages, if this one was made from it.
+    `source` names the file in messages, if this one is its `expansion`.
     """
-    reader = _Reader(source or str(path), with_lines=source is None)
+    reader = _Reader(source or str(path), with_lines=source is None, expansion=expansion)
     with open_text(path) as stream:
         lines = enumerate(stream, start=1)
         reader.read_header(lines)
-        parts = reader.choose(objective)
+        if len(reader.reward_models) > 1 and all(reader.reward_models):
+            reader.choose(objective)  # a slip in the name need not wait for a long file
         reader.read_model(lines)
     rewards = bool(reader.notes.get("maximise")) if maximise is None else maximise
-    return reader.lines(parts, rewards).model(rescale=rescale)
+    model = reader.lines(reader.choose(objective), rewards).model(rescale=rescale)
+    for remark in reader.remarks(model):
+        warnings.warn(remark, stacklevel=2)
+    return model
 
 
 class _Reader:
-    def __init__(self, file: str, with_lines: bool) -> None:
-        self.file, self.with_lines = file, with_lines
+    def __init__(self, file: str, with_lines: bool, expansion: Expansion | None) -> None:
+        self.file, self.with_lines, self.expansion = file, with_lines, expansion
         self.sections: dict[str, str] = defaultdict(str)
         self.notes: dict[str, Any] = {}
         self.reward_models: list[str] = []
+        self.counted = False  # a list of rewards has shown how many models there are
         self.texts: dict[str, int] = {}  # each distinct number, as typed
         self.actions: dict[str, int] = {}
         self.names: dict[int, str] = {}
@@ -65,6 +85,10 @@ class _Reader:
 
     def at(self, line: int) -> str:
         return f"{self.file}, line {line}" if self.with_lines else self.file
+
+    def _name(self, text: str) -> str:
+        """Names are escaped in the files that we write, and in those that we have Storm write."""
+        return unquote(text) if self.notes or self.expansion else text
 
     def read_header(self, lines: Iterator[tuple[int, str]]) -> None:
         section = ""
@@ -87,7 +111,8 @@ class _Reader:
             raise InputError(f"{self.file} has parameters without values: {names}.")
         listed = self.sections["reward_models"].strip("\n")
         # Storm ends each name with a space, and a model may have no name.
-        self.reward_models = listed.removesuffix(" ").split(" ") if listed else []
+        names = re.split(r"[ \t]", listed.removesuffix(" ")) if listed else []
+        self.reward_models = [self._name(name) for name in names]
         for name in ("nr_states", "nr_choices"):
             if not re.fullmatch(r"\d{0,18}", self.sections[name].strip()):
                 raise InputError(f"{self.file}: @{name} is not followed by a whole number.")
@@ -98,11 +123,13 @@ class _Reader:
         """The cost parts, each with the place of its reward model."""
         names = [name or "default" for name in self.reward_models]
         if objective is None and self.notes.get("parts") and len(names) > 1:
-            return {unquote(n.removeprefix("part_")): i for i, n in enumerate(names) if i}
+            return {n.removeprefix("part_"): i for i, n in enumerate(names) if i}
         if objective is None and len(names) == 1:
             return {names[0]: 0}
         if str(objective) in names:
             return {str(objective): names.index(str(objective))}
+        if self.notes.get("parts") and f"part_{objective}" in names:
+            return {str(objective): names.index(f"part_{objective}")}
         if not names:
             raise InputError(f"{self.file} has no rewards, so there is nothing to optimise.")
         raise InputError(
@@ -115,7 +142,9 @@ class _Reader:
         for number, raw in lines:
             line = raw.strip()
             target, colon, probability = line.partition(":")
-            if colon and taken and target.strip().isdecimal() and len(target) < 18:
+            if colon and self.n_states and target.strip().isdecimal() and len(target) < 18:
+                if not taken:  # a state with one action need not name it
+                    self._add_action("", None, taken, number)
                 self.line.append(number)
                 self.row.append(len(self.row_state) - 1)
                 self.target.append(int(target))
@@ -123,7 +152,7 @@ class _Reader:
                 if number % 4096 == 0:
                     limits.require("transitions", len(self.row), f"The start of {self.file} alone")
             elif self.n_states and (match := _ACTION.fullmatch(line)):
-                self._add_action(match, taken, number)
+                self._add_action(match[1].strip(), match[2], taken, number)
             elif match := _STATE.fullmatch(line):
                 self._add_state(match, number)
                 taken = set()
@@ -140,13 +169,15 @@ class _Reader:
     def _add_state(self, match: re.Match[str], number: int) -> None:
         if int(match[1]) != self.n_states:
             raise InputError(f"{self.at(number)}: expected state {self.n_states}, not {match[1]}.")
-        self.state_reward.extend(self._rewards(match[2], number))
+        paid = self._rewards(match[2], number)
+        self.state_reward.extend(paid)
         for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', match[3]):
-            self.labelled[quoted or bare].append(self.n_states)
+            self.labelled[self._name(quoted or bare)].append(self.n_states)
         self.n_states += 1
 
-    def _add_action(self, match: re.Match[str], taken: set[str], number: int) -> None:
-        name = base = "unnamed" if match[1] == "__NOLABEL__" else unquote(match[1])
+    def _add_action(self, text: str, rewards: str | None, taken: set[str], number: int) -> None:
+        paid = self._rewards(rewards, number)
+        name = base = "unnamed" if text in ("", "__NOLABEL__") else unquote(text)
         copy = 1
         while name in taken:  # PRISM lets several commands share a name
             copy += 1
@@ -155,14 +186,26 @@ class _Reader:
         self.row_line.append(number)
         self.row_state.append(self.n_states - 1)
         self.row_action.append(self.actions.setdefault(name, len(self.actions)))
-        self.row_reward.extend(self._rewards(match[2], number))
+        self.row_reward.extend(paid)
 
     def _rewards(self, text: str | None, number: int) -> list[int]:
+        if text is not None and not self.counted:
+            self._count_models(text.count(",") + 1)
         expected = len(self.reward_models)
         items = ["0"] * expected if text is None else text.split(",")
         if len(items) != expected:
             raise InputError(f"{self.at(number)}: {len(items)} rewards, for {expected} models.")
         return [self._code(item) for item in items]
+
+    def _count_models(self, count: int) -> None:
+        """A blank in the header may be a model with no name, or only a blank."""
+        self.counted, named = True, [name for name in self.reward_models if name]
+        if len(named) == count:
+            self.reward_models = named
+        elif not named:
+            self.reward_models = ["", *(f"rew{i}" for i in range(1, count))]  # as Storm names them
+        zeros = array("q", [self._code("0")] * len(self.reward_models))
+        self.state_reward, self.row_reward = zeros * self.n_states, zeros * len(self.row_state)
 
     def _code(self, text: str) -> int:
         return self.texts.setdefault(text.strip(), len(self.texts))
@@ -178,16 +221,63 @@ class _Reader:
 
     def _values(self) -> np.ndarray:
         """Each distinct number as a fraction."""
-        placeholders = dict(re.findall(r"(\$\d+)\s*:\s*(.*)", self.sections["placeholders"]))
+        placeholders = dict(re.findall(r"(\$[^\s:]+)\s*:\s*(.*)", self.sections["placeholders"]))
         values = np.empty(len(self.texts), dtype=object)
+        used = np.zeros(len(self.texts), dtype=bool)
+        for codes in (self.probability, self.state_reward, self.row_reward):
+            used[np.asarray(codes)] = True
         for text, code in self.texts.items():
+            if not used[code]:
+                values[code] = Fraction(0)
+                continue
             values[code] = value = parse_number(placeholders.get(text, text))
             if value is None or abs(value) > 1e308:
-                place = self.file
-                if code in self.probability:
-                    place = self.at(self.line[self.probability.index(code)])
-                raise InputError(f"{place}: {text[:60]!r} is not a finite number.")
+                cause = " An expression divides by zero there, or overflows. Add a guard."
+                raise InputError(
+                    f"{self._place_of(code)}: {text[:60]!r} is not a finite number."
+                    + cause * bool(self.expansion and _NOT_FINITE.match(text))
+                )
         return values
+
+    def _place_of(self, code: int) -> str:
+        width, place = len(self.reward_models), self.file
+        if code in self.probability:
+            entry = self.probability.index(code)
+            place, state = self.at(self.line[entry]), self.row_state[self.row[entry]]
+        elif code in self.row_reward:
+            row = self.row_reward.index(code) // width
+            place, state = self.at(self.row_line[row]), self.row_state[row]
+        else:
+            state = self.state_reward.index(code) // width
+        return f"{place}, in {self._states().describe(state)}"
+
+    def _amend_rewards(self, parts: dict[str, int]) -> None:
+        """Put right what Storm's expansion pays, and blank the models that are not wanted."""
+        known, width, zero = self.expansion or Expansion(), len(self.reward_models), self._code("0")
+        restored = {self._name(name): paid for name, paid in known.deadlock_rewards.items()}
+        for i, name in enumerate(self.reward_models):
+            for state, text in restored.get(name, ()):
+                self.state_reward[state * width + i] = self._code(text)
+            for place, codes in (("state", self.state_reward), ("action", self.row_reward)):
+                if i not in parts.values() or known.unpaid.get(name) == place:
+                    np.asarray(codes)[i::width] = zero
+
+    def remarks(self, model: MDP) -> Iterator[str]:
+        """What was decided for the user, who may have meant something else."""
+        if stuck := self.labelled.get("deadlock") if not self.notes else None:
+            kept = "keeps its state reward, as in PRISM"
+            if self.expansion is None:
+                kept = "earns what the file says; Storm writes 0 there, where PRISM would not"
+            yield (
+                f"{self.file} has {len(stuck):,} deadlock{'s' * (len(stuck) > 1)}, such as "
+                f"{model.states.describe(stuck[0])}. With no command enabled, a state stays as it "
+                f"is and {kept}. Add a command if that is not meant."
+            )
+        if (starts := model.initial.states.size) > 1:
+            yield (
+                f"{self.file} has {starts:,} initial states. They are taken as equally likely, so "
+                "an answer is their average; PRISM and Storm give the range."
+            )
 
     def _require_whole(self) -> None:
         for name, found in (("nr_states", self.n_states), ("nr_choices", len(self.row_state))):
@@ -207,6 +297,7 @@ class _Reader:
 
     def lines(self, parts: dict[str, int], rewards: bool) -> Lines:
         self._require_whole()
+        self._amend_rewards(parts)
         values, row = self._values(), np.asarray(self.row)
         state, width = np.asarray(self.row_state), len(self.reward_models)
         in_state = np.asarray(self.state_reward).reshape(-1, width)[state]
@@ -214,8 +305,17 @@ class _Reader:
         probability, numbers = np.asarray(self.probability), np.asarray(self.line)
         costs = {name: values[in_state[:, i]] + values[in_row[:, i]] for name, i in parts.items()}
 
-        def exact() -> tuple[list[Fraction], dict[str, list[Fraction]]]:
-            return list(values[probability]), {name: list(c[row]) for name, c in costs.items()}
+        in_floats = self.sections["value_type"].strip() == "double"
+        rounds = in_floats or bool(self.expansion and self.expansion.rounds)
+
+        def typed(numbers: np.ndarray) -> list[Any]:
+            """What Storm rounded is a float again, so that exact arithmetic can say so."""
+            return [
+                float(x) if rounds and abs(x.numerator) > _LONGEST_TYPED else x for x in numbers
+            ]
+
+        def exact() -> tuple[list[Any], dict[str, list[Any]]]:
+            return typed(values[probability]), {name: typed(c[row]) for name, c in costs.items()}
 
         file, with_lines = self.file, self.with_lines
         table = Table(
@@ -237,7 +337,16 @@ class _Reader:
 
     def _states(self) -> LabelledStates:
         columns = self._variables() if len(self.valuations) == self.n_states else {}
-        labels = tuples_of(columns) if columns else []
+        if self.expansion:
+            derived = set(self.expansion.transient)
+        else:  # from JANI, Storm lists labels and rewards among the variables
+            derived = set() if self.notes else {*self.labelled, *self.reward_models}
+        own = {name: column for name, column in columns.items() if name not in derived}
+        labels = tuples_of(own) if own else []
+        if len(set(labels)) == self.n_states or len(own) == len(columns):
+            columns = own
+        else:  # a variable only shares such a name
+            labels = tuples_of(columns)
         if len(set(labels)) < self.n_states:
             labels = [self.names.get(i, str(i)) for i in range(self.n_states)]
             columns = {"state": named_states(labels).column("state")}
@@ -255,8 +364,7 @@ class _Reader:
                 for item in items
             ]
             distinct = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-            is_derived = name in self.labelled or name in self.reward_models  # JANI lists these
             is_idle = len(distinct) == 1 and (not name or "=" not in items[0] or name[0] == "_")
-            if not is_idle and not (is_derived and not self.notes):
+            if not is_idle:
                 columns[name] = typed_values(list(distinct))[[distinct[text] for text in texts]]
         return columns

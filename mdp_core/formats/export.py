@@ -103,6 +103,12 @@ def _token(value: Any) -> str:
     return quote(str(value), safe=",+")
 
 
+def _label(name: str) -> str:
+    """Storm reads a label in quotes, so it can be asked for by its own name."""
+    text = "".join(c if c.isprintable() and c not in '"%[]' else quote(c) for c in name)
+    return f'"{text}"' if " " in text else text
+
+
 def _drn_lines(mdp: MDP, start: int) -> Iterator[str]:
     parts = _named_parts(mdp)
     rewards = {"total": mdp.sign * mdp.cost + 0.0}
@@ -113,7 +119,7 @@ def _drn_lines(mdp: MDP, start: int) -> Iterator[str]:
     labels: dict[int, list[str]] = {start: ["init"]}
     for label, members in getattr(mdp.states, "sets", {}).items():
         for state in members if label != "init" else ():
-            labels.setdefault(state, []).append(_token(label))
+            labels.setdefault(state, []).append(_label(label))
 
     yield NOTE + json.dumps({"maximise": mdp.sign == -1, "parts": bool(parts)})
     yield from ("@type: MDP", "@parameters", "", "@reward_models", " ".join(rewards))

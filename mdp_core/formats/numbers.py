@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from decimal import Decimal
 from fractions import Fraction
 
-_DECIMAL = r"(?:\d{1,400}\.?\d{0,400}|\.\d{1,400})(?:[eE][+-]?\d{1,3})?"
+_DIGITS = r"\d{1,100000}"  # tuned: 0.999 to the power 30,000; longer ones take seconds to reduce
+_DECIMAL = rf"(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][+-]?\d{{1,3}})?"
 _NUMBER = re.compile(rf"([+-]?{_DECIMAL})(?: */ *({_DECIMAL}))? *(%?)", re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:([, '’])\d{3})(?:\1\d{3})*(?:\.\d*)?"),
@@ -42,5 +44,6 @@ def parse_number(text: str, decimal: str = ".") -> Fraction | None:
     match = _NUMBER.fullmatch(text)
     if match is None:
         return None
-    divisor = Fraction(match[2] or 1) * (100 if match[3] else 1)
-    return Fraction(match[1]) / divisor if divisor else None
+    # Through Decimal, because int() refuses over 4,300 digits.
+    divisor = Fraction(Decimal(match[2] or 1)) * (100 if match[3] else 1)
+    return Fraction(Decimal(match[1])) / divisor if divisor else None

@@ -1,16 +1,21 @@
 """Reading PRISM and JANI models through Storm, which the `prism` extra installs."""
 
 import importlib.util
+import json
 import re
+import signal
 import subprocess
 import sys
+import warnings
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from mdp_core.errors import InputError, TooLargeError
 from mdp_core.formats.drn import read_drn
+from mdp_core.formats.storm_input import of_jani, of_prism
 from mdp_core.formats.text import PathLike, open_text
 from mdp_core.model import MDP
 from mdp_core.model.limits import bytes_text, free_memory
@@ -35,15 +40,49 @@ def read_prism(
             f"Reading {path} needs the prism extra: pip install '.[prism]' in a clone. "
             "A DRN file exported by Storm needs none."
         )
-    with TemporaryDirectory() as folder:
-        copy, drn = Path(folder, f"model{Path(path).suffix}"), Path(folder, "expanded.drn")
-        copy.write_text(text, encoding="utf-8")
-        definitions = ",".join(_definition(name, value) for name, value in constants.items())
-        if fault := _run_storm([str(copy), str(drn), definitions], Path(folder), str(path)):
-            raise InputError(f"{path}: {fault.replace(str(copy), str(path))}")
-        return read_drn(
-            drn, objective=objective, maximise=maximise, rescale=rescale, source=str(path)
+    suffix = Path(path).suffix
+    given = (of_jani if suffix.lower() == ".jani" else of_prism)(text)
+    definitions = ",".join(_definition(name, value) for name, value in constants.items())
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        files = {"source": f"model{suffix}", "idling": f"idling{suffix}"}
+        files |= {"drn": "expanded.drn", "findings": "findings.json"}
+        job: dict[str, Any] = {key: str(folder / file) for key, file in files.items()}
+        Path(job["source"]).write_text(given.text, encoding="utf-8")
+        if given.idling is None:
+            job["idling"] = None
+        else:
+            Path(job["idling"]).write_text(given.idling, encoding="utf-8")
+        _expand(job | {"constants": definitions, "rescale": bool(rescale)}, folder, str(path))
+        found = json.loads(Path(job["findings"]).read_text(encoding="utf-8"))
+        model = read_drn(
+            job["drn"],
+            objective=objective,
+            maximise=maximise,
+            rescale=rescale,
+            source=str(path),
+            expansion=replace(given.expansion, **found),
         )
+    for doubt in filter(None, map(given.doubts.get, model.parts)):
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return model
+
+
+def _expand(job: dict[str, Any], folder: Path, name: str) -> None:
+    # A division by zero kills Storm in rationals. In floats it gives inf, as it does in PRISM,
+    # and the reader can then name the state.
+    for floats in (False, True):
+        (folder / "job.json").write_text(json.dumps(job | {"floats": floats}), encoding="utf-8")
+        code, complaint = _run_storm(folder / "job.json", name)
+        if code != -signal.SIGFPE:
+            break
+    if floats and code:
+        complaint = "an expression divides by zero, or takes mod 0. Add a guard that excludes it."
+    if code < 0 and not complaint:
+        complaint = f"Storm crashed ({signal.strsignal(-code)}). Check the file in PRISM or Storm."
+    if code:
+        complaint = complaint.replace(job["source"], name) or f"Storm stopped with code {code}."
+        raise InputError(f"{name}: {complaint}")
 
 
 def _definition(name: str, value: Any) -> str:
@@ -53,8 +92,8 @@ def _definition(name: str, value: Any) -> str:
     return f"{name}={text}"
 
 
-def _run_storm(arguments: list[str], folder: Path, name: str) -> str | None:
-    """Return Storm's complaint, if it has one.
+def _run_storm(job: Path, name: str) -> tuple[int, str]:
+    """Return Storm's exit code, and its complaint.
 
     It runs in a child process because it logs to standard output, and because nothing else can
     stop it when a model outgrows the memory.
@@ -62,8 +101,8 @@ def _run_storm(arguments: list[str], folder: Path, name: str) -> str | None:
     import psutil
 
     allowed = free_memory() * _SHARE_OF_MEMORY
-    command = [sys.executable, "-P", str(Path(__file__).with_name("storm_child.py")), *arguments]
-    log = folder / "errors.txt"
+    command = [sys.executable, "-P", str(Path(__file__).with_name("storm_child.py")), str(job)]
+    log = job.with_name("errors.txt")
     with log.open("wb") as errors:
         child = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=errors)
     try:
@@ -79,7 +118,4 @@ def _run_storm(arguments: list[str], folder: Path, name: str) -> str | None:
         with suppress(psutil.Error):
             child.kill()
             child.wait()
-    if child.returncode == 0:
-        return None
-    said = log.read_text("utf-8", "replace").strip()
-    return said or f"Storm stopped with code {child.returncode}."
+    return int(child.returncode), log.read_text(encoding="utf-8", errors="replace").strip()

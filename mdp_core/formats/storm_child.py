@@ -1,44 +1,154 @@
 """Run as a program: have Storm expand a PRISM or JANI file into DRN.
 
-Arguments: the model's file, the DRN file to write, and its constants as `N=3,p=0.5`.
+Its one argument is a JSON file of `expand`'s arguments. It imports nothing of the project, so that
+it starts quickly.
 """
 
+import json
+import re
 import sys
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
 
 
-def expand(source: str, target: str, constants: str) -> None:
+def expand(
+    source: str, idling: str | None, drn: str, findings: str, constants: str, *,
+    rescale: bool, floats: bool,
+) -> None:  # fmt: skip
+    """Write the model to `drn`, and to `findings` what Storm's DRN leaves out.
+
+    `idling` is the same model with a self-loop added everywhere. `constants` reads `N=3,p=0.5`.
+    """
+    import stormpy
+
+    _require_start_in_range(source, constants)
+    model = _built(_described(source, constants), rescale, floats)
+    precision = stormpy.io.DirectEncodingExporterOptions()
+    precision.output_precision = 17
+    stormpy.io.export_to_drn(model, drn, options=precision)
+    stuck, restored = list(model.labeling.get_states("deadlock")), {}
+    paying = [name for name, reward in model.reward_models.items() if reward.has_state_rewards]
+    if stuck and paying:
+        # Storm zeroes a deadlock's reward. Self-loops end the deadlocks, and renumber nothing.
+        if idling is None:
+            raise ValueError("it has deadlocks, whose rewards Storm drops. Give them self-loops")
+        size, floats = model.nr_states, not model.is_exact
+        del model
+        idle = _built(_described(idling, constants), rescale, floats)
+        if idle.nr_states != size:
+            raise ValueError("it has deadlocks, whose rewards Storm drops. Give them self-loops")
+        for name in paying:
+            reward = idle.reward_models[name]
+            restored[name] = [(state, str(reward.get_state_reward(state))) for state in stuck]
+    Path(findings).write_text(json.dumps({"deadlock_rewards": restored}), encoding="utf-8")
+
+
+def _described(source: str, constants: str, simplify: bool = True) -> Any:
     import stormpy
 
     if source.lower().endswith(".jani"):
         description, _ = stormpy.parse_jani_model(source)
     else:
-        description = stormpy.parse_prism_program(source, prism_compatibility=True)
+        description = stormpy.parse_prism_program(
+            source, prism_compatibility=True, simplify=simplify
+        )
     if constants:
         description, _ = stormpy.instantiate_constants(description, constants)
     if undefined := [constant.name for constant in description.constants if not constant.defined]:
         raise ValueError(
             f"no value for {', '.join(undefined)}. Give one, as in --set {undefined[0]}=VALUE"
         )
+    return description
+
+
+def _require_start_in_range(source: str, constants: str) -> None:
+    """Storm checks updates against a variable's range, but not its initial value."""
+    # Simplifying turns a variable that is never updated into a constant, and drops its range.
+    description = _described(source, constants, simplify=False)
+    is_prism = hasattr(description, "modules")
+    for name, *numbers in (
+        _prism_ranges(description) if is_prism else _jani_ranges(description, source)
+    ):
+        start, low, high = (x if x is None else x.evaluate_as_double() for x in numbers)
+        if (low is not None and start < low) or (high is not None and start > high):
+            ends = "..".join("" if end is None else f"{end:.15g}" for end in (low, high))
+            raise ValueError(
+                f"{name} starts at {start:.15g}, outside its range [{ends}]. "
+                "Widen the range, or change the initial value."
+            )
+
+
+# Asking Storm for an expression that the file leaves out is a segmentation fault, so the two
+# functions below look in the text first.
+
+
+def _prism_ranges(description: Any) -> Iterator[tuple[Any, ...]]:
+    program = description.substitute_formulas().substitute_constants()
+    declared = set(re.findall(r"(\w+): \[[^;]*\] init ", str(program)))
+    own = [module.integer_variables for module in program.modules]
+    for v in chain(program.global_integer_variables, *own):
+        if v.name in declared:
+            yield (
+                v.name,
+                v.initial_value_expression,
+                v.lower_bound_expression,
+                v.upper_bound_expression,
+            )
+
+
+def _jani_ranges(description: Any, source: str) -> Iterator[tuple[Any, ...]]:
+    model, text = description.substitute_constants(), json.loads(Path(source).read_bytes())
+    scopes = [(text, model.global_variables)]
+    scopes += [(own, model.get_automaton(own["name"]).variables) for own in text["automata"]]
+    for scope, variables in scopes:
+        for item in scope.get("variables", ()):
+            kind = item["type"]
+            if "initial-value" in item and isinstance(kind, dict) and kind["kind"] == "bounded":
+                v = variables.get_variable_by_name(item["name"])
+                low = v.type.lower_bound if "lower-bound" in kind else None
+                high = v.type.upper_bound if "upper-bound" in kind else None
+                if not any(
+                    x.contains_variables() for x in (v.init_expression, low, high) if x is not None
+                ):
+                    yield v.name, v.init_expression, low, high
+
+
+def _built(description: Any, rescale: bool, floats: bool) -> Any:
+    import stormpy
+
     options = stormpy.BuilderOptions(build_full=True)
-    options.set_exploration_checks()  # or a variable that leaves its range wraps round
+    if not floats:
+        options.set_exploration_checks()  # or a variable that leaves its range wraps round
+        try:
+            return stormpy.build_model[stormpy.Rational](description, options=options)
+        except Exception as error:
+            rounded = "do not sum to one" in str(error)
+            if rounded and not rescale:
+                advice = "If they were rounded, divide them by their sum with --set rescale=true."
+                raise ValueError(f"{error} {advice}") from None
+            if "WrongFormat" in str(error) and not rounded:
+                raise
+            floats = not rounded  # roots have no exact value
+    # Storm's checks trip on rounding. The sums are checked when the DRN is read.
+    options.set_exploration_checks(False)
+    options.set_add_out_of_bounds_state()
     try:
-        model = stormpy.build_model[stormpy.Rational](description, options=options)
-    except Exception as error:
-        if "WrongFormat" in str(error):
+        kind = float if floats else stormpy.Rational
+        model = stormpy.build_model[kind](description, options=options)
+    except Exception:
+        if floats:
             raise
-        # Logarithms and roots have no exact value. In floats, Storm's checks trip on rounding.
-        options.set_exploration_checks(False)
-        options.set_add_out_of_bounds_state()
         model = stormpy.build_model[float](description, options=options)
-        if any("out_of_bounds" in state.labels for state in model.states):
-            raise ValueError("an update gives a variable an out-of-bounds value") from None
-    precision = stormpy.io.DirectEncodingExporterOptions()
-    precision.output_precision = 17
-    stormpy.io.export_to_drn(model, target, options=precision)
+    labels = model.labeling
+    if labels.contains_label("out_of_bounds") and list(labels.get_states("out_of_bounds")):
+        raise ValueError("an update gives a variable an out-of-bounds value")
+    return model
 
 
 if __name__ == "__main__":
     try:
-        expand(*sys.argv[1:])
+        expand(**json.loads(Path(sys.argv[1]).read_text(encoding="utf-8")))
     except Exception as error:
         sys.exit(str(error))
