@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from mdp_core.errors import InputError, ModelError, TooLargeError
 from mdp_core.model import joint
 from mdp_core.model.family import Origin
-from mdp_core.model.limits import count_text, require_memory
+from mdp_core.model.limits import count_text, limits, require_memory
 from mdp_core.model.mdp import MDP, Initial, Rational, forbidden, policy_entries, some_actions
 from mdp_core.model.numbers import Ints, Vector, index_type
 from mdp_core.model.states import ProductStates, SelectedStates
@@ -50,7 +50,7 @@ class Coupled:
     """
 
     def __init__(self, components: Iterable[MDP], budgets: Iterable[Budget] = ()):
-        self.components = tuple(components)
+        self.components = tuple(limits.listed("components", components, "The system"))
         self.budgets = (budgets,) if isinstance(budgets, Budget) else tuple(budgets)
         self.origin: Origin | None = None
         self._validate()

@@ -1,11 +1,18 @@
 """Limits on what is read and built, and the check that work fits in memory."""
 
+import math
 import os
+import sys
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass, fields
 from decimal import Decimal
+from itertools import islice
+from typing import Any, TypeVar
 
 from mdp_core.errors import InputError, TooLargeError
 from mdp_core.machine import available_memory
+
+_Item = TypeVar("_Item")
 
 
 @dataclass(slots=True)
@@ -24,6 +31,12 @@ class Limits:
     """Steps for which `build` follows one path of ever new states."""
     memory_bytes: int = 0
     """Memory that one piece of work may ask for; 0 means what this process can still take."""
+    components: int = 1_000_000
+    """Components of a `Coupled`."""
+    grid_points: int = 10_000_000
+    """Points of a sweep."""
+    simulated_steps: int = 10**12
+    """Steps of one simulation, over all its runs and components."""
 
     def value(self, name: str) -> int:
         variable = f"STRUCTMDP_MAX_{name.upper()}"
@@ -39,16 +52,38 @@ class Limits:
     def way_out(self, name: str) -> str:
         return f"raise structmdp.limits.{name} or STRUCTMDP_MAX_{name.upper()}"
 
-    def require(self, name: str, amount: int, what: str) -> None:
+    def require(self, name: str, amount: Any, what: str) -> None:
         """Refuse `what` if its `amount` passes the limit called `name`."""
         if amount > (limit := self.value(name)):
-            raise TooLargeError(
-                f"{what} has {count_text(amount)} {name.replace('file_', '')}, past the limit of "
-                f"{limit:,}. If that is meant, {self.way_out(name)}."
-            )
+            count = "too many" if amount == math.inf else count_text(int(amount))
+            raise self._refusal(name, count, limit, what)
+
+    def listed(self, name: str, items: Iterable[_Item], what: str) -> list[_Item]:
+        """The items, if their number is within the limit called `name`; they may be endless."""
+        if isinstance(items, Sized):
+            self.require(name, length(items), what)
+        limit = self.value(name)
+        taken = list(islice(items, min(limit + 1, sys.maxsize)))
+        if len(taken) > limit:
+            raise self._refusal(name, "too many", limit, what)
+        return taken
+
+    def _refusal(self, name: str, amount: str, limit: int, what: str) -> TooLargeError:
+        unit = name.removeprefix("file_").replace("_", " ")
+        return TooLargeError(
+            f"{what} has {amount} {unit}, past the limit of {limit:,}. Make it smaller or, if that "
+            f"is meant, {self.way_out(name)}."
+        )
 
 
 limits = Limits()
+
+
+def length(items: Sized) -> int:
+    """`len`, which by itself overflows on a long range."""
+    if isinstance(items, range):
+        return max(-((items.start - items.stop) // items.step), 0)
+    return len(items)
 
 
 def count_text(count: int) -> str:

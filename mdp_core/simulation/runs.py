@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.special import stdtrit
 
 from mdp_core.errors import AccuracyWarning, InputError
-from mdp_core.model import MDP, Coupled, Model, require_memory
+from mdp_core.model import MDP, Coupled, Model, limits, require_memory
 from mdp_core.policies import ArmPolicy, Independent, Policy, kernels
 from mdp_core.policies.schedulers import Scheduler
 from mdp_core.simulation.system import FiniteSystem, System
@@ -211,6 +211,8 @@ def simulate(
         if isinstance(policy, ArmPolicy):
             policy.require_fit(system)
     slots = warmup + steps
+    arms = len(system.components) if isinstance(system, Coupled) else 1
+    limits.require("simulated_steps", runs * slots * arms, "The simulation (steps × runs × arms)")
     require_memory(16 * runs * (slots * trace + 200), "The simulation", "Ask for fewer runs")
     cuts = np.array([warmup, warmup + steps // 2, slots])
     seeds = np.random.SeedSequence(seed).spawn(runs)

@@ -23,7 +23,7 @@ from mdp_core.solvers.bracket import Bracket, Criterion
 from mdp_core.threads import in_parallel, thread_count
 
 if not COMPILED:  # the kernel works by address, which plain Python cannot
-    axis_kernel = axis_twin  # type: ignore[assignment]
+    axis_kernel = axis_twin  # type: ignore[misc]
 
 _LANES = 48
 _MOST_LANES = 1024

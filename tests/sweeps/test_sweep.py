@@ -164,7 +164,7 @@ def test_the_command_writes_a_table_and_a_plot(cli, tmp_path):
         (["--over", "price=1:2:0"], 2, "START:STOP:STEP"),
         (["--over", "price=1", "--out", "t.xlsx"], 2, ".csv or .tex"),
         (["--over", "price=1", "--discount", "1.5"], 2, "discount"),
-        (["--over", "wearing=0.5,1.5"], 1, "negative"),
+        (["--over", "wearing=0.5,1.5"], 1, "wearing=1.5"),
     ],
 )
 def test_the_command_names_what_is_wrong(cli, arguments, code, cause):

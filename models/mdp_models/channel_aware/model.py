@@ -3,8 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mdp_core.errors import InputError
-from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family
+from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
+from mdp_models.parameters import (
+    NUMBER,
+    POSITIVE,
+    PROBABILITY,
+    TRUTH,
+    require,
+    require_each,
+    require_one_each,
+    whole,
+)
 
 ACTIONS = ["idle", "send"]
 
@@ -23,11 +32,11 @@ def sensor(
     weight: Number = 1, p: Number = 0.5, csi: bool = False, age_cap: int = 12, charge: Number = 0
 ) -> MDP:
     """The decoupled subproblem of Section III-A. A slot costs the weighted age after it."""
-    if not (0 <= p <= 1 and weight > 0 and age_cap >= 1 and age_cap % 1 == 0):
-        raise InputError(
-            "A sensor needs a positive weight, an on_probability in [0, 1] and a whole age_cap of "
-            f"1 or more, not {weight}, {p} and {age_cap}."
-        )
+    require(POSITIVE, weight=weight)
+    require(PROBABILITY, p=p)
+    require(whole(1), age_cap=age_cap)
+    require(TRUTH, csi=csi)
+    require(NUMBER, charge=charge)
 
     def after(age: int, action: str, on: int) -> tuple[int, Number]:
         if on:
@@ -58,17 +67,16 @@ def system(
 
     Each list has an entry per sensor; one `csi` value stands for all. The default is Fig. 4's.
     """
+    require_one_each("sensor", weights=weights, on_probability=on_probability)
+    limits.require("components", len(weights), "With these weights, the system")
+    require_each(POSITIVE, weights=weights)
+    require_each(PROBABILITY, on_probability=on_probability)
     known = knowledge(csi, len(weights))
-    if not len(weights) == len(on_probability) == len(known):
-        raise InputError(
-            f"weights, on_probability and csi have {len(weights)}, {len(on_probability)} and "
-            f"{len(csi)} entries. Give one for each sensor."
-        )
+    require_one_each("sensor", weights=weights, csi=known)
     sensors = zip(weights, on_probability, known, strict=True)
     return Coupled([sensor(*own, age_cap) for own in sensors], [Budget(["send"], at_most=1)])
 
 
 def knowledge(csi: Sequence[bool], sensors: int) -> list[bool]:
-    if any(known not in (True, False) for known in csi):
-        raise InputError(f"csi takes true or false for each sensor, not {list(csi)}.")
+    require_each(TRUTH, csi=csi)
     return list(csi) * sensors if len(csi) == 1 else list(csi)

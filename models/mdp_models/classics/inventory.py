@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from mdp_core.model import MDP, Number, Outcomes, build, family
+from mdp_core.model import MDP, Number, Outcomes, build, family, limits
+from mdp_models.parameters import NUMBER, POSITIVE, integer, require
 
 
 class Shelf(NamedTuple):
@@ -25,6 +26,11 @@ def inventory(
     cap: int = 50,
 ) -> MDP:
     """The action is the stock after ordering. Orders arrive at once, and must clear a backlog."""
+    require(POSITIVE, demand=demand)
+    require(NUMBER, order_cost=order_cost, holding=holding, backlog=backlog)
+    require(integer(0), cap=cap)
+    outcomes = (cap + 1) * (cap + 2) // 2 * (demand + 1)  # at least: (stock, level) pairs × sales
+    limits.require("transitions", outcomes, f"With cap={cap} and demand={demand}, the model")
     chances = poisson(demand)
 
     def step(s: Shelf, level: int) -> Outcomes[Shelf]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from mdp_core.errors import InputError
 from mdp_core.extensions.time import ContinuousTime
 from mdp_core.model import MDP, Number, Outcomes, family
+from mdp_models.parameters import NUMBER, RATE, require, require_each, require_one_each, whole
 
 
 class Queue(NamedTuple):
@@ -31,6 +32,9 @@ def admission(
     cap: int = 30,
 ) -> MDP:
     """M/M/1: each job admitted earns `reward`, and costs `holding` while it stays."""
+    require(RATE, arrival=arrival, service=service)
+    require(NUMBER, reward=reward, holding=holding)
+    require(whole(0), cap=cap)
 
     def events(s: Queue, action: str) -> Outcomes[Queue]:
         if action == "admit":
@@ -54,8 +58,12 @@ def service_rate(
     cap: int = 60,
 ) -> MDP:
     """M/M/1: action k serves at `rates[k]` and costs `effort[k]` per unit of time."""
-    if len(rates) != len(effort):
-        raise InputError(f"There are {len(rates)} rates but {len(effort)} efforts; give one each.")
+    require(RATE, arrival=arrival)
+    require_each(RATE, rates=rates)
+    require_each(NUMBER, effort=effort)
+    require_one_each("speed", rates=rates, effort=effort)
+    require(NUMBER, holding=holding)
+    require(whole(0), cap=cap)
 
     def events(s: Queue, speed: int) -> Outcomes[Queue]:
         yield arrival, Queue(min(s.jobs + 1, cap)), 0
@@ -70,6 +78,9 @@ def service_rate(
 @family(caps={"first": "cap", "second": "cap"})
 def routing(arrival: Number = 1.5, service: Sequence[Number] = (2, 1), cap: int = 20) -> MDP:
     """Each arrival joins one of two queues, and is lost only if both are full."""
+    require(RATE, arrival=arrival)
+    require_each(RATE, service=service)
+    require(whole(0), cap=cap)
     if len(service) != 2:
         raise InputError(f"service needs two rates, and has {len(service)}.")
 
@@ -87,6 +98,8 @@ def routing(arrival: Number = 1.5, service: Sequence[Number] = (2, 1), cap: int 
 @family(caps={"jobs": "cap"})
 def slow_server(arrival: Number = 0.6, fast: Number = 1, slow: Number = 0.15, cap: int = 50) -> MDP:
     """One queue and two servers. A job given to the slow server stays with it."""
+    require(RATE, arrival=arrival, fast=fast, slow=slow)
+    require(whole(0), cap=cap)
 
     def events(s: TwoServers, action: str) -> Outcomes[TwoServers]:
         jobs, busy = (s.jobs - 1, 1) if action == "use slow" else s

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from mdp_core.model import MDP, Number, Outcomes, build, family
+from mdp_models.parameters import NUMBER, PROBABILITY, require, whole
 
 
 class Machine(NamedTuple):
@@ -14,6 +15,9 @@ def replacement(
     wearing: Number = 0.3, running: Number = 1, price: Number = 40, cap: int = 20
 ) -> MDP:
     """A step adds wear with probability `wearing`. Replacing takes one step."""
+    require(PROBABILITY, wearing=wearing)
+    require(NUMBER, running=running, price=price)
+    require(whole(0), cap=cap)
 
     def step(s: Machine, action: str) -> Outcomes[Machine]:
         if action == "replace":

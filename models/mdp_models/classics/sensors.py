@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+from mdp_core.errors import ModelError
 from mdp_core.model import MDP, Number, Outcomes, build, family
+from mdp_models.parameters import NUMBER, PROBABILITY, require, whole
 
 
 class Sensor(NamedTuple):
@@ -20,6 +22,9 @@ def energy_harvesting(
     harvest: Number = 0.3, success: Number = 0.8, capacity: int = 5, cap: int = 60
 ) -> MDP:
     """An update spends a unit of energy; one arrives with chance `harvest`. The cost is age."""
+    require(PROBABILITY, harvest=harvest, success=success)
+    require(whole(0), capacity=capacity)
+    require(whole(1), cap=cap)
 
     def step(s: Sensor, action: str) -> Outcomes[Sensor]:
         sends = action == "send"
@@ -42,6 +47,11 @@ def gilbert_elliott(
     stay_good: Number = 0.8, turn_good: Number = 0.2, charge: Number = 0, cap: int = 40
 ) -> MDP:
     """An arm: using the channel costs `charge`, shows its state, and earns 1 if it is good."""
+    require(PROBABILITY, stay_good=stay_good, turn_good=turn_good)
+    if stay_good == 1 and turn_good == 0:
+        raise ModelError("With stay_good=1 and turn_good=0 the channel never changes. Move one.")
+    require(NUMBER, charge=charge)
+    require(whole(1), cap=cap)
 
     def step(s: Sighting, action: str) -> Outcomes[Sighting]:
         if action == "passive":

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from itertools import combinations, permutations, product
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +12,22 @@ import numpy as np
 from mdp_core.errors import InputError, TooLargeError
 from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family
 from mdp_core.policies import Step
+from mdp_models.parameters import (
+    NUMBER,
+    PROBABILITY,
+    SHARE,
+    integer,
+    is_list,
+    require,
+    require_each,
+    require_one_each,
+    require_rows,
+    whole,
+)
 
 Schedule = tuple[int, ...]  # the source on each channel
 _MOST_OUTCOMES = 20_000_000
+_MOST_SOURCES = 50_000  # their correlation then takes 20 GB
 
 
 class Ages(NamedTuple):
@@ -47,6 +59,12 @@ def arm(
 
     The paper's subsidy m for resting is a charge m for sending; its gain J* is ours less m.
     """
+    require_each(PROBABILITY, success=success)
+    require(SHARE, residual=residual)
+    require(whole(1), age_cap=age_cap)
+    if charges:
+        require_each(NUMBER, charges=charges)
+        require_one_each("channel", success=success, charges=charges)
     names = ["active"] if len(success) == 1 else [f"channel {k}" for k in range(len(success))]
     offers = zip(success, charges or [0] * len(success), strict=True)
     terms = {"passive": (0, 0), **dict(zip(names, offers, strict=True))}
@@ -209,29 +227,44 @@ def system(
     if success is None:
         success, grid = (0.6, 0.8), 8 if grid is None else grid
         correlation = ((1, 0.3), (0.5, 1)) if correlation is None else correlation
-    for name, value in (("channels", channels), ("age_cap", age_cap), ("grid", grid)):
-        if (name, value) != ("grid", None) and not (isinstance(value, int) and value >= 1):
-            raise InputError(f"{name} is {value!r}; give a whole number, 1 or more.")
-    if isinstance(success, Real) or len(success) < channels:
+    require(integer(1), channels=channels, age_cap=age_cap)
+    if grid is not None:
+        require(integer(1), grid=grid)
+    if not is_list(success) or len(success) < channels:
         raise InputError(f"success must list the sources: at least {channels}, one per channel.")
-    n = len(success)
-    rows = [np.ravel(np.array(row, dtype=object)).tolist() for row in success]
-    width = channels if any(len(row) > 1 for row in rows) else 1
-    rows = _shares("success", [row * width if len(row) == 1 else row for row in rows], n, width)
-    identity = np.eye(n, dtype=int).tolist()
-    matrix = _shares("correlation", identity if correlation is None else correlation, n, n)
+    if (n := len(success)) > _MOST_SOURCES:
+        raise TooLargeError(
+            f"success lists {n:,} sources, too many for a table of their correlation. "
+            f"Give at most {_MOST_SOURCES:,}."
+        )
+    rows = [_chances(f"success[{k}]", row, channels) for k, row in enumerate(success)]
+    width = max(map(len, rows))
+    rows = [row * width if len(row) == 1 else row for row in rows]
+    if correlation is None:
+        matrix: list[list[Any]] = np.eye(n, dtype=int).tolist()
+    else:
+        require_rows(SHARE, correlation=correlation)
+        matrix = [list(row) for row in correlation]
+        if len(matrix) != n or any(len(row) != n for row in matrix):
+            raise InputError(f"correlation needs {n} rows of {n} numbers, and is {matrix!r:.80}.")
     if any(matrix[i][i] != 1 for i in range(n)):
         raise InputError("correlation needs ones on its diagonal: a delivery refreshes its source.")
-    shares = None if residual is None else _shares("residual", [residual], 1, n)[0]
+    if residual is not None:
+        require_each(SHARE, residual=residual)
+        require_one_each("source", success=success, residual=residual)
+    shares = None if residual is None else list(residual)
     network = Network(channels, rows, matrix, age_cap, shares)
     return network if grid is None else rounded(network, grid)
 
 
-def _shares(name: str, table: Any, height: int, width: int) -> list[list[Any]]:
-    if np.shape(np.array(table, dtype=object)) != (height, width):
-        size = f"{height} rows of {width}" if height > 1 else width
-        raise InputError(f"{name} must have {size} numbers, and is {table!r:.80}.")
-    for value in (value for row in table for value in row):
-        if not (isinstance(value, Real) and 0 <= value <= 1):  # type: ignore[operator]
-            raise InputError(f"{name} holds {value!r}; give numbers from 0 to 1.")
-    return [list(row) for row in table]
+def _chances(name: str, success: Any, channels: int) -> list[Any]:
+    """One source's success: a list with a probability for each channel, or one for them all."""
+    if not is_list(success):
+        require(PROBABILITY, **{name: success})
+        return [success]
+    require_each(PROBABILITY, **{name: success})
+    if len(success) not in (1, channels):
+        raise InputError(
+            f"{name} has {len(success)} numbers; give 1, or {channels}: one per channel."
+        )
+    return success.tolist() if hasattr(success, "tolist") else list(success)

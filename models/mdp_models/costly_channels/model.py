@@ -3,8 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from mdp_core.errors import InputError
-from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family
+from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
+from mdp_models.parameters import (
+    NUMBER,
+    PROBABILITY,
+    integer,
+    is_list,
+    require,
+    require_each,
+    require_one_each,
+    require_rows,
+)
 
 
 class User(NamedTuple):
@@ -32,6 +41,10 @@ def user(holding: Sequence[Number], channels: Mapping[str, Channel]) -> MDP:
 
 def rising_holding(users: int, ages: int) -> list[list[Number]]:
     """Holding costs (n + 1)·s^1.5 / 4 for user n = 0, 1, … at age s."""
+    require(integer(1), users=users, ages=ages)
+    limits.require("components", users, f"With users={users}, the system")
+    limits.require("explored_states", ages, f"With ages={ages}, a user")
+    limits.require("states", users * ages, f"With users={users} and ages={ages}, the users' table")
     return [[(n + 1) * s**1.5 / 4 for s in range(1, ages + 1)] for n in range(users)]
 
 
@@ -54,24 +67,19 @@ def setting(
 ) -> tuple[list[list[Number]], dict[str, Channel]]:
     """The parameters of `system` as each user's holding costs, and the channels by name."""
     rows = _listed(rising_holding(users, ages) if holding is None else holding)
-    rows = [_listed(row) for row in rows] if any(map(_is_list, rows)) else [rows]
+    rows = [_listed(row) for row in rows] if any(map(is_list, rows)) else [rows]
     success, channel_cost = _listed(success), _listed(channel_cost)
-    if not all(rows):
-        raise InputError("holding needs one or more users, each with a cost for one or more ages.")
-    if len(success) != len(channel_cost) or not all(0 <= p <= 1 for p in success):
-        raise InputError(
-            f"success is {success} and channel_cost {channel_cost}: give each channel one "
-            "probability and one cost."
-        )
+    require_rows(NUMBER, holding=rows)
+    for n, row in enumerate(rows):
+        require_one_each("age", least=1, **{f"holding[{n}]": row})
+    require_each(PROBABILITY, success=success)
+    require_each(NUMBER, channel_cost=channel_cost)
+    require_one_each("channel", least=0, success=success, channel_cost=channel_cost)
     return rows, {
         f"channel {m + 1}": Channel(*channel)
         for m, channel in enumerate(zip(success, channel_cost, strict=True))
     }
 
 
-def _is_list(value: Any) -> bool:
-    return hasattr(value, "__len__") and not isinstance(value, str)
-
-
 def _listed(value: Any) -> list[Any]:
-    return list(value) if _is_list(value) else [value]
+    return list(value) if is_list(value) else [value]

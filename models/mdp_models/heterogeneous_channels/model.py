@@ -1,11 +1,20 @@
 """Zou et al., Section 2: groups of sources share several types of unreliable channel."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import NamedTuple
 
 from mdp_core.errors import InputError
-from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family
+from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
+from mdp_models.parameters import (
+    NUMBER,
+    POSITIVE_PROBABILITY,
+    is_list,
+    require,
+    require_each,
+    require_one_each,
+    require_rows,
+    whole,
+)
 
 
 class Source(NamedTuple):
@@ -24,11 +33,12 @@ def source(
     prices: Sequence[Number] = (),
 ) -> MDP:
     """One source, (2) and (3). With `prices` it is the sub-problem (8)."""
-    if not (all(0 < p <= 1 for p in success) and age_cap >= 1 and age_cap % 1 == 0):
-        raise InputError(
-            "A source needs success probabilities in (0, 1] and a whole age_cap of 1 or more, "
-            f"not {list(success)} and {age_cap}."
-        )
+    require_each(POSITIVE_PROBABILITY, success=success)
+    require(whole(1), age_cap=age_cap)
+    require(NUMBER, age_exponent=age_exponent)
+    require_each(NUMBER, prices=prices)
+    if len(prices):
+        require_one_each("channel type", success=success, prices=prices)
     names = types(len(success))
     delivers = {"idle": 0} | dict(zip(names, success, strict=True))
     paid = dict(zip(names, prices, strict=bool(len(prices))))
@@ -54,16 +64,19 @@ def system(
     They deliver with probability `success[g][m]`; a flat list is read group by group. A slot
     costs the sum of the ages at its start, each raised to `age_exponent`.
     """
+    require_each(whole(0), group_sizes=group_sizes, channel_counts=channel_counts)
+    require(whole(1), **{"sum(group_sizes)": sum(group_sizes)})
+    limits.require("components", sum(group_sizes), "With these group_sizes, the system")
     width = len(channel_counts)
-    if width and all(isinstance(p, Real) for p in success):
+    if width and is_list(success) and not any(map(is_list, success)):
+        require_each(POSITIVE_PROBABILITY, success=success)
         success = [success[at : at + width] for at in range(0, len(success), width)]  # type: ignore[misc]
+    require_rows(POSITIVE_PROBABILITY, success=success)
     if len(success) != len(group_sizes) or any(len(row) != width for row in success):
         raise InputError(
             f"success needs {len(group_sizes)} rows, one for each group, of {width} numbers, one "
             "for each channel type."
         )
-    if any(size < 0 or size % 1 for size in group_sizes):
-        raise InputError(f"group_sizes must be whole numbers, not {list(group_sizes)}.")
     groups = [source(row, age_cap, age_exponent) for row in success]
     sources = [arm for arm, size in zip(groups, group_sizes, strict=True) for _ in range(int(size))]
     counts = zip(types(width), channel_counts, strict=True)

@@ -5,11 +5,18 @@ Every combination of ages and packets is kept, reachable or not, as in the paper
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from mdp_core.errors import InputError
 from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
+from mdp_models.parameters import (
+    POSITIVE_PROBABILITY,
+    PROBABILITY,
+    integer,
+    is_list,
+    require,
+    require_one_each,
+)
 
 ACTIONS = ("continue", "restart", "idle")
 
@@ -142,7 +149,7 @@ def system(
     A list has one entry per device, and a single value serves them all.
     """
     devices = per_device(locals())
-    _require_whole("channels", channels, least=1)
+    require(integer(1), channels=channels)
     built = {settings: device(settings) for settings in set(devices)}
     scheduled = Budget(["continue", "restart"], at_most=channels)
     return Coupled([built[settings] for settings in devices], [scheduled])
@@ -151,11 +158,10 @@ def system(
 def per_device(parameters: Mapping[str, Any]) -> list[Settings]:
     """Each device's settings, from the parameters of `system`."""
     given = {name: parameters[name] for name in Settings._fields}
-    lists = {k: v for k, v in given.items() if hasattr(v, "__len__") and not isinstance(v, str)}
+    lists = {name: value for name, value in given.items() if is_list(value)}
+    require_one_each("device", least=1, **lists)
     count = max(map(len, lists.values()), default=1)
-    if not count or any(len(values) != count for values in lists.values()):
-        found = ", ".join(f"{name} has {len(values)}" for name, values in lists.items())
-        raise InputError(f"Give each list one entry per device, and at least one: {found}.")
+    limits.require("components", count, "With lists this long, the system")
     devices = [Settings(**given | {k: v[i] for k, v in lists.items()}) for i in range(count)]
     for settings in devices:
         _check(settings)
@@ -163,21 +169,15 @@ def per_device(parameters: Mapping[str, Any]) -> list[Settings]:
 
 
 def _check(s: Settings) -> None:
-    _require_whole("packets", s.packets, least=2)
-    _require_whole("generation_slots", s.generation_slots, least=0)
-    for cap in ("device_age_cap", "receiver_age_cap", "buffer_age_cap"):
-        _require_whole(cap, getattr(s, cap), least=1)
-    if not (isinstance(s.success, Real) and 0 < s.success <= 1):
-        raise InputError(f"success={s.success!r}: give a probability above 0.")
-    if s.arrival is not None and not (isinstance(s.arrival, Real) and 0 <= s.arrival <= 1):
-        raise InputError(f"arrival={s.arrival!r}: give a probability.")
+    require(integer(2), packets=s.packets)
+    require(integer(0), generation_slots=s.generation_slots)
+    require(integer(1), device_age_cap=s.device_age_cap, receiver_age_cap=s.receiver_age_cap)
+    require(integer(1), buffer_age_cap=s.buffer_age_cap)
+    require(POSITIVE_PROBABILITY, success=s.success)
+    if s.arrival is not None:
+        require(PROBABILITY, arrival=s.arrival)
     if s.arrival is not None and s.generation_slots:
         raise InputError("Updates arrive or are generated: drop arrival or generation_slots.")
     states = (s.device_age_cap + 1) * (s.receiver_age_cap + 1) * (s.packets + s.generation_slots)
     states *= 1 if s.arrival is None else s.buffer_age_cap + 1
     limits.require("explored_states", states, "A device")
-
-
-def _require_whole(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name}={value!r}: give a whole number, at least {least}.")
