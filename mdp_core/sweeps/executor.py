@@ -2,20 +2,22 @@
 
 import os
 import pickle
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from mdp_core.errors import InputError
 from mdp_core.machine import usable_cores
+from mdp_core.model.limits import count_text, require_memory
+from mdp_core.sweeps.shipping import dumps, pack
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _THREAD_VARIABLES = ("NUMBA", "OMP", "OPENBLAS", "MKL")
+_WORKER_BYTES = 20 * 10**6  # measured: the least that an idle worker takes
 
 
 class WorkerDied(RuntimeError):
@@ -52,7 +54,8 @@ class Executor:
     def workers(self) -> int:
         """How many tasks can run at once."""
         if self.scheduler is not None:
-            return max(1, sum(self._connected().nthreads().values()))
+            with self._cluster() as client:
+                return max(1, sum(client.nthreads().values()))
         if self._workers is None:
             self._workers = _cores()
         return self._workers
@@ -79,7 +82,7 @@ class Executor:
             for position, item in enumerate(items):
                 yield position, _attempt(function, item)
             return
-        packed = _pack([function, *items])
+        packed = pack([function, *items])
         run = self._in_processes if self.scheduler is None else self._on_cluster
         for position, outcome in run(packed[0], packed[1:]):
             yield position, outcome if isinstance(outcome, Failure) else pickle.loads(outcome)
@@ -124,6 +127,8 @@ class Executor:
         import loky
 
         if self._pool is None:
+            what = f"Starting {count_text(self.workers)} workers"
+            require_memory(_WORKER_BYTES * self.workers, what, "Use fewer")
             threads = str(max(1, _cores() // self.workers))
             names = [f"{prefix}_NUM_THREADS" for prefix in _THREAD_VARIABLES]
             env = {name: os.environ.get(name, threads) for name in names}
@@ -149,24 +154,41 @@ class Executor:
                 raise InputError(f"No Dask scheduler at {self.scheduler}: {error}") from None
         return self._client
 
-    def _on_cluster(self, function: bytes, items: list[bytes]) -> Iterator[tuple[int, Any]]:
+    @contextmanager
+    def _cluster(self) -> Iterator[Any]:
+        """The client. If it loses its scheduler, say so, and connect afresh the next time."""
         client = self._connected()
-        from distributed import KilledWorker, as_completed
-
-        futures = client.map(_run_packed, [function] * len(items), items, pure=False)
-        positions = {future.key: position for position, future in enumerate(futures)}
         try:
-            for future in as_completed(futures, loop=client.loop):
-                try:
-                    outcome = future.result()
-                except KilledWorker:
-                    outcome = Failure(WorkerDied())
-                except ModuleNotFoundError as error:
-                    raise InputError(f"Install structmdp on every worker: {error}.") from None
-                yield positions[future.key], outcome
-        finally:
-            if client.status == "running":
-                client.cancel(futures)
+            yield client
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            self._client = None
+            with suppress(OSError):
+                client.close()
+            raise InputError(
+                f"The Dask scheduler at {self.scheduler} was lost, or cancelled the work. Restart "
+                "it and run again; a sweep with --out or resume= keeps its finished points."
+            ) from error
+
+    def _on_cluster(self, function: bytes, items: list[bytes]) -> Iterator[tuple[int, Any]]:
+        with self._cluster() as client:
+            from distributed import KilledWorker, as_completed
+
+            futures = client.map(_run_packed, [function] * len(items), items, pure=False)
+            positions = {future.key: position for position, future in enumerate(futures)}
+            try:
+                for future in as_completed(futures, loop=client.loop):
+                    try:
+                        outcome = future.result()
+                    except KilledWorker:
+                        outcome = Failure(WorkerDied())
+                    except ModuleNotFoundError as error:
+                        raise InputError(f"Install structmdp on every worker: {error}.") from None
+                    yield positions[future.key], outcome
+            finally:
+                if client.status == "running":
+                    client.cancel(futures)
 
 
 def _cores() -> int:
@@ -190,44 +212,12 @@ def _attempt(function: Callable[[Item], Result], item: Item) -> Result | Failure
 
 
 def _run_packed(function: bytes, item: bytes) -> bytes:
-    import cloudpickle
-
     outcome = _attempt(lambda packed: pickle.loads(function)(pickle.loads(packed)), item)
     try:
-        packed = cloudpickle.dumps(outcome)
+        packed = dumps(outcome)
         if isinstance(outcome, Failure):
             pickle.loads(packed)  # an exception with its own arguments may not load again
     except Exception as error:
         cause = outcome.error if isinstance(outcome, Failure) else error
-        packed = cloudpickle.dumps(Failure(RuntimeError(f"{type(cause).__name__}: {cause}")))
+        packed = dumps(Failure(RuntimeError(f"{type(cause).__name__}: {cause}")))
     return packed
-
-
-def _pack(values: list[Any]) -> list[bytes]:
-    """Pickle for a worker. It may not have the user's own scripts, so their code goes along."""
-    import cloudpickle
-
-    registered = cloudpickle.list_registry_pickle_by_value()
-    scripts = [
-        module
-        for name, module in list(sys.modules.items())
-        if _is_script(module) and module.__name__ == name and name not in registered
-    ]
-    for module in scripts:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return [cloudpickle.dumps(value) for value in values]
-    except (pickle.PicklingError, TypeError) as error:
-        raise InputError(f"The task cannot be sent to a worker: {error}. Use one worker.") from None
-    finally:
-        for module in scripts:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-def _is_script(module: object) -> bool:
-    """Whether a module is a lone Python file, outside any package or installed library."""
-    file = getattr(module, "__dict__", {}).get("__file__")
-    if not isinstance(file, str) or not file.endswith(".py") or "-packages" in file:
-        return False
-    in_library = file.startswith(os.path.dirname(os.__file__))
-    return not in_library and not Path(file).with_name("__init__.py").exists()

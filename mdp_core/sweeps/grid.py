@@ -10,8 +10,10 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, redirect_stdout, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from numbers import Real
+from types import CodeType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +21,7 @@ import numpy as np
 from mdp_core.errors import InputError
 from mdp_core.formats.packing import fingerprint
 from mdp_core.formats.text import PathLike
-from mdp_core.model import Family, require_memory
+from mdp_core.model import Family, limits, require_memory
 from mdp_core.solvers import solve
 from mdp_core.solvers.bracket import Criterion, Stop
 from mdp_core.solvers.policy import same_states
@@ -89,9 +91,8 @@ def _axes(grid: Mapping[str, Iterable[Any]], task: _Task) -> dict[str, list[Any]
     axes = {}
     for name, values in grid.items():
         is_list = isinstance(values, Iterable) and not isinstance(values, str)
-        axes[name] = (
-            [v.item() if isinstance(v, np.generic) else v for v in values] if is_list else []
-        )
+        listed = limits.listed("grid_points", values, f"The sweep of {name}") if is_list else []
+        axes[name] = [v.item() if isinstance(v, np.generic) else v for v in listed]
         if not axes[name]:
             raise InputError(f"The grid gives {name} as {values!r}; give a list of values.")
     if not axes:
@@ -108,6 +109,7 @@ def _axes(grid: Mapping[str, Iterable[Any]], task: _Task) -> dict[str, list[Any]
         raise InputError(f"{min(unknown)!r} is not an option of solve. Put parameters in fixed=.")
     Criterion.of(task.options.get("discount"))
     count = math.prod(map(len, axes.values()))
+    limits.require("grid_points", count, f"The sweep of {' × '.join(axes)}")
     require_memory(2000 * count, f"A grid of {count:,} points", "Use fewer values")
     return axes
 
@@ -177,7 +179,8 @@ class _Task:
     def identity(self, axes: Mapping[str, Any], points: Sequence[dict[str, Any]]) -> str:
         """Changes with the settings, the source of the functions, and the first model's numbers."""
         functions = [self.family.function, *self.columns.values()]
-        facts = [axes, self.fixed, self.options, list(self.columns), *map(_source, functions)]
+        settings = map(_lasting, (axes, self.fixed, self.options))
+        facts = [*settings, list(self.columns), *map(_source, functions)]
         for point in points[:3]:
             with suppress(Exception), redirect_stdout(sys.stderr):
                 facts.append(fingerprint(self.family(**point, **self.fixed)))
@@ -191,6 +194,33 @@ def _source(function: Any) -> str:
         return function if isinstance(function, str) else inspect.getsource(function)
     except (OSError, TypeError):
         return getattr(function, "__qualname__", type(function).__name__)
+
+
+def _lasting(value: Any, within: tuple[Any, ...] = ()) -> Any:
+    """A setting with its functions written out: they print as addresses, which no rerun shares."""
+    if type(value) is dict:
+        return {key: _lasting(item, within) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_lasting(item, within) for item in value)
+    if not (callable(value) and " at 0x" in repr(value)):
+        return value
+    if isinstance(value, partial):
+        return _lasting([value.func, value.args, value.keywords], within)
+    function = value.__wrapped__ if hasattr(value, "cache_info") else value
+    if not inspect.isfunction(function):
+        return value
+    if function in within:  # it calls itself
+        return function.__qualname__
+    # Lambdas on one line share their source, and one typed at a prompt has none.
+    used = inspect.getclosurevars(function)
+    helpers = [helper for helper in used.globals.values() if callable(helper)]
+    held = [function.__defaults__, function.__kwdefaults__, used.nonlocals, helpers]
+    return [_compiled(function.__code__), _lasting(held, (*within, function))]
+
+
+def _compiled(code: CodeType) -> list[Any]:
+    constants = [_compiled(c) if isinstance(c, CodeType) else c for c in code.co_consts]
+    return [code.co_code, code.co_names, constants]
 
 
 def _plain(value: Any) -> Any:

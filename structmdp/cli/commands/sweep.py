@@ -145,5 +145,6 @@ def _steps(text: str) -> list[Any]:
         raise InputError(
             f"The range {text} has {max(count, 0):,} values; give 1 to {_MOST_STEPS:,}."
         )
-    kind = int if start.denominator == step.denominator == 1 else float
-    return [kind(start + k * step) for k in range(count)]
+    unit = start.denominator * step.denominator  # whole numbers count far faster than fractions
+    wholes = range(int(start * unit), int((start + count * step) * unit), int(step * unit))
+    return list(wholes) if unit == 1 else [whole / unit for whole in wholes]
