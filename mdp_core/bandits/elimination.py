@@ -36,6 +36,7 @@ class Rows(NamedTuple):
     indptr: np.ndarray
     successor: np.ndarray
     probability: np.ndarray  # times the discount
+    likeliest: np.ndarray  # each row's most probable successor
     cost: np.ndarray
     weight: np.ndarray
 
@@ -61,6 +62,7 @@ class Work(NamedTuple):
     level: np.ndarray  # which term that is: -1 gain, 0 bias, ...
     home: np.ndarray  # one number: the only anchor, or -1
     doubt: np.ndarray  # one number: how far the present charge may be from the true root
+    flat: np.ndarray  # one flag: some advantage's slope was taken for zero
 
 
 class Log(NamedTuple):
@@ -233,36 +235,74 @@ def _record(work: Work, numbers: Numbers, r: int, advantage: Four, level: int) -
     a, b, c, d = advantage
     c, d = c * numbers.noise, d * numbers.noise
     a, b = numbers.zero if abs(a) <= c else a, numbers.zero if abs(b) <= d else b
+    if b == 0 and d > 0 and (level >= 0 or work.home[0] < 0):
+        work.flat[0] = True
     out, tied = work.advantage, (a == 0) & (b == 0) & (c * 0 == 0)
     out[r, 0], out[r, 1], out[r, 2], out[r, 3] = a, b, c, d
     work.level[r] = UNDECIDED if tied else level
     return int(tied)
 
 
+@inlined
+def _aside(rows: Rows, r: int, usual: int, x: np.ndarray, zero: Any) -> tuple[Four, Any]:
+    """The mean of x over row r's successors other than `usual`, and their probability.
+
+    Two rows that differ by a rare event share most of their mean, which is best never added.
+    """
+    a = b = c = d = chance = zero
+    for e in range(rows.indptr[r], rows.indptr[r + 1]):
+        f, j = rows.probability[e], rows.successor[e]
+        if j != usual:
+            a, b, c, d = a + f * x[j, 0], b + f * x[j, 1], c + f * x[j, 2], d + f * x[j, 3]
+            chance += f
+    return (a, b, c, d), chance
+
+
+@inlined
+def _move_alike(rows: Rows, r: int, own: int) -> bool:
+    """Whether two rows have the same successors and chances: then only what they pay differs."""
+    first, other = np.int64(rows.indptr[r]), np.int64(rows.indptr[own])
+    count = np.int64(rows.indptr[r + 1]) - first
+    alike = count == np.int64(rows.indptr[own + 1]) - other
+    for e in range(count if alike else 0):
+        alike &= rows.successor[first + e] == rows.successor[other + e]
+        alike &= rows.probability[first + e] == rows.probability[other + e]
+    return alike
+
+
+@inlined
+def _extra(rows: Rows, r: int, own: int, zero: Any) -> Four:
+    """What row r pays now beyond the row `own`, with its sizes. Equal numbers are exact."""
+    cost, weight = rows.cost[r] - rows.cost[own], rows.weight[r] - rows.weight[own]
+    return cost, weight, abs(rows.cost[r]) + abs(rows.cost[own]) if cost != 0 else zero, abs(weight)
+
+
 @jitable
 def _compare_cycles(rows: Rows, work: Work, numbers: Numbers, home: int) -> int:
     """Compare rows by the bias of a unichain policy, straight from the sums up to `home`."""
-    first_row, _, indptr, successor, probability = rows[:5]
-    sums, zero, left = work.terms[4], numbers.zero, 0
+    first_row, sums, zero, left = rows.first_row, work.terms[4], numbers.zero, 0
     cost, charges, size, length = _four(sums, home)
     cost, charges, size = cost / length, charges / length, size / length
     for s in range(work.policy.size):
         own = work.policy[s]
-        a0, b0, c0, t0 = _add(
-            _slot(rows, own, zero), probability, successor, indptr[own], indptr[own + 1], sums
-        )
+        usual = rows.likeliest[own]
+        (a0, b0, c0, t0), q0 = _aside(rows, own, usual, sums, zero)
+        a1, b1, c1, t1 = _four(sums, usual)
         work.level[own] = UNDECIDED
         for r in range(first_row[s], first_row[s + 1]):
             if r != own:
-                a, b, c, t = _add(
-                    _slot(rows, r, zero), probability, successor, indptr[r], indptr[r + 1], sums
-                )
+                (a, b, c, t), q = _aside(rows, r, usual, sums, zero)
+                now = _extra(rows, r, own, zero)
+                less, both = q - q0, q + q0
+                longer, time = t - t0 - less * t1, t + t0 + both * t1
                 advantage = (
-                    a - a0 - cost * (t - t0),
-                    b - b0 - charges * (t - t0),
-                    c + c0 + size * (t + t0),
-                    b + b0 + charges * (t + t0),
+                    now[0] + (a - a0 - less * a1 - cost * longer),
+                    now[1] + (b - b0 - less * b1 - charges * longer),
+                    now[2] + c + c0 + both * c1 + size * time,
+                    now[3] + b + b0 + both * b1 + charges * time,
                 )
+                if q == q0 and t == t0 and _move_alike(rows, r, own):
+                    advantage = now
                 left += _record(work, numbers, r, advantage, 0)
     return left
 
@@ -270,23 +310,25 @@ def _compare_cycles(rows: Rows, work: Work, numbers: Numbers, home: int) -> int:
 @jitable
 def _compare_terms(rows: Rows, work: Work, numbers: Numbers, y: np.ndarray, level: int) -> int:
     """Settle the rows that term `level` tells from the policy's own; count those left."""
-    first_row, _, indptr, successor, probability, cost, weight = rows
-    zero, paid, left = numbers.zero, int(level == 0), 0
+    first_row, zero, paid, left = rows.first_row, numbers.zero, int(level == 0), 0
     for s in range(work.policy.size):
         own = work.policy[s]
-        a0, b0, c0, d0 = _add(
-            (zero, zero, zero, zero), probability, successor, indptr[own], indptr[own + 1], y
-        )
+        usual = rows.likeliest[own]
+        (a0, b0, c0, d0), q0 = _aside(rows, own, usual, y, zero)
+        a1, b1, c1, d1 = _four(y, usual)
         work.level[own] = UNDECIDED
         for r in range(first_row[s], first_row[s + 1]):
             if r != own and (level < 0 or work.level[r] == UNDECIDED):
-                start = (
-                    paid * (cost[r] - cost[own]) - a0,
-                    paid * (weight[r] - weight[own]) - b0,
-                    paid * (abs(cost[r]) + abs(cost[own])) + c0,
-                    paid * (weight[r] + weight[own]) + d0,
+                (a, b, c, d), q = _aside(rows, r, usual, y, zero)
+                now = _extra(rows, r, own, zero)
+                advantage = (
+                    paid * now[0] + (a - a0 - (q - q0) * a1),
+                    paid * now[1] + (b - b0 - (q - q0) * b1),
+                    paid * now[2] + c + c0 + (q + q0) * c1,
+                    paid * now[3] + d + d0 + (q + q0) * d1,
                 )
-                advantage = _add(start, probability, successor, indptr[r], indptr[r + 1], y)
+                if q == q0 and a == a0 and _move_alike(rows, r, own):
+                    advantage = paid * now[0], paid * now[1], paid * now[2], paid * now[3]
                 left += _record(work, numbers, r, advantage, level)
     return left
 

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdp_core.bandits.path import ChargedArm
-from mdp_core.bandits.switching import Witness, switching
+from mdp_core.bandits.precision import reliably
+from mdp_core.bandits.switching import Switching, Witness, switching
 from mdp_core.bandits.whittle import checked_arm
 from mdp_core.errors import InputError
-from mdp_core.model import MDP, Number
+from mdp_core.model import MDP, Number, as_fraction
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,8 +57,7 @@ class PartialIndices:
         An index above the price must mean that the action alone is best, one equal to it that
         the action is among the best, and one below it that it is not.
         """
-        finite = np.abs(self.values[np.isfinite(self.values)])
-        tie = 0 if self.exact else TIE * float(finite.max(initial=0) + max(self.prices.values()))
+        tie = 0 if self.exact else TIE * max(self.prices.values())
         best = self.regret <= tie
         broken = np.zeros_like(best)
         for action, price in self.prices.items():
@@ -96,22 +96,29 @@ def partial_indices(
     for action, price in prices.items():
         if isinstance(price, str) or not 0 <= price < math.inf:
             raise InputError(f"The price of {action!r} must be 0 or more, not {price!r}.")
-    charged = ChargedArm(arm, discount=discount, exact=exact)
     by_number = {arm.action_number(action): price for action, price in prices.items()}
-    paid = charged.numbers([by_number.get(a, 0) for a in range(len(arm.actions))])[arm.row_action]
-    cost = charged.cost + paid
 
+    def task(charged: ChargedArm) -> tuple[list[Switching], np.ndarray]:
+        paid = charged.numbers([by_number.get(a, 0) for a in range(len(arm.actions))])
+        cost, zero = charged.cost + paid[arm.row_action], charged.plain(charged.number(0))
+        paths = [
+            switching(charged, np.where(rows, charged.cost, cost), rows, zero)
+            for rows in (arm.row_action == a for a in by_number)
+        ]
+        return paths, charged.advantages(cost)
+
+    paths, advantages = reliably(task, arm, discount, exact, None)
     shape, kind = (arm.n_states, len(arm.actions)), object if exact else float
     regret = np.full(shape, math.inf, dtype=kind)
-    regret[arm.row_state, arm.row_action] = charged.advantages(cost)
-    table, witness, zero = 0 - regret, None, charged.plain(charged.number(0))
-    for a in by_number:
-        rows = arm.row_action == a
-        found = switching(charged, np.where(rows, charged.cost, cost), rows, zero)
+    regret[arm.row_state, arm.row_action] = advantages
+    table, witness = 0 - regret, None
+    for a, found in zip(by_number, paths, strict=True):
         table[:, a] = found.last_active()
         witness = witness or found.witness(arm, arm.actions[a])
     allowed = np.zeros(shape, bool)
     allowed[arm.row_state, arm.row_action] = True
     table[~allowed] = math.nan
-    used = {action: charged.plain(charged.number(price)) for action, price in prices.items()}
+    used = {
+        action: as_fraction(price) if exact else float(price) for action, price in prices.items()
+    }
     return PartialIndices(arm, used, exact, witness, table, regret)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -16,10 +17,21 @@ from mdp_core.bandits.elimination import HYSTERESIS, UNDECIDED, Log, Numbers, Ro
 from mdp_core.bandits.pattern import Pattern, analyse
 from mdp_core.errors import InputError
 from mdp_core.model import MDP, Number, as_fraction, require_memory
+from mdp_core.offsets import common_part
 
 NOISE = 2.0**-44
 FLOAT_TERMS = 4  # of the Laurent series; rounding drowns later ones
 OPERATIONS_PER_CALL = 2e7  # the kernel returns this often, so that Ctrl-C works
+QUICK_OPERATIONS = 2e5  # tuned: one evaluation in rationals then takes about a second
+EXTREME = 1e7  # derived: the square of a ratio this large passes 1 / NOISE
+
+
+class Lost(InputError):
+    """Floating point cannot follow the path."""
+
+
+class TooSlow(Exception):
+    """Rationals, which nobody asked for, would take too long."""
 
 
 @dataclass(frozen=True)
@@ -30,13 +42,24 @@ class Path:
     charge: list[Any]
     row: list[int]
     error: list[Any]  # how far rounding may have moved each charge
+    start_error: float = 0.0  # and how near the first charge a switch may have been missed
+    blurred: bool = False  # a tie may hide a rare event, or a small cost beside a large one
 
 
 class ChargedArm:
-    """An arm, or some of its rows, prepared once for any number of paths."""
+    """An arm, or some of its rows, prepared once for any number of paths.
+
+    In floats, `cost` lacks any large part that all costs share: no index depends on that.
+    """
 
     def __init__(
-        self, arm: MDP, *, discount: Number | None, exact: bool, keep: np.ndarray | None = None
+        self,
+        arm: MDP,
+        *,
+        discount: Number | None,
+        exact: bool,
+        keep: np.ndarray | None = None,
+        patience: float = math.inf,
     ) -> None:
         if discount is not None and not 0 <= discount < 1:
             raise InputError(f"discount must lie in [0, 1), not {discount}.")
@@ -47,8 +70,10 @@ class ChargedArm:
         self.first_row = np.searchsorted(self.state, np.arange(arm.n_states + 1))
         self.n_states = arm.n_states
         self.probability, self.cost = self.transitions.data, arm.cost[self.kept]
+        self.initial_row = self.first_row[arm.initial.states[0]]
+        self.cost = self.cost - common_part(self.cost, self.cost[self.initial_row])
         self._rounded_cost = self.cost
-        self.typical_cost = float(np.abs(self.cost).mean()) or 1.0
+        self.deadline = time.thread_time() + patience
         if exact:
             probability, cost = (np.array(x, dtype=object) for x in arm.rational()[:2])
             entries = np.diff(arm.transitions.indptr)
@@ -70,6 +95,34 @@ class ChargedArm:
 
     def plain(self, x: Any) -> Number:
         return Fraction(int(x.p), int(x.q)) if self.exact else x
+
+    @cached_property
+    def cost_steps(self) -> np.ndarray:
+        """For each state, a small step in the cost: the scale of an index near 0."""
+        p, cost = self.transitions, self._rounded_cost
+        least = cost[self._cheapest]
+        change = np.abs(least[p.indices] - np.repeat(cost, np.diff(p.indptr))) * p.data
+        steps = np.add.reduceat(change, p.indptr[self.first_row[:-1]])
+        small = np.quantile(steps[steps > 0], 0.1, method="lower") if steps.any() else math.inf
+        return np.where(steps > 0, np.minimum(steps, small), small)
+
+    @cached_property
+    def _extreme(self) -> bool:
+        sizes = np.abs(self._rounded_cost[self._rounded_cost != 0])
+        spread = sizes.size and sizes.max() > EXTREME * np.quantile(sizes, 0.1, method="lower")
+        return bool(spread or self.transitions.data.min() * EXTREME < 1)
+
+    @cached_property
+    def dense(self) -> bool:
+        """Whether paths are tried on the tableau first."""
+        return not self.exact and not self._sparse_plan and self.cost.size > self.n_states
+
+    def require_few_operations(self) -> None:
+        if self.transitions.nnz < QUICK_OPERATIONS:
+            plan = self._plan(int(QUICK_OPERATIONS))
+            if plan and plan[1] < QUICK_OPERATIONS:
+                return
+        raise TooSlow
 
     def _plan(self, room: int) -> tuple[Pattern, float] | None:
         first = self.transitions.indptr[self.first_row].astype(np.uint32)
@@ -95,16 +148,18 @@ class ChargedArm:
         return plan
 
     @cached_property
-    def _dynamics(self) -> tuple[Any, Any, Any, Any, Any]:
+    def _dynamics(self) -> tuple[Any, Any, Any, Any, Any, Any]:
         p = self.transitions
         a, b, c, d = (
             x.astype(np.uint32) for x in (self.first_row, self.state, p.indptr, p.indices)
         )
-        return a, b, c, d, self.probability * self.number(self.discount)
+        most = np.repeat(np.maximum.reduceat(p.data, p.indptr[:-1]), np.diff(p.indptr))
+        likeliest = np.maximum.reduceat(d * (p.data == most), p.indptr[:-1])
+        return a, b, c, d, self.probability * self.number(self.discount), likeliest
 
     def follow(self, cost: np.ndarray, charged: np.ndarray, start: Number = -math.inf) -> Path:
         """Raise the charge on the rows `charged` from `start` to infinity."""
-        if not self.exact and not self._sparse_plan and cost.size > self.n_states:
+        if self.dense:
             from mdp_core.bandits.tableau import Degenerate
 
             with suppress(Degenerate):
@@ -112,7 +167,7 @@ class ChargedArm:
         walk = _Walk(self, cost, charged, start)
         walk.run(rise=False)
         first = walk.work.policy.astype(np.int64)
-        path = Path(first, *walk.run(rise=True))
+        path = Path(first, *walk.run(rise=True), blurred=walk.work.flat[0] and self._extreme)
         if self.discount < 1 and charged[walk.work.policy][self.state[~charged]].any():
             raise walk.lost()  # under a discount every index is finite
         return path
@@ -150,7 +205,8 @@ class ChargedArm:
             float(self.discount),
         )
         table.settle(charge, NOISE)
-        path, stalled = Path(table.policy.copy(), [], [], []), 0
+        missed = NOISE * table.size * table.cost_size / HYSTERESIS
+        path, stalled = Path(table.policy.copy(), [], [], [], missed), 0
         while found := table.next_root(NOISE):
             r, root, error = found
             stalled = 0 if root > charge + error else stalled + 1
@@ -172,7 +228,7 @@ class _Walk:
     ) -> None:
         self.arm, n, matrix = arm, arm.n_states, arm.transitions
         self.pattern, operations = arm._any_plan
-        self.steps = 1 + int(OPERATIONS_PER_CALL / (operations + matrix.nnz))
+        self.steps = 1 if arm.exact else 1 + int(OPERATIONS_PER_CALL / (operations + matrix.nnz))
         zero, discount = arm.number(0), arm.number(arm.discount)
         noise, tiny = (zero, zero) if arm.exact else (NOISE * max(1, n / 500) ** 0.5, 1e-290)
         self.numbers = Numbers(zero, 1 - discount, noise, tiny)
@@ -197,6 +253,7 @@ class _Walk:
             np.full(cost.size, UNDECIDED),
             np.full(1, -1),
             zeros(1),
+            np.zeros(1, bool),
         )
         self.log = Log(zeros(4 * n), np.zeros(4 * n, np.int64), np.zeros(4 * n))
 
@@ -230,10 +287,12 @@ class _Walk:
             place = (self.charge, hash(self.work.policy.tobytes()))
             if status == elimination.STUCK or place in seen:
                 raise self.lost()
+            if time.thread_time() > arm.deadline:
+                raise TooSlow
             seen.add(place)
 
-    def lost(self) -> InputError:
-        return InputError(
+    def lost(self) -> Lost:
+        return Lost(
             "Floating point cannot tell this arm's policies apart near the charge "
             f"{float(self.charge):.6g}: some of its states are almost never left or reached. "
             "Use exact=True (--exact), or a discount further from 1."

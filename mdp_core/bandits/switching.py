@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mdp_core.bandits.elimination import HYSTERESIS
-from mdp_core.bandits.path import ChargedArm
-from mdp_core.errors import AccuracyWarning
+from mdp_core.bandits.path import ChargedArm, Path
 from mdp_core.model import MDP, Number
+from mdp_core.offsets import common_part
 
-ACCURACY = 1e-6
+ACCURACY = 1e-6  # the relative error that an index may have without a word
+NEAR_ZERO = 1e-3  # tuned: an index is judged against at least this share of a step in the cost
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,22 @@ class Witness:
 
 @dataclass(frozen=True)
 class Switching:
-    """`edges[s]` lists the charges at which state s turns active, passive, active, ..."""
+    """`edges[s]` lists the charges at which state s turns active, passive, active, ...
+
+    `doubt` estimates the largest relative error in them, and `caveat` says where that is.
+    """
 
     start: Number
     edges: list[list[Number]]
+    doubt: float = 0.0
+    caveat: str = ""
+
+    @property
+    def doubtful(self) -> bool:
+        return self.doubt > ACCURACY
+
+    def rounded(self) -> Switching:
+        return Switching(float(self.start), [[float(x) for x in own] for own in self.edges])
 
     def last_active(self) -> list[Number]:
         """The highest charge at which each state is active; `start` if it never is."""
@@ -62,10 +75,29 @@ class Switching:
         return Witness(arm.states[s], arm.states.describe(s), action, passive, again)
 
 
+def _doubt(arm: ChargedArm, path: Path, start: Number) -> tuple[float, float, float]:
+    """The largest relative error of a switch, with its charge and its absolute error."""
+    charge, error, state = np.array(path.charge), np.array(path.error), arm.state[path.row]
+    if path.start_error and start > -math.inf:
+        charge = np.append(charge, np.full(arm.n_states, float(start)))
+        error = np.append(error, np.full(arm.n_states, path.start_error))
+        state = np.append(state, np.arange(arm.n_states))
+    if not error.any():
+        return 0.0, 0.0, 0.0
+    size = np.abs(charge)
+    if (error >= ACCURACY * size).any():
+        size = np.maximum(size, NEAR_ZERO * arm.cost_steps[state])
+    worst = (error / size).argmax()
+    return float(error[worst] / size[worst]), charge[worst], error[worst]
+
+
 def switching(
     arm: ChargedArm, cost: np.ndarray, charged: np.ndarray, start: Number = -math.inf
 ) -> Switching:
-    path = arm.follow(cost, charged, start)
+    fee: Any = 0
+    if not arm.exact and start == -math.inf and charged.any() and not cost[~charged].any():
+        fee = common_part(cost[charged], cost[charged][0])  # as in a rested arm: it is a charge
+    path = arm.follow(cost - fee * charged if fee else cost, charged, start)
     edges: list[list[Number]] = [[start] if on else [] for on in charged[path.start].tolist()]
     errors = [0.0] * arm.n_states
     events = zip(path.charge, path.error, arm.state[path.row].tolist(), charged[path.row].tolist())  # noqa: B905
@@ -73,23 +105,20 @@ def switching(
         own = edges[s]
         if active == (len(own) % 2 == 1):
             continue
-        # Tied states may trade places on the way to one policy; a spell of no length is none.
-        if own and charge - own[-1] <= HYSTERESIS * min(error, errors[s]):
-            own.pop()
-        else:
+        # Tied states may trade places on the way to one policy. A spell that the error of either
+        # end can explain is none, so rounding never makes a witness.
+        if charge - (own[-1] if own else start) > HYSTERESIS * max(error, errors[s]):
             own.append(charge)
             errors[s] = error
-    if max(errors) > ACCURACY * arm.typical_cost:
-        doubt, s = max(
-            (error / (abs(float(own[-1])) + arm.typical_cost) if own else 0, s)
-            for s, (error, own) in enumerate(zip(errors, edges, strict=True))
-        )
-        if doubt > ACCURACY:
-            warnings.warn(
-                f"Rounding may have moved the index near {edges[s][-1]:.6g} by {errors[s]:.1g}: "
-                "the arm mixes very slowly, and its indexability too is in doubt. "
-                "Use exact=True (--exact).",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-    return Switching(start, edges)
+        elif own:
+            own.pop()
+            errors[s] = 0.0
+        else:
+            own.append(start)
+    if fee:
+        edges = [[x - fee for x in own] for own in edges]
+    if path.blurred:
+        return Switching(start, edges, 1.0, "Rounding may have hidden a difference between actions")
+    doubt, where, error = _doubt(arm, path, start)
+    caveat = f"Rounding may have moved the index near {where - fee:.6g} by {error:.1g}"
+    return Switching(start, edges, doubt, caveat)

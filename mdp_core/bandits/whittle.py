@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdp_core.bandits.path import ChargedArm
+from mdp_core.bandits.precision import reliably
 from mdp_core.bandits.switching import Switching, Witness, switching
 from mdp_core.errors import InputError
 from mdp_core.model import MDP, Number, Table, assemble
@@ -124,8 +125,11 @@ def whittle_indices(
     if stranded.size:
         where = arm.states.describe(int(stranded[0]))
         raise InputError(f"In {where}, neither {passive!r} nor {active!r} is allowed.")
-    charged = ChargedArm(arm, discount=discount, exact=exact, keep=None if keep.all() else keep)
-    found = switching(charged, charged.cost, works[keep])
+
+    def task(charged: ChargedArm) -> tuple[list[Switching], None]:
+        return [switching(charged, charged.cost, works[keep])], None
+
+    (found,), _ = reliably(task, arm, discount, exact, None if keep.all() else keep)
     return Indices(arm, passive, active, discount, exact, found.witness(arm, active), found)
 
 

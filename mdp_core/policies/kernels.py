@@ -15,6 +15,7 @@ from mdp_core.jit import ALLOCATION, NO_ALLOCATION, njit
 PLACE_BITS, TIE_BITS = 26, 12
 PLACES = (1 << PLACE_BITS) - 1
 MAX_RANK = 1 << (63 - PLACE_BITS - TIE_BITS)
+MATCHING_TIE = 1e-12  # relative to the weights that two paths gain and lose
 
 
 class Arms(NamedTuple):
@@ -154,11 +155,9 @@ def match(weight: np.ndarray, capacity: np.ndarray, held: np.ndarray, prices: np
     spare, served = capacity.copy(), np.empty(n, np.int64)
     entrant, source = np.full(m, -2), np.empty(m, np.int64)
     gain, mover = np.empty((m, m)), np.empty((m, m), np.int64)
-    tie = 0.0
+    tie = np.empty(m)  # of the best path to each resource
     for k in range(n):
         held[k] = -1
-        for j in range(m):
-            tie = max(tie, 1e-12 * weight[k, j])
     for count in range(n + 1):
         for j in range(m):
             if entrant[j] == -2 or (entrant[j] >= 0 and held[entrant[j]] >= 0):
@@ -167,27 +166,33 @@ def match(weight: np.ndarray, capacity: np.ndarray, held: np.ndarray, prices: np
                     if weight[k, j] > top and held[k] < 0:
                         entrant[j], top = k, weight[k, j]
             prices[j] = max(weight[entrant[j], j], 0.0) if entrant[j] >= 0 else 0.0
-            source[j] = -1
+            source[j], tie[j] = -1, MATCHING_TIE * prices[j]
             for i in range(m):
                 gain[i, j] = -np.inf
         for e in range(count):
             k = served[e]
             i = held[k]
             for j in range(m):
-                if weight[k, j] - weight[k, i] > gain[i, j]:
-                    gain[i, j], mover[i, j] = weight[k, j] - weight[k, i], k
+                change = weight[k, j] - weight[k, i]
+                if abs(change) <= MATCHING_TIE * weight[k, i]:
+                    change = 0.0  # a heavy arm's rounding must not outweigh a light arm
+                if change > gain[i, j]:
+                    gain[i, j], mover[i, j] = change, k
         for _ in range(m):
             changed = False
             for i in range(m):
                 for j in range(m):
-                    if prices[i] + gain[i, j] > prices[j] + tie:
-                        prices[j], source[j], changed = prices[i] + gain[i, j], i, True
+                    if prices[i] + gain[i, j] > prices[j] + tie[j]:
+                        doubt = tie[i] + MATCHING_TIE * abs(gain[i, j])
+                        if prices[i] + gain[i, j] > prices[j] + doubt:
+                            prices[j], source[j], changed = prices[i] + gain[i, j], i, True
+                            tie[j] = doubt
             if not changed:
                 break
-        end, top = -1, tie
+        end, top = -1, 0.0
         for j in range(m):
-            if spare[j] > 0 and prices[j] > top:
-                end, top = j, prices[j] + tie
+            if spare[j] > 0 and prices[j] > max(top, tie[j]):
+                end, top = j, prices[j] + tie[j]
         first = end
         for _ in range(m if end >= 0 else 0):
             first = source[first] if source[first] >= 0 else first

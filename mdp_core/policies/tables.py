@@ -16,7 +16,8 @@ Scores: TypeAlias = float | Callable[[int, Any, Any], Any] | Sequence[Any]
 """One number; a function (arm number, state, action) -> number or None; or an array for each arm,
 by state or by state and action. None and nan mean "never"."""
 
-TIE = 1e-9
+TIE = 1e-9  # relative to the two scores compared, and never to a third
+_WHOLE = 2.0**46  # up to here a float has six bits of fraction, so rounding seldom makes it whole
 
 
 class Layout:
@@ -90,9 +91,9 @@ def ranks(scores: np.ndarray) -> np.ndarray:
     """Order scores by whole numbers from 0, equal where scores tie; -1 for nan and -inf."""
     usable = scores > -np.inf
     values, place = np.unique(scores[usable], return_inverse=True)
-    # Near ties are relative to the scores' own size, so that units do not matter.
-    typical = np.abs(values[np.isfinite(values)]).max(initial=0) * 1e-6
-    apart = np.diff(values) > TIE * np.maximum(np.abs(values[:-1]), typical)
+    size = np.abs(values)
+    whole = (size < _WHOLE) & (values == np.floor(values))  # exact, so equal or apart
+    apart = (np.diff(values) > TIE * np.minimum(size[:-1], size[1:])) | (whole[:-1] & whole[1:])
     rank = np.full(scores.shape, -1)
     rank[usable] = np.concatenate(([0], np.cumsum(apart)))[place]
     return rank
@@ -100,7 +101,5 @@ def ranks(scores: np.ndarray) -> np.ndarray:
 
 def exceeding(scores: np.ndarray, floor: float) -> np.ndarray:
     """The scores, with nan for those that do not exceed `floor` by more than a tie."""
-    size = np.abs(scores[np.isfinite(scores)]).max(initial=0)
-    if np.isfinite(floor):
-        floor += TIE * max(abs(floor), min(size, 1))
-    return np.where(scores > floor, scores, np.nan)
+    together = ranks(np.append(scores, floor))
+    return np.where(together[:-1].reshape(scores.shape) > together[-1], scores, np.nan)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable
 
+from mdp_core.errors import AccuracyWarning
 from mdp_core.model import MDP, Number
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.regions import variables_at
@@ -25,19 +27,28 @@ def indexable(
     from mdp_core.bandits import whittle_indices
 
     def sweep(exact: bool):  # type: ignore[no-untyped-def]
-        return whittle_indices(arm, discount=discount, active=active, passive=passive, exact=exact)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the verdict carries the doubt
+            return whittle_indices(
+                arm, discount=discount, active=active, passive=passive, exact=exact
+            )
 
     small = getattr(arm, "n_states", 0) <= EXACT_STATES
     found = sweep(small and current_effort() is not Effort.SEARCH)
     if found.witness and not found.exact and arm.n_states <= CONFIRMED_STATES:
         found = sweep(True)
     statement = f"The model is indexable, with a charge on {found.active!r}."
+    path = found._switching
+    if path.doubtful:
+        reason = f"{path.caveat}. Decide it with whittle_indices(exact=True), which will be slow."
+        return Verdict("inconclusive", statement, reason=reason)
+    tie = max(TIE, path.doubt)
     if found.witness is None:
         if found.exact:
             return Verdict("holds", statement, "exact")
-        return Verdict("holds", statement, "within", tolerance=TIE)
+        return Verdict("holds", statement, "within", tolerance=tie)
     state, text = found.witness.state, str(found.witness)
     variables = variables_at(arm.states, arm.states.index(state))
     example = Counterexample(f"{text[0].upper()}{text[1:]}.", (state,), (variables,))
     evidence = "exact" if found.exact else "within"
-    return Verdict("fails", statement, evidence, tolerance=TIE, counterexample=example)  # type: ignore[arg-type]
+    return Verdict("fails", statement, evidence, tolerance=tie, counterexample=example)  # type: ignore[arg-type]

@@ -1,0 +1,74 @@
+"""Follow an arm's paths by the quickest method whose rounding leaves no doubt."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+import numpy as np
+
+from mdp_core.bandits.path import ChargedArm, Lost, TooSlow
+from mdp_core.bandits.switching import Switching
+from mdp_core.errors import AccuracyWarning, InputError
+from mdp_core.model import MDP, Number
+
+# Both tuned: what a user would sooner wait for than be warned about.
+PATIENCE = 10.0  # seconds of processor time, for rationals
+ELIMINATED_STATES = 400  # a dense arm takes n⁴ operations
+
+Extra = TypeVar("Extra")
+Task = Callable[[ChargedArm], tuple[list[Switching], Extra]]
+
+
+def _as_typed(arm: MDP) -> MDP:
+    """The arm made again from fractions, if its family can do that; else its floats are read."""
+    if arm.origin:
+        with suppress(InputError, TypeError):
+            again = arm.origin.exact()
+            if np.array_equal(again.row_action, arm.row_action):
+                return again
+    return arm
+
+
+def in_rationals(
+    task: Task[Extra], arm: MDP, discount: Number | None, keep: np.ndarray | None
+) -> tuple[list[Switching], Extra] | None:
+    """The task's exact answer, rounded to floats; None if that is not quick."""
+    try:
+        ChargedArm(arm, discount=discount, exact=False, keep=keep).require_few_operations()
+        exact = ChargedArm(
+            _as_typed(arm), discount=discount, exact=True, keep=keep, patience=PATIENCE
+        )
+        paths, extra = task(exact)
+        return [path.rounded() for path in paths], extra
+    except (TooSlow, OverflowError):
+        return None
+
+
+def reliably(
+    task: Task[Extra], arm: MDP, discount: Number | None, exact: bool, keep: np.ndarray | None
+) -> tuple[list[Switching], Extra]:
+    """Try the tableau, elimination and rationals in turn. If doubt remains, warn."""
+    charged = ChargedArm(arm, discount=discount, exact=exact, keep=keep)
+    try:
+        paths, extra = task(charged)
+        if any(p.doubtful for p in paths) and charged.dense and arm.n_states <= ELIMINATED_STATES:
+            charged.dense = False
+            paths, extra = task(charged)
+    except Lost:
+        if found := in_rationals(task, arm, discount, keep):
+            return found
+        raise
+    worst = max(paths, key=lambda path: path.doubt)
+    if worst.doubtful:
+        if found := in_rationals(task, arm, discount, keep):
+            return found
+        warnings.warn(
+            f"{worst.caveat}: the arm mixes very slowly, or its costs differ too much in size, and "
+            "its indexability too is in doubt. Use exact=True (--exact), which will be slow.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return paths, extra
