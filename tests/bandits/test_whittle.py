@@ -17,6 +17,7 @@ from bandits.arms import (
     rough_table,
     sensor,
 )
+from mdp_core.bandits import precision
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 EXPECTED = [c for c in json.loads((CASES / "expected.json").read_text()) if c["task"] == "index"]
@@ -133,7 +134,9 @@ def test_a_queue_with_rarely_visited_states_keeps_its_digits():
         assert np.array(rounded.active_spells(x)) == pytest.approx(expected, rel=1e-8)
 
 
-def test_rounding_that_matters_is_never_silent():
+@pytest.mark.parametrize("patience", [0, 10])
+def test_rounding_that_matters_is_mended_or_else_never_silent(patience, monkeypatch):
+    monkeypatch.setattr(precision, "PATIENCE", patience)
     # Where costs fall with age, indices turn on chances like 0.01 ** 20.
     rng, warned = np.random.default_rng(6), 0
     for _ in range(12):
@@ -147,7 +150,7 @@ def test_rounding_that_matters_is_never_silent():
         for s in () if caught else arm.states:
             expected = np.array(exact.active_spells(s), dtype=float)
             assert np.array(rounded.active_spells(s)) == pytest.approx(expected, rel=1e-6, abs=1e-6)
-    assert warned
+    assert bool(warned) == (patience == 0)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e15])
