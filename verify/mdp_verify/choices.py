@@ -9,6 +9,7 @@ import numpy as np
 
 from mdp_core.model import Ints, Mask, Vector
 from mdp_core.model.mdp import policy_entries
+from mdp_verify.finding import Finding, too_loose
 
 if TYPE_CHECKING:
     from mdp_verify.facts import Facts
@@ -27,7 +28,7 @@ class Choices:
     first: Ints
     action: Ints
     randomised: bool = False  # all of a state's actions are taken, not just one
-    tolerance: float = 0.0  # an action this close to the best counts as optimal
+    tolerance: Any = 0.0  # an action this close to the best counts as optimal; by state, or for all
     lead: Vector | None = None  # how far each state's actions are ahead of the rest
 
     @staticmethod
@@ -63,10 +64,25 @@ class Choices:
             several.any() if region is None else several[self.kind[region]].any()
         )
 
-    def least_lead(self, region: Mask | None) -> float | None:
-        if self.lead is None:
-            return None
-        return float((self.lead if region is None else self.lead[region]).min(initial=np.inf))
+    def tolerance_at(self, states: Any) -> float:
+        return float(np.max(self.tolerance[states] if np.ndim(self.tolerance) else self.tolerance))
+
+
+def unbroken(facts: Facts, region: Mask | None) -> Finding:
+    """The finding that a pattern can be kept in the region, as far as its ties are real."""
+    choices = facts.choices
+    inside = np.arange(facts.model.n_states) if region is None else np.flatnonzero(region)
+    lead, closest = None, inside
+    if choices.lead is not None:
+        closest = inside[[np.argmin(choices.lead if region is None else choices.lead[region])]]
+        lead = float(choices.lead[closest[0]])
+    if facts.exact or not choices.tied(region):
+        return Finding(False, True, lead, choices.tolerance_at(closest))
+    if facts.even:
+        return Finding(False, False, lead, choices.tolerance_at(inside))
+    tied = inside[(np.diff(choices.first) > 1)[choices.kind[inside]]]
+    loose = too_loose(choices.tolerance[tied], facts.sizes(tied))
+    return Finding(False, False, lead, choices.tolerance_at(tied), loose=loose)
 
 
 def of_policy(evaluation: Any) -> Choices:
@@ -77,20 +93,40 @@ def of_policy(evaluation: Any) -> Choices:
 
 def near_best(facts: Facts) -> Choices:
     """The actions that the error in the values cannot tell from the best."""
-    n, tolerance, found = facts.model.n_states, 2 * facts.error, []
+    n, found, tolerances = facts.model.n_states, [], []
     step = facts.span * max(BLOCK // (facts.span * facts.model.n_actions), 1)
     for start in range(0, n, step):
         at = np.arange(start, min(start + step, n))
         (*gains, q), allowed = facts.action_values(at)
         for ahead in gains:
-            allowed &= ahead <= np.nanmin(ahead, axis=1, keepdims=True) + 2 * facts.gain_error
+            allowed &= _may_be_least(ahead, facts.action_errors(0, at), allowed)
             q[~allowed] = np.inf
         least = q.min(axis=1)
-        near = q <= (least + tolerance)[:, None]
+        near = q <= (least + 2 * facts.error)[:, None]
+        if not facts.even:
+            tolerances.append(_narrow(facts, at, q, near))
         # A Coupled's table lies in memory action by action.
         action, place = np.divmod(np.flatnonzero(near.T), len(at))
         q[place, action] = np.inf
         order = np.argsort(place, kind="stable")
         found.append((at[place[order]], action[order], q.min(axis=1) - least))
     state, action, lead = (np.concatenate(column) for column in zip(*found, strict=True))
+    tolerance = 2 * facts.error if facts.even else np.concatenate(tolerances)
     return Choices.of(state, action, tolerance=tolerance, lead=lead)
+
+
+def _may_be_least(table: Vector, errors: Vector, among: Mask) -> Mask:
+    with np.errstate(invalid="ignore"):  # inf − inf, where an action is not allowed
+        ceiling = np.where(among, table + errors, np.inf).min(axis=1, keepdims=True)
+        return among & (table - errors <= ceiling)
+
+
+def _narrow(facts: Facts, at: Ints, q: Vector, near: Mask) -> Vector:
+    """Keep of the `near` actions those that their own errors allow; give each state's tolerance."""
+    tolerance = 2 * facts.errors(len(facts.levels) - 1, at)
+    tied = np.flatnonzero(near.sum(axis=1) > 1)
+    if tied.size:
+        errors = facts.action_errors(len(facts.levels) - 1, at[tied])
+        near[tied] = _may_be_least(q[tied], errors, near[tied])
+        tolerance[tied] = 2 * np.where(near[tied], errors, 0).max(axis=1)
+    return np.where(tolerance > 0, tolerance, 2 * facts.error * (near.sum(axis=1) == 1))

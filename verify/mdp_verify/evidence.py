@@ -11,8 +11,6 @@ from mdp_verify.finding import Finding, Test
 from mdp_verify.regions import variables_at
 from mdp_verify.verdict import Counterexample, Verdict
 
-LOOSEST = 1e-6  # a tolerance above this share of the largest cost decides nothing
-
 
 def settle(
     facts: Facts, statement: str, test: Test, region: Mask | None
@@ -36,11 +34,13 @@ def settle(
             )
             return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
         return _verdict(facts, statement, found, "exact" if found.sure else "within"), found
-    if rough is None or (not rough.sure and rough.tolerance > LOOSEST * facts.cost_scale):
-        bound = f"only by {facts.error:.1e}" if facts.usable else "not at all"
+    if rough is None or rough.loose:
+        bound = "does not bound the error in the values"
+        if rough is not None and rough.loose:
+            bound = "leaves an error of {:.1e} in quantities of about {:.1e}".format(*rough.loose)
         reason = (
-            f"Floating point bounds the error in the values {bound}, and the model is too large "
-            "for exact arithmetic. Lower the caps."
+            f"Floating point {bound}, and the model is too large for exact arithmetic. Lower the "
+            "caps, or take out a constant that all costs share."
         )
         return Verdict("inconclusive", statement, reason=reason), Finding(False, False)
     if rough.violated and not rough.sure:

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mdp_core.errors import AccuracyWarning, InputError, TooLargeError
+from mdp_core.exact import to_fraction
+from mdp_core.exact.solve import exact_discount
 from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory, require_memory
 from mdp_core.model.numbers import EPS
-from mdp_core.solvers import Evaluation, Solution, Stop, solve
+from mdp_core.solvers import Evaluation, Solution, Stop, evaluate, solve
 from mdp_core.solvers.graph import reachable
 from mdp_core.solvers.poisson import Chain
 from mdp_core.structured.lines import Lines, lines_along
 from mdp_core.truncation import caps_of, mass_at_cap, with_larger_caps
 from mdp_verify.choices import Choices, near_best, of_policy
 from mdp_verify.effort import Effort, current_effort
+from mdp_verify.finding import LOOSEST
+from mdp_verify.scales import base_cost, cost_step, nearest_zero, without_base
 
 # Sizes up to which rationals are used: whenever actions tie; near a tie, while sampling a claim;
 # and near a tie otherwise.
@@ -27,12 +32,17 @@ ALWAYS_EXACT, SEARCH_EXACT, EXACT = 200, 600, 6_000
 EXACT_OUTCOMES = 150_000
 GROWN_STATES = 100_000  # larger caps may take this many states, or else
 GROWTH = 4  # this many times the model's own
+ROUNDING = 8 * EPS  # tuned: of the terms of an action value, or of a difference of a few values
+SAME_GAIN = 2.0**-42  # tuned: gains this close, against the costs that make them, are equal
+EVEN = LOOSEST / 16  # an error this small against the finest costs is not worth finding by state
 
 
 class Facts:
     """One model's numbers under one policy, or at the optimum. All are in the minimised sign.
 
     `levels` is [h], or [gains, h] where gains differ by state; quantities compare level by level.
+    Each number has its own bound on its error. `error` is the largest, which decides most cases
+    without the rest being read.
     """
 
     model: Model
@@ -47,7 +57,9 @@ class Facts:
     exact = False
     usable = True  # the floats' error is bounded at all
     delicate = False  # a tie could change the answer by more than the error bound
-    error = gain_error = 0.0
+    error = 0.0
+    even = True  # `error` is small enough to stand for every state's
+    base = Fraction(0)  # a constant that was taken from every cost
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -81,10 +93,17 @@ class Facts:
     def action_values_name(self) -> str:
         return "The action values are" if self.optimal else "The policy's action values are"
 
+    @property
+    def base_total(self) -> Fraction:
+        """What the `base` adds to a gain, a discounted value or an action value."""
+        if not self.base or self.average:
+            return self.base
+        return self.base / (1 - to_fraction(exact_discount(self.discount)))
+
     @cached_property
-    def cost_scale(self) -> float:
-        parts = self.model.components if isinstance(self.model, Coupled) else [self.model]
-        return float(sum(np.abs(part.cost).max() for part in parts))
+    def unit(self) -> float:
+        """The size of the finest comparisons that matter."""
+        return cost_step(self.model)
 
     @property
     def rational(self) -> Any:
@@ -117,21 +136,25 @@ class Facts:
         """Announces that every action value is about to be read, in no useful order."""
         return nullcontext()
 
-    def combine(
-        self, quantity: Callable[[Any], Any], levels: Sequence[Any], weight: float
-    ) -> tuple[Any, float]:
-        """A linear quantity, taken from the gains where they decide its sign; and its error.
+    def errors(self, level: int, at: Ints) -> Any:
+        """Bounds on the errors of a level in these states."""
+        return np.zeros(len(at), dtype=np.int64)
 
-        `weight` is the sum of the sizes of its coefficients.
-        """
-        value, error = quantity(levels[-1]), weight * self.error
-        if len(levels) > 1:
-            lead = quantity(levels[0])
-            decides = np.abs(lead) > (weight * self.gain_error or 0)
-            if not self.exact:
-                lead = np.copysign(np.maximum(np.abs(lead), 2 * error), lead)
-            value = np.where(decides, lead, value)
-        return value, error
+    def action_errors(self, level: int, at: Ints) -> Any:
+        """The same for a table of `action_values`."""
+        return np.zeros((len(at), self.model.n_actions), dtype=np.int64)
+
+    def sizes(self, at: Ints) -> Any:
+        """What the errors in these states must be small against, for a tie to mean something."""
+        return np.full(len(at), self.unit)
+
+    def gains_differ(self, states: Ints) -> bool:
+        if len(self.levels) == 1:
+            return False
+        gains, errors = self.levels[0][states], self.errors(0, states)
+        if self.exact:
+            return bool(gains.max() > gains.min())
+        return bool((gains - errors).max() > (gains + errors).min())
 
     def regret(self, state: int, actions: Mask) -> float | None:
         """How much the best of `actions` loses in a state; None if that has no meaning."""
@@ -144,7 +167,9 @@ class Facts:
         *lead, loss = (
             q[0, actions & allowed[0]].min() - q[0, self.choices.at(state)].min() for q in levels
         )
-        return float(lead[0] if lead and lead[0] > 2 * self.gain_error else loss)
+        compared = [*np.flatnonzero(actions & allowed[0]), *self.choices.at(state)]
+        noise = self.action_errors(0, np.array([state]))[0, compared].min().item() if lead else 0
+        return float(lead[0] if lead and lead[0] > 2 * noise else loss)
 
     def visits(self, states: Sequence[int]) -> tuple[bool | None, str]:
         """Whether the policy ever visits one of the states, and a sentence that says so."""
@@ -189,35 +214,106 @@ class FloatFacts(Facts):
         self._larger: dict[int, Facts | None] = {}
 
     @cached_property
-    def _polished(self) -> tuple[Evaluation, float]:
-        if not isinstance(self.source, Solution):
-            return self.source, _evaluation_error(self.source)
+    def _lowered(self) -> tuple[Model, Fraction]:
+        return without_base(self.model) if self.stationary else (self.model, Fraction(0))
+
+    @property
+    def base(self) -> Fraction:  # type: ignore[override]
+        return self._lowered[1]
+
+    @cached_property
+    def polished(self) -> Evaluation:
+        """The subject, less the `base`, with h as accurate as floating point allows."""
+        found, model = self.source, self._lowered[0]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the verdict says it
-            polished = self.source.polish()
-        finished = polished.stop in (Stop.CONVERGED, Stop.ROUNDING)
-        return polished, polished.h_error if finished and polished.h_error is not None else np.inf
+            if self.optimal:
+                found = solve(model, discount=self.discount) if self.base else found
+                return found.polish()
+            return (
+                evaluate(model, found.policy.table, discount=self.discount) if self.base else found
+            )
+
+    @cached_property
+    def _h_errors(self) -> Vector:
+        found = self.polished
+        if not isinstance(found, Solution):
+            bounds = _evaluation_errors(found)
+        elif found.stop in (Stop.CONVERGED, Stop.ROUNDING) and found.h_error is not None:
+            bounds = found.h_error
+        else:
+            bounds = np.inf
+        return bounds + ROUNDING * np.abs(found.h)
+
+    @cached_property
+    def _gain_errors(self) -> Vector:
+        found = self.polished
+        cost = found.model.policy_cost(found.policy.table)
+        if cost.min() < 0 < cost.max():  # a gain may be what is left of larger costs
+            return SAME_GAIN * np.abs(found.chain.solve(np.abs(cost), centred=False)[0])
+        return SAME_GAIN * np.abs(found.gains)
 
     @cached_property
     def levels(self) -> list[Any]:  # type: ignore[override]
-        found = self._polished[0]
-        if self.average and np.ptp(found.gains) > 2 * self.gain_error:
-            return [found.gains, found.h]
+        found = self.polished
+        if self.average and np.ptp(found.gains):
+            errors = self._gain_errors
+            if (found.gains - errors).max() > (found.gains + errors).min():
+                return [found.gains, found.h]
         return [found.h]
 
     @cached_property
     def error(self) -> float:  # type: ignore[override]
-        """A bound on the error of a value or an action value."""
-        size = self.cost_scale + np.abs(self.levels[-1]).max()
-        return float(self._polished[1] + 8 * EPS * size)
+        model = self.polished.model
+        parts = model.components if isinstance(model, Coupled) else [model]
+        largest = sum(np.abs(part.cost).max() for part in parts)
+        return float(self._h_errors.max() + ROUNDING * largest)
 
     @cached_property
-    def gain_error(self) -> float:  # type: ignore[override]
-        return 2.0**-42 * float(np.abs(self._polished[0].gains).max())
+    def even(self) -> bool:  # type: ignore[override]
+        return self.error <= EVEN * self.unit
 
-    @property
+    @cached_property
+    def unit(self) -> float:  # type: ignore[override]
+        found = self.polished
+        if self.average:
+            paid = nearest_zero(found.gains)
+        elif self.stationary:
+            paid = (1 - self.discount) * self._least_value
+        else:
+            return cost_step(found.model)
+        return max(abs(paid - base_cost(found.model)), cost_step(found.model))
+
+    @cached_property
+    def _least_value(self) -> float:
+        return nearest_zero(self.polished.h)
+
+    def errors(self, level: int, at: Ints) -> Vector:
+        return (self._gain_errors if level < len(self.levels) - 1 else self._h_errors)[at]
+
+    def action_errors(self, level: int, at: Ints) -> Vector:
+        model = self.polished.model
+        if level < len(self.levels) - 1:
+            return model.expect(self._gain_errors, at)
+        if self.even or not self.stationary:  # the next stage has errors of its own
+            return np.broadcast_to(self.error, (len(at), model.n_actions))
+        return model.expect(self._h_errors, at) + ROUNDING * np.abs(model.costs(at))
+
+    def sizes(self, at: Ints) -> Vector:
+        return np.maximum(np.abs(self.polished.h[at] - self._least_value), self.unit)
+
+    @cached_property
     def usable(self) -> bool:  # type: ignore[override]
-        return bool(np.isfinite(self.error))
+        return bool(np.isfinite(self.error)) and not self._merges_gains()
+
+    def _merges_gains(self) -> bool:
+        """Whether gains would be taken for equal that differ by enough to matter."""
+        if not self.average or not np.ptp(gains := self.polished.gains):
+            return False
+        distinct, first = np.unique(gains, return_index=True)
+        gaps, errors = np.diff(distinct), self._gain_errors[first]
+        sizes = np.maximum(np.abs(distinct[1:] - nearest_zero(distinct)), self.unit)
+        return bool(((gaps <= errors[1:] + errors[:-1]) & (gaps > LOOSEST * sizes)).any())
 
     @property
     def delicate(self) -> bool:  # type: ignore[override]
@@ -231,18 +327,18 @@ class FloatFacts(Facts):
         return near_best(self) if self.optimal else of_policy(self.source)
 
     def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
-        q = self._polished[0].q(at) if self._q is None else self._q[at]
+        q = self.polished.q(at) if self._q is None else self._q[at]
         return [*(self.model.expect(gains, at) for gains in self.levels[:-1]), q], q < np.inf
 
     @property
     def span(self) -> int:  # type: ignore[override]
         large = isinstance(self.model, Coupled) and self.model.n_states > EXACT
-        return self._polished[0]._sweep.span if large else 1
+        return self.polished._sweep.span if large else 1
 
     @contextmanager
     def reading_all(self) -> Iterator[None]:
         size = 8 * self.model.n_states * self.model.n_actions
-        self._q = np.ascontiguousarray(self._polished[0].q()) if fits_in_memory(4 * size) else None
+        self._q = np.ascontiguousarray(self.polished.q()) if fits_in_memory(4 * size) else None
         try:
             yield
         finally:
@@ -251,7 +347,7 @@ class FloatFacts(Facts):
     def _in_rationals(self) -> Any:
         from mdp_verify.rationals import RationalFacts
 
-        return RationalFacts(self, self._polished[0]) if self.stationary else None
+        return RationalFacts(self, self.polished) if self.stationary else None
 
     @cached_property
     def reached(self) -> Mask:
@@ -293,7 +389,7 @@ class FloatFacts(Facts):
             return None
 
 
-def _evaluation_error(evaluation: Evaluation) -> float:
+def _evaluation_errors(evaluation: Evaluation) -> Any:
     """The residual of the policy's own equations, times how far the chain carries an error."""
     model, policy, h = evaluation.model, evaluation.policy.table, evaluation.h
     chain = Chain(model.chain(policy), evaluation.discount)

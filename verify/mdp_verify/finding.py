@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.model import Mask
+from mdp_core.model import Ints, Mask, Vector
 from mdp_verify.curves import SwitchingCurve
 
 if TYPE_CHECKING:
     from mdp_verify.facts import Facts
+
+LOOSEST = 1e-6  # tuned: a tie wider than this share of what was compared decides nothing
+_SOME_ERROR = sys.float_info.min  # a tolerance of 0 would say that nothing at all was rounded
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Finding:
     )
     trivial: bool = False  # it holds because nothing varies
     empty: bool = False  # there was nothing to compare
+    loose: tuple[float, float] | None = None  # a tie's error and size, if it is too wide to count
 
 
 NOTHING = Finding(violated=False, sure=True, empty=True)
@@ -36,16 +41,44 @@ NOTHING = Finding(violated=False, sure=True, empty=True)
 Test = Callable[["Facts", Mask | None], Finding]
 
 
-def least_slack(
-    slack: Any, error: float, witness: Callable[[int], tuple[str, Sequence[int]]]
-) -> Finding:
-    """Judge slack ≥ 0, for floats within `error` or for an object array of rationals."""
+Witness = Callable[[int], tuple[str, Sequence[int]]]
+Local = Callable[[Ints], tuple[Vector, Vector]]
+"""For some of the comparisons, each one's own error, and the size of what it compares."""
+
+
+def least_slack(slack: Any, error: Any, witness: Witness, local: Local | None = None) -> Finding:
+    """Judge slack ≥ 0, for floats within `error` or for an object array of rationals.
+
+    `error` bounds them all. What it leaves open is judged by the `local` errors, if there are any.
+    """
     if not len(slack):
         return NOTHING
     worst = int(np.argmin(slack))
-    margin = slack[worst]
-    if margin < -error:
-        description, states = witness(worst)
-        return Finding(True, True, float(margin), error, description, states, graded=True)
-    trivial = bool(slack.max() <= error)
-    return Finding(False, bool(margin >= error), float(margin), error, trivial=trivial)
+    margin, trivial = float(slack[worst]), bool(slack.max() <= error)
+    if local is None or not -error <= margin < error:
+        own = error
+        if local is not None and error:
+            own = float(local(np.array([worst]))[0][0]) or _SOME_ERROR
+        if slack[worst] < -error:
+            return Finding(True, True, margin, own, *witness(worst), graded=True)
+        return Finding(False, bool(slack[worst] >= error), margin, own, trivial=trivial)
+    doubted = np.flatnonzero(slack < error)
+    gaps, (errors, sizes) = slack[doubted], local(doubted)
+    if (broken := gaps < -errors).any():
+        k = int(np.argmin(np.where(broken, gaps, np.inf)))
+        found = witness(int(doubted[k]))
+        return Finding(
+            True, True, float(gaps[k]), float(errors[k]) or _SOME_ERROR, *found, graded=True
+        )
+    trivial = len(doubted) == len(slack) and bool((gaps <= errors).all())
+    if not (tied := gaps < errors).any():
+        own = float(errors[np.argmin(gaps)]) or _SOME_ERROR
+        return Finding(False, True, margin, own, trivial=trivial)
+    loose = too_loose(errors[tied], sizes[tied])
+    return Finding(False, False, margin, float(errors[tied].max()), trivial=trivial, loose=loose)
+
+
+def too_loose(errors: Vector, sizes: Vector) -> tuple[float, float] | None:
+    """The error that is largest against its size, with that size; None if all are small."""
+    k = int(np.argmax(errors / sizes))
+    return (float(errors[k]), float(sizes[k])) if errors[k] > LOOSEST * sizes[k] else None

@@ -27,7 +27,7 @@ def _array(values: Sequence[Any]) -> np.ndarray:
 
 class RationalNumbers(Facts):
     exact = True
-    error = gain_error = 0
+    error = 0
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)

@@ -12,7 +12,7 @@ from mdp_core.errors import AccuracyWarning
 from mdp_core.model import Mask, Vector
 from mdp_core.solvers import Evaluation, evaluate
 from mdp_core.structured.lines import Lines
-from mdp_verify.facts import Facts
+from mdp_verify.facts import ROUNDING, Facts
 from mdp_verify.verdict import Verdict
 
 MAX_PAIRS = 5_000_000  # states × actions
@@ -22,21 +22,28 @@ ROUNDS = 6
 
 def priced(verdict: Verdict, facts: Facts, lines: Lines, chosen: Mask) -> Verdict:
     """The verdict, with the gap of the best threshold policy that a short search finds."""
-    model, optimum = facts.model, facts.source
+    model = facts.model
     if not facts.stationary:
         return verdict
     if model.n_states * model.n_actions > MAX_PAIRS:
         return verdict.noting("The model is too large to search for the best threshold policy.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
-        found = [_cost(e) for e in _candidates(optimum, lines, chosen) if e.converged]
+        optimum = facts.polished  # type: ignore[attr-defined]
+        found = [
+            (_cost(e), e.upper - e.lower)
+            for e in _candidates(optimum, lines, chosen)
+            if e.converged
+        ]
     if not found:
         return verdict.noting("No threshold policy was found that the model allows.")
-    gap, best = min(found) - _cost(optimum), abs(_cost(optimum))
+    least, width = min(found)
+    gap, best = least - _cost(optimum), abs(_cost(optimum))
     what = "gain" if optimum.discount is None else "value"
-    if gap <= 2 * (optimum.upper - optimum.lower) + 1e-12 * best:
+    if gap <= 2 * (optimum.upper - optimum.lower) + width + ROUNDING * best:
         text = f"Still, a threshold policy has the optimal {what} from the initial state."
         return replace(verdict, gap=0.0).noting(text)
+    best = abs(facts.source.objective)
     share = f" ({100 * gap / best:.3g}%)" if best else ""
     text = f"The best threshold policy found loses {gap:.4g}{share} in {what}."
     return replace(verdict, gap=gap).noting(text)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Rational, Real
 from typing import Any
@@ -13,12 +13,17 @@ import numpy as np
 
 from mdp_core.errors import InputError
 from mdp_core.model import as_fraction
+from mdp_core.model.numbers import EPS
 from mdp_core.solvers import Evaluation
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import facts_of
+from mdp_verify.scales import base_cost, cost_step
 from mdp_verify.verdict import Counterexample, Verdict, all_of, show
 
 _WHOLE = object()  # the key of a quantity that is a single number
+_TOL = 1e-7
+_SMALL = 1e-3  # tuned: two numbers that agree in fewer than three digits are not shown to be equal
+_FORMULA_ROUNDING = 4 * EPS  # of a float that is mostly a constant
 
 
 def equal(
@@ -26,14 +31,15 @@ def equal(
     formula: Any,
     *,
     where: Callable[[Any], Any] | None = None,
-    tol: float = 1e-7,
+    tol: float = _TOL,
     name: str = "the computed quantity",
 ) -> Verdict:
     """A computed quantity equals a closed form.
 
     `computed` is a number, a solution or evaluation (its gain or value), a mapping or a sequence.
     `formula` is one of these, or a function of the key, as is `where`. Fractions are compared
-    exactly, and floats to within `tol` × max(1, their size).
+    exactly, and floats to within `tol` × max(1, their size). A tie is inconclusive if that, or a
+    bracket, is not small against the two sides.
     """
     statement = f"{name[:1].upper()}{name[1:]} equals the formula."
     return _compare(computed, formula, where, tol, name, statement, equality=True)
@@ -44,7 +50,7 @@ def at_most(
     bound: Any,
     *,
     where: Callable[[Any], Any] | None = None,
-    tol: float = 1e-7,
+    tol: float = _TOL,
     name: str = "the computed quantity",
 ) -> Verdict:
     """A computed quantity is at most a bound. Both are given as for `equal`."""
@@ -71,10 +77,34 @@ class _Quantity:
             return _Quantity(as_fraction(value), 0.0)
         return _Quantity(float(value), 0.0 if math.isinf(value) else None)
 
-    def exactly(self) -> _Quantity:
-        checkable = self.source is not None and not hasattr(self.source, "goal")
-        rational = facts_of(self.source).rational if self.source and checkable else None
-        return _Quantity(rational.from_start, 0.0) if rational else self
+    def sharpened(self) -> _Quantity:
+        """The same in rationals; or else solved without a constant that widens its bracket."""
+        if self.source is None or hasattr(self.source, "goal"):
+            return self
+        facts: Any = facts_of(self.source)
+        if facts.rational:
+            return replace(self, middle=facts.rational.from_start, radius=0.0)
+        if not facts.base:
+            return self
+        rest = _Quantity.of(facts.polished)
+        if not math.isfinite(rest.middle):
+            return self
+        base = self.source.model.sign * facts.base_total
+        return replace(self, middle=base + Fraction(rest.middle), radius=rest.radius)
+
+    @property
+    def base(self) -> float:
+        """The part of it that any policy would pay, and which so shows nothing."""
+        source = self.source
+        if source is None or hasattr(source, "goal"):
+            return 0.0
+        factor, steps = source.discount, getattr(source, "horizon", math.inf)
+        if source.is_average:
+            steps = 1
+        else:
+            steps -= getattr(source, "stage", 0)
+            steps = steps if factor in (None, 1) else (1 - factor**steps) / (1 - factor)
+        return source.model.sign * base_cost(source.model) * steps
 
 
 def _compare(
@@ -132,12 +162,17 @@ def _judge(
     key: Any, a: _Quantity, b: _Quantity, tol: float, name: str, statement: str, equality: bool
 ) -> Verdict:
     at = "" if key is _WHOLE else f" at {key!r}"
+    if any(q.source is not None and not math.isfinite(q.radius or 0) for q in (a, b)):
+        a, b = a.sharpened(), b.sharpened()
+        if not math.isfinite((a.radius or 0) + (b.radius or 0)):
+            return Verdict("inconclusive", statement, reason=f"A solve found no bracket{at}.")
     if a.middle != a.middle or b.middle != b.middle:
         return Verdict("inconclusive", statement, reason=f"One side is not a number{at}.")
     margin, error = _margin(a, b, tol, equality)
     bounded = a.radius is not None and b.radius is not None
-    if bounded and error and (abs(margin) <= error or current_effort() is Effort.CONFIRM):
-        a, b = a.exactly(), b.exactly()
+    undecided = error and (abs(margin) <= error or current_effort() is Effort.CONFIRM)
+    if undecided and (bounded or not _is_small(error, _size(a, b), tol)):
+        a, b = a.sharpened(), b.sharpened()
         margin, error = _margin(a, b, tol, equality)
     evidence: Any = "within" if not bounded else "bounded" if error else "exact"
     if margin < -error:
@@ -148,11 +183,39 @@ def _judge(
         found = Counterexample(f"{text}.", () if key is _WHOLE else (key,))
         return Verdict("fails", statement, evidence, float(margin), error, found)
     if margin < error:
-        if any(q.source is not None and not q.source.converged for q in (a, b)):
+        if any(q.radius and q.source is not None and not q.source.converged for q in (a, b)):
             reason = f"A solve did not converge, so the sides are known only to within {error:.1e}."
             return Verdict("inconclusive", statement, reason=reason)
+        size = _size(a, b)
+        if not _is_small(error, size, tol):
+            close = (a.radius or 0) + (b.radius or 0)
+            if not bounded:  # the sides may agree far better than `tol` asks
+                close += tol * size + _FORMULA_ROUNDING * float(max(abs(a.middle), abs(b.middle)))
+            if margin < -close or not _is_small(close, size, tol):
+                reason = (
+                    f"The sides{at} are {show(float(a.middle))} and {show(float(b.middle))}, to "
+                    f"within {error:.1e}, which is not small against {size:.1e}. Lower tol, here "
+                    "or in the solve, or give fractions."
+                )
+                return Verdict("inconclusive", statement, margin=float(margin), reason=reason)
+            error = close
         evidence = "within"
     return Verdict("holds", statement, evidence, float(margin), error)
+
+
+def _size(a: _Quantity, b: _Quantity) -> float:
+    """How large the two sides are known to be, beyond what any policy would pay."""
+    sources = [q.source for q in (a, b) if q.source is not None]
+    base = min((q.base for q in (a, b) if q.source is not None), key=abs, default=0.0)
+    sizes = [abs(float(q.middle) - base) - (q.radius or 0) for q in (a, b)]
+    if not sources and 0 in (a.middle, b.middle):
+        sizes.append(1.0)  # nothing is small against 0, so `tol` is taken as it stands
+    return max(*sizes, *(cost_step(source.model) for source in sources))
+
+
+def _is_small(error: float, size: float, tol: float) -> bool:
+    """A tolerance that the user has loosened is small enough by their word."""
+    return error <= _SMALL * size or (tol > _TOL and error <= 2 * tol * max(size, 1))
 
 
 def _margin(a: _Quantity, b: _Quantity, tol: float, equality: bool) -> tuple[Any, float]:

@@ -15,13 +15,14 @@ import numpy as np
 
 from mdp_core.errors import InputError
 from mdp_core.model import MDP, Coupled, Ints, Mask
-from mdp_core.model.numbers import EPS
+from mdp_core.model.numbers import EPS, Vector
 from mdp_core.structured.lines import codes, positions
 from mdp_verify.deciding import decide
-from mdp_verify.facts import ModelFacts, Subject, model_of
+from mdp_verify.facts import ROUNDING, ModelFacts, Subject, model_of
 from mdp_verify.finding import NOTHING, Finding, least_slack
 from mdp_verify.properties.values import action_pairs, several, worst_of
 from mdp_verify.regions import Where, context, place, rises
+from mdp_verify.scales import base_cost
 from mdp_verify.verdict import Verdict, show
 
 
@@ -149,14 +150,20 @@ def _witness(model: Any, terms: Terms, i: int, along: str, what: str) -> tuple[s
 def _costs(facts: ModelFacts, terms: Terms, sign: int, along: str) -> Finding:
     cost = facts.row_costs
     slack: Any = sign * sum(weight * cost[rows] for weight, rows in terms)
-    error = 0 if facts.exact else 8 * EPS * facts.cost_scale
+
+    def local(cases: Ints) -> tuple[Vector, Vector]:
+        compared = np.array([cost[rows[cases]] for _, rows in terms])
+        sizes = np.abs(compared - base_cost(facts.model)).max(axis=0)
+        return ROUNDING * np.abs(compared).max(axis=0), np.maximum(sizes, facts.unit)
 
     def witness(i: int) -> tuple[str, list[int]]:
         change = slack[i] * sign * facts.model.sign * (1 if len(terms) == 2 else -1)
         what = f"{_paid(facts.model).lower()} {{under}} changes by {show(change)}"  # type: ignore[arg-type]
         return _witness(facts.model, terms, i, along, what)
 
-    return least_slack(slack, error, witness)
+    if facts.exact:
+        return least_slack(slack, 0, witness)
+    return least_slack(slack, ROUNDING * np.abs(cost).max(), witness, local)
 
 
 def _tails(facts: ModelFacts, terms: Terms, along: str) -> Finding:

@@ -16,7 +16,7 @@ from mdp_core.model import Mask, as_fraction
 from mdp_core.model.numbers import EPS
 from mdp_verify.deciding import decide
 from mdp_verify.facts import Facts, Subject, facts_of
-from mdp_verify.finding import NOTHING, Finding
+from mdp_verify.finding import NOTHING, Finding, too_loose
 from mdp_verify.regions import Where, named_states, place
 from mdp_verify.verdict import Verdict, show
 
@@ -40,13 +40,18 @@ def values_satisfy(
         slacks = _slacks(facts, region, inequality)
         if not slacks:
             return NOTHING
-        s, worst = min(slacks, key=lambda pair: pair[1].middle + pair[1].radius)
-        radius = max(slack.radius for _, slack in slacks)
-        if worst.middle < -worst.radius:
+        broken = [pair for pair in slacks if pair[1].middle < -pair[1].radius]
+        s, worst = min(broken or slacks, key=lambda pair: pair[1].middle)
+        margin = float(worst.middle)
+        if broken:
             text = f"At {place(facts.model.states, s)} it misses by {show(-worst.middle)}."
-            return Finding(True, True, float(worst.middle), radius, text, [s], graded=True)
-        sure = all(slack.middle >= slack.radius for _, slack in slacks)
-        return Finding(False, sure, float(worst.middle), radius)
+            return Finding(True, True, margin, worst.radius, text, [s], graded=True)
+        tied = [slack for _, slack in slacks if slack.middle < slack.radius]
+        if not tied:
+            return Finding(False, True, margin, worst.radius or max(b.radius for _, b in slacks))
+        radii, sizes = np.array([(b.radius, b.size or facts.unit) for b in tied], dtype=float).T
+        loose = None if facts.exact else too_loose(radii, sizes)
+        return Finding(False, False, margin, float(radii.max()), loose=loose)
 
     name = getattr(inequality, "__name__", "<lambda>")
     statement = f"{facts.values_name} meets {'the inequality' if name == '<lambda>' else name}"
@@ -60,8 +65,20 @@ class _Absent(Exception):
 def _slacks(facts: Facts, region: Mask | None, inequality: Any) -> list[tuple[int, Ball]]:
     model = facts.model
 
-    def ball(x: Any) -> Ball:
-        return Ball(model.sign * (to_fraction(x) if facts.exact else float(x)), facts.error)
+    last = len(facts.levels) - 1
+    # The constant that was taken from the costs goes back in fractions, which lose no digits.
+    in_q = facts.base_total
+    in_value = 0 if facts.average else in_q
+    every = np.arange(model.n_states)
+    errors, sizes = facts.errors(last, every), facts.sizes(every)
+
+    def ball(x: Any, base: Any, error: Any, s: int) -> Ball:
+        middle = to_fraction(x) if facts.exact else Fraction(x) + base if base else float(x)
+        return Ball(model.sign * middle, error.item(), sizes.item(s))
+
+    def value(state: Any) -> Ball:
+        s = number(state)
+        return ball(facts.levels[-1][s], in_value, errors[s], s)
 
     def number(state: Any) -> int:
         if state not in model.states:
@@ -71,20 +88,21 @@ def _slacks(facts: Facts, region: Mask | None, inequality: Any) -> list[tuple[in
     @cache
     def row(s: int) -> Any:
         levels, allowed = facts.action_values(np.array([s]))
-        return levels[-1][0], allowed[0]
+        return levels[-1][0], facts.action_errors(last, np.array([s]))[0], allowed[0]
 
     def q(state: Any, action: Any) -> Ball:
-        (values, allowed), a = row(number(state)), model.action_number(action)
+        s, a = number(state), model.action_number(action)
+        values, own_errors, allowed = row(s)
         if not allowed[a]:
             raise _Absent
-        return ball(values[a])
+        return ball(values[a], in_q, own_errors[a], s)
 
     slacks = []
     for s, state in enumerate(named_states(model.states)):
         if region is not None and not region[s]:
             continue
         try:
-            result = inequality(state, lambda state: ball(facts.levels[-1][number(state)]), q)
+            result = inequality(state, value, q)
         except _Absent:
             continue
         for comparison in result if isinstance(result, list | tuple) else [result]:
@@ -111,6 +129,7 @@ class Ball:
 
     middle: Any
     radius: float
+    size: float = 0.0  # of the terms that made it, which the radius must be small against
     __array_ufunc__ = None  # so that numpy's scalars defer to the methods below
 
     def _like(self, other: Any) -> Ball:
@@ -118,33 +137,36 @@ class Ball:
             return other
         typed = as_fraction(other)
         rounded = isinstance(other, float) and abs(typed.numerator) > 2**50
-        return Ball(typed, 4 * EPS * abs(other) if rounded else 0.0)
+        return Ball(typed, 4 * EPS * abs(other) if rounded else 0.0, abs(float(typed)))
 
     @staticmethod
-    def _rounded(middle: Any, radius: float) -> Ball:
-        return Ball(middle, radius if isinstance(middle, Fraction) else radius + EPS * abs(middle))
+    def _rounded(middle: Any, radius: float, size: float) -> Ball:
+        exact = isinstance(middle, Fraction)
+        return Ball(middle, radius if exact else radius + EPS * abs(middle), size)
 
     def __add__(self, other: Any) -> Ball:
         other = self._like(other)
-        return self._rounded(self.middle + other.middle, self.radius + other.radius)
+        return self._rounded(
+            self.middle + other.middle, self.radius + other.radius, max(self.size, other.size)
+        )
 
     def __mul__(self, other: Any) -> Ball:
         b = self._like(other)
         radius = abs(self.middle) * b.radius + abs(b.middle) * self.radius + self.radius * b.radius
-        return self._rounded(self.middle * b.middle, radius)
+        return self._rounded(self.middle * b.middle, radius, self.size * b.size)
 
     def __truediv__(self, other: Any) -> Ball:
         b = self._like(other)
         if abs(b.middle) <= b.radius:
             raise InputError("The inequality divides by a number that may be 0. Multiply it out.")
         radius = b.radius and b.radius / (abs(b.middle) * (abs(b.middle) - b.radius))
-        return self * self._rounded(1 / b.middle, radius)
+        return self * self._rounded(1 / b.middle, radius, float(1 / abs(b.middle)))
 
     def __neg__(self) -> Ball:
-        return Ball(-self.middle, self.radius)
+        return Ball(-self.middle, self.radius, self.size)
 
     def __abs__(self) -> Ball:
-        return Ball(abs(self.middle), self.radius)
+        return Ball(abs(self.middle), self.radius, self.size)
 
     def __sub__(self, other: Any) -> Ball:
         return self + -self._like(other)

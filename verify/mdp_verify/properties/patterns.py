@@ -10,6 +10,7 @@ import numpy as np
 
 from mdp_core.model import Ints, Mask, Model
 from mdp_core.structured.lines import Lines
+from mdp_verify.choices import unbroken
 from mdp_verify.curves import SwitchingCurve
 from mdp_verify.facts import Facts
 from mdp_verify.finding import NOTHING, Finding
@@ -104,14 +105,14 @@ def persisting(
         return NOTHING
     at = kernels.nested(lines.order, lines.starts, *choices.arrays, groups.of_action)
     if at < 0:
-        return _unbroken(facts, region)
+        return unbroken(facts, region)
     pair = [int(s) for s in lines.order[at - 1 : at + 1]]
     lost = _groups_at(facts, groups, pair[0]) - _groups_at(facts, groups, pair[1]) - {-1}
     margin = facts.regret(pair[1], groups.of_action == min(lost))
     sure = facts.exact or len(choices.at(pair[0])) == 1
     names = replace(groups, of_action=np.arange(facts.model.n_actions))
     text = _describe(facts, names, along, pair)
-    return Finding(True, sure, margin and -margin, choices.tolerance, text, pair)
+    return Finding(True, sure, margin and -margin, choices.tolerance_at(pair), text, pair)
 
 
 def _judge(
@@ -121,7 +122,7 @@ def _judge(
         return NOTHING
     at = search(lines)
     if at < 0:
-        return _unbroken(facts, region)
+        return unbroken(facts, region)
     witness = _fewest_states(facts, groups, lines.line_of(at), search)
     # The least that would have to change for one of these states to admit another group.
     regrets = [
@@ -130,13 +131,7 @@ def _judge(
     ]
     margin = min((-r for r in regrets if r is not None), key=abs, default=None)
     text = _describe(facts, groups, along, witness)
-    return Finding(True, True, margin, facts.choices.tolerance, text, witness)
-
-
-def _unbroken(facts: Facts, region: Mask | None) -> Finding:
-    choices = facts.choices
-    sure = facts.exact or not choices.tied(region)
-    return Finding(False, sure, choices.least_lead(region), choices.tolerance)
+    return Finding(True, True, margin, facts.choices.tolerance_at(witness), text, witness)
 
 
 def _groups_at(facts: Facts, groups: Groups, state: Any) -> set[int]:

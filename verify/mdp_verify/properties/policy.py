@@ -16,6 +16,7 @@ import numpy as np
 from mdp_core.errors import InputError
 from mdp_core.model import Coupled, Mask, Model
 from mdp_core.structured.lines import component_of, select_actions, whose
+from mdp_verify.choices import unbroken
 from mdp_verify.deciding import decide
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import Facts, Subject, facts_of
@@ -224,8 +225,7 @@ def _admissible(
     if region is not None:
         broken &= region
     if not broken.any():
-        sure = facts.exact or not choices.tied(region)
-        return Finding(False, sure, choices.least_lead(region), choices.tolerance)
+        return unbroken(facts, region)
     s = int(np.argmax(broken))
     names = (" or " if facts.optimal else " and ").join(
         repr(facts.model.actions[a]) for a in choices.at(s)
@@ -233,7 +233,7 @@ def _admissible(
     subject = "an optimal policy must take" if facts.optimal else "the policy takes"
     text = f"At {place(facts.model.states, s)} {subject} {names}."
     regret = facts.regret(s, acceptable(s))
-    return Finding(True, True, regret and -regret, choices.tolerance, text, [s])
+    return Finding(True, True, regret and -regret, choices.tolerance_at(s), text, [s])
 
 
 def _arguments(

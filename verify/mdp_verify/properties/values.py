@@ -22,7 +22,7 @@ from mdp_core.structured.lines import component_of, positions, select_actions, w
 from mdp_verify.deciding import decide
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import Facts, Subject, facts_of
-from mdp_verify.finding import NOTHING, Finding, least_slack
+from mdp_verify.finding import NOTHING, Finding, Witness, least_slack
 from mdp_verify.properties.policy import own_order
 from mdp_verify.regions import Where, context, only_variable, place, rises
 from mdp_verify.verdict import Verdict, show
@@ -119,12 +119,57 @@ def worst_of(parts: Iterable[Finding]) -> Finding:
     if worst.violated:
         return worst
     sure, trivial = all(f.sure for f in findings), all(f.trivial for f in findings)
-    return replace(worst, sure=sure, trivial=trivial)
+    tolerance = max((f.tolerance for f in findings if not f.sure), default=worst.tolerance)
+    loose = next((f.loose for f in findings if f.loose), None)
+    return replace(worst, sure=sure, trivial=trivial, tolerance=tolerance, loose=loose)
 
 
 def _monotone(facts: Facts, along: str, sign: int, low: Ints, high: Ints) -> Finding:
-    slack, error = facts.combine(lambda x: sign * (x[high] - x[low]), facts.levels, weight=2)
-    return least_slack(slack, error, lambda i: _values_at(facts, along, [low[i], high[i]]))
+    slacks = [sign * (x[high] - x[low]) for x in facts.levels]
+    return _of_values(facts, along, slacks, [(1, low), (1, high)])
+
+
+def _of_values(
+    facts: Facts, along: str, slacks: list[Any], terms: list[tuple[Any, Ints]]
+) -> Finding:
+    """`terms` gives the states in the comparisons, each with the size of its coefficient."""
+
+    def errors(level: int, cases: Ints) -> Any:
+        own = (
+            np.broadcast_to(w, len(at))[cases] * facts.errors(level, at[cases]) for w, at in terms
+        )
+        return sum(own)
+
+    def witness(i: int) -> tuple[str, list[int]]:
+        return _values_at(facts, along, [at[i] for _, at in terms])
+
+    weight = 2 * len(terms) - 2  # the coefficients' sizes sum to 2 for a step, and 4 for a bend
+    return _by_level(facts, slacks, weight, errors, [at for _, at in terms], witness)
+
+
+def _by_level(
+    facts: Facts, slacks: list[Any], weight: float, errors: Callable[[int, Ints], Any],
+    states: list[Ints], witness: Witness,
+) -> Finding:  # fmt: skip
+    """Judge a linear quantity, which is taken from the gains wherever they decide its sign."""
+    slack, last = slacks[-1], len(slacks) - 1
+    if facts.exact:
+        return least_slack(np.where(slacks[0] != 0, slacks[0], slack), 0, witness)
+    decided = np.zeros(len(slack), dtype=bool)
+    if last:
+        every = np.arange(len(slack))
+        decided = np.abs(slacks[0]) > errors(0, every)
+        slack = np.where(decided, slacks[0], slack)
+    elif facts.even:
+        return least_slack(slack, weight * facts.error, witness)
+
+    def local(cases: Ints) -> tuple[Any, Any]:
+        own = errors(last, cases)
+        if last:
+            own = np.where(decided[cases], errors(0, cases), own)
+        return own, np.max([facts.sizes(at[cases]) for at in states], axis=0)
+
+    return least_slack(slack, np.inf if last else weight * facts.error, witness, local)
 
 
 def _curved(
@@ -162,14 +207,15 @@ def _curvature(facts: Facts, along: str, sign: int, x: Any, a: Ints, b: Ints, c:
             return sign * (h[a] + h[c] - 2 * h[b])
         return sign * 2 * (right * (h[a] - h[b]) + left * (h[c] - h[b])) / (left + right)
 
-    slack, error = facts.combine(bend, facts.levels, weight=4)
-    return least_slack(slack, error, lambda i: _values_at(facts, along, [a[i], b[i], c[i]]))
+    share = 1 if even or facts.exact else 2 * right / (left + right)
+    terms = [(share, a), (2, b), (2 - share, c)]
+    return _of_values(facts, along, [bend(level) for level in facts.levels], terms)
 
 
 def _values_at(facts: Facts, along: str, run: Sequence[Any]) -> tuple[str, list[int]]:
     states, numbers = facts.model.states, [int(s) for s in run]
     name, level = "value", facts.levels[-1]
-    if len(facts.levels) > 1 and np.ptp(facts.levels[0][numbers]) > 2 * facts.gain_error:
+    if facts.gains_differ(np.array(numbers)):
         name, level = "gain", facts.levels[0]
     steps = [show(facts.model.sign * (level[t] - level[s])) for s, t in pairwise(numbers)]
     spans = [
@@ -254,11 +300,16 @@ def _block(
         return sign * ((q[1][i, b] - q[1][i, a]) - (q[0][i, b] - q[0][i, a]))
 
     levels = list(zip(below, above, strict=True))
-    slack, error = facts.combine(growth, levels, weight=4)
+    slacks = [growth(level) for level in levels]
+
+    def errors(level: int, cases: Ints) -> Any:
+        used, row = np.unique(i[cases], return_inverse=True)
+        table = facts.action_errors(level, low[used]) + facts.action_errors(level, high[used])
+        return table[row, a[cases]] + table[row, b[cases]]
 
     def witness(k: int) -> tuple[str, list[int]]:
         states, actions = facts.model.states, facts.model.actions
-        by_gain = len(levels) > 1 and abs(growth(levels[0])[k]) > 4 * facts.gain_error
+        by_gain = len(levels) > 1 and abs(slacks[0][k]) > errors(0, np.array([k])).item()
         sizes = [
             show(facts.model.sign * (q[i[k], b[k]] - q[i[k], a[k]]))
             for q in levels[0 if by_gain else -1]
@@ -271,4 +322,4 @@ def _block(
         )
         return _sentence(text), [s, t]
 
-    return least_slack(slack, error, witness)
+    return _by_level(facts, slacks, 4, errors, [low[i], high[i]], witness)
