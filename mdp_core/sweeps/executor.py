@@ -1,5 +1,6 @@
 """Running independent tasks in this process, in local processes or on a Dask cluster."""
 
+import logging
 import os
 import pickle
 from collections import deque
@@ -164,8 +165,11 @@ class Executor:
             if client.status == "running" and not isinstance(error, CancelledError | OSError):
                 raise
             self._client = None
+            log = logging.getLogger("distributed.client")
+            was_disabled, log.disabled = log.disabled, True  # it logs giving up as a traceback
             with suppress(OSError):
                 client.close()
+            log.disabled = was_disabled
             raise InputError(
                 f"The Dask scheduler at {self.scheduler} was lost, or cancelled the work. Restart "
                 "it and run again; a sweep with --out or resume= keeps its finished points."

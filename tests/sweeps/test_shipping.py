@@ -131,7 +131,7 @@ def test_a_scheduler_that_closes_is_named_and_finished_points_are_kept(tmp_path)
         sm.Executor(scheduler=cluster.scheduler_address) as executor,
         pytest.raises(sm.InputError, match=r"scheduler at tcp://127\.0\.0\.1.* was lost"),
     ):
-        sweep(executor, lambda *_: cluster.sync(cluster.scheduler.close))
+        sweep(executor, lambda *_: cluster.close())
     table = sweep(sm.Executor(), lambda done, total: solved.append(done))
 
     assert solved == [2]
