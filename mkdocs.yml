@@ -23,6 +23,7 @@ nav:
       - how-to/time-and-goals.md
       - how-to/other-tools.md
       - how-to/sweeps.md
+      - how-to/machines.md
       - how-to/saved-results.md
       - how-to/figures-and-reports.md
   - Methods:

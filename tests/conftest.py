@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 from dataclasses import dataclass
@@ -8,6 +9,20 @@ from structmdp.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests themselves fill the cores
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require-imports", action="store_true", help="Fail a test whose package is missing."
+    )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _required_imports(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--require-imports"):
+            patch.setattr(pytest, "importorskip", lambda name, **_: importlib.import_module(name))
+        yield
 
 
 @dataclass

@@ -1,8 +1,7 @@
 """Vectors of eight doubles for numba, read and written by address.
 
 Runs of lanes are short, and LLVM's own vectoriser spends them on overlap checks and scalar tails.
-LLVM lowers these vectors to whatever the processor has. Numba's cache does not see edits here:
-clear `__pycache__` after one.
+LLVM lowers these vectors to whatever the processor has.
 """
 
 from collections.abc import Callable
