@@ -1,15 +1,10 @@
-"""The best long-run cost under limits on the averages of named cost parts.
-
-The linear program is solved by column generation (Dantzig and Wolfe): a small master program
-mixes deterministic policies, and policy iteration at its dual prices proposes the next. So the
-last policy is optimal at the final prices in every state, however rarely that state is visited.
-"""
+"""The best long-run cost under limits on the averages of named cost parts."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -17,15 +12,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdp_core.constrained.pricing import Corner, Pricing
+from mdp_core.constrained.pricing import Corner, Pricing, by_parts, judged_later
+from mdp_core.constrained.search import MET, NARROW, Blend, Search
 from mdp_core.errors import AccuracyWarning, InputError
-from mdp_core.model import Model
+from mdp_core.model import MDP, Model, from_arrays
 from mdp_core.solvers import Evaluation, evaluate
 
-TOLERANCE = 1e-9
-ATTAINED = 1e-7
-MAX_COLUMNS = 500
-RARE = 1e-11
+RARE = 1e-11  # tuned: a share of time that seldom matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,64 +47,60 @@ class ConstrainedSolution:
         if self.evaluation is None:
             raise InputError(
                 "No stationary policy was found that attains this optimum: it shares time "
-                "between parts of the model that do not meet. Use .mixture, and draw one of its "
-                "policies at the start."
+                "between parts of the model that do not meet, or meet too rarely for floating "
+                "point. Use .mixture, and draw one of its policies at the start."
             )
         return self.evaluation.policy
 
 
-def _master(
-    corners: Sequence[Corner], limits: np.ndarray, units: np.ndarray, *, seek_feasible: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The best mix, its prices and its value. To seek feasibility is to minimise the excess."""
-    from scipy.optimize import linprog
-
-    excess = (np.array([corner.used for corner in corners]) - limits).T / units[:, None]
-    cost = np.array([corner.objective for corner in corners])
-    scale, total = float(np.abs(cost).min()) or 1.0, np.ones(len(corners))
-    if seek_feasible:
-        excess, total = np.column_stack((excess, -np.ones(len(limits)))), np.append(total, 0)
-        cost, scale = 1 - total, 1.0
-    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    found = linprog(cost / scale, excess, 0 * limits, total[None], [1], options=tight)
-    if not found.success:
-        raise InputError(f"The limits are too tight to solve for: {found.message}")
-    prices = np.maximum(-found.ineqlin.marginals, 0) * scale / units
-    return found.x[: len(corners)].clip(min=0), prices, found.fun * scale
-
-
-def _is_new(corner: Corner, corners: Sequence[Corner]) -> bool:
-    taken = corner.solution.policy.actions_taken
-    return not any(np.array_equal(taken, old.solution.policy.actions_taken) for old in corners)
-
-
-def _early_visits(pricing: Pricing, corner: Corner) -> np.ndarray:
-    """Visits to each state, discounted just enough to be finite."""
-    from scipy.sparse.linalg import spsolve
-
-    model = pricing.model
-    chain = model.chain(corner.solution.policy.actions_taken)
-    start = np.bincount(model.initial.states, model.initial.weights, model.n_states)
-    return spsolve(sparse.csc_array(sparse.eye_array(model.n_states) - (1 - RARE) * chain.T), start)
+def _early_visits(model: MDP, corner: Corner) -> np.ndarray:
+    """The expected visits to each state, up to the first that the policy keeps returning to."""
+    n, settled = model.n_states, corner.shares > 0
+    # Those are the shares of a chain that then starts again, from one more state.
+    moves = sparse.diags_array(1.0 * ~settled) @ model.chain(corner.policy.table)
+    start = np.bincount(model.initial.states, model.initial.weights, n)[None]
+    again = sparse.block_array(
+        [[moves, sparse.csr_array(1.0 * settled[:, None])], [sparse.csr_array(start), None]]
+    )
+    restarting = from_arrays([sparse.csr_array(again)], np.zeros(n + 1), initial=n)
+    with judged_later():
+        shares = evaluate(restarting, np.zeros(n + 1, int)).stationary.clip(min=0)
+    return shares[:n] / shares[n]
 
 
 def _stationary(
-    pricing: Pricing, mix: Sequence[tuple[float, Corner]], last: Corner, *, early: bool
-) -> sparse.csr_array:
-    """Act as the mix does where it spends time, and elsewhere as is best at the final prices."""
-    n, states = pricing.model.n_states, np.arange(pricing.model.n_states)
+    model: MDP, mix: Sequence[tuple[float, Corner]], otherwise: np.ndarray
+) -> Iterator[sparse.csr_array]:
+    """Policies that act as the mix does where it spends time, each heeding more states."""
 
-    def table(corner: Corner, weight: np.ndarray) -> sparse.csr_array:
-        where = (states, corner.solution.policy.actions_taken)
-        return sparse.csr_array((weight, where), shape=(n, pricing.model.n_actions))
+    def table(actions: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        where = (np.arange(model.n_states), actions)
+        return sparse.csr_array((weight, where), shape=(model.n_states, model.n_actions))
 
-    shares = [w * (_early_visits(pricing, c) if early else c.shares).clip(min=0) for w, c in mix]
-    total = np.sum(shares, axis=0)
-    visited = total > RARE
-    policy = table(last, 1.0 * ~visited)
-    for (_, corner), share in zip(mix, shares, strict=True):
-        policy += table(corner, visited * share / np.where(visited, total, 1))
-    return policy
+    def acting(shares: np.ndarray, least: float) -> sparse.csr_array:
+        total = shares.sum(axis=0)
+        visited = total > least
+        policy = table(otherwise, 1.0 * ~visited)
+        for (_, corner), share in zip(mix, shares, strict=True):
+            policy += table(corner.policy.table, visited * share / np.where(visited, total, 1))
+        return policy
+
+    shares = np.array([weight * corner.shares for weight, corner in mix])
+    yield acting(shares, RARE)
+    yield acting(shares, 0)
+    early = np.array([weight * _early_visits(model, corner) for weight, corner in mix])
+    yield acting(np.where(shares.any(axis=0), shares, early), 0)
+
+
+def _attaining(search: Search, pricing: Pricing, blend: Blend) -> tuple[Any, float]:
+    """A stationary policy proved to do as well as the blend, and a ceiling on its cost; or None."""
+    assert pricing.solution is not None
+    room = search.scale(blend.sizes)
+    most = np.append(blend.totals[0] + NARROW / 2 * room[0], blend.limits + 10 * MET * room[1:])
+    for table in _stationary(pricing.model, blend.blocks[0], pricing.solution.policy.table):
+        if ((ends := pricing.ceilings(table)) <= most).all():
+            return table, float(ends[0])
+    return None, -math.inf
 
 
 def solve_constrained(
@@ -127,61 +116,47 @@ def solve_constrained(
         if not isinstance(limit, Real) or not math.isfinite(limit):
             raise InputError(f"The limit on {name} is {limit!r}; give a finite number.")
     names, limits = list(subject_to), np.array(list(subject_to.values()), dtype=float)
-    pricing = Pricing(model, names, objective)
-    corners = [pricing.best(0 * limits)]
-    units = np.maximum(np.abs(limits), 1e-3 * np.abs(corners[0].used))
-    units[units == 0] = 1
-
-    while True:
-        weights, prices, excess = _master(corners, limits, units, seek_feasible=True)
-        if excess <= TOLERANCE / 10:
-            break
-        corner = pricing.best(prices, weight=0)
-        if not _is_new(corner, corners) or len(corners) > MAX_COLUMNS:
-            nearest = weights @ np.array([c.used for c in corners])
-            closest = ", ".join(f"{n} = {x:.8g}" for n, x in zip(names, nearest, strict=True))
+    pricing, optimised = by_parts(model, names, objective)
+    search = Search([pricing], [1])
+    limits -= search.offsets[1:]
+    blend = search.optimum(limits)
+    used = (blend.totals + search.offsets)[1:].tolist()
+    if not blend.feasible:
+        closest = ", ".join(f"{n} = {x:.15g}" for n, x in zip(names, used, strict=True))
+        if search.floor(limits, weight=0) > 0:
             raise InputError(f"No policy meets the limits. The closest has {closest}.")
-        corners.append(corner)
+        raise InputError(
+            "No policy was found that meets the limits, though rounding may hide one. "
+            f"The closest has {closest}; loosen the limits to that."
+        )
 
-    while True:
-        weights, prices, upper = _master(corners, limits, units, seek_feasible=False)
-        last = pricing.best(prices)
-        lower, size = last.solution.lower - prices @ limits, abs(upper) + prices @ np.abs(limits)
-        if upper - lower <= TOLERANCE * size or not _is_new(last, corners):
-            break
-        if len(corners) > MAX_COLUMNS:
-            break
-        corners.append(last)
-    converged = bool(upper - lower <= ATTAINED * size + 1e-12 * np.abs(pricing.cost).max())
+    table, attained = _attaining(search, pricing, blend)
+    rounds, upper = len(search.rounds), max(search.ceiling(blend), attained)
+    lower = min(search.floor(blend.limits), upper)
+    converged = search.narrow(lower, upper, blend.sizes)
+    lower, upper = search.restored(lower, upper, model.sign)
     if not converged:
         warnings.warn(
-            f"The constrained optimum is known only to within {upper - lower:.3g}.",
+            f"The constrained optimum is known only to lie in [{lower:.10g}, {upper:.10g}]: "
+            "rounding allows no narrower bracket. Lower the caps, or loosen the limits.",
             AccuracyWarning,
             stacklevel=2,
         )
-
-    mix = [(float(w), corner) for w, corner in zip(weights, corners, strict=True) if w > 0]
-    used = np.sum([w * corner.used for w, corner in mix], axis=0)
     evaluation = None
-    for early in (False, True):
-        trial = evaluate(model, _stationary(pricing, mix, last, early=early))
-        reached = np.array([trial.average(name) for name in names])
-        cost = model.sign * sum(trial.average(name) for name in pricing.names)
-        if (reached <= limits + ATTAINED * units).all() and cost <= upper + ATTAINED * size + RARE:
-            evaluation, used = trial, reached
-            break
-    margin = TOLERANCE * size / 1000  # for rounding in the averages
-    ends = sorted(float(model.sign * x) for x in (min(lower, upper) - margin, upper + margin))
+    if table is not None:
+        evaluation = evaluate(model, table)
+        used = [evaluation.average(name) for name in names]
+    gain = model.sign * (blend.totals[0] + search.offsets[0])
     return ConstrainedSolution(
         model,
-        tuple(pricing.names),
-        model.sign * upper,
-        ends[0],
-        ends[1],
+        optimised,
+        float(np.clip(gain, lower, upper)) + 0.0,
+        lower,
+        upper,
         converged,
-        len(corners),
-        dict(zip(names, used.tolist(), strict=True)),
-        dict(zip(names, prices.tolist(), strict=True)),
-        [(w, corner.solution.policy) for w, corner in mix],
+        rounds,
+        dict(zip(names, used, strict=True)),
+        dict(zip(names, blend.prices.tolist(), strict=True)),
+        [(weight, corner.policy) for weight, corner in blend.blocks[0]],
         evaluation,
     )

@@ -10,12 +10,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.constrained.pricing import Corner, Pricing
+from mdp_core.constrained.pricing import Corner, by_parts
+from mdp_core.constrained.search import Search
 from mdp_core.errors import AccuracyWarning, InputError
 from mdp_core.model import Model
+from mdp_core.model.numbers import EPS
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Both tuned, and relative to what the two policies compared pay or use.
+SAME_COST = 1e-10
+SAME_USE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +29,8 @@ class Tradeoff:
     """With the average of `part` at most `limits[i]`, the best gain is `gains[i]`.
 
     Each corner belongs to the deterministic policy `policies[i]`; between corners the curve is
-    straight, and policies mix.
+    straight, and policies mix. `lower[i]` and `upper[i]` bracket `gains[i]`, and `converged` says
+    that every bracket is narrow and no corner was left out.
     """
 
     part: str
@@ -31,17 +38,52 @@ class Tradeoff:
     limits: np.ndarray
     gains: np.ndarray
     policies: list[Any] = field(repr=False)
+    lower: np.ndarray | None = field(default=None, repr=False)
+    upper: np.ndarray | None = field(default=None, repr=False)
+    converged: bool = True
 
     def at(self, limit: float) -> float:
         """The best gain under any limit."""
-        if limit < self.limits[0] - 1e-9 * np.abs(self.limits).max():
-            raise InputError(f"No policy keeps {self.part} below {self.limits[0]:.8g}.")
-        return float(np.interp(limit, self.limits, self.gains))
+        limits, gains = self.limits, self.gains
+        near = min(abs(limits[0]), np.diff(limits[:2]).min(initial=np.inf))
+        if limit < limits[0] - 1e-9 * near - 4 * EPS * abs(limits[0]):
+            raise InputError(f"No policy keeps {self.part} below {limits[0]:.8g}.")
+        right = int(np.searchsorted(limits, limit))
+        if right in (0, len(limits)):
+            return float(gains[min(right, len(limits) - 1)])
+        # As a mean of the two corners, since one may be too large to subtract from the other.
+        weights = np.array([limits[right] - limit, limit - limits[right - 1]])
+        return float(weights / weights.sum() @ gains[right - 1 : right + 1])
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
         return pd.DataFrame({self.part: self.limits, " + ".join(self.objective): self.gains})
+
+
+def _cheaper(first: Corner, second: Corner) -> bool:
+    return second.objective - first.objective > SAME_COST * max(first.sizes[0], second.sizes[0])
+
+
+def _thriftier(first: Corner, second: Corner) -> bool:
+    return second.used[0] - first.used[0] > SAME_USE * max(first.sizes[1], second.sizes[1])
+
+
+def _beats(first: Corner, second: Corner, price: np.ndarray) -> bool:
+    factors, sizes = np.append(1, price), np.maximum(first.sizes, second.sizes)
+    return factors @ (second.totals - first.totals) > factors @ (sizes * [SAME_COST, SAME_USE])
+
+
+def _front(corners: list[Corner]) -> list[Corner]:
+    """By rising use, the corners that no other betters."""
+    front: list[Corner] = []
+    for corner in sorted(corners, key=lambda c: (c.used[0], c.objective)):
+        if front and not _cheaper(corner, front[-1]):
+            continue
+        if front and not _thriftier(front[-1], corner):
+            front.pop()
+        front.append(corner)
+    return front
 
 
 def tradeoff(
@@ -54,27 +96,37 @@ def tradeoff(
     """
     if objective == part:
         raise InputError(f"A trade-off needs two different parts, not {part!r} twice.")
-    pricing = Pricing(model, [part], objective)
-    corners = [pricing.best(np.ones(1), weight=0), pricing.best(np.zeros(1))]
-    narrow = 1e-10 * max(abs(corner.used[0]) for corner in corners)
+    pricing, optimised = by_parts(model, [part], objective)
+    search = Search([pricing], [1])
+    search.ask(np.ones(1), weight=0)
+    corners = [found for (found,) in search.rounds[::-1]]
     gaps: list[tuple[float, int, Corner, Corner]] = []
     ticket = count()
 
     def consider(left: Corner, right: Corner) -> None:
-        width, drop = right.used[0] - left.used[0], left.objective - right.objective
-        if width > narrow and drop > 1e-10 * abs(left.objective):
-            heapq.heappush(gaps, (-width * drop, next(ticket), left, right))
+        if _thriftier(left, right) and _cheaper(right, left):
+            width, drop = right.used[0] - left.used[0], left.objective - right.objective
+            # Relative to the cost, or an exponential tail would take all the points.
+            area = width * drop / max(left.sizes[0], right.sizes[0])
+            heapq.heappush(gaps, (-area, next(ticket), left, right))
 
     consider(*corners)
     while gaps and len(corners) < max_points:
         _, _, left, right = heapq.heappop(gaps)
         price = (left.objective - right.objective) / (right.used - left.used)
-        found = pricing.best(price)
-        saved = left.objective - found.objective + price @ (left.used - found.used)
-        if saved > 1e-10 * (abs(left.objective) + price @ np.abs(left.used)):
+        search.ask(price)
+        (found,) = search.rounds[-1]
+        if found not in corners and (_beats(found, left, price) or _beats(found, right, price)):
             corners.append(found)
             consider(left, found)
             consider(found, right)
+
+    front, brackets, narrow = _front(corners), [], True
+    for corner in front:
+        upper = float(pricing.corner_ceilings(corner)[0])
+        lower = min(search.floor(corner.used), upper)
+        narrow &= search.narrow(lower, upper, corner.sizes)
+        brackets.append(search.restored(lower, upper, model.sign))
     if gaps:
         warnings.warn(
             f"The curve has more than {max_points} corners; between those found it may lie a "
@@ -82,17 +134,14 @@ def tradeoff(
             AccuracyWarning,
             stacklevel=2,
         )
-    front: list[Corner] = []
-    for corner in sorted(corners, key=lambda c: (c.used[0], c.objective)):
-        if front and corner.objective >= front[-1].objective - 1e-10 * abs(corner.objective):
-            continue
-        if front and corner.used[0] <= front[-1].used[0] + narrow:
-            front.pop()
-        front.append(corner)
-    return Tradeoff(
-        part,
-        tuple(pricing.names),
-        np.array([corner.used[0] for corner in front]),
-        model.sign * np.array([corner.objective for corner in front]),
-        [corner.solution.policy for corner in front],
-    )
+    elif not narrow:
+        warnings.warn(
+            "Rounding leaves some corners of the curve in doubt: see its lower and upper. "
+            "Lower the caps.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    gains, limits = (np.array([corner.totals for corner in front]) + search.offsets).T
+    below, above = np.array(brackets).T
+    gains, policies = (model.sign * gains).clip(below, above), [c.policy for c in front]
+    return Tradeoff(part, optimised, limits, gains, policies, below, above, narrow and not gaps)

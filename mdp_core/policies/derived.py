@@ -147,7 +147,7 @@ def lp(model: Coupled) -> Scheduler:
     relaxation = relaxed_bound(model)
 
     def values(k: int, arm: Any) -> Outlook:
-        alone = relaxation.solution(k).polish()
+        alone = relaxation._relative_solution(k).polish()
         return _look_ahead(arm, alone.h, alone.gains)
 
     return _best_savings(model, _for_each_arm(model, values))

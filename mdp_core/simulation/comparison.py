@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mdp_core.bandits import relaxed_bound
@@ -43,6 +43,7 @@ class Comparison:
 
     rows: tuple[Row, ...]
     sign: int
+    _shortfall: float = field(default=0.0, repr=False)  # of the bound, from the best one
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -55,7 +56,10 @@ class Comparison:
 
     def gap(self, name: str, to: str) -> float | None:
         """How much worse `name` is than the row `to`, as a share of it; None if undefined."""
-        if to not in self or abs(self[to].gain) <= max(self[to].upper - self[to].lower, 1e-12):
+        if to not in self:
+            return None
+        doubt = self._shortfall if to == "bound" else self[to].upper - self[to].lower
+        if abs(self[to].gain) <= 2 * doubt:
             return None
         return self.sign * (self[name].gain - self[to].gain) / abs(self[to].gain)
 
@@ -107,11 +111,12 @@ def compare(
     """
     if not isinstance(policies, Mapping) or {"bound", "optimal"} & set(policies):
         raise InputError('policies maps names, other than "bound" and "optimal", to policies.')
-    rows, fits = [], _fits(model, max_states)
+    rows, fits, shortfall = [], _fits(model, max_states), 0.0
     arms = model.relaxed() if hasattr(model, "relaxed") else model
     if isinstance(arms, Coupled):
-        bound = relaxed_bound(arms).bound
-        rows.append(Row("bound", bound, bound, bound, True, keeps_budgets=False))
+        relaxation = relaxed_bound(arms)
+        bound, shortfall = relaxation.bound, relaxation._shortfall
+        rows.append(Row("bound", bound, bound, bound, True, relaxation.converged, False))
     if fits:
         assert isinstance(model, MDP | Coupled)
         with suppress(TooLargeError):
@@ -137,4 +142,4 @@ def compare(
         if progress is not None:
             progress(done / len(policies), name)
         rows.append(measure(name, policy))
-    return Comparison(tuple(rows), getattr(model, "sign", 1))
+    return Comparison(tuple(rows), getattr(model, "sign", 1), shortfall)
