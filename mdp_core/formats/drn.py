@@ -111,8 +111,8 @@ class _Reader:
             raise InputError(f"{self.file} has parameters without values: {names}.")
         listed = self.sections["reward_models"].strip("\n")
         # Storm ends each name with a space, and a model may have no name.
-        names = re.split(r"[ \t]", listed.removesuffix(" ")) if listed else []
-        self.reward_models = [self._name(name) for name in names]
+        words = re.split(r"[ \t]", listed.removesuffix(" ")) if listed else []
+        self.reward_models = [self._name(word) for word in words]
         for name in ("nr_states", "nr_choices"):
             if not re.fullmatch(r"\d{0,18}", self.sections[name].strip()):
                 raise InputError(f"{self.file}: @{name} is not followed by a whole number.")

@@ -56,7 +56,7 @@ def from_arrays(
         name: _by_row(cost, matrix, state, pair, n_actions, worst) for name, cost in named.items()
     }
     rows = Rows(space, labels, state, action, matrix, parts, _precision(transitions))
-    keep = None if (key[1:] > key[:-1]).all() else np.argsort(key, kind="stable")
+    keep: Any = None if (key[1:] > key[:-1]).all() else np.argsort(key, kind="stable")
     if keep is not None and (twice := np.flatnonzero(np.diff(key[keep]) == 0)).size:
         first, second = keep[twice[0] : twice[0] + 2]
         raise ModelError(f"Rows {first} and {second} both describe {rows.name(first)}. Remove one.")
