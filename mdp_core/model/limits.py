@@ -33,6 +33,8 @@ class Limits:
     """Memory that one piece of work may ask for; 0 means what this process can still take."""
     components: int = 1_000_000
     """Components of a `Coupled`."""
+    distinct_components: int = 100_000
+    """Components that a built-in model builds one by one."""
     grid_points: int = 10_000_000
     """Points of a sweep."""
     simulated_steps: int = 10**12

@@ -109,11 +109,11 @@ def simulate(**sizes):
 @pytest.mark.parametrize(
     ("absurd", "words"),
     [
-        (lambda: sm.builtin("costly-channels")(users=10**9), "users=.*limits.components"),
+        (lambda: sm.builtin("costly-channels")(users=10**6), "users=.*distinct_components"),
         (lambda: sm.builtin("costly-channels")(ages=10**12), "ages=.*limits.explored_states"),
-        (lambda: sm.builtin("costly-channels")(users=10**6, ages=10**6), "limits.states"),
+        (lambda: sm.builtin("costly-channels")(users=10**4, ages=10**6), "limits.states"),
         (lambda: sm.builtin("heterogeneous-channels")([1e30, 1]), "group_sizes.*components"),
-        (lambda: sm.builtin("channel-aware")([1] * 2**20, [1] * 2**20), "limits.components"),
+        (lambda: sm.builtin("channel-aware")([1] * 2**20, [1] * 2**20), "distinct_components"),
         (lambda: sm.builtin("packet-sizes")([2] * 2**20, 1), "limits.components"),
         (lambda: sm.builtin("correlated-sources")([1] * 10**6), "1,000,000 sources"),
         (lambda: sm.builtin("inventory")(demand=1e12), "demand=.*limits.transitions"),

@@ -68,7 +68,7 @@ def system(
     Each list has an entry per sensor; one `csi` value stands for all. The default is Fig. 4's.
     """
     require_one_each("sensor", weights=weights, on_probability=on_probability)
-    limits.require("components", len(weights), "With these weights, the system")
+    limits.require("distinct_components", len(weights), "With these weights, the system")
     require_each(POSITIVE, weights=weights)
     require_each(PROBABILITY, on_probability=on_probability)
     known = knowledge(csi, len(weights))

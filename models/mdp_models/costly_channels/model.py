@@ -42,7 +42,7 @@ def user(holding: Sequence[Number], channels: Mapping[str, Channel]) -> MDP:
 def rising_holding(users: int, ages: int) -> list[list[Number]]:
     """Holding costs (n + 1)·s^1.5 / 4 for user n = 0, 1, … at age s."""
     require(integer(1), users=users, ages=ages)
-    limits.require("components", users, f"With users={users}, the system")
+    limits.require("distinct_components", users, f"With users={users}, the system")
     limits.require("explored_states", ages, f"With ages={ages}, a user")
     limits.require("states", users * ages, f"With users={users} and ages={ages}, the users' table")
     return [[(n + 1) * s**1.5 / 4 for s in range(1, ages + 1)] for n in range(users)]
