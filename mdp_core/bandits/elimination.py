@@ -38,6 +38,7 @@ class Rows(NamedTuple):
     probability: np.ndarray  # times the discount
     likeliest: np.ndarray  # each row's most probable successor
     cost: np.ndarray
+    residue: np.ndarray  # of a price that was rounded on joining a far larger cost
     weight: np.ndarray
 
 
@@ -271,10 +272,16 @@ def _move_alike(rows: Rows, r: int, own: int) -> bool:
 
 
 @inlined
-def _extra(rows: Rows, r: int, own: int, zero: Any) -> Four:
+def _extra(rows: Rows, r: int, own: int) -> Four:
     """What row r pays now beyond the row `own`, with its sizes. Equal numbers are exact."""
     cost, weight = rows.cost[r] - rows.cost[own], rows.weight[r] - rows.weight[own]
-    return cost, weight, abs(rows.cost[r]) + abs(rows.cost[own]) if cost != 0 else zero, abs(weight)
+    size = abs(rows.cost[r]) + abs(rows.cost[own])
+    if cost == 0:
+        cost, size = (
+            rows.residue[r] - rows.residue[own],
+            abs(rows.residue[r]) + abs(rows.residue[own]),
+        )
+    return cost, weight, size, abs(weight)
 
 
 @jitable
@@ -292,7 +299,7 @@ def _compare_cycles(rows: Rows, work: Work, numbers: Numbers, home: int) -> int:
         for r in range(first_row[s], first_row[s + 1]):
             if r != own:
                 (a, b, c, t), q = _aside(rows, r, usual, sums, zero)
-                now = _extra(rows, r, own, zero)
+                now = _extra(rows, r, own)
                 less, both = q - q0, q + q0
                 longer, time = t - t0 - less * t1, t + t0 + both * t1
                 advantage = (
@@ -320,7 +327,7 @@ def _compare_terms(rows: Rows, work: Work, numbers: Numbers, y: np.ndarray, leve
         for r in range(first_row[s], first_row[s + 1]):
             if r != own and (level < 0 or work.level[r] == UNDECIDED):
                 (a, b, c, d), q = _aside(rows, r, usual, y, zero)
-                now = _extra(rows, r, own, zero)
+                now = _extra(rows, r, own)
                 advantage = (
                     paid * now[0] + (a - a0 - (q - q0) * a1),
                     paid * now[1] + (b - b0 - (q - q0) * b1),

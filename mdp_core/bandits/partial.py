@@ -100,12 +100,12 @@ def partial_indices(
 
     def task(charged: ChargedArm) -> tuple[list[Switching], np.ndarray]:
         paid = charged.numbers([by_number.get(a, 0) for a in range(len(arm.actions))])
-        cost, zero = charged.cost + paid[arm.row_action], charged.plain(charged.number(0))
+        paid, zero = paid[arm.row_action], charged.plain(charged.number(0))
         paths = [
-            switching(charged, np.where(rows, charged.cost, cost), rows, zero)
+            switching(charged, rows, np.where(rows, 0, paid), zero)
             for rows in (arm.row_action == a for a in by_number)
         ]
-        return paths, charged.advantages(cost)
+        return paths, charged.advantages(paid)
 
     paths, advantages = reliably(task, arm, discount, exact, None)
     shape, kind = (arm.n_states, len(arm.actions)), object if exact else float

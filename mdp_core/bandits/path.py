@@ -157,14 +157,17 @@ class ChargedArm:
         likeliest = np.maximum.reduceat(d * (p.data == most), p.indptr[:-1])
         return a, b, c, d, self.probability * self.number(self.discount), likeliest
 
-    def follow(self, cost: np.ndarray, charged: np.ndarray, start: Number = -math.inf) -> Path:
-        """Raise the charge on the rows `charged` from `start` to infinity."""
+    def follow(self, paid: Any, charged: np.ndarray, start: Number = -math.inf) -> Path:
+        """Raise the charge on the rows `charged` from `start` to infinity.
+
+        Each row also costs its entry of `paid`.
+        """
         if self.dense:
             from mdp_core.bandits.tableau import Degenerate
 
             with suppress(Degenerate):
-                return self._follow_dense(cost, charged, float(start))
-        walk = _Walk(self, cost, charged, start)
+                return self._follow_dense(self.cost + paid, charged, float(start))
+        walk = _Walk(self, paid, charged, start)
         walk.run(rise=False)
         first = walk.work.policy.astype(np.int64)
         path = Path(first, *walk.run(rise=True), blurred=walk.work.flat[0] and self._extreme)
@@ -172,9 +175,9 @@ class ChargedArm:
             raise walk.lost()  # under a discount every index is finite
         return path
 
-    def advantages(self, cost: np.ndarray) -> np.ndarray:
+    def advantages(self, paid: np.ndarray) -> np.ndarray:
         """How much worse each row is than the best, by the optimal bias; inf if it loses gain."""
-        walk = _Walk(self, cost, np.zeros(cost.size, bool), 0)
+        walk = _Walk(self, paid, np.zeros(paid.size, bool), 0)
         walk.run(rise=False)
         level, value = walk.work.level, walk.work.advantage[:, 0]
         value = np.where(level == 0, value, self.number(0))
@@ -223,9 +226,7 @@ class ChargedArm:
 class _Walk:
     """The elimination kernel's arrays for one path."""
 
-    def __init__(
-        self, arm: ChargedArm, cost: np.ndarray, charged: np.ndarray, start: Number
-    ) -> None:
+    def __init__(self, arm: ChargedArm, paid: Any, charged: np.ndarray, start: Number) -> None:
         self.arm, n, matrix = arm, arm.n_states, arm.transitions
         self.pattern, operations = arm._any_plan
         self.steps = 1 if arm.exact else 1 + int(OPERATIONS_PER_CALL / (operations + matrix.nnz))
@@ -238,7 +239,10 @@ class _Walk:
         def zeros(*shape: int) -> np.ndarray:
             return np.full(shape, zero, dtype=object) if arm.exact else np.zeros(shape)
 
-        self.rows = Rows(*arm._dynamics, cost, arm.numbers(charged.astype(int)))
+        cost = arm.cost + paid
+        self.rows = Rows(
+            *arm._dynamics, cost, paid - (cost - arm.cost), arm.numbers(charged.astype(int))
+        )
         self.work = Work(
             arm.guess(charged).astype(np.uint32),
             np.zeros(n, bool),

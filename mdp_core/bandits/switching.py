@@ -92,12 +92,12 @@ def _doubt(arm: ChargedArm, path: Path, start: Number) -> tuple[float, float, fl
 
 
 def switching(
-    arm: ChargedArm, cost: np.ndarray, charged: np.ndarray, start: Number = -math.inf
+    arm: ChargedArm, charged: np.ndarray, paid: Any = 0, start: Number = -math.inf
 ) -> Switching:
-    fee: Any = 0
+    fee, cost = 0.0, arm.cost
     if not arm.exact and start == -math.inf and charged.any() and not cost[~charged].any():
         fee = common_part(cost[charged], cost[charged][0])  # as in a rested arm: it is a charge
-    path = arm.follow(cost - fee * charged if fee else cost, charged, start)
+    path = arm.follow(paid - fee * charged if fee else paid, charged, start)
     edges: list[list[Number]] = [[start] if on else [] for on in charged[path.start].tolist()]
     errors = [0.0] * arm.n_states
     events = zip(path.charge, path.error, arm.state[path.row].tolist(), charged[path.row].tolist())  # noqa: B905

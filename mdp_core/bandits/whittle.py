@@ -127,7 +127,7 @@ def whittle_indices(
         raise InputError(f"In {where}, neither {passive!r} nor {active!r} is allowed.")
 
     def task(charged: ChargedArm) -> tuple[list[Switching], None]:
-        return [switching(charged, charged.cost, works[keep])], None
+        return [switching(charged, works[keep])], None
 
     (found,), _ = reliably(task, arm, discount, exact, None if keep.all() else keep)
     return Indices(arm, passive, active, discount, exact, found.witness(arm, active), found)
