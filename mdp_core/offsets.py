@@ -13,9 +13,9 @@ def common_part(costs: Vector, typical: float) -> float:
     It is the cost nearest to zero, or else `typical`, such as a cost in the initial state.
     """
     sizes = np.abs(costs)
-    for base in (float(costs[sizes.argmin()]), float(typical)):
+    for base in filter(None, dict.fromkeys((float(costs[sizes.argmin()]), float(typical)))):
         rest = np.abs(costs - base)
-        dwarfs = abs(base) > _DIGITS * rest.min(where=rest > 0, initial=np.inf) or not rest.any()
-        if dwarfs and (rest <= _DIGITS * sizes).all():
+        step = rest.min(where=rest > 0, initial=np.inf)
+        if (abs(base) > _DIGITS * step or step == np.inf) and (rest <= _DIGITS * sizes).all():
             return base
     return 0.0

@@ -23,6 +23,8 @@ UNDECIDED = 1 << 30
 Four = tuple[Any, Any, Any, Any]
 # A switch back must beat the noise by this factor, or rounding could make two policies cycle.
 HYSTERESIS = 64
+# Tuned: a difference this many times its noise has ten good digits, and needs no more care.
+AMPLE = 1 << 24
 # Nothing here allocates, and counting references to a tuple's arrays would take most of the time.
 jitable = register_jitable(error_model="numpy", **NO_ALLOCATION)
 inlined = register_jitable(error_model="numpy", forceinline=True, **NO_ALLOCATION)
@@ -36,7 +38,6 @@ class Rows(NamedTuple):
     indptr: np.ndarray
     successor: np.ndarray
     probability: np.ndarray  # times the discount
-    likeliest: np.ndarray  # each row's most probable successor
     cost: np.ndarray
     residue: np.ndarray  # of a price that was rounded on joining a far larger cost
     weight: np.ndarray
@@ -245,6 +246,15 @@ def _record(work: Work, numbers: Numbers, r: int, advantage: Four, level: int) -
 
 
 @inlined
+def _likeliest(rows: Rows, r: int) -> int:
+    best = rows.indptr[r]
+    for e in range(rows.indptr[r], rows.indptr[r + 1]):
+        if rows.probability[e] > rows.probability[best]:
+            best = e
+    return rows.successor[best]
+
+
+@inlined
 def _aside(rows: Rows, r: int, usual: int, x: np.ndarray, zero: Any) -> tuple[Four, Any]:
     """The mean of x over row r's successors other than `usual`, and their probability.
 
@@ -284,33 +294,53 @@ def _extra(rows: Rows, r: int, own: int) -> Four:
     return cost, weight, size, abs(weight)
 
 
+@inlined
+def _careful(rows: Rows, r: int, own: int, sums: np.ndarray, means: Any, zero: Any) -> Four:
+    """Row r's advantage by the sums up to the anchor, from what it does not share with `own`."""
+    now = _extra(rows, r, own)
+    if _move_alike(rows, r, own):
+        return now
+    cost, charges, size = means
+    usual = _likeliest(rows, own)
+    (a, b, c, t), q = _aside(rows, r, usual, sums, zero)
+    (a0, b0, c0, t0), q0 = _aside(rows, own, usual, sums, zero)
+    a1, b1, c1, t1 = _four(sums, usual)
+    less, both = q - q0, q + q0
+    longer, time = t - t0 - less * t1, t + t0 + both * t1
+    return (
+        now[0] + (a - a0 - less * a1 - cost * longer),
+        now[1] + (b - b0 - less * b1 - charges * longer),
+        now[2] + c + c0 + both * c1 + size * time,
+        now[3] + b + b0 + both * b1 + charges * time,
+    )
+
+
 @jitable
 def _compare_cycles(rows: Rows, work: Work, numbers: Numbers, home: int) -> int:
     """Compare rows by the bias of a unichain policy, straight from the sums up to `home`."""
-    first_row, sums, zero, left = rows.first_row, work.terms[4], numbers.zero, 0
+    first_row, _, indptr, successor, probability = rows[:5]
+    sums, out, zero, left = work.terms[4], work.advantage, numbers.zero, 0
     cost, charges, size, length = _four(sums, home)
     cost, charges, size = cost / length, charges / length, size / length
     for s in range(work.policy.size):
         own = work.policy[s]
-        usual = rows.likeliest[own]
-        (a0, b0, c0, t0), q0 = _aside(rows, own, usual, sums, zero)
-        a1, b1, c1, t1 = _four(sums, usual)
+        a0, b0, c0, t0 = _add(
+            _slot(rows, own, zero), probability, successor, indptr[own], indptr[own + 1], sums
+        )
         work.level[own] = UNDECIDED
         for r in range(first_row[s], first_row[s + 1]):
             if r != own:
-                (a, b, c, t), q = _aside(rows, r, usual, sums, zero)
-                now = _extra(rows, r, own)
-                less, both = q - q0, q + q0
-                longer, time = t - t0 - less * t1, t + t0 + both * t1
-                advantage = (
-                    now[0] + (a - a0 - less * a1 - cost * longer),
-                    now[1] + (b - b0 - less * b1 - charges * longer),
-                    now[2] + c + c0 + both * c1 + size * time,
-                    now[3] + b + b0 + both * b1 + charges * time,
+                a, b, c, t = _add(
+                    _slot(rows, r, zero), probability, successor, indptr[r], indptr[r + 1], sums
                 )
-                if q == q0 and t == t0 and _move_alike(rows, r, own):
-                    advantage = now
-                left += _record(work, numbers, r, advantage, 0)
+                c = (c + c0 + size * (t + t0)) * numbers.noise
+                d = (b + b0 + charges * (t + t0)) * numbers.noise
+                a, b = a - a0 - cost * (t - t0), b - b0 - charges * (t - t0)
+                if abs(a) > AMPLE * c and abs(b) > AMPLE * d:
+                    out[r, 0], out[r, 1], out[r, 2], out[r, 3], work.level[r] = a, b, c, d, 0
+                else:
+                    advantage = _careful(rows, r, own, sums, (cost, charges, size), zero)
+                    left += _record(work, numbers, r, advantage, 0)
     return left
 
 
@@ -320,7 +350,7 @@ def _compare_terms(rows: Rows, work: Work, numbers: Numbers, y: np.ndarray, leve
     first_row, zero, paid, left = rows.first_row, numbers.zero, int(level == 0), 0
     for s in range(work.policy.size):
         own = work.policy[s]
-        usual = rows.likeliest[own]
+        usual = _likeliest(rows, own)
         (a0, b0, c0, d0), q0 = _aside(rows, own, usual, y, zero)
         a1, b1, c1, d1 = _four(y, usual)
         work.level[own] = UNDECIDED

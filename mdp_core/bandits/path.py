@@ -148,14 +148,12 @@ class ChargedArm:
         return plan
 
     @cached_property
-    def _dynamics(self) -> tuple[Any, Any, Any, Any, Any, Any]:
+    def _dynamics(self) -> tuple[Any, Any, Any, Any, Any]:
         p = self.transitions
         a, b, c, d = (
             x.astype(np.uint32) for x in (self.first_row, self.state, p.indptr, p.indices)
         )
-        most = np.repeat(np.maximum.reduceat(p.data, p.indptr[:-1]), np.diff(p.indptr))
-        likeliest = np.maximum.reduceat(d * (p.data == most), p.indptr[:-1])
-        return a, b, c, d, self.probability * self.number(self.discount), likeliest
+        return a, b, c, d, self.probability * self.number(self.discount)
 
     def follow(self, paid: Any, charged: np.ndarray, start: Number = -math.inf) -> Path:
         """Raise the charge on the rows `charged` from `start` to infinity.

@@ -38,8 +38,8 @@ class Tradeoff:
     limits: np.ndarray
     gains: np.ndarray
     policies: list[Any] = field(repr=False)
-    lower: np.ndarray | None = field(default=None, repr=False)
-    upper: np.ndarray | None = field(default=None, repr=False)
+    lower: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
+    upper: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
     converged: bool = True
 
     def at(self, limit: float) -> float:
