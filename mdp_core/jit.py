@@ -45,9 +45,10 @@ def njit(function: Callable[..., Any] | None = None, /, wraps: bool = False, **o
         if COMPILED:
             with contextlib.suppress(RuntimeError, OSError):  # no folder can be written
                 kernel._cache = _Cache(function)
-        elif wraps:
-            return np.errstate(over="ignore")(kernel)
-        return kernel
+            return kernel
+        plain: Any = np.errstate(over="ignore")(function) if wraps else function
+        plain.py_func = function  # as on a compiled kernel, for callers that pass it fractions
+        return plain
 
     return compiled if function is None else compiled(function)
 

@@ -21,7 +21,7 @@ def sparse(rng, **options):
 
 
 def coupled(rng, **options):
-    parts = [random_component(rng, n) for n in (9, 10, 11, 20)]
+    parts = [random_component(rng, n) for n in (18, 20, 21, 22)]  # long enough to overlap
     return sm.solve(sm.Coupled(parts, BUDGETS), **options)
 
 
