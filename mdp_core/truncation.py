@@ -169,8 +169,8 @@ def grow_caps(
 
 
 def _settled(before: Solution, after: Solution, tol: float) -> bool:
-    a, b = (before.lower + before.upper) / 2, (after.lower + after.upper) / 2
-    if abs(a - b) > tol * max(abs(a), abs(b)):
+    a, b = ((s.excess or s).objective for s in (before, after))
+    if not (before.converged and after.converged and abs(a - b) <= tol * max(abs(a), abs(b))):
         return False
     small, large = before.model, after.model
     inner = np.ones(small.n_states, dtype=bool)
@@ -179,6 +179,6 @@ def _settled(before: Solution, after: Solution, tol: float) -> bool:
     shared = [s for s in np.flatnonzero(inner) if small.states[s] in large.states]
     there = np.array([large.states.index(small.states[s]) for s in shared], dtype=np.int64)
     taken = [large.action_number(small.actions[a]) for a in before.policy.actions_taken[shared]]
-    q = after.q(there)
-    slack = tol * max(abs(b), float(np.abs(after.h[there]).max(initial=0)))
+    own = after.excess or after
+    q, slack = own.q(there), tol * np.maximum(abs(own.objective), np.abs(own.h[there]))
     return bool((q[np.arange(len(there)), taken] <= q.min(axis=1) + slack).all())

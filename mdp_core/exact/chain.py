@@ -66,6 +66,26 @@ class RationalChain:
         for s, value in self._transient.solve(side)[0].items():
             x[s] = value
 
+    def stationary(self, start: Vector) -> Vector:
+        """The long-run share of time in each state, from a distribution."""
+        zero, entering = fmpq(0), list(start)
+        for s, visits in self._transient.visits(start).items():
+            for t, p in self.rows[s].items():
+                entering[t] += visits * p
+        leaving = [zero] * len(self.rows)
+        for anchor in self.anchors:
+            for t, p in self.rows[anchor].items():
+                leaving[t] = p
+        per_return = self._recurrent.visits(leaving) | dict.fromkeys(self.anchors, fmpq(1))
+        ends, steps = dict.fromkeys(self.anchors, zero), dict.fromkeys(self.anchors, zero)
+        shares = [zero] * len(self.rows)
+        for s, anchor in self.anchor_of.items():
+            ends[anchor] += entering[s]
+            steps[anchor] += per_return[s]
+        for s, anchor in self.anchor_of.items():
+            shares[s] = per_return[s] * ends[anchor] / steps[anchor]
+        return shares
+
     def laurent(self, cost: Vector, *, centred: bool) -> Iterator[Vector]:
         """The gain, the bias, and the further terms of the discounted value's expansion.
 

@@ -4,11 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, islice
+from typing import Protocol
 
+from mdp_core.errors import TooLargeError
 from mdp_core.exact.chain import RationalChain, Vector, discounted_values
 from mdp_core.exact.linear import Rational, Row, dot
-from mdp_core.exact.model import RationalModel
+
+
+class RationalRows(Protocol):
+    """`rows[r]` maps next states to chances, and state s chooses among `choices[s]`."""
+
+    rows: list[Row]
+    cost: Vector
+    choices: list[range]
 
 
 @dataclass(frozen=True)
@@ -21,19 +30,20 @@ class Optimum:
 
 
 def policy_iteration(
-    model: RationalModel,
+    model: RationalRows,
     rows: list[int],
     discount: Rational | None,
     *,
     bias: bool,
     max_dense: int | None,
+    max_iterations: int | None = None,
 ) -> Optimum:
     """Improve `rows` until no state can; with `bias`, until the bias is optimal too.
 
     Under average cost, actions are compared on the gain, those that tie on the bias, and those that
     tie again on the next term: a policy that survives all three has the optimal bias (Veinott).
     """
-    for iteration in count(1):
+    for iteration in islice(count(1), max_iterations):
         chain, cost = [model.rows[r] for r in rows], [model.cost[r] for r in rows]
         if discount is not None:
             values = discounted_values(chain, cost, discount, max_dense)
@@ -45,11 +55,11 @@ def policy_iteration(
         if _keeps(rows, optimal):
             return found
         rows = [r if r in best else best[0] for r, best in zip(rows, optimal, strict=True)]
-    raise AssertionError("unreachable")
+    raise TooLargeError(f"Exact policy iteration needs over {max_iterations} iterations.")
 
 
 def _compare(
-    model: RationalModel, rows: list[int], terms: Iterator[Vector], bias: bool, iteration: int
+    model: RationalRows, rows: list[int], terms: Iterator[Vector], bias: bool, iteration: int
 ) -> tuple[Optimum, list[list[int]]]:
     gains, h = next(terms), next(terms)
     choices: Sequence[Sequence[int]] = model.choices
@@ -67,7 +77,7 @@ def _keeps(rows: list[int], optimal: list[list[int]]) -> bool:
 
 
 def _least(
-    model: RationalModel, choices: Sequence[Sequence[int]], x: Vector, *, paid: bool
+    model: RationalRows, choices: Sequence[Sequence[int]], x: Vector, *, paid: bool
 ) -> list[list[int]]:
     """In each state, those of its `choices` that minimise Px, plus the cost if `paid`."""
     best = []
@@ -82,7 +92,7 @@ def _least(
 
 
 def backward_induction(
-    model: RationalModel, horizon: int, discount: Rational, terminal: Vector
+    model: RationalRows, horizon: int, discount: Rational, terminal: Vector
 ) -> Optimum:
     """The values and optimal rows of the first of `horizon` steps."""
     h, optimal = terminal, [list(rows) for rows in model.choices]

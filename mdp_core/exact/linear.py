@@ -98,6 +98,19 @@ class Elimination:
                 x[s] += dot(row, x)
         return solutions
 
+    def visits(self, entering: Mapping[int, Rational] | Sequence[Rational]) -> Row:
+        """The solution of y = entering + yQ."""
+        y = {s: entering[s] for s in (*(step[0] for step in self._steps), *self._core)}
+        for s, _, row, _ in self._steps:
+            for t, p in row.items():
+                y[t] += p * y[s]
+        if self._core:
+            left = self._dense.transpose().solve(fmpq_mat([[y[s]] for s in self._core]))
+            y.update({s: left[i, 0] for i, s in enumerate(self._core)})
+        for s, stay, _, into in reversed(self._steps):
+            y[s] = stay * (y[s] + dot(into, y))
+        return y
+
 
 def dot(row: Row, x: Mapping[int, Rational] | Sequence[Rational]) -> Rational:
     total = fmpq(0)

@@ -6,9 +6,8 @@ the goal with probability 1, so a cycle that costs nothing is no excuse for neve
 
 import time
 import warnings
-from dataclasses import dataclass
-from functools import cached_property
-from types import SimpleNamespace
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,14 @@ from mdp_core.errors import AccuracyWarning, InputError, ModelError
 from mdp_core.extensions.missing import note_left_out
 from mdp_core.formats.export import as_mdp
 from mdp_core.formats.params import parse_value
-from mdp_core.model import MDP, Ints, Mask, Model, StateSpace, Vector
+from mdp_core.model import MDP, Ints, Mask, Model, StateSpace
 from mdp_core.model.numbers import EPS
-from mdp_core.solvers import Solution
-from mdp_core.solvers.bracket import AVERAGE, Bracket, Estimate, Stop
+from mdp_core.solvers import Solution, rescue
+from mdp_core.solvers.bracket import AVERAGE, Estimate, Stop
+from mdp_core.solvers.certificate import certify_total
 from mdp_core.solvers.graph import end_components, nearing
-from mdp_core.solvers.poisson import Chain
-from mdp_core.solvers.rows import Choices, residuals
+from mdp_core.solvers.howard import OneBlock, rounds
+from mdp_core.solvers.rows import Choices
 
 _MOST_ITERATIONS = 10_000
 
@@ -41,10 +41,6 @@ class TotalCost(Solution):
 
     def polish(self) -> "TotalCost":
         return self
-
-    @cached_property
-    def _tie(self) -> float:
-        return 1e-10 * float(np.abs(self.h[np.isfinite(self.h)]).max())
 
     def optimal(self, at: Any = None, tol: float | None = None) -> Mask:
         """In the goal, and where it is out of reach, every allowed action is as good as another."""
@@ -67,21 +63,14 @@ def solve_until(model: Model, goal: Any, *, tol: float = 1e-8) -> TotalCost:
             "so the total is infinite. Add the dead ends to the goal, or use a discount."
         )
     open_ = (first >= 0) & ~reached
-    problem = _Problem(mdp, open_, safe & open_[mdp.row_state])
-    rows, values, iterations = problem.improve(mdp.cost, first.clip(min=mdp.first_row[:-1]))
-    note_left_out(mdp, reached, first < 0, lambda: _cycles(mdp, ~reached[mdp.row_state])[0] >= 0)
-    weights = np.bincount(mdp.initial.states, mdp.initial.weights, mdp.n_states)
-    below, above = problem.bound_below(rows, values), problem.bound_above(rows, values)
-    slack = 4 * EPS * len(mdp.initial.states) * float(weights @ np.abs(values))
-    bracket = Bracket(float(weights @ below) - slack, float(weights @ above) + slack)
-    if np.isnan(bracket.lower):
-        bracket = bracket._replace(lower=-np.inf)
-    if np.isnan(bracket.upper):
-        bracket = bracket._replace(upper=np.inf)
-    is_zero = bracket.lower <= 0 <= bracket.upper and bracket.width <= tol * np.abs(mdp.cost).max()
-    stop = Stop.CONVERGED if bracket.meets(tol) or is_zero else Stop.ROUNDING
-    values = np.where(first >= 0, values, np.inf)
-    estimate = Estimate(values, mdp.row_action[rows], bracket, iterations, stop, "policy-iteration")
+    rows = _stopped(mdp, open_, safe & open_[mdp.row_state])
+    estimate = _least_totals(mdp, rows, open_, np.where(open_, mdp.row_action[first], 0), tol)
+    idle = mdp.row_action[first.clip(min=mdp.first_row[:-1])]
+    policy, values = np.where(open_, estimate.policy, idle), np.where(first < 0, np.inf, estimate.h)
+    estimate = replace(estimate, h=values, policy=policy)
+    note_left_out(
+        mdp, reached, first < 0, lambda: end_components(mdp, ~reached[mdp.row_state])[0] >= 0
+    )
     solution = TotalCost(mdp, None, estimate, time.perf_counter() - began, reached)
     if not solution.converged:
         warnings.warn(
@@ -130,93 +119,40 @@ def _sure_to_reach(mdp: MDP, goal: Mask) -> tuple[Mask, Ints]:
         hopeless = np.isinf(steps)
 
 
-@dataclass(frozen=True)
-class _Problem:
-    """Costs run while in an `open` state, by the `usable` rows. Elsewhere values are 0."""
+def _stopped(mdp: MDP, open_: Mask, usable: Mask) -> Choices:
+    """The usable rows of the open states. Every other state rests for free, as action 0."""
+    kept, resting = np.flatnonzero(usable), np.flatnonzero(~open_)
+    rests = sp.eye_array(mdp.n_states, format="csr")[resting]
+    owner = np.concatenate((mdp.row_state[kept], resting))
+    order = np.argsort(owner, kind="stable")
+    action, cost = (np.append(x[kept], 0 * resting)[order] for x in (mdp.row_action, mdp.cost))
+    transitions = sp.csr_array(sp.vstack([mdp.transitions[kept], rests], format="csr"))[order]
+    first_row = np.searchsorted(owner[order], np.arange(mdp.n_states + 1))
+    return Choices(first_row, action, transitions, cost)
 
-    mdp: MDP
-    open: Mask
-    usable: Mask
 
-    def totals(self, rows: Ints, cost: Vector) -> Vector:
-        moves = sp.diags_array(self.open * 1.0) @ self.mdp.transitions[rows]
-        stopped = sp.csr_array(moves + sp.diags_array(~self.open * 1.0))
-        stopped.eliminate_zeros()
-        chain = Chain(stopped)
-        if (stuck := np.flatnonzero(self.open & (chain.classes >= 0))).size:
-            better = "reward" if self.mdp.sign < 0 else "negative cost"
+def _least_totals(mdp: MDP, rows: Choices, open_: Mask, policy: Ints, tol: float) -> Estimate:
+    """Policy iteration from a policy that arrives. Its gain is 0, and its h is the total.
+
+    An action changes only for a clear gain, so the policy keeps arriving unless a cycle pays.
+    """
+    initial, method = mdp.initial, "policy-iteration"
+    steps = islice(rounds(OneBlock(rows), AVERAGE, policy, detour=False), _MOST_ITERATIONS)
+    for count, last in enumerate(steps, start=1):  # noqa: B007
+        if (stuck := np.flatnonzero(open_ & (last.chain.classes >= 0))).size:
+            better = "reward" if mdp.sign < 0 else "negative cost"
             raise ModelError(
-                f"A cycle through {self.mdp.states.describe(stuck[0])} gathers {better} for as "
+                f"A cycle through {mdp.states.describe(stuck[0])} gathers {better} for as "
                 "long as one likes, so the total has no optimum. Use a discount or the average."
             )
-        return np.where(self.open, chain.solve(np.where(self.open, cost[rows], 0))[1], 0)
-
-    def slack(self, cost: Vector, values: Vector) -> tuple[Vector, Vector]:
-        """c + Pv − v for each row, and a bound on its rounding error."""
-        return residuals(Choices.of(self.mdp)._replace(cost=cost), AVERAGE, values)
-
-    def improve(self, cost: Vector, rows: Ints) -> tuple[Ints, Vector, int]:
-        """Policy iteration. It changes a row only for a clear gain, and so keeps arriving."""
-        for iteration in range(1, _MOST_ITERATIONS + 1):  # noqa: B007
-            values = self.totals(rows, cost)
-            slack, error = self.slack(cost, values)
-            noise = 8 * error + 64 * EPS * (self.mdp.transitions @ np.abs(values))
-            gain = np.where(self.usable, slack + noise, np.inf)
-            best = Choices.of(self.mdp).argmin(gain)
-            better = gain[best] < np.minimum(slack[rows], 0)
-            if not better.any():
-                break
-            rows = np.where(better, best, rows)
-        return rows, values, iteration
-
-    def bound_above(self, rows: Ints, values: Vector) -> Vector:
-        """Any u with c + Pu ≤ u along the policy lies above its cost; nan if none is found."""
-        taken = np.zeros(self.usable.size, dtype=bool)
-        taken[rows[self.open]] = True
-        return self._shifted(values, self.totals(rows, np.ones(taken.size)), taken, taken, 1)
-
-    def bound_below(self, rows: Ints, values: Vector) -> Vector:
-        """Any l with l ≤ c + Pl in every row lies below the optimum; nan if none is found.
-
-        l is the values less a multiple of the longest that an optimal policy can take. Time in a
-        cycle of optimal rows does not count: l is level there, and their costs are not negative.
-        """
-        mdp = self.mdp
-        size = np.abs(mdp.cost) + mdp.transitions @ np.abs(values)
-        tight = self.usable & (self.slack(mdp.cost, values)[0] <= 1e-9 * size)
-        tight[rows[self.open]] = True
-        cycle, inside = _cycles(mdp, tight)
-        time_ = _Problem(mdp, self.open, tight).improve(np.where(inside, 0.0, -1.0), rows)[1]
-        level, longest = (_levelled(x, cycle) for x in (values, time_))
-        return self._shifted(level, -longest, tight & ~inside, self.usable, -1)
-
-    def _shifted(self, values: Vector, steps: Vector, tight: Mask, held: Mask, side: int) -> Vector:
-        """Move the values by a multiple of `steps`, until the `held` rows' inequalities hold."""
-        slack, error = self.slack(self.mdp.cost, values)
-        shift = 2 * (side * slack + error)[tight].max(initial=0)
-        for attempt in range(6):
-            bound = values + side * shift * steps
-            slack, error = self.slack(self.mdp.cost, bound)
-            if (side * slack + error <= 0)[held].all():
-                return bound
-            shift = max(4 * shift, 4**attempt * EPS * np.abs(values).max())
-        return np.full(values.size, np.nan)
-
-
-def _cycles(mdp: MDP, kept: Mask) -> tuple[Ints, Mask]:
-    """The end components of the `kept` rows, found by sending every other row to an added sink."""
-    p, n = mdp.transitions, mdp.n_states
-    rerouted = sp.hstack([sp.diags_array(kept * 1.0) @ p, sp.csr_array(~kept[:, None] * 1.0)])
-    matrix = sp.csr_array(sp.vstack([rerouted, sp.eye_array(1, n + 1, k=n)]))
-    matrix.eliminate_zeros()
-    rows: Any = SimpleNamespace(
-        transitions=matrix, first_row=np.append(mdp.first_row, kept.size + 1)
-    )
-    component, inside = end_components(rows)
-    return component[:-1], inside[:-1]
-
-
-def _levelled(values: Vector, cycle: Ints) -> Vector:
-    least = np.full(cycle.max() + 2, np.inf)
-    np.minimum.at(least, cycle, values)
-    return np.where(cycle >= 0, least[cycle], values)
+    paid = last.chain.paid(last.cost, initial, total=True)
+    bracket = certify_total(rows, last, initial, tol, paid)
+    h, policy, errors = last.h, last.policy, last.chain.errors(last.cost, last.gains, last.h)
+    one_sign = not rows.cost.min() < 0 < rows.cost.max()
+    if one_sign and not bracket.converged(tol, paid):
+        exact = rescue.optimum(rows, policy, AVERAGE, initial, tol, total=True)
+        if exact is not None:
+            h, policy, bracket, paid = exact.h, exact.policy, exact.bracket, exact.paid
+            method, errors = f"{method}, finished in rationals", 10 * EPS * len(h) * np.abs(h)
+    stop = Stop.CONVERGED if bracket.converged(tol, paid) else Stop.ROUNDING
+    return Estimate(h, policy, bracket, count, stop, method, None, errors)

@@ -40,7 +40,8 @@ def save_solution(solution: Solution, path: PathLike) -> None:
         "policy": packer.array(estimate.policy),
         "gains": None if estimate.gains is None else packer.array(estimate.gains),
         "bracket": [float(end) for end in estimate.bracket],
-        "h_error": None if estimate.h_error is None else float(estimate.h_error),
+        "h_error": solution.h_error,
+        "h_errors": None if estimate.h_errors is None else packer.array(estimate.h_errors),
         "iterations": int(estimate.iterations),
         "stop": estimate.stop.name,
         "method": estimate.method,
@@ -58,6 +59,10 @@ def load_solution(path: PathLike) -> Solution:
         gains = header["gains"] and arrays[header["gains"]]
         require(h.shape == policy.shape == (model.n_states,) and within(policy, model.n_actions))
         require(gains is None or gains.shape == h.shape)
+        errors = None if header["h_error"] is None else np.full(h.shape, float(header["h_error"]))
+        if header.get("h_errors"):
+            errors = arrays[header["h_errors"]]
+            require(errors.shape == h.shape)
         bracket, stop = Bracket(*header["bracket"]), Stop[header["stop"]]
         estimate = Estimate(
             h,
@@ -67,7 +72,7 @@ def load_solution(path: PathLike) -> Solution:
             stop,
             header["method"],
             gains,
-            header["h_error"],
+            errors,
         )
         return Solution(model, header["discount"], estimate, header["seconds"])
 

@@ -29,6 +29,8 @@ class Limits:
     """States that `build` finds by calling a step function."""
     path_length: int = 2_000_000
     """Steps for which `build` follows one path of ever new states."""
+    horizon: int = 10_000_000
+    """Stages of a finite horizon."""
     memory_bytes: int = 0
     """Memory that one piece of work may ask for; 0 means what this process can still take."""
     components: int = 1_000_000

@@ -167,8 +167,11 @@ class AxisSweep:
         lane = _split(model)[1]
         lengths = [_longest_row(part) for part in model.components]
         terms = sum(lengths[:lane]) + math.prod(lengths[lane:]) + 3 * len(lengths) + 4
-        self._relative_error = EPS * terms / 2
-        self._credit = sum(max(-part.cost.min(), 0) for part in model.components)
+        self.relative_error = EPS * terms / 2
+        self.cancelling = (
+            float(sum(max(-part.cost.min(), 0) for part in model.components)),
+            float(sum(max(part.cost.max(), 0) for part in model.components)),
+        )
         self._rounding = 0.0
 
     def _work_space(self, first_task: int) -> tuple[Vector, Ints, Vector]:
@@ -199,12 +202,13 @@ class AxisSweep:
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
         low, high, size = self._back_up(0, self.tasks, h, out)
         # An action near the minimum costs at most this much, whatever the others cost.
-        cost = 2 * size + max(abs(low), abs(high)) + 2 * self._credit
-        self._rounding = float(self._relative_error * (size + cost))
+        cost = 2 * size + max(abs(low), abs(high)) + 2 * self.cancelling[0]
+        self._rounding = float(self.relative_error * (size + cost))
         # `greedy` may take an action that is one rounding worse than the best.
         return Bracket(low - self._rounding, high + 2 * self._rounding, 2 * self._rounding)
 
-    def greedy(self, h: Vector, residual: Vector) -> Ints:
+    def greedy(self, h: Vector, residual: Vector, ties: Vector | None = None) -> Ints:
+        most, tie = (residual, self._rounding) if ties is None else (residual + ties, 0.0)
         policy = np.empty(len(h), dtype=action_type(self.model.n_actions))
 
         def run(start: int, stop: int) -> None:
@@ -212,7 +216,7 @@ class AxisSweep:
             for task in range(start, stop):
                 block = slice(task * self.span, (task + 1) * self.span)
                 best = np.full(self.span, self.model.n_actions, dtype=np.int32)
-                arrays = h, residual[block], best, self._rounding, *space
+                arrays = h, most[block], best, tie, *space
                 axis_kernel.walk(self.plan, axis_kernel.FIRST_BEST, task, *arrays)
                 policy[block] = best
 

@@ -56,8 +56,16 @@ class Bracket(NamedTuple):
     def meets(self, tol: float) -> bool:
         return self.width <= tol * max(abs(self.lower), abs(self.upper)) < np.inf
 
-    def converged(self, tol: float) -> bool:
-        return self.meets(tol) or (self.at_rounding_floor and self.lower <= 0 <= self.upper)
+    def converged(self, tol: float, paid: float) -> bool:
+        """Whether it is narrow against the answer or, where costs cancel, against what is paid."""
+        return self.meets(tol) or self.width <= tol * paid < np.inf
+
+    def within(self, other: "Bracket") -> "Bracket":
+        lower, upper = max(self.lower, other.lower), min(self.upper, other.upper)
+        return Bracket(float(lower), float(upper), min(self.rounding, other.rounding))
+
+
+UNKNOWN = Bracket(-np.inf, np.inf, np.inf)
 
 
 def at_start(residual: Bracket, h: Vector, initial: Initial, criterion: Criterion) -> Bracket:
@@ -82,6 +90,10 @@ class Stop(Enum):
         "the bracket stopped narrowing, as it does when gains differ by state or states mix "
         "slowly, and the model is too large to flatten; use a discount or smaller components"
     )
+    MEMORY = (
+        "sweeps narrow the bracket too slowly, and policy iteration does not fit in memory; "
+        "lower the caps, or use a discount"
+    )
     INTERRUPTED = "it was interrupted; pass the solution as start= to go on"
 
 
@@ -96,7 +108,7 @@ class Estimate:
     stop: Stop
     method: str
     gains: Vector | None = None
-    h_error: float | None = None
+    h_errors: Vector | None = None
     accurate: bool = True  # False if the gains of other states than the initial one are in doubt
 
 

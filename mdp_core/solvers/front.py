@@ -15,7 +15,8 @@ from mdp_core.model import MDP, Coupled, Model
 from mdp_core.model.numbers import Ints, Number, Vector
 from mdp_core.solvers import methods
 from mdp_core.solvers.bracket import Bracket, Criterion, Goal, Progress
-from mdp_core.solvers.horizon import Stages
+from mdp_core.solvers.horizon import Stages, require_horizon
+from mdp_core.solvers.level import raised, without_level
 from mdp_core.solvers.poisson import Chain
 from mdp_core.solvers.policy import as_table, same_labels, same_states
 from mdp_core.solvers.solution import Evaluation, Solution
@@ -47,8 +48,16 @@ def solve(
     began = time.perf_counter()
     _require_tolerance(tol)
     _require_count("max_iterations", max_iterations)
+    if (
+        isinstance(discount, Real)
+        and discount == 1
+        and (horizon or isinstance(model, list | tuple))
+    ):
+        discount = None
     criterion = Criterion.of(discount)
     factor = None if discount is None else criterion.factor
+    if horizon is not None:
+        require_horizon(horizon)
     if hasattr(model, "finite"):  # real-valued states, of which a horizon reaches finitely many
         model = model.finite(horizon)
     if isinstance(model, list | tuple):
@@ -57,19 +66,22 @@ def solve(
         horizon = len(model)
     solution: Solution
     if horizon is not None:
-        _require_count("horizon", horizon)
+        require_horizon(horizon)
         if method != "auto" or start is not None:
             raise InputError("A horizon is solved by backward induction: drop method and start.")
-        goal = Goal(criterion, tol, report=_reporter(progress, 1))
+        goal = Goal(criterion, tol, report=_reporter(progress, 1, 0))
         solution = Stages(model, int(horizon), terminal, factor).solve(0, goal)
     elif terminal is not None:
         raise InputError("Terminal costs need a horizon.")
     else:
         model = _require_model(model)
-        goal = Goal(criterion, tol, max_iterations, _reporter(progress, model.sign))
         if (multisets := worthwhile_multisets(model)) is not None:
             model, start = multisets.lump(), lumped_start(multisets, start)
-        solution = Solution(model, factor, methods.run(model, method, goal, *_warm(model, start)))
+        excess, level = without_level(model)
+        report = _reporter(progress, model.sign, level / (criterion.leak or 1))
+        goal = Goal(criterion, tol, max_iterations, report)
+        found = methods.run(excess, method, goal, *_warm(model, start))
+        solution = Solution(excess, factor, found).with_level(model, level, tol)
         solution = solution if multisets is None else lift(solution)
     solution.seconds = time.perf_counter() - began
     _warn_unless_converged(solution, "The solve")
@@ -88,9 +100,11 @@ def evaluate(
     criterion = Criterion.of(discount)
     methods.require_room(_require_model(model), "policy-iteration")
     table = as_table(model, policy).table
-    chain, cost = Chain(model.chain(table), criterion), model.policy_cost(table)
+    excess, level = without_level(model)
+    chain, cost = Chain(model.chain(table), criterion), excess.policy_cost(table)
     estimate = replace(methods.evaluate_chain(chain, cost, model.initial, tol), policy=table)
-    evaluation = Evaluation(model, None if discount is None else criterion.factor, estimate)
+    factor = None if discount is None else criterion.factor
+    evaluation = Evaluation(excess, factor, estimate).with_level(model, level, tol)
     if not criterion.leak:
         evaluation.chain = chain
     _warn_unless_converged(evaluation, "The evaluation")
@@ -115,12 +129,13 @@ def _require_count(name: str, value: Any) -> None:
 
 
 def _reporter(
-    progress: Callable[[Progress], None] | None, sign: int
+    progress: Callable[[Progress], None] | None, sign: int, level: float
 ) -> Callable[[Bracket, Vector], None]:
     iterations = count(1)
 
     def report(bracket: Bracket, h: Vector) -> None:
         if progress is not None:
+            bracket = raised(bracket, level) if level else bracket
             lower, upper = sorted((sign * bracket.lower, sign * bracket.upper))
             progress(Progress(next(iterations), lower, upper, h))
 

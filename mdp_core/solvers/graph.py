@@ -21,7 +21,7 @@ def state_graph(rows: MDP | Choices, kept: Mask | None = None) -> sp.csr_array:
     return graph
 
 
-def _strong_components(graph: sp.csr_array) -> Ints:
+def strong_components(graph: sp.csr_array) -> Ints:
     from scipy.sparse.csgraph import connected_components
 
     return connected_components(graph, connection="strong")[1]
@@ -35,9 +35,8 @@ def _renumbered(component: Ints, member: Mask) -> Ints:
     return labels
 
 
-def recurrent_classes(chain: sp.csr_array) -> Ints:
-    """Each state's closed class, numbered from 0; -1 for a transient state."""
-    component = _strong_components(chain)
+def closed_classes(chain: sp.csr_array, component: Ints) -> Ints:
+    """From the strong components: each state's closed class, numbered from 0, or else -1."""
     source = np.repeat(component, np.diff(chain.indptr))
     is_open = np.zeros(len(component), dtype=bool)
     is_open[source[source != component[chain.indices]]] = True
@@ -106,15 +105,16 @@ def _peel(indptr: Ints, into: Ints, row_state: Ints, moves: Mask, kept: Mask) ->
                     stuck.append(row_state[row])
 
 
-def end_components(rows: MDP | Choices) -> tuple[Ints, Mask]:
-    """Each state's maximal end component (or -1), and the rows that stay inside theirs."""
+def end_components(rows: MDP | Choices, among: Mask | None = None) -> tuple[Ints, Mask]:
+    """Each state's maximal end component (or -1), and the rows that stay inside theirs; of all
+    rows, or those `among` them."""
     p = rows.transitions
     row_state = np.repeat(np.arange(p.shape[1]), np.diff(rows.first_row))
     source, starts = np.repeat(row_state, np.diff(p.indptr)), p.indptr[:-1]
-    kept = np.ones(p.shape[0], dtype=bool)
+    kept = np.ones(p.shape[0], dtype=bool) if among is None else among.copy()
     backward = None
     while True:
-        component = _strong_components(state_graph(rows, kept))
+        component = strong_components(state_graph(rows, kept))
         leaves = np.logical_or.reduceat(component[source] != component[p.indices], starts)
         if not (kept & leaves).any():
             return _renumbered(component, np.logical_or.reduceat(kept, rows.first_row[:-1])), kept

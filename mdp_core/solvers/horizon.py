@@ -1,23 +1,78 @@
 """The finite horizon, by backward induction."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from mdp_core.errors import InputError
-from mdp_core.model import MDP, Coupled, Model
-from mdp_core.model.numbers import EPS, Vector
+from mdp_core.errors import InputError, TooLargeError
+from mdp_core.model import MDP, Coupled, Model, limits
+from mdp_core.model.limits import count_text
+from mdp_core.model.numbers import EPS, Ints, Vector, action_type
 from mdp_core.solvers.bellman import Bellman, bellman
-from mdp_core.solvers.bracket import Bracket, Criterion, Estimate, Goal, Stop
+from mdp_core.solvers.bracket import UNKNOWN, Bracket, Criterion, Estimate, Goal, Stop
+from mdp_core.solvers.level import with_level, without_level
 from mdp_core.solvers.methods import require_room
 from mdp_core.solvers.policy import same_states
 from mdp_core.solvers.solution import Solution
 
 _KEPT_BYTES = 2**28  # of values by stage; those in between are computed again when asked for
+_BLOCK = 2**20  # (state, action) pairs that are compared at a time
+
+
+class _Values(NamedTuple):
+    """A stage's values, less the `level` that its constants add up to, and their errors."""
+
+    model: Model
+    h: Vector
+    errors: Vector | float
+    level: float
+
+
+def require_horizon(horizon: Any) -> None:
+    if not isinstance(horizon, Integral) or horizon < 1:
+        raise InputError(f"horizon is {horizon!r}; give a whole number, 1 or more.")
+    if horizon > (most := limits.value("horizon")):
+        raise TooLargeError(
+            f"A horizon of {count_text(int(horizon))} stages is past the limit of {most:,}. So "
+            "long a horizon costs about the gain in each step: solve without one. If it is meant, "
+            f"{limits.way_out('horizon')}."
+        )
+
+
+def _quick_stage(
+    operator: Bellman, later: Vector, error: Any, choose: bool
+) -> tuple[Vector, float, Ints | None]:
+    """One backup, with one error for all states."""
+    change = np.empty(len(later))
+    bounds = operator.backup(later, out=change)
+    policy = operator.greedy(later, change) if choose else None
+    error = operator.criterion.factor * error + 3 * bounds.rounding
+    error += EPS * max(abs(bounds.lower), abs(bounds.upper))
+    return np.add(later, change, out=change), error, policy
+
+
+def _local_stage(
+    operator: Bellman, later: Vector, errors: Any, choose: bool
+) -> tuple[Vector, Vector, Ints]:
+    """T is monotone, so back up a bound on each side: each state then errs by its own size."""
+    n, error = len(later), 2 * operator.relative_error
+    pad = errors + 2 * error * (np.abs(later) + min(operator.cancelling))
+    lower, upper = np.empty(n), np.empty(n)
+    policy, step = np.empty(n, action_type(operator.n_actions)), _BLOCK // operator.n_actions + 1
+    below, above = later - pad, later + pad
+    for start in range(0, n, step):
+        at = np.arange(start, min(start + step, n))
+        least = operator.action_values(below, at).min(axis=1)
+        lower[at] = least - error * np.abs(least)
+        q = operator.action_values(above, at)
+        least = q.min(axis=1)
+        policy[at] = np.argmax(q <= (least + error * np.abs(least))[:, None], axis=1)
+        upper[at] = least + 2 * error * np.abs(least)
+    return (lower + upper) / 2, (upper - lower) / 2, policy
 
 
 class Stages:
@@ -29,8 +84,9 @@ class Stages:
         self._models = models
         last = self.model(horizon - 1)
         require_room(last, "rvi")
-        self.every = max(-(-8 * last.n_states * horizon // _KEPT_BYTES), 1)
-        self.kept = {horizon: (last, last.sign * _terminal_values(last, terminal), 0.0)}
+        self.every = max(-(-(8 * last.n_states + 400) * horizon // _KEPT_BYTES), 1)
+        self.kept = {horizon: _Values(last, last.sign * _terminal_values(last, terminal), 0.0, 0.0)}
+        self._back_up: Any = _quick_stage
 
     def model(self, stage: int) -> Model:
         models = self._models
@@ -42,33 +98,80 @@ class Stages:
 
     def solve(self, stage: int, goal: Goal) -> "HorizonSolution":
         began = time.perf_counter()
-        first = min(kept for kept in self.kept if kept > stage)
-        after, values, error = self.kept[first]
-        operator: Bellman | None = None
+        found = self._solve(stage, goal)
+        if self._back_up is _quick_stage and not (found.excess or found).converged:
+            self._back_up, self.kept = _local_stage, {self.horizon: self.kept[self.horizon]}
+            found = self._solve(stage, goal)
+        if not found.converged and self._pays(found, found.estimate.bracket.width / goal.tol):
+            found.estimate = replace(found.estimate, stop=Stop.CONVERGED)
+        found.seconds = time.perf_counter() - began
+        return found
+
+    def _pays(self, first: "HorizonSolution", enough: float) -> bool:
+        """Whether the policy pays so much, whatever the signs: costs may cancel."""
+        paid = 0.0
+        for weight, stage, mass in self.visits(first):
+            at = np.flatnonzero(mass)
+            cost = stage.model.costs(at)[np.arange(len(at)), stage.policy.table[at]]
+            if (paid := paid + weight * (mass[at] @ np.abs(cost))) >= enough:
+                return True
+        return False
+
+    def visits(self, first: "HorizonSolution") -> Iterator[tuple[float, "HorizonSolution", Vector]]:
+        """From a stage on: each stage's discount, its solution, and the chance of each state."""
+        stage, (start, weights) = first, first.model.initial
+        mass = np.bincount(start, weights, first.model.n_states)
+        for t in range(first.stage, self.horizon):
+            if t > first.stage:
+                at, before = np.flatnonzero(mass), stage.model
+                mass = mass[at] @ before.pair_transitions(at, stage.policy.table[at])
+                stage = self._solve(t, Goal(self.criterion))
+                size = stage.model.n_states
+                mass = np.bincount(
+                    _carried(np.arange(size), stage.model, before, t - 1), mass, size
+                )
+            yield self.criterion.factor ** (t - first.stage), stage, mass
+
+    def _solve(self, stage: int, goal: Goal) -> "HorizonSolution":
+        first = min(-(-(stage + 1) // self.every) * self.every, self.horizon)
+        first = first if first in self.kept else self.horizon
+        now, operator = self.kept[first], None
         for t in range(first - 1, stage - 1, -1):
-            model = self.model(t)
-            if operator is None or model is not after:
-                operator, values = bellman(model, self.criterion), _carried(values, after, model, t)
-            change = np.empty(len(values))
-            bounds = operator.backup(values, out=change)
-            if t == stage:
-                policy = operator.greedy(values, change)
-            later, values, after = values, np.add(values, change, out=change), model
-            error = self.criterion.factor * error + 3 * bounds.rounding
-            error += EPS * max(abs(bounds.lower), abs(bounds.upper))
+            model, later = self.model(t), now
+            if operator is None or model is not now.model:
+                excess, level = without_level(model)
+                operator = bellman(excess, self.criterion)
+                errors = np.broadcast_to(now.errors, now.h.shape)
+                own = _carried(errors, now.model, model, t) if np.ndim(now.errors) else now.errors
+                later = _Values(model, _carried(now.h, now.model, model, t), own, now.level)
+            h, errors, policy = self._back_up(operator, later.h, later.errors, t == stage)
+            now = _Values(model, h, errors, level + self.criterion.factor * later.level)
             if not t % self.every:
-                self.kept[t] = model, values, error
-            goal.report(Bracket(-np.inf, np.inf), values)
-        start, weights = values[model.initial.states], model.initial.weights
-        error += EPS * len(start) * float(weights @ np.abs(start))
-        bracket = Bracket(float(weights @ start) - error, float(weights @ start) + error, error)
-        stop = Stop.CONVERGED if bracket.converged(goal.tol) else Stop.ROUNDING
-        steps = self.horizon - stage
-        estimate = Estimate(values, policy, bracket, steps, stop, "backward induction", None, error)
-        seconds = time.perf_counter() - began
-        return HorizonSolution(
-            model, self.discount, estimate, seconds, stages=self, stage=stage, later=later
+                self.kept[t] = now
+            goal.report(UNKNOWN, h)
+        (start, weights), steps = model.initial, self.horizon - stage
+        errors = np.broadcast_to(now.errors, h.shape)
+        value = float(weights @ h[start])
+        error = float(weights @ (errors[start] + EPS * len(start) * np.abs(h[start])))
+        bracket = Bracket(value - error, value + error, error)
+        stop = Stop.CONVERGED if bracket.meets(goal.tol) else Stop.ROUNDING
+        estimate = Estimate(h, policy, bracket, steps, stop, "backward induction", None, errors)
+        errors = np.broadcast_to(later.errors, h.shape)
+        found = HorizonSolution(
+            excess,
+            self.discount,
+            estimate,
+            stages=self,
+            stage=stage,
+            later=later.h,
+            later_errors=errors,
         )
+        if not (now.level or later.level):
+            return found
+        estimate = with_level(estimate, now.level, goal.tol, total=True, roundings=2 * steps)
+        whole = replace(found, model=model, estimate=estimate, later=later.h + later.level)
+        whole.excess = found
+        return whole
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -78,6 +181,11 @@ class HorizonSolution(Solution):
     stages: Stages
     stage: int
     later: Vector
+    later_errors: Vector
+
+    @property
+    def _next_errors(self) -> Vector:
+        return self.later_errors
 
     @property
     def horizon(self) -> int:
@@ -124,7 +232,7 @@ def _terminal_values(
     return values
 
 
-def _carried(values: Vector, after: Model, model: Model, stage: int) -> Vector:
+def _carried(values: Any, after: Model, model: Model, stage: int) -> Any:
     """The next stage's values, in the order of this stage's states."""
     if after.sign != model.sign:
         raise InputError(f"Stages {stage} and {stage + 1} mix costs and rewards. Use one kind.")

@@ -1,6 +1,7 @@
 """Howard's multichain policy iteration (Puterman, Markov Decision Processes, Section 9.2)."""
 
 import hashlib
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mdp_core.model import Model
 from mdp_core.model.numbers import EPS, Ints, Mask, Vector
-from mdp_core.solvers.bracket import AVERAGE, Bracket, Criterion
+from mdp_core.solvers.bracket import AVERAGE, UNKNOWN, Bracket, Criterion
 from mdp_core.solvers.graph import nearing
 from mdp_core.solvers.poisson import Chain
 from mdp_core.solvers.rows import Choices, leaving, residuals
@@ -20,9 +21,10 @@ from mdp_core.solvers.rows import Choices, leaving, residuals
 _GAIN_NOISE = 2.0**-44  # relative; gains closer than this are one gain
 _DOUBTFUL = 1e4  # a switch that wins by fewer roundings than this may rest on solver error
 _DOUBTFUL_ROUNDS = 4
-_SLIGHT_LEAK = 2.0**-36
+# Nearly closed parts leave h without a digit. A slight discount has no such trouble, and its
+# optimum is at or near the one sought.
+SLIGHT = Criterion(1 - 2.0**-36, 2.0**-36)
 _LONGEST_DETOUR = 10_000
-_UNKNOWN = Bracket(-np.inf, np.inf)
 
 
 class Decisions(Protocol):
@@ -74,12 +76,19 @@ def drifts(p: sp.csr_array, row_state: Ints, gains: Vector) -> tuple[Vector, Vec
 
     A change within the noise counts as none, so that it cannot hide a rare but real one.
     """
-    noise = _GAIN_NOISE * np.abs(gains) + EPS**2 * np.abs(gains).max()
+    noise = _GAIN_NOISE * np.abs(gains)
     source = np.repeat(row_state, np.diff(p.indptr))
     change, doubt = gains[p.indices] - gains[source], noise[p.indices] + noise[source]
     weight = p.data * (np.abs(change) > doubt)
     starts = p.indptr[:-1]
     return np.add.reduceat(weight * change, starts), np.add.reduceat(weight * doubt, starts)
+
+
+def doubts(rows: Choices, h: Vector, allowance: Vector) -> Vector:
+    """How far rounding can move each row's c + γPh − h, given the `allowance` for its sum."""
+    # h itself is rounded, which matters as often as the state changes.
+    here = rows.spread(np.abs(h[rows.first_state :][: rows.n_states]))
+    return 2 * allowance + 4 * EPS * here * leaving(rows)
 
 
 class _Comparison:
@@ -118,36 +127,41 @@ class _Comparison:
 
     def by_backup(self, rows: Choices, criterion: Criterion, h: Vector) -> Bracket:
         value, allowance = residuals(rows, criterion, h)
-        # h itself is rounded, which matters as often as the state changes.
-        here = rows.spread(np.abs(h[rows.first_state :][: rows.n_states]))
-        self.by(value, 2 * allowance + 4 * EPS * here * leaving(rows))
+        self.by(value, doubts(rows, h, allowance))
         upper = (value + allowance)[self.taken].max()
         return Bracket((value - allowance).min(), upper, allowance[self.taken].max())
 
 
 def rounds(
-    model: Decisions, criterion: Criterion, policy: Ints, *, for_bias: bool = False
+    model: Decisions,
+    criterion: Criterion,
+    policy: Ints,
+    chain: Chain | None = None,
+    *,
+    for_bias: bool = False,
+    detour: bool = True,
 ) -> Iterator[Round]:
     """Evaluate and improve until no action is better, or only rounding says that one is.
+
+    `chain` is the first policy's, if it is at hand.
 
     With `for_bias`, ties are broken by the next Laurent term, so that the last h is the optimal
     bias (Veinott, "On finding optimal policies in discrete dynamic programming with no
     discounting").
     """
-    seen, doubtful, detoured = set(), 0, False
+    seen, doubtful, chains_policy = set(), 0, policy
     while (key := hashlib.sha1(policy.tobytes()).digest()) not in seen:
         seen.add(key)
         transitions, cost = model.follow(policy)
-        chain = Chain(transitions, criterion)
+        if chain is None or policy is not chains_policy:
+            chain, chains_policy = Chain(transitions, criterion, like=chain), policy
         gains, h = chain.solve(cost, centred=for_bias)
-        if not (chain.accurate or criterion.leak or detoured):
-            # Nearly closed parts leave h without a digit. A slight discount has no such trouble,
-            # and its optimum is at or near the one sought.
-            detoured, slight = True, Criterion(1 - _SLIGHT_LEAK, _SLIGHT_LEAK)
-            for near in islice(rounds(model, slight, policy), _LONGEST_DETOUR):
-                yield Round(policy, chain, cost, gains, h, _UNKNOWN, False)
+        if detour and not (chain.accurate or criterion.leak):
+            detour = False
+            for near in islice(rounds(model, SLIGHT, policy), _LONGEST_DETOUR):
+                yield Round(policy, chain, cost, gains, h, UNKNOWN, False)
                 better = near.policy
-            policy, seen = better, set()
+            policy, seen = policy if np.array_equal(better, policy) else better, set()
             continue
         later = chain.solve(-h, centred=False)[1] if for_bias else None
         improved, margin, tied, bounds = policy.copy(), 0.0, False, []
@@ -172,10 +186,10 @@ def rounds(
         policy = improved
 
 
-def last_round(rows: Choices, criterion: Criterion, policy: Ints | None = None) -> Round:
-    """Policy iteration to its end, from `policy` or each state's first action."""
+def last_round(
+    rows: Choices, criterion: Criterion, policy: Ints | None = None, chain: Chain | None = None
+) -> Round:
+    """Policy iteration to its end, from `policy` (which makes `chain`) or the first actions."""
     start = rows.row_action[rows.first_row[:-1]] if policy is None else policy
-    for count, last in enumerate(rounds(OneBlock(rows), criterion, start)):  # noqa: B007
-        if count > 1000 + rows.n_states:
-            break
-    return last
+    steps = rounds(OneBlock(rows), criterion, start, chain, detour=False)
+    return deque(islice(steps, 1000 + rows.n_states), maxlen=1)[0]

@@ -2,14 +2,25 @@
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
-from mdp_core.model.numbers import EPS, Vector, aligned_zeros
-from mdp_core.solvers.bellman import Bellman
+from mdp_core.model.mdp import Initial
+from mdp_core.model.numbers import EPS, Ints, Vector, aligned_zeros
 from mdp_core.solvers.bracket import Bracket, Estimate, Goal, Stop, at_start
 
 DAMPING = 0.8  # below 1, so that periodic chains converge
 Step = Callable[[Vector, Vector, Bracket], None]
 """Moves h in place, given Th − h (which it may overwrite) and the bounds on that."""
+
+
+class Sweeps(Protocol):
+    """The part of `Bellman` that sweeps need."""
+
+    initial: Initial
+
+    def backup(self, h: Vector, *, out: Vector) -> Bracket: ...
+
+    def greedy(self, h: Vector, residual: Vector) -> Ints: ...
 
 
 def damped_step(h: Vector, residual: Vector, bounds: Bracket) -> None:
@@ -28,7 +39,7 @@ def _sweeps_left(widths: list[float], target: float) -> float:
 
 
 def iterate(
-    model: Bellman,
+    model: Sweeps,
     h: Vector,
     step: Step,
     goal: Goal,
@@ -36,10 +47,12 @@ def iterate(
     method: str,
     first_look: int,
     patience: int,
+    finest: float = EPS**2,
 ) -> Estimate:
     """Back up and step until the bracket meets the goal, changing `h` in place.
 
     From sweep `first_look` on it stops as STALLED, if more than `patience` sweeps seem to be left.
+    A width of `finest` times the first counts as rounding.
     """
     residual, widths = aligned_zeros(len(h)), []
     stop = None
@@ -49,7 +62,7 @@ def iterate(
             bracket = at_start(bounds, h, model.initial, goal.criterion)
             widths.append(bracket.width)
             # Where both the gain and h tend to 0, rounding alone would never stop the bracket.
-            bracket = bracket._replace(rounding=max(bracket.rounding, EPS**2 * widths[0]))
+            bracket = bracket._replace(rounding=max(bracket.rounding, finest * widths[0]))
             goal.report(bracket, h)
             target = max(goal.tol * max(-bracket.lower, bracket.upper), bracket.rounding, 1e-300)
             if bracket.meets(goal.tol):

@@ -1,10 +1,11 @@
 """Choose a method, and hand over to policy iteration where sweeps cannot finish."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.errors import InputError, TooLargeError
 from mdp_core.model import MDP, Coupled, Initial, Model, fits_in_memory, require_memory
 from mdp_core.model.coupled import USE_INDICES
 from mdp_core.model.limits import count_text
@@ -12,11 +13,12 @@ from mdp_core.model.numbers import Ints, Vector, aligned_zeros
 from mdp_core.solvers import anderson
 from mdp_core.solvers.bellman import Bellman, CoupledBellman, SparseBellman, bellman, can_flatten
 from mdp_core.solvers.bracket import Estimate, Goal, Stop
-from mdp_core.solvers.certificate import certify
+from mdp_core.solvers.graded import graded_sweeps
 from mdp_core.solvers.graph import joint_reachable
 from mdp_core.solvers.iteration import Step, damped_step, iterate
 from mdp_core.solvers.modified import modified_policy_iteration
-from mdp_core.solvers.poisson import Chain
+from mdp_core.solvers.poisson import Chain, is_wide
+from mdp_core.solvers.policy_iteration import METHOD as POLICY_ITERATION
 from mdp_core.solvers.policy_iteration import policy_iteration
 from mdp_core.solvers.rows import Choices
 
@@ -59,16 +61,36 @@ def run(model: Model, method: str, goal: Goal, h: Vector | None, policy: Ints | 
         return policy_iteration(operator, _greedy(operator, h) if policy is None else policy, goal)
     if goal.criterion.leak:
         h -= h[0]  # sweeps work on relative values, which keep more digits
-    first = _by_sweeps(model, operator, method, goal, h)
+    return _then_finished(model, operator, _by_sweeps(model, operator, method, goal, h), goal)
+
+
+def _then_finished(
+    model: Model | None, operator: Bellman, first: Estimate, goal: Goal, chain: Chain | None = None
+) -> Estimate:
+    """Where sweeps could not finish: graded ones if the costs are wide, then policy iteration."""
+
+    def graded(rest: Goal) -> Estimate | None:
+        if not is_wide(operator.cost_range(np.minimum)):
+            return None
+        swept = graded_sweeps(operator, rest, *_patience(model, "auto"))
+        return swept if swept.bracket.width < first.bracket.width else None
+
+    first = _continued(first, goal, graded)
+    return _continued(first, goal, lambda rest: _finish(model, operator, first, rest, chain))
+
+
+def _continued(first: Estimate, goal: Goal, method: Callable[[Goal], Estimate | None]) -> Estimate:
     if first.stop not in (Stop.STALLED, Stop.ROUNDING):
         return first
-    rest = replace(goal, max_iterations=max(goal.max_iterations - first.iterations, 1))
+    left = max(goal.max_iterations - first.iterations, 1)
     try:
-        second = _finish(model, first, rest)
+        second = method(replace(goal, max_iterations=left))
     except KeyboardInterrupt:
         return replace(first, stop=Stop.INTERRUPTED)
+    except (MemoryError, TooLargeError):
+        return replace(first, stop=Stop.MEMORY)
     if second is None:
-        return replace(first, stop=Stop.CONVERGED) if first.bracket.converged(goal.tol) else first
+        return first
     both = f"{first.method}, then {second.method}"
     return replace(second, method=both, iterations=first.iterations + second.iterations)
 
@@ -90,16 +112,21 @@ def _by_lp(operator: Bellman, goal: Goal, h: Vector) -> Estimate:
     return replace(policy_iteration(operator, policy, goal), method="lp")
 
 
+def _patience(model: Model | None, method: str) -> tuple[int, int]:
+    """The sweeps before progress is judged, and the most that may then be left."""
+    first_look, patience = 128, _SWEEPS_BEFORE_POLICY_ITERATION * (1 if method == "auto" else 20)
+    if isinstance(model, Coupled):
+        # A change at one end of an axis takes a sweep for each state to reach the other.
+        first_look = max(first_look, 4 * max(model.shape))
+        if not can_flatten(model):
+            return 2 * first_look, 10**6
+    return first_look, patience
+
+
 def _by_sweeps(model: Model, operator: Bellman, method: str, goal: Goal, h: Vector) -> Estimate:
     if isinstance(operator, SparseBellman) and method == "auto":
         return modified_policy_iteration(operator, h, goal)
-    first_look, patience = 128, 20 * _SWEEPS_BEFORE_POLICY_ITERATION
-    if isinstance(model, Coupled):
-        first_look = max(first_look, 4 * max(model.shape))  # news crosses an axis a step a sweep
-        if not can_flatten(model):
-            first_look, patience = 2 * first_look, 10**6
-        elif method == "auto":
-            patience = _SWEEPS_BEFORE_POLICY_ITERATION
+    first_look, patience = _patience(model, method)
     name = "rvi" if method == "rvi" else "accelerated rvi"
     return iterate(
         operator,
@@ -126,16 +153,19 @@ def _step(operator: Bellman, method: str, tol: float) -> Step:
     return damped_step
 
 
-def _finish(model: Model, first: Estimate, goal: Goal) -> Estimate | None:
+def _finish(
+    model: Model | None, operator: Bellman, first: Estimate, goal: Goal, chain: Chain | None
+) -> Estimate | None:
     """Policy iteration on the flat model, or on as much of it as the start can reach."""
-    if isinstance(model, MDP) or can_flatten(model):
-        flat = model if isinstance(model, MDP) else model.flatten()
-        return policy_iteration(bellman(flat, goal.criterion), first.policy, goal)
+    if not isinstance(model, Coupled):
+        return policy_iteration(operator, first.policy, goal, chain)
+    if can_flatten(model):
+        return policy_iteration(bellman(model.flatten(), goal.criterion), first.policy, goal)
     most = model.n_states
     while most and not can_flatten(model, most):
         most //= 2
-    if first.bracket.converged(goal.tol) or (kept := joint_reachable(model, most)) is None:
-        return None
+    if (kept := joint_reachable(model, most)) is None:
+        return _if_costs_cancel(model, operator, first, goal)
     operator = bellman(model.restrict(kept), goal.criterion)
     goal = replace(goal, report=lambda bracket, h: None)  # its h is not one of the whole model
     part = policy_iteration(operator, first.policy[kept], goal)
@@ -149,20 +179,29 @@ def _finish(model: Model, first: Estimate, goal: Goal) -> Estimate | None:
     )
 
 
+def _if_costs_cancel(
+    model: Coupled, operator: Bellman, first: Estimate, goal: Goal
+) -> Estimate | None:
+    """An answer near 0 has converged if its bracket is narrow against what the policy pays."""
+    if not first.bracket.at_rounding_floor:
+        return None
+    require_room(model, "policy-iteration")
+    transitions, cost = operator.follow(first.policy)
+    paid = Chain(transitions, goal.criterion).paid(cost, model.initial)
+    if not first.bracket.converged(goal.tol, paid):
+        return None
+    return replace(first, stop=Stop.CONVERGED, method="an evaluation", iterations=1)
+
+
 def evaluate_chain(chain: Chain, cost: Vector, initial: Initial, tol: float) -> Estimate:
     """One policy's values: by sweeps if the chain is large and they suffice, else by solving."""
     rows, goal = Choices.of_chain(chain.transitions, cost), Goal(chain.criterion, tol)
-    if rows.n_states > _SWEPT_CHAIN:
-        operator = SparseBellman(rows, 1, initial, goal.criterion)
+    operator = SparseBellman(rows, 1, initial, goal.criterion)
+    if rows.n_states <= _SWEPT_CHAIN:
+        found = policy_iteration(operator, rows.row_action, goal, chain)
+    else:
         swept = modified_policy_iteration(operator, np.zeros(rows.n_states), goal)
-        if swept.stop is Stop.INTERRUPTED:
-            raise KeyboardInterrupt
-        if swept.stop is Stop.CONVERGED:
-            return swept
-    gains, h = chain.solve(cost)
-    bracket = certify(rows, rows.row_action, h, goal.criterion, initial, tol)
-    stop = Stop.CONVERGED if bracket.converged(tol) else Stop.ROUNDING
-    own_gains = None if goal.criterion.leak else gains
-    return Estimate(
-        h, rows.row_action, bracket, 1, stop, "poisson", own_gains, None, chain.accurate
-    )
+        found = _then_finished(None, operator, swept, goal, chain)
+    if found.stop is Stop.INTERRUPTED:
+        raise KeyboardInterrupt
+    return replace(found, method=found.method.replace(POLICY_ITERATION, "poisson"))

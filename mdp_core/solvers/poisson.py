@@ -1,127 +1,121 @@
-"""The Poisson equation of one Markov chain: gains, bias and stationary distribution."""
+"""The Poisson equation of one Markov chain: gains, bias and occupancy, with their errors."""
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from mdp_core.errors import TooLargeError
+from mdp_core.model.limits import fits_in_memory
 from mdp_core.model.mdp import Initial
-from mdp_core.model.numbers import EPS, Ints, Vector
-from mdp_core.solvers.bracket import Criterion
-from mdp_core.solvers.graph import reachable, recurrent_classes
-from mdp_core.solvers.linear import LinearSystem
-from mdp_core.solvers.rows import Choices, leaving, residuals
+from mdp_core.model.numbers import EPS, Ints, Mask, Vector
+from mdp_core.solvers import rescue
+from mdp_core.solvers.bracket import UNKNOWN, Bracket, Criterion
+from mdp_core.solvers.classes import Classes
+from mdp_core.solvers.elimination import FAINT, minimum_degree
+from mdp_core.solvers.graph import reachable
+from mdp_core.solvers.krylov import CrawlsError, Krylov, envelope_width
+from mdp_core.solvers.renewal import Renewal
+from mdp_core.solvers.rows import Choices, residuals
 
-_REFINEMENTS = 12
-_SETTLED = 1e-11  # a relative correction after which the next would be below rounding
-_LONGEST_STAY = 1e13  # moves in one part of a chain that floating point can still count
+_Answer = TypeVar("_Answer")
+_ALWAYS_DIRECT = 400  # states
+# Operations of an elimination, which makes some 2e9 a second. All tuned.
+_WORTH_A_TRY = 2e6  # in the order that costs nothing to find
+_WORTH_ACCURACY = 3e10  # where Krylov steps are inaccurate
+_WORTH_AN_ANSWER = 1e12  # where they crawl
+
+
+class Occupancy(NamedTuple):
+    """Long-run shares of time, or discounted visits. Each is right to within rounding of the
+    largest if `accurate`; and to within a small part of itself if `tails` too."""
+
+    mass: Vector
+    accurate: bool
+    tails: bool
 
 
 class Chain:
     """A transition matrix, prepared to be solved for any number of costs.
 
-    `accurate` turns False if a solve was too ill-conditioned to be refined.
+    `like` is a similar chain, such as the last policy's, whose likeliest states are tried first.
     """
 
-    def __init__(self, transitions: sp.csr_array, discount: float | Criterion | None = None):
+    def __init__(
+        self,
+        transitions: sp.csr_array,
+        discount: float | Criterion | None = None,
+        like: "Chain | None" = None,
+    ):
         self.transitions = sp.csr_array(transitions)
         self.criterion = discount if isinstance(discount, Criterion) else Criterion.of(discount)
         self.n_states = transitions.shape[0]
-        self.accurate = True
+        known = None if like is None else vars(like).get("_solver")
+        self._likely = known.anchors if isinstance(known, Renewal) else None
 
     @cached_property
+    def _classes(self) -> Classes:
+        return Classes(self.transitions)
+
+    @property
     def classes(self) -> Ints:
         """Each state's closed class, numbered from 0; -1 for a transient state."""
-        return recurrent_classes(self.transitions)
+        return self._classes.label
+
+    @property
+    def accurate(self) -> bool:
+        """False if some state takes too long to leave, or a solve could not be refined."""
+        return self._solver.accurate
 
     @cached_property
-    def _closed(self) -> Ints:
-        return np.flatnonzero(self.classes >= 0)
+    def _width(self) -> float:
+        p = self.transitions
+        band = np.abs(np.repeat(np.arange(self.n_states), np.diff(p.indptr)) - p.indices).max()
+        return 0.0 if band <= 3 * np.sqrt(self.n_states) else envelope_width(p)
+
+    def _affords(self, operations: float) -> bool:
+        entries = self.n_states * self._width
+        return entries * self._width < operations and fits_in_memory(30 * entries)
+
+    def _eliminated(self, order: Ints, budget: float) -> Renewal | None:
+        return Renewal.of(self._classes, self.criterion, order, budget, self._likely)
+
+    def _by_minimum_degree(self) -> Renewal:
+        try:
+            found = self._eliminated(minimum_degree(self.transitions), np.inf)
+        except MemoryError as error:
+            raise TooLargeError(
+                f"Eliminating the {self.n_states:,} states of a policy's chain does not fit in "
+                "memory. Lower the caps, or use a discount, which needs only sweeps."
+            ) from error
+        assert found is not None
+        return found
 
     @cached_property
-    def _open(self) -> Ints:
-        return np.flatnonzero(self.classes < 0)
+    def _solver(self) -> Renewal | Krylov:
+        p, n = self.transitions, self.n_states
+        # Upstream components first, and in each the states that many enter last: ages, queues
+        # and acyclic parts then fill in nothing.
+        order = np.lexsort((np.bincount(p.indices, minlength=n), -self._classes.component))
+        if (quick := self._eliminated(order, 8 * p.nnz + _WORTH_A_TRY)) is not None:
+            return quick
+        if n <= _ALWAYS_DIRECT or self._width <= 3 * np.sqrt(n):  # a plane, not a random graph
+            return self._by_minimum_degree()
+        rival = n * self._width**2
+        return Krylov(self._classes, self.criterion, rival, self._affords(_WORTH_AN_ANSWER))
 
-    @cached_property
-    def _anchors(self) -> Ints:
-        """For each recurrent state, the place in `_closed` of its class's first state."""
-        classes = self.classes[self._closed]
-        return np.unique(classes, return_index=True)[1][classes]
-
-    @cached_property
-    def _leaving(self) -> Vector:
-        return leaving(Choices.of_chain(self.transitions, np.empty(self.n_states)))
-
-    def _system(self, states: Ints, diagonal: Vector, anchors: Ints | None) -> LinearSystem:
-        """I − γP on some states. Its diagonal is given, as 1 − p loses a rare move's digits.
-
-        Each equation gains its anchor's unknown, which then stands for the gain. That moves the
-        eigenvalue 0 to 1 and keeps the others, so Krylov steps converge too.
-        """
-        p, n = self.transitions, len(states)
-        p = p if n == self.n_states else p[states][:, states]
-        own = np.arange(n, dtype=p.indices.dtype)
-        row = np.repeat(own, np.diff(p.indptr))
-        band = int(np.abs(row - p.indices).max(initial=0))
-        moves = np.where(row == p.indices, 0, -self.criterion.factor * p.data)
-        entries = [(moves, row, p.indices), (diagonal, own, own)]
-        if anchors is not None:
-            entries.append((np.ones(n), own, anchors.astype(own.dtype)))
-        data, *places = map(np.concatenate, zip(*entries, strict=True))
-        return LinearSystem(sp.csr_array((data, tuple(places)), shape=(n, n)), band)
-
-    @cached_property
-    def _recurrent(self) -> LinearSystem:
-        return self._system(self._closed, self._leaving[self._closed], self._anchors)
-
-    @cached_property
-    def _discounted(self) -> LinearSystem:
-        every, (factor, leak) = np.arange(self.n_states), self.criterion
-        return self._system(every, factor * self._leaving + leak, 0 * every)
-
-    @cached_property
-    def _transient(self) -> LinearSystem:
-        away = self._leaving[self._open]
-        system = self._system(self._open, away, None)
-        moves = system.solve(away, 1e-4)
-        if not (moves.min() > 0.5 and moves.max() < _LONGEST_STAY):
-            self.accurate = False  # cutting the stay short at least keeps the signs
-            system = self._system(self._open, away * (1 + 1 / _LONGEST_STAY), None)
-        return system
-
-    def _refine(
-        self,
-        system: LinearSystem,
-        x: Vector,
-        at: Ints | slice,
-        cost: Vector,
-        gains: Vector | float,
-        correct: Callable[[Vector], None],
-    ) -> None:
-        """Hand `correct` the system's answers to the residual on `at`, until they are rounding.
-
-        A residual at rounding level can hide an error in a direction that mixes slowly, so where
-        a solve is cheap, the last correction must be small too.
-        """
-        previous, scale = np.inf, max(np.abs(cost).max(), np.abs(x).max())
-        moves = [np.inf, np.inf]
-        for attempt in range(_REFINEMENTS + 1):
-            rows = Choices.of_chain(self.transitions, cost - gains)
-            residual, allowance = residuals(rows, self.criterion, x)
-            residual, size = residual[at], np.abs(residual[at])
-            floor = (allowance + EPS * (2 * np.abs(x) * self._leaving + np.abs(gains)))[at]
-            small = (size <= floor).all() or not size.max() < previous / 2
-            moving = system.direct and _SETTLED * np.abs(x[at]).max() < moves[-1] <= moves[-2] / 2
-            if (small and not moving) or attempt == _REFINEMENTS or not size.any():
-                # A nearly singular system gives a huge x, whose residual looks like rounding.
-                self.accurate &= bool(size.max() <= 1e3 * floor.max() + EPS * scale)
-                self.accurate &= bool(floor.max() <= 4 * EPS * _LONGEST_STAY * scale)
-                return
-            previous, before = size.max() if attempt else np.inf, x[at].copy()
-            correct(_finite(system.solve(residual, float(floor.max() / size.max() / 10))))
-            moves.append(np.abs(x[at] - before).max())
+    def _ask(self, question: Callable[[Renewal | Krylov], tuple[_Answer, bool]]) -> _Answer:
+        """Put a question, which says if its answer is good; if not, again by elimination."""
+        try:
+            answer, good = question(self._solver)
+            if good or isinstance(self._solver, Renewal) or not self._affords(_WORTH_ACCURACY):
+                return answer
+        except CrawlsError:
+            pass
+        self._solver = self._by_minimum_degree()
+        return question(self._solver)[0]
 
     def solve(self, cost: Vector, *, centred: bool = True) -> tuple[Vector, Vector]:
         """The gain and bias of each state; under a discount, zeros and the values.
@@ -129,84 +123,151 @@ class Chain:
         With `centred=False`, h is the bias plus a constant for each class, which is quicker.
         """
         cost = np.ascontiguousarray(cost, dtype=np.float64)
-        gains, h = np.zeros(self.n_states), np.zeros(self.n_states)
-        if self.criterion.leak:
+        with np.errstate(over="ignore", invalid="ignore"):
+            gains, h = self._ask(lambda solver: (solver.solve(cost), solver.accurate))
+            if not np.abs(h).max() < 1e290:
+                self._solver.accurate, h = False, np.nan_to_num(h).clip(-1e290, 1e290)
+        return gains, (h - self.limit(h) if centred and not self.criterion.leak else h)
 
-            def correct_values(x: Vector) -> None:
-                h[:] += x + x[0] / self.criterion.leak
+    def limit(self, values: Vector) -> Vector:
+        """The long-run mean of some values, from each state."""
 
-            self._refine(self._discounted, h, slice(None), cost, 0.0, correct_values)
-            return gains, h
-        closed, anchors = self._closed, self._anchors
+        def question(solver: Renewal | Krylov) -> tuple[Vector, bool]:
+            if isinstance(solver, Krylov) and is_wide(values):  # its faint shares would not do
+                return solver.solve(values)[0], solver.accurate
+            return solver.limit(values), solver.accurate
 
-        def correct(x: Vector) -> None:
-            gains[closed] += x[anchors]
-            h[closed] += x - x[anchors]
+        return self._ask(question)
 
-        self._refine(self._recurrent, h, closed, cost, gains, correct)
-        if centred:
-            means = np.bincount(anchors, self.class_distributions[closed] * h[closed])
-            h[closed] -= means[anchors]
-        if len(self._open):
-            least, most = gains[closed].min(), gains[closed].max()
-            gains[self._open] = least
-            if most > least:
-                self._extend(gains, np.zeros(self.n_states))
-                gains.clip(least, most, out=gains)
-            self._extend(h, cost - gains)
-        return gains, h
-
-    def _extend(self, x: Vector, cost: Vector) -> None:
-        """Fill in x on the transient states, so that x = cost + Px there."""
-
-        def correct(change: Vector) -> None:
-            x[self._open] += change
-
-        self._refine(self._transient, x, self._open, cost, 0.0, correct)
-
-    @cached_property
+    @property
     def class_distributions(self) -> Vector:
         """The stationary distributions of all classes in one vector: each class sums to 1."""
-        unit = np.zeros(len(self._closed))
-        unit[self._anchors] = 1
-        mass = self._solve_transposed(self._recurrent, unit).clip(min=0)
-        distributions = np.zeros(self.n_states)
-        distributions[self._closed] = mass / np.bincount(self._anchors, mass)[self._anchors]
-        return distributions
+        return self._ask(lambda solver: (solver.shares, solver.accurate))
 
-    def _solve_transposed(self, system: LinearSystem, b: Vector) -> Vector:
-        x = system.solve(b, transposed=True)
-        x += system.solve(b - system.matrix.T @ x, 1e-4, transposed=True)
-        error = np.abs(b - system.matrix.T @ x).sum()
-        self.accurate &= bool(error <= 1e-9 * np.abs(b).sum() + 100 * EPS * np.abs(x).sum())
-        return _finite(x)
+    def _needed(self, initial: Initial) -> tuple[Mask, Ints]:
+        """The states on which the occupancy from `initial` depends, and the classes among them."""
+        reached = reachable(self.transitions, initial.states)
+        ends = np.unique(self.classes[reached & (self.classes >= 0)])
+        alone = len(ends) == 1 and not self.criterion.leak
+        return (self.classes == ends[0]) if alone else reached, ends
+
+    def occupancy(self, initial: Initial, *, rough: bool = False) -> Occupancy:
+        """Where the time is spent. A `rough` one is quicker, and does not vouch for itself."""
+        needed, ends = self._needed(initial)
+        start = np.bincount(initial.states, initial.weights, self.n_states)
+        closed, leak = self.classes >= 0, self.criterion.leak
+
+        def question(solver: Renewal | Krylov) -> tuple[Occupancy, bool]:
+            if leak:
+                mass = solver.visits(start) * needed
+            elif len(ends) == 1:
+                mass = solver.shares * needed
+            else:
+                entering = start * closed
+                if not closed.all():
+                    entering += (solver.visits(start) * ~closed) @ self.transitions
+                share = self._classes.total(entering * needed)
+                mass = solver.shares * (share / share.sum())[self.classes]
+            if isinstance(solver, Krylov) and rough:
+                return Occupancy(mass, solver.accurate, False), True
+            accurate = tails = bool(solver.trusted[needed].all())
+            if isinstance(solver, Krylov) and accurate:
+                within = needed if leak else needed & closed
+                mass, tails = solver.with_tails(mass, start * bool(leak), within)
+            return Occupancy(mass, accurate, tails), tails
+
+        found = self._ask(question)
+        if not (found.accurate or leak or rough):
+            exact = rescue.stationary(self.transitions, start)
+            found = found if exact is None else Occupancy(exact, True, True)
+        return found
 
     def stationary(self, initial: Initial) -> Vector:
         """The long-run share of time in each state, from the initial distribution."""
-        reached = reachable(self.transitions, initial.states)
-        ends = np.unique(self.classes[reached & (self.classes >= 0)])
-        if len(ends) == 1:
-            return np.where(self.classes == ends[0], self.class_distributions, 0)
-        entering: Any = np.bincount(initial.states, initial.weights, self.n_states)
-        if len(self._open):
-            visits = self._solve_transposed(self._transient, entering[self._open])
-            entering += visits.clip(min=0) @ self.transitions[self._open]
-        share = np.bincount(self.classes[self._closed], (entering * reached)[self._closed])
-        return self.class_distributions * (share / share.sum())[self.classes]
+        return self.occupancy(initial).mass
 
-    @cached_property
+    def paid(self, cost: Vector, initial: Initial, *, total: bool = False) -> float:
+        """The measure for an answer near 0: what the chain pays, whatever the signs. If that is
+        nothing, its least cost; and 0 if it cannot be found."""
+        size = np.abs(cost)
+        if (found := self.enclose(size, initial, total=total)) is not UNKNOWN:
+            paid = found.middle
+        else:
+            gains, values = self.solve(size, centred=False)
+            if not self.accurate:
+                return 0.0
+            paid = initial.weights @ (values if total or self.criterion.leak else gains)[initial[0]]
+        return float(paid or size.min(where=size > 0, initial=size.max()))
+
+    def enclose(self, cost: Vector, initial: Initial, *, total: bool = False) -> Bracket:
+        """A bracket on the gain or value, or on the `total` paid before the chain is absorbed.
+
+        It comes from elimination's small relative error, and needs no digits of h.
+        """
+        solver = self._solver
+        if isinstance(solver, Krylov):
+            return UNKNOWN
+        total = total or bool(self.criterion.leak)
+        needed = reachable(self.transitions, initial.states) if total else self._needed(initial)[0]
+        if not solver.trusted[needed].all():
+            return UNKNOWN
+        cost, measure = cost * needed, solver.until_anchor if total else solver.limit
+        with np.errstate(over="ignore", invalid="ignore"):
+            plus, minus, time = (
+                float(initial.weights @ x[initial.states])
+                for x in (measure(cost.clip(min=0)), measure(-cost.clip(max=0)), solver.time)
+            )
+            # A move that was dropped as too faint could have led to the dearest state.
+            dropped = FAINT * solver.system.entries * solver.until_anchor(np.abs(cost)).max()
+            error = solver.system.relative_error * (plus + minus) + dropped * (1 + time)
+        if not error < np.inf:
+            return UNKNOWN
+        return Bracket(plus - minus - error, plus - minus + error, error)
+
+    @property
     def mixing_time(self) -> float:
         """A bound on the mean time to the likeliest state of a class; how far an error carries."""
+        time = self._ask(lambda solver: (solver.time, bool(np.isfinite(solver.time).all())))
+        return float(time.max()) + 1 if self.accurate else np.inf
+
+    def errors(self, cost: Vector, gains: Vector, h: Vector) -> Vector:
+        """For each state, a bound on how far h is from the true bias, or discounted value."""
+        if not np.isfinite(self.mixing_time):
+            return np.full(self.n_states, np.inf)
+
+        def until_anchor(x: Vector) -> Vector:
+            return self._ask(lambda solver: (solver.until_anchor(x), solver.accurate))
+
+        rows = Choices.of_chain(self.transitions, cost)
+        value, allowance = residuals(rows, self.criterion, h)
+        defect, solver = np.abs(value - gains) + allowance, self._solver
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.criterion.leak:
+                errors = 2 * until_anchor(defect)
+            else:
+                gain_error = self.limit(defect)
+                if np.ptp(gains):  # an error in a transient state's gain is paid at every step
+                    drift = residuals(rows._replace(cost=0 * cost), self.criterion, gains)
+                    gain_error += until_anchor(np.abs(drift[0]) + drift[1])
+                errors = until_anchor(defect + gain_error)
+                errors = 2 * (errors + self.limit(errors + EPS * abs(h)) + abs(self.limit(h)))
+            if isinstance(solver, Renewal) and errors.max() > 1e-9 * np.abs(h).max():
+                errors = np.fmin(errors, self._errors_of_elimination(solver, cost, h))
+        errors += 4 * EPS * np.abs(h)
+        return np.where(self.accurate & ~np.isnan(errors), errors, np.inf)
+
+    def _errors_of_elimination(self, solver: Renewal, cost: Vector, h: Vector) -> Vector:
+        """Across a deep well the residuals prove nothing, while elimination's own bound holds."""
+        size = np.abs(cost)
         if self.criterion.leak:
-            return 1 / self.criterion.leak
-        mass, closed = self.class_distributions, self._closed
-        by_mass = closed[np.argsort(-mass[closed], kind="stable")]
-        likeliest = by_mass[np.unique(self.classes[by_mass], return_index=True)[1]]
-        cost = np.zeros(self.n_states)
-        cost[likeliest] = 1 / mass[likeliest]
-        time = float(np.ptp(self.solve(cost, centred=False)[1])) + 1
-        return time if self.accurate else np.inf
+            size = solver.until_anchor(size)
+        else:
+            size = solver.until_anchor(size + solver.limit(size))
+            size += solver.limit(size)
+        return np.abs(h - self.solve(cost)[1]) + 4 * solver.system.relative_error * size
 
 
-def _finite(x: Vector) -> Vector:
-    return x if np.abs(x).max(initial=0) < 1e290 else np.zeros(len(x))
+def is_wide(values: Vector) -> bool:
+    """Whether rounding of the largest value would show beside the smallest."""
+    sizes = np.abs(values)
+    return bool(sizes.max() > 1e9 * sizes.min(where=sizes > 0, initial=np.inf))

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,8 @@ from mdp_core.model.mdp import policy_entries
 from mdp_core.model.numbers import EPS, Ints, Mask, Vector
 from mdp_core.solvers.bracket import Criterion, Estimate, Goal, Stop
 from mdp_core.solvers.graph import joint_reachable
-from mdp_core.solvers.poisson import Chain
+from mdp_core.solvers.level import with_level, without_level
+from mdp_core.solvers.poisson import Chain, Occupancy
 from mdp_core.solvers.policy import PolicyTable
 from mdp_core.truncation import Truncation, mass_at_cap
 
@@ -39,6 +40,18 @@ class Evaluation:
     model: Model
     discount: float | None
     estimate: Estimate
+    excess: "Self | None" = field(default=None, init=False)
+    """The same result without a constant that is in every cost, if one takes its digits."""
+
+    def with_level(self, model: Model, level: float, tol: float) -> Self:
+        """This result, for the `model` that costs `level` more in every step."""
+        if not level:
+            return self
+        by, total = level / (Criterion.of(self.discount).leak or 1), not self.is_average
+        estimate = with_level(self.estimate, by, tol, total=total, roundings=4)
+        whole = replace(self, model=model, estimate=estimate)
+        whole.excess = self
+        return whole
 
     @property
     def h(self) -> Vector:
@@ -97,7 +110,7 @@ class Evaluation:
 
     @cached_property
     def gains_differ(self) -> bool:
-        gains = self.estimate.gains
+        gains = (self.excess or self).estimate.gains
         return gains is not None and bool(
             np.nanmax(gains) - np.nanmin(gains) > 1e-12 * np.nanmax(np.abs(gains))
         )
@@ -124,22 +137,28 @@ class Evaluation:
                 return Chain(model.pair_transitions(kept, table[kept])[:, kept]), kept
         return self.chain, np.arange(model.n_states)
 
+    def _shares(self, *, rough: bool) -> Occupancy:
+        (chain, states), start = self._reached(), self.model.initial
+        start = start._replace(states=np.searchsorted(states, start.states))
+        found, mass = chain.occupancy(start, rough=rough), np.zeros(self.model.n_states)
+        mass[states] = found.mass
+        return found._replace(mass=mass)
+
+    @cached_property
+    def _occupancy(self) -> Occupancy:
+        return self._shares(rough=False)
+
     @cached_property
     def stationary(self) -> Vector:
         """The long-run share of time in each state, from the initial state."""
-        (chain, states), start = self._reached(), self.model.initial
-        mass = np.zeros(self.model.n_states)
-        mass[states] = chain.stationary(
-            start._replace(states=np.searchsorted(states, start.states))
-        )
-        _warn_unless_accurate(chain, "stationary distribution")
-        return mass
+        _warn_unless(self._occupancy.accurate, "stationary distribution")
+        return self._occupancy.mass
 
     @cached_property
     def bias(self) -> Vector:
         """The policy's total excess over the gain, from each state."""
-        bias = self.chain.solve(self.model.policy_cost(self.policy.table))[1]
-        _warn_unless_accurate(self.chain, "bias")
+        bias = self.chain.solve(without_level(self.model)[0].policy_cost(self.policy.table))[1]
+        _warn_unless(self.chain.accurate, "bias")
         return self.model.sign * bias
 
     @cached_property
@@ -155,7 +174,7 @@ class Evaluation:
         model, mass = self.model, self.stationary
         if isinstance(quantity, str):
             if quantity in model.parts:
-                return float(mass @ model.policy_cost(self.policy.table, quantity))
+                return self._mean(model.policy_cost(self.policy.table, quantity))
             if quantity not in model.states.variables:
                 known = ", ".join(dict.fromkeys((*model.parts, *model.states.variables)))
                 raise InputError(f"{quantity!r} is no cost part or variable; there are: {known}.")
@@ -164,17 +183,22 @@ class Evaluation:
             values = np.asarray(quantity)
             if values.shape != mass.shape or values.dtype.kind not in "biuf":
                 raise InputError(f"An average needs a number for each of {len(mass):,} states.")
-            return float(mass @ values)
+            return self._mean(values)
+        values = np.zeros(len(mass))
         if _required_arguments(quantity) < 2:
-            return float(sum(mass[s] * quantity(model.states[s]) for s in np.flatnonzero(mass)))
-        entries = zip(*policy_entries(self.policy.table), strict=True)
-        return float(
-            sum(
-                mass[s] * chance * quantity(model.states[s], model.actions[a])
-                for s, a, chance in entries
-                if mass[s]
-            )
-        )
+            values[mass > 0] = [quantity(model.states[s]) for s in np.flatnonzero(mass)]
+        else:
+            for s, a, chance in zip(*policy_entries(self.policy.table), strict=True):
+                if mass[s]:
+                    values[s] += chance * quantity(model.states[s], model.actions[a])
+        return self._mean(values)
+
+    def _mean(self, values: Vector) -> float:
+        mass, _, tails = self._occupancy
+        if not tails:  # the faint shares are right only to within rounding of the largest
+            hidden = 1e3 * EPS * mass.max() * np.abs(values).max()
+            _warn_unless(hidden <= 1e-6 * (mass @ np.abs(values)), "average")
+        return float(mass @ values)
 
     @property
     def _next_h(self) -> Vector:
@@ -197,11 +221,14 @@ class Evaluation:
 
     def q(self, at: ArrayLike | None = None) -> Vector:
         """c + γPh as (states, actions), for all states or the numbers `at`; inf if not allowed."""
+        return self._q(self._next_h, at)
+
+    def _q(self, h: Vector, at: ArrayLike | None) -> Vector:
         model = self.model
         if isinstance(model, Coupled) and (at is None or np.size(at) > 1000):
-            return self._sweep.table(self._next_h, at)
+            return self._sweep.table(h, at)
         cost = model.costs(at)
-        return np.where(cost < np.inf, cost + self._factor * model.expect(self._next_h, at), np.inf)
+        return np.where(cost < np.inf, cost + self._factor * model.expect(h, at), np.inf)
 
     def action_values(self, state: Any) -> dict[Any, float]:
         """For each action allowed in a state: its cost now, and the value of where it leads."""
@@ -249,8 +276,8 @@ class Evaluation:
         )
 
 
-def _warn_unless_accurate(chain: Chain, what: str) -> None:
-    if not chain.accurate:
+def _warn_unless(accurate: bool, what: str) -> None:
+    if not accurate:
         warnings.warn(
             f"The {what} may be inaccurate: the policy's chain mixes too slowly for floating "
             "point. Lower the caps, or use exact arithmetic.",
@@ -288,9 +315,14 @@ class Solution(Evaluation):
         return self.estimate.method
 
     @property
+    def h_errors(self) -> Vector | None:
+        """After `polish`, a bound on the error in each state's h."""
+        return self.estimate.h_errors
+
+    @property
     def h_error(self) -> float | None:
-        """After `polish`, a bound on the error in each entry of h."""
-        return self.estimate.h_error
+        """The greatest of `h_errors`."""
+        return None if self.h_errors is None else float(np.max(self.h_errors))
 
     def polish(self) -> "Solution":
         """The solution finished by policy iteration: h is then the optimal bias, or the optimal
@@ -299,35 +331,54 @@ class Solution(Evaluation):
         from mdp_core.solvers.methods import require_room
         from mdp_core.solvers.policy_iteration import policy_iteration
 
-        if self.h_error is not None:
+        if self.h_errors is not None:
             return self
         if self._polished is None:
             require_room(self.model, "policy-iteration")
             goal = Goal(Criterion.of(self.discount))
-            operator = bellman(self.model, goal.criterion)
+            excess, level = without_level(self.model)
+            operator = bellman(excess, goal.criterion)
             estimate = policy_iteration(operator, self.policy.table, goal, polish=True)
             if estimate.stop is Stop.INTERRUPTED:
                 raise KeyboardInterrupt
-            self._polished = replace(self, estimate=estimate)
+            polished = replace(self, model=excess, estimate=estimate)
+            self._polished = polished.with_level(self.model, level, goal.tol)
         return self._polished
 
+    @property
+    def _next_errors(self) -> Vector | None:
+        return self.h_errors
+
     @cached_property
-    def _tie(self) -> float:
-        """Action values closer than this cannot be told apart."""
-        rounding = 64 * EPS * max(self._next_h.max(), -self._next_h.min())
-        if self.h_error is not None and np.isfinite(self.h_error):
-            return 2 * self.h_error + rounding
-        return self.estimate.bracket.width * (1 - (self.discount or 0)) + rounding
+    def _doubt(self) -> Vector:
+        """How far each entry of the next h may be off; without a bound, as far as the bracket."""
+        guess = self.estimate.bracket.width * (1 - (self.discount or 0)) / 2
+        errors = self._next_errors
+        errors = guess if errors is None else np.where(errors < np.inf, errors, guess)
+        return errors + 32 * EPS * np.abs(np.nan_to_num(self._next_h, posinf=0))
 
     def optimal(self, at: ArrayLike | None = None, tol: float | None = None) -> Mask:
         """Which actions keep the least gain and then come within `tol` of the least c + γPh."""
+        if self.excess is not None:
+            return self.excess.optimal(at, tol)
         q = self.q(at)
         if self.gains_differ:
             from mdp_core.solvers.howard import raises_gain
 
             q[raises_gain(self.model, self.gains, at)] = np.inf
         least = q.min(axis=1, keepdims=True)
-        return q <= least + (self._tie + 64 * EPS * np.abs(least) if tol is None else tol)
+        if tol is not None:
+            return q <= least + tol
+        rounding = 64 * EPS * np.abs(least)
+        best = (q <= least + 2 * self._doubt.max() + rounding) & (q < np.inf)
+        # Only the doubt of the states that an action leads to can make a tie.
+        unclear = np.flatnonzero((best & (q > least + rounding)).any(axis=1))
+        if len(unclear) and self._doubt.max() < np.inf:
+            states = unclear if at is None else np.asarray(at)[unclear]
+            low, high = (self._q(self._next_h + side * self._doubt, states) for side in (-1, 1))
+            ceiling = np.where(best[unclear], high, np.inf).min(axis=1, keepdims=True)
+            best[unclear] &= low <= ceiling + rounding[unclear]
+        return best
 
     def optimal_actions(self, state: Any) -> list[Any]:
         """Every optimal action in a state, as far as floating point can tell them apart."""

@@ -13,6 +13,7 @@ from mdp_core.model import Coupled, Model, fits_in_memory, require_memory
 from mdp_core.model.limits import count_text
 from mdp_core.model.multisets import Multisets
 from mdp_core.model.numbers import Ints, Mask, Vector, action_type
+from mdp_core.solvers.level import without_level
 from mdp_core.solvers.solution import Evaluation, Solution
 
 _SMALLEST = 200_000  # joint states; below this the full model is as quick
@@ -80,10 +81,16 @@ def lift(lumped: Solution) -> Solution:
         h=hold(Lifted(multisets, found.h)),
         policy=hold(Lifted(multisets, found.policy, actions=True)),
         gains=hold(Lifted(multisets, lumped.gains)) if lumped.gains_differ else None,
+        h_errors=None if found.h_errors is None else hold(Lifted(multisets, found.h_errors)),
         method=f"{found.method}, on {multisets.size:,} states by symmetry",
     )
-    if small:
+    if small and lumped.excess is None:
         return Solution(multisets.model, lumped.discount, estimate)
+    if small:
+        whole = Solution(multisets.model, lumped.discount, estimate)
+        whole.excess = lift(lumped.excess)
+        whole.excess.model = without_level(multisets.model)[0]
+        return whole
     return SymmetricSolution(
         multisets.model, lumped.discount, estimate, lumped.seconds, lumped=lumped
     )
@@ -107,6 +114,10 @@ class SymmetricSolution(Solution):
     @cached_property
     def gains_differ(self) -> bool:
         return self.lumped.gains_differ
+
+    @property
+    def h_error(self) -> float | None:
+        return self.lumped.h_error
 
     @property
     def _start_h(self) -> float:

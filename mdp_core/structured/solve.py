@@ -138,17 +138,19 @@ class _Sweeps:
     def violation(self, solution: Solution, tol: float) -> str | None:
         """A step along a line at which a declared action clearly stops being optimal."""
         taken, states = solution.policy.actions_taken, self.flat.states
-        slack = max(100 * tol, 1e-9) * max(np.ptp(solution.h), np.abs(self.flat.cost).max())
+        own = solution.excess or solution
+        start = own.h[own.model.initial.states[0]] if own.is_average else 0
+        slack = max(100 * tol, 1e-9) * (np.abs(own.h - start) + abs(own.objective))
         for r, rule in enumerate(self.rules):
             here = np.flatnonzero(self.before[:, r] >= 0)
             action = taken[self.before[here, r]]
             changed = self.persists[r, action] & (action != taken[here])
             here, action = here[changed], action[changed]
             there, k = self.before[here, r], np.arange(len(here))
-            q, earlier = solution.q(here), solution.q(there)
+            q, earlier = own.q(here), own.q(there)
             loss = q[k, action] - q.min(axis=1)
-            clear = (earlier <= earlier[k, action][:, None] + slack).sum(axis=1) == 1
-            if (false := clear & (loss > slack) & (self.flat.row(here, action) >= 0)).any():
+            clear = (earlier <= earlier[k, action][:, None] + slack[there, None]).sum(axis=1) == 1
+            if (false := clear & (loss > slack[here]) & (self.flat.row(here, action) >= 0)).any():
                 i = int(np.argmax(false))
                 return (
                     f"The declaration {rule} is false: {self.flat.actions[action[i]]!r} is optimal "

@@ -110,7 +110,8 @@ def test_a_horizon_matches_exact_recursion_with_changing_costs():
             assert list(stage.action_values(0).values()) == pytest.approx(q[0])
 
 
-def test_gains_beyond_floating_point_come_with_a_warning():
-    rows = oracle.random_rows(random.Random(979), "slow")  # two rare moves in a row lead out
-    with pytest.warns(sm.AccuracyWarning, match="gains of other states"):
-        assert sm.solve(oracle.as_model(rows)).gain == 12
+def test_gains_behind_two_rare_moves_in_a_row_are_right():
+    rows = oracle.random_rows(random.Random(979), "slow")
+    gains, _ = oracle.gain_and_bias(partial(oracle.best_values, rows))
+
+    assert sm.solve(oracle.as_model(rows)).gains == pytest.approx(gains, rel=1e-9)

@@ -64,6 +64,16 @@ def test_a_policy_that_takes_for_ever_to_reach_its_cap_does_not_derail_policy_it
     stuck = sm.evaluate(model, lambda s: "send" if s.age < 300 else "wait")
 
     assert stuck.gain == pytest.approx(300)
+    assert sm.solve(model, start=stuck).gain == pytest.approx(1 / 0.7)
+    # Until the cap, 299 failures in a row away, it pays 1/0.7 a step in place of 300.
+    assert stuck.bias[0] == pytest.approx((1 / 0.7 - 300) * 0.3**-299 / 0.7)
+
+
+def test_a_stay_too_long_for_floating_point_is_reported_and_passed_by():
+    model = sensor(price=0, cap=900)
+    stuck = sm.evaluate(model, lambda s: "send" if s.age < 900 else "wait")
+
+    assert stuck.converged and stuck.gain == pytest.approx(900)
     with pytest.warns(sm.AccuracyWarning, match="bias may be inaccurate"):
         assert stuck.bias[0] < 0
     assert sm.solve(model, start=stuck).gain == pytest.approx(1 / 0.7)
