@@ -32,7 +32,7 @@ answers = [
     sm.solve(network([0.5, 0.7, 0.9], 12)).gain,
     sm.solve(network([0.5] * 4, 5), discount=0.5).value,
     sm.solve(small.flatten(), method="rvi").gain,
-    float(max(sm.whittle_indices(sensor(0.5, 4), exact=True).values())),
+    float(max(sm.whittle_indices(sensor(0.5, 4), exact=True).values)),
     sm.evaluate(many, sm.policies.whittle(many)).gain,
     sm.simulate(small, sm.policies.random(small), steps=50, runs=2, warmup=0).gain,
 ]
