@@ -100,7 +100,7 @@ def _copied(outcome: Any, n: int, grid: Any, action: Any) -> tuple[Any, Any, Any
         probability, successor, cost = outcome
         narrow = precision_of(np.asarray(probability).dtype) > EPS
         probability = np.array(probability, dtype=None if narrow else float)
-        successor = grid._make(np.array(values) for values in successor)
+        successor = grid._make(successor)  # it is turned into state numbers before step goes on
         if isinstance(cost, Mapping):
             cost = {name: np.array(part, dtype=float) for name, part in cost.items()}
         else:

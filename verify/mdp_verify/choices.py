@@ -9,7 +9,7 @@ import numpy as np
 
 from mdp_core.model import Ints, Mask, Vector
 from mdp_core.model.mdp import policy_entries
-from mdp_verify.finding import Finding, too_loose
+from mdp_verify.finding import SOME_ERROR, Finding, too_loose
 
 if TYPE_CHECKING:
     from mdp_verify.facts import Facts
@@ -71,16 +71,16 @@ class Choices:
 def unbroken(facts: Facts, region: Mask | None) -> Finding:
     """The finding that a pattern can be kept in the region, as far as its ties are real."""
     choices = facts.choices
-    inside = np.arange(facts.model.n_states) if region is None else np.flatnonzero(region)
-    lead, closest = None, inside
+    lead, closest = None, 0
     if choices.lead is not None:
-        closest = inside[[np.argmin(choices.lead if region is None else choices.lead[region])]]
-        lead = float(choices.lead[closest[0]])
-    if facts.exact or not choices.tied(region):
-        return Finding(False, True, lead, choices.tolerance_at(closest))
-    if facts.even:
-        return Finding(False, False, lead, choices.tolerance_at(inside))
-    tied = inside[(np.diff(choices.first) > 1)[choices.kind[inside]]]
+        leads = choices.lead if region is None else np.where(region, choices.lead, np.inf)
+        closest = int(np.argmin(leads))
+        lead = float(leads[closest])
+    sure = facts.exact or not choices.tied(region)
+    if sure or facts.even:
+        return Finding(False, sure, lead, choices.tolerance_at(closest))
+    several = (np.diff(choices.first) > 1)[choices.kind]
+    tied = np.flatnonzero(several if region is None else several & region)
     loose = too_loose(choices.tolerance[tied], facts.sizes(tied))
     return Finding(False, False, lead, choices.tolerance_at(tied), loose=loose)
 
@@ -129,4 +129,4 @@ def _narrow(facts: Facts, at: Ints, q: Vector, near: Mask) -> Vector:
         errors = facts.action_errors(len(facts.levels) - 1, at[tied])
         near[tied] = _may_be_least(q[tied], errors, near[tied])
         tolerance[tied] = 2 * np.where(near[tied], errors, 0).max(axis=1)
-    return np.where(tolerance > 0, tolerance, 2 * facts.error * (near.sum(axis=1) == 1))
+    return np.where(tolerance > 0, tolerance, SOME_ERROR)

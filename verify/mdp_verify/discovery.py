@@ -96,6 +96,11 @@ def discover(
         skipped += ["communicating", "unichain", "aperiodic"]
     if skipped:
         remarks.append(f"Not tried at this size, but there to be called: {', '.join(skipped)}.")
+    shown = {verdict.statement for verdict in verdicts}
+    if hidden := [
+        statement for statement in facts.undecided if statement and statement not in shown
+    ]:
+        remarks.append(f"Floating point was too coarse to decide these: {' '.join(hidden)}")
     order = ["holds", "inconclusive", "fails"]
     found = Discovery(sorted(verdicts, key=lambda verdict: order.index(verdict.status)))
     found.remarks = tuple(filter(None, remarks))

@@ -7,9 +7,14 @@ from dataclasses import replace
 from mdp_core.model import Mask
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import Facts
-from mdp_verify.finding import Finding, Test
+from mdp_verify.finding import LOOSEST, Finding, Test
 from mdp_verify.regions import variables_at
 from mdp_verify.verdict import Counterexample, Verdict
+
+_PRINTED = 1e-4  # tuned: the share of a reported violation that may be rounding
+_WIDEST = (
+    f"That tolerance is the widest. Each tie has its own, under {LOOSEST:g} of the values compared."
+)
 
 
 def settle(
@@ -22,7 +27,7 @@ def settle(
         return Verdict("inconclusive", statement, reason=reason), rough
     if rough is not None and rough.sure and not rough.tolerance:  # no number was rounded
         return _verdict(facts, statement, rough, "exact"), rough
-    confirming = current_effort() is Effort.CONFIRM
+    confirming = current_effort() is Effort.CONFIRM or _faint(rough)
     if (rough is None or not rough.sure or facts.delicate or confirming) and facts.rational:
         found = test(facts.rational, region)
         unseen = rough is None or not rough.violated
@@ -30,7 +35,7 @@ def settle(
             reason = (
                 "It fails in fractions, but not in floating point, and numbers such as "
                 "0.30000000000000004 in the model may be to blame. Build the model from "
-                "fractions, or in a @family."
+                "fractions, or in a @family that makes the same states from fractions."
             )
             return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
         return _verdict(facts, statement, found, "exact" if found.sure else "within"), found
@@ -42,11 +47,19 @@ def settle(
             f"Floating point {bound}, and the model is too large for exact arithmetic. Lower the "
             "caps, or take out a constant that all costs share."
         )
+        facts.undecided[statement] = None
         return Verdict("inconclusive", statement, reason=reason), Finding(False, False)
     if rough.violated and not rough.sure:
         reason = f"{rough.description} But that rests on a tie that floating point cannot prove."
         return Verdict("inconclusive", statement, margin=rough.margin, reason=reason), rough
     return _verdict(facts, statement, rough, "bounded" if rough.sure else "within"), rough
+
+
+def _faint(found: Finding | None) -> bool:
+    """Whether a violation is too near its error for the digits that would be printed of it."""
+    if found is None or not found.graded or current_effort() is not Effort.FULL:
+        return False
+    return found.tolerance > _PRINTED * abs(found.margin or 0)
 
 
 def _verdict(facts: Facts, statement: str, found: Finding, evidence: str) -> Verdict:
@@ -60,7 +73,8 @@ def _verdict(facts: Facts, statement: str, found: Finding, evidence: str) -> Ver
         switches=found.switches,
     )
     if not found.violated:
-        return verdict
+        wide = not (found.sure or facts.exact) and found.tolerance > LOOSEST * facts.unit
+        return verdict.noting(_WIDEST if wide else "")
     states = facts.model.states
     visited, visits = facts.visits(found.states)
     example = Counterexample(

@@ -12,11 +12,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mdp_core.errors import AccuracyWarning, InputError, TooLargeError
-from mdp_core.exact import to_fraction
-from mdp_core.exact.solve import exact_discount
 from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory, require_memory
 from mdp_core.model.numbers import EPS
-from mdp_core.solvers import Evaluation, Solution, Stop, evaluate, solve
+from mdp_core.solvers import Evaluation, Solution, Stop, solve
 from mdp_core.solvers.graph import reachable
 from mdp_core.solvers.poisson import Chain
 from mdp_core.structured.lines import Lines, lines_along
@@ -24,7 +22,7 @@ from mdp_core.truncation import caps_of, mass_at_cap, with_larger_caps
 from mdp_verify.choices import Choices, near_best, of_policy
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.finding import LOOSEST
-from mdp_verify.scales import base_cost, cost_step, nearest_zero, without_base
+from mdp_verify.scales import base_cost, cost_step, level_rounding, level_total, nearest_zero
 
 # Sizes up to which rationals are used: whenever actions tie; near a tie, while sampling a claim;
 # and near a tie otherwise.
@@ -59,11 +57,12 @@ class Facts:
     delicate = False  # a tie could change the answer by more than the error bound
     error = 0.0
     even = True  # `error` is small enough to stand for every state's
-    base = Fraction(0)  # a constant that was taken from every cost
+    base = Fraction(0)  # a constant in every cost adds this to gains, or values; they leave it out
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self._lines: dict[tuple[str, bool], Lines] = {}
+        self.undecided: dict[str, None] = {}  # the statements for which floats were too coarse
 
     def __reduce__(self) -> Any:
         return type(None), ()  # a cache: it does not travel with the solution that holds it
@@ -92,13 +91,6 @@ class Facts:
     @property
     def action_values_name(self) -> str:
         return "The action values are" if self.optimal else "The policy's action values are"
-
-    @property
-    def base_total(self) -> Fraction:
-        """What the `base` adds to a gain, a discounted value or an action value."""
-        if not self.base or self.average:
-            return self.base
-        return self.base / (1 - to_fraction(exact_discount(self.discount)))
 
     @cached_property
     def unit(self) -> float:
@@ -214,44 +206,57 @@ class FloatFacts(Facts):
         self._larger: dict[int, Facts | None] = {}
 
     @cached_property
-    def _lowered(self) -> tuple[Model, Fraction]:
-        return without_base(self.model) if self.stationary else (self.model, Fraction(0))
-
-    @property
-    def base(self) -> Fraction:  # type: ignore[override]
-        return self._lowered[1]
-
-    @cached_property
-    def polished(self) -> Evaluation:
-        """The subject, less the `base`, with h as accurate as floating point allows."""
-        found, model = self.source, self._lowered[0]
+    def _finished(self) -> Evaluation:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the verdict says it
-            if self.optimal:
-                found = solve(model, discount=self.discount) if self.base else found
-                return found.polish()
-            return (
-                evaluate(model, found.policy.table, discount=self.discount) if self.base else found
-            )
+            return self.source.polish() if self.optimal else self.source
+
+    @property
+    def polished(self) -> Evaluation:
+        """The subject, less the `base`, with h as accurate as floating point allows."""
+        return self._finished.excess or self._finished
+
+    @cached_property
+    def base(self) -> Fraction:  # type: ignore[override]
+        return Fraction(0) if self._finished.excess is None else level_total(self._finished)
+
+    @cached_property
+    def _blur(self) -> float:
+        """The error that rounded costs leave in a step's cost, once their constant is gone."""
+        return 0.0 if self._finished.excess is None else level_rounding(self.model)
+
+    def _padded(self, errors: Any, h: Vector) -> Vector:
+        errors, found = errors + ROUNDING * np.abs(h), self.polished
+        if not self._blur:
+            return errors
+        if not self.stationary:
+            return errors + self._blur * self.source.horizon
+        steps = 4 * found.chain.mixing_time if self.average else 1 / (1 - self.discount)
+        return errors + self._blur * steps
 
     @cached_property
     def _h_errors(self) -> Vector:
         found = self.polished
         if not isinstance(found, Solution):
-            bounds = _evaluation_errors(found)
-        elif found.stop in (Stop.CONVERGED, Stop.ROUNDING) and found.h_error is not None:
-            bounds = found.h_error
-        else:
-            bounds = np.inf
-        return bounds + ROUNDING * np.abs(found.h)
+            chain = Chain(found.model.chain(found.policy.table), found.discount)
+            bounds = chain.errors(found.model.policy_cost(found.policy.table), found.gains, found.h)
+            return self._padded(bounds, found.h)
+        finished = found.stop in (Stop.CONVERGED, Stop.ROUNDING) and found.h_errors is not None
+        return self._padded(found.h_errors if finished else np.inf, found.h)
+
+    @cached_property
+    def _next_errors(self) -> Vector:
+        """The errors of the values that an action leads to: at a horizon, the next stage's."""
+        found: Any = self.polished
+        return self._h_errors if self.stationary else self._padded(found.later_errors, found.later)
 
     @cached_property
     def _gain_errors(self) -> Vector:
         found = self.polished
         cost = found.model.policy_cost(found.policy.table)
-        if cost.min() < 0 < cost.max():  # a gain may be what is left of larger costs
-            return SAME_GAIN * np.abs(found.chain.solve(np.abs(cost), centred=False)[0])
-        return SAME_GAIN * np.abs(found.gains)
+        # A gain may be what is left of larger costs.
+        paid = found.chain.limit(np.abs(cost)) if cost.min() < 0 < cost.max() else found.gains
+        return SAME_GAIN * np.abs(paid) + self._blur
 
     @cached_property
     def levels(self) -> list[Any]:  # type: ignore[override]
@@ -267,14 +272,14 @@ class FloatFacts(Facts):
         model = self.polished.model
         parts = model.components if isinstance(model, Coupled) else [model]
         largest = sum(np.abs(part.cost).max() for part in parts)
-        return float(self._h_errors.max() + ROUNDING * largest)
+        return float(max(self._h_errors.max(), self._next_errors.max()) + ROUNDING * largest)
 
     @cached_property
     def even(self) -> bool:  # type: ignore[override]
         return self.error <= EVEN * self.unit
 
     @cached_property
-    def unit(self) -> float:  # type: ignore[override]
+    def unit(self) -> float:
         found = self.polished
         if self.average:
             paid = nearest_zero(found.gains)
@@ -295,9 +300,9 @@ class FloatFacts(Facts):
         model = self.polished.model
         if level < len(self.levels) - 1:
             return model.expect(self._gain_errors, at)
-        if self.even or not self.stationary:  # the next stage has errors of its own
+        if self.even:
             return np.broadcast_to(self.error, (len(at), model.n_actions))
-        return model.expect(self._h_errors, at) + ROUNDING * np.abs(model.costs(at))
+        return model.expect(self._next_errors, at) + ROUNDING * np.abs(model.costs(at))
 
     def sizes(self, at: Ints) -> Vector:
         return np.maximum(np.abs(self.polished.h[at] - self._least_value), self.unit)
@@ -387,18 +392,6 @@ class FloatFacts(Facts):
                 return FloatFacts(solve(model, discount=self.discount))
         except InputError:  # too large, or other parameters are tied to the cap
             return None
-
-
-def _evaluation_errors(evaluation: Evaluation) -> Any:
-    """The residual of the policy's own equations, times how far the chain carries an error."""
-    model, policy, h = evaluation.model, evaluation.policy.table, evaluation.h
-    chain = Chain(model.chain(policy), evaluation.discount)
-    cost: Vector = model.policy_cost(policy)
-    residual = cost + chain.criterion.factor * (chain.transitions @ h) - h
-    if evaluation.discount is None:
-        residual -= evaluation.gains
-    rounding = 4 * EPS * (np.abs(h).max() + np.abs(cost).max())
-    return float(4 * (np.abs(residual).max() + rounding) * chain.mixing_time)
 
 
 Subject: TypeAlias = Evaluation | MDP | Coupled | Facts

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mdp_verify.facts import Facts
 
 LOOSEST = 1e-6  # tuned: a tie wider than this share of what was compared decides nothing
-_SOME_ERROR = sys.float_info.min  # a tolerance of 0 would say that nothing at all was rounded
+SOME_ERROR = sys.float_info.min  # a tolerance of 0 would say that nothing at all was rounded
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def least_slack(slack: Any, error: Any, witness: Witness, local: Local | None = 
     if local is None or not -error <= margin < error:
         own = error
         if local is not None and error:
-            own = float(local(np.array([worst]))[0][0]) or _SOME_ERROR
+            own = float(local(np.array([worst]))[0][0]) or SOME_ERROR
         if slack[worst] < -error:
             return Finding(True, True, margin, own, *witness(worst), graded=True)
         return Finding(False, bool(slack[worst] >= error), margin, own, trivial=trivial)
@@ -68,11 +68,11 @@ def least_slack(slack: Any, error: Any, witness: Witness, local: Local | None = 
         k = int(np.argmin(np.where(broken, gaps, np.inf)))
         found = witness(int(doubted[k]))
         return Finding(
-            True, True, float(gaps[k]), float(errors[k]) or _SOME_ERROR, *found, graded=True
+            True, True, float(gaps[k]), float(errors[k]) or SOME_ERROR, *found, graded=True
         )
     trivial = len(doubted) == len(slack) and bool((gaps <= errors).all())
     if not (tied := gaps < errors).any():
-        own = float(errors[np.argmin(gaps)]) or _SOME_ERROR
+        own = float(errors[np.argmin(gaps)]) or SOME_ERROR
         return Finding(False, True, margin, own, trivial=trivial)
     loose = too_loose(errors[tied], sizes[tied])
     return Finding(False, False, margin, float(errors[tied].max()), trivial=trivial, loose=loose)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from fractions import Fraction
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
+from mdp_core.exact import to_fraction
+from mdp_core.exact.solve import exact_discount
 from mdp_core.model import MDP, Coupled, Model
+from mdp_core.model.numbers import EPS
+from mdp_core.solvers.level import without_level
 
-_DROWNING = 2.0**20  # tuned: a constant this many times the costs' steps takes six of their digits
 _SPARE_BITS = 8  # tuned: a cost that was rounded ends in so many zeros once in 256 times
 
 
@@ -37,27 +41,33 @@ def cost_step(model: Model) -> float:
     return step if np.isfinite(step) else abs(base_cost(model)) or 1.0
 
 
-def without_base(model: Model) -> tuple[Model, Fraction]:
-    """The model less a constant that would drown its costs' differences, and that constant.
-
-    Costs that the constant has already rounded keep it, so that their error stays in the bounds.
-    """
-    bases = [_drowning_base(part) for part in _parts(model)]
-    if not any(bases):
-        return model, Fraction(0)
-    parts = [
-        replace(part, cost=part.cost - base, origin=None, typed=None)
-        for part, base in zip(_parts(model), bases, strict=True)
-    ]
-    lowered = Coupled(parts, model.budgets) if isinstance(model, Coupled) else parts[0]
-    return lowered, sum(map(Fraction, bases), Fraction(0))
+def level_rounding(model: Model) -> float:
+    """How far a large constant in the costs may have rounded a step's cost, when it was added."""
+    return sum(map(_level_rounding, _parts(model)))
 
 
-def _drowning_base(part: MDP) -> float:
-    base, step = nearest_zero(part.cost), _step(part)
-    if abs(base) < _DROWNING * (step if np.isfinite(step) else 1):
+def _level_rounding(part: MDP) -> float:
+    level = without_level(part)[1]
+    # Farther costs lose no more to the constant than to their own rounding.
+    near = part.cost[np.abs(part.cost - level) <= abs(level)]
+    if not level or not np.ptp(near):
         return 0.0
-    # Farther costs lose no more to the subtraction than to their own rounding.
-    near = part.cost[np.abs(part.cost - base) <= abs(base)]
     whole = (np.fmod(near, np.spacing(np.abs(near)) * 2**_SPARE_BITS) == 0).all()
-    return base if whole or not np.isfinite(step) else 0.0
+    return 0.0 if whole else 2 * EPS * abs(level)
+
+
+def level_total(result: Any) -> Fraction:
+    """What the constant that a result's `excess` leaves out adds to its gain or values, exactly."""
+    if result.is_average:
+        return _level(result.model)
+    factor = 1 if result.discount in (None, 1) else to_fraction(exact_discount(result.discount))
+    if not hasattr(result, "horizon"):
+        return _level(result.model) / (1 - factor)
+    total, level = Fraction(0), lru_cache(maxsize=1)(_level)
+    for stage in reversed(range(result.stage, result.horizon)):
+        total = level(result.stages.model(stage)) + factor * total
+    return total
+
+
+def _level(model: Model) -> Fraction:
+    return sum((Fraction(without_level(part)[1]) for part in _parts(model)), Fraction(0))

@@ -17,7 +17,7 @@ from mdp_core.model.numbers import EPS
 from mdp_core.solvers import Evaluation
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import facts_of
-from mdp_verify.scales import base_cost, cost_step
+from mdp_verify.scales import base_cost, cost_step, level_rounding
 from mdp_verify.verdict import Counterexample, Verdict, all_of, show
 
 _WHOLE = object()  # the key of a quantity that is a single number
@@ -89,22 +89,26 @@ class _Quantity:
         rest = _Quantity.of(facts.polished)
         if not math.isfinite(rest.middle):
             return self
-        base = self.source.model.sign * facts.base_total
-        return replace(self, middle=base + Fraction(rest.middle), radius=rest.radius)
+        blur = level_rounding(facts.model) * self._steps
+        base = self.source.model.sign * facts.base
+        return replace(self, middle=base + Fraction(rest.middle), radius=(rest.radius or 0) + blur)
+
+    @property
+    def _steps(self) -> float:
+        """How many times a cost that is paid in every step counts."""
+        source: Any = self.source
+        if source.is_average:
+            return 1
+        factor = source.discount
+        steps = getattr(source, "horizon", math.inf) - getattr(source, "stage", 0)
+        return float(steps if factor in (None, 1) else (1 - factor**steps) / (1 - factor))
 
     @property
     def base(self) -> float:
         """The part of it that any policy would pay, and which so shows nothing."""
-        source = self.source
-        if source is None or hasattr(source, "goal"):
+        if self.source is None or hasattr(self.source, "goal"):
             return 0.0
-        factor, steps = source.discount, getattr(source, "horizon", math.inf)
-        if source.is_average:
-            steps = 1
-        else:
-            steps -= getattr(source, "stage", 0)
-            steps = steps if factor in (None, 1) else (1 - factor**steps) / (1 - factor)
-        return source.model.sign * base_cost(source.model) * steps
+        return self.source.model.sign * base_cost(self.source.model) * self._steps
 
 
 def _compare(

@@ -67,7 +67,7 @@ def _slacks(facts: Facts, region: Mask | None, inequality: Any) -> list[tuple[in
 
     last = len(facts.levels) - 1
     # The constant that was taken from the costs goes back in fractions, which lose no digits.
-    in_q = facts.base_total
+    in_q = facts.base
     in_value = 0 if facts.average else in_q
     every = np.arange(model.n_states)
     errors, sizes = facts.errors(last, every), facts.sizes(every)
