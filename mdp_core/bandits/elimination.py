@@ -39,7 +39,7 @@ class Rows(NamedTuple):
     successor: np.ndarray
     probability: np.ndarray  # times the discount
     cost: np.ndarray
-    residue: np.ndarray  # of a price that was rounded on joining a far larger cost
+    parts: np.ndarray  # (2, rows): the arm's cost and the price in it, which a sum may round away
     weight: np.ndarray
 
 
@@ -64,7 +64,8 @@ class Work(NamedTuple):
     level: np.ndarray  # which term that is: -1 gain, 0 bias, ...
     home: np.ndarray  # one number: the only anchor, or -1
     doubt: np.ndarray  # one number: how far the present charge may be from the true root
-    flat: np.ndarray  # one flag: some advantage's slope was taken for zero
+    flat: np.ndarray  # one number: the least charge at which a slope taken for zero could matter
+    blurred: np.ndarray  # one flag: the path went beyond that charge
 
 
 class Log(NamedTuple):
@@ -238,7 +239,7 @@ def _record(work: Work, numbers: Numbers, r: int, advantage: Four, level: int) -
     c, d = c * numbers.noise, d * numbers.noise
     a, b = numbers.zero if abs(a) <= c else a, numbers.zero if abs(b) <= d else b
     if b == 0 and d > 0 and (level >= 0 or work.home[0] < 0):
-        work.flat[0] = True
+        work.flat[0] = min(work.flat[0], abs(a) / d)
     out, tied = work.advantage, (a == 0) & (b == 0) & (c * 0 == 0)
     out[r, 0], out[r, 1], out[r, 2], out[r, 3] = a, b, c, d
     work.level[r] = UNDECIDED if tied else level
@@ -284,14 +285,12 @@ def _move_alike(rows: Rows, r: int, own: int) -> bool:
 @inlined
 def _extra(rows: Rows, r: int, own: int) -> Four:
     """What row r pays now beyond the row `own`, with its sizes. Equal numbers are exact."""
-    cost, weight = rows.cost[r] - rows.cost[own], rows.weight[r] - rows.weight[own]
-    size = abs(rows.cost[r]) + abs(rows.cost[own])
-    if cost == 0:
-        cost, size = (
-            rows.residue[r] - rows.residue[own],
-            abs(rows.residue[r]) + abs(rows.residue[own]),
-        )
-    return cost, weight, size, abs(weight)
+    parts, weight = rows.parts, rows.weight[r] - rows.weight[own]
+    cost, price = parts[0, r] - parts[0, own], parts[1, r] - parts[1, own]
+    size = abs(price) if price == 0 else abs(parts[1, r]) + abs(parts[1, own])
+    if cost != 0:
+        size += abs(parts[0, r]) + abs(parts[0, own])
+    return cost + price, weight, size, abs(weight)
 
 
 @inlined
@@ -473,6 +472,7 @@ def advance(
     for _ in range(steps):
         if logged + work.policy.size > log.row.size:
             break
+        work.flat[0] = np.inf
         _evaluate(rows, pattern, work, numbers, depth)
         # Find the next root, unless some row is better already.
         root, found, settled = charge, False, rise
@@ -487,6 +487,8 @@ def advance(
                 elif finite and a + charge * b < 0:
                     noise = c + abs(charge) * d + b * work.doubt[0]
                     settled = settled and a + charge * b >= -HYSTERESIS * noise
+        if settled and work.flat[0] < np.inf:
+            work.blurred[0] |= not (finite and found and max(-charge, root) < work.flat[0])
         if settled and found and (not finite or root > charge):
             if finite:
                 work.doubt[0] = max(work.doubt[0] - (root - charge) / HYSTERESIS, numbers.zero)

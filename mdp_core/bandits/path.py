@@ -168,7 +168,7 @@ class ChargedArm:
         walk = _Walk(self, paid, charged, start)
         walk.run(rise=False)
         first = walk.work.policy.astype(np.int64)
-        path = Path(first, *walk.run(rise=True), blurred=walk.work.flat[0] and self._extreme)
+        path = Path(first, *walk.run(rise=True), blurred=walk.work.blurred[0] and self._extreme)
         if self.discount < 1 and charged[walk.work.policy][self.state[~charged]].any():
             raise walk.lost()  # under a discount every index is finite
         return path
@@ -237,10 +237,8 @@ class _Walk:
         def zeros(*shape: int) -> np.ndarray:
             return np.full(shape, zero, dtype=object) if arm.exact else np.zeros(shape)
 
-        cost = arm.cost + paid
-        self.rows = Rows(
-            *arm._dynamics, cost, paid - (cost - arm.cost), arm.numbers(charged.astype(int))
-        )
+        cost, parts = arm.cost + paid, np.array([arm.cost, 0 * arm.cost + paid])
+        self.rows = Rows(*arm._dynamics, cost, parts, arm.numbers(charged.astype(int)))
         self.work = Work(
             arm.guess(charged).astype(np.uint32),
             np.zeros(n, bool),
@@ -255,6 +253,7 @@ class _Walk:
             np.full(cost.size, UNDECIDED),
             np.full(1, -1),
             zeros(1),
+            np.zeros(1),
             np.zeros(1, bool),
         )
         self.log = Log(zeros(4 * n), np.zeros(4 * n, np.int64), np.zeros(4 * n))
