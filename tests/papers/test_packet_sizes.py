@@ -90,3 +90,11 @@ def test_figure_has_finite_data(figure):
 def test_bad_parameters_are_named(params, message):
     with pytest.raises(sm.InputError, match=message):
         system(**params)
+
+
+def test_rounding_does_not_choose_between_savings_that_are_both_nothing(cli):
+    settings = ["packets=3,2", "success=0.1,0.97", "channels=2"]
+    settings += ["device_age_cap=6", "receiver_age_cap=5"]
+    flags = [word for setting in settings for word in ("--set", setting)]
+
+    assert cli("verify", "packet-sizes", "--claim", "Theorem 2", *flags).exit_code == 0

@@ -71,7 +71,9 @@ def suboptimal(model: Coupled) -> Priority:
 
     def savings(arm: MDP, chance: float, h: np.ndarray, sends: np.ndarray) -> np.ndarray:
         ahead = arm.expect(h)
-        return ahead[:, [arm.actions.index("idle")]] - ahead
+        saved = ahead[:, [arm.actions.index("idle")]] - ahead
+        # What is left of equal values is rounding, which must not break a tie at 0.
+        return np.where(np.abs(saved) <= 1e-12 * np.abs(h).max(), 0, saved)
 
     return Priority(model, _for_each_device(model, savings), above=-1e-7)  # ties: send
 
