@@ -120,11 +120,12 @@ def mass_at_cap(evaluation: Evaluation) -> Truncation:
     """The stationary mass at each cap. It is empty for a model that declares no caps."""
     model = evaluation.model
     caps, mass = caps_of(model), {}
+    shares = evaluation.shares(rough=True).mass if caps else np.empty(0)
     for variable, cap in caps.items():
         column = model.states.column(variable)
         # A variable may run from 0 to cap − 1; one that stops lower never reaches its cap.
         top = cap.value - 1 if column.max() == cap.value - 1 and column.min() == 0 else cap.value
-        mass[variable] = min(float(evaluation.stationary[column >= top].sum()), 1.0)
+        mass[variable] = min(float(shares[column >= top].sum()), 1.0)
     return Truncation(mass, caps)
 
 

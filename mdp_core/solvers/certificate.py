@@ -17,6 +17,7 @@ from mdp_core.solvers.graph import end_components, nearing, reachable, state_gra
 from mdp_core.solvers.howard import Round, doubts, last_round
 from mdp_core.solvers.rows import Choices, leaving, residuals
 
+_LARGEST_H = 1e250  # beyond it, h has overflowed or soon would
 _ROOMS = 4, 2**7, 2**12  # times a row's rounding; the first nearly always does. Tuned
 
 
@@ -49,6 +50,8 @@ def with_room(rows: Choices, last: Round) -> Iterator[Vector]:
         own = doubts(rows, last.h, residuals(rows, criterion, last.h)[1])
         own += EPS * rows.spread(np.abs(last.gains))
         noise = np.maximum(noise, own + rows.spread(own[rows.rows_taken(last.policy)]))
+        if not noise.max() < _LARGEST_H:
+            return
         cheaper = rows._replace(cost=rows.cost - room * noise)
         last = last_round(cheaper, criterion, last.policy, last.chain)
         yield last.h
@@ -76,9 +79,13 @@ def _by_structure(rows: Choices, last: Round, initial: Initial) -> float:
 
 def _by_solving_again(rows: Choices, last: Round, initial: Initial) -> float:
     """Solve the shaped model. Its h is small, so it holds the digits that the first h lacks."""
+    if not np.abs(last.h).max() < _LARGEST_H:
+        return -np.inf
     criterion = last.chain.criterion
     again, structure = shaped(rows, criterion, last.h), _Structure(rows, criterion, initial)
     correction = last_round(again, criterion, last.policy, last.chain)
+    if not np.abs(correction.h).max() < _LARGEST_H:
+        return -np.inf
     ideal = (correction.h if criterion.leak else correction.gains)[initial.states] @ initial.weights
     size = abs(ideal) + bool(criterion.leak) * np.abs(last.h[initial.states]) @ initial.weights
     rest = -np.inf

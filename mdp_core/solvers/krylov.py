@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +20,8 @@ _LONGEST_STAY = 1e13  # moves in one part of a chain that floating point can sti
 _LONGEST_MIXING = 1e8  # steps: the shares err by about this times their residual, 1e-14
 _FAINT_SHARE = 1e-4  # of the largest; a smaller one has too few digits from Krylov steps
 _TAIL_SWEEPS = 300
+_PLAIN_STEPS = 500
+_CYCLES, _PROGRESS = 3, 0.9  # so many restarts of LGMRES must cut the residual to this share
 
 
 class CrawlsError(Exception):
@@ -105,10 +108,15 @@ class Krylov:
             return float(np.linalg.norm(b - matrix @ x) / np.linalg.norm(b))
 
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            x = bicgstab(matrix, b, rtol=rtol, maxiter=min(self.steps, 500))[0]
+            x = bicgstab(matrix, b, rtol=rtol, maxiter=min(self.steps, _PLAIN_STEPS))[0]
             if not left(x) < max(1e-6, 2 * rtol):  # it breaks down on nearly deterministic chains
-                start = x if left(x) < 1 else None
-                x = lgmres(matrix, b, start, rtol=rtol, maxiter=self.steps // 20)[0]
+                x = x if left(x) < 1 else 0 * b
+                directions: list[Any] = []
+                for _ in range(self.steps // (20 * _CYCLES)):
+                    before = left(x)
+                    x = lgmres(matrix, b, x, rtol=rtol, maxiter=_CYCLES, outer_v=directions)[0]
+                    if not rtol < left(x) < _PROGRESS * before:
+                        break
                 if self.gives_way and not left(x) < max(1e-4, 2 * rtol):
                     raise CrawlsError
             x = x * scale

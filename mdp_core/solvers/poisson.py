@@ -1,6 +1,7 @@
 """The Poisson equation of one Markov chain: gains, bias and occupancy, with their errors."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -26,6 +27,7 @@ _ALWAYS_DIRECT = 400  # states
 _WORTH_A_TRY = 2e6  # in the order that costs nothing to find
 _WORTH_ACCURACY = 3e10  # where Krylov steps are inaccurate
 _WORTH_AN_ANSWER = 1e12  # where they crawl
+_WORTH_ORDERING = 5e9  # entries in the band, past which even finding an order is slow
 
 
 class Occupancy(NamedTuple):
@@ -75,23 +77,17 @@ class Chain:
         band = np.abs(np.repeat(np.arange(self.n_states), np.diff(p.indptr)) - p.indices).max()
         return 0.0 if band <= 3 * np.sqrt(self.n_states) else envelope_width(p)
 
-    def _affords(self, operations: float) -> bool:
-        entries = self.n_states * self._width
-        return entries * self._width < operations and fits_in_memory(30 * entries)
-
     def _eliminated(self, order: Ints, budget: float) -> Renewal | None:
         return Renewal.of(self._classes, self.criterion, order, budget, self._likely)
 
-    def _by_minimum_degree(self) -> Renewal:
+    def _by_minimum_degree(self, budget: float = np.inf) -> Renewal | None:
         try:
-            found = self._eliminated(minimum_degree(self.transitions), np.inf)
+            return self._eliminated(minimum_degree(self.transitions), budget)
         except MemoryError as error:
             raise TooLargeError(
                 f"Eliminating the {self.n_states:,} states of a policy's chain does not fit in "
                 "memory. Lower the caps, or use a discount, which needs only sweeps."
             ) from error
-        assert found is not None
-        return found
 
     @cached_property
     def _solver(self) -> Renewal | Krylov:
@@ -101,21 +97,33 @@ class Chain:
         order = np.lexsort((np.bincount(p.indices, minlength=n), -self._classes.component))
         if (quick := self._eliminated(order, 8 * p.nnz + _WORTH_A_TRY)) is not None:
             return quick
-        if n <= _ALWAYS_DIRECT or self._width <= 3 * np.sqrt(n):  # a plane, not a random graph
-            return self._by_minimum_degree()
+        # A plane, not a random graph.
+        narrow = n <= _ALWAYS_DIRECT or self._width <= 3 * np.sqrt(n)
+        if narrow and (found := self._by_minimum_degree()) is not None:
+            return found
         rival = n * self._width**2
-        return Krylov(self._classes, self.criterion, rival, self._affords(_WORTH_AN_ANSWER))
+        gives_way = rival < _WORTH_AN_ANSWER and fits_in_memory(30 * n * self._width)
+        return Krylov(self._classes, self.criterion, rival, gives_way)
 
     def _ask(self, question: Callable[[Renewal | Krylov], tuple[_Answer, bool]]) -> _Answer:
         """Put a question, which says if its answer is good; if not, again by elimination."""
         try:
             answer, good = question(self._solver)
-            if good or isinstance(self._solver, Renewal) or not self._affords(_WORTH_ACCURACY):
+            if good or isinstance(self._solver, Renewal) or self._careful is None:
                 return answer
+            self._solver = self._careful
         except CrawlsError:
-            pass
-        self._solver = self._by_minimum_degree()
+            self._solver = self._by_minimum_degree() or self._solver
         return question(self._solver)[0]
+
+    @cached_property
+    def _careful(self) -> Renewal | None:
+        """An elimination within a budget: the band says little of how much a good order fills."""
+        if self.n_states * self._width > _WORTH_ORDERING:
+            return None
+        with suppress(TooLargeError):
+            return self._by_minimum_degree(_WORTH_ACCURACY)
+        return None
 
     def solve(self, cost: Vector, *, centred: bool = True) -> tuple[Vector, Vector]:
         """The gain and bias of each state; under a discount, zeros and the values.
@@ -127,6 +135,7 @@ class Chain:
             gains, h = self._ask(lambda solver: (solver.solve(cost), solver.accurate))
             if not np.abs(h).max() < 1e290:
                 self._solver.accurate, h = False, np.nan_to_num(h).clip(-1e290, 1e290)
+                gains = np.nan_to_num(gains).clip(cost.min(), cost.max())
         return gains, (h - self.limit(h) if centred and not self.criterion.leak else h)
 
     def limit(self, values: Vector) -> Vector:

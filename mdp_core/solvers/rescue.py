@@ -97,12 +97,16 @@ def optimum(
         limits: Any = {"max_dense": _MOST_DENSE, "max_iterations": model.evaluations}
         found = policy_iteration(model, taken, factor, bias=not total, **limits)
         chain, sizes = [model.rows[r] for r in found.rows], [abs(model.cost[r]) for r in found.rows]
-        paid = evaluate_chain(chain, sizes, factor, _MOST_DENSE)[total or factor is not None]
+        paid = found.gains, found.h
+        if rows.cost.min() < 0 < rows.cost.max():
+            paid = evaluate_chain(chain, sizes, factor, _MOST_DENSE)
     except TooLargeError:
         return None
     h, gains = _floats(found.h), _floats(found.gains or [0] * rows.n_states)
     value = float(initial.weights @ (h if total or criterion.leak else gains)[initial.states])
-    size = float(initial.weights @ _floats(paid)[initial.states])
+    size = float(
+        initial.weights @ np.abs(_floats(paid[total or factor is not None]))[initial.states]
+    )
     if not size < 1e289:
         return None
     # A rival pays at most its result and twice the costs of the other sign.

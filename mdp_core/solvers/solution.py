@@ -137,7 +137,7 @@ class Evaluation:
                 return Chain(model.pair_transitions(kept, table[kept])[:, kept]), kept
         return self.chain, np.arange(model.n_states)
 
-    def _shares(self, *, rough: bool) -> Occupancy:
+    def shares(self, *, rough: bool) -> Occupancy:
         (chain, states), start = self._reached(), self.model.initial
         start = start._replace(states=np.searchsorted(states, start.states))
         found, mass = chain.occupancy(start, rough=rough), np.zeros(self.model.n_states)
@@ -146,7 +146,7 @@ class Evaluation:
 
     @cached_property
     def _occupancy(self) -> Occupancy:
-        return self._shares(rough=False)
+        return self.shares(rough=False)
 
     @cached_property
     def stationary(self) -> Vector:
