@@ -77,25 +77,25 @@ class Switching:
 
 def _doubt(arm: ChargedArm, path: Path, start: Number) -> tuple[float, float, float]:
     """The largest relative error of a switch, with its charge and its absolute error."""
-    charge, error, state = np.array(path.charge), np.array(path.error), arm.state[path.row]
+    charge, error, rows = path.charge, path.error, path.row
     if path.start_error and start > -math.inf:
-        charge = np.append(charge, np.full(arm.n_states, float(start)))
-        error = np.append(error, np.full(arm.n_states, path.start_error))
-        state = np.append(state, np.arange(arm.n_states))
-    if not error.any():
+        n, every = arm.n_states, arm.first_row[:-1].tolist()
+        charge, error, rows = charge + [start] * n, error + [path.start_error] * n, rows + every
+    if not any(error):
         return 0.0, 0.0, 0.0
-    size = np.abs(charge)
-    if (error >= ACCURACY * size).any():
-        size = np.maximum(size, NEAR_ZERO * arm.cost_steps[state])
-    worst = (error / size).argmax()
-    return float(error[worst] / size[worst]), charge[worst], error[worst]
+    relative = [e / abs(x) if x else e and math.inf for x, e in zip(charge, error, strict=True)]
+    if max(relative) > ACCURACY:
+        size = np.maximum(np.abs(charge), NEAR_ZERO * arm.cost_steps[arm.state[rows]])
+        relative = (error / size).tolist()
+    worst = relative.index(max(relative))
+    return relative[worst], charge[worst], error[worst]
 
 
 def switching(
     arm: ChargedArm, charged: np.ndarray, paid: Any = 0, start: Number = -math.inf
 ) -> Switching:
     fee, cost = 0.0, arm.cost
-    if not arm.exact and start == -math.inf and charged.any() and not cost[~charged].any():
+    if not arm.exact and start == -math.inf and not cost[~charged].any() and charged.any():
         fee = common_part(cost[charged], cost[charged][0])  # as in a rested arm: it is a charge
     path = arm.follow(paid - fee * charged if fee else paid, charged, start)
     edges: list[list[Number]] = [[start] if on else [] for on in charged[path.start].tolist()]

@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 import structmdp as sm
 from bandits.arms import State, dense_arrays, network, rough_arm, rough_table, sensor
 from mdp_core.bandits import precision
+from mdp_core.bandits.path import ChargedArm, Path
 from transforms import renamed, scaled, shifted, with_bystander, with_unreachable
 
 pytestmark = pytest.mark.filterwarnings("error::mdp_core.errors.AccuracyWarning")
@@ -142,6 +143,20 @@ def test_rare_events_beside_huge_costs_agree_with_rationals(discount):
             assert found.values == pytest.approx(exact.values, rel=1e-5, abs=1e-7)
 
 
+def test_an_index_that_turns_on_two_rare_events_is_not_taken_for_infinite():
+    e = Fraction(1, 10**9)
+    outcomes = {
+        (0, 0): [(1, 0, 4)],
+        (0, 1): [(Fraction(2, 3), 2, 5), (Fraction(1, 3), 0, 5)],
+        (1, 0): [(1 - e, 1, 1), (e, 2, 1)],
+        (1, 1): [(1, 1, 2)],
+        (2, 0): [(e, 0, 4), (1 - e, 1, 4)],
+        (2, 1): [(1, 1, 0)],
+    }
+    arm = sm.build(0, [0, 1], lambda s, a: outcomes[s, a])
+    assert sm.whittle_indices(arm)[0] == pytest.approx(2e18)
+
+
 def with_a_walk(length):
     """An indexable arm, beside a walk that changes nothing."""
     e = 2.0**-30
@@ -164,6 +179,14 @@ def test_an_irrelevant_walk_leaves_an_arm_indexable():
 def test_rounding_alone_never_refutes_indexability():
     verdict = sm.verify.indexable(with_a_walk(100))
     assert verdict.status == "inconclusive" and "Rounding" in verdict.reason
+
+
+@pytest.mark.parametrize(("length", "indexable"), [(1e-12, True), (1e-3, False)])
+def test_a_spell_that_one_ends_error_explains_is_no_witness(monkeypatch, length, indexable):
+    # The only state rests, turns active at a charge known to 1e-9, and rests again at an exact one.
+    path = Path(np.array([0]), [5 - length, 5], [1, 0], [1e-9, 0])
+    monkeypatch.setattr(ChargedArm, "follow", lambda *arguments: path)
+    assert sm.whittle_indices(sm.build(0, [0, 1], lambda s, a: [(1, 0, a)])).indexable == indexable
 
 
 # Policies
@@ -290,6 +313,16 @@ def test_a_bracket_holds_where_moves_are_rare():
     result = sm.solve_constrained(model, {"u": 97 / 64})
     assert result.converged
     assert result.lower <= 0.7473958734446 and result.upper >= 0.7473958734444
+
+
+def test_a_mixture_that_no_stationary_policy_attains_is_bracketed():
+    def step(s, action):
+        staying = s == "fast" and action == "stay"
+        return [(1, "fast", {"delay": 1, "energy": 3}) if staying else (1, "slow", {"delay": 5})]
+
+    result = sm.solve_constrained(sm.build("fast", ["stay", "quit"], step), {"energy": 1})
+    assert result.evaluation is None
+    assert result.lower <= Fraction(11, 3) <= result.upper < result.lower + 1e-10
 
 
 def test_a_choice_made_once_after_a_long_wait_is_randomised():
