@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdp_core.model.numbers import Vector
+from mdp_core.base.numbers import Vector
 
 _DIGITS = 2.0**10  # tuned: a loss of fewer bits than this is not worth mending, nor harmful
 

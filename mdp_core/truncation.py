@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.errors import AccuracyWarning, InputError, TooLargeError
+from mdp_core.base.errors import AccuracyWarning, InputError, TooLargeError
 from mdp_core.model import Coupled, Model
 
 if TYPE_CHECKING:

@@ -1,10 +1,10 @@
 # The public names. `__init__.py` reads this file, and imports each on first use.
 # isort: off
 # Models and solvers
-from mdp_core.errors import AccuracyWarning as AccuracyWarning
-from mdp_core.errors import InputError as InputError
-from mdp_core.errors import ModelError as ModelError
-from mdp_core.errors import TooLargeError as TooLargeError
+from mdp_core.base.errors import AccuracyWarning as AccuracyWarning
+from mdp_core.base.errors import InputError as InputError
+from mdp_core.base.errors import ModelError as ModelError
+from mdp_core.base.errors import TooLargeError as TooLargeError
 from mdp_core.model import MDP as MDP
 from mdp_core.model import Budget as Budget
 from mdp_core.model import Coupled as Coupled
@@ -48,8 +48,8 @@ from mdp_core.truncation import grow_caps as grow_caps
 
 # Files, other kinds of model, and sweeps
 from mdp_core.extensions.goal import solve_until as solve_until
-from mdp_core.extensions.time import ContinuousTime as ContinuousTime
-from mdp_core.extensions.time import SemiMarkov as SemiMarkov
+from mdp_core.model.time import ContinuousTime as ContinuousTime
+from mdp_core.model.time import SemiMarkov as SemiMarkov
 from mdp_core.formats import read_model as read_model
 from mdp_core.formats import read_params as read_params
 from mdp_core.formats import write_model as write_model

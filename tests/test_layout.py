@@ -14,7 +14,7 @@ def test_papers_use_only_public_names():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom)
         and node.module.startswith(("mdp_core", "mdp_verify", "mdp_figures"))
-        and node.module != "mdp_core.jit"  # the compiler, in numba's place
+        and node.module != "mdp_core.base.jit"  # the compiler, in numba's place
         for name in node.names
     }
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain
 
 if TYPE_CHECKING:

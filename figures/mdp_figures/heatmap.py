@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.errors import InputError, TooLargeError
+from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.solvers import Solution
 from mdp_figures.slices import action_text, choose_slice, levels, value_text
 from mdp_figures.style import COLOURS, axes, plain

@@ -9,8 +9,8 @@ from numbers import Rational, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from mdp_core.console import printable
-from mdp_core.errors import InputError
+from mdp_core.base.console import printable
+from mdp_core.base.errors import InputError
 from mdp_core.formats.tables import write_table
 from mdp_figures.style import plain, save
 

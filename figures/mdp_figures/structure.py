@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.structured.lines import component_of, select_actions
 from mdp_figures.curves import Curves, Series
 from mdp_figures.heatmap import policy_grid

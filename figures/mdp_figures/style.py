@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mdp_core.atomic import atomic_write
-from mdp_core.errors import InputError
+from mdp_core.base.atomic import atomic_write
+from mdp_core.base.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

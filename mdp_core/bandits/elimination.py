@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.bandits.pattern import Pattern
-from mdp_core.jit import NO_ALLOCATION, njit, register_jitable
+from mdp_core.base.jit import NO_ALLOCATION, njit, register_jitable
 
 FINISHED, PAUSED, STUCK = 0, 1, 2
 UNDECIDED = 1 << 30

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Coupled
 
 

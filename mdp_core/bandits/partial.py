@@ -13,7 +13,7 @@ from mdp_core.bandits.path import ChargedArm
 from mdp_core.bandits.precision import reliably
 from mdp_core.bandits.switching import Switching, Witness, switching
 from mdp_core.bandits.whittle import checked_arm
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Number, as_fraction
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ import numpy as np
 from mdp_core.bandits import elimination
 from mdp_core.bandits.elimination import HYSTERESIS, UNDECIDED, Log, Numbers, Rows, Work
 from mdp_core.bandits.pattern import Pattern, analyse
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Number, as_fraction, require_memory
 from mdp_core.offsets import common_part
 

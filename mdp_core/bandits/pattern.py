@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mdp_core.jit import njit
+from mdp_core.base.jit import njit
 
 
 class Pattern(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from mdp_core.bandits.path import ChargedArm, Lost, TooSlow
 from mdp_core.bandits.switching import Switching
-from mdp_core.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.model import MDP, Number
 
 # Both tuned: what a user would sooner wait for than be warned about.

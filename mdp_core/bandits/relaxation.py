@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mdp_core.bandits.kinds import kinds, require_coupled
+from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.constrained.pricing import Pricing
 from mdp_core.constrained.search import Search
-from mdp_core.errors import AccuracyWarning, InputError
 from mdp_core.model import Coupled
 from mdp_core.solvers import Solution, solve
 

@@ -12,7 +12,7 @@ import numpy as np
 from mdp_core.bandits.path import ChargedArm
 from mdp_core.bandits.precision import reliably
 from mdp_core.bandits.switching import Switching, Witness, switching
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Number, Table, assemble
 from mdp_core.model.typed import from_fractions
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.constrained.pricing import Corner, Pricing, by_parts, judged_later
 from mdp_core.constrained.search import MET, NARROW, Blend, Search
-from mdp_core.errors import AccuracyWarning, InputError
 from mdp_core.model import MDP, Model, from_arrays
 from mdp_core.solvers import Evaluation, evaluate
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.numbers import EPS
 from mdp_core.constrained.pricing import Corner, by_parts
 from mdp_core.constrained.search import Search
-from mdp_core.errors import AccuracyWarning, InputError
 from mdp_core.model import Model
-from mdp_core.model.numbers import EPS
 
 if TYPE_CHECKING:
     import pandas as pd

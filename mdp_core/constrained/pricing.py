@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.numbers import EPS
 from mdp_core.model import MDP, Coupled, Model
-from mdp_core.model.numbers import EPS
 from mdp_core.offsets import common_part
+from mdp_core.operators.bracket import Stop
+from mdp_core.results.policy import PolicyTable
 from mdp_core.solvers import Solution, evaluate, solve
-from mdp_core.solvers.bracket import Stop
-from mdp_core.solvers.policy import PolicyTable
 
 _TOLERANCE = 1e-10  # of each solve and evaluation: well inside what the answer is held to
 

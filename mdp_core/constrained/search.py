@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdp_core.base.numbers import EPS
 from mdp_core.constrained.master import AT_LIMIT, Master, Mix
 from mdp_core.constrained.pricing import Corner, Pricing
-from mdp_core.model.numbers import EPS
 
 # All tuned, and relative to what the mix itself pays or uses.
 SETTLED = 1e-11  # a smaller improvement ends the search

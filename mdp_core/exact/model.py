@@ -9,11 +9,11 @@ from typing import Any
 
 from flint import fmpq
 
-from mdp_core.errors import InputError, TooLargeError
-from mdp_core.exact.linear import Rational, Row
+from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.base.numbers import EPS
+from mdp_core.chains.rational_linear import Rational, Row
 from mdp_core.model import MDP, Coupled, Model, as_fraction
 from mdp_core.model.assemble import Verbatim, looks_computed
-from mdp_core.model.numbers import EPS
 from mdp_core.model.typed import from_fractions
 
 MAX_STATES = 300_000

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import AccuracyWarning, InputError
-from mdp_core.exact.chain import Vector
-from mdp_core.exact.iteration import backward_induction, evaluate_chain, policy_iteration
-from mdp_core.exact.linear import Rational, dot
+from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.chains.rational import Vector
+from mdp_core.chains.rational_linear import Rational, dot
 from mdp_core.exact.model import RationalModel, recognised, to_fraction, to_rational
+from mdp_core.methods.rational import backward_induction, evaluate_chain, policy_iteration
 from mdp_core.model import Model, Number
 from mdp_core.solvers import evaluate, solve
 

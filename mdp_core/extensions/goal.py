@@ -13,18 +13,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.errors import AccuracyWarning, InputError, ModelError
+from mdp_core.base.errors import AccuracyWarning, InputError, ModelError
+from mdp_core.base.numbers import EPS
 from mdp_core.extensions.missing import note_left_out
 from mdp_core.formats.export import as_mdp
 from mdp_core.formats.params import parse_value
+from mdp_core.methods import rescue
+from mdp_core.methods.certificate import certify_total
+from mdp_core.methods.howard import OneBlock, rounds
 from mdp_core.model import MDP, Ints, Mask, Model, StateSpace
-from mdp_core.model.numbers import EPS
-from mdp_core.solvers import Solution, rescue
-from mdp_core.solvers.bracket import AVERAGE, Estimate, Stop
-from mdp_core.solvers.certificate import certify_total
-from mdp_core.solvers.graph import end_components, nearing
-from mdp_core.solvers.howard import OneBlock, rounds
-from mdp_core.solvers.rows import Choices
+from mdp_core.operators.bracket import AVERAGE, Estimate, Stop
+from mdp_core.operators.graph import end_components, nearing
+from mdp_core.operators.rows import Choices
+from mdp_core.solvers import Solution
 
 _MOST_ITERATIONS = 10_000
 

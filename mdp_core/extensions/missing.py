@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.model import MDP, Mask
-from mdp_core.solvers.graph import reachable
+from mdp_core.operators.graph import reachable
 
 
 def note_left_out(mdp: MDP, goal: Mask, hopeless: Mask, lingering: Callable[[], Mask]) -> None:

@@ -11,7 +11,7 @@ from typing import TextIO
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.formats.csv_header import Column, Header
 from mdp_core.formats.numbers import fold, is_ambiguous, parse_number
 from mdp_core.formats.tables import unguard

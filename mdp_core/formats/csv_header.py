@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple, TextIO
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.formats.numbers import fold
 
 HEADER = "state,action,next_state,probability,cost"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.formats.csv_columns import Labels, Numbers, Place, blocks, decimal_mark
 from mdp_core.formats.csv_header import Column, Header, find_header
 from mdp_core.formats.lines import Lines

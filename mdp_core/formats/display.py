@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.base.limits import count_text
 from mdp_core.model import MDP
-from mdp_core.model.limits import count_text
 
 Facts = list[tuple[str, Any]]
 _SHOWN = 10

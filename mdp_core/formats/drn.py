@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.formats.csv_model import named_states, tuples_of, typed_values
 from mdp_core.formats.lines import LabelledStates, Lines
 from mdp_core.formats.numbers import parse_number

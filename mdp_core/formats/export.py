@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 import numpy as np
 
-from mdp_core.atomic import atomic_write
-from mdp_core.errors import InputError
+from mdp_core.base.atomic import atomic_write
+from mdp_core.base.errors import InputError
 from mdp_core.formats.drn import NOTE
 from mdp_core.formats.tables import write_table
 from mdp_core.formats.text import PathLike

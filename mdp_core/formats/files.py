@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.formats.csv_model import read_csv
 from mdp_core.formats.drn import read_drn
 from mdp_core.formats.prism import read_prism

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import ModelError
+from mdp_core.base.errors import ModelError
 from mdp_core.model import MDP, ListedStates, Table, assemble
 
 _MOST_ROUNDING = 0.02  # a sum further from 1 is a mistake, and is never rescaled

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.errors import InputError, TooLargeError
+from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.formats.lines import LabelledStates
 from mdp_core.model import MDP, Budget, Coupled, Initial, Model, Rational, StateSpace
 from mdp_core.model.states import GridStates, named_values

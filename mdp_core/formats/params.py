@@ -6,7 +6,7 @@ import re
 import tomllib
 from typing import Any
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.formats.numbers import fold, parse_number
 from mdp_core.formats.text import PathLike, open_text, readable
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.formats.episodes import departure
 from mdp_core.formats.export import as_mdp, outcomes
 from mdp_core.model import MDP, Model, build, from_arrays, require_memory

@@ -13,12 +13,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from mdp_core.errors import InputError, TooLargeError
+from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.base.limits import bytes_text, free_memory
 from mdp_core.formats.drn import read_drn
 from mdp_core.formats.storm_input import of_jani, of_prism
 from mdp_core.formats.text import PathLike, open_text
 from mdp_core.model import MDP
-from mdp_core.model.limits import bytes_text, free_memory
 
 _SHARE_OF_MEMORY = 0.5
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.atomic import atomic_write
-from mdp_core.errors import InputError, TooLargeError
+from mdp_core.base.atomic import atomic_write
+from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.formats.packing import Packer, Unpacker, fingerprint, require, within
 from mdp_core.formats.text import PathLike, readable
 from mdp_core.model import MDP, Coupled, Model, limits, require_memory
+from mdp_core.operators.bracket import Bracket, Estimate, Progress, Stop
 from mdp_core.solvers import Solution, solve
-from mdp_core.solvers.bracket import Bracket, Estimate, Progress, Stop
 
 VERSION = 1
 SAVED_SUFFIX = ".npz"

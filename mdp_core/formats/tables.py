@@ -7,8 +7,8 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from mdp_core.atomic import atomic_write
-from mdp_core.errors import InputError
+from mdp_core.base.atomic import atomic_write
+from mdp_core.base.errors import InputError
 from mdp_core.formats.text import PathLike
 
 TABLE_SUFFIXES = (".csv", ".tex")

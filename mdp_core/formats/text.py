@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import TextIO
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import limits
 
 PathLike = str | os.PathLike[str]

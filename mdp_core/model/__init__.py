@@ -2,14 +2,14 @@
 
 from typing import TypeAlias
 
+from mdp_core.base.limits import fits_in_memory, limits, require_memory
+from mdp_core.base.numbers import Ints, Mask, Number, Outcomes, Vector, as_fraction
 from mdp_core.model.arrays import from_arrays
 from mdp_core.model.assemble import Rows, Table, assemble, assemble_rows
 from mdp_core.model.build import build
 from mdp_core.model.coupled import Budget, Coupled
 from mdp_core.model.family import Family, Origin, family
-from mdp_core.model.limits import fits_in_memory, limits, require_memory
 from mdp_core.model.mdp import MDP, Initial, Rational
-from mdp_core.model.numbers import Ints, Mask, Number, Outcomes, Vector, as_fraction
 from mdp_core.model.states import ListedStates, StateSpace
 from mdp_core.model.vectorised import build_vectorised
 

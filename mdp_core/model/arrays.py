@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mdp_core.errors import InputError, ModelError
+from mdp_core.base.errors import InputError, ModelError
+from mdp_core.base.numbers import Ints, Vector, index_type, precision_of
 from mdp_core.model.assemble import Rows, assemble_rows
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import Ints, Vector, index_type, precision_of
 from mdp_core.model.states import ListedStates
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.errors import ModelError, TooLargeError
-from mdp_core.model.limits import limits
+from mdp_core.base.errors import ModelError, TooLargeError
+from mdp_core.base.limits import limits
+from mdp_core.base.numbers import EPS, Ints, Vector, as_fraction, index_type, precision_of
 from mdp_core.model.mdp import MDP, Initial, Rational, normalised
-from mdp_core.model.numbers import EPS, Ints, Vector, as_fraction, index_type, precision_of
 from mdp_core.model.scan import Scan, scan
 from mdp_core.model.states import StateSpace
 

@@ -18,11 +18,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError, ModelError, TooLargeError
+from mdp_core.base.errors import InputError, ModelError, TooLargeError
+from mdp_core.base.numbers import Outcomes, Vector, precision_of
 from mdp_core.model.assemble import Table, Typed, assemble
 from mdp_core.model.changeable import is_changeable, on_copies
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import Outcomes, Vector, precision_of
 from mdp_core.model.runaway import GrowthWatch
 from mdp_core.model.states import ListedStates
 

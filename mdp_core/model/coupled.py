@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mdp_core.errors import InputError, ModelError, TooLargeError
+from mdp_core.base.errors import InputError, ModelError, TooLargeError
+from mdp_core.base.limits import count_text, limits, require_memory
+from mdp_core.base.numbers import Ints, Vector, index_type
 from mdp_core.model import joint
 from mdp_core.model.family import Origin
-from mdp_core.model.limits import count_text, limits, require_memory
 from mdp_core.model.mdp import MDP, Initial, Rational, forbidden, policy_entries, some_actions
-from mdp_core.model.numbers import Ints, Vector, index_type
 from mdp_core.model.states import ProductStates, SelectedStates
 
 _BLOCK = 2**18  # (state, action) pairs expanded at a time

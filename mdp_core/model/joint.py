@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.jit import njit
-from mdp_core.model.limits import require_memory
+from mdp_core.base.jit import njit
+from mdp_core.base.limits import require_memory
+from mdp_core.base.numbers import Ints, Vector, index_type
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import Ints, Vector, index_type
 
 
 class Stack(NamedTuple):

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
+from mdp_core.base.limits import require_memory
+from mdp_core.base.numbers import Ints, Vector, as_fraction
 from mdp_core.model.family import Origin
-from mdp_core.model.limits import require_memory
-from mdp_core.model.numbers import Ints, Vector, as_fraction
 from mdp_core.model.states import StateSpace
 
 

@@ -5,8 +5,8 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any
 
-from mdp_core.errors import TooLargeError
-from mdp_core.model.limits import limits, require_memory
+from mdp_core.base.errors import TooLargeError
+from mdp_core.base.limits import limits, require_memory
 from mdp_core.model.states import named_values
 
 _WALK_AT = 2**17  # states explored before one path is followed to its end

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError, ModelError
+from mdp_core.base.errors import InputError, ModelError
+from mdp_core.base.limits import limits, require_memory
+from mdp_core.base.numbers import EPS, index_type, precision_of
 from mdp_core.model.assemble import Table, assemble
-from mdp_core.model.limits import limits, require_memory
 from mdp_core.model.mdp import MDP
-from mdp_core.model.numbers import EPS, index_type, precision_of
 from mdp_core.model.states import GridStates
 
 

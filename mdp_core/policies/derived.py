@@ -9,7 +9,7 @@ import numpy as np
 
 from mdp_core.bandits import partial_indices, relaxed_bound, whittle_indices
 from mdp_core.bandits.kinds import kinds, require_coupled
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Coupled, Model
 from mdp_core.offsets import common_part
 from mdp_core.policies.independent import Independent

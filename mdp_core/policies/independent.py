@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Coupled, Ints, Model
 from mdp_core.policies.interface import ArmPolicy, NoTable
 from mdp_core.solvers import Evaluation, evaluate

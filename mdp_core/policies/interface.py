@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.bandits.kinds import require_coupled
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Coupled, Ints, Model
 
 

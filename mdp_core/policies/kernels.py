@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.jit import ALLOCATION, NO_ALLOCATION, njit
+from mdp_core.base.jit import ALLOCATION, NO_ALLOCATION, njit
 
 # A candidate's key is its rank, then random bits for ties, then its place among equals.
 PLACE_BITS, TIE_BITS = 26, 12

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdp_core.errors import InputError, TooLargeError
+from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.model import Coupled, Ints, Model, require_memory
 from mdp_core.policies import kernels
 from mdp_core.policies.interface import ArmPolicy, NoTable

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mdp_core.bandits.kinds import shared_arms
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Coupled
 
 Scores: TypeAlias = float | Callable[[int, Any, Any], Any] | Sequence[Any]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mdp_core.bandits import relaxed_bound
-from mdp_core.errors import InputError, TooLargeError
+from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.model import MDP, Coupled, Model
 from mdp_core.policies import Independent, Policy
 from mdp_core.policies.interface import NoTable

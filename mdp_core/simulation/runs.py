@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import stdtrit
 
-from mdp_core.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.model import MDP, Coupled, Model, limits, require_memory
 from mdp_core.policies import ArmPolicy, Independent, Policy, kernels
 from mdp_core.policies.schedulers import Scheduler

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from mdp_core.bandits.kinds import shared_arms
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Coupled, Ints, Model
 from mdp_core.policies import kernels
 from mdp_core.policies.interface import Step

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec
 
+from mdp_core.results.solution import Solution
 from mdp_core.solvers import front
-from mdp_core.solvers.solution import Solution
 from mdp_core.truncation import TruncationWarning
 
 _Arguments = ParamSpec("_Arguments")

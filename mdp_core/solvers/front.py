@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.numbers import Ints, Number, Vector
+from mdp_core.chains.poisson import Chain
+from mdp_core.methods import choice as methods
 from mdp_core.model import MDP, Coupled, Model
-from mdp_core.model.numbers import Ints, Number, Vector
-from mdp_core.solvers import methods
-from mdp_core.solvers.bracket import Bracket, Criterion, Goal, Progress
+from mdp_core.operators.bracket import Bracket, Criterion, Goal, Progress
+from mdp_core.reductions.level import raised, without_level
+from mdp_core.results.policy import as_table, same_labels, same_states
+from mdp_core.results.solution import Evaluation, Solution
 from mdp_core.solvers.horizon import Stages, require_horizon
-from mdp_core.solvers.level import raised, without_level
-from mdp_core.solvers.poisson import Chain
-from mdp_core.solvers.policy import as_table, same_labels, same_states
-from mdp_core.solvers.solution import Evaluation, Solution
 from mdp_core.solvers.symmetric import lift, lumped_start, worthwhile_multisets
 
 

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from mdp_core.errors import InputError, TooLargeError
+from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.base.limits import count_text
+from mdp_core.base.numbers import EPS, Ints, Vector, action_type
+from mdp_core.methods.choice import require_room
 from mdp_core.model import MDP, Coupled, Model, limits
-from mdp_core.model.limits import count_text
-from mdp_core.model.numbers import EPS, Ints, Vector, action_type
-from mdp_core.solvers.bellman import Bellman, bellman
-from mdp_core.solvers.bracket import UNKNOWN, Bracket, Criterion, Estimate, Goal, Stop
-from mdp_core.solvers.level import with_level, without_level
-from mdp_core.solvers.methods import require_room
-from mdp_core.solvers.policy import same_states
-from mdp_core.solvers.solution import Solution
+from mdp_core.operators.bellman import Bellman, bellman
+from mdp_core.operators.bracket import UNKNOWN, Bracket, Criterion, Estimate, Goal, Stop
+from mdp_core.reductions.level import with_level, without_level
+from mdp_core.results.policy import same_states
+from mdp_core.results.solution import Solution
 
 _KEPT_BYTES = 2**28  # of values by stage; those in between are computed again when asked for
 _BLOCK = 2**20  # (state, action) pairs that are compared at a time

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
+from mdp_core.base.limits import count_text
+from mdp_core.base.numbers import Ints, Mask, Vector, action_type
 from mdp_core.model import Coupled, Model, fits_in_memory, require_memory
-from mdp_core.model.limits import count_text
 from mdp_core.model.multisets import Multisets
-from mdp_core.model.numbers import Ints, Mask, Vector, action_type
-from mdp_core.solvers.level import without_level
-from mdp_core.solvers.solution import Evaluation, Solution
+from mdp_core.reductions.level import without_level
+from mdp_core.results.solution import Evaluation, Solution
 
 _SMALLEST = 200_000  # joint states; below this the full model is as quick
 _SAVING = 20  # times fewer states, to repay writing the lumped model out

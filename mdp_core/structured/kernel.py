@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mdp_core.jit import njit
+from mdp_core.base.jit import njit
 
 Array = NDArray[Any]
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Coupled, Ints, Mask, Model, StateSpace
 from mdp_core.model.states import ProductStates
 

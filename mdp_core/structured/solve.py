@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
+from mdp_core.chains.poisson import Chain
 from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector
+from mdp_core.operators.bracket import Bracket, Criterion, at_start
 from mdp_core.solvers import Solution, solve
-from mdp_core.solvers.bracket import Bracket, Criterion, at_start
-from mdp_core.solvers.poisson import Chain
 from mdp_core.structured import kernel
 from mdp_core.structured.lines import component_of, lines_along, positions, select_actions
 

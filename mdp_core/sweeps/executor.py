@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
-from mdp_core.errors import InputError
-from mdp_core.machine import usable_cores
-from mdp_core.model.limits import count_text, require_memory
+from mdp_core.base.errors import InputError
+from mdp_core.base.limits import count_text, require_memory
+from mdp_core.base.machine import usable_cores
 from mdp_core.sweeps.shipping import dumps, pack
 
 Item = TypeVar("Item")

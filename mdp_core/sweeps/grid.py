@@ -18,13 +18,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.formats.packing import fingerprint
 from mdp_core.formats.text import PathLike
 from mdp_core.model import Family, limits, require_memory
+from mdp_core.operators.bracket import Criterion, Stop
+from mdp_core.results.policy import same_states
 from mdp_core.solvers import solve
-from mdp_core.solvers.bracket import Criterion, Stop
-from mdp_core.solvers.policy import same_states
 from mdp_core.sweeps.executor import Executor, Failure
 from mdp_core.sweeps.journal import Journal, Rows
 

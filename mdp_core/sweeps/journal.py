@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mdp_core.atomic import atomic_write
-from mdp_core.errors import InputError
+from mdp_core.base.atomic import atomic_write
+from mdp_core.base.errors import InputError
 from mdp_core.formats.text import PathLike
 
 Rows = dict[int, dict[str, Any]]

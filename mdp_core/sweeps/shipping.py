@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Family
 
 _CachedFunction = type(functools.cache(len))

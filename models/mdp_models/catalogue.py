@@ -3,7 +3,7 @@
 import importlib
 from typing import Any, NamedTuple
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 
 
 class Entry(NamedTuple):

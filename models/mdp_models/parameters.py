@@ -7,7 +7,7 @@ from collections.abc import Callable, Sized
 from numbers import Integral, Number
 from typing import Any, NamedTuple
 
-from mdp_core.errors import ModelError
+from mdp_core.base.errors import ModelError
 
 
 class Kind(NamedTuple):

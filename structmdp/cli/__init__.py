@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from mdp_core.console import SPELL
+from mdp_core.base.console import SPELL
 from structmdp.cli import commands
 
 _FIRST = ("solve", "check", "index", "bound", "compare", "sweep", "report", "export", "models")
@@ -75,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print("Error: out of memory. Make the model smaller.", file=sys.stderr)
             sys.exit(2)
         except ValueError as error:
-            if not isinstance(error, importlib.import_module("mdp_core.errors").InputError):
+            if not isinstance(error, importlib.import_module("mdp_core.base.errors").InputError):
                 raise
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)

@@ -13,7 +13,7 @@ from typing import Any
 
 def split_setting(setting: str, flag: str = "--set") -> tuple[str, str]:
     """NAME=VALUE as two pieces of text."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
 
     name, equals, value = setting.partition("=")
     if not (equals and name.strip() and value.strip()):
@@ -34,7 +34,7 @@ def load_params(sets: Sequence[str] | None, params: Path | None) -> dict[str, An
 @contextmanager
 def users_code(what: str, given: Mapping[str, Any] | None = None) -> Iterator[None]:
     """Report a failure of the user's own code, or parameters, as bad input with its place."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
 
     try:
         with redirect_stdout(sys.stderr):  # its prints must not break --json
@@ -58,7 +58,7 @@ def is_function(name: str) -> bool:
 
 def load_function(name: str) -> Any:
     """The object that `file.py:name` names. The file is run, as Python would run it."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
 
     file, _, attribute = (name, "", "") if name.endswith(".py") else name.rpartition(":")
     path = Path(file).expanduser().resolve()
@@ -86,7 +86,7 @@ def load_function(name: str) -> Any:
 
 def load_family(name: str) -> Any:
     """The `Family` of a built-in name or of `file.py:function`; a file's takes its constants."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_core.model import Family
     from mdp_models.catalogue import CATALOGUE
 
@@ -108,7 +108,7 @@ def load_family(name: str) -> Any:
 
 def load_model(name: str, sets: Sequence[str] | None = None, params: Path | None = None) -> Any:
     """The model that MODEL, `--set` and `--params` describe."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_models.catalogue import CATALOGUE
 
     if name.lower().endswith(".npz"):

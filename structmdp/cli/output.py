@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
-from mdp_core.console import for_console
+from mdp_core.base.console import for_console
 
 _QUIET_SECONDS = 1.0  # work that ends sooner shows no bar
 _LINE_SECONDS = 10.0  # between lines, where stderr is a log and not a terminal

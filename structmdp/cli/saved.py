@@ -17,7 +17,7 @@ def load_solution(
     params: Path | None = None,
     discount: float | None = None,
 ) -> Any:
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_core.formats import saved
     from mdp_core.solvers import solve
 

@@ -42,7 +42,7 @@ class Request:
 
     def require_consistent(self) -> None:
         """A flag that would be ignored is an error."""
-        from mdp_core.errors import InputError
+        from mdp_core.base.errors import InputError
 
         if self.objective and not self.subject_to:
             raise InputError("--objective goes with --subject-to.")
@@ -75,7 +75,7 @@ def answer(model: Any, request: Request) -> Answer:
 def _optimum(model: Any, request: Request) -> Any:
     import warnings
 
-    from mdp_core.errors import AccuracyWarning
+    from mdp_core.base.errors import AccuracyWarning
     from mdp_core.solvers import solve
 
     if request.grow_caps:
@@ -114,7 +114,7 @@ def _tracker(update: Callable[..., None], request: Request) -> Callable[[Any], N
 def _exact(rough: Any, request: Request) -> tuple[Any, dict[str, str]]:
     """The solution with the exactly optimal policy, and the floats around the exact answer."""
     from mdp_core.exact import fraction_text, solve_exact
-    from mdp_core.solvers.bracket import Bracket, Stop
+    from mdp_core.operators.bracket import Bracket, Stop
 
     began, name = time.perf_counter(), "gain" if rough.is_average else "value"
     found = solve_exact(

@@ -48,7 +48,7 @@ def of_constrained(result: Any, seconds: float) -> dict[str, Any]:
 
 def of_caps(evaluation: Any) -> dict[str, Any]:
     """The mass at each of a family's caps, with a warning if it matters or cannot be found."""
-    from mdp_core.errors import TooLargeError
+    from mdp_core.base.errors import TooLargeError
     from mdp_core.truncation import TruncationWarning, cap_values
 
     try:

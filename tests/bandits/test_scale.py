@@ -15,7 +15,7 @@ from mdp_core.bandits import precision
 from mdp_core.bandits.path import ChargedArm, Path
 from transforms import renamed, scaled, shifted, with_bystander, with_unreachable
 
-pytestmark = pytest.mark.filterwarnings("error::mdp_core.errors.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("error::mdp_core.base.errors.AccuracyWarning")
 
 ONE_CHANNEL = [sm.Budget(["send"], 1)]
 # Each with what it does to an index, and to the gain of one arm.

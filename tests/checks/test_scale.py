@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import structmdp as sm
 from checks.examples import Age, sensor, valued
-from mdp_core.solvers.bracket import Bracket
+from mdp_core.operators.bracket import Bracket
 from mdp_verify import facts
 from transforms import renamed, scaled, shifted, with_bystander, with_unreachable
 

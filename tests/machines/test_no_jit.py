@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.solvers import axes, axis_twin
-from mdp_core.solvers.bracket import Criterion
+from mdp_core.operators import axes, axis_twin
+from mdp_core.operators.bracket import Criterion
 from samples import random_component
 
 SCRIPT = """

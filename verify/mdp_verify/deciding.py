@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Mask
 from mdp_core.truncation import cap_values
 from mdp_verify.caps import across_caps

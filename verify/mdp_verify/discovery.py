@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Coupled
 from mdp_core.structured.lines import positions, select_actions
 from mdp_core.truncation import caps_of

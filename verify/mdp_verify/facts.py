@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mdp_core.errors import AccuracyWarning, InputError, TooLargeError
+from mdp_core.base.errors import AccuracyWarning, InputError, TooLargeError
+from mdp_core.base.numbers import EPS
+from mdp_core.chains.poisson import Chain
 from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory, require_memory
-from mdp_core.model.numbers import EPS
+from mdp_core.operators.graph import reachable
 from mdp_core.solvers import Evaluation, Solution, Stop, solve
-from mdp_core.solvers.graph import reachable
-from mdp_core.solvers.poisson import Chain
 from mdp_core.structured.lines import Lines, lines_along
 from mdp_core.truncation import caps_of, mass_at_cap, with_larger_caps
 from mdp_verify.choices import Choices, near_best, of_policy

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.chains.rational_linear import dot
 from mdp_core.exact import RationalModel, to_fraction
-from mdp_core.exact.iteration import evaluate_chain, policy_iteration
-from mdp_core.exact.linear import dot
 from mdp_core.exact.solve import exact_discount
+from mdp_core.methods.rational import evaluate_chain, policy_iteration
 from mdp_core.model import Ints, Mask, Model
 from mdp_core.solvers import Evaluation
 from mdp_verify.choices import Choices

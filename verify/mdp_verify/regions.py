@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Mask, StateSpace
 
 Where = Callable[[Any], Any] | Mapping[str, Any] | None

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.base.numbers import EPS
 from mdp_core.exact import to_fraction
 from mdp_core.exact.solve import exact_discount
 from mdp_core.model import MDP, Coupled, Model
-from mdp_core.model.numbers import EPS
-from mdp_core.solvers.level import without_level
+from mdp_core.reductions.level import without_level
 
 _SPARE_BITS = 8  # tuned: a cost that was rounded ends in so many zeros once in 256 times
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mdp_core.console import printable
-from mdp_core.errors import InputError
+from mdp_core.base.console import printable
+from mdp_core.base.errors import InputError
 
 if TYPE_CHECKING:
     from mdp_verify.curves import SwitchingCurve

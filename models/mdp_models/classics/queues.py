@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mdp_core.errors import InputError
-from mdp_core.extensions.time import ContinuousTime
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Number, Outcomes, family
+from mdp_core.model.time import ContinuousTime
 from mdp_models.parameters import NUMBER, RATE, require, require_each, require_one_each, whole
 
 

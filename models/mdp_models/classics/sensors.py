@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mdp_core.errors import ModelError
+from mdp_core.base.errors import ModelError
 from mdp_core.model import MDP, Number, Outcomes, build, family
 from mdp_models.parameters import NUMBER, PROBABILITY, require, whole
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from mdp_core.jit import njit, register_jitable
+from mdp_core.base.jit import njit, register_jitable
 from mdp_core.solvers import solve
 from mdp_models.correlated_sources.model import Network, Rounded, older
 

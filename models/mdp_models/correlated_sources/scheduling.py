@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.jit import njit, register_jitable
+from mdp_core.base.jit import njit, register_jitable
 from mdp_models.correlated_sources.selection import TIE, highest, in_slot, match
 
 Array = np.ndarray

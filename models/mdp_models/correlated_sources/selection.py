@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdp_core.jit import NO_ALLOCATION, njit
+from mdp_core.base.jit import NO_ALLOCATION, njit
 
 Array = np.ndarray
 TIE = 1e-9

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
 from mdp_models.parameters import (
     NUMBER,

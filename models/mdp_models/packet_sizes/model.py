@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
 from mdp_models.parameters import (
     POSITIVE_PROBABILITY,

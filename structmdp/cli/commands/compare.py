@@ -45,7 +45,7 @@ def _users_policy(name: str, model: Any) -> Any:
 
 
 def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_core.model import Coupled
 
     own = _paper_policies(name, "POLICIES")

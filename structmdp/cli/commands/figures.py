@@ -21,7 +21,7 @@ def command(
     """Redraw a paper's numerical figures as PNG and PDF, with their data as CSV."""
     from importlib import import_module
 
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_models.catalogue import PAPERS
     from structmdp.cli.output import progress_bar
 

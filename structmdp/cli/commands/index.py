@@ -17,7 +17,7 @@ def _action(arm: Any, text: str | None) -> Any:
 def _prices(arm: Any, settings: list[str]) -> dict[Any, Any]:
     from fractions import Fraction
 
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
 
     prices = {}
     for name, text in (split_setting(setting, "--price") for setting in settings):
@@ -109,7 +109,7 @@ def command(
     """
     import mdp_figures
     from mdp_core import bandits
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_core.model import Coupled
     from mdp_core.model.typed import from_fractions
     from mdp_figures.style import figure_format

@@ -47,7 +47,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Find the optimal policy, and bracket its cost. MODEL may also be a saved .npz result."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
 
     request = Request(
         discount, horizon, method, tol, max_iterations, exact, grow_caps, goal, subject_to or None,
@@ -85,7 +85,7 @@ def command(
 
 def _require_places(name: str, request: Request, out: Path | None, plot: Path | None) -> None:
     """Refuse before the solve what could not be written after it."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
 
     for path in filter(None, (out, plot, request.checkpoint)):
         if path.is_dir() or not path.parent.is_dir():

@@ -116,7 +116,7 @@ def _columns(names: list[str]) -> dict[str, Any]:
 
 
 def _grid(settings: list[str]) -> dict[str, list[Any]]:
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_core.formats import parse_value
     from structmdp.cli.loading import split_setting
 
@@ -132,7 +132,7 @@ def _grid(settings: list[str]) -> dict[str, list[Any]]:
 
 def _steps(text: str) -> list[Any]:
     """START:STOP or START:STOP:STEP, both ends included, counted exactly."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_core.formats.numbers import parse_number
 
     pieces = [*text.split(":"), "1"][: max(3, text.count(":") + 1)]

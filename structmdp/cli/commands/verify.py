@@ -41,7 +41,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Search each claim's domain for a counterexample. Exits 1 on an unexpected verdict."""
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_core.sweeps import Executor
     from mdp_verify.claims.tables import Row, around_table, write_into
     from structmdp.cli.loading import load_params, users_code
@@ -78,7 +78,7 @@ def command(
 def _choose(paper: str | None, names: list[str] | None) -> list[tuple[str, Any]]:
     from importlib import import_module
 
-    from mdp_core.errors import InputError
+    from mdp_core.base.errors import InputError
     from mdp_models.catalogue import CLASSICS, PAPERS
     from mdp_verify.claims.claim import with_corrections
     from structmdp.cli.loading import is_function, load_function

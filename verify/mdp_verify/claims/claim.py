@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from mdp_core.console import printable
-from mdp_core.errors import InputError
+from mdp_core.base.console import printable
+from mdp_core.base.errors import InputError
 from mdp_verify.verdict import Status, Verdict, as_verdict, show_parameters
 
 if TYPE_CHECKING:

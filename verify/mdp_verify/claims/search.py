@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model.family import as_fractions
 from mdp_core.sweeps import Executor
 from mdp_core.truncation import TruncationWarning

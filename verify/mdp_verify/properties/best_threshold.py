@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdp_core.errors import AccuracyWarning
+from mdp_core.base.errors import AccuracyWarning
 from mdp_core.model import Mask, Vector
 from mdp_core.solvers import Evaluation, evaluate
 from mdp_core.structured.lines import Lines

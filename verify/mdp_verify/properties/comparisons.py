@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import EPS
 from mdp_core.model import as_fraction
-from mdp_core.model.numbers import EPS
 from mdp_core.solvers import Evaluation
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.facts import facts_of

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import EPS, Vector
 from mdp_core.model import MDP, Coupled, Ints, Mask
-from mdp_core.model.numbers import EPS, Vector
 from mdp_core.structured.lines import codes, positions
 from mdp_verify.deciding import decide
 from mdp_verify.facts import ROUNDING, ModelFacts, Subject, model_of

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import EPS
 from mdp_core.exact import to_fraction
 from mdp_core.model import Mask, as_fraction
-from mdp_core.model.numbers import EPS
 from mdp_verify.deciding import decide
 from mdp_verify.facts import Facts, Subject, facts_of
 from mdp_verify.finding import NOTHING, Finding, too_loose

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Hashable
 
-from mdp_core.errors import AccuracyWarning
+from mdp_core.base.errors import AccuracyWarning
 from mdp_core.model import MDP, Number
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.regions import variables_at

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
+from mdp_core.base.errors import InputError
 from mdp_core.model import Coupled, Mask, Model
 from mdp_core.structured.lines import component_of, select_actions, whose
 from mdp_verify.choices import unbroken

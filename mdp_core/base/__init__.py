@@ -1,0 +1,1 @@
+"""Errors, limits, numbers, threads and the compiler: what everything else rests on."""

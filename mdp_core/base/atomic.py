@@ -1,0 +1,37 @@
+"""Write a file so that it holds either its old content or all of the new."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from mdp_core.base.errors import InputError
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike[str], mode: str = "w") -> Iterator[IO[Any]]:
+    """Open a draft beside `path` ("w" is UTF-8, "wb" binary) and move it there on success."""
+    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):  # a device is not to be replaced
+            with open(path, mode, **text) as file:
+                yield file
+            return
+        try:
+            with open(draft, mode, **text) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        cause = (error.strerror or str(error)) if target.parent.is_dir() else "no such folder"
+        raise InputError(f"Cannot write {path}: {cause}. Choose another place.") from error

@@ -1,0 +1,1 @@
+"""One policy's Markov chain: Poisson equations and occupancy, in floats and rationals."""

@@ -1,0 +1,150 @@
+"""Anderson acceleration (Walker and Ni, "Anderson acceleration for fixed-point iterations").
+
+The history is kept in single precision: it only proposes the next h, and the bracket comes from a
+backup in double precision.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdp_core.base.jit import njit
+from mdp_core.base.numbers import Vector
+from mdp_core.base.threads import in_parallel
+from mdp_core.operators.bracket import Bracket
+
+History = NDArray[np.float32]
+_CHUNK = 4096  # states; sums go chunk by chunk, so the answer does not depend on the threads
+_DAMPING = 0.9
+_SETBACK = 10.0  # times the narrowest bracket so far: the history is then forgotten
+DEPTH = 5
+
+
+def history_bytes(n_states: int, depth: int) -> int:
+    return 8 * n_states * (depth + 1) if depth else 0
+
+
+@njit(nogil=True, fastmath=True)
+def _remember(
+    start: int, stop: int, residual: Vector, centre: float, scale: float, residuals: History,
+    new: int, count: int, sums: Vector,
+) -> None:  # fmt: skip
+    """Store the residual in row `new`; sum it, and its products with all `count` rows."""
+    for chunk in range(start, stop):
+        part = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
+        fresh, stored, total = residual[part], residuals[new, part], 0.0
+        for s in range(len(fresh)):
+            stored[s] = (fresh[s] - centre) * scale
+            total += stored[s]
+        sums[chunk, count] = total
+        for row in range(count):
+            other, total = residuals[row, part], 0.0
+            for s in range(len(stored)):
+                total += np.float64(stored[s]) * other[s]
+            sums[chunk, row] = total
+
+
+@njit(nogil=True, fastmath=True)
+def _move(
+    start: int, stop: int, residuals: History, moves: History, along_residual: History,
+    along_move: History, shift: float, unit: float, new: int, h: Vector, undo: Vector,
+    offset: float,
+) -> None:  # fmt: skip
+    """Add a combination of the stored rows to h, and store it as move `new`.
+
+    If `undo` is not empty, h has already moved by that less `offset`.
+    """
+    total = np.empty(_CHUNK, dtype=np.float32)
+    for chunk in range(start, stop):
+        part = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
+        here, stored = h[part], moves[new, part]
+        total[:] = shift
+        for row in range(len(along_residual)):
+            a, x, b, y = (
+                along_residual[row],
+                residuals[row, part],
+                along_move[row],
+                moves[row, part],
+            )
+            for s in range(len(here)):
+                total[s] += a * x[s] + b * y[s]
+        for s in range(len(here)):
+            stored[s] = total[s]
+            here[s] += unit * total[s]
+        moved = undo[part]
+        for s in range(len(moved)):
+            here[s] -= moved[s] - offset
+
+
+class Anderson:
+    """A step of `iterate`: go to the mixture of the last iterates with the least residual."""
+
+    def __init__(self, n_states: int, depth: int = DEPTH):
+        self.slots = depth + 1
+        self.residuals = np.zeros((self.slots, n_states), dtype=np.float32)
+        self.moves = np.zeros((self.slots, n_states), dtype=np.float32)
+        self.unit = np.ones(self.slots)  # each slot is stored in units of its bracket's width
+        self.total = np.zeros(self.slots)
+        self.gram = np.zeros((self.slots, self.slots))
+        self.order: list[int] = []  # the slots in use, oldest first
+        self.narrowest, self.waited, self.rest = np.inf, 0, 0
+
+    def _forget_if_misled(self, width: float) -> None:
+        """Plain steps never widen the bracket, so fall back on them for longer each time."""
+        self.waited = 0 if width < self.narrowest else self.waited + 1
+        if width > _SETBACK * self.narrowest or self.waited > 3 * self.slots:
+            self.rest = 2 * max(self.rest, 1)
+            self.narrowest, self.waited = width, -self.rest
+        self.narrowest = min(self.narrowest, width)
+
+    def forget(self) -> None:
+        self.order.clear()
+        self.narrowest, self.waited, self.rest = np.inf, 0, 0
+
+    def __call__(self, h: Vector, residual: Vector, bounds: Bracket) -> None:
+        self.mix(h, residual, bounds)
+
+    def mix(
+        self, h: Vector, residual: Vector, bounds: Bracket, applied: float | None = None
+    ) -> tuple[int, float, Vector]:
+        """Move h; return the residual's slot and mean, and the weight of each slot.
+
+        With `applied`, h has already moved by the residual less that number.
+        """
+        n, chunks = len(h), -(-len(h) // _CHUNK)
+        if self.waited < 0:
+            self.waited, self.narrowest = self.waited + 1, bounds.width
+        else:
+            self._forget_if_misled(bounds.width)
+        if self.waited < 0:
+            self.order.clear()
+        new = self.order.pop(0) if len(self.order) == self.slots else len(self.order)
+        self.order.append(new)
+        count, self.unit[new] = len(self.order), bounds.width
+        sums = np.empty((chunks, count + 1))
+        stored = residual, bounds.middle, 1 / bounds.width, self.residuals, new, count, sums
+        in_parallel(lambda *run: _remember(*run, *stored), chunks, n * count / 2)
+        *products, self.total[new] = sums.sum(axis=0)
+        # Residuals are compared without their means: a constant residual is a solution.
+        self.gram[new, :count] = np.array(products) - self.total[:count] * self.total[new] / n
+        self.gram[:count, new] = self.gram[new, :count]
+        relative = self.unit[:count] / bounds.width
+        weights = self._weights(count, relative)
+        along_move = np.zeros(count)
+        along_move[self.order[:-1]] = -np.cumsum(weights[self.order[:-1]])
+        along_residual = _DAMPING * weights * relative
+        mixture = (
+            along_residual.astype(np.float32),
+            (along_move * relative).astype(np.float32),
+            -float(along_residual @ self.total[:count]) / n,
+        )
+        arrays = self.residuals, self.moves, *mixture, bounds.width, new, h
+        undo = (residual[:0], 0.0) if applied is None else (residual, applied)
+        in_parallel(lambda *run: _move(*run, *arrays, *undo), chunks, n * count / 2)
+        return new, bounds.middle + bounds.width * self.total[new] / n, weights
+
+    def _weights(self, count: int, relative: Vector) -> Vector:
+        """The weights, summing to 1, whose mixture of residuals is shortest."""
+        gram = self.gram[:count, :count]
+        ridge = 1e-10 * np.trace(gram) + 1e-30
+        weights = np.linalg.solve(gram + ridge * np.eye(count), 1 / relative) / relative
+        return weights / weights.sum()

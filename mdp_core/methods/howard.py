@@ -1,0 +1,195 @@
+"""Howard's multichain policy iteration (Puterman, Markov Decision Processes, Section 9.2)."""
+
+import hashlib
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mdp_core.base.numbers import EPS, Ints, Mask, Vector
+from mdp_core.chains.poisson import Chain
+from mdp_core.model import Model
+from mdp_core.operators.bracket import AVERAGE, UNKNOWN, Bracket, Criterion
+from mdp_core.operators.graph import nearing
+from mdp_core.operators.rows import Choices, leaving, residuals
+
+_GAIN_NOISE = 2.0**-44  # relative; gains closer than this are one gain
+_DOUBTFUL = 1e4  # a switch that wins by fewer roundings than this may rest on solver error
+_DOUBTFUL_ROUNDS = 4
+# Nearly closed parts leave h without a digit. A slight discount has no such trouble, and its
+# optimum is at or near the one sought.
+SLIGHT = Criterion(1 - 2.0**-36, 2.0**-36)
+_LONGEST_DETOUR = 10_000
+
+
+class Decisions(Protocol):
+    """A model as policy iteration sees it."""
+
+    def blocks(self) -> Iterable[Choices]: ...
+
+    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
+        """The policy's transition matrix and costs."""
+
+
+@dataclass
+class OneBlock:
+    rows: Choices
+
+    def blocks(self) -> Iterable[Choices]:
+        return [self.rows]
+
+    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
+        taken = self.rows.rows_taken(policy)
+        return self.rows.transitions[taken], self.rows.cost[taken]
+
+
+class Round(NamedTuple):
+    """One evaluated policy, with bounds on Th − h and whether another action ties with it."""
+
+    policy: Ints
+    chain: Chain
+    cost: Vector
+    gains: Vector
+    h: Vector
+    residual: Bracket
+    tied: bool
+
+
+def raises_gain(model: Model, gains: Vector, at: ArrayLike | None) -> Mask:
+    """By state and action, whether the action leads to a worse gain, however rarely."""
+    states = np.arange(model.n_states) if at is None else np.asarray(at, dtype=np.int64)
+    place, action = np.nonzero(np.isfinite(model.costs(states)))
+    p = model.pair_transitions(states[place], action)
+    drift, doubt = drifts(p, states[place], np.nan_to_num(gains))
+    worse = np.zeros((len(states), model.n_actions), dtype=bool)
+    worse[place, action] = drift > doubt
+    return worse
+
+
+def drifts(p: sp.csr_array, row_state: Ints, gains: Vector) -> tuple[Vector, Vector]:
+    """For each row, the mean change in the gain, and how much of it noise could explain.
+
+    A change within the noise counts as none, so that it cannot hide a rare but real one.
+    """
+    noise = _GAIN_NOISE * np.abs(gains)
+    source = np.repeat(row_state, np.diff(p.indptr))
+    change, doubt = gains[p.indices] - gains[source], noise[p.indices] + noise[source]
+    weight = p.data * (np.abs(change) > doubt)
+    starts = p.indptr[:-1]
+    return np.add.reduceat(weight * change, starts), np.add.reduceat(weight * doubt, starts)
+
+
+def doubts(rows: Choices, h: Vector, allowance: Vector) -> Vector:
+    """How far rounding can move each row's c + γPh − h, given the `allowance` for its sum."""
+    # h itself is rounded, which matters as often as the state changes.
+    here = rows.spread(np.abs(h[rows.first_state :][: rows.n_states]))
+    return 2 * allowance + 4 * EPS * here * leaving(rows)
+
+
+class _Comparison:
+    """Compares a block's rows with the policy's own, by one quantity after another."""
+
+    def __init__(self, rows: Choices, policy: Ints):
+        self.rows = rows
+        self.taken = rows.rows_taken(policy)
+        self.best = self.taken.copy()
+        self.level: Mask = np.ones(len(rows.cost), dtype=bool)  # tied with the policy so far
+        self.margin = 0.0
+
+    def by(self, value: Vector, doubt: Vector) -> None:
+        rows, taken = self.rows, self.taken
+        ahead, doubt = rows.spread(value[taken]) - value, doubt + rows.spread(doubt[taken])
+        wins = self.level & (ahead > doubt) & rows.spread(self.best == taken)
+        self.level &= np.abs(ahead) <= doubt
+        if wins.any():
+            most = ahead[rows.argmin(np.where(wins, -ahead, np.inf))]
+            first = rows.argmin(~(wins & (ahead >= rows.spread(most) - doubt)))
+            self.best = np.where(wins[first], first, self.best)
+            with np.errstate(divide="ignore", over="ignore"):
+                self.margin = max(self.margin, (ahead[wins] / doubt[wins]).max())
+
+    def lead_to_winners(self) -> None:
+        """Send every state that can get there at no loss of gain to one whose gain has fallen.
+
+        Otherwise the news of a better class would travel one state in each round.
+        """
+        rows, p = self.rows, self.rows.transitions
+        winners = np.flatnonzero(self.best != self.taken)
+        if len(winners) and rows.n_states == p.shape[1]:
+            steps, nearer = nearing(rows, self.level, winners)
+            led = np.isfinite(steps) & (steps > 0)
+            self.best = np.where(led, nearer, self.best)
+
+    def by_backup(self, rows: Choices, criterion: Criterion, h: Vector) -> Bracket:
+        value, allowance = residuals(rows, criterion, h)
+        self.by(value, doubts(rows, h, allowance))
+        upper = (value + allowance)[self.taken].max()
+        return Bracket((value - allowance).min(), upper, allowance[self.taken].max())
+
+
+def rounds(
+    model: Decisions,
+    criterion: Criterion,
+    policy: Ints,
+    chain: Chain | None = None,
+    *,
+    for_bias: bool = False,
+    detour: bool = True,
+) -> Iterator[Round]:
+    """Evaluate and improve until no action is better, or only rounding says that one is.
+
+    `chain` is the first policy's, if it is at hand.
+
+    With `for_bias`, ties are broken by the next Laurent term, so that the last h is the optimal
+    bias (Veinott, "On finding optimal policies in discrete dynamic programming with no
+    discounting").
+    """
+    seen, doubtful, chains_policy = set(), 0, policy
+    while (key := hashlib.sha1(policy.tobytes()).digest()) not in seen:
+        seen.add(key)
+        transitions, cost = model.follow(policy)
+        if chain is None or policy is not chains_policy:
+            chain, chains_policy = Chain(transitions, criterion, like=chain), policy
+        gains, h = chain.solve(cost, centred=for_bias)
+        if detour and not (chain.accurate or criterion.leak):
+            detour = False
+            for near in islice(rounds(model, SLIGHT, policy), _LONGEST_DETOUR):
+                yield Round(policy, chain, cost, gains, h, UNKNOWN, False)
+                better = near.policy
+            policy, seen = policy if np.array_equal(better, policy) else better, set()
+            continue
+        later = chain.solve(-h, centred=False)[1] if for_bias else None
+        improved, margin, tied, bounds = policy.copy(), 0.0, False, []
+        for rows in model.blocks():
+            states = slice(rows.first_state, rows.first_state + rows.n_states)
+            comparison = _Comparison(rows, policy[states])
+            if gains.max() > gains.min():
+                comparison.by(*drifts(rows.transitions, rows.row_state, gains))
+                comparison.lead_to_winners()
+            bounds.append(comparison.by_backup(rows, criterion, h))
+            tied |= comparison.level.sum() > rows.n_states
+            if later is not None:
+                comparison.by_backup(rows._replace(cost=np.zeros(len(rows.cost))), AVERAGE, later)
+            improved[states] = rows.row_action[comparison.best]
+            margin = max(margin, comparison.margin)
+        lower, upper, rounding = zip(*bounds, strict=True)
+        residual = Bracket(float(min(lower)), float(max(upper)), float(max(rounding)))
+        yield Round(policy, chain, cost, gains, h, residual, tied)
+        doubtful = doubtful + 1 if margin < _DOUBTFUL else 0
+        if doubtful == _DOUBTFUL_ROUNDS:
+            return
+        policy = improved
+
+
+def last_round(
+    rows: Choices, criterion: Criterion, policy: Ints | None = None, chain: Chain | None = None
+) -> Round:
+    """Policy iteration to its end, from `policy` (which makes `chain`) or the first actions."""
+    start = rows.row_action[rows.first_row[:-1]] if policy is None else policy
+    steps = rounds(OneBlock(rows), criterion, start, chain, detour=False)
+    return deque(islice(steps, 1000 + rows.n_states), maxlen=1)[0]

@@ -1,0 +1,117 @@
+"""Policy iteration as a method: Howard's rounds, the optimal bias, and a bracket."""
+
+from itertools import islice
+
+import numpy as np
+
+from mdp_core.base.numbers import Ints
+from mdp_core.chains.poisson import Chain
+from mdp_core.methods import rescue
+from mdp_core.methods.certificate import certify, shaped
+from mdp_core.methods.howard import SLIGHT, OneBlock, Round, last_round, rounds
+from mdp_core.model.mdp import Initial
+from mdp_core.operators.bellman import Bellman
+from mdp_core.operators.bracket import Bracket, Estimate, Goal, Stop, at_start
+from mdp_core.operators.rows import Choices
+
+METHOD = "policy-iteration"
+_GAINS_TOL = 1e-8
+
+
+def policy_iteration(
+    model: Bellman, policy: Ints, goal: Goal, chain: Chain | None = None, *, polish: bool = False
+) -> Estimate:
+    """Improve `policy` (which makes `chain`) until it is optimal. With `polish`, also bound the
+    error in h."""
+    last, count, stop, initial = None, 0, Stop.ROUNDING, model.initial
+    try:
+        steps = rounds(model, goal.criterion, policy, chain, detour=model.n_actions > 1)
+        for count, last in enumerate(steps, start=1):
+            goal.report(at_start(last.residual, last.h, initial, goal.criterion), last.h)
+            if count >= goal.max_iterations:
+                stop = Stop.LIMIT
+                break
+    except KeyboardInterrupt:
+        if last is None:
+            raise
+        stop = Stop.INTERRUPTED
+    assert last is not None
+    last = _with_optimal_bias(model, last, goal) if stop is Stop.ROUNDING else last
+    bracket = at_start(last.residual, last.h, initial, goal.criterion)
+    paid, method, accurate = 0.0, METHOD, True
+    if stop is Stop.ROUNDING and not bracket.meets(goal.tol):
+        paid = last.chain.paid(last.cost, initial)
+        if (rows := model.flat()) is not None:
+            last, bracket, paid = _sharpen(rows, last, initial, goal.tol, paid)
+            accurate = _gains_are_optimal(rows, last)
+            in_doubt = not (accurate and bracket.converged(goal.tol, paid))
+            problem = rows, last.policy, goal.criterion, initial, goal.tol
+            if in_doubt and (exact := rescue.optimum(*problem)):
+                transitions, cost = model.follow(exact.policy)
+                chain = Chain(transitions, goal.criterion)
+                last = Round(exact.policy, chain, cost, exact.gains, exact.h, last.residual, False)
+                bracket, paid = bracket.within(exact.bracket), exact.paid
+                method, accurate = f"{METHOD}, finished in rationals", True
+        elif not bracket.at_rounding_floor:
+            stop = Stop.STALLED
+    stop = Stop.CONVERGED if bracket.converged(goal.tol, paid) else stop
+    gains = None if goal.criterion.leak else last.gains
+    errors = last.chain.errors(last.cost, last.gains, last.h) if polish else None
+    return Estimate(last.h, last.policy, bracket, count, stop, method, gains, errors, accurate)
+
+
+def _with_optimal_bias(model: Bellman, last: Round, goal: Goal) -> Round:
+    """Among the policies of least gain, one of least bias; `last`'s own if that is one."""
+    if goal.criterion.leak:
+        return last
+    if model.n_actions > 1 and (last.tied or last.chain.classes.max() > 0):
+        steps = rounds(model, goal.criterion, last.policy, last.chain, for_bias=True, detour=False)
+        first, *rest = islice(steps, 200)
+        best = rest[-1] if rest else first
+        typical = np.median(np.abs(first.h))
+        same = np.allclose(best.h, first.h, rtol=1e-11, atol=1e-11 * min(typical, _scale(first)))
+        return first if same or not best.chain.accurate else best
+    # A shift rounds h, but the residual was measured before it and bounds the gain all the same.
+    return last._replace(h=last.h - last.chain.limit(last.h))
+
+
+def _scale(last: Round) -> float:
+    """The size of h where the time is spent."""
+    return float(last.chain.limit(np.abs(last.h) + np.abs(last.cost)).min())
+
+
+def _sharpen(
+    rows: Choices, last: Round, initial: Initial, tol: float, paid: float
+) -> tuple[Round, Bracket, float]:
+    """Certify the policy; or another, where h had too few digits to show a better action."""
+    criterion, bracket = last.chain.criterion, certify(rows, last, initial, tol, paid)
+    for second_look in range(2 - bool(criterion.leak)):
+        if bracket.converged(tol, paid) or len(rows.cost) == rows.n_states:
+            break
+        if second_look:
+            policy = last_round(
+                rows, criterion, last_round(rows, SLIGHT, last.policy).policy
+            ).policy
+        else:
+            policy = last_round(shaped(rows, criterion, last.h), criterion, *last[:2]).policy
+        if np.array_equal(policy, last.policy):
+            continue
+        steps = rounds(OneBlock(rows), criterion, policy, for_bias=not criterion.leak, detour=False)
+        other = next(steps)
+        its_paid = other.chain.paid(other.cost, initial)
+        if (narrower := certify(rows, other, initial, tol, its_paid)).width < bracket.width:
+            last, bracket, paid = other, narrower, its_paid
+    return last, bracket, paid
+
+
+def _gains_are_optimal(rows: Choices, last: Round) -> bool:
+    """Whether the mean gain over all states is bracketed too: very rare moves can hide a better."""
+    if not np.ptp(last.gains):
+        return True
+    # Each state counts in inverse proportion to its gain, so that a huge one hides no other.
+    size = np.abs(last.gains)
+    weights = 1 / np.maximum(size, size.min(where=size > 0, initial=np.inf))
+    anywhere = Initial(np.arange(rows.n_states), weights / weights.sum())
+    paid = rows.n_states / weights.sum()
+    bracket = certify(rows, last, anywhere, _GAINS_TOL, paid)
+    return last.chain.accurate and bracket.converged(_GAINS_TOL, paid)

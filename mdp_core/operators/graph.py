@@ -1,0 +1,124 @@
+"""What the pattern of transitions settles: reachability, recurrent classes, end components."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_core.base.jit import njit
+from mdp_core.base.numbers import Ints, Mask, Vector
+from mdp_core.model.coupled import Coupled
+from mdp_core.model.mdp import MDP
+from mdp_core.operators.rows import Choices
+
+
+def state_graph(rows: MDP | Choices, kept: Mask | None = None) -> sp.csr_array:
+    """The edges that some row, or some `kept` row, has."""
+    p, first_row = rows.transitions, rows.first_row
+    if kept is not None:
+        p, first_row = p[np.flatnonzero(kept)], np.concatenate(([0], np.cumsum(kept)))[first_row]
+    n = p.shape[1]
+    graph = sp.csr_array((np.ones(p.nnz), p.indices.copy(), p.indptr[first_row]), shape=(n, n))
+    graph.sum_duplicates()
+    return graph
+
+
+def strong_components(graph: sp.csr_array) -> Ints:
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(graph, connection="strong")[1]
+
+
+def _renumbered(component: Ints, member: Mask) -> Ints:
+    """Number the members' components 0, 1, … by their first states; the rest get -1."""
+    _, first, inverse = np.unique(component[member], return_index=True, return_inverse=True)
+    labels = np.full(len(component), -1)
+    labels[member] = np.argsort(np.argsort(first))[inverse]
+    return labels
+
+
+def closed_classes(chain: sp.csr_array, component: Ints) -> Ints:
+    """From the strong components: each state's closed class, numbered from 0, or else -1."""
+    source = np.repeat(component, np.diff(chain.indptr))
+    is_open = np.zeros(len(component), dtype=bool)
+    is_open[source[source != component[chain.indices]]] = True
+    return _renumbered(component, ~is_open[component])
+
+
+def reachable(graph: sp.csr_array, sources: Ints) -> Mask:
+    """The states that a square matrix's edges reach from `sources`, themselves included."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    n = graph.shape[0]
+    indices = np.concatenate((graph.indices, sources)).astype(graph.indices.dtype)
+    indptr = np.append(graph.indptr, len(indices)).astype(graph.indptr.dtype)
+    rooted = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(n + 1, n + 1))
+    found = np.zeros(n + 1, dtype=bool)
+    found[breadth_first_order(rooted, n, return_predecessors=False)] = True
+    return found[:n]
+
+
+def nearing(rows: Choices, kept: Mask, targets: Ints) -> tuple[Vector, Ints]:
+    """Each state's fewest steps to the targets by `kept` rows, and its likeliest row to get nearer.
+
+    The likeliest, because a policy that seldom arrives is hard to evaluate.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    p, backwards = rows.transitions, sp.csr_matrix(state_graph(rows, kept).T)
+    steps = dijkstra(backwards, unweighted=True, indices=targets, min_only=True)
+    own = np.repeat(rows.spread(steps), np.diff(p.indptr))
+    missing = -np.add.reduceat(p.data * (steps[p.indices] < own), p.indptr[:-1]) * kept
+    return steps, rows.argmin(missing)
+
+
+def joint_reachable(model: Coupled, most: int, policy: Ints | None = None) -> Ints | None:
+    """The joint states that `policy`, or else any, reaches; None once they outnumber `most`."""
+    found = np.zeros(model.n_states, dtype=bool)
+    waiting, count, width = model.initial.states, 0, model.n_actions if policy is None else 1
+    found[waiting] = True
+    while len(waiting):
+        block, waiting = np.split(waiting, [max(2**18 // width, 1)])
+        actions = np.tile(np.arange(width), len(block)) if policy is None else policy[block]
+        targets = model.pair_transitions(np.repeat(block, width), actions).indices
+        fresh = np.unique(targets[~found[targets]])
+        found[fresh] = True
+        waiting, count = np.concatenate((waiting, fresh)), count + len(block)
+        if count + len(waiting) > most:
+            return None
+    return np.flatnonzero(found)
+
+
+@njit
+def _peel(indptr: Ints, into: Ints, row_state: Ints, moves: Mask, kept: Mask) -> None:
+    """Drop the rows into a state that no kept row leaves, and so on backwards."""
+    ways_out = np.zeros(len(indptr) - 1, dtype=np.int64)
+    for row in range(len(kept)):
+        ways_out[row_state[row]] += kept[row] and moves[row]
+    stuck = [s for s in range(len(ways_out)) if ways_out[s] == 0]
+    while stuck:
+        s = stuck.pop()
+        for k in range(indptr[s], indptr[s + 1]):
+            row = into[k]
+            if kept[row] and moves[row]:
+                kept[row] = False
+                ways_out[row_state[row]] -= 1
+                if ways_out[row_state[row]] == 0:
+                    stuck.append(row_state[row])
+
+
+def end_components(rows: MDP | Choices, among: Mask | None = None) -> tuple[Ints, Mask]:
+    """Each state's maximal end component (or -1), and the rows that stay inside theirs; of all
+    rows, or those `among` them."""
+    p = rows.transitions
+    row_state = np.repeat(np.arange(p.shape[1]), np.diff(rows.first_row))
+    source, starts = np.repeat(row_state, np.diff(p.indptr)), p.indptr[:-1]
+    kept = np.ones(p.shape[0], dtype=bool) if among is None else among.copy()
+    backward = None
+    while True:
+        component = strong_components(state_graph(rows, kept))
+        leaves = np.logical_or.reduceat(component[source] != component[p.indices], starts)
+        if not (kept & leaves).any():
+            return _renumbered(component, np.logical_or.reduceat(kept, rows.first_row[:-1])), kept
+        kept &= ~leaves
+        if backward is None:
+            backward, moves = p.tocsc(), np.logical_or.reduceat(source != p.indices, starts)
+        _peel(backward.indptr, backward.indices, row_state, moves, kept)

@@ -1,0 +1,1 @@
+"""Models made from others, whose answers map back."""

@@ -1,0 +1,139 @@
+"""A stationary policy as a table, and the forms in which users give one."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import Ints, Vector, action_type
+from mdp_core.model import Model
+from mdp_core.model.assemble import SUM_TOLERANCE
+
+
+class PolicyTable(Mapping[Any, Any]):
+    """`policy[state]` is the action, or {action: probability} where the policy randomises.
+
+    `table` holds an action number for each state, or a sparse (states, actions) array of chances.
+    """
+
+    def __init__(self, model: Model, table: Any):
+        self.model, self.table = model, table
+
+    @property
+    def randomised(self) -> bool:
+        return bool(self.table.ndim == 2)
+
+    @property
+    def actions_taken(self) -> Ints:
+        """Each state's action number; the likeliest one, where the policy randomises."""
+        return self.table.argmax(axis=1) if self.randomised else self.table
+
+    def matrix(self) -> Vector:
+        """The (states, actions) array of probabilities."""
+        if self.randomised:
+            return self.table.toarray()
+        return (self.table[:, None] == np.arange(self.model.n_actions)) * 1.0
+
+    def at(self, number: int) -> Any:
+        """What the policy does in the state with this number."""
+        actions, table = self.model.actions, self.table
+        if not self.randomised:
+            return actions[table[number]]
+        entries = range(table.indptr[number], table.indptr[number + 1])
+        chances = {actions[table.indices[k]]: float(table.data[k]) for k in entries}
+        return chances if len(chances) > 1 else next(iter(chances))
+
+    def __getitem__(self, state: Any) -> Any:
+        return self.at(self.model.states.index(state))
+
+    def __contains__(self, state: Any) -> bool:
+        return state in self.model.states
+
+    def get(self, state: Any, default: Any = None) -> Any:
+        return self[state] if state in self.model.states else default
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.model.states)
+
+    def __len__(self) -> int:
+        return self.model.n_states
+
+    def __repr__(self) -> str:
+        shown = [f"{self.model.states[s]!r}: {self.at(s)!r}" for s in range(min(len(self), 6))]
+        return f"{{{', '.join(shown)}{', …' * (len(self) > 6)}}}"
+
+
+def as_table(model: Model, policy: Any) -> PolicyTable:
+    """From a solution, a mapping or function of the state, action numbers, or probabilities."""
+    policy = policy.tabulate(model) if hasattr(policy, "tabulate") else policy
+    policy = getattr(policy, "policy", policy)
+    if isinstance(policy, PolicyTable) and same_labels(policy.model, model):
+        return PolicyTable(model, policy.table)
+    if isinstance(policy, Mapping) or callable(policy):
+        return _from_chances(model, _asked(model, policy))
+    shape = (model.n_states, model.n_actions)
+    table = policy if sp.issparse(policy) else np.asarray(policy)
+    if table.shape == shape and table.dtype.kind in "biuf":
+        return _from_chances(model, sp.csr_array(table, dtype=np.float64, copy=True))
+    if table.shape != shape[:1] or table.dtype.kind not in "biu":
+        raise InputError(
+            f"A policy is a function or mapping from states to actions, {shape[0]:,} action "
+            f"numbers, or a {shape} array of probabilities; this has shape {table.shape} "
+            f"and type {table.dtype}."
+        )
+    if table.min() < 0 or table.max() >= shape[1]:
+        raise InputError(f"The policy's action numbers must lie between 0 and {shape[1] - 1}.")
+    return PolicyTable(model, table.astype(action_type(shape[1])))
+
+
+def same_states(first: Any, second: Any) -> bool:
+    """Whether two state spaces list the same states in the same order."""
+    if first is second or first.size != second.size:
+        return first is second
+    if hasattr(first, "groups") and hasattr(second, "groups"):
+        return first.groups == second.groups and same_states(
+            first.model.states, second.model.states
+        )
+    if hasattr(first, "factors") and hasattr(second, "factors"):
+        return first.shape == second.shape and all(map(same_states, first.factors, second.factors))
+    return first.variables == second.variables and all(
+        np.array_equal(first.column(name), second.column(name)) for name in first.variables
+    )
+
+
+def same_labels(first: Model, second: Model) -> bool:
+    return same_states(first.states, second.states) and [*first.actions] == [*second.actions]
+
+
+def _asked(model: Model, policy: Any) -> sp.csr_array:
+    entries = []
+    for number, state in enumerate(model.states):
+        if isinstance(policy, Mapping) and state not in policy:
+            raise InputError(f"The policy has no action for {model.states.describe(number)}.")
+        choice = policy[state] if isinstance(policy, Mapping) else policy(state)
+        try:
+            for action, chance in choice.items() if isinstance(choice, Mapping) else [(choice, 1)]:
+                if chance != 0:
+                    entries.append((float(chance), number, model.action_number(action)))
+        except InputError as error:
+            raise InputError(f"The policy, in {model.states.describe(number)}: {error}") from None
+    chances, states, actions = zip(*entries, strict=True) if entries else ((), (), ())
+    return sp.csr_array((chances, (states, actions)), shape=(model.n_states, model.n_actions))
+
+
+def _from_chances(model: Model, chances: sp.csr_array) -> PolicyTable:
+    chances.eliminate_zeros()
+    totals = chances.sum(axis=1)
+    wrong = ~(np.abs(totals - 1) <= SUM_TOLERANCE) | ((chances < 0).sum(axis=1) > 0)
+    if wrong.any():
+        s = int(np.argmax(wrong))
+        raise InputError(
+            f"The policy's probabilities in {model.states.describe(s)} are "
+            f"{chances[[s]].data.tolist()}. They must be 0 or more, and sum to 1."
+        )
+    if chances.nnz == model.n_states:
+        return PolicyTable(model, chances.indices.astype(action_type(model.n_actions)))
+    chances.data /= np.repeat(totals, np.diff(chances.indptr))
+    return PolicyTable(model, chances)
