@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.errors import AccuracyWarning, InputError, ModelError
+from mdp_core.base.errors import AccuracyWarning, ModelError
 from mdp_core.base.numbers import EPS
 from mdp_core.extensions.missing import note_left_out
 from mdp_core.formats.export import as_mdp
-from mdp_core.formats.params import parse_value
 from mdp_core.methods import rescue
 from mdp_core.methods.certificate import certify_total
 from mdp_core.methods.howard import OneBlock, rounds
-from mdp_core.model import MDP, Ints, Mask, Model, StateSpace
+from mdp_core.model import MDP, Ints, Mask, Model
+from mdp_core.model.goals import goal_states
 from mdp_core.operators.bracket import AVERAGE, Estimate, Stop
 from mdp_core.operators.graph import end_components, nearing
 from mdp_core.operators.rows import Choices
@@ -53,7 +53,7 @@ class TotalCost(Solution):
 def solve_until(model: Model, goal: Any, *, tol: float = 1e-8) -> TotalCost:
     """Optimise the expected total cost until the goal is first reached.
 
-    `goal` is a state, a list of states, a predicate, a PRISM label, or text such as "jobs=0".
+    `goal` is a state, a list of states, a predicate, a PRISM label, or text such as "jobs>=3".
     """
     began, mdp = time.perf_counter(), as_mdp(model)
     reached = goal_states(mdp.states, goal)
@@ -81,32 +81,6 @@ def solve_until(model: Model, goal: Any, *, tol: float = 1e-8) -> TotalCost:
             stacklevel=2,
         )
     return solution
-
-
-def goal_states(space: StateSpace, goal: Any) -> Mask:
-    chosen = np.zeros(space.size, dtype=bool)
-    if callable(goal):
-        chosen[:] = [bool(goal(state)) for state in space]
-    elif goal in space:
-        chosen[space.index(goal)] = True
-    elif isinstance(goal, list | set):
-        for one in goal:
-            chosen |= goal_states(space, one)
-    elif isinstance(goal, str) and goal in getattr(space, "sets", {}):
-        chosen[space.sets[goal]] = True  # type: ignore[attr-defined]
-    elif isinstance(goal, str) and "=" in goal:
-        chosen[:] = True
-        for name, _, text in (condition.partition("=") for condition in goal.split(",")):
-            column, value = space.column(name.strip()), parse_value(text)
-            chosen &= [item in (value, text.strip()) for item in column.tolist()]
-    elif isinstance(goal, str):
-        chosen[:] = [space.text(number) == goal for number in range(space.size)]
-    if not chosen.any():
-        raise InputError(
-            f"No state is in the goal {goal!r:.80}. Name a state, such as {space.text(0)!r}, "
-            f"or values, as in {space.variables[0]}={space.column(space.variables[0], [0])[0]}."
-        )
-    return chosen
 
 
 def _sure_to_reach(mdp: MDP, goal: Mask) -> tuple[Mask, Ints]:
