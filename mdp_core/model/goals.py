@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.errors import InputError
-from mdp_core.model.numbers import Mask
+from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import Mask
 from mdp_core.model.states import StateSpace
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": np.inf}
