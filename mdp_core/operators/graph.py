@@ -122,3 +122,35 @@ def end_components(rows: MDP | Choices, among: Mask | None = None) -> tuple[Ints
         if backward is None:
             backward, moves = p.tocsc(), np.logical_or.reduceat(source != p.indices, starts)
         _peel(backward.indptr, backward.indices, row_state, moves, kept)
+
+
+def may_reach(mdp: MDP, kept: Mask, targets: Mask) -> Mask:
+    """The states from which `kept` rows lead to the targets with some chance."""
+    return reachable(sp.csr_array(state_graph(mdp, kept).T), np.flatnonzero(targets))
+
+
+def towards(mdp: MDP, kept: Mask, targets: Mask) -> Ints:
+    """For each state that `kept` rows can take to the targets, a row that may get nearer."""
+    if not targets.any():
+        return mdp.first_row[:-1]
+    return nearing(Choices.of(mdp), kept, np.flatnonzero(targets))[1]
+
+
+def sure_to_reach(mdp: MDP, kept: Mask, targets: Mask) -> tuple[Mask, Mask]:
+    """The states from which `kept` rows can reach the targets with probability 1, and the rows
+    of the other such states that keep it certain."""
+    p, safe = mdp.transitions, kept & ~targets[mdp.row_state]
+    moves = np.logical_or.reduceat(
+        np.repeat(mdp.row_state, np.diff(p.indptr)) != p.indices, p.indptr[:-1]
+    )
+    backward = None
+    while True:
+        sure = may_reach(mdp, safe, targets)
+        risky = safe & (p @ ~sure > 0)
+        if not risky.any():
+            return sure, safe
+        safe &= ~risky
+        if backward is None:
+            backward = sp.csc_array(p.multiply(~targets))
+            backward.eliminate_zeros()
+        _peel(backward.indptr, backward.indices, mdp.row_state, moves, safe)
