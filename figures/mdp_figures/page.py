@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.atomic import atomic_write
+from mdp_core.base.display import html_facts, html_table, model_facts, result_facts
 from mdp_core.base.errors import InputError
-from mdp_core.formats.display import html_facts, html_table, model_facts, result_facts
 from mdp_figures.heatmap import action_colours, decisions
 from mdp_figures.slices import action_text, choose_axes, levels, value_text
 

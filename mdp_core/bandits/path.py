@@ -17,7 +17,7 @@ from mdp_core.bandits.elimination import HYSTERESIS, UNDECIDED, Log, Numbers, Ro
 from mdp_core.bandits.pattern import Pattern, analyse
 from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Number, as_fraction, require_memory
-from mdp_core.offsets import common_part
+from mdp_core.reductions.level import common_part
 
 NOISE = 2.0**-44
 FLOAT_TERMS = 4  # of the Laurent series; rounding drowns later ones

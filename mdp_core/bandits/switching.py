@@ -12,7 +12,7 @@ import numpy as np
 from mdp_core.bandits.elimination import HYSTERESIS
 from mdp_core.bandits.path import ChargedArm, Path
 from mdp_core.model import MDP, Number
-from mdp_core.offsets import common_part
+from mdp_core.reductions.level import common_part
 
 ACCURACY = 1e-6  # the relative error that an index may have without a word
 NEAR_ZERO = 1e-3  # tuned: an index is judged against at least this share of a step in the cost

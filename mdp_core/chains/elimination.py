@@ -15,7 +15,7 @@ from numba import uint32, uint64
 from mdp_core.base.jit import njit
 from mdp_core.base.limits import require_memory
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
-from mdp_core.operators.bracket import Criterion
+from mdp_core.operators.bracket import Discount
 
 LEAST_LEAK = 1e-200  # added to every row, so that no stay overflows
 FAINT = 1e-290  # a smaller entry is dropped: below it, floats are slow and lose digits
@@ -195,7 +195,7 @@ class Elimination(NamedTuple):
 
 
 def eliminate(
-    p: sp.csr_array, criterion: Criterion, order: Ints, budget: float
+    p: sp.csr_array, discount: Discount, order: Ints, budget: float
 ) -> Elimination | None:
     """None if it takes more than `budget` operations."""
     n = len(order)
@@ -203,7 +203,7 @@ def eliminate(
     step_of[order] = np.arange(n)
     steps = np.zeros(n + 1, np.int64), np.zeros(n, np.int64), np.empty(n), np.empty(n)
     factors = _Factors(*steps, np.zeros(n + 1, bool), np.empty(0, np.int32), np.empty(0))
-    rows = p.indptr, p.indices, p.data, criterion.factor, criterion.leak + LEAST_LEAK
+    rows = p.indptr, p.indices, p.data, discount.factor, discount.leak + LEAST_LEAK
     done = 0
     while done < n:
         if budget < 0:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from mdp_core.base.jit import njit
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
 from mdp_core.chains.classes import Classes
-from mdp_core.operators.bracket import Criterion
+from mdp_core.operators.bracket import Discount
 from mdp_core.operators.rows import Choices, leaving, residuals
 
 _REDUCTION = 1e-9  # of the residual in one solve, at best; refinement does the rest
@@ -51,8 +51,8 @@ class Krylov:
     little progress in that time raise `CrawlsError`.
     """
 
-    def __init__(self, classes: Classes, criterion: Criterion, rival: float, gives_way: bool):
-        self.classes, self.criterion, self.gives_way = classes, criterion, gives_way
+    def __init__(self, classes: Classes, discount: Discount, rival: float, gives_way: bool):
+        self.classes, self.discount, self.gives_way = classes, discount, gives_way
         self.p, self.n = classes.transitions, classes.transitions.shape[0]
         self.steps = int(np.clip(rival / (100 * (self.p.nnz + 2 * self.n)), 60, 5000))
         self.leaving = leaving(Choices.of_chain(self.p, np.empty(self.n)))
@@ -70,7 +70,7 @@ class Krylov:
         p = self.p if n == self.n else self.p[states][:, states]
         own = np.arange(n, dtype=p.indices.dtype)
         row = np.repeat(own, np.diff(p.indptr))
-        moves = np.where(row == p.indices, 0, -self.criterion.factor * p.data)
+        moves = np.where(row == p.indices, 0, -self.discount.factor * p.data)
         entries = [(moves, row, p.indices), (diagonal, own, own)]
         if anchors is not None:
             entries.append((np.ones(n), own, anchors.astype(own.dtype)))
@@ -83,7 +83,7 @@ class Krylov:
 
     @cached_property
     def _discounted(self) -> sp.csr_array:
-        (factor, leak), anchors = self.criterion, np.full(self.n, self.classes.most_entered[0])
+        (factor, leak), anchors = self.discount, np.full(self.n, self.classes.most_entered[0])
         return self._matrix(np.arange(self.n), factor * self.leaving + leak, anchors)
 
     @cached_property
@@ -139,7 +139,7 @@ class Krylov:
         previous = np.inf
         for attempt in range(_REFINEMENTS + 1):
             rows = Choices.of_chain(self.p, cost - gains)
-            residual, allowance = residuals(rows, self.criterion, x)
+            residual, allowance = residuals(rows, self.discount, x)
             floor = (allowance + EPS * (2 * np.abs(x) * self.leaving + np.abs(gains)))[at]
             floor += EPS * np.median(floor)
             residual = residual[at]
@@ -176,10 +176,10 @@ class Krylov:
 
     def solve(self, cost: Vector) -> tuple[Vector, Vector]:
         gains, h = np.zeros(self.n), np.zeros(self.n)
-        if self.criterion.leak:
+        if self.discount.leak:
 
             def correct_values(x: Vector) -> None:
-                h[:] += x + x[self.classes.most_entered[0]] / self.criterion.leak
+                h[:] += x + x[self.classes.most_entered[0]] / self.discount.leak
 
             self._refine(self._discounted, h, slice(None), cost, 0.0, correct_values)
             return gains, h
@@ -212,9 +212,9 @@ class Krylov:
         return self.classes.normalised(mass)
 
     def visits(self, entering: Vector) -> Vector:
-        if self.criterion.leak:
+        if self.discount.leak:
             b = entering.copy()
-            b[self.classes.most_entered[0]] += entering.sum() / self.criterion.leak
+            b[self.classes.most_entered[0]] += entering.sum() / self.discount.leak
             return self._solve_transposed(self._discounted, b)
         visits, states = np.zeros(self.n), self.classes.open
         visits[states] = self._solve_transposed(self._transient, entering[states])
@@ -225,7 +225,7 @@ class Krylov:
         settled. It solves mass = entering + γ·mass·P, and is 0 outside `within`."""
         faint = np.flatnonzero(within & (mass < _FAINT_SHARE * mass.max()))
         mass = np.where(within & (mass > 1e3 * EPS * mass.max()), mass, 0)
-        into, (factor, leak) = self.p.tocsc(), self.criterion
+        into, (factor, leak) = self.p.tocsc(), self.discount
         rows = into.indptr, into.indices, factor * into.data, entering, factor * self.leaving + leak
         sweeps = (
             _sweep(faint[:: -1 if k % 4 == 3 else 1].copy(), *rows, mass)
@@ -251,25 +251,25 @@ class Krylov:
     @cached_property
     def time(self) -> Vector:
         """A bound on the mean time to an anchor; infinite if none is found."""
-        if self.criterion.leak:
-            return np.full(self.n, 1 / self.criterion.leak)
+        if self.discount.leak:
+            return np.full(self.n, 1 / self.discount.leak)
         closed, ones, v = self.classes.closed, np.ones(self.n), np.zeros(self.n)
         reduction = self.shares[self.anchors].min() / 100
         v[closed] = self._solve(self._recurrent, self._to_anchors(ones)[closed], reduction)
         v = self._from_anchors(v, ones)
-        residual, allowance = residuals(Choices.of_chain(self.p, 0 * v), self.criterion, v)
+        residual, allowance = residuals(Choices.of_chain(self.p, 0 * v), self.discount, v)
         fall = np.delete(-residual - allowance, self.anchors).min(initial=1)
         return v / fall if fall > 0 else np.full(self.n, np.inf)
 
     @property
     def trusted(self) -> Mask:
-        return self.accurate & (self.time < (np.inf if self.criterion.leak else _LONGEST_MIXING))
+        return self.accurate & (self.time < (np.inf if self.discount.leak else _LONGEST_MIXING))
 
     def until_anchor(self, cost: Vector) -> Vector:
         """About the total of a cost of 0 or more, or else a bound on it."""
         if cost.max() <= 1e6 * np.median(cost):
             return cost.max() * self.time
-        if self.criterion.leak:
+        if self.discount.leak:
             return self.solve(cost)[1]
         return np.abs(self._from_anchors(self.solve(self._to_anchors(cost))[1], cost))
 

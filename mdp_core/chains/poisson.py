@@ -11,13 +11,13 @@ import scipy.sparse as sp
 from mdp_core.base.errors import TooLargeError
 from mdp_core.base.limits import fits_in_memory
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
+from mdp_core.chains import short
 from mdp_core.chains.classes import Classes
 from mdp_core.chains.elimination import FAINT, minimum_degree
 from mdp_core.chains.krylov import CrawlsError, Krylov, envelope_width
 from mdp_core.chains.renewal import Renewal
-from mdp_core.methods import rescue
 from mdp_core.model.mdp import Initial
-from mdp_core.operators.bracket import UNKNOWN, Bracket, Criterion
+from mdp_core.operators.bracket import UNKNOWN, Bracket, Discount
 from mdp_core.operators.graph import reachable
 from mdp_core.operators.rows import Choices, residuals
 
@@ -48,11 +48,11 @@ class Chain:
     def __init__(
         self,
         transitions: sp.csr_array,
-        discount: float | Criterion | None = None,
+        discount: float | Discount | None = None,
         like: "Chain | None" = None,
     ):
         self.transitions = sp.csr_array(transitions)
-        self.criterion = discount if isinstance(discount, Criterion) else Criterion.of(discount)
+        self.discount = discount if isinstance(discount, Discount) else Discount.of(discount)
         self.n_states = transitions.shape[0]
         known = None if like is None else vars(like).get("_solver")
         self._likely = known.anchors if isinstance(known, Renewal) else None
@@ -78,7 +78,7 @@ class Chain:
         return 0.0 if band <= 3 * np.sqrt(self.n_states) else envelope_width(p)
 
     def _eliminated(self, order: Ints, budget: float) -> Renewal | None:
-        return Renewal.of(self._classes, self.criterion, order, budget, self._likely)
+        return Renewal.of(self._classes, self.discount, order, budget, self._likely)
 
     def _by_minimum_degree(self, budget: float = np.inf) -> Renewal | None:
         try:
@@ -103,7 +103,7 @@ class Chain:
             return found
         rival = n * self._width**2
         gives_way = rival < _WORTH_AN_ANSWER and fits_in_memory(30 * n * self._width)
-        return Krylov(self._classes, self.criterion, rival, gives_way)
+        return Krylov(self._classes, self.discount, rival, gives_way)
 
     def _ask(self, question: Callable[[Renewal | Krylov], tuple[_Answer, bool]]) -> _Answer:
         """Put a question, which says if its answer is good; if not, again by elimination."""
@@ -136,7 +136,7 @@ class Chain:
             if not np.abs(h).max() < 1e290:
                 self._solver.accurate, h = False, np.nan_to_num(h).clip(-1e290, 1e290)
                 gains = np.nan_to_num(gains).clip(cost.min(), cost.max())
-        return gains, (h - self.limit(h) if centred and not self.criterion.leak else h)
+        return gains, (h - self.limit(h) if centred and not self.discount.leak else h)
 
     def limit(self, values: Vector) -> Vector:
         """The long-run mean of some values, from each state."""
@@ -157,14 +157,14 @@ class Chain:
         """The states on which the occupancy from `initial` depends, and the classes among them."""
         reached = reachable(self.transitions, initial.states)
         ends = np.unique(self.classes[reached & (self.classes >= 0)])
-        alone = len(ends) == 1 and not self.criterion.leak
+        alone = len(ends) == 1 and not self.discount.leak
         return (self.classes == ends[0]) if alone else reached, ends
 
     def occupancy(self, initial: Initial, *, rough: bool = False) -> Occupancy:
         """Where the time is spent. A `rough` one is quicker, and does not vouch for itself."""
         needed, ends = self._needed(initial)
         start = np.bincount(initial.states, initial.weights, self.n_states)
-        closed, leak = self.classes >= 0, self.criterion.leak
+        closed, leak = self.classes >= 0, self.discount.leak
 
         def question(solver: Renewal | Krylov) -> tuple[Occupancy, bool]:
             if leak:
@@ -187,7 +187,7 @@ class Chain:
 
         found = self._ask(question)
         if not (found.accurate or leak or rough):
-            exact = rescue.stationary(self.transitions, start)
+            exact = short.stationary(self.transitions, start)
             found = found if exact is None else Occupancy(exact, True, True)
         return found
 
@@ -205,7 +205,7 @@ class Chain:
             gains, values = self.solve(size, centred=False)
             if not self.accurate:
                 return 0.0
-            paid = initial.weights @ (values if total or self.criterion.leak else gains)[initial[0]]
+            paid = initial.weights @ (values if total or self.discount.leak else gains)[initial[0]]
         return float(paid or size.min(where=size > 0, initial=size.max()))
 
     def enclose(self, cost: Vector, initial: Initial, *, total: bool = False) -> Bracket:
@@ -216,7 +216,7 @@ class Chain:
         solver = self._solver
         if isinstance(solver, Krylov):
             return UNKNOWN
-        total = total or bool(self.criterion.leak)
+        total = total or bool(self.discount.leak)
         needed = reachable(self.transitions, initial.states) if total else self._needed(initial)[0]
         if not solver.trusted[needed].all():
             return UNKNOWN
@@ -248,15 +248,15 @@ class Chain:
             return self._ask(lambda solver: (solver.until_anchor(x), solver.accurate))
 
         rows = Choices.of_chain(self.transitions, cost)
-        value, allowance = residuals(rows, self.criterion, h)
+        value, allowance = residuals(rows, self.discount, h)
         defect, solver = np.abs(value - gains) + allowance, self._solver
         with np.errstate(over="ignore", invalid="ignore"):
-            if self.criterion.leak:
+            if self.discount.leak:
                 errors = 2 * until_anchor(defect)
             else:
                 gain_error = self.limit(defect)
                 if np.ptp(gains):  # an error in a transient state's gain is paid at every step
-                    drift = residuals(rows._replace(cost=0 * cost), self.criterion, gains)
+                    drift = residuals(rows._replace(cost=0 * cost), self.discount, gains)
                     gain_error += until_anchor(np.abs(drift[0]) + drift[1])
                 errors = until_anchor(defect + gain_error)
                 errors = 2 * (errors + self.limit(errors + EPS * abs(h)) + abs(self.limit(h)))
@@ -268,7 +268,7 @@ class Chain:
     def _errors_of_elimination(self, solver: Renewal, cost: Vector, h: Vector) -> Vector:
         """Across a deep well the residuals prove nothing, while elimination's own bound holds."""
         size = np.abs(cost)
-        if self.criterion.leak:
+        if self.discount.leak:
             size = solver.until_anchor(size)
         else:
             size = solver.until_anchor(size + solver.limit(size))

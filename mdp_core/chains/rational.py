@@ -9,7 +9,8 @@ from flint import fmpq
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from mdp_core.chains.rational_linear import Elimination, Rational, Row, dot
+from mdp_core.base.rationals import Rational
+from mdp_core.chains.rational_linear import Elimination, Row, dot
 
 Vector = list[Rational]
 

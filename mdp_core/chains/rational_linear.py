@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from flint import fmpq, fmpq_mat
 
 from mdp_core.base.errors import TooLargeError
-from mdp_core.model import require_memory
+from mdp_core.base.limits import require_memory
+from mdp_core.base.rationals import Rational
 
-Rational = Any  # flint.fmpq
 Row = dict[int, Rational]
 
 MAX_FILL = 400  # entries one elimination may touch; beyond it the dense solver is faster

@@ -5,7 +5,7 @@ import numpy as np
 from mdp_core.base.numbers import EPS, Ints, Vector
 from mdp_core.chains.classes import Classes
 from mdp_core.chains.elimination import LEAST_LEAK, Elimination, eliminate
-from mdp_core.operators.bracket import Criterion
+from mdp_core.operators.bracket import Discount
 
 _LONGEST_STAY = EPS / LEAST_LEAK / 1e4  # steps, in which the least leak is far below rounding
 _RAREST_ANCHOR = 1e3  # visits to another state for each of its own; h loses as many digits. Tuned
@@ -15,8 +15,8 @@ _ANCHOR_MOVES = 8
 class Renewal:
     """Under a discount there are no anchors, and the totals are the values."""
 
-    def __init__(self, classes: Classes, criterion: Criterion, system: Elimination, anchors: Ints):
-        self.classes, self.criterion = classes, criterion
+    def __init__(self, classes: Classes, discount: Discount, system: Elimination, anchors: Ints):
+        self.classes, self.discount = classes, discount
         self.system, self.anchors = system, anchors
         p = classes.transitions
         self.time = system.solve(np.ones(p.shape[0]))
@@ -27,21 +27,21 @@ class Renewal:
 
     @classmethod
     def of(
-        cls, classes: Classes, criterion: Criterion, order: Ints, budget: float, likely: Ints | None
+        cls, classes: Classes, discount: Discount, order: Ints, budget: float, likely: Ints | None
     ) -> "Renewal | None":
         """Eliminate in this order, within a budget of operations. `likely` are states that had
         large shares in a similar chain."""
-        anchors = order[:0] if criterion.leak else classes.most_entered.copy()
-        if likely is not None and not criterion.leak:
+        anchors = order[:0] if discount.leak else classes.most_entered.copy()
+        if likely is not None and not discount.leak:
             kept = likely[classes.label[likely] >= 0]
             anchors[classes.label[kept]] = kept
         for _ in range(_ANCHOR_MOVES):
             inner = np.ones(len(order), dtype=bool)
             inner[anchors] = False
-            system = eliminate(classes.transitions, criterion, order[inner[order]], budget)
+            system = eliminate(classes.transitions, discount, order[inner[order]], budget)
             if system is None:
                 return None
-            found = cls(classes, criterion, system, anchors)
+            found = cls(classes, discount, system, anchors)
             if found.visits_per_return.max() <= _RAREST_ANCHOR:
                 break
             anchors = classes.argmax(found.visits_per_return)
@@ -85,7 +85,7 @@ class Renewal:
         return self._spread(self._class_means(cost))
 
     def solve(self, cost: Vector) -> tuple[Vector, Vector]:
-        if self.criterion.leak:
+        if self.discount.leak:
             return np.zeros(len(cost)), self.system.solve(cost)
         classes, gains = self.classes, self.limit(cost)
         h = self.system.solve(cost - gains)

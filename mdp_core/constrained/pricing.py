@@ -12,9 +12,9 @@ import numpy as np
 
 from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.base.numbers import EPS
-from mdp_core.model import MDP, Coupled, Model
-from mdp_core.offsets import common_part
-from mdp_core.operators.bracket import Stop
+from mdp_core.methods.stopping import Stop
+from mdp_core.model import MDP, Model
+from mdp_core.reductions.level import common_part
 from mdp_core.results.policy import PolicyTable
 from mdp_core.solvers import Solution, evaluate, solve
 
@@ -119,7 +119,7 @@ def by_parts(
     model: Model, limited: Sequence[str], objective: str | None
 ) -> tuple[Pricing, tuple[str, ...]]:
     """Prices on some named cost parts; and the names of those that are optimised."""
-    flat: MDP = model.flatten() if isinstance(model, Coupled) else model
+    flat = model.flatten()
     uses = [flat.part(name) for name in limited]
     rest = tuple(name for name in flat.parts if name not in limited)
     if objective is None and not rest:

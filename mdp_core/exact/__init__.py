@@ -1,6 +1,7 @@
 """Optimal policies and their values in rational arithmetic."""
 
-from mdp_core.exact.model import RationalModel, fraction_text, to_fraction
+from mdp_core.base.rationals import fraction_text, to_fraction
+from mdp_core.exact.model import RationalModel
 from mdp_core.exact.solve import ExactSolution, evaluate_exact, solve_exact
 
 __all__ = [

@@ -9,10 +9,10 @@ from typing import Any
 
 from flint import fmpq
 
-from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.base.numbers import EPS
-from mdp_core.chains.rational_linear import Rational, Row
-from mdp_core.model import MDP, Coupled, Model, as_fraction
+from mdp_core.base.errors import TooLargeError
+from mdp_core.base.rationals import Rational, recognised, to_rational
+from mdp_core.chains.rational_linear import Row
+from mdp_core.model import Model, as_fraction
 from mdp_core.model.assemble import Verbatim, looks_computed
 from mdp_core.model.typed import from_fractions
 
@@ -30,7 +30,7 @@ class RationalModel:
                 "in floating point: its bracket is a proof too."
             )
         source = from_fractions(model)
-        self.flat: MDP = source.flatten() if isinstance(source, Coupled) else source
+        self.flat = source.flatten()
         numbers, p = self.flat.rational(), self.flat.transitions
         chances, targets = [to_rational(x) for x in numbers.probability], p.indices.tolist()
         self.rows: list[Row] = [
@@ -41,9 +41,7 @@ class RationalModel:
         starts = self.flat.initial.states.tolist()
         self.initial: Row = dict(zip(starts, map(to_rational, numbers.initial), strict=True))
         self.choices = [range(a, b) for a, b in pairwise(self.flat.first_row.tolist())]
-        own = (
-            [c.rational() for c in source.components] if isinstance(source, Coupled) else [numbers]
-        )
+        own = [c.rational() for c in source.components] if source.is_joint else [numbers]
         # Numbers such as 0.30000000000000004 break ties that the user's model means to have.
         self.rounded = any(
             _is_long(x)
@@ -79,33 +77,6 @@ def _is_long(x: Fraction) -> bool:
     return looks_computed(float(x)) and as_fraction(float(x)) == x
 
 
-def recognised(number: Any) -> Rational:
-    """A number that was kept as a float: 0.3333333333333333 is 1/3, and 1 − 0.7 is 3/10."""
-    typed = as_fraction(number)
-    short = typed.limit_denominator(10**6)
-    return to_rational(short if abs(short - typed) <= 4 * EPS * abs(typed) else typed)
-
-
 def _shares(chances: Sequence[float]) -> list[Rational]:
     shares = [recognised(chance) for chance in chances]
     return [share / sum(shares) for share in shares]
-
-
-def to_rational(number: Any) -> Rational:
-    if isinstance(number, fmpq):
-        return number
-    try:
-        fraction = as_fraction(number)
-    except (TypeError, ValueError):
-        raise InputError(f"{number!r} is not a finite number.") from None
-    return fmpq(fraction.numerator, fraction.denominator)
-
-
-def to_fraction(number: Rational) -> Fraction:
-    return Fraction(int(number.p), int(number.q))
-
-
-def fraction_text(number: Fraction) -> str:
-    """ "p/q" in lowest terms, at any length: Python refuses to print over 4,300 digits."""
-    rational = to_rational(number)
-    return f"{rational.p}/{rational.q}"

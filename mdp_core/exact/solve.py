@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.rationals import Rational, recognised, to_fraction, to_rational
 from mdp_core.chains.rational import Vector
-from mdp_core.chains.rational_linear import Rational, dot
-from mdp_core.exact.model import RationalModel, recognised, to_fraction, to_rational
+from mdp_core.chains.rational_linear import dot
+from mdp_core.exact.model import RationalModel
 from mdp_core.methods.rational import backward_induction, evaluate_chain, policy_iteration
 from mdp_core.model import Model, Number
 from mdp_core.solvers import evaluate, solve

@@ -19,12 +19,13 @@ from mdp_core.extensions.missing import note_left_out
 from mdp_core.formats.export import as_mdp
 from mdp_core.methods import rescue
 from mdp_core.methods.certificate import certify_total
-from mdp_core.methods.howard import OneBlock, rounds
+from mdp_core.methods.howard import rounds
+from mdp_core.methods.stopping import Estimate, Stop
 from mdp_core.model import MDP, Ints, Mask, Model
 from mdp_core.model.goals import goal_states
-from mdp_core.operators.bracket import AVERAGE, Estimate, Stop
+from mdp_core.operators.bracket import AVERAGE
 from mdp_core.operators.graph import end_components, nearing
-from mdp_core.operators.rows import Choices
+from mdp_core.operators.rows import Choices, OneBlock
 from mdp_core.solvers import Solution
 
 _MOST_ITERATIONS = 10_000

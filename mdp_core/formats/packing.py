@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.formats.lines import LabelledStates
-from mdp_core.model import MDP, Budget, Coupled, Initial, Model, Rational, StateSpace
+from mdp_core.model import MDP, Budget, Coupled, Fractions, Initial, Model, StateSpace
 from mdp_core.model.states import GridStates, named_values
 from mdp_core.model.typed import from_fractions
 
@@ -53,16 +53,16 @@ class Packer:
         return str(value)
 
     def model(self, model: Model) -> dict[str, Any]:
-        parts = model.components if isinstance(model, Coupled) else (model,)
+        parts = model.components
         distinct = {id(part): k for k, part in enumerate(parts)}
         typed: Any = model
         if sum(parts[k].transitions.nnz for k in distinct.values()) <= _MOST_EXACT:
             typed = from_fractions(model)
-        exact = typed.components if isinstance(typed, Coupled) else (typed,)
+        exact = typed.components
         packed: dict[str, Any] = {
             "mdps": [self._mdp(parts[k], exact[k]) for k in distinct.values()]
         }
-        if isinstance(model, Coupled):
+        if model.is_joint:
             packed["components"] = [list(distinct).index(id(part)) for part in parts]
             packed["budgets"] = [[self.label(b.actions), b.at_most] for b in model.budgets]
         return packed
@@ -150,22 +150,15 @@ class Unpacker:
         return LabelledStates([self.label(state) for state in packed["labels"]], columns, sets)
 
 
-def fingerprint(model: Model) -> str:
-    """Equal for models with the same labels, numbers and budgets."""
-    if isinstance(model, MDP):
-        return model.fingerprint
-    return " ".join([*(part.fingerprint for part in model.components), repr(model.budgets)])
-
-
 def _record(name: str, fields: list[str]) -> Any:
     return namedtuple(name if name.isidentifier() else "State", fields, rename=True)
 
 
-def _fractions(texts: list[list[str]] | None) -> Rational:
+def _fractions(texts: list[list[str]] | None) -> Fractions:
     if texts is None:
         raise TooLargeError("The saved result has no exact numbers. Use the model itself.")
     pairs = ([text.split("/") for text in column] for column in texts)
-    return Rational(*([Fraction(int(p, 16), int(q, 16)) for p, q in column] for column in pairs))
+    return Fractions(*([Fraction(int(p, 16), int(q, 16)) for p, q in column] for column in pairs))
 
 
 def within(numbers: np.ndarray, count: int) -> bool:

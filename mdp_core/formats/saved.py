@@ -12,10 +12,11 @@ import numpy as np
 
 from mdp_core.base.atomic import atomic_write
 from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.formats.packing import Packer, Unpacker, fingerprint, require, within
+from mdp_core.formats.packing import Packer, Unpacker, require, within
 from mdp_core.formats.text import PathLike, readable
+from mdp_core.methods.stopping import Estimate, Progress, Stop
 from mdp_core.model import MDP, Coupled, Model, limits, require_memory
-from mdp_core.operators.bracket import Bracket, Estimate, Progress, Stop
+from mdp_core.operators.bracket import Bracket
 from mdp_core.solvers import Solution, solve
 
 VERSION = 1
@@ -92,7 +93,7 @@ def solve_with_checkpoint(
     if options.get("horizon") is not None or not isinstance(model, MDP | Coupled):
         raise InputError("A checkpoint needs one finite model, and no horizon.")
     discount = options.get("discount")
-    problem = {"model": fingerprint(model), "discount": discount and float(discount)}
+    problem = {"model": model.fingerprint, "discount": discount and float(discount)}
     if Path(path).exists():
         with _reading(path, "checkpoint") as (header, arrays):
             matches, options["start"] = header["problem"] == problem, arrays["h"]

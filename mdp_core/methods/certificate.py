@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
 from mdp_core.methods.howard import Round, doubts, last_round
 from mdp_core.model.mdp import Initial
-from mdp_core.operators.bracket import AVERAGE, Bracket, Criterion, at_start
+from mdp_core.operators.bracket import AVERAGE, Bracket, Discount, at_start
 from mdp_core.operators.graph import end_components, nearing, reachable, state_graph
 from mdp_core.operators.rows import Choices, leaving, residuals
 
@@ -45,35 +45,35 @@ def with_room(rows: Choices, last: Round) -> Iterator[Vector]:
     Such an h meets the optimality inequalities with room to spare in every row. The room costs
     only its mean under the policy, so a costly state matters as seldom as it is visited.
     """
-    criterion, noise = last.chain.criterion, np.zeros(len(rows.cost))
+    discount, noise = last.chain.discount, np.zeros(len(rows.cost))
     for room in _ROOMS:
-        own = doubts(rows, last.h, residuals(rows, criterion, last.h)[1])
+        own = doubts(rows, last.h, residuals(rows, discount, last.h)[1])
         own += EPS * rows.spread(np.abs(last.gains))
         noise = np.maximum(noise, own + rows.spread(own[rows.rows_taken(last.policy)]))
         if not noise.max() < _LARGEST_H:
             return
         cheaper = rows._replace(cost=rows.cost - room * noise)
-        last = last_round(cheaper, criterion, last.policy, last.chain)
+        last = last_round(cheaper, discount, last.policy, last.chain)
         yield last.h
 
 
-def shaped(rows: Choices, criterion: Criterion, h: Vector) -> Choices:
+def shaped(rows: Choices, discount: Discount, h: Vector) -> Choices:
     """The rows with costs that are surely no more than c + γPh − h."""
-    value, allowance = residuals(rows, criterion, h)
+    value, allowance = residuals(rows, discount, h)
     return rows._replace(cost=value - allowance)
 
 
-def _from_least(least: float, h: Vector, initial: Initial, criterion: Criterion) -> float:
-    return at_start(Bracket(float(least), float(least)), h, initial, criterion).lower
+def _from_least(least: float, h: Vector, initial: Initial, discount: Discount) -> float:
+    return at_start(Bracket(float(least), float(least)), h, initial, discount).lower
 
 
 def _over_all_states(rows: Choices, last: Round, initial: Initial) -> float:
-    criterion = last.chain.criterion
-    return _from_least(shaped(rows, criterion, last.h).cost.min(), last.h, initial, criterion)
+    discount = last.chain.discount
+    return _from_least(shaped(rows, discount, last.h).cost.min(), last.h, initial, discount)
 
 
 def _by_structure(rows: Choices, last: Round, initial: Initial) -> float:
-    structure = _Structure(rows, last.chain.criterion, initial)
+    structure = _Structure(rows, last.chain.discount, initial)
     return max(structure.bound(rows, last.h), structure.bound(rows, 0 * last.h))
 
 
@@ -81,34 +81,34 @@ def _by_solving_again(rows: Choices, last: Round, initial: Initial) -> float:
     """Solve the shaped model. Its h is small, so it holds the digits that the first h lacks."""
     if not np.abs(last.h).max() < _LARGEST_H:
         return -np.inf
-    criterion = last.chain.criterion
-    again, structure = shaped(rows, criterion, last.h), _Structure(rows, criterion, initial)
-    correction = last_round(again, criterion, last.policy, last.chain)
+    discount = last.chain.discount
+    again, structure = shaped(rows, discount, last.h), _Structure(rows, discount, initial)
+    correction = last_round(again, discount, last.policy, last.chain)
     if not np.abs(correction.h).max() < _LARGEST_H:
         return -np.inf
-    ideal = (correction.h if criterion.leak else correction.gains)[initial.states] @ initial.weights
-    size = abs(ideal) + bool(criterion.leak) * np.abs(last.h[initial.states]) @ initial.weights
+    ideal = (correction.h if discount.leak else correction.gains)[initial.states] @ initial.weights
+    size = abs(ideal) + bool(discount.leak) * np.abs(last.h[initial.states]) @ initial.weights
     rest = -np.inf
     for h in with_room(again, correction):
         rest = max(rest, structure.bound(again, h))
         if ideal - rest <= 1e-11 * size:
             break
-    return _from_least(rest * (criterion.leak or 1), last.h, initial, criterion)
+    return _from_least(rest * (discount.leak or 1), last.h, initial, discount)
 
 
 class _Structure:
     """Bounds from only the rows that the start can reach and, for a gain, that can recur."""
 
-    def __init__(self, rows: Choices, criterion: Criterion, initial: Initial):
-        self.criterion, self.initial = criterion, initial
+    def __init__(self, rows: Choices, discount: Discount, initial: Initial):
+        self.discount, self.initial = discount, initial
         self.within = reachable(state_graph(rows), initial.states)
-        if not criterion.leak:
+        if not discount.leak:
             self.component, self.inside = end_components(rows)
 
     def bound(self, rows: Choices, h: Vector) -> float:
-        cost, live = shaped(rows, self.criterion, h).cost, rows.spread(self.within)
-        if self.criterion.leak:
-            return _from_least(cost[live].min(), h, self.initial, self.criterion)
+        cost, live = shaped(rows, self.discount, h).cost, rows.spread(self.within)
+        if self.discount.leak:
+            return _from_least(cost[live].min(), h, self.initial, self.discount)
         component, inside, initial = self.component, self.inside, self.initial
         floors = _least_by(rows.spread(component)[inside], cost[inside])
         reached = np.unique(component[self.within & (component >= 0)])

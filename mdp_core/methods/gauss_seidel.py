@@ -9,19 +9,11 @@ import numpy as np
 
 from mdp_core.base.numbers import Vector
 from mdp_core.methods.anderson import Anderson
-from mdp_core.model import Coupled
-from mdp_core.model.multisets import Multisets
 from mdp_core.operators.axes import AxisSweep
 from mdp_core.operators.bracket import Bracket
 
 _SWEEPS = 7  # between backups
 _WORTHWHILE = 0.7  # the factor by which a sweep must narrow the changes, on average
-
-
-def suits(model: Coupled, sweep: AxisSweep) -> bool:
-    """Whether the first component is short enough to be an age, and has no twin: with one, h would
-    lose the symmetry that ties rest on."""
-    return sweep.wave > 0 and 5 <= model.shape[0] <= 64 and len(Multisets(model).groups[0]) == 1
 
 
 class GaussSeidel:

@@ -10,8 +10,9 @@ import numpy as np
 from mdp_core.base.jit import njit
 from mdp_core.base.numbers import EPS, Ints, Vector, aligned_zeros
 from mdp_core.methods.iteration import DAMPING, iterate
+from mdp_core.methods.stopping import Estimate, Stopping
 from mdp_core.operators.bellman import Bellman
-from mdp_core.operators.bracket import Bracket, Estimate, Goal
+from mdp_core.operators.bracket import Bracket
 
 METHOD = "graded rvi"
 _SHARE = 1 / 8  # δ, as a share of the tolerance
@@ -52,7 +53,7 @@ class Graded:
         # The action that `greedy` takes may be three roundings worse than the best.
         error, lost = 4 * model.relative_error, cancelling(model, h)
         lower, upper = _bounds(h, out, self.cost, self.delta, error, lost)
-        scaled = self.delta * model.criterion.leak * float(start.weights @ h[start.states])
+        scaled = self.delta * model.discount.leak * float(start.weights @ h[start.states])
         return Bracket(lower - scaled, upper + scaled, error * (lost + abs(out[self.reference])))
 
     def greedy(self, h: Vector, residual: Vector) -> Ints:
@@ -65,13 +66,13 @@ class Graded:
         h += residual
 
 
-def graded_sweeps(model: Bellman, goal: Goal, first_look: int, patience: int) -> Estimate:
-    graded, h = Graded(model, goal.tol), aligned_zeros(model.n_states)
+def graded_sweeps(model: Bellman, stopping: Stopping, first_look: int, patience: int) -> Estimate:
+    graded, h = Graded(model, stopping.tol), aligned_zeros(model.n_states)
     return iterate(
         graded,
         h,
         graded.step,
-        goal,
+        stopping,
         method=METHOD,
         first_look=first_look,
         patience=patience,

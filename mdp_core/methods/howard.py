@@ -2,10 +2,9 @@
 
 import hashlib
 from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,38 +13,17 @@ from numpy.typing import ArrayLike
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
 from mdp_core.chains.poisson import Chain
 from mdp_core.model import Model
-from mdp_core.operators.bracket import AVERAGE, UNKNOWN, Bracket, Criterion
+from mdp_core.operators.bracket import AVERAGE, UNKNOWN, Bracket, Discount
 from mdp_core.operators.graph import nearing
-from mdp_core.operators.rows import Choices, leaving, residuals
+from mdp_core.operators.rows import Choices, Decisions, OneBlock, leaving, residuals
 
 _GAIN_NOISE = 2.0**-44  # relative; gains closer than this are one gain
 _DOUBTFUL = 1e4  # a switch that wins by fewer roundings than this may rest on solver error
 _DOUBTFUL_ROUNDS = 4
 # Nearly closed parts leave h without a digit. A slight discount has no such trouble, and its
 # optimum is at or near the one sought.
-SLIGHT = Criterion(1 - 2.0**-36, 2.0**-36)
+SLIGHT = Discount(1 - 2.0**-36, 2.0**-36)
 _LONGEST_DETOUR = 10_000
-
-
-class Decisions(Protocol):
-    """A model as policy iteration sees it."""
-
-    def blocks(self) -> Iterable[Choices]: ...
-
-    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
-        """The policy's transition matrix and costs."""
-
-
-@dataclass
-class OneBlock:
-    rows: Choices
-
-    def blocks(self) -> Iterable[Choices]:
-        return [self.rows]
-
-    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
-        taken = self.rows.rows_taken(policy)
-        return self.rows.transitions[taken], self.rows.cost[taken]
 
 
 class Round(NamedTuple):
@@ -125,8 +103,8 @@ class _Comparison:
             led = np.isfinite(steps) & (steps > 0)
             self.best = np.where(led, nearer, self.best)
 
-    def by_backup(self, rows: Choices, criterion: Criterion, h: Vector) -> Bracket:
-        value, allowance = residuals(rows, criterion, h)
+    def by_backup(self, rows: Choices, discount: Discount, h: Vector) -> Bracket:
+        value, allowance = residuals(rows, discount, h)
         self.by(value, doubts(rows, h, allowance))
         upper = (value + allowance)[self.taken].max()
         return Bracket((value - allowance).min(), upper, allowance[self.taken].max())
@@ -134,7 +112,7 @@ class _Comparison:
 
 def rounds(
     model: Decisions,
-    criterion: Criterion,
+    discount: Discount,
     policy: Ints,
     chain: Chain | None = None,
     *,
@@ -154,9 +132,9 @@ def rounds(
         seen.add(key)
         transitions, cost = model.follow(policy)
         if chain is None or policy is not chains_policy:
-            chain, chains_policy = Chain(transitions, criterion, like=chain), policy
+            chain, chains_policy = Chain(transitions, discount, like=chain), policy
         gains, h = chain.solve(cost, centred=for_bias)
-        if detour and not (chain.accurate or criterion.leak):
+        if detour and not (chain.accurate or discount.leak):
             detour = False
             for near in islice(rounds(model, SLIGHT, policy), _LONGEST_DETOUR):
                 yield Round(policy, chain, cost, gains, h, UNKNOWN, False)
@@ -171,7 +149,7 @@ def rounds(
             if gains.max() > gains.min():
                 comparison.by(*drifts(rows.transitions, rows.row_state, gains))
                 comparison.lead_to_winners()
-            bounds.append(comparison.by_backup(rows, criterion, h))
+            bounds.append(comparison.by_backup(rows, discount, h))
             tied |= comparison.level.sum() > rows.n_states
             if later is not None:
                 comparison.by_backup(rows._replace(cost=np.zeros(len(rows.cost))), AVERAGE, later)
@@ -187,9 +165,9 @@ def rounds(
 
 
 def last_round(
-    rows: Choices, criterion: Criterion, policy: Ints | None = None, chain: Chain | None = None
+    rows: Choices, discount: Discount, policy: Ints | None = None, chain: Chain | None = None
 ) -> Round:
     """Policy iteration to its end, from `policy` (which makes `chain`) or the first actions."""
     start = rows.row_action[rows.first_row[:-1]] if policy is None else policy
-    steps = rounds(OneBlock(rows), criterion, start, chain, detour=False)
+    steps = rounds(OneBlock(rows), discount, start, chain, detour=False)
     return deque(islice(steps, 1000 + rows.n_states), maxlen=1)[0]

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Protocol
 
 from mdp_core.base.numbers import EPS, Ints, Vector, aligned_zeros
+from mdp_core.methods.stopping import Estimate, Stop, Stopping
 from mdp_core.model.mdp import Initial
-from mdp_core.operators.bracket import Bracket, Estimate, Goal, Stop, at_start
+from mdp_core.operators.bracket import Bracket, at_start
 
 DAMPING = 0.8  # below 1, so that periodic chains converge
-Step = Callable[[Vector, Vector, Bracket], None]
+Move = Callable[[Vector, Vector, Bracket], None]
 """Moves h in place, given Th − h (which it may overwrite) and the bounds on that."""
 
 
@@ -41,15 +42,15 @@ def _sweeps_left(widths: list[float], target: float) -> float:
 def iterate(
     model: Sweeps,
     h: Vector,
-    step: Step,
-    goal: Goal,
+    step: Move,
+    stopping: Stopping,
     *,
     method: str,
     first_look: int,
     patience: int,
     finest: float = EPS**2,
 ) -> Estimate:
-    """Back up and step until the bracket meets the goal, changing `h` in place.
+    """Back up and step until the bracket meets the stopping, changing `h` in place.
 
     From sweep `first_look` on it stops as STALLED, if more than `patience` sweeps seem to be left.
     A width of `finest` times the first counts as rounding.
@@ -59,17 +60,19 @@ def iterate(
     try:
         while stop is None:
             bounds = model.backup(h, out=residual)
-            bracket = at_start(bounds, h, model.initial, goal.criterion)
+            bracket = at_start(bounds, h, model.initial, stopping.discount)
             widths.append(bracket.width)
             # Where both the gain and h tend to 0, rounding alone would never stop the bracket.
             bracket = bracket._replace(rounding=max(bracket.rounding, finest * widths[0]))
-            goal.report(bracket, h)
-            target = max(goal.tol * max(-bracket.lower, bracket.upper), bracket.rounding, 1e-300)
-            if bracket.meets(goal.tol):
+            stopping.report(bracket, h)
+            target = max(
+                stopping.tol * max(-bracket.lower, bracket.upper), bracket.rounding, 1e-300
+            )
+            if bracket.meets(stopping.tol):
                 stop = Stop.CONVERGED
             elif bracket.at_rounding_floor:
                 stop = Stop.ROUNDING
-            elif len(widths) >= goal.max_iterations:
+            elif len(widths) >= stopping.max_iterations:
                 stop = Stop.LIMIT
             elif not len(widths) % first_look and _sweeps_left(widths, target) > patience:
                 stop = Stop.STALLED
@@ -78,9 +81,9 @@ def iterate(
     except KeyboardInterrupt:  # h may be half updated, but any h gives a bracket
         stop = Stop.INTERRUPTED
         bounds = model.backup(h, out=residual)
-        bracket = at_start(bounds, h, model.initial, goal.criterion)
+        bracket = at_start(bounds, h, model.initial, stopping.discount)
     del step  # its history makes room for the policy
     policy = model.greedy(h, residual)
-    if goal.criterion.leak:
-        h += bounds.middle / goal.criterion.leak
+    if stopping.discount.leak:
+        h += bounds.middle / stopping.discount.leak
     return Estimate(h, policy, bracket, len(widths), stop, method)

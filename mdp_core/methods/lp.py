@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.base.numbers import Ints
-from mdp_core.operators.bracket import Criterion
+from mdp_core.operators.bracket import Discount
 from mdp_core.operators.rows import Choices
 
 
-def lp_policy(rows: Choices, criterion: Criterion) -> Ints | None:
+def lp_policy(rows: Choices, discount: Discount) -> Ints | None:
     """The policy of the optimal frequencies; None if the LP solver finds none.
 
     It is only as good as that solver's tolerances, and arbitrary in states of tiny frequency.
@@ -19,9 +19,9 @@ def lp_policy(rows: Choices, criterion: Criterion) -> Ints | None:
 
     n, count = rows.n_states, len(rows.cost)
     leaves = sp.csr_array((np.ones(count), np.arange(count), rows.first_row), shape=(n, count))
-    net = leaves - criterion.factor * rows.transitions.T
+    net = leaves - discount.factor * rows.transitions.T
     frequency, on_the_way = cp.Variable(count, nonneg=True), cp.Variable(count, nonneg=True)
-    if criterion.leak:
+    if discount.leak:
         constraints = [net @ frequency == 1]
     else:
         constraints = [net @ frequency == 0, leaves @ frequency + net @ on_the_way == 1]
@@ -35,6 +35,6 @@ def lp_policy(rows: Choices, criterion: Criterion) -> Ints | None:
     if frequency.value is None:
         return None
     use = frequency.value
-    if not criterion.leak:
+    if not discount.leak:
         use = np.where(rows.spread(leaves @ use) > 1e-9, use, on_the_way.value)
     return rows.row_action[rows.argmin(-use)]

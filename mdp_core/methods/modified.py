@@ -10,8 +10,9 @@ from mdp_core.base.jit import njit
 from mdp_core.base.numbers import Ints, Vector
 from mdp_core.base.threads import in_parallel
 from mdp_core.methods.iteration import iterate
+from mdp_core.methods.stopping import Estimate, Stopping
 from mdp_core.operators.bellman import SparseBellman
-from mdp_core.operators.bracket import Bracket, Estimate, Goal
+from mdp_core.operators.bracket import Bracket
 
 Singles = NDArray[np.float32]
 METHOD = "modified policy iteration"
@@ -106,7 +107,7 @@ class PolicySweeps:
         for sweep in range(_MOST_SWEEPS):
             if sweep == _MOST_SWEEPS // 3 and span.width > _REDUCTION:
                 self.damping = _DAMPING
-            step = model.criterion.factor, self.damping, span.middle
+            step = model.discount.factor, self.damping, span.middle
             parts = self._in_parallel(_advance, self.chain, *step, left, after, moved)
             span = Bracket(min(low for low, _ in parts), max(high for _, high in parts))
             left, after = after, left
@@ -115,7 +116,7 @@ class PolicySweeps:
         h += np.multiply(moved, bounds.width, out=residual, dtype=np.float64)
 
 
-def modified_policy_iteration(model: SparseBellman, h: Vector, goal: Goal) -> Estimate:
+def modified_policy_iteration(model: SparseBellman, h: Vector, stopping: Stopping) -> Estimate:
     """Quick where states mix quickly; elsewhere it soon stops, as STALLED."""
-    step = PolicySweeps(model, goal.tol)
-    return iterate(model, h, step, goal, method=METHOD, first_look=6, patience=40)
+    step = PolicySweeps(model, stopping.tol)
+    return iterate(model, h, step, stopping, method=METHOD, first_look=6, patience=40)

@@ -8,27 +8,33 @@ from mdp_core.base.numbers import Ints
 from mdp_core.chains.poisson import Chain
 from mdp_core.methods import rescue
 from mdp_core.methods.certificate import certify, shaped
-from mdp_core.methods.howard import SLIGHT, OneBlock, Round, last_round, rounds
+from mdp_core.methods.howard import SLIGHT, Round, last_round, rounds
+from mdp_core.methods.stopping import Estimate, Stop, Stopping
 from mdp_core.model.mdp import Initial
 from mdp_core.operators.bellman import Bellman
-from mdp_core.operators.bracket import Bracket, Estimate, Goal, Stop, at_start
-from mdp_core.operators.rows import Choices
+from mdp_core.operators.bracket import Bracket, at_start
+from mdp_core.operators.rows import Choices, OneBlock
 
 METHOD = "policy-iteration"
 _GAINS_TOL = 1e-8
 
 
 def policy_iteration(
-    model: Bellman, policy: Ints, goal: Goal, chain: Chain | None = None, *, polish: bool = False
+    model: Bellman,
+    policy: Ints,
+    stopping: Stopping,
+    chain: Chain | None = None,
+    *,
+    polish: bool = False,
 ) -> Estimate:
     """Improve `policy` (which makes `chain`) until it is optimal. With `polish`, also bound the
     error in h."""
     last, count, stop, initial = None, 0, Stop.ROUNDING, model.initial
     try:
-        steps = rounds(model, goal.criterion, policy, chain, detour=model.n_actions > 1)
+        steps = rounds(model, stopping.discount, policy, chain, detour=model.n_actions > 1)
         for count, last in enumerate(steps, start=1):
-            goal.report(at_start(last.residual, last.h, initial, goal.criterion), last.h)
-            if count >= goal.max_iterations:
+            stopping.report(at_start(last.residual, last.h, initial, stopping.discount), last.h)
+            if count >= stopping.max_iterations:
                 stop = Stop.LIMIT
                 break
     except KeyboardInterrupt:
@@ -36,36 +42,39 @@ def policy_iteration(
             raise
         stop = Stop.INTERRUPTED
     assert last is not None
-    last = _with_optimal_bias(model, last, goal) if stop is Stop.ROUNDING else last
-    bracket = at_start(last.residual, last.h, initial, goal.criterion)
+    last = _with_optimal_bias(model, last, stopping) if stop is Stop.ROUNDING else last
+    bracket = at_start(last.residual, last.h, initial, stopping.discount)
     paid, method, accurate = 0.0, METHOD, True
-    if stop is Stop.ROUNDING and not bracket.meets(goal.tol):
+    if stop is Stop.ROUNDING and not bracket.meets(stopping.tol):
         paid = last.chain.paid(last.cost, initial)
-        if (rows := model.flat()) is not None:
-            last, bracket, paid = _sharpen(rows, last, initial, goal.tol, paid)
+        if (whole := model.whole()) is not None:
+            rows = whole.rows
+            last, bracket, paid = _sharpen(rows, last, initial, stopping.tol, paid)
             accurate = _gains_are_optimal(rows, last)
-            in_doubt = not (accurate and bracket.converged(goal.tol, paid))
-            problem = rows, last.policy, goal.criterion, initial, goal.tol
+            in_doubt = not (accurate and bracket.converged(stopping.tol, paid))
+            problem = rows, last.policy, stopping.discount, initial, stopping.tol
             if in_doubt and (exact := rescue.optimum(*problem)):
                 transitions, cost = model.follow(exact.policy)
-                chain = Chain(transitions, goal.criterion)
+                chain = Chain(transitions, stopping.discount)
                 last = Round(exact.policy, chain, cost, exact.gains, exact.h, last.residual, False)
                 bracket, paid = bracket.within(exact.bracket), exact.paid
                 method, accurate = f"{METHOD}, finished in rationals", True
         elif not bracket.at_rounding_floor:
             stop = Stop.STALLED
-    stop = Stop.CONVERGED if bracket.converged(goal.tol, paid) else stop
-    gains = None if goal.criterion.leak else last.gains
+    stop = Stop.CONVERGED if bracket.converged(stopping.tol, paid) else stop
+    gains = None if stopping.discount.leak else last.gains
     errors = last.chain.errors(last.cost, last.gains, last.h) if polish else None
     return Estimate(last.h, last.policy, bracket, count, stop, method, gains, errors, accurate)
 
 
-def _with_optimal_bias(model: Bellman, last: Round, goal: Goal) -> Round:
+def _with_optimal_bias(model: Bellman, last: Round, stopping: Stopping) -> Round:
     """Among the policies of least gain, one of least bias; `last`'s own if that is one."""
-    if goal.criterion.leak:
+    if stopping.discount.leak:
         return last
     if model.n_actions > 1 and (last.tied or last.chain.classes.max() > 0):
-        steps = rounds(model, goal.criterion, last.policy, last.chain, for_bias=True, detour=False)
+        steps = rounds(
+            model, stopping.discount, last.policy, last.chain, for_bias=True, detour=False
+        )
         first, *rest = islice(steps, 200)
         best = rest[-1] if rest else first
         typical = np.median(np.abs(first.h))
@@ -84,19 +93,17 @@ def _sharpen(
     rows: Choices, last: Round, initial: Initial, tol: float, paid: float
 ) -> tuple[Round, Bracket, float]:
     """Certify the policy; or another, where h had too few digits to show a better action."""
-    criterion, bracket = last.chain.criterion, certify(rows, last, initial, tol, paid)
-    for second_look in range(2 - bool(criterion.leak)):
+    discount, bracket = last.chain.discount, certify(rows, last, initial, tol, paid)
+    for second_look in range(2 - bool(discount.leak)):
         if bracket.converged(tol, paid) or len(rows.cost) == rows.n_states:
             break
         if second_look:
-            policy = last_round(
-                rows, criterion, last_round(rows, SLIGHT, last.policy).policy
-            ).policy
+            policy = last_round(rows, discount, last_round(rows, SLIGHT, last.policy).policy).policy
         else:
-            policy = last_round(shaped(rows, criterion, last.h), criterion, *last[:2]).policy
+            policy = last_round(shaped(rows, discount, last.h), discount, *last[:2]).policy
         if np.array_equal(policy, last.policy):
             continue
-        steps = rounds(OneBlock(rows), criterion, policy, for_bias=not criterion.leak, detour=False)
+        steps = rounds(OneBlock(rows), discount, policy, for_bias=not discount.leak, detour=False)
         other = next(steps)
         its_paid = other.chain.paid(other.cost, initial)
         if (narrower := certify(rows, other, initial, tol, its_paid)).width < bracket.width:

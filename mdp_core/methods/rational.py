@@ -8,8 +8,9 @@ from itertools import count, islice
 from typing import Protocol
 
 from mdp_core.base.errors import TooLargeError
+from mdp_core.base.rationals import Rational
 from mdp_core.chains.rational import RationalChain, Vector, discounted_values
-from mdp_core.chains.rational_linear import Rational, Row, dot
+from mdp_core.chains.rational_linear import Row, dot
 
 
 class RationalRows(Protocol):
@@ -23,7 +24,7 @@ class RationalRows(Protocol):
 @dataclass(frozen=True)
 class Optimum:
     rows: list[int]  # the row taken in each state
-    gains: Vector | None  # None unless the criterion is average cost
+    gains: Vector | None  # None unless the discount is average cost
     h: Vector
     optimal: list[list[int]]  # every optimal row of each state
     iterations: int

@@ -9,15 +9,38 @@ from mdp_core.model.assemble import Rows, Table, assemble, assemble_rows
 from mdp_core.model.build import build
 from mdp_core.model.coupled import Budget, Coupled
 from mdp_core.model.family import Family, Origin, family
-from mdp_core.model.mdp import MDP, Initial, Rational
+from mdp_core.model.mdp import MDP, Fractions, Initial
 from mdp_core.model.states import ListedStates, StateSpace
 from mdp_core.model.vectorised import build_vectorised
 
 Model: TypeAlias = MDP | Coupled
 
 __all__ = [
-    "MDP", "Budget", "Coupled", "Family", "Initial", "Ints", "ListedStates", "Mask", "Model",
-    "Number", "Origin", "Outcomes", "Rational", "Rows", "StateSpace", "Table", "Vector",
-    "as_fraction", "assemble", "assemble_rows", "build", "build_vectorised", "family",
-    "fits_in_memory", "from_arrays", "limits", "require_memory",
+    "MDP",
+    "Budget",
+    "Coupled",
+    "Family",
+    "Fractions",
+    "Initial",
+    "Ints",
+    "ListedStates",
+    "Mask",
+    "Model",
+    "Number",
+    "Origin",
+    "Outcomes",
+    "Rows",
+    "StateSpace",
+    "Table",
+    "Vector",
+    "as_fraction",
+    "assemble",
+    "assemble_rows",
+    "build",
+    "build_vectorised",
+    "family",
+    "fits_in_memory",
+    "from_arrays",
+    "limits",
+    "require_memory",
 ]  # fmt: skip

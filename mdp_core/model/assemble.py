@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mdp_core.base.errors import ModelError, TooLargeError
 from mdp_core.base.limits import limits
 from mdp_core.base.numbers import EPS, Ints, Vector, as_fraction, index_type, precision_of
-from mdp_core.model.mdp import MDP, Initial, Rational, normalised
+from mdp_core.model.mdp import MDP, Fractions, Initial, normalised
 from mdp_core.model.scan import Scan, scan
 from mdp_core.model.states import StateSpace
 
@@ -253,13 +253,13 @@ def _initial(initial: Start, states: StateSpace) -> Initial:
     return Initial(np.array(list(support), dtype=np.int64), weights / weights.sum())
 
 
-def _too_many_to_type() -> Rational:
+def _too_many_to_type() -> Fractions:
     raise TooLargeError(
         f"Exact arithmetic takes models of up to {_MOST_TYPED:,} outcomes. Lower the caps."
     )
 
 
-class Verbatim(Rational):
+class Verbatim(Fractions):
     """Numbers that are known to be the user's own: none came from a rounded float."""
 
 
@@ -277,7 +277,7 @@ class _TypedTable:
     initial: Start
     sign: int
 
-    def __call__(self) -> Rational:
+    def __call__(self) -> Fractions:
         table = self.table
         chances, costs = self.typed() if self.typed else (table.probability, table.costs)
         moves: dict[tuple[int, int], dict[int, Fraction]] = defaultdict(dict)
@@ -294,5 +294,5 @@ class _TypedTable:
             probability += normalised(row[target] for target in sorted(row))
             cost.append(self.sign * paid[pair] / sum(row.values()))
         given = (number for column in (chances, *costs.values()) for number in column)
-        kind = Rational if any(map(looks_computed, given)) else Verbatim
+        kind = Fractions if any(map(looks_computed, given)) else Verbatim
         return kind(probability, cost, normalised(_support(self.initial).values()))

@@ -14,12 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+import mdp_core.model.joint as joint
+from mdp_core.base.display import Facts, listed, model_html
 from mdp_core.base.errors import InputError, ModelError, TooLargeError
 from mdp_core.base.limits import count_text, limits, require_memory
 from mdp_core.base.numbers import Ints, Vector, index_type
-from mdp_core.model import joint
 from mdp_core.model.family import Origin
-from mdp_core.model.mdp import MDP, Initial, Rational, forbidden, policy_entries, some_actions
+from mdp_core.model.mdp import MDP, Fractions, Initial, forbidden, policy_entries, some_actions
 from mdp_core.model.states import ProductStates, SelectedStates
 
 _BLOCK = 2**18  # (state, action) pairs expanded at a time
@@ -49,6 +50,8 @@ class Coupled:
     enumerated until it is asked for, so a system may be far too large to solve.
     """
 
+    is_joint = True
+
     def __init__(self, components: Iterable[MDP], budgets: Iterable[Budget] = ()):
         self.components = tuple(limits.listed("components", components, "The system"))
         self.budgets = (budgets,) if isinstance(budgets, Budget) else tuple(budgets)
@@ -66,10 +69,12 @@ class Coupled:
             raise InputError("Give each budget as Budget(actions, at_most).")
         if len({part.sign for part in self.components}) > 1:
             raise ModelError("Some components have costs and others rewards. Use one kind.")
-        known = list(dict.fromkeys(a for part in self.components for a in part.actions))
+        firsts = {part: k for k, part in reversed(list(enumerate(self.components)))}
+        known = list(dict.fromkeys(a for part in reversed(firsts) for a in part.actions))
         for action in (a for budget in self.budgets for a in budget.actions if a not in known):
             raise ModelError(f"A budget names the action {action!r}, but {some_actions(known)}.")
-        for k, (part, usage) in enumerate(zip(self.components, self.usage, strict=True)):
+        for part, k in reversed(firsts.items()):
+            usage = self.usage[k]
             free = usage[part.row_action].sum(axis=1) == 0
             can_rest = np.logical_or.reduceat(free, part.first_row[:-1])
             if not can_rest.all():
@@ -79,9 +84,19 @@ class Coupled:
                 )
 
     def _repr_html_(self) -> str:
-        from mdp_core.formats.display import model_html
-
         return model_html(self)
+
+    def outline(self) -> Facts:
+        budgets = [f"at most {b.at_most} of {listed(b.actions)}" for b in self.budgets]
+        return [("components", len(self.components)), ("budgets", "; ".join(budgets) or None)]
+
+    def with_components(self, components: Iterable[MDP]) -> "Coupled":
+        return Coupled(components, self.budgets)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for models with the same labels, numbers and budgets."""
+        return " ".join([*(part.fingerprint for part in self.components), repr(self.budgets)])
 
     def __repr__(self) -> str:
         return (
@@ -92,13 +107,11 @@ class Coupled:
     @cached_property
     def usage(self) -> list[Ints]:
         """For each component, which budgets each of its actions draws on: (actions, budgets)."""
-        return [
-            np.array(
-                [[a in budget.actions for budget in self.budgets] for a in part.actions],
-                dtype=np.int64,
-            )
-            for part in self.components
-        ]
+        own = {
+            part: np.array([[a in b.actions for b in self.budgets] for a in part.actions], np.int64)
+            for part in set(self.components)
+        }
+        return [own[part] for part in self.components]
 
     @cached_property
     def capacity(self) -> Ints:
@@ -291,7 +304,7 @@ class _TypedProduct:
     state: Ints
     action: Ints
 
-    def __call__(self) -> Rational:
+    def __call__(self) -> Fractions:
         parts = self.model.components
         typed = [part.rational() for part in parts]
         places = np.unravel_index(self.state, self.model.shape)
@@ -304,7 +317,7 @@ class _TypedProduct:
             own = list(zip(typed, bounds, pair, strict=True))
             probability += _products([t.probability[b[row] : b[row + 1]] for t, b, row in own])
             cost.append(sum((t.cost[row] for t, _, row in own), Fraction()))
-        return Rational(probability, cost, _products([t.initial for t in typed]))
+        return Fractions(probability, cost, _products([t.initial for t in typed]))
 
 
 def _products(factors: Sequence[list[Fraction]]) -> list[Fraction]:

@@ -1,7 +1,7 @@
 """The sparse MDP: one row for each allowed (state, action) pair."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
+from mdp_core.base.display import Facts, listed, model_html
 from mdp_core.base.errors import InputError
 from mdp_core.base.limits import require_memory
 from mdp_core.base.numbers import Ints, Vector, as_fraction
@@ -25,7 +26,7 @@ class Initial(NamedTuple):
     weights: Vector
 
 
-class Rational(NamedTuple):
+class Fractions(NamedTuple):
     """An MDP's numbers as fractions, aligned with `transitions.data`, `cost` and `initial`."""
 
     probability: list[Fraction]
@@ -51,7 +52,25 @@ class MDP:
     initial: Initial
     sign: int = 1
     origin: Origin | None = None
-    typed: Callable[[], Rational] | None = None
+    typed: Callable[[], Fractions] | None = None
+
+    # An MDP is a system of one component, so that other code need not ask which kind it holds.
+    is_joint = False
+    budgets = ()
+
+    @property
+    def components(self) -> tuple["MDP", ...]:
+        return (self,)
+
+    def with_components(self, components: Iterable["MDP"]) -> "MDP":
+        return next(iter(components))
+
+    def flatten(self) -> "MDP":
+        return self
+
+    def flat_bytes(self) -> int:
+        """About how much memory the rows take."""
+        return 20 * self.transitions.nnz + 64 * len(self.cost)
 
     @property
     def n_states(self) -> int:
@@ -84,9 +103,10 @@ class MDP:
         return digest.hexdigest()
 
     def _repr_html_(self) -> str:
-        from mdp_core.formats.display import model_html
-
         return model_html(self)
+
+    def outline(self) -> Facts:
+        return [("actions", listed(self.actions)), ("transitions", f"{self.transitions.nnz:,}")]
 
     def __repr__(self) -> str:
         return (
@@ -117,25 +137,14 @@ class MDP:
 
     def rows_of(self, at: Ints) -> tuple[Ints, Ints]:
         """The rows of the states `at`, and for each row its state's place in `at`."""
-        counts = self.first_row[at + 1] - self.first_row[at]
-        place = np.repeat(np.arange(len(at)), counts)
-        shift = self.first_row[at] - (np.cumsum(counts) - counts)
-        return np.arange(len(place)) + shift[place], place
+        return _rows_of(self.first_row, at)
 
     def by_action(self, per_row: NDArray[Any], at: ArrayLike | None, missing: Any) -> NDArray[Any]:
         """Lay out a value per row as a (states, actions) table."""
         return self._table(lambda rows: per_row[rows], at, missing)
 
     def _table(self, values: Callable[[Any], Any], at: ArrayLike | None, missing: Any) -> Any:
-        rows: Any
-        if at is None:
-            size, rows, place = self.n_states, slice(None), self.row_state
-        else:
-            size, (rows, place) = np.size(at), self.rows_of(np.asarray(at, dtype=np.int64))
-        require_memory(8 * size * self.n_actions, "A table of states by actions", "Ask for fewer")
-        table = np.full((size, self.n_actions), missing)
-        table[place, self.row_action[rows]] = values(rows)
-        return table
+        return by_action(self.first_row, self.row_action, self.n_actions, values, at, missing)
 
     def expect(self, h: Vector, at: ArrayLike | None = None) -> Vector:
         """E[h(next state)] by state and action; nan where the action is not allowed."""
@@ -179,7 +188,7 @@ class MDP:
             raise InputError(f"cost needs a finite number for each of {len(self.cost)} rows.")
         return replace(self, cost=cost, sign=1, origin=None, typed=_Recosted(self, cost))
 
-    def rational(self) -> Rational:
+    def rational(self) -> Fractions:
         """The model's numbers as they were typed. For a family, use `from_fractions` first."""
         if self.typed is not None:
             return self.typed()
@@ -188,7 +197,31 @@ class MDP:
         for start, stop in zip(p.indptr[:-1], p.indptr[1:], strict=True):
             probability += normalised(p.data[start:stop])
         cost = [as_fraction(value) for value in self.cost]
-        return Rational(probability, cost, normalised(self.initial.weights))
+        return Fractions(probability, cost, normalised(self.initial.weights))
+
+
+def _rows_of(first_row: Ints, at: Ints) -> tuple[Ints, Ints]:
+    counts = first_row[at + 1] - first_row[at]
+    place = np.repeat(np.arange(len(at)), counts)
+    shift = first_row[at] - (np.cumsum(counts) - counts)
+    return np.arange(len(place)) + shift[place], place
+
+
+def by_action(
+    first_row: Ints, row_action: Ints, n_actions: int, values: Callable[[Any], Any],
+    at: ArrayLike | None, missing: Any,
+) -> Any:  # fmt: skip
+    """The `values` of some states' rows, as a (states, actions) table."""
+    size = len(first_row) - 1 if at is None else np.size(at)
+    require_memory(8 * size * n_actions, "A table of states by actions", "Ask for fewer")
+    rows: Any
+    if at is None:
+        rows, place = slice(None), np.repeat(np.arange(size), np.diff(first_row))
+    else:
+        rows, place = _rows_of(first_row, np.asarray(at, dtype=np.int64))
+    table = np.full((size, n_actions), missing)
+    table[place, row_action[rows]] = values(rows)
+    return table
 
 
 @dataclass(frozen=True)
@@ -196,7 +229,7 @@ class _Recosted:
     model: MDP
     cost: Vector
 
-    def __call__(self) -> Rational:
+    def __call__(self) -> Fractions:
         return self.model.rational()._replace(cost=[as_fraction(value) for value in self.cost])
 
 

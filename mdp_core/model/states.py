@@ -23,6 +23,11 @@ class StateSpace(ABC):
 
     size: int
 
+    @cached_property
+    def owners(self) -> dict[str, tuple[int, str]]:
+        """For each variable, its component and that component's own name for it."""
+        return {name: (0, name) for name in self.variables}
+
     @property
     @abstractmethod
     def variables(self) -> tuple[str, ...]:

@@ -11,9 +11,9 @@ from numbers import Real
 from typing import Any
 
 from mdp_core.base.errors import InputError, ModelError
-from mdp_core.base.numbers import Cost
-from mdp_core.model import MDP, Number, Outcomes, build
-from mdp_core.model.build import Actions
+from mdp_core.base.numbers import Cost, Number, Outcomes
+from mdp_core.model.build import Actions, build
+from mdp_core.model.mdp import MDP
 
 Events = Callable[[Any, Any], Outcomes[Any]]
 

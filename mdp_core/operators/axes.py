@@ -20,7 +20,7 @@ from mdp_core.base.threads import in_parallel, thread_count
 from mdp_core.model import MDP, Coupled, require_memory
 from mdp_core.operators import axis_kernel, axis_twin
 from mdp_core.operators.axis_kernel import Plan
-from mdp_core.operators.bracket import Bracket, Criterion
+from mdp_core.operators.bracket import Bracket, Discount
 
 if not COMPILED:  # the kernel works by address, which plain Python cannot
     axis_kernel = axis_twin  # type: ignore[misc]
@@ -154,11 +154,11 @@ def _tree(choices: Ints, first_rows: Ints, sizes: list[int]) -> tuple[Ints, Ints
 
 
 class AxisSweep:
-    """One `Coupled` under one criterion, ready to be backed up many times."""
+    """One `Coupled` under one discount, ready to be backed up many times."""
 
-    def __init__(self, model: Coupled, criterion: Criterion):
+    def __init__(self, model: Coupled, discount: Discount):
         self.model = model
-        self.plan = _plan(model, criterion.factor)
+        self.plan = _plan(model, discount.factor)
         self.span = int(self.plan.block[self.plan.lane_level])
         self.tasks = model.n_states // self.span
         self.work = model.n_states * model.n_actions / 4

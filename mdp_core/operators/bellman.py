@@ -1,108 +1,167 @@
-"""The Bellman operator of either kind of model: all that the methods see of it."""
+"""The Bellman operator: all that the methods see of a model. A new kind of model is one more."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from functools import cached_property, reduce
-from typing import Protocol
+from functools import cached_property, reduce, singledispatch
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
+from mdp_core.base.limits import count_text, fits_in_memory, require_memory
 from mdp_core.base.numbers import EPS, Ints, Vector, action_type
-from mdp_core.methods.howard import Decisions, OneBlock
-from mdp_core.model import MDP, Coupled, Initial, Model, fits_in_memory
-from mdp_core.operators import rows as row_kernels
-from mdp_core.operators.bracket import Bracket, Criterion
-from mdp_core.operators.rows import Choices
+from mdp_core.model import MDP, Coupled, Initial
+from mdp_core.model.coupled import USE_INDICES
+from mdp_core.model.mdp import by_action
+from mdp_core.model.multisets import Multisets
+from mdp_core.operators.axes import AxisSweep, scratch_bytes
+from mdp_core.operators.bracket import Bracket, Discount
+from mdp_core.operators.graph import joint_reachable
+from mdp_core.operators.rows import Choices, OneBlock, backup
 
 _BLOCK = 2**19  # (state, action) pairs of a Coupled that are written out at a time
 _KEPT_FLAT_BYTES = 2**28
+_FEW_STATES = 1000  # whose action values come quicker one by one than from a sweep. Tuned
 
 
-class Bellman(Decisions, Protocol):
+class Bellman(ABC):
     n_states: int
-    n_actions: int
-    initial: Initial
-    criterion: Criterion
+    discount: Discount
+    rows: Choices | None = None  # if they are at hand already
+    in_place: AxisSweep | None = None  # if Gauss–Seidel sweeps suit the model
+    diameter = 0  # the sweeps that a change may need to cross the model, where that is known
+    span = 1  # action values come cheapest for whole runs of this many states
+    can_be_whole = True
 
+    # The initial distribution and the actions are listed only once the model is known to fit.
+    initial: Initial
+    n_actions: int
+    relative_error: float  # of an action's value in a backup, against the sum of its terms' sizes
+    cancelling: tuple[float, float]  # the most that a cost's negative and positive terms add up to
+
+    @abstractmethod
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
         """Write Th − h into `out`, and return bounds on its entries.
 
         The upper bound holds for the policy that `greedy` then gives.
         """
 
+    @abstractmethod
     def greedy(self, h: Vector, residual: Vector, ties: Vector | None = None) -> Ints:
         """The first best action in each state, just after `backup(h, out=residual)`.
 
         `ties` are each state's rounding, where that of the largest h would be too coarse.
         """
 
-    def flat(self) -> Choices | None:
-        """All rows at once, if they fit in memory."""
+    @abstractmethod
+    def action_values(self, h: Vector, at: ArrayLike | None) -> Vector:
+        """c + γPh as (states, actions), for all states or the numbers `at`; inf if not allowed."""
 
-    def action_values(self, h: Vector, at: Ints) -> Vector:
-        """c + γPh as (states, actions), for a run of states; inf where not allowed."""
-
-    @property
-    def relative_error(self) -> float:
-        """Of one action's value in a backup, against the sum of its terms' sizes."""
-
+    @abstractmethod
     def cost_range(self, extreme: np.ufunc) -> Vector:
         """For each state, a bound on its costs: `np.minimum` or `np.maximum`."""
 
-    @property
-    def cancelling(self) -> tuple[float, float]:
-        """The most that the negative terms of a cost add up to, and the positive ones."""
+    @abstractmethod
+    def blocks(self) -> Iterable[Choices]: ...
+
+    @abstractmethod
+    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
+        """The policy's transition matrix and costs."""
+
+    @abstractmethod
+    def whole(self) -> "SparseBellman | None":
+        """The operator with all its rows written out, if they fit in memory."""
+
+    def reachable_part(self) -> "tuple[SparseBellman, Ints] | None":
+        """Where the whole does not fit: the states that the start can reach, if they do."""
+        return None
+
+    def require_room(self, method: str) -> None:  # noqa: B027
+        """Refuse a method that cannot fit, before anything is allocated."""
 
 
-class SparseBellman(OneBlock):
-    def __init__(self, rows: Choices, n_actions: int, initial: Initial, criterion: Criterion):
+class SparseBellman(OneBlock, Bellman):
+    rows: Choices
+
+    def __init__(self, rows: Choices, n_actions: int, initial: Initial, discount: Discount):
         super().__init__(rows)
-        self.n_states, self.initial, self.criterion = rows.n_states, initial, criterion
-        self.chosen = rows.argmin(rows.cost)
+        self.n_states, self.initial, self.discount = rows.n_states, initial, discount
         self.n_actions = n_actions
 
+    @cached_property
+    def chosen(self) -> Ints:
+        return self.rows.argmin(self.rows.cost)
+
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
-        return row_kernels.backup(self.rows, self.criterion, h, out, self.chosen, self.n_actions)
+        return backup(self.rows, self.discount, h, out, self.chosen, self.n_actions)
 
     def greedy(self, h: Vector, residual: Vector, ties: Vector | None = None) -> Ints:
         return self.rows.row_action[self.chosen].astype(action_type(self.n_actions))
 
-    def flat(self) -> Choices:
-        return self.rows
+    def whole(self) -> "SparseBellman":
+        return self
 
-    def action_values(self, h: Vector, at: Ints) -> Vector:
-        rows, table = self.rows, np.full((len(at), self.n_actions), np.inf)
-        own = slice(rows.first_row[at[0]], rows.first_row[at[-1] + 1])
-        place = np.repeat(np.arange(len(at)), np.diff(rows.first_row[at[0] : at[-1] + 2]))
-        later = self.criterion.factor * (rows.transitions[own] @ h)
-        table[place, rows.row_action[own]] = rows.cost[own] + later
-        return table
+    def action_values(self, h: Vector, at: ArrayLike | None) -> Vector:
+        rows = self.rows
+
+        def values(own: Any) -> Vector:
+            p = rows.transitions if at is None else rows.transitions[own]
+            return rows.cost[own] + self.discount.factor * (p @ h)
+
+        return by_action(rows.first_row, rows.row_action, self.n_actions, values, at, np.inf)
 
     @cached_property
-    def relative_error(self) -> float:
-        return EPS * (4 + int(np.diff(self.rows.transitions.indptr).max()) / 2)
+    def relative_error(self) -> float:  # type: ignore[override]
+        return EPS * (4 + int(np.diff(self.rows.transitions.indptr).max()) / 2)  # as in `rows`
 
     def cost_range(self, extreme: np.ufunc) -> Vector:
         return extreme.reduceat(self.rows.cost, self.rows.first_row[:-1])
 
     @cached_property
-    def cancelling(self) -> tuple[float, float]:
+    def cancelling(self) -> tuple[float, float]:  # type: ignore[override]
         return max(-self.rows.cost.min(), 0), max(self.rows.cost.max(), 0)
 
 
-class CoupledBellman:
-    def __init__(self, model: Coupled, criterion: Criterion):
-        from mdp_core.operators.axes import AxisSweep
+class CoupledBellman(Bellman):
+    def __init__(self, model: Coupled, discount: Discount):
+        self.model, self.discount = model, discount
+        self.n_states, self.diameter = model.n_states, max(model.shape)
 
-        self.model, self.criterion = model, criterion
-        self.n_states, self.initial = model.n_states, model.initial
-        self.sweep = AxisSweep(model, criterion)
-        self.backup, self.greedy = self.sweep.backup, self.sweep.greedy
-        self.n_actions = model.n_actions
-        self.relative_error, self.cancelling = self.sweep.relative_error, self.sweep.cancelling
+    def __getattr__(self, name: str) -> Any:
+        if name in ("initial", "n_actions"):
+            return getattr(self.model, name)
+        if name in ("relative_error", "cancelling"):
+            return getattr(self.sweep, name)
+        raise AttributeError(name)
 
-    def action_values(self, h: Vector, at: Ints) -> Vector:
-        return self.sweep.table(h, at)
+    @cached_property
+    def sweep(self) -> AxisSweep:
+        return AxisSweep(self.model, self.discount)
+
+    def backup(self, h: Vector, *, out: Vector) -> Bracket:
+        return self.sweep.backup(h, out=out)
+
+    def greedy(self, h: Vector, residual: Vector, ties: Vector | None = None) -> Ints:
+        return self.sweep.greedy(h, residual, ties)
+
+    @property
+    def span(self) -> int:  # type: ignore[override]
+        return self.sweep.span
+
+    @property
+    def in_place(self) -> AxisSweep | None:  # type: ignore[override]
+        """The first component must be short enough to be an age, and have no twin: with one, h
+        would lose the symmetry that ties rest on."""
+        short = self.sweep.wave > 0 and 5 <= self.model.shape[0] <= 64
+        return self.sweep if short and len(Multisets(self.model).groups[0]) == 1 else None
+
+    def action_values(self, h: Vector, at: ArrayLike | None) -> Vector:
+        if at is None or np.size(at) > _FEW_STATES:
+            return self.sweep.table(h, at)
+        cost = self.model.costs(at)
+        later = self.discount.factor * self.model.expect(h, at)
+        return np.where(cost < np.inf, cost + later, np.inf)
 
     def cost_range(self, extreme: np.ufunc) -> Vector:
         own = [extreme.reduceat(part.cost, part.first_row[:-1]) for part in self.model.components]
@@ -129,16 +188,49 @@ class CoupledBellman:
     def blocks(self) -> Iterable[Choices]:
         return self._kept or self._in_blocks()
 
-    def flat(self) -> Choices | None:
-        return self._rows(0, self.n_states) if can_flatten(self.model) else None
+    def _fits(self, n_states: int) -> bool:
+        """Whether so many states fit when written out, with room for policy iteration on them."""
+        return fits_in_memory(4 * self.model.flat_bytes(n_states))
+
+    @property
+    def can_be_whole(self) -> bool:  # type: ignore[override]
+        return self._fits(self.n_states)
+
+    def whole(self) -> SparseBellman | None:
+        if not self.can_be_whole:
+            return None
+        rows = self._rows(0, self.n_states)
+        return SparseBellman(rows, self.n_actions, self.initial, self.discount)
+
+    def reachable_part(self) -> tuple[SparseBellman, Ints] | None:
+        most = self.n_states
+        while most and not self._fits(most):
+            most //= 2
+        kept = joint_reachable(self.model, most)
+        return None if kept is None else (_sparse(self.model.restrict(kept), self.discount), kept)
+
+    def require_room(self, method: str) -> None:
+        model = self.model
+        what = f"Solving {count_text(model.n_states)} states"
+        require_memory(18 * model.n_states, what, USE_INDICES)
+        needed = 18 * model.n_states + scratch_bytes(model)
+        if method == "lp":
+            needed = 20 * model.flat_bytes()
+        elif method == "policy-iteration":
+            needed += 400 * model.n_states + 8 * model.flat_bytes() // model.n_actions
+        way_out = USE_INDICES if method in ("auto", "rvi") else "The default method needs far less"
+        require_memory(needed, what, way_out)
 
 
-def can_flatten(model: Coupled, n_states: int | None = None) -> bool:
-    """Whether the flat model fits, with room for policy iteration on it."""
-    return fits_in_memory(4 * model.flat_bytes(n_states))
+def _sparse(model: MDP, discount: Discount) -> SparseBellman:
+    return SparseBellman(Choices.of(model), model.n_actions, model.initial, discount)
 
 
-def bellman(model: Model, criterion: Criterion) -> Bellman:
-    if isinstance(model, MDP):
-        return SparseBellman(Choices.of(model), model.n_actions, model.initial, criterion)
-    return CoupledBellman(model, criterion)
+@singledispatch
+def bellman(model: Any, discount: Discount) -> Bellman:
+    """A model's operator. Each kind of model registers its own."""
+    raise TypeError(f"{type(model).__name__} has no Bellman operator.")
+
+
+bellman.register(MDP, _sparse)
+bellman.register(Coupled, CoupledBellman)

@@ -1,26 +1,23 @@
-"""Criteria, brackets, and the reasons for which a method stops."""
+"""Discounts, and bounds that hold in spite of rounding."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from enum import Enum
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import EPS, Ints, Vector, as_fraction
+from mdp_core.base.numbers import EPS, Vector, as_fraction
 from mdp_core.model.mdp import Initial
 
 
-class Criterion(NamedTuple):
+class Discount(NamedTuple):
     """The discount factor, and `leak` = 1 − factor to full precision: (1, 0) is average cost."""
 
     factor: float
     leak: float
 
     @classmethod
-    def of(cls, discount: object) -> "Criterion":
+    def of(cls, discount: object) -> "Discount":
         if discount is None:
             return AVERAGE
         if not isinstance(discount, Real) or not 0 <= float(discount) < 1:
@@ -31,7 +28,7 @@ class Criterion(NamedTuple):
         return cls(float(discount), float(1 - as_fraction(discount)))
 
 
-AVERAGE = Criterion(1.0, 0.0)
+AVERAGE = Discount(1.0, 0.0)
 
 
 class Bracket(NamedTuple):
@@ -68,64 +65,15 @@ class Bracket(NamedTuple):
 UNKNOWN = Bracket(-np.inf, np.inf, np.inf)
 
 
-def at_start(residual: Bracket, h: Vector, initial: Initial, criterion: Criterion) -> Bracket:
+def at_start(residual: Bracket, h: Vector, initial: Initial, discount: Discount) -> Bracket:
     """From bounds on Th − h to bounds on the initial state's gain, or its discounted value."""
-    if not criterion.leak:
+    if not discount.leak:
         return residual
     start = h[initial.states]
-    low, high = residual.lower / criterion.leak, residual.upper / criterion.leak
+    low, high = residual.lower / discount.leak, residual.upper / discount.leak
     base = float(initial.weights @ start)
     size = float(initial.weights @ np.abs(start)) * len(start) + max(abs(low), abs(high))
     slack = 4 * EPS * size
     return Bracket(
-        base + low - slack, base + high + slack, residual.rounding / criterion.leak + slack
+        base + low - slack, base + high + slack, residual.rounding / discount.leak + slack
     )
-
-
-class Stop(Enum):
-    CONVERGED = "the bracket meets the tolerance"
-    ROUNDING = "rounding allows no narrower bracket; loosen tol, or use exact arithmetic"
-    LIMIT = "it ran out of iterations; raise max_iterations"
-    STALLED = (
-        "the bracket stopped narrowing, as it does when gains differ by state or states mix "
-        "slowly, and the model is too large to flatten; use a discount or smaller components"
-    )
-    MEMORY = (
-        "sweeps narrow the bracket too slowly, and policy iteration does not fit in memory; "
-        "lower the caps, or use a discount"
-    )
-    INTERRUPTED = "it was interrupted; pass the solution as start= to go on"
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """What a method found, in state and action numbers, minimising. `gains` is None if constant."""
-
-    h: Vector
-    policy: Ints
-    bracket: Bracket
-    iterations: int
-    stop: Stop
-    method: str
-    gains: Vector | None = None
-    h_errors: Vector | None = None
-    accurate: bool = True  # False if the gains of other states than the initial one are in doubt
-
-
-class Progress(NamedTuple):
-    """Where a solve stands. `h` is a valid `start=`; copy it to keep it."""
-
-    iteration: int
-    lower: float
-    upper: float
-    h: Vector
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What every method is told: when to stop, and whom to tell on the way."""
-
-    criterion: Criterion
-    tol: float = 1e-8
-    max_iterations: int = 100_000
-    report: Callable[[Bracket, Vector], None] = lambda bracket, h: None

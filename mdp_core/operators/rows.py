@@ -4,7 +4,9 @@ Every sum subtracts first, Σ p·(h[next] − h[s]): when states rarely change, 
 comes with an allowance that covers its own rounding and that of the model's numbers.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +16,7 @@ from mdp_core.base.jit import njit
 from mdp_core.base.numbers import EPS, Ints, Vector
 from mdp_core.base.threads import in_parallel
 from mdp_core.model.mdp import MDP
-from mdp_core.operators.bracket import Bracket, Criterion
+from mdp_core.operators.bracket import Bracket, Discount
 
 
 class Choices(NamedTuple):
@@ -58,6 +60,27 @@ class Choices(NamedTuple):
     def flat(self) -> tuple[Ints, Ints, Ints, Vector]:
         p = self.transitions
         return self.first_row.astype(p.indptr.dtype, copy=False), p.indptr, p.indices, p.data
+
+
+class Decisions(Protocol):
+    """A model as policy iteration sees it."""
+
+    def blocks(self) -> Iterable[Choices]: ...
+
+    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
+        """The policy's transition matrix and costs."""
+
+
+@dataclass
+class OneBlock:
+    rows: Choices
+
+    def blocks(self) -> Iterable[Choices]:
+        return [self.rows]
+
+    def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
+        taken = self.rows.rows_taken(policy)
+        return self.rows.transitions[taken], self.rows.cost[taken]
 
 
 @njit
@@ -143,10 +166,10 @@ def _backup(
 
 
 def backup(
-    rows: Choices, criterion: Criterion, h: Vector, out: Vector, chosen: Ints, most_rows: int
+    rows: Choices, discount: Discount, h: Vector, out: Vector, chosen: Ints, most_rows: int
 ) -> Bracket:
     """Write Th − h into `out`, and return bounds on it. `chosen` moves to the best rows."""
-    arrays = (*rows.flat(), rows.cost, *criterion, h, h.min(), out, chosen)
+    arrays = (*rows.flat(), rows.cost, *discount, h, h.min(), out, chosen)
 
     def run(start: int, stop: int) -> tuple[float, float, float]:
         return _backup(start, stop, *arrays, np.empty(most_rows + 16, dtype=np.int64))
@@ -168,8 +191,8 @@ def _residuals(
             allowance[row] = error * (abs(cost[row]) + factor * size + leak * abs(here))
 
 
-def residuals(rows: Choices, criterion: Criterion, h: Vector) -> tuple[Vector, Vector]:
+def residuals(rows: Choices, discount: Discount, h: Vector) -> tuple[Vector, Vector]:
     """For each row, c + γPh − h and a bound on its rounding error."""
     out, allowance = np.empty(len(rows.cost)), np.empty(len(rows.cost))
-    _residuals(*rows.flat(), rows.cost, rows.first_state, *criterion, h, out, allowance)
+    _residuals(*rows.flat(), rows.cost, rows.first_state, *discount, h, out, allowance)
     return out, allowance

@@ -11,9 +11,9 @@ from mdp_core.bandits import partial_indices, relaxed_bound, whittle_indices
 from mdp_core.bandits.kinds import kinds, require_coupled
 from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Coupled, Model
-from mdp_core.offsets import common_part
 from mdp_core.policies.independent import Independent
 from mdp_core.policies.schedulers import Matching, Priority, Scheduler
+from mdp_core.reductions.level import common_part
 from mdp_core.solvers import evaluate
 
 HUGE = 1e6  # by this factor, the least saving of gain outweighs the largest of bias

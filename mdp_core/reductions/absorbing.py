@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from mdp_core.base.errors import ModelError
 from mdp_core.base.numbers import Ints, Mask, Vector
-from mdp_core.model.mdp import MDP, Rational
+from mdp_core.model.mdp import MDP, Fractions
 from mdp_core.operators.graph import end_components, may_reach, sure_to_reach, towards
 
 _NONE = -1  # as `end_components` marks a state that is in none
@@ -207,7 +207,7 @@ class _Selected:
     rows: Ints
     paying: Mask
 
-    def __call__(self) -> Rational:
+    def __call__(self) -> Fractions:
         whole, ends = self.mdp.rational(), self.mdp.transitions.indptr.tolist()
         chances, ends = [*whole.probability, Fraction(1)], [*ends, ends[-1] + 1]
         rows = self.rows.tolist()
@@ -229,7 +229,7 @@ class _Entering:
     counted: Mask
     sign: int
 
-    def __call__(self) -> Rational:
+    def __call__(self) -> Fractions:
         whole, p = self.mdp.rational(), self.mdp.transitions
         cost: list[Any] = [Fraction(0)] * len(self.counted)
         row = np.repeat(np.arange(len(cost)), np.diff(p.indptr))

@@ -4,31 +4,48 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdp_core.base.numbers import EPS
-from mdp_core.model import MDP, Coupled, Model
-from mdp_core.operators.bracket import Bracket, Estimate, Stop
+from mdp_core.base.numbers import EPS, Vector
+from mdp_core.methods.stopping import Estimate, Stop
+from mdp_core.model import MDP, Model
+from mdp_core.operators.bracket import Bracket
 
-_STANDS_OUT = 64  # times the gap to the next cost; a lower level takes under two digits
+_DIGITS = 2.0**10  # tuned: a loss of fewer bits than this is not worth mending, nor harmful
+
+
+def common_part(costs: Vector, typical: float) -> float:
+    """A constant worth subtracting from all the costs, or 0. No cost loses digits by it.
+
+    It is the cost nearest to zero, or else `typical`, such as a cost in the initial state.
+    """
+    sizes = np.abs(costs)
+    for base in filter(None, dict.fromkeys((float(costs[sizes.argmin()]), float(typical)))):
+        rest = np.abs(costs - base)
+        step = rest.min(where=rest > 0, initial=np.inf)
+        if (abs(base) > _DIGITS * step or step == np.inf) and (rest <= _DIGITS * sizes).all():
+            return base
+    return 0.0
 
 
 def _level(mdp: MDP) -> float:
-    """The cost nearest 0, if all have one sign and it dwarfs their differences; else 0."""
+    """Only costs of one sign have one: otherwise the answer could be far smaller than it."""
     cost = mdp.cost if mdp.cost[0] > 0 else -mdp.cost
     least = cost.min()
-    near = cost[cost < least + least / _STANDS_OUT] if least > 0 else cost[:0]
+    near = cost[cost < least + least / _DIGITS] if least > 0 else cost[:0]
     stands_out = len(near) == len(cost) or (near > least).any()
     return float(np.sign(mdp.cost[0]) * least) if stands_out else 0.0
 
 
 def without_level(model: Model) -> tuple[Model, float]:
-    """The model less its constant, and that constant."""
-    if isinstance(model, Coupled):
-        own = {id(part): without_level(part) for part in dict.fromkeys(model.components)}
-        parts, levels = zip(*(own[id(part)] for part in model.components), strict=True)
-        return (Coupled(parts, model.budgets), sum(levels)) if any(levels) else (model, 0.0)
-    if not (level := _level(model)):
+    """The model less a constant that is in every cost, and that constant."""
+    levels = {part: _level(part) for part in dict.fromkeys(model.components)}
+    if not any(levels.values()):
         return model, 0.0
-    return replace(model, cost=model.cost - level, origin=None, typed=None), level
+    less = {
+        part: replace(part, cost=part.cost - level, origin=None, typed=None)
+        for part, level in levels.items()
+    }
+    parts = model.components
+    return model.with_components(map(less.__getitem__, parts)), sum(map(levels.__getitem__, parts))
 
 
 def raised(bracket: Bracket, by: float, roundings: float = 4) -> Bracket:

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
 from mdp_core.chains.poisson import Chain, Occupancy
+from mdp_core.methods.stopping import Estimate, Stop, Stopping
 from mdp_core.model import Coupled, Model, require_memory
 from mdp_core.model.mdp import policy_entries
-from mdp_core.operators.bracket import Criterion, Estimate, Goal, Stop
+from mdp_core.operators.bracket import Discount
 from mdp_core.operators.graph import joint_reachable
 from mdp_core.reductions.level import with_level, without_level
 from mdp_core.results.policy import PolicyTable
@@ -47,7 +48,7 @@ class Evaluation:
         """This result, for the `model` that costs `level` more in every step."""
         if not level:
             return self
-        by, total = level / (Criterion.of(self.discount).leak or 1), not self.is_average
+        by, total = level / (Discount.of(self.discount).leak or 1), not self.is_average
         estimate = with_level(self.estimate, by, tol, total=total, roundings=4)
         whole = replace(self, model=model, estimate=estimate)
         whole.excess = self
@@ -217,7 +218,7 @@ class Evaluation:
         from mdp_core.operators.axes import AxisSweep
 
         assert isinstance(self.model, Coupled)
-        return AxisSweep(self.model, Criterion(self._factor, 1 - self._factor))
+        return AxisSweep(self.model, Discount(self._factor, 1 - self._factor))
 
     def q(self, at: ArrayLike | None = None) -> Vector:
         """c + γPh as (states, actions), for all states or the numbers `at`; inf if not allowed."""
@@ -264,7 +265,7 @@ class Evaluation:
         return pd.DataFrame(variables | results, index=states)
 
     def _repr_html_(self) -> str:
-        from mdp_core.formats.display import result_html
+        from mdp_core.base.display import result_html
 
         return result_html(self)
 
@@ -327,22 +328,21 @@ class Solution(Evaluation):
     def polish(self) -> "Solution":
         """The solution finished by policy iteration: h is then the optimal bias, or the optimal
         discounted values, within `h_error`. A narrow bracket alone does not bound h."""
-        from mdp_core.methods.choice import require_room
         from mdp_core.methods.policy_iteration import policy_iteration
         from mdp_core.operators.bellman import bellman
 
         if self.h_errors is not None:
             return self
         if self._polished is None:
-            require_room(self.model, "policy-iteration")
-            goal = Goal(Criterion.of(self.discount))
+            stopping = Stopping(Discount.of(self.discount))
             excess, level = without_level(self.model)
-            operator = bellman(excess, goal.criterion)
-            estimate = policy_iteration(operator, self.policy.table, goal, polish=True)
+            operator = bellman(excess, stopping.discount)
+            operator.require_room("policy-iteration")
+            estimate = policy_iteration(operator, self.policy.table, stopping, polish=True)
             if estimate.stop is Stop.INTERRUPTED:
                 raise KeyboardInterrupt
             polished = replace(self, model=excess, estimate=estimate)
-            self._polished = polished.with_level(self.model, level, goal.tol)
+            self._polished = polished.with_level(self.model, level, stopping.tol)
         return self._polished
 
     @property

@@ -64,7 +64,7 @@ class Comparison:
         return self.sign * (self[name].gain - self[to].gain) / abs(self[to].gain)
 
     def _repr_html_(self) -> str:
-        from mdp_core.formats.display import html_table
+        from mdp_core.base.display import html_table
 
         return html_table(Row._fields[:5], (row[:5] for row in self.rows))
 

@@ -14,8 +14,10 @@ from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.base.numbers import Ints, Number, Vector
 from mdp_core.chains.poisson import Chain
 from mdp_core.methods import choice as methods
+from mdp_core.methods.stopping import Progress, Stopping
 from mdp_core.model import MDP, Coupled, Model
-from mdp_core.operators.bracket import Bracket, Criterion, Goal, Progress
+from mdp_core.operators.bellman import bellman
+from mdp_core.operators.bracket import Bracket, Discount
 from mdp_core.reductions.level import raised, without_level
 from mdp_core.results.policy import as_table, same_labels, same_states
 from mdp_core.results.solution import Evaluation, Solution
@@ -54,7 +56,7 @@ def solve(
         and (horizon or isinstance(model, list | tuple))
     ):
         discount = None
-    criterion = Criterion.of(discount)
+    criterion = Discount.of(discount)
     factor = None if discount is None else criterion.factor
     if horizon is not None:
         require_horizon(horizon)
@@ -69,8 +71,8 @@ def solve(
         require_horizon(horizon)
         if method != "auto" or start is not None:
             raise InputError("A horizon is solved by backward induction: drop method and start.")
-        goal = Goal(criterion, tol, report=_reporter(progress, 1, 0))
-        solution = Stages(model, int(horizon), terminal, factor).solve(0, goal)
+        stopping = Stopping(criterion, tol, report=_reporter(progress, 1, 0))
+        solution = Stages(model, int(horizon), terminal, factor).solve(0, stopping)
     elif terminal is not None:
         raise InputError("Terminal costs need a horizon.")
     else:
@@ -79,8 +81,8 @@ def solve(
             model, start = multisets.lump(), lumped_start(multisets, start)
         excess, level = without_level(model)
         report = _reporter(progress, model.sign, level / (criterion.leak or 1))
-        goal = Goal(criterion, tol, max_iterations, report)
-        found = methods.run(excess, method, goal, *_warm(model, start))
+        stopping = Stopping(criterion, tol, max_iterations, report)
+        found = methods.run(bellman(excess, criterion), method, stopping, *_warm(model, start))
         solution = Solution(excess, factor, found).with_level(model, level, tol)
         solution = solution if multisets is None else lift(solution)
     solution.seconds = time.perf_counter() - began
@@ -97,8 +99,8 @@ def evaluate(
     solution or its policy; an action number for each state; or a (states, actions) array.
     """
     _require_tolerance(tol)
-    criterion = Criterion.of(discount)
-    methods.require_room(_require_model(model), "policy-iteration")
+    criterion = Discount.of(discount)
+    bellman(_require_model(model), criterion).require_room("policy-iteration")
     table = as_table(model, policy).table
     excess, level = without_level(model)
     chain, cost = Chain(model.chain(table), criterion), excess.policy_cost(table)
@@ -151,7 +153,7 @@ def _warm(model: Model, start: Any) -> tuple[Vector | None, Ints | None]:
         if h.shape != (model.n_states,) or not np.isfinite(h).all():
             raise InputError(f"start must be a solution, or {model.n_states:,} finite numbers.")
         return h, None
-    methods.require_room(model, "auto")
+    bellman(model, Discount(1, 0)).require_room("auto")
     if not same_states(start.model.states, model.states):
         old = start.model.states
         known = np.array([old.index(state) if state in old else -1 for state in model.states])

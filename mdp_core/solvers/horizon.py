@@ -11,10 +11,10 @@ import numpy as np
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.base.limits import count_text
 from mdp_core.base.numbers import EPS, Ints, Vector, action_type
-from mdp_core.methods.choice import require_room
+from mdp_core.methods.stopping import Estimate, Stop, Stopping
 from mdp_core.model import MDP, Coupled, Model, limits
 from mdp_core.operators.bellman import Bellman, bellman
-from mdp_core.operators.bracket import UNKNOWN, Bracket, Criterion, Estimate, Goal, Stop
+from mdp_core.operators.bracket import UNKNOWN, Bracket, Discount
 from mdp_core.reductions.level import with_level, without_level
 from mdp_core.results.policy import same_states
 from mdp_core.results.solution import Solution
@@ -50,7 +50,7 @@ def _quick_stage(
     change = np.empty(len(later))
     bounds = operator.backup(later, out=change)
     policy = operator.greedy(later, change) if choose else None
-    error = operator.criterion.factor * error + 3 * bounds.rounding
+    error = operator.discount.factor * error + 3 * bounds.rounding
     error += EPS * max(abs(bounds.lower), abs(bounds.upper))
     return np.add(later, change, out=change), error, policy
 
@@ -80,10 +80,10 @@ class Stages:
 
     def __init__(self, models: Any, horizon: int, terminal: Any, discount: float | None):
         self.horizon, self.discount = horizon, discount
-        self.criterion = Criterion.of(discount)
+        self.criterion = Discount.of(discount)
         self._models = models
         last = self.model(horizon - 1)
-        require_room(last, "rvi")
+        bellman(last, self.criterion).require_room("rvi")
         self.every = max(-(-(8 * last.n_states + 400) * horizon // _KEPT_BYTES), 1)
         self.kept = {horizon: _Values(last, last.sign * _terminal_values(last, terminal), 0.0, 0.0)}
         self._back_up: Any = _quick_stage
@@ -96,13 +96,13 @@ class Stages:
             raise InputError(f"Stage {stage} is {model!r:.80}, not an MDP or a Coupled.")
         return model
 
-    def solve(self, stage: int, goal: Goal) -> "HorizonSolution":
+    def solve(self, stage: int, stopping: Stopping) -> "HorizonSolution":
         began = time.perf_counter()
-        found = self._solve(stage, goal)
+        found = self._solve(stage, stopping)
         if self._back_up is _quick_stage and not (found.excess or found).converged:
             self._back_up, self.kept = _local_stage, {self.horizon: self.kept[self.horizon]}
-            found = self._solve(stage, goal)
-        if not found.converged and self._pays(found, found.estimate.bracket.width / goal.tol):
+            found = self._solve(stage, stopping)
+        if not found.converged and self._pays(found, found.estimate.bracket.width / stopping.tol):
             found.estimate = replace(found.estimate, stop=Stop.CONVERGED)
         found.seconds = time.perf_counter() - began
         return found
@@ -125,14 +125,14 @@ class Stages:
             if t > first.stage:
                 at, before = np.flatnonzero(mass), stage.model
                 mass = mass[at] @ before.pair_transitions(at, stage.policy.table[at])
-                stage = self._solve(t, Goal(self.criterion))
+                stage = self._solve(t, Stopping(self.criterion))
                 size = stage.model.n_states
                 mass = np.bincount(
                     _carried(np.arange(size), stage.model, before, t - 1), mass, size
                 )
             yield self.criterion.factor ** (t - first.stage), stage, mass
 
-    def _solve(self, stage: int, goal: Goal) -> "HorizonSolution":
+    def _solve(self, stage: int, stopping: Stopping) -> "HorizonSolution":
         first = min(-(-(stage + 1) // self.every) * self.every, self.horizon)
         first = first if first in self.kept else self.horizon
         now, operator = self.kept[first], None
@@ -148,13 +148,13 @@ class Stages:
             now = _Values(model, h, errors, level + self.criterion.factor * later.level)
             if not t % self.every:
                 self.kept[t] = now
-            goal.report(UNKNOWN, h)
+            stopping.report(UNKNOWN, h)
         (start, weights), steps = model.initial, self.horizon - stage
         errors = np.broadcast_to(now.errors, h.shape)
         value = float(weights @ h[start])
         error = float(weights @ (errors[start] + EPS * len(start) * np.abs(h[start])))
         bracket = Bracket(value - error, value + error, error)
-        stop = Stop.CONVERGED if bracket.meets(goal.tol) else Stop.ROUNDING
+        stop = Stop.CONVERGED if bracket.meets(stopping.tol) else Stop.ROUNDING
         estimate = Estimate(h, policy, bracket, steps, stop, "backward induction", None, errors)
         errors = np.broadcast_to(later.errors, h.shape)
         found = HorizonSolution(
@@ -168,7 +168,7 @@ class Stages:
         )
         if not (now.level or later.level):
             return found
-        estimate = with_level(estimate, now.level, goal.tol, total=True, roundings=2 * steps)
+        estimate = with_level(estimate, now.level, stopping.tol, total=True, roundings=2 * steps)
         whole = replace(found, model=model, estimate=estimate, later=later.h + later.level)
         whole.excess = found
         return whole
@@ -210,7 +210,7 @@ class HorizonSolution(Solution):
         """The solution from `stage` on; stages count from 0."""
         if not (isinstance(stage, Integral) and 0 <= stage < self.horizon):
             raise InputError(f"stage is {stage!r}; the stages are 0 to {self.horizon - 1}.")
-        return self.stages.solve(int(stage), Goal(self.stages.criterion))
+        return self.stages.solve(int(stage), Stopping(self.stages.criterion))
 
 
 def _terminal_values(

@@ -12,8 +12,8 @@ import numpy as np
 
 from mdp_core.base.errors import InputError
 from mdp_core.chains.poisson import Chain
-from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector
-from mdp_core.operators.bracket import Bracket, Criterion, at_start
+from mdp_core.model import Ints, Mask, Model, Vector
+from mdp_core.operators.bracket import Bracket, Discount, at_start
 from mdp_core.solvers import Solution, solve
 from mdp_core.structured import kernel
 from mdp_core.structured.lines import component_of, lines_along, positions, select_actions
@@ -74,7 +74,7 @@ def solve_structured(
     if not tol > 0:
         raise InputError(f"tol={tol!r}: give a number above 0.")
     declared = [structure] if isinstance(structure, Persists) else list(structure)
-    sweeps = _Sweeps(model, list(_spelled_out(model, declared)), Criterion.of(discount))
+    sweeps = _Sweeps(model, list(_spelled_out(model, declared)), Discount.of(discount))
     iterate = _value_iteration if method == "rvi" else _policy_iteration
     h, settled = iterate(sweeps, tol / 2, max_iterations)
     options: Any = {"discount": discount, "tol": tol, "max_iterations": max_iterations}
@@ -92,15 +92,15 @@ def _spelled_out(model: Model, declared: Sequence[Persists]) -> Iterator[Persist
             raise InputError(
                 f"{rule!r}: declare Persists(action, along), increasing or decreasing."
             )
-        owners = model.states.owners if isinstance(model, Coupled) else {}
+        owners = model.states.owners
         each = [variable for variable, (_, name) in owners.items() if name == rule.along]
         yield from (replace(rule, along=variable) for variable in each or [rule.along])
 
 
 class _Sweeps:
-    def __init__(self, model: Model, rules: list[Persists], criterion: Criterion) -> None:
+    def __init__(self, model: Model, rules: list[Persists], criterion: Discount) -> None:
         self.rules, self.criterion = rules, criterion
-        self.flat: MDP = model.flatten() if isinstance(model, Coupled) else model
+        self.flat = model.flatten()
         n = model.n_states
         self.before = np.full((n, len(rules)), -1, dtype=np.int32 if n < 2**31 else np.int64)
         self.persists: Mask = np.zeros((len(rules), model.n_actions), dtype=bool)

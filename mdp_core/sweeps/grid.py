@@ -19,14 +19,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_core.formats.packing import fingerprint
 from mdp_core.formats.text import PathLike
+from mdp_core.methods.stopping import Stop
 from mdp_core.model import Family, limits, require_memory
-from mdp_core.operators.bracket import Criterion, Stop
+from mdp_core.operators.bracket import Discount
 from mdp_core.results.policy import same_states
 from mdp_core.solvers import solve
 from mdp_core.sweeps.executor import Executor, Failure
-from mdp_core.sweeps.journal import Journal, Rows
+from mdp_core.sweeps.journal import Finished, Journal
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +62,7 @@ def sweep(
     axes = _axes(grid, task)
     points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
     journal = None if resume is None else Journal(resume, task.identity(axes, points))
-    rows: Rows = {} if journal is None else dict(journal.rows)
+    rows: Finished = {} if journal is None else dict(journal.rows)
     batches = _batches(points, len(list(axes.values())[-1]))
     batches = [left for batch in batches if (left := [p for p in batch if p[0] not in rows])]
     with ExitStack() as stack:
@@ -107,7 +107,7 @@ def _axes(grid: Mapping[str, Iterable[Any]], task: _Task) -> dict[str, list[Any]
         raise InputError(f"{task.family.name}: {error}. Its parameters are: {known}.") from None
     if unknown := set(task.options) - set(inspect.signature(solve).parameters):
         raise InputError(f"{min(unknown)!r} is not an option of solve. Put parameters in fixed=.")
-    Criterion.of(task.options.get("discount"))
+    Discount.of(task.options.get("discount"))
     count = math.prod(map(len, axes.values()))
     limits.require("grid_points", count, f"The sweep of {' × '.join(axes)}")
     require_memory(2000 * count, f"A grid of {count:,} points", "Use fewer values")
@@ -137,8 +137,8 @@ class _Task:
         is_average = self.options.get("discount") is None and self.options.get("horizon") is None
         return ["gain" if is_average else "value", *_ANSWER, *self.columns, *_REMARKS]
 
-    def __call__(self, batch: Batch) -> Rows:
-        rows: Rows = {}
+    def __call__(self, batch: Batch) -> Finished:
+        rows: Finished = {}
         previous = None
         for number, point in batch:
             row = rows[number] = {"converged": False}
@@ -183,7 +183,7 @@ class _Task:
         facts = [*settings, list(self.columns), *map(_source, functions)]
         for point in points[:3]:
             with suppress(Exception), redirect_stdout(sys.stderr):
-                facts.append(fingerprint(self.family(**point, **self.fixed)))
+                facts.append(self.family(**point, **self.fixed).fingerprint)
                 break
         with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
             return hashlib.sha256(repr(facts).encode()).hexdigest()

@@ -9,7 +9,7 @@ from mdp_core.base.atomic import atomic_write
 from mdp_core.base.errors import InputError
 from mdp_core.formats.text import PathLike
 
-Rows = dict[int, dict[str, Any]]
+Finished = dict[int, dict[str, Any]]
 
 
 class Journal:
@@ -17,7 +17,7 @@ class Journal:
 
     def __init__(self, path: PathLike, identity: str) -> None:
         self.path = Path(path)
-        self.rows: Rows = {}
+        self.rows: Finished = {}
         head = json.dumps({"structmdp sweep": 1, "identity": identity})
         try:
             lines = self.path.read_text("utf-8", "replace").splitlines()
@@ -41,7 +41,7 @@ class Journal:
             return False
         return True
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Finished) -> None:
         with self.path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(rows) + "\n")
             file.flush()

@@ -114,7 +114,8 @@ def _tracker(update: Callable[..., None], request: Request) -> Callable[[Any], N
 def _exact(rough: Any, request: Request) -> tuple[Any, dict[str, str]]:
     """The solution with the exactly optimal policy, and the floats around the exact answer."""
     from mdp_core.exact import fraction_text, solve_exact
-    from mdp_core.operators.bracket import Bracket, Stop
+    from mdp_core.methods.stopping import Stop
+    from mdp_core.operators.bracket import Bracket
 
     began, name = time.perf_counter(), "gain" if rough.is_average else "value"
     found = solve_exact(

@@ -10,7 +10,7 @@ import pytest
 
 import structmdp as sm
 from mdp_core.operators import axes, axis_twin
-from mdp_core.operators.bracket import Criterion
+from mdp_core.operators.bracket import Discount
 from samples import random_component
 
 SCRIPT = """
@@ -59,7 +59,7 @@ def test_the_axes_kernel_agrees_with_its_twin_and_the_flat_matrix(shape, discoun
     h = rng.normal(0, 10, model.n_states)
 
     def results():
-        sweep = axes.AxisSweep(model, Criterion.of(discount))
+        sweep = axes.AxisSweep(model, Discount.of(discount))
         residual, moved = np.empty_like(h), h.copy()
         bracket = sweep.backup(h, out=residual)
         if sweep.wave:  # else the first component is not cut into tasks

@@ -41,7 +41,7 @@ class Discovery(list[Verdict]):
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        from mdp_core.formats.display import html_table
+        from mdp_core.base.display import html_table
 
         rows = [(v.outcome, v.statement, str(v.counterexample or v.reason)) for v in self]
         return html_table(["verdict", "property", "where"], rows)

@@ -141,7 +141,7 @@ class Verdict:
     __repr__ = __str__  # so that a failed `assert verdict` shows the counterexample
 
     def _repr_html_(self) -> str:
-        from mdp_core.formats.display import card
+        from mdp_core.base.display import card
 
         return card(self.headline, [("", line) for line in self.details])
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_core.exact.model import recognised, to_rational
+from mdp_core.base.rationals import recognised, to_rational
 from mdp_core.model import Coupled, Ints, Mask, Model
 from mdp_core.structured.lines import component_of, positions, select_actions, whose
 from mdp_verify.deciding import decide

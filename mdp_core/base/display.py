@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.limits import count_text
-from mdp_core.model import MDP
 
 Facts = list[tuple[str, Any]]
 _SHOWN = 10
@@ -40,7 +39,7 @@ def card(title: str, facts: Iterable[tuple[str, Any]], below: str = "") -> str:
     return f"<div><p><strong>{_text(title)}</strong></p>{html_facts(facts)}{below}</div>"
 
 
-def _listed(items: Sequence[Any]) -> str:
+def listed(items: Sequence[Any]) -> str:
     more = f", … ({len(items):,} in all)" if len(items) > _SHOWN else ""
     return ", ".join(map(str, items[:_SHOWN])) + more
 
@@ -48,17 +47,10 @@ def _listed(items: Sequence[Any]) -> str:
 def model_facts(model: Any) -> Facts:
     facts: Facts = [
         ("states", count_text(model.n_states)),
-        ("variables", _listed(model.states.variables)),
+        ("variables", listed(model.states.variables)),
+        *model.outline(),
+        ("maximises" if model.sign < 0 else "minimises", " + ".join(model.parts)),
     ]
-    if isinstance(model, MDP):
-        facts += [
-            ("actions", _listed(model.actions)),
-            ("transitions", f"{model.transitions.nnz:,}"),
-        ]
-    else:
-        budgets = [f"at most {b.at_most} of {_listed(b.actions)}" for b in model.budgets]
-        facts += [("components", len(model.components)), ("budgets", "; ".join(budgets) or None)]
-    facts.append(("maximises" if model.sign < 0 else "minimises", " + ".join(model.parts)))
     if model.origin is not None:
         settings = [f"{name} = {value!s:.200}" for name, value in model.origin.params.items()]
         facts.append(("parameters", "; ".join(settings) or None))
