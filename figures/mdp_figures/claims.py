@@ -42,7 +42,7 @@ def claim_map(
     from matplotlib.patches import Patch
 
     from mdp_verify.claims.domains import OneOf, as_domains
-    from mdp_verify.claims.search import decide
+    from mdp_verify.claims.search import try_instance
 
     domains, others = as_domains(claim.domain), dict(fixed or {})
     if x == y or not {x, y} <= domains.keys() - others.keys() or points < 2:
@@ -53,7 +53,7 @@ def claim_map(
             raise InputError(f"{name} varies in the claim's domain too: give it a value in fixed=.")
         others[name] = domain.values[0]
     xs, ys = domains[x].grid(points), domains[y].grid(points)
-    kinds = [[_kind(decide(claim, {**others, x: a, y: b})) for a in xs] for b in ys]
+    kinds = [[_kind(try_instance(claim, {**others, x: a, y: b})) for a in xs] for b in ys]
     cells = np.array([[list(_KINDS).index(kind) for kind in row] for row in kinds])
 
     ax = axes(ax, (6.4, 4.4))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_core.model import Coupled, Ints, Mask, Model, StateSpace
+from mdp_core.model import Ints, Mask, Model, StateSpace
 from mdp_core.model.states import ProductStates
 
 
@@ -109,7 +109,7 @@ def codes(column: np.ndarray) -> np.ndarray:
 
 def component_of(model: Model, variable: str | None, component: int | None) -> int | None:
     """The component whose actions are meant: the one given, or else the variable's own."""
-    if not isinstance(model, Coupled):
+    if not model.is_joint:
         if component is not None:
             raise InputError(f"component={component!r}: only a Coupled model has components.")
         return None
@@ -117,32 +117,35 @@ def component_of(model: Model, variable: str | None, component: int | None) -> i
         model.states.column(variable, [0])
         return model.states.owners[variable][0]
     if component is not None and component not in range(len(model.components)):
-        raise InputError(f"component={component!r}: they count from 0 to {len(model.shape) - 1}.")
+        raise InputError(
+            f"component={component!r}: they count from 0 to {len(model.components) - 1}."
+        )
     return component
 
 
 def whose(model: Model, component: int | None) -> str:
     """The words that follow an action's name, where there are several components to tell apart."""
-    several = isinstance(model, Coupled) and len(model.components) > 1
+    several = len(model.components) > 1
     return f" for component {component}" if several and component is not None else ""
 
 
-def select_actions(model: Model, action: Any, component: int | None) -> tuple[Mask, str]:
-    """Which of the model's actions are meant, and their name.
+def select_actions(
+    model: Any, action: Any, component: int | None, owned: bool = True
+) -> tuple[Mask, str]:
+    """Which of the model's actions are meant, and their name, with its owner's if `owned`.
 
     `action` is an action, one of the component's actions, a list of either, or a predicate.
     """
+    owner = whose(model, component) if owned else ""
     if isinstance(action, list | set | frozenset) and action:
-        masks, names = zip(*(select_actions(model, a, component) for a in action), strict=True)
-        owner = whose(model, component)
-        return np.any(masks, axis=0), " or ".join(
-            sorted(n.removesuffix(owner) for n in names)
-        ) + owner
-    if isinstance(model, Coupled) and not callable(action):
+        each = (select_actions(model, a, component, owned=False) for a in action)
+        masks, names = zip(*each, strict=True)
+        return np.any(masks, axis=0), " or ".join(sorted(names)) + owner
+    if model.is_joint and not callable(action):
         own = [] if component is None else model.components[component].actions
         if action in own:
             mask = model.action_table[:, component] == own.index(action)
-            return mask, f"{action!r}{whose(model, component)}"
+            return mask, f"{action!r}{owner}"
         if component is not None and not isinstance(action, tuple):
             model.components[component].action_number(action)  # refuses it, and lists the others
         if component is None and any(action in part.actions for part in model.components):

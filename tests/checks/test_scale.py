@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import structmdp as sm
 from checks.examples import Age, sensor, valued
 from mdp_core.operators.bracket import Bracket
-from mdp_verify import facts
+from mdp_verify.backends import numbers
 from transforms import renamed, scaled, shifted, with_bystander, with_unreachable
 
 verify = sm.verify
@@ -19,7 +19,7 @@ verify = sm.verify
 @pytest.fixture
 def floats_only(monkeypatch):
     """Take the path of a model too large for rationals."""
-    monkeypatch.setattr(facts, "EXACT", 1)
+    monkeypatch.setattr(numbers, "EXACT", 1)
 
 
 def queue(seed, n=30):
@@ -73,7 +73,7 @@ def answered(model, how):
 @pytest.mark.parametrize("how", [{}, {"discount": 0.9}, {"horizon": 12}, "a policy"], ids=str)
 def test_floats_give_the_same_verdicts_on_every_equivalent_model(how, monkeypatch):
     expected = [statuses(answered(queue(seed), how)) for seed in range(6)]
-    monkeypatch.setattr(facts, "EXACT", 1)
+    monkeypatch.setattr(numbers, "EXACT", 1)
 
     assert sum(set(column) == {"holds", "fails"} for column in zip(*expected, strict=True)) >= 2
     for name, change in CHANGES.items():
@@ -171,7 +171,7 @@ def test_a_wide_bracket_shows_nothing_even_if_it_is_called_converged(floats_only
 
 @pytest.mark.parametrize("rationals", [True, False])
 def test_a_constant_does_not_make_unequal_gains_equal(monkeypatch, rationals):
-    monkeypatch.setattr(facts, "EXACT", 6000 if rationals else 1)
+    monkeypatch.setattr(numbers, "EXACT", 6000 if rationals else 1)
     # A sure channel, sending at age k, costs (k + 1)/2 + 4/k: 10/3 at k = 3.
     solution = sm.solve(shifted(sensor(1, 4), 1e12))
 

@@ -9,47 +9,44 @@ import numpy as np
 
 from mdp_core.model import Mask
 from mdp_core.truncation import cap_values, caps_of
-from mdp_verify.evidence import settle
-from mdp_verify.facts import Facts
-from mdp_verify.finding import Finding, Test
+from mdp_verify.backends.numbers import Numbers
+from mdp_verify.precision import settle
+from mdp_verify.property import Property
 from mdp_verify.regions import Where, region_of
-from mdp_verify.verdict import Verdict, show, show_parameters
+from mdp_verify.trial import Trial
+from mdp_verify.verdict import CapsNote, Verdict, show, show_parameters
 
 INNER, ATTEMPTS = 0.75, 8
 FADED = 0.25  # a violation whose limit is under this share of its last size is the cap's doing
 
 
 def across_caps(
-    facts: Facts, verdict: Verdict, finding: Finding, test: Test, where: Where
+    numbers: Numbers, verdict: Verdict, trial: Trial, claimed: Property, where: Where
 ) -> Verdict:
-    if not caps_of(facts.model):
-        return verdict.noting("Truncation was not checked: the model declares no caps.")
-    verdict = verdict.noting(facts.cap_warning)
-    if not facts.can_grow:
-        return verdict.noting(
-            "Truncation was not checked: that takes an optimum without a horizon."
-        )
-    tried, found = [facts], verdict
-    while found.holds and len(tried) < 3 and (larger := facts.larger(len(tried))):
+    if not caps_of(numbers.model):
+        return unchecked(verdict, "the model declares no caps")
+    verdict = verdict.noting(numbers.cap_warning)
+    if not numbers.can_grow:
+        return unchecked(verdict, "that takes an optimum without a horizon")
+    tried, found = [numbers], verdict
+    while found.holds and len(tried) < 3 and (larger := numbers.larger(len(tried))):
         tried.append(larger)
-        found, finding = settle(
-            larger, verdict.statement, test, region_of(larger.model.states, where)
-        )
+        found, trial = settle(larger, claimed, region_of(larger.model.states, where))
     if found.status == "inconclusive":
         tried.pop()
         verdict = verdict.noting(f"At larger caps it could not be decided. {found.reason}")
     if not found.fails:
         return _with_caps(verdict, tried)
     first = len(tried) - 1
-    tried += filter(None, (facts.larger(first + k) for k in (1, 2)))
-    hidden = f"It holds at {_caps(facts)}, but fails at {_caps(tried[first])}" if first else ""
+    tried += filter(None, (numbers.larger(first + k) for k in (1, 2)))
+    hidden = f"It holds at {_caps(numbers)}, but fails at {_caps(tried[first])}" if first else ""
     try:
         if len(tried) < first + 3:
             raise _Undecided("larger caps need too many states")
-        how = _lasting(tried[first:], found, finding, test, where)
+        how = _lasting(tried[first:], found, trial, claimed, where)
     except _Undecided as why:
         if not first:
-            return verdict.noting(f"Truncation was not checked: {why}.")
+            return unchecked(verdict, str(why))
         reason = f"{hidden}. That may be a cap artefact, but {why}."
         return replace(found, status="inconclusive", reason=reason)
     if isinstance(how, Verdict):
@@ -60,31 +57,35 @@ def across_caps(
     return _with_caps(replace(verdict, status="inconclusive", artefact=True, reason=reason), tried)
 
 
+def unchecked(verdict: Verdict, why: str) -> Verdict:
+    return verdict.noting(CapsNote(f"Truncation was not checked: {why}."))
+
+
 class _Undecided(Exception):
     """Larger caps cannot tell what a violation owes to the cap."""
 
 
-def _caps(facts: Facts) -> str:
-    return show_parameters(cap_values(facts.model))
+def _caps(numbers: Numbers) -> str:
+    return show_parameters(cap_values(numbers.model))
 
 
-def _with_caps(verdict: Verdict, tried: Sequence[Facts]) -> Verdict:
+def _with_caps(verdict: Verdict, tried: Sequence[Numbers]) -> Verdict:
     if len(tried) == 1:
-        return verdict.noting("Truncation was not checked: no larger caps could be tried.")
-    caps = tuple(cap_values(facts.model) for facts in tried)
+        return unchecked(verdict, "no larger caps could be tried")
+    caps = tuple(cap_values(numbers.model) for numbers in tried)
     listed = "; ".join(f"{name} {', '.join(show(c[name]) for c in caps)}" for name in caps[0])
-    return replace(verdict, caps=caps).noting(f"Caps tried: {listed}.")
+    return replace(verdict, caps=caps).noting(CapsNote(f"Caps tried: {listed}."))
 
 
 def _lasting(
-    runs: Sequence[Facts], verdict: Verdict, finding: Finding, test: Test, where: Where
+    runs: Sequence[Numbers], verdict: Verdict, trial: Trial, claimed: Property, where: Where
 ) -> Verdict | str:
     """A failure of the first of three runs that outlasts its caps; or how it depends on them."""
     base, middle, last = runs
 
-    def rerun(facts: Facts, region: Mask) -> tuple[Verdict, Finding]:
-        again, found = settle(facts, verdict.statement, test, region)
-        too_fine = not found.sure and abs(finding.margin or np.inf) <= found.tolerance
+    def rerun(numbers: Numbers, region: Mask) -> tuple[Verdict, Trial]:
+        again, found = settle(numbers, claimed, region)
+        too_fine = not found.sure and abs(trial.margin or np.inf) <= found.tolerance
         if too_fine or (again.status == "inconclusive" and not found.empty):
             raise _Undecided("at larger caps floating point cannot decide it")
         return again, found
@@ -92,11 +93,11 @@ def _lasting(
     (_, second), (final, third) = (rerun(f, _window(base, f, where)) for f in (middle, last))
     if not third.violated:
         return f"at {_caps(last)} the same states show no violation"
-    if finding.graded and second.graded:
-        sizes = [abs(f.margin or 0.0) for f in (finding, second, third)]
+    if trial.graded and second.graded:
+        sizes = [abs(f.margin or 0.0) for f in (trial, second, third)]
         if _fades(*sizes):
             return f"the violation fades as the caps grow ({', '.join(f'{x:.2g}' for x in sizes)})"
-    elif rerun(last, _same_states(base, finding.states, last))[1].violated:
+    elif rerun(last, _same_states(base, trial.states, last))[1].violated:
         return verdict
     else:
         # A violated region may shift a little and yet stay, so try several of its counterexamples.
@@ -113,7 +114,7 @@ def _lasting(
             return "the violation moves as the caps grow"
     # The first counterexample may itself be the cap's doing, so show the one that lasts.
     own, found = rerun(base, _same_states(last, third.states, base))
-    if found.violated and list(found.states) == list(finding.states):
+    if found.violated and list(found.states) == list(trial.states):
         return verdict
     shown = own if found.violated else final.noting(f"These numbers are at {_caps(last)}.")
     return shown.noting(base.cap_warning)
@@ -127,7 +128,7 @@ def _fades(a: float, b: float, c: float) -> bool:
     return slowing <= 0 or c - (b - c) ** 2 / slowing < FADED * c
 
 
-def _window(small: Facts, large: Facts, where: Where, share: float = 1) -> Mask:
+def _window(small: Numbers, large: Numbers, where: Where, share: float = 1) -> Mask:
     """The larger model's states that lie within this share of the smaller one's caps."""
     states = large.model.states
     region = region_of(states, where)
@@ -137,9 +138,9 @@ def _window(small: Facts, large: Facts, where: Where, share: float = 1) -> Mask:
     return inside
 
 
-def _same_states(source: Facts, numbers: Sequence[int], target: Facts) -> Mask:
+def _same_states(source: Numbers, at: Sequence[int], target: Numbers) -> Mask:
     states = target.model.states
     mask = np.zeros(states.size, dtype=bool)
-    labels = [source.model.states[s] for s in numbers]
+    labels = [source.model.states[s] for s in at]
     mask[[states.index(label) for label in labels if label in states]] = True
     return mask

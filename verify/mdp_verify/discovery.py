@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_core.model import Coupled
 from mdp_core.structured.lines import positions, select_actions
 from mdp_core.truncation import caps_of
+from mdp_verify.backends.floats import Subject, numbers_of
+from mdp_verify.backends.numbers import Numbers
 from mdp_verify.effort import Effort, effort
-from mdp_verify.facts import Facts, Subject, facts_of
 from mdp_verify.properties import chains, conditions, policy, values
 from mdp_verify.properties.indices import indexable
-from mdp_verify.verdict import Verdict
+from mdp_verify.verdict import CapsNote, Verdict
 
 MANY_ACTIONS = 12  # with more, only their order and the commonest action are tried
 SMALL = 5_000  # states up to which a failed threshold is priced
@@ -71,11 +71,11 @@ def discover(
     What is vacuous is left out, and what another line implies is left out or noted under it.
     `progress` is told the share of the lines that have been checked against larger caps.
     """
-    facts = facts_of(subject)
+    numbers = numbers_of(subject)
     with effort(Effort.SURVEY):
-        lines = list(_survey(facts))
-    recheck = truncation and bool(caps_of(facts.model))
-    small = facts.model.n_states <= SMALL
+        lines = list(_survey(numbers))
+    recheck = truncation and bool(caps_of(numbers.model))
+    small = numbers.model.n_states <= SMALL
     verdicts = []
     for done, line in enumerate(lines):
         if progress is not None:
@@ -83,22 +83,22 @@ def discover(
         with effort(Effort.FULL if small else Effort.BRIEF):
             verdict = line.check(truncation=recheck) if recheck or small else line.verdict
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
-    remarks = [facts.cap_warning if truncation else ""]
-    about_caps = Counter(n for v in verdicts for n in v.notes if n.startswith(("Caps", "Trunc")))
+    remarks = [numbers.cap_warning if truncation else ""]
+    about_caps = Counter(n for v in verdicts for n in v.notes if isinstance(n, CapsNote))
     remarks += [note for note, _ in about_caps.most_common(1)]
     if not recheck:
-        why = "" if caps_of(facts.model) else ": the model declares no caps"
+        why = "" if caps_of(numbers.model) else ": the model declares no caps"
         remarks.append(f"Truncation was not checked{why}.")
-    skipped = [] if _few_action_values(facts) else ["submodular", "supermodular"]
-    if facts.model.n_states <= GRAPHS and facts.stationary:
-        verdicts += _of_the_whole(facts)
-    elif facts.stationary:
+    skipped = [] if _few_action_values(numbers) else ["submodular", "supermodular"]
+    if numbers.model.n_states <= GRAPHS and numbers.stationary:
+        verdicts += _of_the_whole(numbers)
+    elif numbers.stationary:
         skipped += ["communicating", "unichain", "aperiodic"]
     if skipped:
         remarks.append(f"Not tried at this size, but there to be called: {', '.join(skipped)}.")
     shown = {verdict.statement for verdict in verdicts}
     if hidden := [
-        statement for statement in facts.undecided if statement and statement not in shown
+        statement for statement in numbers.undecided if statement and statement not in shown
     ]:
         remarks.append(f"Floating point was too coarse to decide these: {' '.join(hidden)}")
     order = ["holds", "inconclusive", "fails"]
@@ -112,66 +112,64 @@ def _try(check: Callable[..., Verdict], *arguments: Any, **options: Any) -> _Lin
     return _Line(bound, bound(truncation=False))
 
 
-def _survey(facts: Facts) -> Iterator[_Line]:
-    model = facts.model
-    variables = {v: k for v, k, size in _ordered_variables(facts) if size > 1}
+def _survey(numbers: Numbers) -> Iterator[_Line]:
+    model = numbers.model
+    variables = {v: k for v, k, size in _ordered_variables(numbers) if size > 1}
     across: list[_Line] = []  # one component's action along another's variable
-    for component in range(len(model.components)) if isinstance(model, Coupled) else [None]:
+    for component in range(len(model.components)) if model.is_joint else [None]:
         actions = list(policy.own_actions(model, component))
-        used = [actions[a] for a in np.flatnonzero(np.bincount(_taken(facts, component)))]
+        used = [actions[a] for a in np.flatnonzero(np.bincount(_taken(numbers, component)))]
         if 1 < len(actions) <= MANY_ACTIONS:
-            tried = (_try(policy.dominated, facts, a, component=component) for a in actions)
+            tried = (_try(policy.dominated, numbers, a, component=component) for a in actions)
             unneeded = {a: line for a, line in zip(actions, tried, strict=True) if line.found}
             # Actions that tie are each dispensable, but not all at once.
             yield from (line for a, line in unneeded.items() if a not in used)
         for variable, owner in variables.items() if len(used) > 1 else ():
-            shapes = _shapes(facts, variable, component, used, own=owner == component)
+            shapes = _shapes(numbers, variable, component, used, own=owner == component)
             if owner == component:
-                yield from _with_reason(facts, variable, shapes)
+                yield from _with_reason(numbers, variable, shapes)
             else:
                 across += shapes
     yield from across
     for variable in variables:
-        yield from _value_shapes(facts, variable)
+        yield from _value_shapes(numbers, variable)
 
 
-def _ordered_variables(facts: Facts) -> Iterator[tuple[str, int | None, int]]:
+def _ordered_variables(numbers: Numbers) -> Iterator[tuple[str, int | None, int]]:
     """Each variable that orders the states: its name, its component and its number of values."""
-    model = facts.model
+    model = numbers.model
     for variable in model.states.variables:
-        k, name, states = None, variable, model.states
-        if isinstance(model, Coupled):
-            k, name = model.states.owners[variable]
-            states = model.components[k].states
+        k, name = model.states.owners[variable]
         try:
-            facts.lines(variable)
+            numbers.lines(variable)
         except InputError:
             continue
-        yield variable, k, len(np.unique(positions(states, name)))
+        size = len(np.unique(positions(model.components[k].states, name)))
+        yield variable, k if model.is_joint else None, size
 
 
-def _taken(facts: Facts, component: int | None) -> np.ndarray:
-    """One action from each set of choices, numbered as its component numbers it."""
-    taken = facts.choices.action[facts.choices.first[:-1]]
-    model: Any = facts.model
+def _taken(numbers: Numbers, component: int | None) -> np.ndarray:
+    """One action from each set of sets, numbered as its component numbers it."""
+    taken = numbers.sets.action[numbers.sets.first[:-1]]
+    model: Any = numbers.model
     return taken if component is None else model.action_table[taken, component]
 
 
 def _shapes(
-    facts: Facts, along: str, component: int | None, used: list[Any], *, own: bool
+    numbers: Numbers, along: str, component: int | None, used: list[Any], *, own: bool
 ) -> list[_Line]:
     """The policy along one variable. Along another component's, only the thresholds that hold."""
-    actions = list(policy.own_actions(facts.model, component))
-    sample = np.random.default_rng(0).integers(facts.model.n_states, size=SAMPLE)
-    sample = sample if facts.model.n_states > SAMPLE else np.arange(facts.model.n_states)
-    taken = _taken(facts, component)[facts.choices.kind[sample]]
-    total = np.bincount(taken, positions(facts.model.states, along, sample), len(actions))
+    actions = list(policy.own_actions(numbers.model, component))
+    sample = np.random.default_rng(0).integers(numbers.model.n_states, size=SAMPLE)
+    sample = sample if numbers.model.n_states > SAMPLE else np.arange(numbers.model.n_states)
+    taken = _taken(numbers, component)[numbers.sets.kind[sample]]
+    total = np.bincount(taken, positions(numbers.model.states, along, sample), len(actions))
     mean = total / np.bincount(taken, minlength=len(actions)).clip(min=1)
     used = sorted(used, key=lambda a: mean[actions.index(a)])  # as they seem to follow one another
     order, first = None, None
     if len(used) > 2:
         seen = [*used, *(a for a in actions if a not in used)]
-        listed = policy.own_order(facts.model, component)
+        listed = policy.own_order(numbers.model, component)
         # The model's own order is not spelled out, since larger caps may add actions to it.
         how: Any
         for guess, how in [
@@ -179,7 +177,7 @@ def _shapes(
             (listed[::-1], {"direction": "decreasing"}),
             (seen, {"order": seen}),
         ]:
-            line = _try(policy.monotone_policy, facts, along, component=component, **how)
+            line = _try(policy.monotone_policy, numbers, along, component=component, **how)
             first = first or line
             if line.verdict.holds:
                 order = [a for a in guess if a in used]
@@ -187,15 +185,15 @@ def _shapes(
         if order and (not line.found or not own or len(used) > MANY_ACTIONS):
             return [line] if line.found else []
         if len(used) > MANY_ACTIONS:
-            runs = _try(policy.multi_threshold, facts, along)
+            runs = _try(policy.multi_threshold, numbers, along)
             commonest = [actions[int(np.bincount(taken).argmax())]]
-            its_own = _one_by_one(facts, along, component, commonest, own=own)
+            its_own = _one_by_one(numbers, along, component, commonest, own=own)
             return [*its_own, runs if runs.found else first] if own and first else []
-    lines = list(_one_by_one(facts, along, component, used, own=own))
+    lines = list(_one_by_one(numbers, along, component, used, own=own))
     intervals = [each for each in lines if each.check.func is policy.interval]
     if order:  # it implies every interval, and the thresholds of its two ends
         ends = (order[0], "decreasing"), (order[-1], "increasing")
-        last = select_actions(facts.model, order[-1], component)[1]
+        last = select_actions(numbers.model, order[-1], component)[1]
         note = f"So it takes {last} from a threshold in {along} upwards."
         starts = line.verdict.switches[guess.index(order[-1]) - 1].ever
         return [replace(line, notes=(note,) * starts)] + [
@@ -205,44 +203,44 @@ def _shapes(
             and each not in intervals
             and (each.check.func is policy.persists or each.direction not in ends)
         ]
-    if len(used) > 2 and intervals and (runs := _try(policy.multi_threshold, facts, along)).found:
+    if len(used) > 2 and intervals and (runs := _try(policy.multi_threshold, numbers, along)).found:
         return [runs, *(each for each in lines if each not in intervals)]
     return lines
 
 
 def _one_by_one(
-    facts: Facts, along: str, component: int | None, used: list[Any], *, own: bool
+    numbers: Numbers, along: str, component: int | None, used: list[Any], *, own: bool
 ) -> Iterator[_Line]:
-    joint = own and isinstance(facts.model, Coupled) and len(facts.model.components) > 1
+    joint = own and len(numbers.model.components) > 1
     for rank, action in reversed(list(enumerate(used))):
         if len(used) == 2 and rank == 0:
             continue  # its threshold is the other action's, read the other way
         attempts = []
         for direction in ("increasing", "decreasing")[:: -1 if rank == 0 else 1]:
             options = {"direction": direction, "component": component}
-            attempts.append(line := _try(policy.threshold, facts, action, along, **options))
+            attempts.append(line := _try(policy.threshold, numbers, action, along, **options))
             if line.verdict.holds:
                 break
         if line.found:
             yield line
-            if joint and (whole := _try(policy.persists, facts, action, along, **options)).found:
+            if joint and (whole := _try(policy.persists, numbers, action, along, **options)).found:
                 yield whole
         elif own and not line.verdict.holds:
             yield attempts[0]
             for either in used[::-1] if len(used) == 2 else [action]:
-                if (within := _try(policy.interval, facts, either, along)).found:
+                if (within := _try(policy.interval, numbers, either, along)).found:
                     yield within
                     break
 
 
-def _with_reason(facts: Facts, along: str, lines: Iterable[_Line]) -> Iterator[_Line]:
+def _with_reason(numbers: Numbers, along: str, lines: Iterable[_Line]) -> Iterator[_Line]:
     """The lines, and sub- or supermodularity: as their reason if it implies them, else beside."""
     lines = list(lines)
     holding = [line for line in lines if line.found]
-    if holding and _few_action_values(facts):
-        tried = (_try(check, facts, along) for check in (values.submodular, values.supermodular))
+    if holding and _few_action_values(numbers):
+        tried = (_try(check, numbers, along) for check in (values.submodular, values.supermodular))
         reason = next((line for line in tried if line.found), None)
-        if reason and facts.optimal and not isinstance(facts.model, Coupled):
+        if reason and numbers.optimal and not numbers.model.is_joint:
             note = (
                 f"One reason: {reason.verdict.statement[0].lower()}{reason.verdict.statement[1:]}"
             )
@@ -252,35 +250,35 @@ def _with_reason(facts: Facts, along: str, lines: Iterable[_Line]) -> Iterator[_
     yield from lines
 
 
-def _few_action_values(facts: Facts) -> bool:
-    return facts.model.n_states * facts.model.n_actions**2 <= COMPARISONS
+def _few_action_values(numbers: Numbers) -> bool:
+    return numbers.model.n_states * numbers.model.n_actions**2 <= COMPARISONS
 
 
-def _value_shapes(facts: Facts, along: str) -> Iterator[_Line]:
-    rising = _try(values.monotone_value, facts, along)
+def _value_shapes(numbers: Numbers, along: str) -> Iterator[_Line]:
+    rising = _try(values.monotone_value, numbers, along)
     if rising.verdict.vacuous:
         return
     if rising.verdict.holds:
-        yield replace(rising, notes=_monotone_model(facts, along, "increasing"))
-    elif (falling := _try(values.monotone_value, facts, along, direction="decreasing")).found:
-        yield replace(falling, notes=_monotone_model(facts, along, "decreasing"))
+        yield replace(rising, notes=_monotone_model(numbers, along, "increasing"))
+    elif (falling := _try(values.monotone_value, numbers, along, direction="decreasing")).found:
+        yield replace(falling, notes=_monotone_model(numbers, along, "decreasing"))
     else:
         yield rising
-    convex = _try(values.convex_value, facts, along)
+    convex = _try(values.convex_value, numbers, along)
     if convex.verdict.vacuous:
         yield replace(convex, notes=("It is concave too, so linear.",))
     elif convex.verdict.holds:
         yield convex
-    elif (concave := _try(values.concave_value, facts, along)).verdict.holds:
+    elif (concave := _try(values.concave_value, numbers, along)).verdict.holds:
         yield concave
     elif convex.verdict.fails:
         yield convex
 
 
-def _monotone_model(facts: Facts, along: str, direction: str) -> tuple[str, ...]:
-    model = facts.model
-    own = model.components[model.states.owners[along][0]] if isinstance(model, Coupled) else model
-    if not facts.optimal or own.n_states > GRAPHS or len(own.cost) < own.n_states * own.n_actions:
+def _monotone_model(numbers: Numbers, along: str, direction: str) -> tuple[str, ...]:
+    model = numbers.model
+    own = model.components[model.states.owners[along][0]]
+    if not numbers.optimal or own.n_states > GRAPHS or len(own.cost) < own.n_states * own.n_actions:
         return ()
     if conditions.monotone_cost(model, along, direction=direction) and (
         conditions.stochastically_monotone(model, along)
@@ -289,9 +287,9 @@ def _monotone_model(facts: Facts, along: str, direction: str) -> tuple[str, ...]
     return ()
 
 
-def _of_the_whole(facts: Facts) -> list[Verdict]:
-    model, source = facts.model, facts.source
-    if not facts.optimal:
+def _of_the_whole(numbers: Numbers) -> list[Verdict]:
+    model, source = numbers.model, numbers.source
+    if not numbers.optimal:
         return [chains.unichain(source), chains.aperiodic(source)]
     found = [chains.communicating(model)]
     for check in (chains.unichain, chains.aperiodic):
@@ -300,8 +298,8 @@ def _of_the_whole(facts: Facts) -> list[Verdict]:
         else:
             own = check(source)
             found += [own, every] if every.fails and own.holds else [own]
-    if isinstance(model, Coupled) or model.n_actions != 2 or model.n_states > ARMS:
+    if model.is_joint or model.n_actions != 2 or model.n_states > ARMS:
         return found
     if np.isfinite(model.costs()).all():
-        found.append(indexable(model, discount=facts.discount))
+        found.append(indexable(model.flatten(), discount=numbers.discount))
     return found

@@ -84,6 +84,10 @@ def context(states: StateSpace, number: int, along: str) -> str:
     return f"At {others}: " if others else ""
 
 
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def only_variable(states: StateSpace, along: str | None) -> str:
     if along is None and len(states.variables) > 1:
         raise InputError(f"Say along which variable: one of {', '.join(states.variables)}.")

@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from mdp_core.base.console import printable
 from mdp_core.base.errors import InputError
-
-if TYPE_CHECKING:
-    from mdp_verify.curves import SwitchingCurve
+from mdp_core.model import StateSpace
+from mdp_verify.curves import SwitchingCurve
+from mdp_verify.regions import variables_at
 
 Status = Literal["holds", "fails", "inconclusive", "untestable"]
 Evidence = Literal["exact", "bounded", "within"]
 
 STATUSES = ("holds", "fails", "inconclusive", "untestable")
 _WEAKEST_FIRST = (None, "within", "bounded", "exact")
+
+
+class CapsNote(str):
+    """A note on which caps were tried, or why none were."""
+
+
+class Doubt(str):
+    """A note on what a verdict that holds leaves open."""
 
 
 @printable
@@ -48,6 +56,13 @@ class Counterexample:
             "parameters": plain(self.parameters),
             "reproduce": self.reproduce or None,
         }
+
+
+def counterexample(
+    states: StateSpace, text: str, at: Sequence[int], visited: bool | None = None
+) -> Counterexample:
+    variables = tuple(variables_at(states, s) for s in at)
+    return Counterexample(text, tuple(states[s] for s in at), variables, visited)
 
 
 @printable

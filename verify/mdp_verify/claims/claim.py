@@ -5,14 +5,13 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mdp_core.base.console import printable
 from mdp_core.base.errors import InputError
+from mdp_core.sweeps import Executor
+from mdp_verify.claims.search import search
 from mdp_verify.verdict import Status, Verdict, as_verdict, show_parameters
-
-if TYPE_CHECKING:
-    from mdp_core.sweeps import Executor
 
 
 @printable
@@ -58,8 +57,8 @@ class Claim:
         self, *, seed: int = 0, instances: int | None = None, executor: Executor | None = None
     ) -> Verdict:
         """Search the domain for a counterexample; shrink it, and confirm it exactly if possible."""
-        from mdp_verify.claims.search import search
-
+        if self.untestable:
+            return self.at()
         instances = self.instances if instances is None else instances
         return search(self, seed=seed, instances=instances, executor=executor)
 

@@ -6,26 +6,35 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
+from typing import Any, Protocol
 
 from mdp_core.base.errors import InputError
 from mdp_core.model.family import as_fractions
 from mdp_core.sweeps import Executor
 from mdp_core.truncation import TruncationWarning
-from mdp_verify.claims.claim import Claim
 from mdp_verify.claims.domains import Domain, Parameters, as_domains, draws, refit
 from mdp_verify.effort import Effort, effort
-from mdp_verify.verdict import Counterexample, Verdict, all_of, show_parameters
+from mdp_verify.verdict import Counterexample, Doubt, Verdict, all_of, show_parameters
 
 BATCH = 64  # instances handed to the workers at a time
 SHRINK_CHECKS = 80
 DRAWS_PER_INSTANCE = 20  # repeats, and instances outside the premise, are drawn again
 
 
-def search(claim: Claim, *, seed: int, instances: int, executor: Executor | None) -> Verdict:
+class Searchable(Protocol):
+    @property
+    def statement(self) -> str: ...
+    @property
+    def domain(self) -> Mapping[str, Any]: ...
+    @property
+    def examples(self) -> Any: ...
+    def arguments(self, parameters: Parameters) -> Parameters: ...
+    def ask(self, parameters: Parameters, *, exact: bool) -> Verdict | None: ...
+
+
+def search(claim: Searchable, *, seed: int, instances: int, executor: Executor | None) -> Verdict:
     if instances < 1:
         raise InputError(f"instances={instances} must be at least 1.")
-    if claim.untestable:
-        return claim.at()
     domains = as_domains(claim.domain)
     passed: list[Verdict] = []
     undecided: list[tuple[Parameters, Verdict]] = []
@@ -47,7 +56,9 @@ def search(claim: Claim, *, seed: int, instances: int, executor: Executor | None
     return _summary(claim, passed, undecided)
 
 
-def decide(claim: Claim, parameters: Parameters, level: Effort = Effort.SEARCH) -> Verdict | None:
+def try_instance(
+    claim: Searchable, parameters: Parameters, level: Effort = Effort.SEARCH
+) -> Verdict | None:
     exact = level is Effort.CONFIRM
     with effort(level), warnings.catch_warnings():
         warnings.simplefilter("ignore", TruncationWarning)  # small caps are sampled on purpose
@@ -55,24 +66,24 @@ def decide(claim: Claim, parameters: Parameters, level: Effort = Effort.SEARCH) 
 
 
 def _decided(
-    claim: Claim, candidates: Iterator[Parameters], executor: Executor | None, size: int
+    claim: Searchable, candidates: Iterator[Parameters], executor: Executor | None, size: int
 ) -> Iterator[tuple[Parameters, Verdict | None]]:
     """The instances in order, so that the verdict does not depend on the workers."""
 
     def attempt(parameters: Parameters) -> tuple[bool, Verdict | None]:
         try:
-            return True, decide(claim, parameters)
+            return True, try_instance(claim, parameters)
         except Exception:  # it is raised here below, unless the search ends before its turn
             return False, None
 
     while batch := list(islice(candidates, 1 if executor is None else size)):
         results = [(False, None)] if executor is None else executor.map(attempt, batch)
         for parameters, (done, verdict) in zip(batch, results, strict=True):
-            yield parameters, verdict if done else decide(claim, parameters)
+            yield parameters, verdict if done else try_instance(claim, parameters)
 
 
 def _candidates(
-    claim: Claim, domains: Mapping[str, Domain], seed: int, instances: int
+    claim: Searchable, domains: Mapping[str, Domain], seed: int, instances: int
 ) -> Iterator[Parameters]:
     lowest = next(draws(domains, seed, 2))
     examples = [{**lowest, **example} for example in claim.examples]
@@ -86,7 +97,7 @@ def _candidates(
 
 
 def _pin_down(
-    claim: Claim, domains: Mapping[str, Domain], parameters: Parameters, verdict: Verdict
+    claim: Searchable, domains: Mapping[str, Domain], parameters: Parameters, verdict: Verdict
 ) -> Verdict:
     """The smallest failure that rationals confirm, or their verdict if they confirm none."""
     smallest = _shrink(claim, domains, parameters, verdict)
@@ -104,7 +115,7 @@ def _pin_down(
 
 
 def _shrink(
-    claim: Claim, domains: Mapping[str, Domain], parameters: Parameters, verdict: Verdict
+    claim: Searchable, domains: Mapping[str, Domain], parameters: Parameters, verdict: Verdict
 ) -> tuple[Parameters, Verdict]:
     tried = {repr(parameters)}
     shrunk = True
@@ -119,7 +130,7 @@ def _shrink(
                     return parameters, verdict
                 tried.add(repr(candidate))
                 try:
-                    outcome = decide(claim, candidate)
+                    outcome = try_instance(claim, candidate)
                 except (InputError, ArithmeticError):
                     continue  # round numbers hit singular cases; the failure in hand still stands
                 if outcome is not None and outcome.fails:
@@ -128,9 +139,9 @@ def _shrink(
     return parameters, verdict
 
 
-def _confirm(claim: Claim, parameters: Parameters, rough: Verdict) -> Verdict:
+def _confirm(claim: Searchable, parameters: Parameters, rough: Verdict) -> Verdict:
     try:
-        verdict = decide(claim, parameters, Effort.CONFIRM)
+        verdict = try_instance(claim, parameters, Effort.CONFIRM)
     except Exception as error:  # the check ran on floats, so it is the fractions it cannot take
         return rough.noting(f"Not confirmed in fractions: the check raised {type(error).__name__}.")
     if verdict is None:
@@ -140,7 +151,7 @@ def _confirm(claim: Claim, parameters: Parameters, rough: Verdict) -> Verdict:
 
 
 def _summary(
-    claim: Claim, passed: list[Verdict], undecided: list[tuple[Parameters, Verdict]]
+    claim: Searchable, passed: list[Verdict], undecided: list[tuple[Parameters, Verdict]]
 ) -> Verdict:
     doubt = "No instance drawn meets the claim's premise."
     if undecided:
@@ -155,4 +166,4 @@ def _summary(
             "inconclusive", claim.statement, reason=doubt, artefact=artefact, instances=len(passed)
         )
     verdict = replace(all_of(passed, claim.statement), instances=len(passed))
-    return verdict.noting(doubt if undecided else "")
+    return verdict.noting(Doubt(doubt) if undecided else "")

@@ -12,7 +12,8 @@ from mdp_core.base.errors import AccuracyWarning
 from mdp_core.model import Mask, Vector
 from mdp_core.solvers import Evaluation, evaluate
 from mdp_core.structured.lines import Lines
-from mdp_verify.facts import ROUNDING, Facts
+from mdp_verify.backends.floats import ROUNDING
+from mdp_verify.backends.numbers import Numbers
 from mdp_verify.verdict import Verdict
 
 MAX_PAIRS = 5_000_000  # states × actions
@@ -20,16 +21,16 @@ ENUMERATED = 200  # a single line up to this long has every threshold tried
 ROUNDS = 6
 
 
-def priced(verdict: Verdict, facts: Facts, lines: Lines, chosen: Mask) -> Verdict:
+def priced(verdict: Verdict, numbers: Numbers, lines: Lines, chosen: Mask) -> Verdict:
     """The verdict, with the gap of the best threshold policy that a short search finds."""
-    model = facts.model
-    if not facts.stationary:
+    model = numbers.model
+    if not numbers.stationary:
         return verdict
     if model.n_states * model.n_actions > MAX_PAIRS:
         return verdict.noting("The model is too large to search for the best threshold policy.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
-        optimum = facts.polished  # type: ignore[attr-defined]
+        optimum = numbers.polished  # type: ignore[attr-defined]
         found = [
             (_cost(e), e.upper - e.lower)
             for e in _candidates(optimum, lines, chosen)
@@ -43,7 +44,7 @@ def priced(verdict: Verdict, facts: Facts, lines: Lines, chosen: Mask) -> Verdic
     if gap <= 2 * (optimum.upper - optimum.lower) + width + ROUNDING * best:
         text = f"Still, a threshold policy has the optimal {what} from the initial state."
         return replace(verdict, gap=0.0).noting(text)
-    best = abs(facts.source.objective)
+    best = abs(numbers.source.objective)
     share = f" ({100 * gap / best:.3g}%)" if best else ""
     text = f"The best threshold policy found loses {gap:.4g}{share} in {what}."
     return replace(verdict, gap=gap).noting(text)

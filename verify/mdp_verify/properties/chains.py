@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from mdp_core.model import MDP, Coupled, Ints, Mask, Model
+from mdp_core.model import MDP, Ints, Mask, Model
 from mdp_core.solvers import Evaluation
-from mdp_verify.facts import Subject, model_of
-from mdp_verify.regions import place, variables_at
-from mdp_verify.verdict import Counterexample, Verdict
+from mdp_verify.backends.floats import Subject, model_of
+from mdp_verify.regions import place
+from mdp_verify.verdict import Verdict, counterexample
 
 ENUMERATED = 2048  # policies; with more, only some are tried
 SAMPLED = 50
@@ -29,7 +29,7 @@ Fault = tuple[str, list[int]] | None
 
 def communicating(subject: Subject) -> Verdict:
     """From every state, some policy reaches every other."""
-    model, statement = _flat(subject), "The model is communicating."
+    model, statement = model_of(subject).flatten(), "The model is communicating."
     ones = np.ones(len(model.cost))
     by_state = sp.csr_array((ones, np.arange(len(ones)), model.first_row))
     graph = by_state @ model.transitions
@@ -59,7 +59,7 @@ def unichain(subject: Subject) -> Verdict:
 
     if isinstance(subject, Evaluation):
         return _of_policy(subject, "The policy's chain is unichain.", fault)
-    flat, statement = _flat(subject), "Every policy's chain is unichain."
+    flat, statement = model_of(subject).flatten(), "Every policy's chain is unichain."
     # Look for a state that no policy can avoid; each attempt that fails rules out some others.
     hubs, chain = np.ones(flat.n_states, dtype=bool), flat.transitions[flat.first_row[:-1]]
     for _ in range(SAMPLED):
@@ -90,7 +90,7 @@ def aperiodic(subject: Subject) -> Verdict:
 
     if isinstance(subject, Evaluation):
         return _of_policy(subject, "The policy's chain is aperiodic.", fault)
-    flat, statement = _flat(subject), "Every policy's chain is aperiodic."
+    flat, statement = model_of(subject).flatten(), "Every policy's chain is aperiodic."
     entries = sp.coo_array(flat.transitions)
     loops = np.zeros(len(flat.cost), dtype=bool)
     loops[entries.row[flat.row_state[entries.row] == entries.col]] = True
@@ -100,24 +100,13 @@ def aperiodic(subject: Subject) -> Verdict:
     return _of_every_policy(flat, statement, fault)
 
 
-def _flat(subject: Subject) -> MDP:
-    model = model_of(subject)
-    return model.flatten() if isinstance(model, Coupled) else model
-
-
 def _apart(model: Model, s: int, t: int) -> Fault:
-    return f"{place(model.states, s)} and {place(model.states, t)} never lead to the same state.", [
-        s,
-        t,
-    ]
+    text = f"{place(model.states, s)} and {place(model.states, t)} never lead to the same state."
+    return text, [s, t]
 
 
 def _fails(model: Model, statement: str, fault: Any, opening: str = "") -> Verdict:
-    text, numbers = fault
-    states = tuple(model.states[s] for s in numbers)
-    found = Counterexample(
-        opening + text, states, tuple(variables_at(model.states, s) for s in numbers)
-    )
+    found = counterexample(model.states, opening + fault[0], fault[1])
     return Verdict("fails", statement, "exact", counterexample=found)
 
 

@@ -15,9 +15,10 @@ from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS
 from mdp_core.model import as_fraction
 from mdp_core.solvers import Evaluation
+from mdp_verify.backends.floats import numbers_of
+from mdp_verify.backends.scales import base_cost, cost_step, level_rounding
 from mdp_verify.effort import Effort, current_effort
-from mdp_verify.facts import facts_of
-from mdp_verify.scales import base_cost, cost_step, level_rounding
+from mdp_verify.regions import sentence
 from mdp_verify.verdict import Counterexample, Verdict, all_of, show
 
 _WHOLE = object()  # the key of a quantity that is a single number
@@ -41,7 +42,7 @@ def equal(
     exactly, and floats to within `tol` × max(1, their size). A tie is inconclusive if that, or a
     bracket, is not small against the two sides.
     """
-    statement = f"{name[:1].upper()}{name[1:]} equals the formula."
+    statement = f"{sentence(name)} equals the formula."
     return _compare(computed, formula, where, tol, name, statement, equality=True)
 
 
@@ -54,7 +55,7 @@ def at_most(
     name: str = "the computed quantity",
 ) -> Verdict:
     """A computed quantity is at most a bound. Both are given as for `equal`."""
-    statement = f"{name[:1].upper()}{name[1:]} is at most the bound."
+    statement = f"{sentence(name)} is at most the bound."
     return _compare(computed, bound, where, tol, name, statement, equality=False)
 
 
@@ -81,16 +82,16 @@ class _Quantity:
         """The same in rationals; or else solved without a constant that widens its bracket."""
         if self.source is None or hasattr(self.source, "goal"):
             return self
-        facts: Any = facts_of(self.source)
-        if facts.rational:
-            return replace(self, middle=facts.rational.from_start, radius=0.0)
-        if not facts.base:
+        numbers: Any = numbers_of(self.source)
+        if numbers.rational:
+            return replace(self, middle=numbers.rational.from_start, radius=0.0)
+        if not numbers.base:
             return self
-        rest = _Quantity.of(facts.polished)
+        rest = _Quantity.of(numbers.polished)
         if not math.isfinite(rest.middle):
             return self
-        blur = level_rounding(facts.model) * self._steps
-        base = self.source.model.sign * facts.base
+        blur = level_rounding(numbers.model) * self._steps
+        base = self.source.model.sign * numbers.base
         return replace(self, middle=base + Fraction(rest.middle), radius=(rest.radius or 0) + blur)
 
     @property
@@ -181,7 +182,7 @@ def _judge(
     evidence: Any = "within" if not bounded else "bounded" if error else "exact"
     if margin < -error:
         relation = "not" if equality else "above"
-        text = f"{name[:1].upper()}{name[1:]}{at} is {show(a.middle)}, {relation} {show(b.middle)}"
+        text = f"{sentence(name)}{at} is {show(a.middle)}, {relation} {show(b.middle)}"
         if show(a.middle) == show(b.middle):
             text += f" (by {show(-margin)})"
         found = Counterexample(f"{text}.", () if key is _WHOLE else (key,))

@@ -14,10 +14,12 @@ from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS
 from mdp_core.exact import to_fraction
 from mdp_core.model import Mask, as_fraction
-from mdp_verify.deciding import decide
-from mdp_verify.facts import Facts, Subject, facts_of
-from mdp_verify.finding import NOTHING, Finding, too_loose
+from mdp_verify.backends.floats import Subject, numbers_of
+from mdp_verify.backends.numbers import Numbers
+from mdp_verify.checking import check
+from mdp_verify.property import Property
 from mdp_verify.regions import Where, named_states, place
+from mdp_verify.trial import NOTHING, Trial, too_loose
 from mdp_verify.verdict import Verdict, show
 
 
@@ -34,51 +36,55 @@ def values_satisfy(
     or `==`; return a list for several comparisons. A state whose inequality mentions a state or an
     action that the model lacks is skipped. Under average cost V is the bias, and Q = cost + PV.
     """
-    facts = facts_of(subject)
+    numbers = numbers_of(subject)
+    name = getattr(inequality, "__name__", "<lambda>")
+    statement = f"{numbers.values_name} meets {'the inequality' if name == '<lambda>' else name}"
+    return check(numbers, _OwnInequality(statement, inequality), where, truncation)
 
-    def test(facts: Facts, region: Mask | None) -> Finding:
-        slacks = _slacks(facts, region, inequality)
+
+@dataclass(frozen=True)
+class _OwnInequality(Property):
+    inequality: Callable[[Any, Any, Any], Any]
+
+    def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
+        slacks = _slacks(numbers, region, self.inequality)
         if not slacks:
             return NOTHING
         broken = [pair for pair in slacks if pair[1].middle < -pair[1].radius]
         s, worst = min(broken or slacks, key=lambda pair: pair[1].middle)
         margin = float(worst.middle)
         if broken:
-            text = f"At {place(facts.model.states, s)} it misses by {show(-worst.middle)}."
-            return Finding(True, True, margin, worst.radius, text, [s], graded=True)
+            text = f"At {place(numbers.model.states, s)} it misses by {show(-worst.middle)}."
+            return Trial(True, True, margin, worst.radius, text, [s], graded=True)
         tied = [slack for _, slack in slacks if slack.middle < slack.radius]
         if not tied:
-            return Finding(False, True, margin, worst.radius or max(b.radius for _, b in slacks))
-        radii, sizes = np.array([(b.radius, b.size or facts.unit) for b in tied], dtype=float).T
-        loose = None if facts.exact else too_loose(radii, sizes)
-        return Finding(False, False, margin, float(radii.max()), loose=loose)
-
-    name = getattr(inequality, "__name__", "<lambda>")
-    statement = f"{facts.values_name} meets {'the inequality' if name == '<lambda>' else name}"
-    return decide(facts, statement, test, where, truncation)
+            return Trial(False, True, margin, worst.radius or max(b.radius for _, b in slacks))
+        radii, sizes = np.array([(b.radius, b.size or numbers.unit) for b in tied], dtype=float).T
+        loose = None if numbers.exact else too_loose(radii, sizes)
+        return Trial(False, False, margin, float(radii.max()), loose=loose)
 
 
 class _Absent(Exception):
     """The inequality mentions a state or an action that the model lacks."""
 
 
-def _slacks(facts: Facts, region: Mask | None, inequality: Any) -> list[tuple[int, Ball]]:
-    model = facts.model
+def _slacks(numbers: Numbers, region: Mask | None, inequality: Any) -> list[tuple[int, Ball]]:
+    model = numbers.model
 
-    last = len(facts.levels) - 1
+    last = len(numbers.levels) - 1
     # The constant that was taken from the costs goes back in fractions, which lose no digits.
-    in_q = facts.base
-    in_value = 0 if facts.average else in_q
+    in_q = numbers.base
+    in_value = 0 if numbers.average else in_q
     every = np.arange(model.n_states)
-    errors, sizes = facts.errors(last, every), facts.sizes(every)
+    errors, sizes = numbers.errors(last, every), numbers.sizes(every)
 
     def ball(x: Any, base: Any, error: Any, s: int) -> Ball:
-        middle = to_fraction(x) if facts.exact else Fraction(x) + base if base else float(x)
+        middle = to_fraction(x) if numbers.exact else Fraction(x) + base if base else float(x)
         return Ball(model.sign * middle, error.item(), sizes.item(s))
 
     def value(state: Any) -> Ball:
         s = number(state)
-        return ball(facts.levels[-1][s], in_value, errors[s], s)
+        return ball(numbers.levels[-1][s], in_value, errors[s], s)
 
     def number(state: Any) -> int:
         if state not in model.states:
@@ -87,8 +93,8 @@ def _slacks(facts: Facts, region: Mask | None, inequality: Any) -> list[tuple[in
 
     @cache
     def row(s: int) -> Any:
-        levels, allowed = facts.action_values(np.array([s]))
-        return levels[-1][0], facts.action_errors(last, np.array([s]))[0], allowed[0]
+        levels, allowed = numbers.action_values(np.array([s]))
+        return levels[-1][0], numbers.action_errors(last, np.array([s]))[0], allowed[0]
 
     def q(state: Any, action: Any) -> Ball:
         s, a = number(state), model.action_number(action)

@@ -8,8 +8,8 @@ from collections.abc import Hashable
 from mdp_core.base.errors import AccuracyWarning
 from mdp_core.model import MDP, Number
 from mdp_verify.effort import Effort, current_effort
-from mdp_verify.regions import variables_at
-from mdp_verify.verdict import Counterexample, Verdict
+from mdp_verify.regions import sentence
+from mdp_verify.verdict import Verdict, counterexample
 
 EXACT_STATES = 25  # an arm this small is always swept in rationals
 CONFIRMED_STATES = 120  # and one this small, to confirm a failure
@@ -47,8 +47,7 @@ def indexable(
         if found.exact:
             return Verdict("holds", statement, "exact")
         return Verdict("holds", statement, "within", tolerance=tie)
-    state, text = found.witness.state, str(found.witness)
-    variables = variables_at(arm.states, arm.states.index(state))
-    example = Counterexample(f"{text[0].upper()}{text[1:]}.", (state,), (variables,))
+    at = [arm.states.index(found.witness.state)]
+    example = counterexample(arm.states, sentence(f"{found.witness}."), at)
     evidence = "exact" if found.exact else "within"
     return Verdict("fails", statement, evidence, tolerance=tie, counterexample=example)  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """Does some choice among the tied actions follow a pattern along every line?
 
-`kind`, `first` and `action` are those of `Choices`. `order` lists states line by line, and
+`kind`, `first` and `action` are those of `ActionSets`. `order` lists states line by line, and
 `starts` marks where each line begins. Each kernel returns the first place in `order` that breaks
 the pattern, or −1.
 """

@@ -7,6 +7,7 @@ against it. For an evaluation it speaks of that policy, which may randomise wher
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -14,16 +15,17 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_core.model import Coupled, Mask, Model
+from mdp_core.model import Mask, Model
 from mdp_core.structured.lines import component_of, select_actions, whose
-from mdp_verify.choices import unbroken
-from mdp_verify.deciding import decide
+from mdp_verify.backends.floats import Subject, numbers_of
+from mdp_verify.backends.numbers import Numbers
+from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
-from mdp_verify.facts import Facts, Subject, facts_of
-from mdp_verify.finding import NOTHING, Finding
 from mdp_verify.properties.best_threshold import priced
-from mdp_verify.properties.patterns import Groups, in_runs, in_stages, persisting
+from mdp_verify.properties.patterns import Groups, OneRunEach, Pattern, Persisting, unbroken
+from mdp_verify.property import Property
 from mdp_verify.regions import Where, named_states, only_variable, place, region_of, rises
+from mdp_verify.trial import NOTHING, Trial
 from mdp_verify.verdict import Verdict
 
 
@@ -43,19 +45,18 @@ def threshold(
     `action` is an action, a list of them or a predicate. In a `Coupled` model it is an action of
     `component`, by default the one that `along` belongs to. A failure reports its cost as `gap`.
     """
-    facts, along, component = _arguments(subject, along, component)
+    numbers, along, component = _arguments(subject, along, component)
     increasing = rises(direction)
-    chosen, name = select_actions(facts.model, action, component)
+    chosen, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
-    test = partial(in_stages, grouping=grouping, stages=(0, 1), along=along, increasing=increasing)
     side = "upwards" if increasing else "downwards"
-    statement = f"{facts.who} takes {name} from a threshold in {along} {side}"
-    verdict = decide(facts, statement, test, where, truncation)
+    statement = f"{numbers.who} takes {name} from a threshold in {along} {side}"
+    verdict = check(numbers, Pattern(statement, grouping, along, increasing), where, truncation)
     if verdict.holds:
         return verdict.noting(verdict.thresholds.summary())
-    if verdict.fails and facts.optimal and current_effort() in (Effort.FULL, Effort.CONFIRM):
-        lines = facts.lines(along, increasing).within(region_of(facts.model.states, where))
-        return priced(verdict, facts, lines, chosen)
+    if verdict.fails and numbers.optimal and current_effort() in (Effort.FULL, Effort.CONFIRM):
+        lines = numbers.lines(along, increasing).within(region_of(numbers.model.states, where))
+        return priced(verdict, numbers, lines, chosen)
     return verdict
 
 
@@ -69,12 +70,11 @@ def interval(
     truncation: bool = True,
 ) -> Verdict:
     """The action is taken on one interval of `along`, which may be empty or reach an end."""
-    facts, along, component = _arguments(subject, along, component)
-    _, name = select_actions(facts.model, action, component)
+    numbers, along, component = _arguments(subject, along, component)
+    _, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
-    test = partial(in_stages, grouping=grouping, stages=(0, 1, 0), along=along)
-    statement = f"{facts.who} takes {name} on one interval of {along}"
-    return decide(facts, statement, test, where, truncation)
+    statement = f"{numbers.who} takes {name} on one interval of {along}"
+    return check(numbers, Pattern(statement, grouping, along, stages=(0, 1, 0)), where, truncation)
 
 
 def monotone_policy(
@@ -92,18 +92,15 @@ def monotone_policy(
     An entry of `order` may be a list of actions that rank alike. The verdict's `switches` has a
     curve for each entry but the first.
     """
-    facts, along, component = _arguments(subject, along, component)
+    numbers, along, component = _arguments(subject, along, component)
     grouping = partial(ranked, order=order, component=component, increasing=rises(direction))
-    names = [
-        name.removesuffix(whose(facts.model, component)) for name in grouping(facts.model).names
-    ]
+    names = grouping(numbers.model, owned=False).names
     listed = ", then ".join(names) if len(names) <= 6 else f"{names[0]}, {names[1]}, …, {names[-1]}"
-    test = partial(in_stages, grouping=grouping, stages=None, along=along)
     statement = (
-        f"{facts.who} switches{whose(facts.model, component)} at thresholds in {along}, in the "
+        f"{numbers.who} switches{whose(numbers.model, component)} at thresholds in {along}, in the "
         f"order {listed}"
     )
-    return decide(facts, statement, test, where, truncation)
+    return check(numbers, Pattern(statement, grouping, along), where, truncation)
 
 
 def multi_threshold(
@@ -115,14 +112,11 @@ def multi_threshold(
     truncation: bool = True,
 ) -> Verdict:
     """Each action is taken on one interval of `along`, in any order; see also `monotone_policy`."""
-    facts, along, component = _arguments(subject, along, component)
+    numbers, along, component = _arguments(subject, along, component)
     grouping = partial(ranked, order=None, component=component, increasing=True)
-    statement = (
-        f"{facts.who} takes each action{whose(facts.model, component)} on one interval of {along}"
-    )
-    return decide(
-        facts, statement, partial(in_runs, grouping=grouping, along=along), where, truncation
-    )
+    each = f"each action{whose(numbers.model, component)}"
+    statement = f"{numbers.who} takes {each} on one interval of {along}"
+    return check(numbers, OneRunEach(statement, grouping, along), where, truncation)
 
 
 def persists(
@@ -140,20 +134,15 @@ def persists(
     Ties count here, and in a `Coupled` model the whole joint action must stay optimal. This is
     what `solve_structured` assumes.
     """
-    facts, along, component = _arguments(subject, along, component)
-    _, name = select_actions(facts.model, action, component)
-
-    def grouping(model: Model) -> Groups:
-        chosen, _ = select_actions(model, action, component)
-        own = np.where(chosen, np.arange(model.n_actions), -1)
-        return Groups(own, [repr(a) for a in model.actions])
-
-    test = partial(persisting, grouping=grouping, along=along, increasing=rises(direction))
-    what = f"a joint action with {name}" if whose(facts.model, component) else name
-    state = "optimal" if facts.optimal else "taken"
+    numbers, along, component = _arguments(subject, along, component)
+    _, name = select_actions(numbers.model, action, component)
+    grouping = partial(each_apart, action=action, component=component)
+    what = f"a joint action with {name}" if whose(numbers.model, component) else name
+    state = "optimal" if numbers.optimal else "taken"
     moves = "grows" if rises(direction) else "falls"
     statement = f"Where {what} is {state}, it stays {state} as {along} {moves}"
-    return decide(facts, statement, test, where, truncation)
+    claimed = Persisting(statement, grouping, along, rises(direction))
+    return check(numbers, claimed, where, truncation)
 
 
 def dominated(
@@ -165,18 +154,11 @@ def dominated(
     truncation: bool = True,
 ) -> Verdict:
     """The action is never needed: in every state another one is at least as good."""
-    facts = facts_of(subject)
-    component = component_of(facts.model, None, component)
-    _, name = select_actions(facts.model, action, component)
-
-    def test(facts: Facts, region: Mask | None) -> Finding:
-        barred, _ = select_actions(facts.model, action, component)
-        choices = facts.choices
-        combine = np.logical_or if choices.randomised else np.logical_and
-        broken = combine.reduceat(barred[choices.action], choices.first[:-1])[choices.kind]
-        return _admissible(facts, region, broken, lambda s: ~barred)
-
-    return decide(facts, f"{facts.who} never takes {name}", test, where, truncation)
+    numbers = numbers_of(subject)
+    component = component_of(numbers.model, None, component)
+    _, name = select_actions(numbers.model, action, component)
+    claimed = _Never(f"{numbers.who} never takes {name}", action, component)
+    return check(numbers, claimed, where, truncation)
 
 
 def policy_satisfies(
@@ -187,61 +169,72 @@ def policy_satisfies(
     truncation: bool = True,
 ) -> Verdict:
     """In every state the action taken meets `predicate(state, action)`."""
-    facts = facts_of(subject)
-
-    def test(facts: Facts, region: Mask | None) -> Finding:
-        actions, choices = facts.model.actions, facts.choices
-        states = list(named_states(facts.model.states))
-        fits = all if choices.randomised else any
-        broken = np.zeros(len(states), dtype=bool)
-        for s in range(len(states)) if region is None else np.flatnonzero(region):
-            broken[s] = not fits(predicate(states[s], actions[a]) for a in choices.at(s))
-
-        def others(s: int) -> Mask:
-            allowed = np.isfinite(facts.model.costs([s])[0])
-            return np.array(
-                [
-                    ok and bool(predicate(states[s], a))
-                    for ok, a in zip(allowed, actions, strict=True)
-                ]
-            )
-
-        return _admissible(facts, region, broken, others)
-
+    numbers = numbers_of(subject)
     name = getattr(predicate, "__name__", "<lambda>")
     statement = (
-        f"{facts.who} meets {'the predicate' if name == '<lambda>' else name} in every state"
+        f"{numbers.who} meets {'the predicate' if name == '<lambda>' else name} in every state"
     )
-    return decide(facts, statement, test, where, truncation)
+    return check(numbers, _Meets(statement, predicate), where, truncation)
+
+
+@dataclass(frozen=True)
+class _Never(Property):
+    action: Any
+    component: int | None
+
+    def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
+        barred, sets = select_actions(numbers.model, self.action, self.component)[0], numbers.sets
+        combine = np.logical_or if sets.randomised else np.logical_and
+        broken = combine.reduceat(barred[sets.action], sets.first[:-1])[sets.kind]
+        return _admissible(numbers, region, broken, lambda s: ~barred)
+
+
+@dataclass(frozen=True)
+class _Meets(Property):
+    predicate: Callable[[Any, Any], bool]
+
+    def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
+        model, sets = numbers.model, numbers.sets
+        states = list(named_states(model.states))
+        fits = all if sets.randomised else any
+        broken = np.zeros(len(states), dtype=bool)
+        for s in range(len(states)) if region is None else np.flatnonzero(region):
+            broken[s] = not fits(self.predicate(states[s], model.actions[a]) for a in sets.at(s))
+
+        def others(s: int) -> Mask:
+            allowed = zip(np.isfinite(model.costs([s])[0]), model.actions, strict=True)
+            return np.array([ok and bool(self.predicate(states[s], a)) for ok, a in allowed])
+
+        return _admissible(numbers, region, broken, others)
 
 
 def _admissible(
-    facts: Facts, region: Mask | None, broken: Mask, acceptable: Callable[[int], Mask]
-) -> Finding:
-    """`broken` marks the states whose choices will not do, and `acceptable(s)` what would."""
-    choices = facts.choices
+    numbers: Numbers, region: Mask | None, broken: Mask, acceptable: Callable[[int], Mask]
+) -> Trial:
+    """`broken` marks the states whose sets will not do, and `acceptable(s)` what would."""
+    sets = numbers.sets
     if region is not None and not region.any():
         return NOTHING
     if region is not None:
         broken &= region
     if not broken.any():
-        return unbroken(facts, region)
+        return unbroken(numbers, region)
     s = int(np.argmax(broken))
-    names = (" or " if facts.optimal else " and ").join(
-        repr(facts.model.actions[a]) for a in choices.at(s)
+    names = (" or " if numbers.optimal else " and ").join(
+        repr(numbers.model.actions[a]) for a in sets.at(s)
     )
-    subject = "an optimal policy must take" if facts.optimal else "the policy takes"
-    text = f"At {place(facts.model.states, s)} {subject} {names}."
-    regret = facts.regret(s, acceptable(s))
-    return Finding(True, True, regret and -regret, choices.tolerance_at(s), text, [s])
+    subject = "an optimal policy must take" if numbers.optimal else "the policy takes"
+    text = f"At {place(numbers.model.states, s)} {subject} {names}."
+    regret = numbers.regret(s, acceptable(s))
+    return Trial(True, True, regret and -regret, sets.tolerance_at(s), text, [s])
 
 
 def _arguments(
     subject: Subject, along: str | None, component: int | None
-) -> tuple[Facts, str, int | None]:
-    facts = facts_of(subject)
-    along = only_variable(facts.model.states, along)
-    return facts, along, component_of(facts.model, along, component)
+) -> tuple[Numbers, str, int | None]:
+    numbers = numbers_of(subject)
+    along = only_variable(numbers.model.states, along)
+    return numbers, along, component_of(numbers.model, along, component)
 
 
 def on_and_off(model: Model, action: Any, component: int | None) -> Groups:
@@ -253,10 +246,13 @@ def on_and_off(model: Model, action: Any, component: int | None) -> Groups:
     return Groups(chosen.astype(np.int64), [other, name])
 
 
+def each_apart(model: Model, action: Any, component: int | None) -> Groups:
+    chosen, _ = select_actions(model, action, component)
+    return Groups(np.where(chosen, np.arange(model.n_actions), -1), list(map(repr, model.actions)))
+
+
 def own_actions(model: Model, component: int | None) -> Sequence[Any]:
-    if isinstance(model, Coupled) and component is not None:
-        return model.components[component].actions
-    return model.actions
+    return (model if component is None else model.components[component]).actions
 
 
 def own_order(model: Model, component: int | None) -> list[Any]:
@@ -266,12 +262,16 @@ def own_order(model: Model, component: int | None) -> list[Any]:
 
 
 def ranked(
-    model: Model, order: Sequence[Any] | None, component: int | None, increasing: bool
+    model: Model,
+    order: Sequence[Any] | None,
+    component: int | None,
+    increasing: bool,
+    owned: bool = True,
 ) -> Groups:
     order = own_order(model, component) if order is None else order
     rank, names = np.full(model.n_actions, -1), []
     for k, entry in enumerate(order if increasing else order[::-1]):
-        chosen, name = select_actions(model, entry, component)
+        chosen, name = select_actions(model, entry, component, owned)
         if (rank[chosen] >= 0).any():
             raise InputError(f"order lists {name} twice.")
         rank[chosen] = k

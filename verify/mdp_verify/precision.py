@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 from mdp_core.model import Mask
+from mdp_verify.backends.numbers import Numbers
 from mdp_verify.effort import Effort, current_effort
-from mdp_verify.facts import Facts
-from mdp_verify.finding import LOOSEST, Finding, Test
-from mdp_verify.regions import variables_at
-from mdp_verify.verdict import Counterexample, Verdict
+from mdp_verify.property import Property
+from mdp_verify.trial import LOOSEST, Trial
+from mdp_verify.verdict import Verdict, counterexample
 
 _PRINTED = 1e-4  # tuned: the share of a reported violation that may be rounding
 _WIDEST = (
@@ -17,28 +17,27 @@ _WIDEST = (
 )
 
 
-def settle(
-    facts: Facts, statement: str, test: Test, region: Mask | None
-) -> tuple[Verdict, Finding]:
+def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> tuple[Verdict, Trial]:
     """The verdict on this model, with its caps as they are."""
-    rough = test(facts, region) if facts.usable else None
+    statement = claimed.statement
+    rough = claimed.trial(numbers, region) if numbers.usable else None
     if rough is not None and rough.empty:
         reason = "There is nothing to compare: no line of the region holds enough states."
         return Verdict("inconclusive", statement, reason=reason), rough
     if rough is not None and rough.sure and not rough.tolerance:  # no number was rounded
-        return _verdict(facts, statement, rough, "exact"), rough
+        return _verdict(numbers, statement, rough, "exact"), rough
     confirming = current_effort() is Effort.CONFIRM or _faint(rough)
-    if (rough is None or not rough.sure or facts.delicate or confirming) and facts.rational:
-        found = test(facts.rational, region)
+    if (rough is None or not rough.sure or numbers.delicate or confirming) and numbers.rational:
+        found = claimed.trial(numbers.rational, region)
         unseen = rough is None or not rough.violated
-        if found.violated and facts.rational.rounded and unseen:
+        if found.violated and numbers.rational.rounded and unseen:
             reason = (
                 "It fails in fractions, but not in floating point, and numbers such as "
                 "0.30000000000000004 in the model may be to blame. Build the model from "
                 "fractions, or in a @family that makes the same states from fractions."
             )
             return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
-        return _verdict(facts, statement, found, "exact" if found.sure else "within"), found
+        return _verdict(numbers, statement, found, "exact" if found.sure else "within"), found
     if rough is None or rough.loose:
         bound = "does not bound the error in the values"
         if rough is not None and rough.loose:
@@ -47,22 +46,22 @@ def settle(
             f"Floating point {bound}, and the model is too large for exact arithmetic. Lower the "
             "caps, or take out a constant that all costs share."
         )
-        facts.undecided[statement] = None
-        return Verdict("inconclusive", statement, reason=reason), Finding(False, False)
+        numbers.undecided[statement] = None
+        return Verdict("inconclusive", statement, reason=reason), Trial(False, False)
     if rough.violated and not rough.sure:
         reason = f"{rough.description} But that rests on a tie that floating point cannot prove."
         return Verdict("inconclusive", statement, margin=rough.margin, reason=reason), rough
-    return _verdict(facts, statement, rough, "bounded" if rough.sure else "within"), rough
+    return _verdict(numbers, statement, rough, "bounded" if rough.sure else "within"), rough
 
 
-def _faint(found: Finding | None) -> bool:
+def _faint(found: Trial | None) -> bool:
     """Whether a violation is too near its error for the digits that would be printed of it."""
     if found is None or not found.graded or current_effort() is not Effort.FULL:
         return False
     return found.tolerance > _PRINTED * abs(found.margin or 0)
 
 
-def _verdict(facts: Facts, statement: str, found: Finding, evidence: str) -> Verdict:
+def _verdict(numbers: Numbers, statement: str, found: Trial, evidence: str) -> Verdict:
     verdict = Verdict(
         "fails" if found.violated else "holds",
         statement,
@@ -73,14 +72,8 @@ def _verdict(facts: Facts, statement: str, found: Finding, evidence: str) -> Ver
         switches=found.switches,
     )
     if not found.violated:
-        wide = not (found.sure or facts.exact) and found.tolerance > LOOSEST * facts.unit
+        wide = not (found.sure or numbers.exact) and found.tolerance > LOOSEST * numbers.unit
         return verdict.noting(_WIDEST if wide else "")
-    states = facts.model.states
-    visited, visits = facts.visits(found.states)
-    example = Counterexample(
-        found.description,
-        tuple(states[s] for s in found.states),
-        tuple(variables_at(states, s) for s in found.states),
-        visited,
-    )
+    visited, visits = numbers.visits(found.states)
+    example = counterexample(numbers.model.states, found.description, found.states, visited)
     return replace(verdict, counterexample=example).noting(visits)

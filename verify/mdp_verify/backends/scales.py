@@ -11,14 +11,10 @@ import numpy as np
 from mdp_core.base.numbers import EPS
 from mdp_core.exact import to_fraction
 from mdp_core.exact.solve import exact_discount
-from mdp_core.model import MDP, Coupled, Model
+from mdp_core.model import MDP, Model
 from mdp_core.reductions.level import without_level
 
 _SPARE_BITS = 8  # tuned: a cost that was rounded ends in so many zeros once in 256 times
-
-
-def _parts(model: Model) -> list[MDP]:
-    return list(model.components) if isinstance(model, Coupled) else [model]
 
 
 def nearest_zero(values: np.ndarray) -> float:
@@ -27,7 +23,7 @@ def nearest_zero(values: np.ndarray) -> float:
 
 def base_cost(model: Model) -> float:
     """The cost nearest to 0, which every step pays at least if the costs have one sign."""
-    return sum(nearest_zero(part.cost) for part in _parts(model))
+    return sum(nearest_zero(part.cost) for part in model.components)
 
 
 def _step(part: MDP) -> float:
@@ -37,13 +33,13 @@ def _step(part: MDP) -> float:
 
 def cost_step(model: Model) -> float:
     """How far the next cost lies from the base; the base's own size if there is no other."""
-    step = min(map(_step, _parts(model)))
+    step = min(map(_step, model.components))
     return step if np.isfinite(step) else abs(base_cost(model)) or 1.0
 
 
 def level_rounding(model: Model) -> float:
     """How far a large constant in the costs may have rounded a step's cost, when it was added."""
-    return sum(map(_level_rounding, _parts(model)))
+    return sum(map(_level_rounding, model.components))
 
 
 def _level_rounding(part: MDP) -> float:
@@ -70,4 +66,4 @@ def level_total(result: Any) -> Fraction:
 
 
 def _level(model: Model) -> Fraction:
-    return sum((Fraction(without_level(part)[1]) for part in _parts(model)), Fraction(0))
+    return sum((Fraction(without_level(part)[1]) for part in model.components), Fraction(0))

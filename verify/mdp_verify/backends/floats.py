@@ -1,182 +1,45 @@
-"""The numbers that checks read: in floating point with a bound on their error, or in rationals."""
+"""A subject's numbers in floating point, each with a bound on its error."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from mdp_core.base.errors import AccuracyWarning, InputError, TooLargeError
+from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.base.numbers import EPS
 from mdp_core.chains.poisson import Chain
 from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory, require_memory
 from mdp_core.operators.graph import reachable
 from mdp_core.solvers import Evaluation, Solution, Stop, solve
-from mdp_core.structured.lines import Lines, lines_along
 from mdp_core.truncation import caps_of, mass_at_cap, with_larger_caps
-from mdp_verify.choices import Choices, near_best, of_policy
+from mdp_verify.backends.action_sets import ActionSets, of_policy
+from mdp_verify.backends.numbers import ALWAYS_EXACT, EXACT, EXACT_OUTCOMES, Numbers
+from mdp_verify.backends.rationals import RationalNumbers, RationalRows
+from mdp_verify.backends.scales import (
+    base_cost,
+    cost_step,
+    level_rounding,
+    level_total,
+    nearest_zero,
+)
+from mdp_verify.backends.ties import near_best
 from mdp_verify.effort import Effort, current_effort
-from mdp_verify.finding import LOOSEST
-from mdp_verify.scales import base_cost, cost_step, level_rounding, level_total, nearest_zero
+from mdp_verify.trial import LOOSEST
 
-# Sizes up to which rationals are used: whenever actions tie; near a tie, while sampling a claim;
-# and near a tie otherwise.
-ALWAYS_EXACT, SEARCH_EXACT, EXACT = 200, 600, 6_000
-EXACT_OUTCOMES = 150_000
 GROWN_STATES = 100_000  # larger caps may take this many states, or else
 GROWTH = 4  # this many times the model's own
 ROUNDING = 8 * EPS  # tuned: of the terms of an action value, or of a difference of a few values
 SAME_GAIN = 2.0**-42  # tuned: gains this close, against the costs that make them, are equal
-EVEN = LOOSEST / 16  # an error this small against the finest costs is not worth finding by state
+EVEN = LOOSEST / 16  # an error this small against the finest costs is not worth trial by state
 
 
-class Facts:
-    """One model's numbers under one policy, or at the optimum. All are in the minimised sign.
-
-    `levels` is [h], or [gains, h] where gains differ by state; quantities compare level by level.
-    Each number has its own bound on its error. `error` is the largest, which decides most cases
-    without the rest being read.
-    """
-
-    model: Model
-    source: Any
-    optimal: bool
-    discount: Any
-    levels: list[Any]
-    choices: Choices
-    average = True
-    stationary = True  # not one stage of a finite horizon
-    span = 1  # action values come cheapest for whole runs of this many states
-    exact = False
-    usable = True  # the floats' error is bounded at all
-    delicate = False  # a tie could change the answer by more than the error bound
-    error = 0.0
-    even = True  # `error` is small enough to stand for every state's
-    base = Fraction(0)  # a constant in every cost adds this to gains, or values; they leave it out
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self._lines: dict[tuple[str, bool], Lines] = {}
-        self.undecided: dict[str, None] = {}  # the statements for which floats were too coarse
-
-    def __reduce__(self) -> Any:
-        return type(None), ()  # a cache: it does not travel with the solution that holds it
-
-    def lines(self, along: str, increasing: bool = True) -> Lines:
-        if (along, increasing) not in self._lines:
-            if self.model.n_states * len(self._lines) > 2e7:
-                self._lines.clear()
-            found = (
-                lines_along(self.model.states, along)
-                if increasing
-                else self.lines(along).reversed()
-            )
-            self._lines[along, increasing] = found
-        return self._lines[along, increasing]
-
-    @property
-    def who(self) -> str:
-        return "Some optimal policy" if self.optimal else "The policy"
-
-    @property
-    def values_name(self) -> str:
-        whose = "optimal" if self.optimal else "policy's"
-        return f"The {whose} {'relative ' * self.average}value"
-
-    @property
-    def action_values_name(self) -> str:
-        return "The action values are" if self.optimal else "The policy's action values are"
-
-    @cached_property
-    def unit(self) -> float:
-        """The size of the finest comparisons that matter."""
-        return cost_step(self.model)
-
-    @property
-    def rational(self) -> Any:
-        """The same facts in rationals, if that is affordable."""
-        limit = SEARCH_EXACT if current_effort() is Effort.SEARCH else EXACT
-        return self._rational if self._affordable(limit) else None
-
-    def _affordable(self, limit: int) -> bool:
-        model = self.model
-        if model.n_states > limit:
-            return False
-        size = model.flat_bytes() / 40 if isinstance(model, Coupled) else model.transitions.nnz
-        return size <= EXACT_OUTCOMES * limit / EXACT + 20_000
-
-    @cached_property
-    def _rational(self) -> Any:
-        try:
-            return self._in_rationals()
-        except TooLargeError:
-            return None
-
-    def _in_rationals(self) -> Any:
-        return None
-
-    def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
-        """A (states, actions) table for each level, and which actions are allowed."""
-        raise NotImplementedError
-
-    def reading_all(self) -> AbstractContextManager[None]:
-        """Announces that every action value is about to be read, in no useful order."""
-        return nullcontext()
-
-    def errors(self, level: int, at: Ints) -> Any:
-        """Bounds on the errors of a level in these states."""
-        return np.zeros(len(at), dtype=np.int64)
-
-    def action_errors(self, level: int, at: Ints) -> Any:
-        """The same for a table of `action_values`."""
-        return np.zeros((len(at), self.model.n_actions), dtype=np.int64)
-
-    def sizes(self, at: Ints) -> Any:
-        """What the errors in these states must be small against, for a tie to mean something."""
-        return np.full(len(at), self.unit)
-
-    def gains_differ(self, states: Ints) -> bool:
-        if len(self.levels) == 1:
-            return False
-        gains, errors = self.levels[0][states], self.errors(0, states)
-        if self.exact:
-            return bool(gains.max() > gains.min())
-        return bool((gains - errors).max() > (gains + errors).min())
-
-    def regret(self, state: int, actions: Mask) -> float | None:
-        """How much the best of `actions` loses in a state; None if that has no meaning."""
-        hurried = current_effort() is Effort.SURVEY and self.model.n_states > EXACT
-        if hurried or not self.optimal:
-            return None
-        levels, allowed = self.action_values(np.array([state]))
-        if not (actions & allowed[0]).any():
-            return None
-        *lead, loss = (
-            q[0, actions & allowed[0]].min() - q[0, self.choices.at(state)].min() for q in levels
-        )
-        compared = [*np.flatnonzero(actions & allowed[0]), *self.choices.at(state)]
-        noise = self.action_errors(0, np.array([state]))[0, compared].min().item() if lead else 0
-        return float(lead[0] if lead and lead[0] > 2 * noise else loss)
-
-    def visits(self, states: Sequence[int]) -> tuple[bool | None, str]:
-        """Whether the policy ever visits one of the states, and a sentence that says so."""
-        return None, ""
-
-    reached: Any  # the states that the policy visits
-    cap_warning: Any = None
-    can_grow = False
-
-    def larger(self, step: int) -> Facts | None:
-        """The facts of the model with its caps raised by so many steps."""
-        return None
-
-
-class ModelFacts(Facts):
+class FloatRows(Numbers):
     """A model's own numbers, for conditions that need no solve."""
 
     def __init__(self, model: MDP) -> None:
@@ -184,17 +47,15 @@ class ModelFacts(Facts):
         self.row_costs, self.chances = model.cost, model.transitions.data
 
     def _in_rationals(self) -> Any:
-        from mdp_verify.rationals import RationalNumbers
-
-        return RationalNumbers(self.model)
+        return RationalRows(self.model)
 
     def _affordable(self, limit: int) -> bool:
         surveying = current_effort() is Effort.SURVEY  # there they only suggest a reason
         return not surveying and len(self.chances) <= EXACT_OUTCOMES * limit / EXACT + 20_000
 
 
-class FloatFacts(Facts):
-    """The facts of a solution, polished, or of an evaluation."""
+class FloatNumbers(Numbers):
+    """The numbers of a solution, polished, or of an evaluation."""
 
     def __init__(self, subject: Evaluation) -> None:
         super().__init__(subject.model)
@@ -203,7 +64,7 @@ class FloatFacts(Facts):
         self.stationary = not hasattr(subject, "horizon")
         self.can_grow = self.optimal and self.stationary
         self._q: Vector | None = None
-        self._larger: dict[int, Facts | None] = {}
+        self._larger: dict[int, Numbers | None] = {}
 
     @cached_property
     def _finished(self) -> Evaluation:
@@ -270,8 +131,7 @@ class FloatFacts(Facts):
     @cached_property
     def error(self) -> float:  # type: ignore[override]
         model = self.polished.model
-        parts = model.components if isinstance(model, Coupled) else [model]
-        largest = sum(np.abs(part.cost).max() for part in parts)
+        largest = sum(np.abs(part.cost).max() for part in model.components)
         return float(max(self._h_errors.max(), self._next_errors.max()) + ROUNDING * largest)
 
     @cached_property
@@ -325,10 +185,10 @@ class FloatFacts(Facts):
         # Under average cost, a near tie between two recurrent classes moves the bias by a lot.
         if not self.average or self.model.n_states > ALWAYS_EXACT:
             return False
-        return len(self.levels) > 1 or self.choices.tied(None)
+        return len(self.levels) > 1 or self.sets.tied(None)
 
     @cached_property
-    def choices(self) -> Choices:  # type: ignore[override]
+    def sets(self) -> ActionSets:  # type: ignore[override]
         return near_best(self) if self.optimal else of_policy(self.source)
 
     def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
@@ -337,7 +197,7 @@ class FloatFacts(Facts):
 
     @property
     def span(self) -> int:  # type: ignore[override]
-        large = isinstance(self.model, Coupled) and self.model.n_states > EXACT
+        large = self.model.is_joint and self.model.n_states > EXACT
         return self.polished._sweep.span if large else 1
 
     @contextmanager
@@ -350,9 +210,7 @@ class FloatFacts(Facts):
             self._q = None
 
     def _in_rationals(self) -> Any:
-        from mdp_verify.rationals import RationalFacts
-
-        return RationalFacts(self, self.polished) if self.stationary else None
+        return RationalNumbers(self, self.polished) if self.stationary else None
 
     @cached_property
     def reached(self) -> Mask:
@@ -374,12 +232,12 @@ class FloatFacts(Facts):
     def cap_warning(self) -> str | None:
         return mass_at_cap(self.source).warning if self.stationary else None
 
-    def larger(self, step: int) -> Facts | None:
+    def larger(self, step: int) -> Numbers | None:
         if step not in self._larger:
             self._larger[step] = self._solve_larger(step)
         return self._larger[step]
 
-    def _solve_larger(self, step: int) -> Facts | None:
+    def _solve_larger(self, step: int) -> Numbers | None:
         n, capped = self.model.n_states, len(caps_of(self.model))
         room = max(GROWN_STATES, GROWTH * n) / n
         share = min(0.5, (room ** (1 / capped) - 1) / 2)
@@ -389,18 +247,18 @@ class FloatFacts(Facts):
                 return None
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)
-                return FloatFacts(solve(model, discount=self.discount))
+                return FloatNumbers(solve(model, discount=self.discount))
         except InputError:  # too large, or other parameters are tied to the cap
             return None
 
 
-Subject: TypeAlias = Evaluation | MDP | Coupled | Facts
+Subject: TypeAlias = Evaluation | MDP | Coupled | Numbers
 
 
 def model_of(subject: Subject) -> Model:
     if isinstance(subject, MDP | Coupled):
         return subject
-    if not isinstance(subject, Evaluation | Facts):
+    if not isinstance(subject, Evaluation | Numbers):
         raise InputError(
             f"A check takes a solution, an evaluation or a model, not {subject!r:.80}. For a "
             "policy of your own, pass evaluate(model, policy)."
@@ -408,10 +266,10 @@ def model_of(subject: Subject) -> Model:
     return subject.model
 
 
-def facts_of(subject: Subject) -> Facts:
-    """A subject's facts, kept with it so that later checks share the work. A model is solved."""
+def numbers_of(subject: Subject) -> Numbers:
+    """A subject's numbers, kept with it so that later checks share the work. A model is solved."""
     model = model_of(subject)
-    if isinstance(subject, Facts):
+    if isinstance(subject, Numbers):
         return subject
     if hasattr(subject, "goal"):
         raise InputError(
@@ -419,7 +277,7 @@ def facts_of(subject: Subject) -> Facts:
         )
     require_memory(100 * model.n_states, "Checking every state", "Check a smaller instance")
     if not isinstance(subject, Evaluation):
-        return FloatFacts(solve(subject))
-    if vars(subject).get("_facts") is None or vars(subject)["_facts"].source is not subject:
-        vars(subject)["_facts"] = FloatFacts(subject)
-    return vars(subject)["_facts"]
+        return FloatNumbers(solve(subject))
+    if vars(subject).get("_numbers") is None or vars(subject)["_numbers"].source is not subject:
+        vars(subject)["_numbers"] = FloatNumbers(subject)
+    return vars(subject)["_numbers"]

@@ -1,26 +1,23 @@
-"""What one test finds on one set of numbers, before the evidence and the caps are weighed."""
+"""One trial of a property on one set of numbers, before precision and caps are weighed."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from mdp_core.model import Ints, Mask, Vector
+from mdp_core.model import Ints, Vector
 from mdp_verify.curves import SwitchingCurve
-
-if TYPE_CHECKING:
-    from mdp_verify.facts import Facts
 
 LOOSEST = 1e-6  # tuned: a tie wider than this share of what was compared decides nothing
 SOME_ERROR = sys.float_info.min  # a tolerance of 0 would say that nothing at all was rounded
 
 
 @dataclass(frozen=True)
-class Finding:
+class Trial:
     violated: bool
     sure: bool  # no error within the bound could change it
     margin: float | None = None
@@ -36,17 +33,14 @@ class Finding:
     loose: tuple[float, float] | None = None  # a tie's error and size, if it is too wide to count
 
 
-NOTHING = Finding(violated=False, sure=True, empty=True)
-
-Test = Callable[["Facts", Mask | None], Finding]
-
+NOTHING = Trial(violated=False, sure=True, empty=True)
 
 Witness = Callable[[int], tuple[str, Sequence[int]]]
 Local = Callable[[Ints], tuple[Vector, Vector]]
 """For some of the comparisons, each one's own error, and the size of what it compares."""
 
 
-def least_slack(slack: Any, error: Any, witness: Witness, local: Local | None = None) -> Finding:
+def least_slack(slack: Any, error: Any, witness: Witness, local: Local | None = None) -> Trial:
     """Judge slack ≥ 0, for floats within `error` or for an object array of rationals.
 
     `error` bounds them all. What it leaves open is judged by the `local` errors, if there are any.
@@ -60,22 +54,22 @@ def least_slack(slack: Any, error: Any, witness: Witness, local: Local | None = 
         if local is not None and error:
             own = float(local(np.array([worst]))[0][0]) or SOME_ERROR
         if slack[worst] < -error:
-            return Finding(True, True, margin, own, *witness(worst), graded=True)
-        return Finding(False, bool(slack[worst] >= error), margin, own, trivial=trivial)
+            return Trial(True, True, margin, own, *witness(worst), graded=True)
+        return Trial(False, bool(slack[worst] >= error), margin, own, trivial=trivial)
     doubted = np.flatnonzero(slack < error)
     gaps, (errors, sizes) = slack[doubted], local(doubted)
     if (broken := gaps < -errors).any():
         k = int(np.argmin(np.where(broken, gaps, np.inf)))
         found = witness(int(doubted[k]))
-        return Finding(
+        return Trial(
             True, True, float(gaps[k]), float(errors[k]) or SOME_ERROR, *found, graded=True
         )
     trivial = len(doubted) == len(slack) and bool((gaps <= errors).all())
     if not (tied := gaps < errors).any():
         own = float(errors[np.argmin(gaps)]) or SOME_ERROR
-        return Finding(False, True, margin, own, trivial=trivial)
+        return Trial(False, True, margin, own, trivial=trivial)
     loose = too_loose(errors[tied], sizes[tied])
-    return Finding(False, False, margin, float(errors[tied].max()), trivial=trivial, loose=loose)
+    return Trial(False, False, margin, float(errors[tied].max()), trivial=trivial, loose=loose)
 
 
 def too_loose(errors: Vector, sizes: Vector) -> tuple[float, float] | None:

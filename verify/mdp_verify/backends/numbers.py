@@ -1,0 +1,166 @@
+"""What a check may read, whichever arithmetic supplies it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdp_core.base.errors import TooLargeError
+from mdp_core.model import Ints, Mask, Model
+from mdp_core.structured.lines import Lines, lines_along
+from mdp_verify.backends.action_sets import ActionSets
+from mdp_verify.backends.scales import (
+    cost_step,
+)
+from mdp_verify.effort import Effort, current_effort
+
+# Sizes up to which rationals are used: whenever actions tie; near a tie, while sampling a claim;
+# and near a tie otherwise.
+ALWAYS_EXACT, SEARCH_EXACT, EXACT = 200, 600, 6_000
+EXACT_OUTCOMES = 150_000
+
+
+class Numbers:
+    """One model's numbers under one policy, or at the optimum. All are in the minimised sign.
+
+    `levels` is [h], or [gains, h] where gains differ by state; quantities compare level by level.
+    Each number has its own bound on its error. `error` is the largest, which decides most cases
+    without the rest being read.
+    """
+
+    model: Model
+    source: Any
+    optimal: bool
+    discount: Any
+    levels: list[Any]
+    sets: ActionSets
+    average = True
+    stationary = True  # not one stage of a finite horizon
+    span = 1  # action values come cheapest for whole runs of this many states
+    exact = False
+    usable = True  # the floats' error is bounded at all
+    delicate = False  # a tie could change the answer by more than the error bound
+    error = 0.0
+    even = True  # `error` is small enough to stand for every state's
+    base = Fraction(0)  # a constant in every cost adds this to gains, or values; they leave it out
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._lines: dict[tuple[str, bool], Lines] = {}
+        self.undecided: dict[str, None] = {}  # the statements for which floats were too coarse
+
+    def __reduce__(self) -> Any:
+        return type(None), ()  # a cache: it does not travel with the solution that holds it
+
+    def lines(self, along: str, increasing: bool = True) -> Lines:
+        if (along, increasing) not in self._lines:
+            if self.model.n_states * len(self._lines) > 2e7:
+                self._lines.clear()
+            found = (
+                lines_along(self.model.states, along)
+                if increasing
+                else self.lines(along).reversed()
+            )
+            self._lines[along, increasing] = found
+        return self._lines[along, increasing]
+
+    @property
+    def who(self) -> str:
+        return "Some optimal policy" if self.optimal else "The policy"
+
+    @property
+    def values_name(self) -> str:
+        whose = "optimal" if self.optimal else "policy's"
+        return f"The {whose} {'relative ' * self.average}value"
+
+    @property
+    def action_values_name(self) -> str:
+        return "The action values are" if self.optimal else "The policy's action values are"
+
+    @cached_property
+    def unit(self) -> float:
+        """The size of the finest comparisons that matter."""
+        return cost_step(self.model)
+
+    @property
+    def rational(self) -> Any:
+        """The same numbers in rationals, if that is affordable."""
+        limit = SEARCH_EXACT if current_effort() is Effort.SEARCH else EXACT
+        return self._rational if self._affordable(limit) else None
+
+    def _affordable(self, limit: int) -> bool:
+        model = self.model
+        if model.n_states > limit:
+            return False
+        size = model.flat_bytes() / 40 if model.is_joint else model.flatten().transitions.nnz
+        return size <= EXACT_OUTCOMES * limit / EXACT + 20_000
+
+    @cached_property
+    def _rational(self) -> Any:
+        try:
+            return self._in_rationals()
+        except TooLargeError:
+            return None
+
+    def _in_rationals(self) -> Any:
+        return None
+
+    def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
+        """A (states, actions) table for each level, and which actions are allowed."""
+        raise NotImplementedError
+
+    def reading_all(self) -> AbstractContextManager[None]:
+        """Announces that every action value is about to be read, in no useful order."""
+        return nullcontext()
+
+    def errors(self, level: int, at: Ints) -> Any:
+        """Bounds on the errors of a level in these states."""
+        return np.zeros(len(at), dtype=np.int64)
+
+    def action_errors(self, level: int, at: Ints) -> Any:
+        """The same for a table of `action_values`."""
+        return np.zeros((len(at), self.model.n_actions), dtype=np.int64)
+
+    def sizes(self, at: Ints) -> Any:
+        """What the errors in these states must be small against, for a tie to mean something."""
+        return np.full(len(at), self.unit)
+
+    def gains_differ(self, states: Ints) -> bool:
+        if len(self.levels) == 1:
+            return False
+        gains, errors = self.levels[0][states], self.errors(0, states)
+        if self.exact:
+            return bool(gains.max() > gains.min())
+        return bool((gains - errors).max() > (gains + errors).min())
+
+    def regret(self, state: int, actions: Mask) -> float | None:
+        """How much the best of `actions` loses in a state; None if that has no meaning."""
+        hurried = current_effort() is Effort.SURVEY and self.model.n_states > EXACT
+        if hurried or not self.optimal:
+            return None
+        levels, allowed = self.action_values(np.array([state]))
+        if not (actions & allowed[0]).any():
+            return None
+        *lead, loss = (
+            q[0, actions & allowed[0]].min() - q[0, self.sets.at(state)].min() for q in levels
+        )
+        compared = [*np.flatnonzero(actions & allowed[0]), *self.sets.at(state)]
+        noise = self.action_errors(0, np.array([state]))[0, compared].min().item() if lead else 0
+        return float(lead[0] if lead and lead[0] > 2 * noise else loss)
+
+    def visits(self, states: Sequence[int]) -> tuple[bool | None, str]:
+        """Whether the policy ever visits one of the states, and a sentence that says so."""
+        return None, ""
+
+    reached: Any  # the states that the policy visits
+    cap_warning: Any = None
+    can_grow = False
+
+    def larger(self, step: int) -> Numbers | None:
+        """The numbers of the model with its caps raised by so many steps."""
+        return None
