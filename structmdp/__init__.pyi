@@ -63,6 +63,8 @@ from mdp_core.formats.peers import to_quantecon as to_quantecon
 from mdp_core.formats.saved import load_solution as load_solution
 from mdp_core.formats.saved import save_solution as save_solution
 from mdp_core.formats.saved import solve_with_checkpoint as solve_with_checkpoint
+from mdp_core.queries.answer import QueryAnswer as QueryAnswer
+from mdp_core.queries.answer import solve_query as solve_query
 from mdp_core.sweeps import Executor as Executor
 from mdp_core.sweeps.grid import sweep as sweep
 

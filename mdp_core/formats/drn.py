@@ -17,11 +17,13 @@ from mdp_core.base.errors import InputError
 from mdp_core.formats.csv_model import named_states, tuples_of, typed_values
 from mdp_core.formats.lines import LabelledStates, Lines
 from mdp_core.formats.numbers import parse_number
+from mdp_core.formats.rates import ListedRates
 from mdp_core.formats.text import PathLike, open_text
-from mdp_core.model import MDP, Table, limits
+from mdp_core.model import MDP, StateSpace, Table, limits
+from mdp_core.model.time import ContinuousTime
 
 NOTE = "// structmdp "  # comments that hold what DRN has no place for
-_STATE = re.compile(r"state\s+(\d{1,12})\s*(?:\[([^\]]*)\])?(.*)")
+_STATE = re.compile(r"state\s+(\d{1,12})\s*(?:![^\s\[]+\s*)?(?:\[([^\]]*)\])?(.*)")
 _ACTION = re.compile(r"action(?=\s|$)\s*+(.*?)(?:\[([^\[\]]*)\])?")
 _SECTIONS_WITH_LINES = ("parameters", "placeholders", "reward_models", "nr_states", "nr_choices")
 _NOT_FINITE = re.compile(r"[-+]?(inf|nan)", re.IGNORECASE)
@@ -36,20 +38,23 @@ class Expansion:
     unpaid: Mapping[str, str] = field(default_factory=dict)  # "state" or "action", by reward model
     deadlock_rewards: Mapping[str, Sequence[tuple[int, str]]] = field(default_factory=dict)
     rounds: bool = False  # it uses a function that Storm works out in floats
+    reward_models: Sequence[str] | None = None  # if the header cannot tell their names apart
 
 
 def read_drn(
     path: PathLike,
     *,
-    objective: str | None = None,
+    objective: str | bool | None = None,
     maximise: bool | None = None,
     rescale: bool = False,
     source: str | None = None,
     expansion: Expansion | None = None,
-) -> MDP:
-    """Read an MDP or DTMC. `objective` names a reward model, which is minimised by default.
+    averaging: bool = True,
+) -> MDP | ContinuousTime:
+    """Read an MDP, DTMC or CTMC. `objective` names a reward model, which is minimised by default.
 
-    `source` names the file in messages, if this one is its `expansion`.
+    `source` names the file in messages, if this one is its `expansion`. Without `averaging`, the
+    caller deals with several initial states.
     """
     reader = _Reader(source or str(path), with_lines=source is None, expansion=expansion)
     with open_text(path) as stream:
@@ -59,8 +64,9 @@ def read_drn(
             reader.choose(objective)  # a slip in the name need not wait for a long file
         reader.read_model(lines)
     rewards = bool(reader.notes.get("maximise")) if maximise is None else maximise
-    model = reader.lines(reader.choose(objective), rewards).model(rescale=rescale)
-    for remark in reader.remarks(model):
+    found = reader.lines(reader.choose(objective), rewards)
+    model = ListedRates(found) if reader.timed else found.model(rescale=rescale)
+    for remark in reader.remarks(found.table.states, averaging):
         warnings.warn(remark, stacklevel=2)
     return model
 
@@ -77,7 +83,7 @@ class _Reader:
         self.names: dict[int, str] = {}
         self.valuations: list[list[str]] = []
         self.labelled: dict[str, list[int]] = defaultdict(list)
-        self.n_states = 0
+        self.n_states, self.timed = 0, False
         # A line per outcome, a row per choice; numbers are places in `texts`.
         self.line, self.row, self.target, self.probability = (array("q") for _ in range(4))
         self.row_line, self.row_state, self.row_action = (array("q") for _ in range(3))
@@ -104,8 +110,9 @@ class _Reader:
         else:
             raise InputError(f"{self.file} is not a DRN file: it has no @model line.")
         kind = self.sections["type"].strip()
-        if kind.upper() not in ("MDP", "DTMC"):
-            raise InputError(f"{self.file} has type {kind!r}; only MDP and DTMC can be read.")
+        if kind.upper() not in ("MDP", "DTMC", "CTMC"):
+            raise InputError(f"{self.file} has type {kind!r}; only MDP, DTMC and CTMC can be read.")
+        self.timed = kind.upper() == "CTMC"
         if self.sections["parameters"].strip():
             names = self.sections["parameters"].strip()
             raise InputError(f"{self.file} has parameters without values: {names}.")
@@ -113,14 +120,18 @@ class _Reader:
         # Storm ends each name with a space, and a model may have no name.
         words = re.split(r"[ \t]", listed.removesuffix(" ")) if listed else []
         self.reward_models = [self._name(word) for word in words]
+        if self.expansion and self.expansion.reward_models is not None:
+            self.reward_models = list(self.expansion.reward_models)
         for name in ("nr_states", "nr_choices"):
             if not re.fullmatch(r"\d{0,18}", self.sections[name].strip()):
                 raise InputError(f"{self.file}: @{name} is not followed by a whole number.")
         declared = int(self.sections["nr_states"].strip() or 0)
         limits.require("states", declared, self.file)
 
-    def choose(self, objective: str | None) -> dict[str, int]:
-        """The cost parts, each with the place of its reward model."""
+    def choose(self, objective: str | bool | None) -> dict[str, int]:
+        """The cost parts, each with the place of its reward model. False chooses none."""
+        if objective is False:
+            return {}
         names = [name or "default" for name in self.reward_models]
         if objective is None and self.notes.get("parts") and len(names) > 1:
             return {n.removeprefix("part_"): i for i, n in enumerate(names) if i}
@@ -131,7 +142,10 @@ class _Reader:
         if self.notes.get("parts") and f"part_{objective}" in names:
             return {str(objective): names.index(f"part_{objective}")}
         if not names:
-            raise InputError(f"{self.file} has no rewards, so there is nothing to optimise.")
+            raise InputError(
+                f"{self.file} has no rewards, so there is no cost to optimise. Ask for a "
+                "probability with --query, or read it without costs: --set objective=false."
+            )
         raise InputError(
             f"{self.file} has the reward models {', '.join(names)}. "
             f"Choose one, as in --set objective={names[-1]}."
@@ -177,7 +191,10 @@ class _Reader:
 
     def _add_action(self, text: str, rewards: str | None, taken: set[str], number: int) -> None:
         paid = self._rewards(rewards, number)
-        name = base = "unnamed" if text in ("", "__NOLABEL__") else unquote(text)
+        if self.timed and taken:
+            raise InputError(f"{self.at(number)}: a state of a CTMC has one action, not several.")
+        # In a CTMC, Storm runs together the names of all the commands that race.
+        name = base = "unnamed" if self.timed or text in ("", "__NOLABEL__") else unquote(text)
         copy = 1
         while name in taken:  # PRISM lets several commands share a name
             copy += 1
@@ -262,7 +279,7 @@ class _Reader:
                 if i not in parts.values() or known.unpaid.get(name) == place:
                     np.asarray(codes)[i::width] = zero
 
-    def remarks(self, model: MDP) -> Iterator[str]:
+    def remarks(self, states: StateSpace, averaging: bool) -> Iterator[str]:
         """What was decided for the user, who may have meant something else."""
         if stuck := self.labelled.get("deadlock") if not self.notes else None:
             kept = "keeps its state reward, as in PRISM"
@@ -270,10 +287,10 @@ class _Reader:
                 kept = "earns what the file says; Storm writes 0 there, where PRISM would not"
             yield (
                 f"{self.file} has {len(stuck):,} deadlock{'s' * (len(stuck) > 1)}, such as "
-                f"{model.states.describe(stuck[0])}. With no command enabled, a state stays as it "
+                f"{states.describe(stuck[0])}. With no command enabled, a state stays as it "
                 f"is and {kept}. Add a command if that is not meant."
             )
-        if (starts := model.initial.states.size) > 1:
+        if averaging and (starts := len(self.labelled["init"])) > 1:
             yield (
                 f"{self.file} has {starts:,} initial states. They are taken as equally likely, so "
                 "an answer is their average; PRISM and Storm give the range."
@@ -300,10 +317,21 @@ class _Reader:
         self._amend_rewards(parts)
         values, row = self._values(), np.asarray(self.row)
         state, width = np.asarray(self.row_state), len(self.reward_models)
-        in_state = np.asarray(self.state_reward).reshape(-1, width)[state]
-        in_row = np.asarray(self.row_reward).reshape(-1, width)
+        in_state = np.asarray(self.state_reward).reshape(self.n_states, width)[state]
+        in_row = np.asarray(self.row_reward).reshape(len(state), width)
         probability, numbers = np.asarray(self.probability), np.asarray(self.line)
-        costs = {name: values[in_state[:, i]] + values[in_row[:, i]] for name, i in parts.items()}
+        # Fractions are slow, so each distinct pair of rewards is added once.
+        costs = {"cost": (np.array([Fraction(0)]), np.zeros_like(row))} if not parts else {}
+        for name, i in parts.items():
+            if self.timed:  # a step's reward is paid as often as the state is left
+                jumps = np.zeros(len(state), dtype=object)
+                np.add.at(jumps, row, values[probability])
+                costs[name] = values[in_state[:, i]] + jumps * values[in_row[:, i]], row
+                continue
+            pairs, which = np.unique(
+                in_state[:, i] * len(values) + in_row[:, i], return_inverse=True
+            )
+            costs[name] = values[pairs // len(values)] + values[pairs % len(values)], which[row]
 
         in_floats = self.sections["value_type"].strip() == "double"
         rounds = in_floats or bool(self.expansion and self.expansion.rounds)
@@ -315,7 +343,8 @@ class _Reader:
             ]
 
         def exact() -> tuple[list[Any], dict[str, list[Any]]]:
-            return typed(values[probability]), {name: typed(c[row]) for name, c in costs.items()}
+            paid = {name: typed(cost[at]) for name, (cost, at) in costs.items()}
+            return typed(values[probability]), paid
 
         file, with_lines = self.file, self.with_lines
         table = Table(
@@ -325,7 +354,7 @@ class _Reader:
             action=np.asarray(self.row_action)[row],
             next_state=np.asarray(self.target),
             probability=values.astype(float)[probability],
-            costs={name: cost.astype(float)[row] for name, cost in costs.items()},
+            costs={name: cost.astype(float)[at] for name, (cost, at) in costs.items()},
         )
         return Lines(
             table,

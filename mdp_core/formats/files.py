@@ -7,19 +7,19 @@ from mdp_core.formats.csv_model import read_csv
 from mdp_core.formats.drn import read_drn
 from mdp_core.formats.prism import read_prism
 from mdp_core.formats.text import PathLike, readable
-from mdp_core.model import MDP
 
-_PRISM = (".prism", ".nm", ".pm", ".jani")
+PRISM_SUFFIXES = (".prism", ".nm", ".pm", ".jani")
 _CSV = (".csv", ".tsv", ".txt")
-MODEL_SUFFIXES = (*_CSV, ".drn", *_PRISM)
+MODEL_SUFFIXES = (*_CSV, ".drn", *PRISM_SUFFIXES)
 
 
-def read_model(path: PathLike, /, **options: Any) -> MDP:
-    """Read a CSV, DRN, PRISM or JANI file, as its suffix says.
+def read_model(path: PathLike, /, **options: Any) -> Any:
+    """Read a CSV, DRN, PRISM or JANI file, as its suffix says: an `MDP`, or for a CTMC a
+    `ContinuousTime` model.
 
     `rescale=True` divides rounded probabilities by their sum. For all but CSV, `objective` names
-    the reward structure, which is minimised unless `maximise=True`. Any other option is the value
-    of a PRISM or JANI constant.
+    the reward structure, which is minimised unless `maximise=True`; False reads none. Any other
+    option is the value of a PRISM or JANI constant.
     """
     suffix = readable(path).suffix.lower()
     if suffix not in MODEL_SUFFIXES:
@@ -28,7 +28,7 @@ def read_model(path: PathLike, /, **options: Any) -> MDP:
     for flag in ("rescale", "maximise"):
         if options.get(flag) not in (None, True, False):
             raise InputError(f"{flag} is {options[flag]!r}; give true or false.")
-    if suffix in _PRISM:
+    if suffix in PRISM_SUFFIXES:
         return read_prism(path, **options)
     known = ["rescale"] if suffix in _CSV else ["objective", "maximise", "rescale"]
     if unknown := [name for name in options if name not in known]:

@@ -7,41 +7,113 @@ import signal
 import subprocess
 import sys
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
 
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.base.limits import bytes_text, free_memory
 from mdp_core.formats.drn import read_drn
-from mdp_core.formats.storm_input import of_jani, of_prism
+from mdp_core.formats.questions import Question, pose
+from mdp_core.formats.storm_input import StormInput, as_it_is, of_jani, of_prism
 from mdp_core.formats.text import PathLike, open_text
 from mdp_core.model import MDP
+from mdp_core.model.time import ContinuousTime
 
 _SHARE_OF_MEMORY = 0.5
+_ASKED = "reward"  # the one reward model that is built for a question
 
 
 def read_prism(
     path: PathLike,
     /,
     *,
-    objective: str | None = None,
+    objective: str | bool | None = None,
     maximise: bool | None = None,
     rescale: bool = False,
     **constants: Any,
-) -> MDP:
+) -> MDP | ContinuousTime:
     """Read a PRISM or JANI file, with values for its undefined constants."""
+    given = _storm_input(path, _text(path))
+    with _expanded(path, given, constants, rescale) as (drn, found):
+        model = read_drn(
+            drn,
+            objective=objective,
+            maximise=maximise,
+            rescale=rescale,
+            source=str(path),
+            expansion=replace(given.expansion, **found),
+        )
+    for name, doubt in given.doubts.items():
+        if objective in (None, name):
+            warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return model
+
+
+def read_question(
+    path: PathLike, query: str, constants: Mapping[str, Any], rescale: bool
+) -> tuple[Any, Question]:
+    """A PRISM, JANI or DRN file's model, whose cost is the reward that `query` is about."""
+    suffix = Path(path).suffix.lower()
+    posed = pose(_text(path), query, is_jani=suffix == ".jani")
+    given, asked = _storm_input(path, posed.text), {"query": posed.query, "among": posed.among}
+    with _expanded(path, given, constants, rescale, asked) as (drn, found):
+        fields = found["question"]
+        name, rewarded = fields.pop("reward"), fields["operator"] == "R"
+        options: dict[str, Any] = {"maximise": False, "rescale": rescale, "averaging": False}
+        if suffix == ".drn":
+            model = read_drn(path, objective=name if rewarded else False, **options)
+        else:
+            own = unquote(name or "")
+            unpaid = posed.unpaid if posed.accumulates else given.expansion.unpaid.get(own)
+            expansion = replace(
+                given.expansion,
+                reward_models=[_ASKED] * rewarded,
+                unpaid={_ASKED: unpaid} if unpaid else {},
+                deadlock_rewards=dict(
+                    zip([_ASKED], found["deadlock_rewards"].values(), strict=False)
+                ),
+            )
+            objective = _ASKED if rewarded else False
+            model = read_drn(
+                drn, objective=objective, source=str(path), expansion=expansion, **options
+            )
+    sets = {key: np.array(states, dtype=np.int64) for key, states in found["sets"].items()}
+    return model, Question(filter=posed.filter, **fields, **sets)
+
+
+def _text(path: PathLike) -> str:
     with open_text(path) as stream:
         text = stream.read().replace("\xa0", " ")
     if importlib.util.find_spec("stormpy") is None:
         raise InputError(
             f"Reading {path} needs the prism extra: pip install '.[prism]' in a clone. "
-            "A DRN file exported by Storm needs none."
+            "A DRN file exported by Storm needs none, unless there is a query."
         )
+    return text
+
+
+def _storm_input(path: PathLike, text: str) -> StormInput:
+    prepare = {".jani": of_jani, ".drn": as_it_is}.get(Path(path).suffix.lower(), of_prism)
+    return prepare(text)
+
+
+@contextmanager
+def _expanded(
+    path: PathLike,
+    given: StormInput,
+    constants: Mapping[str, Any],
+    rescale: bool,
+    asked: dict[str, Any] | None = None,
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The DRN file that Storm writes, for as long as it is needed, and what else Storm found."""
     suffix = Path(path).suffix
-    given = (of_jani if suffix.lower() == ".jani" else of_prism)(text)
     definitions = ",".join(_definition(name, value) for name, value in constants.items())
     with TemporaryDirectory() as name:
         folder = Path(name)
@@ -53,19 +125,9 @@ def read_prism(
             job["idling"] = None
         else:
             Path(job["idling"]).write_text(given.idling, encoding="utf-8")
-        _expand(job | {"constants": definitions, "rescale": bool(rescale)}, folder, str(path))
-        found = json.loads(Path(job["findings"]).read_text(encoding="utf-8"))
-        model = read_drn(
-            job["drn"],
-            objective=objective,
-            maximise=maximise,
-            rescale=rescale,
-            source=str(path),
-            expansion=replace(given.expansion, **found),
-        )
-    for doubt in filter(None, map(given.doubts.get, model.parts)):
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
-    return model
+        job |= {"constants": definitions, "rescale": bool(rescale), "asked": asked}
+        _expand(job, folder, str(path))
+        yield job["drn"], json.loads(Path(job["findings"]).read_text(encoding="utf-8"))
 
 
 def _expand(job: dict[str, Any], folder: Path, name: str) -> None:

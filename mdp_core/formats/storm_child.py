@@ -4,6 +4,7 @@ Its one argument is a JSON file of `expand`'s arguments. It imports nothing of t
 it starts quickly.
 """
 
+import importlib
 import json
 import re
 import sys
@@ -15,16 +16,24 @@ from typing import Any
 
 def expand(
     source: str, idling: str | None, drn: str, findings: str, constants: str, *,
-    rescale: bool, floats: bool,
+    rescale: bool, floats: bool, asked: dict[str, Any] | None,
 ) -> None:  # fmt: skip
     """Write the model to `drn`, and to `findings` what Storm's DRN leaves out.
 
     `idling` is the same model with a self-loop added everywhere. `constants` reads `N=3,p=0.5`.
+    With a property that is `asked`, the model has that property's reward alone.
     """
     import stormpy
 
+    if source.lower().endswith(".drn"):  # it needs no expansion, but Storm reads the question
+        assert asked is not None
+        model = stormpy.build_model_from_drn(source)
+        question, conditions, _ = _question(None, [], asked, model)
+        found = {"question": question, "sets": _sets(model, conditions)}
+        Path(findings).write_text(json.dumps(found), encoding="utf-8")
+        return
     _require_start_in_range(source, constants)
-    model = _built(_described(source, constants), rescale, floats)
+    model, found = _expanded(source, constants, asked, rescale, floats)
     precision = stormpy.io.DirectEncodingExporterOptions()
     precision.output_precision = 17
     stormpy.io.export_to_drn(model, drn, options=precision)
@@ -36,37 +45,70 @@ def expand(
             raise ValueError("it has deadlocks, whose rewards Storm drops. Give them self-loops")
         size, floats = model.nr_states, not model.is_exact
         del model
-        idle = _built(_described(idling, constants), rescale, floats)
+        idle, _ = _expanded(idling, constants, asked, rescale, floats)
         if idle.nr_states != size:
             raise ValueError("it has deadlocks, whose rewards Storm drops. Give them self-loops")
         for name in paying:
             reward = idle.reward_models[name]
             restored[name] = [(state, str(reward.get_state_reward(state))) for state in stuck]
-    Path(findings).write_text(json.dumps({"deadlock_rewards": restored}), encoding="utf-8")
+    Path(findings).write_text(json.dumps(found | {"deadlock_rewards": restored}), encoding="utf-8")
 
 
-def _described(source: str, constants: str, simplify: bool = True) -> Any:
+def _expanded(
+    source: str, constants: str, asked: dict[str, Any] | None, rescale: bool, floats: bool
+) -> tuple[Any, dict[str, Any]]:
     import stormpy
 
+    description, properties = _described(source, constants)
+    if asked is None:
+        return _built(description, stormpy.BuilderOptions(build_full=True), rescale, floats), {}
+    question, conditions, formula = _question(description, properties, asked, description)
+    # Given a single formula, Storm would stop exploring at its goal.
+    options = stormpy.BuilderOptions([formula, formula, *conditions.values()])
+    options.set_build_state_valuations()
+    model = _built(description, options, rescale, floats)
+    return model, {"question": question, "sets": _sets(model, conditions)}
+
+
+def _question(description: Any, properties: list[Any], asked: dict[str, Any], model: Any) -> Any:
+    sys.path.append(str(Path(__file__).parent))  # last, so that its neighbours hide no module
+    timed = model.model_type.name == "CTMC"
+    parsed = importlib.import_module("storm_question").parsed
+    return parsed(description, properties, timed=timed, **asked)
+
+
+def _sets(model: Any, conditions: dict[str, Any]) -> dict[str, list[int]]:
+    import stormpy
+
+    return {
+        name: list(stormpy.model_checking(model, condition).get_truth_values_vector())
+        for name, condition in conditions.items()
+    }
+
+
+def _described(source: str, constants: str, simplify: bool = True) -> tuple[Any, list[Any]]:
+    import stormpy
+
+    properties = []
     if source.lower().endswith(".jani"):
-        description, _ = stormpy.parse_jani_model(source)
+        description, properties = stormpy.parse_jani_model(source)
     else:
         description = stormpy.parse_prism_program(
             source, prism_compatibility=True, simplify=simplify
         )
     if constants:
-        description, _ = stormpy.instantiate_constants(description, constants)
+        description, properties = stormpy.instantiate_constants(description, constants, properties)
     if undefined := [constant.name for constant in description.constants if not constant.defined]:
         raise ValueError(
             f"no value for {', '.join(undefined)}. Give one, as in --set {undefined[0]}=VALUE"
         )
-    return description
+    return description, properties
 
 
 def _require_start_in_range(source: str, constants: str) -> None:
     """Storm checks updates against a variable's range, but not its initial value."""
     # Simplifying turns a variable that is never updated into a constant, and drops its range.
-    description = _described(source, constants, simplify=False)
+    description, _ = _described(source, constants, simplify=False)
     is_prism = hasattr(description, "modules")
     for name, *numbers in (
         _prism_ranges(description) if is_prism else _jani_ranges(description, source)
@@ -115,10 +157,9 @@ def _jani_ranges(description: Any, source: str) -> Iterator[tuple[Any, ...]]:
                     yield v.name, v.init_expression, low, high
 
 
-def _built(description: Any, rescale: bool, floats: bool) -> Any:
+def _built(description: Any, options: Any, rescale: bool, floats: bool) -> Any:
     import stormpy
 
-    options = stormpy.BuilderOptions(build_full=True)
     if not floats:
         options.set_exploration_checks()  # or a variable that leaves its range wraps round
         try:

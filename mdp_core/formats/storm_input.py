@@ -21,6 +21,10 @@ class StormInput(NamedTuple):
     doubts: dict[str, str]  # by reward structure, what a user of it should be told
 
 
+def as_it_is(text: str) -> StormInput:
+    return StormInput(text, None, Expansion(), {})
+
+
 def of_prism(text: str) -> StormInput:
     bare = re.sub(r"//.*", "", text)
     idling, found = _PLAIN_MODULE.subn(r"\g<0> [] true -> true; ", bare, count=1)
@@ -32,7 +36,7 @@ def of_jani(text: str) -> StormInput:
     try:
         return _of_jani(json.loads(text), text)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return StormInput(text, None, Expansion(), {})  # Storm says what is wrong, and where
+        return as_it_is(text)  # Storm says what is wrong, and where
 
 
 def _of_jani(model: dict[str, Any], text: str) -> StormInput:

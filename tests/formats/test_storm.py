@@ -161,7 +161,7 @@ def test_drn_needs_no_extra_but_prism_names_it(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("MDP", "CTMC", "only MDP and DTMC"),
+        ("MDP", "POMDP", "only MDP, DTMC and CTMC"),
         ("@model", "", "no @model"),
         ("states\n2", "states\n3", "cut short"),
         ("0.75", "0.5", "line 13.*sum to 0.75"),

@@ -10,6 +10,7 @@ import typer
 from structmdp.cli import summary
 from structmdp.cli.loading import load_model, split_setting
 from structmdp.cli.options import DiscountOption, JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.querying import answer_query
 from structmdp.cli.saved import is_saved, load_solution
 from structmdp.cli.solving import Request, answer, flag
 
@@ -21,12 +22,14 @@ def _option(metavar: str, help: str) -> Any:
 
 
 def command(
+    context: typer.Context,
     name: ModelArgument,
     sets: SetOption = None,
     params: ParamsOption = None,
     discount: DiscountOption = None,
     horizon: Annotated[int | None, _option("T", "Total cost over this many stages.")] = None,
     goal: Annotated[str | None, _option("STATE", "Total cost until this state, or x=0.")] = None,
+    query: Annotated[str | None, _option("Q", "A PRISM property, or a JANI one's name.")] = None,
     subject_to: Annotated[
         list[str] | None, _option("PART=LIMIT", "Keep a cost part's average within a limit.")
     ] = None,
@@ -49,6 +52,8 @@ def command(
     """Find the optimal policy, and bracket its cost. MODEL may also be a saved .npz result."""
     from mdp_core.base.errors import InputError
 
+    if query is not None:
+        answer_query(context)
     request = Request(
         discount, horizon, method, tol, max_iterations, exact, grow_caps, goal, subject_to or None,
         objective, checkpoint,

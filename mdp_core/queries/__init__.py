@@ -1,0 +1,1 @@
+"""Properties in the languages of PRISM and JANI, answered with their meaning there."""
