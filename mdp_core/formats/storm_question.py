@@ -25,8 +25,12 @@ _REFUSED = {
 }
 _REWARD_BY_PLACE = re.compile(r"^\s*R\s*(?:\{\s*(\d+)\s*\})?(?=\s*(?:min|max)?\s*=)")
 _QUOTED = re.compile(r'"[^"]*"')
-# As Storm prints formulas: it brackets each expression, and no expression holds these.
-_NESTED = re.compile(r"\[|(?<![\w.])(?:[FGX] (?![-+*/=<>!&|?:^%])|U\b(?! [-+*/=<>!&|?:^%]))")
+# These read Storm's print, in which a variable called F, G, X or U has an operator or `)` next.
+_NESTED = re.compile(r"\[|(?<![\w.])(?:[FGXU] (?![-+*/=<>&|?:^%]|!=)|U(?:rew|steps|time)?[<>{])")
+_BOUND = re.compile(
+    r'(?P<letter>^C| U)(?:\[[a-z, ]*\])?(?P<kind>steps|time|rew\{""\}|)(?:\[[a-z, ]*\])?'
+    r"(?P<sign><=?|>=?|\[)(?P<rest>.*)"
+)
 
 
 def parsed(
@@ -61,7 +65,7 @@ def parsed(
     if path.endswith("<="):
         if timed:
             raise _not_offered("a bound on time in a CTMC")
-        steps = _steps(inner, conditions, description)
+        steps = _steps(inner, description)
     maximise = (
         "max" in str(formula.optimality_type).lower() if formula.has_optimality_type else None
     )
@@ -107,20 +111,20 @@ def _kind_of(formula: Any) -> tuple[str, str]:
     return operator, path
 
 
-def _steps(path: Any, conditions: dict[str, Any], description: Any) -> int:
-    """The bound is read from Storm's own print, which alone tells its kind."""
-    text = str(path)
-    if conditions.get("through") is not None:
-        text = text.removeprefix(str(conditions["through"])).removesuffix(str(conditions["target"]))
-    bound = re.fullmatch(r"\s*[UC](?:\[[a-z, ]*\])?(?:steps)?<(=?)(.+)", text)
-    if bound is None:
-        what = "a reward" if "rew{" in text else "time" if "time<" in text else None
-        raise _not_offered(f"a bound on {what}" if what else "a lower bound on the steps")
-    limit = _formula(f"P=? [F<=({bound[2]}) true]", description).subformula.upper_bound_expression
+def _steps(path: Any, description: Any) -> int:
+    """Storm's own print of the path alone tells the kind of its bound."""
+    bound = _BOUND.search(_QUOTED.sub('""', str(path)))
+    if bound is not None and bound["kind"] not in ("", "steps"):
+        raise _not_offered(f"a bound on {'time' if bound['kind'] == 'time' else 'a reward'}")
+    if bound is None or bound["sign"][0] != "<":
+        raise _not_offered("a lower bound on the steps")
+    if bound["letter"] == "C":  # it does not give its bound, as U does
+        path = _formula(f"P=? [F<=({bound['rest']}) true]", description).subformula
+    limit, strict = path.upper_bound_expression, bound["sign"] == "<"
     steps = math.nan if limit.contains_variables() else limit.evaluate_as_double()
-    if not (steps.is_integer() and steps >= (least := 0 if bound[1] else 1)):
-        raise ValueError(f"the bound {bound[2].strip()} is not a whole number of steps.")
-    return int(steps) - least
+    if not (steps.is_integer() and steps >= strict):
+        raise ValueError(f"the bound {limit} is not a whole number of steps.")
+    return int(steps) - strict
 
 
 def _not_offered(what: str) -> ValueError:

@@ -1,0 +1,293 @@
+"""Properties, against closed forms and Storm's answers in rationals."""
+
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import pytest
+
+import structmdp as sm
+from mdp_core.formats import prism, storm_child
+
+storm = pytest.importorskip("stormpy")
+pytestmark = pytest.mark.filterwarnings("ignore:.*deadlock")
+
+FILES = Path(__file__).parents[1] / "data" / "storm"
+# A rover that may idle for nothing, fall into a crater, or run flat on its way home.
+ROVER = """mdp
+const int size;
+const int patience = 4;
+formula left = size - at;
+module rover
+  at : [-1..size] init 0;
+  charge : [0..3] init 3;
+  [drive] at>=0 & left>0 & charge>0 -> 0.7:(at'=at+1) + 0.3:(charge'=charge-1);
+  [jump] at>=0 & left>1 -> 0.8:(at'=at+2) + 0.2:(at'=-1);
+  [sun] at=1 & charge<3 -> 0.5:(charge'=charge+1) + 0.5:(at'=0);
+  [idle] at<1 | left=0 | charge=0 -> true;
+endmodule
+label "home" = left=0;
+label "over" = left=0 | at<0 | charge=0;
+rewards "wear" [drive] true : 1+at; [jump] true : 2.5; endrewards
+rewards "view" at>0 : at; endrewards
+"""
+# Jobs and a server that breaks down; two commands race, and one of them pays when it fires.
+SHOP = """ctmc
+module shop
+  jobs : [0..4];
+  up : bool init true;
+  [come] jobs<4 -> 1.5:(jobs'=jobs+1);
+  [serve] up & jobs>0 -> 4:(jobs'=jobs-1) + 0.5:true;
+  [] up -> 0.01:(up'=false);
+  [mend] !up -> 20:(up'=true);
+endmodule
+rewards "cost" true : jobs; [serve] true : 2; [mend] true : 100; endrewards
+"""
+WALK = """dtmc
+module walk
+  x : [0..6];
+  [] x>0 & x<6 -> 0.5:(x'=x-1) + 0.5:(x'=x+1);
+  [] x=0 | x=6 -> true;
+endmodule
+init x>0 & x<5 endinit
+"""
+
+
+@pytest.fixture(autouse=True)
+def storm_in_this_process(monkeypatch, request):
+    """Starting a process takes far longer than these models do."""
+
+    def run(job, name):
+        try:
+            storm_child.expand(**json.loads(job.read_text(encoding="utf-8")))
+        except Exception as error:
+            return 1, str(error)
+        return 0, ""
+
+    if "cli" not in request.fixturenames:
+        monkeypatch.setattr(prism, "_run_storm", run)
+        monkeypatch.setattr("sys.path", list(storm_child.sys.path))
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, name="model.prism"):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return write
+
+
+def storms_values(path, query, constants=""):
+    """The answer in each state; the first is the initial one."""
+    program = storm.parse_prism_program(path, prism_compatibility=True)
+    if constants:
+        program, _ = storm.instantiate_constants(program, constants)
+    asked = storm.parse_property(query, program)
+    options = storm.BuilderOptions([asked, asked])
+    model = storm.build_model[storm.Rational](program, options=options)
+    result = storm.model_checking(model, asked)
+    return [Fraction(str(result.get_value(s))) for s in range(model.nr_states)]
+
+
+def assert_brackets(answer, expected):
+    assert answer.converged
+    assert answer.lower <= expected <= answer.upper
+    assert answer.value == pytest.approx(float(expected), rel=1e-7, abs=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "query", "expected"),
+    [
+        ("no-rewards.nm", 'Pmax=? [F "across"]', 0.8),
+        ("total.nm", "Rmin=? [C]", 3),
+        ("rates.prism", "R=? [S]", 0.25),
+        ("reward-in-property.jani", "tries", 4),
+        ("max-with-trap.nm", 'Rmax=? [F "delivered"]', "inf"),
+    ],
+)
+def test_the_command_answers(cli, name, query, expected):
+    run = cli("solve", FILES / name, "--query", query, "--json")
+
+    assert run.exit_code == 0 and run.json["value"] == pytest.approx(expected)
+
+
+def test_the_command_refuses_flags_that_it_would_ignore(cli):
+    run = cli("solve", FILES / "total.nm", "--query", "Rmin=? [C]", "--discount", "0.9")
+
+    assert run.exit_code == 2 and "--discount" in run.stderr
+
+
+ROVER_QUERIES = [
+    'Pmax=? [F "home"]',
+    'Pmin=? [F "over" | at=0]',
+    'Pmax=? [charge>1 U "home" & charge<3]',
+    "Pmax=? [F<=patience left<2]",
+    'Pmax=? [charge=3 U<5 "home"]',
+    'Pmin=? [F<=2 !"over" & at!=1]',
+    'R{"wear"}min=? [F "over"]',
+    'R{"view"}max=? [C<=2*patience]',
+    'R{"view"}max=? [S]',
+    'Tmin=? [F "over"]',
+    'LRAmax=? ["home"]',
+]
+
+
+@pytest.mark.parametrize("query", ROVER_QUERIES)
+def test_an_mdp_has_storms_answers_in_every_state(file, query):
+    path = file(ROVER)
+    values = storms_values(path, query, "size=5")
+
+    def asked(text):
+        return sm.solve_query(path, text, {"size": 5})
+
+    assert_brackets(asked(query), values[0])
+    assert_brackets(asked(f"filter(avg, {query})"), sum(values) / len(values))
+    inner = storms_values(path, "Pmax=? [F<=0 at>=0 & at<3 & charge>1]", "size=5")
+    chosen = [value for value, inside in zip(values, inner, strict=True) if inside]
+    for how in (min, max):
+        found = asked(f"filter({how.__name__}, {query}, at>=0 & at<3 & charge>1)")
+        assert_brackets(found, how(chosen))
+
+
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        ('Rmin=? [F "home"]', float("inf")),  # no policy is sure to get there
+        ('Rmax=? [F "over"]', float("inf")),  # one idles for ever
+        ("R{2}max=? [C]", float("inf")),
+        ('filter(min, Rmin=? [F "home"])', 0),
+        ('filter(state, Rmin=? [F "home"], at=4 & charge=0)', float("inf")),
+        ("Rmin=? [C]", 0),
+        ("filter(state, Rmax=? [C], at=4 & charge=1)", 5),
+        ("Rmax=? [C<=0]", 0),
+        ('Pmax=? [F<=2 "home"]', 0),
+        ('"named": Pmax=? [F size<0];', 0),
+    ],
+)
+def test_what_the_graph_settles(file, query, expected):
+    answer = sm.solve_query(file(ROVER), query, {"size": 5})
+
+    assert answer.converged and answer.value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "query",
+    ["R=? [S]", "S=? [jobs>2]", "T=? [F jobs=4]", "R=? [F !up]", "P=? [up U jobs=4]"],
+)
+def test_a_ctmc_has_storms_answers_in_real_time(file, query):
+    path = file(SHOP)
+
+    assert_brackets(sm.solve_query(path, query), storms_values(path, query)[0])
+
+
+def test_a_ctmc_file_is_a_model_in_continuous_time(file):
+    path = file(SHOP)
+    shop = sm.read_model(path)
+
+    assert sm.solve_exact(shop.uniformise()).gain == storms_values(path, "R=? [S]")[0]
+    until = sm.solve_until(shop.in_total(), "jobs>=3")
+    assert until.lower <= storms_values(path, "R=? [F jobs>=3]")[0] <= until.upper
+
+
+def test_several_initial_states_need_a_filter_unless_they_agree(file):
+    path, ends = file(WALK), "T=? [F x=0 | x=6]"  # from x, it lasts x (6 − x)
+
+    assert_brackets(sm.solve_query(path, f'filter(max, {ends}, "init")'), 9)
+    assert_brackets(sm.solve_query(path, f'filter(min, {ends}, "init")'), 5)
+    assert_brackets(sm.solve_query(path, f"filter(sum, {ends})"), 35)
+    assert_brackets(sm.solve_query(path, "P=? [F x=0 | x=6]"), 1)
+    with pytest.raises(sm.InputError, match="from 5 to 9"):
+        sm.solve_query(path, ends)
+
+
+def test_a_deadlock_keeps_its_reward_in_a_query():
+    assert_brackets(sm.solve_query(FILES / "deadlock.nm", "Rmin=? [S]"), 1)
+
+
+def test_a_drn_file_is_asked_about_by_its_labels(file, tmp_path):
+    path = file(ROVER)
+    sm.write_model(sm.read_model(path, size=5, objective="wear"), tmp_path / "rover.drn")
+
+    for query in ('Pmax=? [F<=6 "home"]', 'Rmin=? [F "over"]'):
+        expected = storms_values(path, query.replace("R", 'R{"wear"}'), "size=5")[0]
+        assert sm.solve_query(tmp_path / "rover.drn", query).value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "query", "complaint"),
+    [
+        (WALK, "P=? [G x>0]", "G .always"),
+        (WALK, "P=? [X x>0]", "P with X"),
+        (WALK, "P>0.5 [F x=0]", "comparison with a bound"),
+        (WALK, "P=? [F P>0.5 [F x=0]]", "nested"),
+        (WALK, "P=? [F x=1 & F x=0]", "nested"),
+        (WALK, "P=? [F F !(x=0)]", "nested"),
+        (WALK, "P=? [F>=2 x=0]", "lower bound"),
+        (WALK, "P=? [F[2,3] x=0]", "lower bound"),
+        (WALK, "P=? [F<=x x=0]", "whole number"),
+        (WALK, "R=? [S]", "there are 0"),
+        (WALK, "P=? [F y=0]", "cannot read the query"),
+        (WALK, 'P=? [F "end"]', "end"),
+        (WALK, "filter(count, P=? [F x=0])", "'count' is not offered"),
+        (WALK, "filter(max, P=? [F x=0], x>9)", "0 states"),
+        (SHOP, "P=? [F<=3 jobs=4]", "bound on time"),
+        (SHOP, "R=? [I=3]", "instant"),
+        (SHOP, 'R{"price"}=? [S]', "price"),
+        (ROVER.replace("size;", "size=3;", 1), 'P=? [F "home"]', "Pmin or Pmax"),
+        (ROVER.replace("size;", "size=3;", 1), 'Pmax=? [F{"wear"}<=3 "home"]', "on a reward"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_the_rest_is_refused_by_name(file, text, query, complaint):
+    with pytest.raises(sm.InputError, match=complaint):
+        sm.solve_query(file(text), query)
+
+
+def retries(values, fun="max", states=None):
+    """A try succeeds with chance 1/4. `paid` is 2 in each state, and 10 on a try that fails."""
+    model = json.loads((FILES / "reward-in-property.jani").read_text(encoding="utf-8"))
+    model["constants"] = [{"name": "limit", "type": "int"}]
+    model["variables"] += [{"name": "paid", "type": "real", "transient": True, "initial-value": 0}]
+    automaton = model["automata"][0]
+    automaton["locations"][0]["transient-values"] = [{"ref": "paid", "value": 2}]
+    automaton["edges"][0]["destinations"][1]["assignments"] = [{"ref": "paid", "value": 10}]
+    whole = {"op": "filter", "fun": fun, "states": states or {"op": "initial"}, "values": values}
+    model["properties"] = [{"name": "asked for", "expression": whole}]
+    return json.dumps(model)
+
+
+def expected(exp, *accumulate, **rest):
+    return {"op": "Emin", "exp": exp, "accumulate": accumulate, **(rest or {"reach": "sent"})}
+
+
+WITHIN = {"op": "U", "left": True, "right": "sent", "step-bounds": {"upper": "limit"}}
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        (retries(expected("paid", "steps")), 30),
+        (retries(expected("paid", "exit")), 8),
+        (retries(expected("paid", "steps", "exit")), 38),
+        (retries(expected(1, "steps", "exit")), 8),
+        (retries(expected({"op": "*", "left": "limit", "right": "paid"}, "exit")), 24),
+        (retries(expected("paid", "steps", **{"step-instant": "limit"})), Fraction(45, 2)),
+        (retries(expected(1, "steps"), "avg", True), 2),
+        (retries({"op": "Pmax", "exp": WITHIN}), Fraction(37, 64)),
+        (retries({"op": "Smin", "exp": "sent"}, "values"), 1),
+    ],
+    ids=range(9),
+)
+def test_a_jani_property_pays_what_it_accumulates(file, text, value):
+    assert_brackets(sm.solve_query(file(text, "m.jani"), "asked for", {"limit": 3}), value)
+
+
+def test_a_jani_file_takes_prisms_language_too_and_lists_its_properties(file):
+    path = file(retries({"op": "≥", "left": expected(1, "steps"), "right": 1}), "m.jani")
+
+    assert_brackets(sm.solve_query(path, "Pmax=? [F<=1 sent]", {"limit": 3}), Fraction(1, 4))
+    with pytest.raises(sm.InputError, match="The file has: asked for"):
+        sm.solve_query(path, "asked")
+    with pytest.raises(sm.InputError, match="not offered: it has '≥'"):
+        sm.solve_query(path, "asked for")
