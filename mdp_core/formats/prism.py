@@ -84,8 +84,8 @@ def read_question(
             model = read_drn(
                 drn, objective=objective, source=str(path), expansion=expansion, **options
             )
-    sets = {key: np.array(states, dtype=np.int64) for key, states in found["sets"].items()}
-    return model, Question(filter=posed.filter, **fields, **sets)
+    fields |= {key: np.array(states, dtype=np.int64) for key, states in found["sets"].items()}
+    return model, Question(filter=posed.filter, **fields)
 
 
 def _text(path: PathLike) -> str:

@@ -61,7 +61,8 @@ class Task:
         found = Bounds.exactly(0)
         if self.goal is None or not self.goal[states].all():
             found = Bounds.of(self._solved(states))
-        moved = Bounds(*(x + offset for x in found[:3]), found.converged)  # type: ignore[call-arg]
+        value, lower, upper, converged = found
+        moved = Bounds(value + offset, lower + offset, upper + offset, converged)
         return moved.rounded() if offset and len(states) > 1 else moved
 
     def least(self, states: Ints) -> Bounds:
