@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -72,7 +73,8 @@ def discover(
     `progress` is told the share of the lines that have been checked against larger caps.
     """
     numbers = numbers_of(subject)
-    with effort(Effort.SURVEY):
+    shared = numbers.reading_all() if _few_action_values(numbers) else nullcontext()
+    with effort(Effort.SURVEY), shared:
         lines = list(_survey(numbers))
     recheck = truncation and bool(caps_of(numbers.model))
     small = numbers.model.n_states <= SMALL

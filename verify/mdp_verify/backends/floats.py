@@ -64,6 +64,7 @@ class FloatNumbers(Numbers):
         self.stationary = not hasattr(subject, "horizon")
         self.can_grow = self.optimal and self.stationary
         self._q: Vector | None = None
+        self._readers = 0
         self._larger: dict[int, Numbers | None] = {}
 
     @cached_property
@@ -203,11 +204,14 @@ class FloatNumbers(Numbers):
     @contextmanager
     def reading_all(self) -> Iterator[None]:
         size = 8 * self.model.n_states * self.model.n_actions
-        self._q = np.ascontiguousarray(self.polished.q()) if fits_in_memory(4 * size) else None
+        if self._q is None and fits_in_memory(4 * size):
+            self._q = np.ascontiguousarray(self.polished.q())
+        self._readers += 1
         try:
             yield
         finally:
-            self._q = None
+            self._readers -= 1
+            self._q = self._q if self._readers else None
 
     def _in_rationals(self) -> Any:
         return RationalNumbers(self, self.polished) if self.stationary else None
