@@ -11,13 +11,14 @@ import numpy as np
 
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.solvers import Solution
-from mdp_figures.slices import action_text, choose_slice, levels, value_text
+from mdp_core.structured.quantities import Along
+from mdp_figures.slices import Slice, action_text, choose_slice, value_text
 from mdp_figures.style import COLOURS, axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_CELLS = 20_000_000
+_VARIES = "differs among these states"  # where a derived axis puts several states in a cell
 _MAX_LEGEND = 24
 _MAX_POLISHED = 50_000  # states
 
@@ -139,36 +140,30 @@ def _ticks(values: Sequence[Any]) -> tuple[list[int], list[str]]:
 
 def policy_grid(
     solution: Any,
-    x: str | None = None,
-    y: str | None = None,
+    x: Along | None = None,
+    y: Along | None = None,
     fixed: Mapping[str, Any] | None = None,
 ) -> PolicyGrid:
     """The data of `policy_map`."""
     if not hasattr(solution, "policy"):
         raise InputError(f"A heatmap needs a solution or an evaluation, not {solution!r:.80}.")
-    model = solution.model
-    chosen = choose_slice(model, x, y, fixed or {})
-    xs, columns = levels(model.states.column(chosen.x, chosen.states))
-    ys, rows = [""], np.zeros_like(columns)
-    if chosen.y is not None:
-        ys, rows = levels(model.states.column(chosen.y, chosen.states))
-    if len(xs) * len(ys) > _MAX_CELLS:
-        raise TooLargeError(
-            f"A heatmap over {chosen.x} and {chosen.y} has {len(xs):,} × {len(ys):,} cells. "
-            "Plot other variables, or fix one of these."
-        )
+    return grid_of(solution, choose_slice(solution.model, x, y, fixed or {}))
+
+
+def grid_of(solution: Any, chosen: Slice) -> PolicyGrid:
+    xs, ys, at = chosen.cells()
     taken, marked, mark = decisions(solution, chosen.states)
+    actions = [action_text(action) for action in solution.model.actions]
     cells = np.full((len(ys), len(xs)), -1, dtype=np.int32)
-    cells[rows, columns] = taken
-    if np.count_nonzero(cells >= 0) < chosen.states.size:
-        raise InputError("Several states have the same variables. Add one that tells them apart.")
+    cells.flat[at] = taken
+    if (varies := cells.flat[at] != taken).any():
+        cells.flat[at[varies]] = len(actions)
+        actions.append(_VARIES)
     marks = np.zeros(cells.shape, dtype=bool)
-    marks[rows, columns] = marked
-    title = ", ".join(f"{name} = {value_text(value)}" for name, value in chosen.fixed.items())
-    if not solution.converged:
-        title = f"{title} (not converged)".strip()
-    actions = [action_text(action) for action in model.actions]
-    return PolicyGrid(chosen.x, chosen.y or "", xs, ys, actions, cells, marks, title, mark)
+    marks.flat[at[marked]] = True
+    title = chosen.title if solution.converged else f"{chosen.title} (not converged)".strip()
+    ylabel = chosen.y.name if chosen.y else ""
+    return PolicyGrid(chosen.x.name, ylabel, xs, ys, actions, cells, marks, title, mark)
 
 
 def decisions(solution: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
@@ -191,14 +186,14 @@ def decisions(solution: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, st
 
 def policy_map(
     solution: Any,
-    x: str | None = None,
-    y: str | None = None,
+    x: Along | None = None,
+    y: Along | None = None,
     fixed: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the policy over the state variables `x` and `y`, with a dot where actions tie.
 
-    By default these are the two variables with the most values. `fixed` sets the others, which
-    otherwise keep their values in the initial state.
+    Either may be a function of the state. By default they are the two variables with the most
+    values. `fixed` sets the others, which otherwise keep their values in the initial state.
     """
     return policy_grid(solution, x, y, fixed).draw(ax)

@@ -100,7 +100,7 @@ def _structure(solution: Any, verdicts: Iterable[Any] | None) -> str:
 
 def _heatmap_data(solution: Any) -> tuple[dict[str, Any], str]:
     model = solution.model
-    space, axes = model.states, choose_axes(model, None, None, {})
+    space, axes = model.states, [axis.name for axis in choose_axes(model, None, None, {})]
     at, note = _embedded_states(model, axes)
     initial = int(np.searchsorted(at, model.initial.states[0]).clip(max=at.size - 1))
     variables = []

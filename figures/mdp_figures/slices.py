@@ -6,41 +6,81 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
+from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.structured.quantities import Along, Derived, Quantity
+
+_MAX_CELLS = 20_000_000
 
 
 class Slice(NamedTuple):
-    x: str
-    y: str | None
+    x: Quantity
+    y: Quantity | None
     fixed: dict[str, Any]
     states: np.ndarray
 
+    @property
+    def title(self) -> str:
+        return fixed_text(self.fixed)
 
-def choose_axes(model: Any, x: str | None, y: str | None, fixed: Mapping[str, Any]) -> list[str]:
-    """One or two variables: those given, then the free ones with the most values."""
+    def cells(self) -> tuple[list[Any], list[Any], np.ndarray]:
+        """The values along each axis, and each state's cell, counted row by row."""
+        xs, columns = levels(self.x.column(self.states))
+        ys, rows = levels(self.y.column(self.states)) if self.y else ([""], 0 * columns)
+        if len(xs) * len(ys) > _MAX_CELLS:
+            raise TooLargeError(
+                f"A plot over these axes has {len(xs):,} × {len(ys):,} cells. Plot other "
+                "variables, or fix one of these."
+            )
+        cells = rows * len(xs) + columns
+        derived = any(axis and axis.ranks is not None for axis in (self.x, self.y))
+        if not derived and len(np.unique(cells)) < len(cells):
+            raise InputError(
+                "Several states have the same variables. Add one that tells them apart."
+            )
+        return xs, ys, cells
+
+
+def fixed_text(fixed: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {value_text(value)}" for name, value in fixed.items())
+
+
+def choose_axes(
+    model: Any, x: Along | None, y: Along | None, fixed: Mapping[str, Any]
+) -> list[Quantity]:
+    """One or two axes: those given, then the free variables with the most values."""
     space = model.states
-    given = [name for name in (x, y) if name is not None]
-    for name in [*given, *fixed]:
+    named = [name for name in (x, y) if name is not None and not callable(name)]
+    for name in [*named, *fixed]:
         if name not in space.variables:
             known = ", ".join(space.variables)
             raise InputError(f"There is no state variable {name!r}. The variables are {known}.")
-    if len({*given, *fixed}) < len(given) + len(fixed):
+    if len({*named, *fixed}) < len(named) + len(fixed):
         raise InputError("Name each variable once: as x, as y, or as fixed.")
+    given = [
+        Quantity.of(space, Derived(axis, space, letter) if callable(axis) else axis)
+        for axis, letter in ((x, "f"), (y, "g"))
+        if axis is not None
+    ]
     if len(given) == 2:
         return given
-    free = [name for name in space.variables if name not in given and name not in fixed]
-    free.sort(key=lambda name: -len(np.unique(space.column(name))))
+    names = [name for name in _left_free(space, given) if name not in fixed]
+    names.sort(key=lambda name: -len(levels(space.column(name))[0]))
+    free = [Quantity.of(space, name) for name in names]
     chosen = [*free[:1], *given] if x is None and y is not None else [*given, *free][:2]
     if not chosen:
         raise InputError("Every variable is fixed. Leave one free, to plot along it.")
     return chosen
 
 
-def choose_slice(model: Any, x: str | None, y: str | None, fixed: Mapping[str, Any]) -> Slice:
+def _left_free(space: Any, plotted: list[Quantity]) -> list[str]:
+    return [name for name in space.variables if all(name in axis.held for axis in plotted)]
+
+
+def choose_slice(model: Any, x: Along | None, y: Along | None, fixed: Mapping[str, Any]) -> Slice:
     """Variables that are neither plotted nor given keep their values in the initial state."""
     space = model.states
     plotted = choose_axes(model, x, y, fixed)
-    others = [name for name in space.variables if name not in plotted]
+    others = [name for name in space.variables if name in (*fixed, *_left_free(space, plotted))]
     at: np.ndarray | None = None
     values: dict[str, Any] = {}
     for name in sorted(others, key=lambda name: name not in fixed):

@@ -9,9 +9,10 @@ import numpy as np
 
 from mdp_core.base.errors import InputError
 from mdp_core.structured.lines import component_of, select_actions
+from mdp_core.structured.quantities import Along
 from mdp_figures.curves import Curves, Series
-from mdp_figures.heatmap import policy_grid
-from mdp_figures.slices import Slice, choose_slice, levels, value_text
+from mdp_figures.heatmap import grid_of
+from mdp_figures.slices import Slice, choose_slice, fixed_text, value_text
 from mdp_figures.style import axes, plain
 
 if TYPE_CHECKING:
@@ -25,8 +26,8 @@ _MAX_CURVES = 8
 def counterexample_map(
     solution: Any,
     verdict: Verdict,
-    x: str | None = None,
-    y: str | None = None,
+    x: Along | None = None,
+    y: Along | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The policy heatmap through a verdict's counterexample, with its states ringed."""
@@ -40,15 +41,18 @@ def counterexample_map(
         )
     first = found.variables[0]
     differing = [v for v in first if any(other[v] != first[v] for other in found.variables)]
+    space = solution.model.states
+    if callable(x) or callable(y):
+        differing = []  # the other axis is a variable that the quantity leaves free
     x = x or next((v for v in differing if v != y), None)
     y = y or next((v for v in differing if v != x), None)
-    plotted = choose_slice(solution.model, x, y, {})
-    fixed = {name: first[name] for name in plotted.fixed}
-    grid = policy_grid(solution, plotted.x, plotted.y, fixed)
+    fixed = {name: first[name] for name in choose_slice(solution.model, x, y, {}).fixed}
+    plotted = choose_slice(solution.model, x, y, fixed)
+    grid = grid_of(solution, plotted)
     ax = grid.draw(ax)
-    shown = [v for v in found.variables if all(v[name] == fixed[name] for name in fixed)]
-    columns = [list(grid.xs).index(v[plotted.x]) for v in shown]
-    rows = [list(grid.ys).index(v[plotted.y]) if plotted.y else 0 for v in shown]
+    cell = dict(zip(plotted.states.tolist(), plotted.cells()[2].tolist(), strict=True))
+    shown = [cell[s] for s in map(space.index, found.states) if s in cell]
+    rows, columns = np.divmod(shown, len(grid.xs))
     size = float(np.clip(260 / max(grid.cells.shape), 7, 16))
     ring: Any = {"marker": "o", "markersize": size, "fillstyle": "none", "linestyle": ""}
     ax.plot(columns, rows, color="white", markeredgewidth=4, clip_on=False, **ring)
@@ -102,13 +106,13 @@ def switching_curve(
     if not 0 < len(series) <= _MAX_CURVES:
         way_out = f"Fix some of {', '.join(rest)}" if series else "The action never starts there"
         raise InputError(f"That would be {len(series)} curves. {way_out}.")
-    return Curves(x, f"threshold in {first.along}", series, title=_title(fixed)).draw(ax)
+    return Curves(x, f"threshold in {first.along}", series, title=fixed_text(fixed)).draw(ax)
 
 
 def value_surface(
     solution: Any,
-    x: str | None = None,
-    y: str | None = None,
+    x: Along | None = None,
+    y: Along | None = None,
     fixed: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -117,14 +121,14 @@ def value_surface(
     chosen = choose_slice(solution.model, x, y, fixed or {})
     label = "bias" if solution.discount is None else "value"
     heights = solution.model.sign * solution.h[chosen.states]
-    return _draw(solution.model, chosen, heights, label, ax, signed=False)
+    return _draw(chosen, heights, label, ax, signed=False)
 
 
 def action_gap(
     solution: Any,
     action: Any = None,
-    x: str | None = None,
-    y: str | None = None,
+    x: Along | None = None,
+    y: Along | None = None,
     fixed: Mapping[str, Any] | None = None,
     component: int | None = None,
     ax: Axes | None = None,
@@ -138,37 +142,35 @@ def action_gap(
         ours, others = np.sort(q, axis=1)[:, :2].T
         label = "lead of the best action"
     else:
-        mask, name = select_actions(model, action, component_of(model, chosen.x, component))
+        mask, name = select_actions(model, action, component_of(model, chosen.x.uses, component))
         mask = np.append(mask, False)
         ours, others = q[:, mask].min(axis=1), q[:, ~mask].min(axis=1)
         label = f"lead of {name}"
     gap = others - ours
     gap[~np.isfinite(gap)] = np.nan
-    return _draw(model, chosen, gap, label, ax, signed=action is not None)
+    return _draw(chosen, gap, label, ax, signed=action is not None)
 
 
 def _polished(solution: Any) -> Any:
     return solution.polish() if hasattr(solution, "polish") else solution
 
 
-def _title(fixed: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} = {value_text(value)}" for name, value in fixed.items())
-
-
-def _draw(
-    model: Any, chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bool
-) -> Axes:
+def _draw(chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bool) -> Axes:
     from matplotlib.colors import TwoSlopeNorm
     from matplotlib.ticker import MaxNLocator
 
-    xs, columns = levels(model.states.column(chosen.x, chosen.states))
+    xs, ys, cells = chosen.cells()
+    size, known = len(xs) * len(ys), np.isfinite(heights)
+    counts = np.bincount(cells[known], minlength=size)
+    total = np.bincount(cells[known], heights[known], size)
+    table = np.divide(total, counts, out=np.full(size, np.nan), where=counts > 0)
+    if not np.allclose(table[cells[known]], heights[known], rtol=1e-9, atol=0):
+        label = f"{label}, mean of the states at each point"
     if chosen.y is None:
-        series = [Series(label, xs, heights[np.argsort(columns)])]
+        series = [Series(label, xs, table)]
         series += [Series("tie", xs, np.zeros(len(xs)), kind="reference")] * signed
-        return Curves(chosen.x, label, series, title=_title(chosen.fixed)).draw(ax)
-    ys, rows = levels(model.states.column(chosen.y, chosen.states))
-    table = np.full((len(ys), len(xs)), np.nan)
-    table[rows, columns] = heights
+        return Curves(chosen.x.name, label, series, title=chosen.title).draw(ax)
+    table = table.reshape(len(ys), len(xs))
     ax = axes(ax, (6.4, 4.4))
     places = []
     for axis, values in ((ax.xaxis, xs), (ax.yaxis, ys)):
@@ -189,6 +191,6 @@ def _draw(
         ax.set_facecolor("#BBBBBB")  # no such state, or no such action there
         mesh = ax.pcolormesh(*places, table, shading="nearest", rasterized=True, **colours)
         ax.figure.colorbar(mesh, ax=ax, label=plain(label))
-    ax.set(xlabel=plain(chosen.x), ylabel=plain(chosen.y))
-    ax.set_title(plain(_title(chosen.fixed)), fontsize="medium", wrap=True)
+    ax.set(xlabel=plain(chosen.x.name), ylabel=plain(chosen.y.name))
+    ax.set_title(plain(chosen.title), fontsize="medium", wrap=True)
     return ax

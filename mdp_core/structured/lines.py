@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,25 +17,59 @@ from mdp_core.model.states import ProductStates
 
 @dataclass(frozen=True)
 class Lines:
-    """`order` lists state numbers line by line; `starts` marks the first of each line."""
+    """`order` lists state numbers line by line; `starts` marks the first of each line.
+
+    Along a derived quantity, neighbours may have the same value: their `level` is then equal.
+    """
 
     order: Ints
     starts: Mask
+    level: Ints | None = None  # by state number
 
     @cached_property
     def firsts(self) -> Ints:
         """The first state of each line."""
         return self.order[self.starts]
 
+    @cached_property
+    def fresh(self) -> Mask:
+        """Marks the first state of each level."""
+        if self.level is None:
+            return np.ones(self.order.size, dtype=bool)
+        return np.diff(self.level[self.order], prepend=-1) != 0
+
+    def distinct(self) -> Lines:
+        """The lines with one state for each level."""
+        if self.level is None:
+            return self
+        return Lines(self.order[self.fresh], self.starts[self.fresh])
+
+    def twins(self) -> tuple[Ints, Ints]:
+        """The pairs of neighbours on one level."""
+        later = np.flatnonzero(~self.fresh)
+        return self.order[later - 1], self.order[later]
+
+    def looped(self) -> Lines:
+        """Each level's first state comes again at its end, so what never falls is equal on it."""
+        if self.level is None:
+            return self
+        begins = np.flatnonzero(self.fresh)
+        ends = np.append(begins[1:], self.order.size)[: begins.size]
+        begins, ends = begins[ends > begins + 1], ends[ends > begins + 1]
+        order = np.insert(self.order, ends, self.order[begins])
+        return Lines(order, np.insert(self.starts, ends, False))
+
     def reversed(self) -> Lines:
-        return Lines(self.order[::-1].copy(), np.roll(self.starts[::-1], 1))
+        return Lines(self.order[::-1].copy(), np.roll(self.starts[::-1], 1), self.level)
 
     def within(self, region: Mask | None) -> Lines:
         """The same lines, stepping over the states outside the region."""
         if region is None:
             return self
         kept = region[self.order]
-        return Lines(self.order[kept], np.diff(np.cumsum(self.starts)[kept], prepend=0) > 0)
+        return Lines(
+            self.order[kept], np.diff(np.cumsum(self.starts)[kept], prepend=0) > 0, self.level
+        )
 
     def runs(self, length: int) -> list[Ints]:
         """Every `length` consecutive states of a line, as one array for each position."""
@@ -107,16 +141,16 @@ def codes(column: np.ndarray) -> np.ndarray:
     return np.array([seen.setdefault(value, len(seen)) for value in column.tolist()])
 
 
-def component_of(model: Model, variable: str | None, component: int | None) -> int | None:
-    """The component whose actions are meant: the one given, or else the variable's own."""
+def component_of(model: Model, variables: Iterable[str], component: int | None) -> int | None:
+    """The component whose actions are meant: the one given, or else the variables' own."""
     if not model.is_joint:
         if component is not None:
             raise InputError(f"component={component!r}: only a Coupled model has components.")
         return None
-    if component is None and variable is not None:
-        model.states.column(variable, [0])
-        return model.states.owners[variable][0]
-    if component is not None and component not in range(len(model.components)):
+    if component is None:
+        owners = {model.states.owners[variable][0] for variable in variables}
+        return owners.pop() if len(owners) == 1 else None
+    if component not in range(len(model.components)):
         raise InputError(
             f"component={component!r}: they count from 0 to {len(model.components) - 1}."
         )

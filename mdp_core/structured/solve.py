@@ -109,7 +109,7 @@ class _Sweeps:
             sign = 1 if rule.direction == "increasing" else -1
             low, high = lines_along(model.states, rule.along).runs(2)[::sign]
             self.before[high, r] = low
-            component = component_of(model, rule.along, None)
+            component = component_of(model, [rule.along], None)
             self.persists[r] = select_actions(model, rule.action, component)[0]
             key = sign * positions(model.states, rule.along)
             if not np.array_equal(keys.setdefault(rule.along, key), key):

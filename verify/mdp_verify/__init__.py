@@ -13,6 +13,12 @@ from mdp_verify.properties.conditions import (
 )
 from mdp_verify.properties.custom import values_satisfy
 from mdp_verify.properties.indices import indexable
+from mdp_verify.properties.lattice import (
+    l_natural_convex_value,
+    multimodular_value,
+    submodular_value,
+    supermodular_value,
+)
 from mdp_verify.properties.policy import (
     dominated,
     interval,
@@ -34,8 +40,9 @@ from mdp_verify.verdict import Counterexample, Verdict, all_of
 __all__ = [
     "Between", "Claim", "Counterexample", "Integers", "Lists", "OneOf", "Verdict", "all_of",
     "aperiodic", "at_most", "communicating", "concave_value", "convex_value", "discover",
-    "dominated", "equal", "indexable", "interval", "monotone_cost", "monotone_policy",
-    "monotone_value", "multi_threshold", "persists", "policy_satisfies", "stochastically_monotone",
-    "submodular", "submodular_cost", "submodular_transitions", "supermodular", "threshold",
+    "dominated", "equal", "indexable", "interval", "l_natural_convex_value", "monotone_cost",
+    "monotone_policy", "monotone_value", "multi_threshold", "multimodular_value", "persists",
+    "policy_satisfies", "stochastically_monotone", "submodular", "submodular_cost",
+    "submodular_transitions", "submodular_value", "supermodular", "supermodular_value", "threshold",
     "unichain", "values_satisfy",
 ]  # fmt: skip

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model import Ints, StateSpace
-from mdp_core.structured.lines import positions
+from mdp_core.model import Ints
+from mdp_core.structured.quantities import Quantity
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,21 +23,24 @@ class SwitchingCurve(Mapping[Any, float]):
     """
 
     action: str
-    along: str
     increasing: bool
-    _states: StateSpace
+    _along: Quantity
     _lines: Ints  # a state of each line
     _switches: Ints  # the state at which each line switches, or −1
 
     @property
+    def along(self) -> str:
+        return self._along.name
+
+    @property
     def variables(self) -> tuple[str, ...]:
-        return tuple(v for v in self._states.variables if v != self.along)
+        return self._along.held
 
     @cached_property
     def _table(self) -> dict[Any, float]:
-        columns = [self._states.column(v, self._lines).tolist() for v in self.variables]
+        columns = [self._along.states.column(v, self._lines).tolist() for v in self.variables]
         keys = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)) or [()]
-        at = positions(self._states, self.along, np.maximum(self._switches, 0)).tolist()
+        at = self._along.positions(np.maximum(self._switches, 0)).tolist()
         never = math.inf if self.increasing else -math.inf
         found = zip(keys, at, self._switches.tolist(), strict=True)
         return {key: value if s >= 0 else never for key, value, s in found}
@@ -63,7 +66,7 @@ class SwitchingCurve(Mapping[Any, float]):
         taken = self._switches[self._switches >= 0]
         if not taken.size:
             return f"It never switches to {self.action}."
-        at = positions(self._states, self.along, taken)
+        at = self._along.positions(taken)
         span = (
             f"is {at[0]:g}" if at.min() == at.max() else f"runs from {at.min():g} to {at.max():g}"
         )
@@ -78,5 +81,5 @@ class SwitchingCurve(Mapping[Any, float]):
         """A pandas table with the other variables and the threshold."""
         import pandas as pd
 
-        columns = {v: self._states.column(v, self._lines) for v in self.variables}
+        columns = {v: self._along.states.column(v, self._lines) for v in self.variables}
         return pd.DataFrame({**columns, "threshold": list(self.values())})

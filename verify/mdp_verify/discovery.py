@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations, permutations, product
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from mdp_core.truncation import caps_of
 from mdp_verify.backends.floats import Subject, numbers_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.effort import Effort, effort
-from mdp_verify.properties import chains, conditions, policy, values
+from mdp_verify.properties import chains, conditions, lattice, policy, values
 from mdp_verify.properties.indices import indexable
 from mdp_verify.verdict import CapsNote, Verdict
 
@@ -26,6 +27,8 @@ SMALL = 5_000  # states up to which a failed threshold is priced
 GRAPHS = 50_000  # states up to which the model's graph and transitions are examined
 SAMPLE = 20_000  # states from which the order of the actions is guessed
 COMPARISONS = 10**7  # states × pairs of actions up to which modularity is tried
+PAIRED = 6  # variables up to which each pair of them is tried
+ORDERS = 4  # and up to which multimodularity is tried in every order
 ARMS = 500  # states up to which indexability is tried
 
 
@@ -92,6 +95,8 @@ def discover(
         why = "" if caps_of(numbers.model) else ": the model declares no caps"
         remarks.append(f"Truncation was not checked{why}.")
     skipped = [] if _few_action_values(numbers) else ["submodular", "supermodular"]
+    if len(numbers.model.states.variables) > PAIRED:
+        skipped += ["supermodular_value", "multimodular_value", "l_natural_convex_value"]
     if numbers.model.n_states <= GRAPHS and numbers.stationary:
         verdicts += _of_the_whole(numbers)
     elif numbers.stationary:
@@ -133,8 +138,10 @@ def _survey(numbers: Numbers) -> Iterator[_Line]:
             else:
                 across += shapes
     yield from across
-    for variable in variables:
-        yield from _value_shapes(numbers, variable)
+    each = {variable: list(_value_shapes(numbers, variable)) for variable in variables}
+    yield from (line for lines in each.values() for line in lines)
+    if varying := [variable for variable, lines in each.items() if lines]:
+        yield from _across(numbers, varying, each)
 
 
 def _ordered_variables(numbers: Numbers) -> Iterator[tuple[str, int | None, int]]:
@@ -275,6 +282,54 @@ def _value_shapes(numbers: Numbers, along: str) -> Iterator[_Line]:
         yield concave
     elif convex.verdict.fails:
         yield convex
+
+
+def _across(
+    numbers: Numbers, variables: list[str], shapes: dict[str, list[_Line]]
+) -> Iterator[_Line]:
+    """The value across variables. A stronger shape is tried only where what it implies holds."""
+    if len(numbers.model.states.variables) > PAIRED:
+        return
+    pairs: dict[tuple[str, ...], _Line] = {}
+    signs: dict[tuple[str, ...], set[int]] = {}  # 1 for supermodular, −1 for submodular
+    for pair in combinations(variables, 2):
+        tried = [_try(lattice.supermodular_value, numbers, pair)]
+        if tried[0].verdict.fails:
+            tried.append(_try(lattice.submodular_value, numbers, pair))
+        if tried[-1].verdict.vacuous:
+            signs[pair] = {1, -1}
+            pairs[pair] = replace(tried[0], notes=("It is submodular too, so a sum.",))
+        elif tried[-1].verdict.holds:
+            signs[pair], pairs[pair] = {1 if len(tried) == 1 else -1}, tried[-1]
+        elif len(variables) == 2 and tried[-1].verdict.fails:  # a cap may be all that breaks it
+            pairs[pair] = max(tried, key=lambda line: line.verdict.margin or 0)
+
+    def curved(variable: str, sign: int) -> bool:
+        """Whether the value may be convex in it, or concave for a negative sign."""
+        other = values.concave_value if sign > 0 else values.convex_value
+        lines = [line for line in shapes[variable] if line.check.func is not values.monotone_value]
+        return not any(x.verdict.fails or (x.found and x.check.func is other) for x in lines)
+
+    stronger: list[_Line] = []
+    for names in [tuple(variables)] * (len(variables) > 2) + list(pairs):
+        own = list(combinations(names, 2))
+        for sign, cross in product((1, -1), repeat=2):
+            implied = all(pair in pairs and cross in signs.get(pair, ()) for pair in own)
+            if not implied or not all(curved(variable, sign) for variable in names):
+                continue
+            check = lattice.multimodular_value if sign == cross else lattice.l_natural_convex_value
+            every = sign == cross and len(names) <= ORDERS
+            orders = [o for o in permutations(names) if names.index(o[0]) < names.index(o[-1])]
+            for order in orders if every else [names]:
+                with suppress(InputError):  # values that are not evenly spaced
+                    if (line := _try(check, numbers, order, negated=sign < 0)).found:
+                        note = f"So it is {'super' if cross > 0 else 'sub'}modular in each pair."
+                        stronger.append(replace(line, notes=(note,)))
+                        for pair in own:
+                            del pairs[pair]
+                        break
+    yield from stronger
+    yield from pairs.values()
 
 
 def _monotone_model(numbers: Numbers, along: str, direction: str) -> tuple[str, ...]:

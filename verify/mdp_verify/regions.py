@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from mdp_core.base.errors import InputError
 from mdp_core.model import Mask, StateSpace
+from mdp_core.structured.quantities import Along, Derived, Quantity, named_states
 
 Where = Callable[[Any], Any] | Mapping[str, Any] | None
 
@@ -46,28 +48,6 @@ def region_of(states: StateSpace, where: Where) -> Mask | None:
     return np.array([bool(where(state)) for state in named_states(states)])
 
 
-def named_states(states: StateSpace) -> Any:
-    """The states, wrapped where their own labels lack the variables' names (`s.age_0`)."""
-    first = states[0]
-    if not isinstance(first, tuple | str) or all(hasattr(first, v) for v in states.variables):
-        return iter(states)
-    columns = {name: states.column(name).tolist() for name in states.variables}
-    base: Any = type(first)
-
-    class State(base):
-        def __getattr__(self, name: str) -> Any:
-            if name in columns:
-                return columns[name][self._number]
-            raise AttributeError(f"There is no state variable {name!r}: {', '.join(columns)}.")
-
-    def wrap(number: int, label: Any) -> Any:
-        state = State._make(label) if hasattr(base, "_make") else State(label)
-        state._number = number
-        return state
-
-    return (wrap(number, label) for number, label in enumerate(states))
-
-
 def variables_at(states: StateSpace, number: int) -> dict[str, Any]:
     return {name: states.column(name, [number]).tolist()[0] for name in states.variables}
 
@@ -78,20 +58,37 @@ def place(states: StateSpace, number: int, only: Collection[str] | None = None) 
     return ", ".join(f"{name}={states.column(name, [number]).tolist()[0]}" for name in names)
 
 
-def context(states: StateSpace, number: int, along: str) -> str:
+def point(along: Quantity, number: int) -> str:
+    """Where a state lies on its line: "age=3", or "belief=0.271 (age=3)"."""
+    if along.ranks is None:
+        return place(along.states, number, [along.name])
+    rest = place(along.states, number, [v for v in along.states.variables if v not in along.held])
+    return f"{along.name}={along.column([number])[0]:.6g} ({rest})"
+
+
+def context(along: Quantity, number: int) -> str:
     """The start of a sentence about one line: "At queue=0, " or nothing."""
-    others = place(states, number, [v for v in states.variables if v != along])
-    return f"At {others}: " if others else ""
+    return f"At {place(along.states, number, along.held)}: " if along.held else ""
 
 
 def sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def only_variable(states: StateSpace, along: str | None) -> str:
+def only_variable(states: StateSpace, along: Along | None, letter: str = "f") -> str | Derived:
     if along is None and len(states.variables) > 1:
         raise InputError(f"Say along which variable: one of {', '.join(states.variables)}.")
+    if callable(along):
+        return Derived(along, states, letter)
     return states.variables[0] if along is None else along
+
+
+def several(states: StateSpace, along: Along | Sequence[Along] | None) -> list[str | Derived]:
+    listed = [along] if along is None or isinstance(along, str) or callable(along) else list(along)
+    if not listed:
+        raise InputError("along is empty: name at least one variable.")
+    letters = cycle("fgh")
+    return [only_variable(states, a, next(letters) if callable(a) else "") for a in listed]
 
 
 def rises(direction: str) -> bool:

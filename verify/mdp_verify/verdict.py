@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Context
 from fractions import Fraction
 from typing import Any, Literal
 
@@ -20,6 +21,7 @@ Status = Literal["holds", "fails", "inconclusive", "untestable"]
 Evidence = Literal["exact", "bounded", "within"]
 
 STATUSES = ("holds", "fails", "inconclusive", "untestable")
+_MOST_DIGITS = 40  # two numbers that agree in more are told apart by their difference
 _WEAKEST_FIRST = (None, "within", "bounded", "exact")
 
 
@@ -239,6 +241,19 @@ def show(value: Any) -> str:
     if isinstance(value, list | np.ndarray):
         return f"[{', '.join(map(show, value))}]"
     return str(value)
+
+
+def apart(a: Any, b: Any) -> tuple[str, str]:
+    """Two numbers as `show` has them, or with digits enough for the last two to differ."""
+    if math.inf in (abs(a), abs(b)):
+        return show(a), show(b)
+    size, gap = Fraction(max(abs(a), abs(b))), abs(Fraction(a) - Fraction(b))
+    if 10**4 * gap >= size:
+        return show(a), show(b)
+    needed = len(str(int(size / gap))) + 2 if gap * 10**_MOST_DIGITS > size else 6
+    digits = Context(prec=needed)
+    ours, theirs = (digits.divide(x.numerator, x.denominator) for x in map(Fraction, (a, b)))
+    return f"{ours:g}", f"{theirs:g}"
 
 
 def show_parameters(parameters: Mapping[str, Any]) -> str:

@@ -12,7 +12,8 @@ import numpy as np
 
 from mdp_core.base.errors import TooLargeError
 from mdp_core.model import Ints, Mask, Model
-from mdp_core.structured.lines import Lines, lines_along
+from mdp_core.structured.lines import Lines
+from mdp_core.structured.quantities import Derived, Quantity
 from mdp_verify.backends.action_sets import ActionSets
 from mdp_verify.backends.scales import (
     cost_step,
@@ -51,21 +52,20 @@ class Numbers:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._lines: dict[tuple[str, bool], Lines] = {}
+        self._lines: dict[tuple[str | Derived, bool], Lines] = {}
         self.undecided: dict[str, None] = {}  # the statements for which floats were too coarse
 
     def __reduce__(self) -> Any:
         return type(None), ()  # a cache: it does not travel with the solution that holds it
 
-    def lines(self, along: str, increasing: bool = True) -> Lines:
+    def quantity(self, along: str | Derived) -> Quantity:
+        return Quantity.of(self.model.states, along)
+
+    def lines(self, along: str | Derived, increasing: bool = True) -> Lines:
         if (along, increasing) not in self._lines:
             if self.model.n_states * len(self._lines) > 2e7:
                 self._lines.clear()
-            found = (
-                lines_along(self.model.states, along)
-                if increasing
-                else self.lines(along).reversed()
-            )
+            found = self.quantity(along).lines() if increasing else self.lines(along).reversed()
             self._lines[along, increasing] = found
         return self._lines[along, increasing]
 

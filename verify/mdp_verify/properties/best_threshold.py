@@ -64,7 +64,7 @@ def _candidates(optimum: Evaluation, lines: Lines, chosen: Mask) -> Iterator[Eva
             yield evaluate(model, q.argmin(axis=1), discount=optimum.discount)
 
     if lines.starts.sum() == 1 and size <= ENUMERATED:
-        for switch in range(size + 1):
+        for switch in [*np.flatnonzero(lines.fresh), size]:
             yield from evaluated(optimum, np.arange(size) >= switch)
         return
     # Policy iteration among threshold policies. It need not descend, so every round is kept.
@@ -90,6 +90,6 @@ def _cheapest_thresholds(q: Vector, weight: Vector, lines: Lines, chosen: Mask) 
         return total - (total - x)[begins][line]
 
     barred, loss = so_far(barred), so_far(loss)
-    last_off = np.lexsort((loss, barred, line))[begins]
+    last_off = np.lexsort((loss, barred, ~np.roll(lines.fresh, -1), line))[begins]
     pays = (barred[last_off] < 0) | ((barred[last_off] == 0) & (loss[last_off] < 0))
     return np.arange(len(q)) > np.where(pays, last_off, -1)[line]

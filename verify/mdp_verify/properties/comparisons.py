@@ -19,7 +19,7 @@ from mdp_verify.backends.floats import numbers_of
 from mdp_verify.backends.scales import base_cost, cost_step, level_rounding
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.regions import sentence
-from mdp_verify.verdict import Counterexample, Verdict, all_of, show
+from mdp_verify.verdict import Counterexample, Verdict, all_of, apart, show
 
 _WHOLE = object()  # the key of a quantity that is a single number
 _TOL = 1e-7
@@ -182,8 +182,9 @@ def _judge(
     evidence: Any = "within" if not bounded else "bounded" if error else "exact"
     if margin < -error:
         relation = "not" if equality else "above"
-        text = f"{sentence(name)}{at} is {show(a.middle)}, {relation} {show(b.middle)}"
-        if show(a.middle) == show(b.middle):
+        ours, theirs = apart(a.middle, b.middle)
+        text = f"{sentence(name)}{at} is {ours}, {relation} {theirs}"
+        if ours == theirs:
             text += f" (by {show(-margin)})"
         found = Counterexample(f"{text}.", () if key is _WHOLE else (key,))
         return Verdict("fails", statement, evidence, float(margin), error, found)

@@ -7,6 +7,7 @@ and 8.11.3). Of a `Coupled` model they are checked on the component that owns th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,21 +17,22 @@ import numpy as np
 from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS, Vector
 from mdp_core.model import MDP, Ints, Mask
-from mdp_core.structured.lines import codes, positions
+from mdp_core.structured.lines import Lines
+from mdp_core.structured.quantities import Along, Derived, Quantity, joint_codes
 from mdp_verify.backends.floats import ROUNDING, FloatRows, Subject, model_of
 from mdp_verify.backends.scales import base_cost
 from mdp_verify.checking import check
 from mdp_verify.properties.inequalities import worst_of
-from mdp_verify.properties.values import action_pairs, several
+from mdp_verify.properties.values import action_pairs
 from mdp_verify.property import Property
-from mdp_verify.regions import Where, context, place, rises, sentence, variables_at
+from mdp_verify.regions import Where, context, place, point, rises, sentence, several
 from mdp_verify.trial import NOTHING, Trial, least_slack
 from mdp_verify.verdict import Verdict, show
 
 
 def monotone_cost(
     subject: Subject,
-    along: str | Sequence[str] | None = None,
+    along: Along | Sequence[Along] | None = None,
     *,
     direction: str = "increasing",
     where: Where = None,
@@ -46,7 +48,7 @@ def monotone_cost(
 
 def submodular_cost(
     subject: Subject,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     order: Sequence[Any] | None = None,
     where: Where = None,
@@ -58,7 +60,7 @@ def submodular_cost(
 
 
 def stochastically_monotone(
-    subject: Subject, along: str | Sequence[str] | None = None, *, where: Where = None
+    subject: Subject, along: Along | Sequence[Along] | None = None, *, where: Where = None
 ) -> Verdict:
     """Under each action, a higher state has a stochastically higher next state.
 
@@ -72,7 +74,7 @@ def stochastically_monotone(
 
 def submodular_transitions(
     subject: Subject,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     order: Sequence[Any] | None = None,
     where: Where = None,
@@ -90,7 +92,7 @@ Terms = list[tuple[int, Ints]]  # rows with signs; the condition is that their s
 
 @dataclass(frozen=True)
 class Condition(Property):
-    variables: list[str]
+    variables: list[str | Derived]
     sign: int | None  # of the costs' trend; None for a condition on the transitions
     crossed: bool = False  # it is about a later action less an earlier one
     order: Sequence[Any] | None = None
@@ -98,8 +100,9 @@ class Condition(Property):
     def trial(self, numbers: Any, region: Mask | None) -> Trial:
         return worst_of([self._along(numbers, region, along) for along in self.variables])
 
-    def _along(self, numbers: Any, region: Mask | None, along: str) -> Trial:
-        model, (low, high) = numbers.model, numbers.lines(along).within(region).runs(2)
+    def _along(self, numbers: Any, region: Mask | None, by: str | Derived) -> Trial:
+        model, along = numbers.model, numbers.quantity(by)
+        low, high = numbers.lines(by).within(region).looped().runs(2)
         if self.crossed:
             a, b = action_pairs(model, self.order, None)
             corners = [(-1, low, a), (1, high, a), (1, low, b), (-1, high, b)]
@@ -112,20 +115,30 @@ class Condition(Property):
         if self.sign is not None:
             return _costs(numbers, terms, self.sign * model.sign, along)
         if len(self.variables) == 1:
-            return _tails(numbers, terms, along)
-        return _coupling(numbers, terms, along, self.variables)
+            return _tails(numbers, terms, along, numbers.lines(by))
+        return _coupling(numbers, terms, along, list(map(numbers.quantity, self.variables)))
 
 
-def _own(subject: Subject, along: str | Sequence[str] | None) -> tuple[MDP, list[str], str]:
+def _own(subject: Subject, along: Along | Sequence[Along] | None) -> tuple[MDP, list[Any], str]:
+    """The component that the variables belong to, and the variables as it has them."""
     model = model_of(subject)
-    variables = several(model, along)
-    names = " and ".join(variables)
-    for variable in variables:
-        model.states.column(variable, [0])
-    owners, own = zip(*(model.states.owners[v] for v in variables), strict=True)
-    if len(set(owners)) > 1:
+    states = model.states
+    variables = several(states, along)
+    names = " and ".join(map(str, variables))
+    owners = {states.owners[v][0] for each in variables for v in Quantity.of(states, each).uses}
+    if len(owners) > 1:
         raise InputError(f"{names} belong to different components: check each by itself.")
-    return model.components[owners[0]], list(own), names
+    k = min(owners, default=0)
+    part = model.components[k]
+
+    def own(variable: str | Derived) -> str | Derived:
+        if isinstance(variable, str):
+            return states.owners[variable][1]
+        stride = math.prod(later.n_states for later in model.components[k + 1 :])
+        distinct, ranks = variable.on(states).ranked()
+        return Derived(lambda s: distinct[ranks[stride * part.states.index(s)]], part.states)
+
+    return part, list(map(own, variables)) if model.is_joint else variables, names
 
 
 def _paid(model: MDP) -> str:
@@ -133,19 +146,19 @@ def _paid(model: MDP) -> str:
 
 
 def _witness(
-    model: Any, terms: Terms, i: int, along: str, what: tuple[str, str]
+    model: Any, terms: Terms, i: int, along: Quantity, what: tuple[str, str]
 ) -> tuple[str, list[int]]:
     s, t = (int(model.row_state[rows[i]]) for _, rows in terms[:2])
     actions = [repr(model.actions[model.row_action[rows[i]]]) for _, rows in terms[::2]]
     under = f"under {actions[0]}" if len(terms) == 2 else f"under {actions[1]} less {actions[0]}"
-    span = f"from {place(model.states, s, [along])} to {place(model.states, t, [along])}"
-    return sentence(f"{context(model.states, s, along)}{span}, {what[0]} {under} {what[1]}."), [
+    span = f"from {point(along, s)} to {point(along, t)}"
+    return sentence(f"{context(along, s)}{span}, {what[0]} {under} {what[1]}."), [
         s,
         t,
     ]
 
 
-def _costs(numbers: FloatRows, terms: Terms, sign: int, along: str) -> Trial:
+def _costs(numbers: FloatRows, terms: Terms, sign: int, along: Quantity) -> Trial:
     cost = numbers.row_costs
     slack: Any = sign * sum(weight * cost[rows] for weight, rows in terms)
 
@@ -164,13 +177,13 @@ def _costs(numbers: FloatRows, terms: Terms, sign: int, along: str) -> Trial:
     return least_slack(slack, ROUNDING * np.abs(cost).max(), witness, local)
 
 
-def _tails(numbers: FloatRows, terms: Terms, along: str) -> Trial:
+def _tails(numbers: FloatRows, terms: Terms, along: Quantity, lines: Lines) -> Trial:
     """Each signed sum of P(next `along` ≥ k, the other variables as given) is at least 0."""
     model: Any = numbers.model
     if not len(terms[0][1]):
         return NOTHING
-    lines, p = numbers.lines(along), model.transitions
-    rank = np.argsort(lines.order)
+    p, rank = model.transitions, (np.cumsum(lines.fresh) - 1)[np.argsort(lines.order)]
+    lines = lines.distinct()
     cases, places, masses = [], [], []
     for sign, rows in terms:
         counts = np.diff(p.indptr)[rows]
@@ -189,8 +202,9 @@ def _tails(numbers: FloatRows, terms: Terms, along: str) -> Trial:
     error = 0 if numbers.exact else 8 * EPS * np.bincount(case).max() * max(np.abs(total).max(), 1)
 
     def witness(i: int) -> tuple[str, list[int]]:
-        values = variables_at(model.states, lines.order[at[last][i]]).items()
-        target = ", ".join(f"{name}{'>=' if name == along else '='}{x}" for name, x in values)
+        s = lines.order[at[last][i]]
+        least = f"{along.name}>={show(along.column([s])[0])}"
+        target = ", ".join(filter(None, [least, place(model.states, s, along.held)]))
         moves = "falls" if len(terms) == 2 else "rises"
         what = f"the chance of next having {target}", f"{moves} by {show(-tail[i])}"
         return _witness(model, terms, case[last][i], along, what)
@@ -198,18 +212,19 @@ def _tails(numbers: FloatRows, terms: Terms, along: str) -> Trial:
     return least_slack(tail, error, witness)
 
 
-def _coupling(numbers: FloatRows, terms: Terms, along: str, variables: list[str]) -> Trial:
+def _coupling(
+    numbers: FloatRows, terms: Terms, along: Quantity, variables: list[Quantity]
+) -> Trial:
     """Strassen's theorem: one law is the higher iff all the other's mass can move up onto it."""
     model: Any = numbers.model
     states, p = model.states, model.transitions
-    height = np.column_stack([positions(states, v) for v in variables])
-    rest = [codes(states.column(v)) for v in states.variables if v not in variables]
-    kind = np.column_stack([np.zeros(states.size), *rest])
+    height = np.column_stack([v.ranked()[1] for v in variables])
+    kind = joint_codes(states, set(states.variables).intersection(*(v.held for v in variables)))
     slack = []
     for low, high in zip(terms[0][1], terms[1][1], strict=True):
         below, above = (slice(p.indptr[r], p.indptr[r + 1]) for r in (low, high))
         s, t = p.indices[below, None], p.indices[above]
-        allowed = (height[s] <= height[t]).all(axis=2) & (kind[s] == kind[t]).all(axis=2)
+        allowed = (height[s] <= height[t]).all(axis=2) & (kind[s] == kind[t])
         slack.append(
             -_stranded(list(numbers.chances[below]), list(numbers.chances[above]), allowed)
         )

@@ -14,11 +14,12 @@ from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS
 from mdp_core.exact import to_fraction
 from mdp_core.model import Mask, as_fraction
+from mdp_core.structured.quantities import named_states
 from mdp_verify.backends.floats import Subject, numbers_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.checking import check
 from mdp_verify.property import Property
-from mdp_verify.regions import Where, named_states, place
+from mdp_verify.regions import Where, place
 from mdp_verify.trial import NOTHING, Trial, too_loose
 from mdp_verify.verdict import Verdict, show
 

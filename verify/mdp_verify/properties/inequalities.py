@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Ints, Mask
+from mdp_core.structured.lines import Lines
+from mdp_core.structured.quantities import Quantity
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.property import Property
-from mdp_verify.regions import context, place, sentence
+from mdp_verify.regions import context, point, sentence
 from mdp_verify.trial import NOTHING, Trial, Witness, least_slack
 from mdp_verify.verdict import show
 
@@ -26,7 +28,8 @@ class Inequalities:
 
     states: Sequence[Ints]
     weights: Sequence[Any]
-    along: str
+    along: Quantity
+    doubt: Any = 0  # how far the first weight may be off, and the last the other way
 
     def trial(self, numbers: Numbers, sign: int) -> Trial:
         terms = list(zip(self.weights, self.states, strict=True))
@@ -46,18 +49,40 @@ class Inequalities:
 
         weight = float(np.max(sum(map(abs, self.weights)), initial=0))
         slacks = [slack(level) for level in numbers.levels]
-        return by_level(numbers, slacks, weight, errors, self.states, witness)
+        found = by_level(numbers, slacks, weight, errors, self.states, witness)
+        if not np.any(self.doubt):
+            return found
+        ends = (abs(x[self.states[0]] - x[self.states[-1]]) for x in numbers.levels)
+        blurs = [self.doubt * end for end in ends]
+        if found.violated:
+            slacks = [slack + blur for slack, blur in zip(slacks, blurs, strict=True)]
+            if by_level(numbers, slacks, weight, errors, self.states, witness).violated:
+                return found
+        elif all((slack >= blur).all() for slack, blur in zip(slacks, blurs, strict=True)):
+            return found
+        widest = float(max(blur.max() for blur in blurs))
+        return Trial(False, False, found.margin, found.tolerance + widest, loose=found.loose)
 
     def describe(self, numbers: Numbers, run: list[int]) -> str:
-        states = numbers.model.states
-        by_gain = numbers.gains_differ(np.array(run))
-        name, level = ("gain", numbers.levels[0]) if by_gain else ("value", numbers.levels[-1])
+        name, level = compared(numbers, run)
         changes = ", then ".join(
             f"by {show(numbers.model.sign * (level[t] - level[s]))} from "
-            f"{place(states, s, [self.along])} to {place(states, t, [self.along])}"
+            f"{point(self.along, s)} to {point(self.along, t)}"
             for s, t in pairwise(run)
         )
-        return sentence(f"{context(states, run[0], self.along)}the {name} changes {changes}.")
+        return sentence(f"{context(self.along, run[0])}the {name} changes {changes}.")
+
+
+def compared(numbers: Numbers, at: list[int]) -> tuple[str, Any]:
+    """What tells these states apart: their gains, or else their values."""
+    by_gain = numbers.gains_differ(np.array(at))
+    return ("gain", numbers.levels[0]) if by_gain else ("value", numbers.levels[-1])
+
+
+def equalities(lines: Lines, along: Quantity) -> Iterator[Inequalities]:
+    """A shape along a quantity makes the value a function of it."""
+    if lines.level is not None:
+        yield from (Inequalities(lines.twins(), (-way, way), along) for way in (1, -1))
 
 
 @dataclass(frozen=True)

@@ -4,29 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from mdp_core.model import Ints, Mask, Model
+from mdp_core.model import Mask, Model
 from mdp_core.structured.lines import Lines
+from mdp_core.structured.quantities import Derived
+from mdp_verify.backends.action_sets import ActionSets
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.curves import SwitchingCurve
 from mdp_verify.properties import kernels
+from mdp_verify.properties.walk import Groups, Walk, unbroken
 from mdp_verify.property import Property
-from mdp_verify.regions import context, place, sentence
-from mdp_verify.trial import NOTHING, Trial, too_loose
-
-
-@dataclass(frozen=True)
-class Groups:
-    """The model's actions sorted into named groups, numbered from 0."""
-
-    of_action: Ints
-    names: Sequence[str]
-
-
-Search = Callable[[Lines], int]  # the first place that breaks the pattern, or −1
+from mdp_verify.trial import NOTHING, Trial
 
 
 @dataclass(frozen=True)
@@ -34,7 +24,7 @@ class Pattern(Property):
     """Along each line the groups come in the order `stages` (by default 0, 1, …), some skipped."""
 
     grouping: Callable[[Model], Groups]  # asked anew for each model: larger caps may add actions
-    along: str
+    along: str | Derived
     increasing: bool = True
     stages: Sequence[int] | None = None
 
@@ -42,10 +32,11 @@ class Pattern(Property):
         lines = numbers.lines(self.along, self.increasing).within(region)
         if lines.starts.all():
             return NOTHING
-        return self.follow(numbers, self.grouping(numbers.model), lines, region)
+        walk = Walk(numbers, numbers.quantity(self.along), self.grouping(numbers.model), lines)
+        return self.follow(walk, region)
 
-    def follow(self, numbers: Numbers, groups: Groups, lines: Lines, region: Mask | None) -> Trial:
-        sets, along, increasing = numbers.sets, self.along, self.increasing
+    def follow(self, walk: Walk, region: Mask | None) -> Trial:
+        groups, lines, sets = walk.groups, walk.lines.distinct(), walk.sets
         stages = self.stages or range(len(groups.names))
         advance = np.full((len(stages) + 1, len(groups.names)), len(stages))
         for k in reversed(range(len(stages))):
@@ -60,13 +51,11 @@ class Pattern(Property):
         def search(lines: Lines) -> int:
             return kernels.follow_stages(lines.order, lines.starts, sets.kind, advance, switches)
 
-        trial = _judge(numbers, lines, search, groups, along, region)
-        if trial.violated:
+        trial = walk.judge(search, region)
+        if trial.violated or trial.empty:
             return trial
         curves = tuple(
-            SwitchingCurve(
-                groups.names[g], along, increasing, numbers.model.states, lines.firsts, at
-            )
+            SwitchingCurve(groups.names[g], self.increasing, walk.along, lines.firsts, at)
             for g, at in zip(stages[1:], switches, strict=True)
         )
         trivial = not ((switches >= 0) & (switches != lines.firsts)).any()
@@ -76,27 +65,27 @@ class Pattern(Property):
 class OneRunEach(Pattern):
     """Along each line every group takes one run of states at most, in any order."""
 
-    def follow(self, numbers: Numbers, groups: Groups, lines: Lines, region: Mask | None) -> Trial:
-        sets = numbers.sets
+    def follow(self, walk: Walk, region: Mask | None) -> Trial:
+        sets, groups = walk.sets, walk.groups
         scratch = [np.zeros(len(groups.names) + 1, dtype=np.int64) for _ in range(3)]
 
         def search(lines: Lines) -> int:
             if sets.randomised:
-                return _mixed_runs(numbers, lines, groups)
+                return _mixed_runs(sets, lines, groups)
             arrays = lines.order, lines.starts, *sets.arrays, groups.of_action
             return kernels.one_run_each(*arrays, *scratch)
 
-        return _judge(numbers, lines, search, groups, self.along, region)
+        return walk.judge(search, region)
 
 
-def _mixed_runs(numbers: Numbers, lines: Lines, groups: Groups) -> int:
+def _mixed_runs(sets: ActionSets, lines: Lines, groups: Groups) -> int:
     """For a randomised policy: no group comes back, and neighbours share one group at most."""
     seen: set[int] = set()
     before: set[int] = set()
     for i, s in enumerate(lines.order):
         if lines.starts[i]:
             seen, before = set(), set()
-        here = _groups_at(numbers, groups, s)
+        here = groups.at(sets, s)
         if len(here & before) > 1 or (here - before) & seen:
             return i
         seen, before = seen | here, here
@@ -106,77 +95,16 @@ def _mixed_runs(numbers: Numbers, lines: Lines, groups: Groups) -> int:
 class Persisting(Pattern):
     """An action of a group other than −1 that is optimal in a state stays so further on."""
 
-    def follow(self, numbers: Numbers, groups: Groups, lines: Lines, region: Mask | None) -> Trial:
-        sets, along = numbers.sets, self.along
+    def follow(self, walk: Walk, region: Mask | None) -> Trial:
+        numbers, groups, lines = walk.numbers, walk.groups, walk.lines.looped()
+        sets = numbers.sets
         at = kernels.nested(lines.order, lines.starts, *sets.arrays, groups.of_action)
         if at < 0:
             return unbroken(numbers, region)
         pair = [int(s) for s in lines.order[at - 1 : at + 1]]
-        lost = _groups_at(numbers, groups, pair[0]) - _groups_at(numbers, groups, pair[1]) - {-1}
+        lost = groups.at(sets, pair[0]) - groups.at(sets, pair[1]) - {-1}
         margin = numbers.regret(pair[1], groups.of_action == min(lost))
         sure = numbers.exact or len(sets.at(pair[0])) == 1
         names = replace(groups, of_action=np.arange(numbers.model.n_actions))
-        text = _describe(numbers, names, along, pair)
+        text = replace(walk, groups=names).describe(pair)
         return Trial(True, sure, margin and -margin, sets.tolerance_at(pair), text, pair)
-
-
-def unbroken(numbers: Numbers, region: Mask | None) -> Trial:
-    """The trial that a pattern can be kept in the region, as far as its ties are real."""
-    sets = numbers.sets
-    lead, closest = None, 0
-    if sets.lead is not None:
-        leads = sets.lead if region is None else np.where(region, sets.lead, np.inf)
-        closest = int(np.argmin(leads))
-        lead = float(leads[closest])
-    sure = numbers.exact or not sets.tied(region)
-    if sure or numbers.even:
-        return Trial(False, sure, lead, sets.tolerance_at(closest))
-    several = (np.diff(sets.first) > 1)[sets.kind]
-    tied = np.flatnonzero(several if region is None else several & region)
-    loose = too_loose(sets.tolerance[tied], numbers.sizes(tied))
-    return Trial(False, False, lead, sets.tolerance_at(tied), loose=loose)
-
-
-def _judge(
-    numbers: Numbers, lines: Lines, search: Search, groups: Groups, along: str, region: Mask | None
-) -> Trial:
-    at = search(lines)
-    if at < 0:
-        return unbroken(numbers, region)
-    witness = _fewest_states(numbers, groups, lines.line_of(at), search)
-    # The least that would have to change for one of these states to admit another group.
-    regrets = [
-        numbers.regret(s, ~np.isin(groups.of_action, list(_groups_at(numbers, groups, s))))
-        for s in witness
-    ]
-    margin = min((-r for r in regrets if r is not None), key=abs, default=None)
-    text = _describe(numbers, groups, along, witness)
-    return Trial(True, True, margin, numbers.sets.tolerance_at(witness), text, witness)
-
-
-def _groups_at(numbers: Numbers, groups: Groups, state: Any) -> set[int]:
-    return set(groups.of_action[numbers.sets.at(state)].tolist())
-
-
-def _fewest_states(numbers: Numbers, groups: Groups, line: Ints, search: Search) -> list[int]:
-    """States of a broken line that break the pattern by themselves, none of them spare."""
-
-    def broken(states: list[int]) -> bool:
-        return search(Lines(np.array(states, dtype=np.int64), np.arange(len(states)) == 0)) >= 0
-
-    offered = [_groups_at(numbers, groups, s) for s in line]
-    kept = [int(s) for i, s in enumerate(line) if i < 2 or offered[i - 2 : i] != [offered[i]] * 2]
-    for state in reversed(list(kept)):
-        if len(kept) > 1 and broken(rest := [s for s in kept if s != state]):
-            kept = rest
-    return kept
-
-
-def _describe(numbers: Numbers, groups: Groups, along: str, witness: Sequence[int]) -> str:
-    states, joint = numbers.model.states, " or " if numbers.optimal else " and "
-    clauses = []
-    for s in witness:
-        names = joint.join(groups.names[g] for g in sorted(_groups_at(numbers, groups, s)))
-        clauses.append(f"{names} at {place(states, s, [along])}")
-    subject = "an optimal policy must take" if numbers.optimal else "the policy takes"
-    return sentence(f"{context(states, witness[0], along)}{subject} {', then '.join(clauses)}.")

@@ -2,6 +2,7 @@
 
 For a solution, each property says that *some* optimal policy has the shape, so ties never count
 against it. For an evaluation it speaks of that policy, which may randomise where it switches.
+`along` is a variable's name, or a function of the state.
 """
 
 from __future__ import annotations
@@ -17,14 +18,16 @@ import numpy as np
 from mdp_core.base.errors import InputError
 from mdp_core.model import Mask, Model
 from mdp_core.structured.lines import component_of, select_actions, whose
+from mdp_core.structured.quantities import Along, named_states
 from mdp_verify.backends.floats import Subject, numbers_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.properties.best_threshold import priced
-from mdp_verify.properties.patterns import Groups, OneRunEach, Pattern, Persisting, unbroken
+from mdp_verify.properties.patterns import OneRunEach, Pattern, Persisting
+from mdp_verify.properties.walk import Groups, unbroken
 from mdp_verify.property import Property
-from mdp_verify.regions import Where, named_states, only_variable, place, region_of, rises
+from mdp_verify.regions import Where, only_variable, place, region_of, rises
 from mdp_verify.trial import NOTHING, Trial
 from mdp_verify.verdict import Verdict
 
@@ -32,7 +35,7 @@ from mdp_verify.verdict import Verdict
 def threshold(
     subject: Subject,
     action: Any,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     direction: str = "increasing",
     component: int | None = None,
@@ -45,17 +48,17 @@ def threshold(
     `action` is an action, a list of them or a predicate. In a `Coupled` model it is an action of
     `component`, by default the one that `along` belongs to. A failure reports its cost as `gap`.
     """
-    numbers, along, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component)
     increasing = rises(direction)
     chosen, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
     side = "upwards" if increasing else "downwards"
-    statement = f"{numbers.who} takes {name} from a threshold in {along} {side}"
-    verdict = check(numbers, Pattern(statement, grouping, along, increasing), where, truncation)
+    statement = f"{numbers.who} takes {name} from a threshold in {by} {side}"
+    verdict = check(numbers, Pattern(statement, grouping, by, increasing), where, truncation)
     if verdict.holds:
         return verdict.noting(verdict.thresholds.summary())
     if verdict.fails and numbers.optimal and current_effort() in (Effort.FULL, Effort.CONFIRM):
-        lines = numbers.lines(along, increasing).within(region_of(numbers.model.states, where))
+        lines = numbers.lines(by, increasing).within(region_of(numbers.model.states, where))
         return priced(verdict, numbers, lines, chosen)
     return verdict
 
@@ -63,23 +66,23 @@ def threshold(
 def interval(
     subject: Subject,
     action: Any,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     component: int | None = None,
     where: Where = None,
     truncation: bool = True,
 ) -> Verdict:
     """The action is taken on one interval of `along`, which may be empty or reach an end."""
-    numbers, along, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component)
     _, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
-    statement = f"{numbers.who} takes {name} on one interval of {along}"
-    return check(numbers, Pattern(statement, grouping, along, stages=(0, 1, 0)), where, truncation)
+    statement = f"{numbers.who} takes {name} on one interval of {by}"
+    return check(numbers, Pattern(statement, grouping, by, stages=(0, 1, 0)), where, truncation)
 
 
 def monotone_policy(
     subject: Subject,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     order: Sequence[Any] | None = None,
     direction: str = "increasing",
@@ -92,37 +95,37 @@ def monotone_policy(
     An entry of `order` may be a list of actions that rank alike. The verdict's `switches` has a
     curve for each entry but the first.
     """
-    numbers, along, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component)
     grouping = partial(ranked, order=order, component=component, increasing=rises(direction))
     names = grouping(numbers.model, owned=False).names
     listed = ", then ".join(names) if len(names) <= 6 else f"{names[0]}, {names[1]}, …, {names[-1]}"
     statement = (
-        f"{numbers.who} switches{whose(numbers.model, component)} at thresholds in {along}, in the "
+        f"{numbers.who} switches{whose(numbers.model, component)} at thresholds in {by}, in the "
         f"order {listed}"
     )
-    return check(numbers, Pattern(statement, grouping, along), where, truncation)
+    return check(numbers, Pattern(statement, grouping, by), where, truncation)
 
 
 def multi_threshold(
     subject: Subject,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     component: int | None = None,
     where: Where = None,
     truncation: bool = True,
 ) -> Verdict:
     """Each action is taken on one interval of `along`, in any order; see also `monotone_policy`."""
-    numbers, along, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component)
     grouping = partial(ranked, order=None, component=component, increasing=True)
     each = f"each action{whose(numbers.model, component)}"
-    statement = f"{numbers.who} takes {each} on one interval of {along}"
-    return check(numbers, OneRunEach(statement, grouping, along), where, truncation)
+    statement = f"{numbers.who} takes {each} on one interval of {by}"
+    return check(numbers, OneRunEach(statement, grouping, by), where, truncation)
 
 
 def persists(
     subject: Subject,
     action: Any,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     direction: str = "increasing",
     component: int | None = None,
@@ -134,14 +137,14 @@ def persists(
     Ties count here, and in a `Coupled` model the whole joint action must stay optimal. This is
     what `solve_structured` assumes.
     """
-    numbers, along, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component)
     _, name = select_actions(numbers.model, action, component)
     grouping = partial(each_apart, action=action, component=component)
     what = f"a joint action with {name}" if whose(numbers.model, component) else name
     state = "optimal" if numbers.optimal else "taken"
     moves = "grows" if rises(direction) else "falls"
-    statement = f"Where {what} is {state}, it stays {state} as {along} {moves}"
-    claimed = Persisting(statement, grouping, along, rises(direction))
+    statement = f"Where {what} is {state}, it stays {state} as {by} {moves}"
+    claimed = Persisting(statement, grouping, by, rises(direction))
     return check(numbers, claimed, where, truncation)
 
 
@@ -155,7 +158,7 @@ def dominated(
 ) -> Verdict:
     """The action is never needed: in every state another one is at least as good."""
     numbers = numbers_of(subject)
-    component = component_of(numbers.model, None, component)
+    component = component_of(numbers.model, (), component)
     _, name = select_actions(numbers.model, action, component)
     claimed = _Never(f"{numbers.who} never takes {name}", action, component)
     return check(numbers, claimed, where, truncation)
@@ -230,11 +233,11 @@ def _admissible(
 
 
 def _arguments(
-    subject: Subject, along: str | None, component: int | None
-) -> tuple[Numbers, str, int | None]:
+    subject: Subject, along: Along | None, component: int | None
+) -> tuple[Numbers, Any, int | None]:
     numbers = numbers_of(subject)
-    along = only_variable(numbers.model.states, along)
-    return numbers, along, component_of(numbers.model, along, component)
+    read = only_variable(numbers.model.states, along)
+    return numbers, read, component_of(numbers.model, numbers.quantity(read).uses, component)
 
 
 def on_and_off(model: Model, action: Any, component: int | None) -> Groups:

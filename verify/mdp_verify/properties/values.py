@@ -15,25 +15,34 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import EPS
 from mdp_core.base.rationals import recognised, to_rational
-from mdp_core.model import Ints, Mask, Model
-from mdp_core.structured.lines import component_of, positions, select_actions, whose
+from mdp_core.model import Ints, Mask
+from mdp_core.structured.lines import component_of, select_actions, whose
+from mdp_core.structured.quantities import Along, Derived, Quantity
 from mdp_verify.backends.floats import Subject, numbers_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.checking import check
-from mdp_verify.properties.inequalities import Inequalities, ValueShape, by_level, worst_of
+from mdp_verify.properties.inequalities import (
+    Inequalities,
+    ValueShape,
+    by_level,
+    equalities,
+    worst_of,
+)
 from mdp_verify.properties.policy import own_order
 from mdp_verify.property import Property
-from mdp_verify.regions import Where, context, only_variable, place, rises, sentence
+from mdp_verify.regions import Where, context, only_variable, point, rises, sentence, several
 from mdp_verify.trial import Trial
 from mdp_verify.verdict import Verdict, show
 
 BLOCK = 2**15  # values compared at a time
+_BLUR = 32 * EPS  # tuned: the rounding of a derived quantity that was computed in floats
 
 
 def monotone_value(
     subject: Subject,
-    along: str | Sequence[str] | None = None,
+    along: Along | Sequence[Along] | None = None,
     *,
     direction: str = "increasing",
     where: Where = None,
@@ -41,22 +50,22 @@ def monotone_value(
 ) -> Verdict:
     """The value never falls (never rises, if decreasing) as `along`, or each of several, grows."""
     numbers = numbers_of(subject)
-    variables = several(numbers.model, along)
+    variables = several(numbers.model.states, along)
     sign = 1 if rises(direction) else -1
     trend = "nondecreasing" if rises(direction) else "nonincreasing"
-    statement = f"{numbers.values_name} is {trend} in {' and in '.join(variables)}"
+    statement = f"{numbers.values_name} is {trend} in {' and in '.join(map(str, variables))}"
     return check(numbers, Monotone(statement, sign, variables), where, truncation)
 
 
 def convex_value(
-    subject: Subject, along: str | None = None, *, where: Where = None, truncation: bool = True
+    subject: Subject, along: Along | None = None, *, where: Where = None, truncation: bool = True
 ) -> Verdict:
     """The value's slope in `along` never falls."""
     return _curved(subject, along, "convex", where, truncation)
 
 
 def concave_value(
-    subject: Subject, along: str | None = None, *, where: Where = None, truncation: bool = True
+    subject: Subject, along: Along | None = None, *, where: Where = None, truncation: bool = True
 ) -> Verdict:
     """The value's slope in `along` never rises."""
     return _curved(subject, along, "concave", where, truncation)
@@ -64,7 +73,7 @@ def concave_value(
 
 def submodular(
     subject: Subject,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     order: Sequence[Any] | None = None,
     component: int | None = None,
@@ -81,7 +90,7 @@ def submodular(
 
 def supermodular(
     subject: Subject,
-    along: str | None = None,
+    along: Along | None = None,
     *,
     order: Sequence[Any] | None = None,
     component: int | None = None,
@@ -92,75 +101,73 @@ def supermodular(
     return modular(numbers_of(subject), along, order, component, "supermodular", where, truncation)
 
 
-def several(model: Model, along: str | Sequence[str] | None) -> list[str]:
-    if along is None or isinstance(along, str):
-        return [only_variable(model.states, along)]
-    if not along:
-        raise InputError("along is empty: name at least one variable.")
-    return list(along)
-
-
 @dataclass(frozen=True)
 class Monotone(ValueShape):
-    variables: Sequence[str]
+    variables: Sequence[str | Derived]
 
     def inequalities(self, numbers: Numbers, region: Mask | None) -> Iterator[Inequalities]:
         for along in self.variables:
-            for run in numbers.lines(along).within(region).blocks(2, BLOCK):
-                yield Inequalities(run, (-1, 1), along)
+            for run in numbers.lines(along).within(region).looped().blocks(2, BLOCK):
+                yield Inequalities(run, (-1, 1), numbers.quantity(along))
 
 
 @dataclass(frozen=True)
 class Convex(ValueShape):
-    along: str
+    along: str | Derived
 
     def inequalities(self, numbers: Numbers, region: Mask | None) -> Iterator[Inequalities]:
-        x = positions(numbers.model.states, self.along)
-        x = _exact_positions(x) if numbers.exact else x
-        for a, b, c in numbers.lines(self.along).within(region).blocks(3, BLOCK):
+        along, lines = numbers.quantity(self.along), numbers.lines(self.along).within(region)
+        yield from equalities(lines, along)
+        distinct, ranks = along.ranked()
+        computed = along.ranks is not None and distinct.dtype.kind == "f"
+        x = (_exact_positions(distinct) if numbers.exact else distinct)[ranks]
+        for a, b, c in lines.distinct().blocks(3, BLOCK):
             left, right = x[b] - x[a], x[c] - x[b]
             # Twice the height of the chord above the middle point.
-            share = 1 if np.array_equal(left, right) else 2 * right / (left + right)
-            yield Inequalities((a, b, c), (share, -2, 2 - share), self.along)
+            share: Any = 1 if np.array_equal(left, right) else 2 * right / (left + right)
+            share = share if numbers.exact or np.ndim(share) == 0 else share.astype(float)
+            blur = to_rational(_BLUR) if numbers.exact else _BLUR
+            doubt = blur * (abs(x[a]) + abs(x[c])) / (left + right) if computed else 0
+            yield Inequalities((a, b, c), (share, -2, 2 - share), along, doubt)
 
 
 def _curved(
-    subject: Subject, along: str | None, shape: str, where: Where, truncation: bool
+    subject: Subject, along: Along | None, shape: str, where: Where, truncation: bool
 ) -> Verdict:
     numbers = numbers_of(subject)
-    along = only_variable(numbers.model.states, along)
-    statement = f"{numbers.values_name} is {shape} in {along}"
-    return check(
-        numbers, Convex(statement, 1 if shape == "convex" else -1, along), where, truncation
-    )
+    by = only_variable(numbers.model.states, along)
+    statement = f"{numbers.values_name} is {shape} in {by}"
+    return check(numbers, Convex(statement, 1 if shape == "convex" else -1, by), where, truncation)
 
 
-def _exact_positions(x: Any) -> Any:
+def _exact_positions(distinct: Any) -> Any:
     """Floats as the fractions they stand for, unless that would merge two of them."""
-    distinct, where = np.unique(x, return_inverse=True)
-    exact = [recognised(value) for value in distinct.tolist()]
+    exact = [
+        (recognised if distinct.dtype.kind == "f" else to_rational)(value)
+        for value in distinct.tolist()
+    ]
     if any(a >= b for a, b in pairwise(exact)):
         exact = [to_rational(value) for value in distinct.tolist()]
-    return np.array(exact, dtype=object)[where]
+    return np.array(exact, dtype=object)
 
 
 def modular(
     numbers: Numbers,
-    along: str | None,
+    along: Along | None,
     order: Sequence[Any] | None,
     component: int | None,
     shape: str,
     where: Where,
     truncation: bool,
 ) -> Verdict:
-    along = only_variable(numbers.model.states, along)
-    component = component_of(numbers.model, along, component)
+    by = only_variable(numbers.model.states, along)
+    component = component_of(numbers.model, numbers.quantity(by).uses, component)
     action_pairs(numbers.model, order, component)  # refuses unknown actions
     listed = list(own_order(numbers.model, component) if order is None else order)
     names = ", ".join(map(repr, listed)) if len(listed) <= 6 else "the action"
     names += whose(numbers.model, component)
-    statement = f"{numbers.action_values_name} {shape} in {along} and {names}"
-    claimed = Modular(statement, 1 if shape == "supermodular" else -1, along, order, component)
+    statement = f"{numbers.action_values_name} {shape} in {by} and {names}"
+    claimed = Modular(statement, 1 if shape == "supermodular" else -1, by, order, component)
     return check(numbers, claimed, where, truncation)
 
 
@@ -187,21 +194,21 @@ def action_pairs(
 @dataclass(frozen=True)
 class Modular(Property):
     sign: int
-    along: str
+    along: str | Derived
     order: Sequence[Any] | None
     component: int | None
 
     def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
         pairs = action_pairs(numbers.model, self.order, self.component)
         size = max(8 * BLOCK // max(numbers.model.n_actions, len(pairs[0])), 1)
-        runs = numbers.lines(self.along).within(region).blocks(2, size)
-        sign = self.sign * numbers.model.sign
+        runs = numbers.lines(self.along).within(region).looped().blocks(2, size)
+        sign, along = self.sign * numbers.model.sign, numbers.quantity(self.along)
         with numbers.reading_all():
-            return worst_of(_block(numbers, self.along, a, b, *pairs, sign) for a, b in runs)
+            return worst_of(_block(numbers, along, a, b, *pairs, sign) for a, b in runs)
 
 
 def _block(
-    numbers: Numbers, along: str, low: Ints, high: Ints, earlier: Ints, later: Ints, sign: int
+    numbers: Numbers, along: Quantity, low: Ints, high: Ints, earlier: Ints, later: Ints, sign: int
 ) -> Trial:
     (below, allowed), (above, also) = numbers.action_values(low), numbers.action_values(high)
     allowed = allowed & also
@@ -220,7 +227,7 @@ def _block(
         return table[row, a[cases]] + table[row, b[cases]]
 
     def witness(k: int) -> tuple[str, list[int]]:
-        states, actions = numbers.model.states, numbers.model.actions
+        actions = numbers.model.actions
         by_gain = len(levels) > 1 and abs(slacks[0][k]) > errors(0, np.array([k])).item()
         sizes = [
             show(numbers.model.sign * (q[i[k], b[k]] - q[i[k], a[k]]))
@@ -228,9 +235,9 @@ def _block(
         ]
         s, t = int(low[i[k]]), int(high[i[k]])
         text = (
-            f"{context(states, s, along)}the {'gain' if by_gain else 'value'} of "
+            f"{context(along, s)}the {'gain' if by_gain else 'value'} of "
             f"{actions[b[k]]!r} less that of {actions[a[k]]!r} is {sizes[0]} at "
-            f"{place(states, s, [along])} and {sizes[1]} at {place(states, t, [along])}."
+            f"{point(along, s)} and {sizes[1]} at {point(along, t)}."
         )
         return sentence(text), [s, t]
 

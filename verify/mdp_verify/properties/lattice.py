@@ -1,0 +1,232 @@
+"""The shape of the value across variables: supermodular, multimodular, L♮-convex.
+
+Each compares the corners of small parallelograms (Murota, Discrete Convex Analysis; Hajek,
+Extremal Splittings of Point Processes). Signs are the model's own, as in `values`.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.model import Ints, Mask
+from mdp_core.structured.lines import Lines
+from mdp_core.structured.quantities import Along, Derived, Quantity, joint_codes, ranked
+from mdp_verify.backends.floats import Subject, numbers_of
+from mdp_verify.backends.numbers import Numbers
+from mdp_verify.checking import check
+from mdp_verify.properties.inequalities import Inequalities, ValueShape, compared
+from mdp_verify.properties.values import BLOCK
+from mdp_verify.regions import Where, place, point, sentence, several
+from mdp_verify.verdict import Verdict, show
+
+Variables = Sequence[Along] | None
+
+
+def supermodular_value(
+    subject: Subject, along: Variables = None, *, where: Where = None, truncation: bool = True
+) -> Verdict:
+    """The value's rise along one variable never falls as another grows; for each pair of them.
+
+    `along` lists variables or derived quantities, by default all variables.
+    """
+    return _shape(subject, along, Supermodular, 1, "supermodular", where, truncation)
+
+
+def submodular_value(
+    subject: Subject, along: Variables = None, *, where: Where = None, truncation: bool = True
+) -> Verdict:
+    """The value's rise along one variable never grows as another does; for each pair of them."""
+    return _shape(subject, along, Supermodular, -1, "submodular", where, truncation)
+
+
+def multimodular_value(
+    subject: Subject,
+    along: Variables = None,
+    *,
+    negated: bool = False,
+    where: Where = None,
+    truncation: bool = True,
+) -> Verdict:
+    """V(x + v) + V(x + w) ≥ V(x) + V(x + v + w) for v ≠ w among −e₁, e₁ − e₂, …, eₙ.
+
+    The order of `along` matters. With `negated` it is said of −V, as is usual for rewards.
+    """
+    sign, name = (-1, "anti-multimodular") if negated else (1, "multimodular")
+    return _shape(subject, along, Multimodular, sign, name, where, truncation)
+
+
+def l_natural_convex_value(
+    subject: Subject,
+    along: Variables = None,
+    *,
+    negated: bool = False,
+    where: Where = None,
+    truncation: bool = True,
+) -> Verdict:
+    """V(x + v) + V(x + w) ≥ V(x) + V(x + v + w) for v ≠ w among e₁, …, eₙ and −(1, …, 1).
+
+    With `negated` it is said of −V: the value is L♮-concave.
+    """
+    sign, name = (-1, "L♮-concave") if negated else (1, "L♮-convex")
+    return _shape(subject, along, LNaturalConvex, sign, name, where, truncation)
+
+
+def _shape(
+    subject: Subject, along: Variables, kind: Any, sign: int, name: str, where: Where,
+    truncation: bool,
+) -> Verdict:  # fmt: skip
+    numbers = numbers_of(subject)
+    states = numbers.model.states
+    variables = several(states, states.variables if along is None else along)
+    names = list(map(str, variables))
+    if len(set(variables)) < max(len(variables), 2):
+        raise InputError(
+            f"Being {name} takes two or more different variables, not {', '.join(names)}. For "
+            "one, use convex_value or concave_value."
+        )
+    statement = f"{numbers.values_name} is {name} in {', '.join(names[:-1])} and {names[-1]}"
+    return check(numbers, kind(statement, sign, variables), where, truncation)
+
+
+@dataclass(frozen=True)
+class Corners(Inequalities):
+    """The states are a parallelogram's: one side, then the side that faces it."""
+
+    across: Sequence[Quantity] = ()
+
+    def describe(self, numbers: Numbers, run: list[int]) -> str:
+        name, level = compared(numbers, run)
+        held = [v for v in self.along.held if all(v in each.held for each in self.across)]
+
+        def corner(s: int) -> str:
+            return f"({', '.join(point(each, s) for each in self.across)})"
+
+        changes = ", and ".join(
+            f"by {show(numbers.model.sign * (level[t] - level[s]))} from {corner(s)} to {corner(t)}"
+            for s, t in zip(run[::2], run[1::2], strict=True)
+        )
+        opening = f"At {place(self.along.states, run[0], held)}: " if held else ""
+        return sentence(f"{opening}the {name} changes {changes}.")
+
+
+class _Grid:
+    """The states of a region as points. A step of one along quantity k adds `strides[k]` to a key.
+
+    `ranks` number each quantity's values, and the variables that all of them leave free are held.
+    """
+
+    def __init__(self, across: Sequence[Quantity], ranks: Sequence[Ints], inside: Ints):
+        space, self.across = across[0].states, across
+        held = [v for v in space.variables if all(v in each.held for each in across)]
+        key, self.strides = joint_codes(space, held)[inside], list[int]()
+        for rank in ranks:
+            size = int(rank.max()) + 3  # the spare places keep two steps off an edge from wrapping
+            if (int(key.max()) + 1) * size >= 2**62:
+                raise TooLargeError("These quantities take too many values. Check fewer at once.")
+            key, self.strides = key * size + rank, [*(size * s for s in self.strides), 1]
+        order = np.argsort(key, kind="stable")
+        key, states = key[order], inside[order]
+        later = np.flatnonzero(np.diff(key) == 0) + 1
+        self.twins = states[later - 1], states[later]
+        self.keys, self.states = np.delete(key, later), np.delete(states, later)
+
+    def find(self, keys: Ints) -> Ints:
+        """The states at these points, or −1."""
+        at = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[at] == keys, self.states[at], -1)
+
+    def corners(self, states: Sequence[Ints], weights: Sequence[int]) -> Corners:
+        return Corners(states, weights, self.across[0], across=self.across)
+
+    def equalities(self) -> Iterator[Inequalities]:
+        if len(self.twins[0]):
+            yield from (self.corners(self.twins, (-way, way)) for way in (1, -1))
+
+
+def _inside(numbers: Numbers, region: Mask | None) -> Ints:
+    return np.arange(numbers.model.n_states) if region is None else np.flatnonzero(region)
+
+
+def _has_gaps(keys: Ints, size: int) -> bool:
+    """Whether some line, whose sorted keys share their quotient by `size`, skips a point."""
+    return bool(((np.diff(keys) > 1) & (np.diff(keys // size) == 0)).any())
+
+
+@dataclass(frozen=True)
+class Supermodular(ValueShape):
+    variables: Sequence[str | Derived]
+
+    def inequalities(self, numbers: Numbers, region: Mask | None) -> Iterator[Inequalities]:
+        inside = _inside(numbers, region)
+        for pair in combinations(map(numbers.quantity, self.variables), 2) if len(inside) else ():
+            ranks = [ranked(each.ranked()[1][inside])[1] for each in pair]
+            grid = _Grid(pair, ranks, inside)
+            yield from grid.equalities()
+            width, height = grid.strides[0], int(ranks[0].max())
+            for start in range(0, len(grid.keys), BLOCK):
+                yield self._rectangles(grid, slice(start, start + BLOCK + width), 1, height)
+            if self._is_ragged(grid, height):  # else every rectangle is a sum of the smallest
+                for gap in range(2, height + 1):
+                    yield self._rectangles(grid, slice(None), gap, height)
+
+    @staticmethod
+    def _rectangles(grid: _Grid, part: slice, gap: int, height: int) -> Corners:
+        """Each line against the one `gap` above it, at the points that both have."""
+        keys, width = grid.keys[part], grid.strides[0]
+        above, line = grid.find(keys + gap * width), keys // width
+        both = np.flatnonzero((above >= 0) & (line % (height + 3) + gap <= height))
+        a, b = Lines(both, np.diff(line[both], prepend=-1) != 0).runs(2)
+        below = grid.states[part]
+        return grid.corners((below[a], below[b], above[a], above[b]), (1, -1, -1, 1))
+
+    @staticmethod
+    def _is_ragged(grid: _Grid, height: int) -> bool:
+        width, size = grid.strides[0], height + 3
+        if _has_gaps(grid.keys, width):
+            return True
+        line, across = np.divmod(grid.keys, width)
+        return _has_gaps(np.sort((line // size * width + across) * size + line % size), size)
+
+
+@dataclass(frozen=True)
+class LNaturalConvex(ValueShape):
+    variables: Sequence[str | Derived]
+
+    def directions(self, steps: list[int]) -> list[int]:
+        return [*steps, -sum(steps)]
+
+    def inequalities(self, numbers: Numbers, region: Mask | None) -> Iterator[Inequalities]:
+        inside, across = _inside(numbers, region), list(map(numbers.quantity, self.variables))
+        if not len(inside):
+            return
+        ranks = [_steps(each)[inside] for each in across]
+        grid = _Grid(across, ranks, inside)
+        yield from grid.equalities()
+        moving = [step for step, rank in zip(grid.strides, ranks, strict=True) if np.ptp(rank)]
+        for start in range(0, len(grid.keys), BLOCK) if moving else ():
+            keys = grid.keys[start : start + BLOCK]
+            for v, w in combinations(self.directions(moving), 2):
+                corners = np.array([grid.find(keys + step) for step in (0, v, w, v + w)])
+                yield grid.corners(list(corners[:, (corners >= 0).all(axis=0)]), (-1, 1, 1, -1))
+
+
+class Multimodular(LNaturalConvex):
+    def directions(self, steps: list[int]) -> list[int]:
+        return [a - b for a, b in zip([0, *steps], [*steps, 0], strict=True)]
+
+
+def _steps(quantity: Quantity) -> Ints:
+    """Each state's value, counted in the quantity's least step."""
+    distinct, ranks = quantity.ranked()
+    above = (distinct - distinct[0]).astype(float)
+    steps = above / np.diff(above).min(initial=np.inf)
+    if np.abs(steps - steps.round()).max() > 1e-9:  # tuned: more than rounding could do
+        raise InputError(
+            f"The values of {quantity.name} are not evenly spaced, so a diagonal step has no "
+            "meaning. Give a function of the state that numbers them."
+        )
+    return steps.round().astype(np.int64)[ranks]
