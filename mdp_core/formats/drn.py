@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 import warnings
 from array import array
 from collections import defaultdict
@@ -25,6 +26,7 @@ from mdp_core.model.time import ContinuousTime
 NOTE = "// structmdp "  # comments that hold what DRN has no place for
 _STATE = re.compile(r"state\s+(\d{1,12})\s*(?:![^\s\[]+\s*)?(?:\[([^\]]*)\])?(.*)")
 _ACTION = re.compile(r"action(?=\s|$)\s*+(.*?)(?:\[([^\[\]]*)\])?")
+_LABEL = re.compile(r'"([^"]*)"|(\S+)')
 _SECTIONS_WITH_LINES = ("parameters", "placeholders", "reward_models", "nr_states", "nr_choices")
 _NOT_FINITE = re.compile(r"[-+]?(inf|nan)", re.IGNORECASE)
 _LONGEST_TYPED = 10**14  # tuned: a longer numerator, from a logarithm, was a float
@@ -80,8 +82,9 @@ class _Reader:
         self.counted = False  # a list of rewards has shown how many models there are
         self.texts: dict[str, int] = {}  # each distinct number, as typed
         self.actions: dict[str, int] = {}
+        self.read_actions: dict[str, tuple[str, list[int]]] = {}  # by line: most lines repeat
         self.names: dict[int, str] = {}
-        self.valuations: list[list[str]] = []
+        self.valuations: list[tuple[str, ...]] = []
         self.labelled: dict[str, list[int]] = defaultdict(list)
         self.n_states, self.timed = 0, False
         # A line per outcome, a row per choice; numbers are places in `texts`.
@@ -154,11 +157,14 @@ class _Reader:
     def read_model(self, lines: Iterator[tuple[int, str]]) -> None:
         taken: set[str] = set()
         for number, raw in lines:
+            if (action := self.read_actions.get(raw)) is not None:
+                self._add_action(*action, taken, number)
+                continue
             line = raw.strip()
             target, colon, probability = line.partition(":")
             if colon and self.n_states and target.strip().isdecimal() and len(target) < 18:
                 if not taken:  # a state with one action need not name it
-                    self._add_action("", None, taken, number)
+                    self._add_action("unnamed", self._rewards(None, number), taken, number)
                 self.line.append(number)
                 self.row.append(len(self.row_state) - 1)
                 self.target.append(int(target))
@@ -166,12 +172,14 @@ class _Reader:
                 if number % 4096 == 0:
                     limits.require("transitions", len(self.row), f"The start of {self.file} alone")
             elif self.n_states and (match := _ACTION.fullmatch(line)):
-                self._add_action(match[1].strip(), match[2], taken, number)
+                action = self._action_name(match[1].strip()), self._rewards(match[2], number)
+                self.read_actions[raw] = action
+                self._add_action(*action, taken, number)
             elif match := _STATE.fullmatch(line):
                 self._add_state(match, number)
                 taken = set()
             elif line.startswith("//["):
-                self.valuations.append([item.strip() for item in line[3:-1].split("&")])
+                self.valuations.append(tuple(map(sys.intern, line[3:-1].split("&"))))
             elif line.startswith(NOTE):
                 self.names[self.n_states - 1] = self._note(line, str, number)
             elif line and not line.startswith("//"):
@@ -185,17 +193,18 @@ class _Reader:
             raise InputError(f"{self.at(number)}: expected state {self.n_states}, not {match[1]}.")
         paid = self._rewards(match[2], number)
         self.state_reward.extend(paid)
-        for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', match[3]):
+        for quoted, bare in _LABEL.findall(match[3]):
             self.labelled[self._name(quoted or bare)].append(self.n_states)
         self.n_states += 1
 
-    def _add_action(self, text: str, rewards: str | None, taken: set[str], number: int) -> None:
-        paid = self._rewards(rewards, number)
+    def _action_name(self, text: str) -> str:
+        # In a CTMC, Storm runs together the names of all the commands that race.
+        return "unnamed" if self.timed or text in ("", "__NOLABEL__") else unquote(text)
+
+    def _add_action(self, base: str, paid: list[int], taken: set[str], number: int) -> None:
         if self.timed and taken:
             raise InputError(f"{self.at(number)}: a state of a CTMC has one action, not several.")
-        # In a CTMC, Storm runs together the names of all the commands that race.
-        name = base = "unnamed" if self.timed or text in ("", "__NOLABEL__") else unquote(text)
-        copy = 1
+        name, copy = base, 1
         while name in taken:  # PRISM lets several commands share a name
             copy += 1
             name = f"{base}#{copy}"
@@ -221,6 +230,7 @@ class _Reader:
             self.reward_models = named
         elif not named:
             self.reward_models = ["", *(f"rew{i}" for i in range(1, count))]  # as Storm names them
+        self.read_actions.clear()
         zeros = array("q", [self._code("0")] * len(self.reward_models))
         self.state_reward, self.row_reward = zeros * self.n_states, zeros * len(self.row_state)
 
@@ -304,7 +314,8 @@ class _Reader:
                     f"{self.file} has {found:,} {name[3:]}, but @{name} says {declared}. "
                     "It may have been cut short."
                 )
-        if (empty := np.setdiff1d(np.arange(len(self.row_state)), self.row)).size:
+        outcomes = np.bincount(np.asarray(self.row), minlength=len(self.row_state))
+        if (empty := np.flatnonzero(outcomes == 0)).size:
             raise InputError(f"{self.at(self.row_line[empty[0]])}: this action has no outcomes.")
         if (beyond := np.flatnonzero(np.asarray(self.target) >= self.n_states)).size:
             line = beyond[0]
@@ -385,7 +396,9 @@ class _Reader:
         if len(set(map(len, self.valuations))) > 1:
             return {}
         columns = {}
-        for items in zip(*self.valuations, strict=True):
+        for column in zip(*self.valuations, strict=True):
+            places = {item: place for place, item in enumerate(dict.fromkeys(column))}
+            items = [item.strip() for item in places]
             # Storm writes a Boolean as `!name` when false, and as `name` or nothing when true.
             name = unquote(max(items, key=len).partition("=")[0].lstrip("!"))
             texts = [
@@ -395,5 +408,6 @@ class _Reader:
             distinct = {text: code for code, text in enumerate(dict.fromkeys(texts))}
             is_idle = len(distinct) == 1 and (not name or "=" not in items[0] or name[0] == "_")
             if not is_idle:
-                columns[name] = typed_values(list(distinct))[[distinct[text] for text in texts]]
+                values = typed_values(list(distinct))[[distinct[text] for text in texts]]
+                columns[name] = values[np.fromiter(map(places.get, column), np.int64, len(column))]
         return columns
