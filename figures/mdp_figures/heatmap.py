@@ -135,7 +135,10 @@ def _ticks(values: Sequence[Any]) -> tuple[list[int], list[str]]:
     step = next(step for step in steps if len(values) <= room * step)
     first = next((i for i, v in enumerate(values[:step]) if type(v) is int and v % step == 0), 0)
     places = list(range(first, len(values), step))
-    return places, [plain(value_text(values[i])) for i in places]
+    shown = [values[i] for i in places]
+    short = [f"{x:.3g}" if isinstance(x, float) and abs(x) < 100 else value_text(x) for x in shown]
+    names = short if len(set(short)) == len(short) else map(value_text, shown)
+    return places, list(map(plain, names))
 
 
 def policy_grid(

@@ -13,7 +13,7 @@ import numpy as np
 from mdp_core.base.errors import TooLargeError
 from mdp_core.model import Ints, Mask, Model
 from mdp_core.structured.lines import Lines
-from mdp_core.structured.quantities import Derived, Quantity
+from mdp_core.structured.quantities import Derived, Quantity, joint_codes
 from mdp_verify.backends.action_sets import ActionSets
 from mdp_verify.backends.scales import (
     cost_step,
@@ -53,6 +53,7 @@ class Numbers:
     def __init__(self, model: Model) -> None:
         self.model = model
         self._lines: dict[tuple[str | Derived, bool], Lines] = {}
+        self._ranks: dict[str, Ints] = {}
         self.undecided: dict[str, None] = {}  # the statements for which floats were too coarse
 
     def __reduce__(self) -> Any:
@@ -60,6 +61,12 @@ class Numbers:
 
     def quantity(self, along: str | Derived) -> Quantity:
         return Quantity.of(self.model.states, along)
+
+    def ranks(self, variable: str) -> Ints:
+        """Numbers from 0 that are equal where the variable's values are."""
+        if variable not in self._ranks:
+            self._ranks[variable] = joint_codes(self.model.states, [variable]).astype(np.int32)
+        return self._ranks[variable]
 
     def lines(self, along: str | Derived, increasing: bool = True) -> Lines:
         if (along, increasing) not in self._lines:

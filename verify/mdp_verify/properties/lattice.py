@@ -14,7 +14,7 @@ import numpy as np
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.model import Ints, Mask
 from mdp_core.structured.lines import Lines
-from mdp_core.structured.quantities import Along, Derived, Quantity, joint_codes, ranked
+from mdp_core.structured.quantities import Along, Derived, Quantity, ranked
 from mdp_verify.backends.floats import Subject, numbers_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.checking import check
@@ -24,6 +24,9 @@ from mdp_verify.regions import Where, place, point, sentence, several
 from mdp_verify.verdict import Verdict, show
 
 Variables = Sequence[Along] | None
+
+_SPARE = 2  # empty places after each line, so that two steps off its end land on no other
+_TABLED = 8  # tuned: places per state up to which points are looked up in a table
 
 
 def supermodular_value(
@@ -119,23 +122,43 @@ class _Grid:
     `ranks` number each quantity's values, and the variables that all of them leave free are held.
     """
 
-    def __init__(self, across: Sequence[Quantity], ranks: Sequence[Ints], inside: Ints):
-        space, self.across = across[0].states, across
-        held = [v for v in space.variables if all(v in each.held for each in across)]
-        key, self.strides = joint_codes(space, held)[inside], list[int]()
+    def __init__(
+        self, numbers: Numbers, across: Sequence[Quantity], ranks: Sequence[Ints], inside: Ints
+    ):
+        held = [v for v in numbers.model.states.variables if all(v in q.held for q in across)]
+        key, size, self.across = np.zeros(numbers.model.n_states, dtype=np.int64), 1, across
+        for rank in map(numbers.ranks, held):
+            key *= (count := int(rank.max()) + 1)
+            key += rank
+            if (size := size * count) > len(key):
+                distinct, key = ranked(key)
+                size = len(distinct)
+        key, self.strides = key if len(inside) == len(key) else key[inside], list[int]()
+        self.capacity = size  # how many points there would be if none were missing
         for rank in ranks:
-            size = int(rank.max()) + 3  # the spare places keep two steps off an edge from wrapping
-            if (int(key.max()) + 1) * size >= 2**62:
+            count = int(rank.max()) + 1 + _SPARE
+            self.capacity *= count - _SPARE
+            if (size := size * count) >= 2**62:
                 raise TooLargeError("These quantities take too many values. Check fewer at once.")
-            key, self.strides = key * size + rank, [*(size * s for s in self.strides), 1]
-        order = np.argsort(key, kind="stable")
-        key, states = key[order], inside[order]
-        later = np.flatnonzero(np.diff(key) == 0) + 1
-        self.twins = states[later - 1], states[later]
-        self.keys, self.states = np.delete(key, later), np.delete(states, later)
+            key *= count
+            key += rank
+            self.strides = [*(count * stride for stride in self.strides), 1]
+        self._table = None
+        if size <= _TABLED * len(key):
+            self._table = np.full(size + 1, -1)  # the last place stands for all beyond either end
+            self._table[key] = inside
+            self.keys = np.flatnonzero(self._table >= 0)
+            self.states = self._table[self.keys]
+        else:
+            self.keys, first = np.unique(key, return_index=True)
+            self.states = inside[first]
+        shown = self.find(key) if len(self.keys) < len(key) else inside
+        self.twins = shown[shown != inside], inside[shown != inside]
 
     def find(self, keys: Ints) -> Ints:
         """The states at these points, or −1."""
+        if self._table is not None:
+            return self._table[keys.clip(-1, len(self._table) - 1)]
         at = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[at] == keys, self.states[at], -1)
 
@@ -151,6 +174,11 @@ def _inside(numbers: Numbers, region: Mask | None) -> Ints:
     return np.arange(numbers.model.n_states) if region is None else np.flatnonzero(region)
 
 
+def _ranks(numbers: Numbers, quantity: Quantity) -> Ints:
+    is_number = quantity.ranks is None and quantity.column([0]).dtype.kind in "iuf"
+    return numbers.ranks(quantity.name) if is_number else quantity.ranked()[1]
+
+
 def _has_gaps(keys: Ints, size: int) -> bool:
     """Whether some line, whose sorted keys share their quotient by `size`, skips a point."""
     return bool(((np.diff(keys) > 1) & (np.diff(keys // size) == 0)).any())
@@ -163,8 +191,9 @@ class Supermodular(ValueShape):
     def inequalities(self, numbers: Numbers, region: Mask | None) -> Iterator[Inequalities]:
         inside = _inside(numbers, region)
         for pair in combinations(map(numbers.quantity, self.variables), 2) if len(inside) else ():
-            ranks = [ranked(each.ranked()[1][inside])[1] for each in pair]
-            grid = _Grid(pair, ranks, inside)
+            ranks = [_ranks(numbers, each) for each in pair]
+            ranks = ranks if region is None else [ranked(rank[inside])[1] for rank in ranks]
+            grid = _Grid(numbers, pair, ranks, inside)
             yield from grid.equalities()
             width, height = grid.strides[0], int(ranks[0].max())
             for start in range(0, len(grid.keys), BLOCK):
@@ -178,14 +207,16 @@ class Supermodular(ValueShape):
         """Each line against the one `gap` above it, at the points that both have."""
         keys, width = grid.keys[part], grid.strides[0]
         above, line = grid.find(keys + gap * width), keys // width
-        both = np.flatnonzero((above >= 0) & (line % (height + 3) + gap <= height))
+        both = np.flatnonzero((above >= 0) & (line % (height + 1 + _SPARE) + gap <= height))
         a, b = Lines(both, np.diff(line[both], prepend=-1) != 0).runs(2)
         below = grid.states[part]
         return grid.corners((below[a], below[b], above[a], above[b]), (1, -1, -1, 1))
 
     @staticmethod
     def _is_ragged(grid: _Grid, height: int) -> bool:
-        width, size = grid.strides[0], height + 3
+        width, size = grid.strides[0], height + 1 + _SPARE
+        if len(grid.keys) == grid.capacity:
+            return False
         if _has_gaps(grid.keys, width):
             return True
         line, across = np.divmod(grid.keys, width)
@@ -204,7 +235,7 @@ class LNaturalConvex(ValueShape):
         if not len(inside):
             return
         ranks = [_steps(each)[inside] for each in across]
-        grid = _Grid(across, ranks, inside)
+        grid = _Grid(numbers, across, ranks, inside)
         yield from grid.equalities()
         moving = [step for step, rank in zip(grid.strides, ranks, strict=True) if np.ptp(rank)]
         for start in range(0, len(grid.keys), BLOCK) if moving else ():
