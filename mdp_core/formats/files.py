@@ -8,7 +8,7 @@ from mdp_core.formats.drn import read_drn
 from mdp_core.formats.prism import read_prism
 from mdp_core.formats.text import PathLike, readable
 
-PRISM_SUFFIXES = (".prism", ".nm", ".pm", ".jani")
+PRISM_SUFFIXES = (".prism", ".nm", ".pm", ".sm", ".jani")
 _CSV = (".csv", ".tsv", ".txt")
 MODEL_SUFFIXES = (*_CSV, ".drn", *PRISM_SUFFIXES)
 

@@ -96,6 +96,7 @@ def _described(source: str, constants: str, simplify: bool = True) -> tuple[Any,
         description = stormpy.parse_prism_program(
             source, prism_compatibility=True, simplify=simplify
         )
+    _require_kind(description)
     if constants:
         description, properties = stormpy.instantiate_constants(description, constants, properties)
     if undefined := [constant.name for constant in description.constants if not constant.defined]:
@@ -103,6 +104,15 @@ def _described(source: str, constants: str, simplify: bool = True) -> tuple[Any,
             f"no value for {', '.join(undefined)}. Give one, as in --set {undefined[0]}=VALUE"
         )
     return description, properties
+
+
+def _require_kind(description: Any) -> None:
+    try:
+        kind = description.model_type.name
+    except ValueError:  # stormpy has no name for these
+        kind = "timed automaton or game"
+    if kind not in ("MDP", "DTMC", "CTMC"):
+        raise ValueError(f"its type is {kind}; only MDP, DTMC and CTMC can be read.")
 
 
 def _require_start_in_range(source: str, constants: str) -> None:

@@ -87,8 +87,8 @@ class Task:
         above = self._opposed(rows).least(states).times(-1)
         values = (found.gains if self.goal is None else found.h) + self.settled
         worst = self.mean(states[[np.argmax(values[states])]])
-        whole = worst._replace(upper=max(above.upper, worst.value))
-        return whole if whole == worst else whole.judged(2 * self.tol)  # it spans two brackets
+        whole = Bounds(min(worst.value, above.upper), worst.lower, above.upper, worst.converged)
+        return whole if above.upper <= worst.upper else whole.judged(2 * self.tol)  # two brackets
 
     def _all_settled(self, states: Ints) -> bool:
         return self.goal is not None and bool(self.goal[states].all())

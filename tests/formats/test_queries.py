@@ -182,7 +182,7 @@ def test_a_ctmc_has_storms_answers_in_real_time(file, query):
 
 
 def test_a_ctmc_file_is_a_model_in_continuous_time(file):
-    path = file(SHOP)
+    path = file(SHOP, "shop.sm")
     shop = sm.read_model(path)
 
     assert sm.solve_exact(shop.uniformise()).gain == storms_values(path, "R=? [S]")[0]
@@ -232,6 +232,8 @@ def test_a_drn_file_is_asked_about_by_its_labels(file, tmp_path):
         (WALK, "filter(count, P=? [F x=0])", "'count' is not offered"),
         (WALK, "filter(max, P=? [F x=0], x>9)", "0 states"),
         (SHOP, "P=? [F<=3 jobs=4]", "bound on time"),
+        (WALK.replace("dtmc", "ma"), "P=? [F x=0]", "its type is MA"),
+        (WALK.replace("dtmc", "pta"), "P=? [F x=0]", "timed automaton"),
         (SHOP, "R=? [I=3]", "instant"),
         (SHOP, 'R{"price"}=? [S]', "price"),
         (ROVER.replace("size;", "size=3;", 1), 'P=? [F "home"]', "Pmin or Pmax"),
