@@ -72,6 +72,8 @@ def read_question(
         else:
             own = unquote(name or "")
             unpaid = posed.unpaid if posed.accumulates else given.expansion.unpaid.get(own)
+            if own in given.doubts:
+                warnings.warn(f"{path}: {given.doubts[own]}", stacklevel=3)
             expansion = replace(
                 given.expansion,
                 reward_models=[_ASKED] * rewarded,

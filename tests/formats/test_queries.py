@@ -205,6 +205,11 @@ def test_a_deadlock_keeps_its_reward_in_a_query():
     assert_brackets(sm.solve_query(FILES / "deadlock.nm", "Rmin=? [S]"), 1)
 
 
+@pytest.mark.parametrize("query", ["fees", "Rmin=? [F sent=1]", 'R{"fee"}min=? [F sent=1]'])
+def test_a_transient_default_is_paid_once_however_it_is_asked_for(query):
+    assert_brackets(sm.solve_query(FILES / "transient-default.jani", query), 16)
+
+
 def test_a_drn_file_is_asked_about_by_its_labels(file, tmp_path):
     path = file(ROVER)
     sm.write_model(sm.read_model(path, size=5, objective="wear"), tmp_path / "rover.drn")
