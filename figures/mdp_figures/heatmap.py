@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VARIES = "differs among these states"  # where a derived axis puts several states in a cell
+BESIDE: Any = {  # where a legend goes
+    "loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0, "frameon": False,
+    "fontsize": "small",
+}  # fmt: skip
 _MAX_LEGEND = 24
 _MAX_POLISHED = 50_000  # states
 
@@ -107,11 +111,7 @@ class PolicyGrid:
             [handle for handle, _ in entries],
             [plain(label) for _, label in entries],
             title="action" if len(listed) == len(colours) else f"12 of {len(colours)} actions",
-            loc="upper left",
-            bbox_to_anchor=(1.01, 1),
-            borderaxespad=0,
-            frameon=False,
-            fontsize="small",
+            **BESIDE,
             ncols=1 + (len(entries) > 16),
         )
 

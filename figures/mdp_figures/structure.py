@@ -11,7 +11,7 @@ from mdp_core.base.errors import InputError
 from mdp_core.structured.lines import component_of, select_actions
 from mdp_core.structured.quantities import Along
 from mdp_figures.curves import Curves, Series
-from mdp_figures.heatmap import grid_of
+from mdp_figures.heatmap import BESIDE, grid_of
 from mdp_figures.slices import Slice, choose_slice, fixed_text, value_text
 from mdp_figures.style import axes, plain
 
@@ -59,15 +59,9 @@ def counterexample_map(
     (marks,) = ax.plot(columns, rows, color="#C00000", markeredgewidth=2, clip_on=False, **ring)
     legend: Any = ax.get_legend()
     labels = [text.get_text() for text in legend.get_texts()]
+    labels.append("cap artefact" if verdict.artefact else "counterexample")
     ax.legend(
-        [*legend.legend_handles, marks],
-        [*labels, "cap artefact" if verdict.artefact else "counterexample"],
-        title=legend.get_title().get_text(),
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-        borderaxespad=0,
-        frameon=False,
-        fontsize="small",
+        [*legend.legend_handles, marks], labels, title=legend.get_title().get_text(), **BESIDE
     )
     return ax
 

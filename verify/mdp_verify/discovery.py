@@ -158,7 +158,7 @@ def _ordered_variables(numbers: Numbers) -> Iterator[tuple[str, int | None, int]
 
 
 def _taken(numbers: Numbers, component: int | None) -> np.ndarray:
-    """One action from each set of sets, numbered as its component numbers it."""
+    """One action from each set of actions, numbered as its component numbers it."""
     taken = numbers.sets.action[numbers.sets.first[:-1]]
     model: Any = numbers.model
     return taken if component is None else model.action_table[taken, component]

@@ -36,7 +36,7 @@ GROWN_STATES = 100_000  # larger caps may take this many states, or else
 GROWTH = 4  # this many times the model's own
 ROUNDING = 8 * EPS  # tuned: of the terms of an action value, or of a difference of a few values
 SAME_GAIN = 2.0**-42  # tuned: gains this close, against the costs that make them, are equal
-EVEN = LOOSEST / 16  # an error this small against the finest costs is not worth trial by state
+EVEN = LOOSEST / 16  # an error this small against the finest costs is not worth finding by state
 
 
 class FloatRows(Numbers):

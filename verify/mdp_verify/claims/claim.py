@@ -11,7 +11,7 @@ from mdp_core.base.console import printable
 from mdp_core.base.errors import InputError
 from mdp_core.sweeps import Executor
 from mdp_verify.claims.search import search
-from mdp_verify.verdict import Status, Verdict, as_verdict, show_parameters
+from mdp_verify.verdict import STATUSES, Status, Verdict, as_verdict, show_parameters
 
 
 @printable
@@ -42,7 +42,7 @@ class Claim:
             raise InputError(
                 f"Claim {self.name!r}: give either a check, or untestable='the reason why not'."
             )
-        if self.expected not in ("holds", "fails", "inconclusive", "untestable"):
+        if self.expected not in STATUSES:
             raise InputError(f"Claim {self.name!r}: expected={self.expected!r} is not a verdict.")
         if self.instances < 1:
             raise InputError(f"Claim {self.name!r}: instances={self.instances} must be at least 1.")

@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import dijkstra
 
+from mdp_core.chains.classes import Classes
 from mdp_core.model import MDP, Ints, Mask, Model
+from mdp_core.operators.graph import end_components, state_graph
 from mdp_core.solvers import Evaluation
 from mdp_verify.backends.floats import Subject, model_of
 from mdp_verify.regions import place
@@ -30,10 +32,7 @@ Fault = tuple[str, list[int]] | None
 def communicating(subject: Subject) -> Verdict:
     """From every state, some policy reaches every other."""
     model, statement = model_of(subject).flatten(), "The model is communicating."
-    ones = np.ones(len(model.cost))
-    by_state = sp.csr_array((ones, np.arange(len(ones)), model.first_row))
-    graph = by_state @ model.transitions
-    closed = _classes(graph)[0]
+    closed = _classes(state_graph(model))[0]
     if len(closed) == model.n_states:
         return Verdict("holds", statement, "exact")
     outside = np.ones(model.n_states, dtype=bool)
@@ -91,9 +90,7 @@ def aperiodic(subject: Subject) -> Verdict:
     if isinstance(subject, Evaluation):
         return _of_policy(subject, "The policy's chain is aperiodic.", fault)
     flat, statement = model_of(subject).flatten(), "Every policy's chain is aperiodic."
-    entries = sp.coo_array(flat.transitions)
-    loops = np.zeros(len(flat.cost), dtype=bool)
-    loops[entries.row[flat.row_state[entries.row] == entries.col]] = True
+    loops = flat.transitions[np.arange(len(flat.cost)), flat.row_state] > 0
     if not _closed_part(flat, np.ones(flat.n_states, dtype=bool), ~loops).any():
         note = "Every recurrent class of every policy has a state that can repeat."
         return Verdict("holds", statement, "exact").noting(note)
@@ -138,11 +135,9 @@ def _some_policies(counts: Ints) -> Iterator[Sequence[int] | Ints]:
 
 def _classes(chain: sp.csr_array) -> list[Ints]:
     """The closed communicating classes."""
-    _, label = connected_components(chain, connection="strong")
-    source = np.repeat(label, np.diff(chain.indptr))
-    closed = np.flatnonzero(~np.isin(label, source[source != label[chain.indices]]))
-    closed = closed[np.argsort(label[closed], kind="stable")]
-    return np.split(closed, np.flatnonzero(np.diff(label[closed])) + 1)
+    found = Classes(chain)
+    ends = np.cumsum(np.bincount(found.own))[:-1]
+    return np.split(found.closed[np.argsort(found.own, kind="stable")], ends)
 
 
 def _period(chain: sp.csr_array) -> int:
@@ -150,25 +145,9 @@ def _period(chain: sp.csr_array) -> int:
     return int(np.gcd.reduce(np.repeat(depth, np.diff(chain.indptr)) + 1 - depth[chain.indices]))
 
 
-def _closed_part(model: MDP, inside: Mask, rows: Mask | None = None) -> Mask:
-    """The largest part of `inside` in which some policy, using only `rows`, stays for ever."""
-    into = sp.csc_array(model.transitions)
-    staying = model.transitions @ ~inside == 0
-    staying &= True if rows is None else rows
-    left = np.add.reduceat(staying, model.first_row[:-1], dtype=np.int64)
-    inside = inside.copy()
-    doomed = np.flatnonzero(inside & (left == 0)).tolist()
-    inside[doomed] = False
-    while doomed:
-        s = doomed.pop()
-        for row in into.indices[into.indptr[s] : into.indptr[s + 1]].tolist():
-            if staying[row]:
-                staying[row], source = False, model.row_state[row]
-                left[source] -= 1
-                if not left[source] and inside[source]:
-                    inside[source] = False
-                    doomed.append(source)
-    return inside
+def _closed_part(model: MDP, inside: Mask, rows: Any = True) -> Mask:
+    """The end components of `inside`: where some policy, using only `rows`, stays for ever."""
+    return end_components(model, inside[model.row_state] & rows)[0] >= 0
 
 
 def _chain_into(model: MDP, closed: Mask) -> sp.csr_array:

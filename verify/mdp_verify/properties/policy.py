@@ -214,7 +214,7 @@ class _Meets(Property):
 def _admissible(
     numbers: Numbers, region: Mask | None, broken: Mask, acceptable: Callable[[int], Mask]
 ) -> Trial:
-    """`broken` marks the states whose sets will not do, and `acceptable(s)` what would."""
+    """`broken` marks the states whose actions will not do, and `acceptable(s)` what would."""
     sets = numbers.sets
     if region is not None and not region.any():
         return NOTHING

@@ -85,7 +85,7 @@ def submodular(
     `order` lists the actions to compare, by default all. In a `Coupled` model they are actions of
     one component, compared with the other components' actions held fixed.
     """
-    return modular(numbers_of(subject), along, order, component, "submodular", where, truncation)
+    return _modular(subject, along, order, component, "submodular", where, truncation)
 
 
 def supermodular(
@@ -98,7 +98,7 @@ def supermodular(
     truncation: bool = True,
 ) -> Verdict:
     """Q(s, later action) − Q(s, earlier action) never falls with `along`; see `submodular`."""
-    return modular(numbers_of(subject), along, order, component, "supermodular", where, truncation)
+    return _modular(subject, along, order, component, "supermodular", where, truncation)
 
 
 @dataclass(frozen=True)
@@ -151,15 +151,11 @@ def _exact_positions(distinct: Any) -> Any:
     return np.array(exact, dtype=object)
 
 
-def modular(
-    numbers: Numbers,
-    along: Along | None,
-    order: Sequence[Any] | None,
-    component: int | None,
-    shape: str,
-    where: Where,
-    truncation: bool,
-) -> Verdict:
+def _modular(
+    subject: Subject, along: Along | None, order: Sequence[Any] | None, component: int | None,
+    shape: str, where: Where, truncation: bool,
+) -> Verdict:  # fmt: skip
+    numbers = numbers_of(subject)
     by = only_variable(numbers.model.states, along)
     component = component_of(numbers.model, numbers.quantity(by).uses, component)
     action_pairs(numbers.model, order, component)  # refuses unknown actions
