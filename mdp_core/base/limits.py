@@ -3,7 +3,9 @@
 import math
 import os
 import sys
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from decimal import Decimal
 from itertools import islice
@@ -13,6 +15,7 @@ from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.base.machine import available_memory
 
 _Item = TypeVar("_Item")
+_in_force = ContextVar("in_force", default=True)
 
 
 @dataclass(slots=True)
@@ -58,7 +61,7 @@ class Limits:
 
     def require(self, name: str, amount: Any, what: str) -> None:
         """Refuse `what` if its `amount` passes the limit called `name`."""
-        if amount > (limit := self.value(name)):
+        if _in_force.get() and amount > (limit := self.value(name)):
             count = "too many" if amount == math.inf else count_text(int(amount))
             raise self._refusal(name, count, limit, what)
 
@@ -81,6 +84,16 @@ class Limits:
 
 
 limits = Limits()
+
+
+@contextmanager
+def suspended() -> Iterator[None]:
+    """Within this, `limits.require` passes anything."""
+    token = _in_force.set(False)
+    try:
+        yield
+    finally:
+        _in_force.reset(token)
 
 
 def length(items: Sized) -> int:

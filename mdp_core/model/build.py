@@ -14,7 +14,7 @@ from fractions import Fraction
 from itertools import chain, pairwise
 from numbers import Real
 from types import GeneratorType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from mdp_core.base.errors import InputError, ModelError, TooLargeError
 from mdp_core.base.numbers import Outcomes, Vector, precision_of
 from mdp_core.model.assemble import Table, Typed, assemble
 from mdp_core.model.changeable import is_changeable, on_copies
+from mdp_core.model.description import Described, Description, describing
 from mdp_core.model.mdp import MDP
 from mdp_core.model.runaway import GrowthWatch
 from mdp_core.model.states import ListedStates
@@ -61,6 +62,8 @@ def build(
     number or maps part names to numbers. `states` are kept even if they are never reached. With
     `rewards=True` the numbers are maximised.
     """
+    if keep := describing.get():
+        return cast(MDP, Described(keep(Description(initial, actions, step, states, rewards))))
     start = initial if isinstance(initial, Mapping) else None
     roots = [*(start or [initial]), *states]
     try:

@@ -19,6 +19,7 @@ from mdp_core.base.display import Facts, listed, model_html
 from mdp_core.base.errors import InputError, ModelError, TooLargeError
 from mdp_core.base.limits import count_text, limits, require_memory
 from mdp_core.base.numbers import Ints, Vector, index_type
+from mdp_core.model.description import coupling, describing
 from mdp_core.model.family import Origin
 from mdp_core.model.mdp import MDP, Fractions, Initial, forbidden, policy_entries, some_actions
 from mdp_core.model.states import ProductStates, SelectedStates
@@ -56,6 +57,9 @@ class Coupled:
         self.components = tuple(limits.listed("components", components, "The system"))
         self.budgets = (budgets,) if isinstance(budgets, Budget) else tuple(budgets)
         self.origin: Origin | None = None
+        if describing.get():
+            self.description = coupling(self.components, self.budgets)
+            return
         self._validate()
         self.sign = self.components[0].sign
         self.states = ProductStates([part.states for part in self.components])

@@ -8,11 +8,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 from mdp_core.base.errors import InputError, ModelError
 from mdp_core.base.numbers import Cost, Number, Outcomes
 from mdp_core.model.build import Actions, build
+from mdp_core.model.description import Described, Description, describing
 from mdp_core.model.mdp import MDP
 
 Events = Callable[[Any, Any], Outcomes[Any]]
@@ -35,6 +36,11 @@ class ContinuousTime:
         states: Iterable[Any] = (),
         rewards: bool = False,
     ) -> None:
+        if keep := describing.get():
+            self.description = keep(
+                Description(initial, actions, events, states, rewards, cost_rate)
+            )
+            return
         self._initial, self._states, self._rewards = initial, list(states), rewards
         self._actions = actions if callable(actions) or isinstance(actions, str) else list(actions)
         self._events, self._cost_rate = events, cost_rate
@@ -56,7 +62,7 @@ class ContinuousTime:
 
         Its stationary distribution gives shares of time. Its bias is `rate` times the true one.
         """
-        return self._uniformised(1)
+        return cast(MDP, Described(self.description)) if describing.get() else self._uniformised(1)
 
     def discounted(self, discount_rate: Number) -> tuple[MDP, Number]:
         """An MDP and the discount to solve it with, for costs that shrink as exp(−rate × time)."""
@@ -104,6 +110,9 @@ class SemiMarkov(ContinuousTime):
         states: Iterable[Any] = (),
         rewards: bool = False,
     ) -> None:
+        if describing.get():
+            raise InputError("a SemiMarkov model has no discounted value to reason about")
+
         def events(state: Any, action: Any) -> Outcomes[Any]:
             outcomes = _tuples(
                 step, state, action, ("probability", "next state", "cost", "duration")

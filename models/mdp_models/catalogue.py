@@ -42,6 +42,8 @@ CLASSICS = {
     "admission": _classic("queues", "admission", "M/M/1 admission control"),
     "service-rate": _classic("queues", "service_rate", "M/M/1 service-rate control"),
     "routing": _classic("queues", "routing", "Routing arrivals to two queues"),
+    "tandem": _classic("queues", "tandem", "Two queues in series; the first server may idle"),
+    "c-mu": _classic("queues", "c_mu", "One server and two classes of job"),
     "slow-server": _classic("queues", "slow_server", "One queue, a fast and a slow server"),
     "energy-harvesting": _classic("sensors", "energy_harvesting", "Updates on harvested energy"),
     "gilbert-elliott": _classic("sensors", "gilbert_elliott", "A two-state channel as an arm"),

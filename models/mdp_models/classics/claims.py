@@ -7,7 +7,7 @@ from mdp_core.bandits import whittle_indices
 from mdp_core.model import Number
 from mdp_core.solvers import solve
 from mdp_models.classics.inventory import Shelf, inventory
-from mdp_models.classics.queues import admission, routing, service_rate, slow_server
+from mdp_models.classics.queues import admission, c_mu, routing, service_rate, slow_server, tandem
 from mdp_models.classics.replacement import replacement
 from mdp_models.classics.sensors import Sighting, belief, energy_harvesting, gilbert_elliott
 from mdp_verify import (
@@ -16,6 +16,7 @@ from mdp_verify import (
     Integers,
     Lists,
     Verdict,
+    dominated,
     equal,
     indexable,
     monotone_policy,
@@ -61,6 +62,17 @@ def shortest_queue(arrival: Number) -> Verdict:
     return policy_satisfies(
         solution, lambda s, queue: getattr(s, queue) == min(s), where=lambda s: sum(s) <= 8
     )
+
+
+def tandem_curve(arrival: Number, dearer: Number) -> Iterator[Verdict]:
+    solution = solve(tandem(arrival, holding=(1, dearer), cap=14))
+    for action, along in (("serve", "first"), ("idle", "second")):
+        yield threshold(solution, action, along, where=lambda s: sum(s) <= 7)
+
+
+def c_mu_rule(faster: Number, lead: Number) -> Verdict:
+    solution = solve(c_mu((0.1, 0.2), (1, faster), (faster * lead, 1), cap=14))
+    return dominated(solution, "second", where=lambda s: s.first > 0 and sum(s) <= 6)
 
 
 def slow_server_threshold(arrival: Number, slow: Number) -> Verdict:
@@ -155,6 +167,24 @@ CLAIMS_OF = {
             shortest_queue,
             arrival=Between(0.2, 1.2),
         ),
+    ],
+    "tandem": [
+        _claim(
+            "The first server works on one side of a monotone switching curve.",
+            "Rosberg, Varaiya and Walrand, switching curve",
+            tandem_curve,
+            arrival=Between(0.2, 1),
+            dearer=Between(1.2, 4),
+        )
+    ],
+    "c-mu": [
+        _claim(
+            "It is optimal to serve the class with the greater holding cost times service rate.",
+            "Buyukkoc, Varaiya and Walrand, cμ rule",
+            c_mu_rule,
+            faster=Between(0.5, 3),
+            lead=Between(1.1, 3),
+        )
     ],
     "slow-server": [
         _claim(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Number, Outcomes, family
 from mdp_core.model.time import ContinuousTime
-from mdp_models.parameters import NUMBER, RATE, require, require_each, require_one_each, whole
+from mdp_models.parameters import NUMBER, RATE, Kind, require, require_each, require_one_each, whole
 
 
 class Queue(NamedTuple):
@@ -93,6 +93,64 @@ def routing(arrival: Number = 1.5, service: Sequence[Number] = (2, 1), cap: int 
         return [queue for queue, jobs in s._asdict().items() if jobs < cap] or ["first"]
 
     return ContinuousTime(TwoQueues(0, 0), actions, events, lambda s, _: sum(s)).uniformise()
+
+
+@family(caps={"first": "cap", "second": "cap"})
+def tandem(
+    arrival: Number = 1,
+    service: Sequence[Number] = (2, 2),
+    holding: Sequence[Number] = (1, 2),
+    cap: int = 20,
+) -> MDP:
+    """Jobs pass two queues in turn. The first server may idle, to keep them where it is cheap."""
+    _require_two_queues(RATE, service=service)
+    _require_two_queues(NUMBER, holding=holding)
+    require(RATE, arrival=arrival)
+    require(whole(0), cap=cap)
+
+    def events(s: TwoQueues, action: str) -> Outcomes[TwoQueues]:
+        yield arrival, TwoQueues(min(s.first + 1, cap), s.second), 0
+        if action == "serve" and s.first > 0 and s.second < cap:
+            yield service[0], TwoQueues(s.first - 1, s.second + 1), 0
+        yield service[1], TwoQueues(s.first, max(s.second - 1, 0)), 0
+
+    def cost_rate(s: TwoQueues, action: str) -> Number:
+        return holding[0] * s.first + holding[1] * s.second
+
+    return ContinuousTime(TwoQueues(0, 0), ["idle", "serve"], events, cost_rate).uniformise()
+
+
+@family(caps={"first": "cap", "second": "cap"})
+def c_mu(
+    arrival: Sequence[Number] = (0.3, 0.4),
+    service: Sequence[Number] = (1, 2),
+    holding: Sequence[Number] = (3, 1),
+    cap: int = 20,
+) -> MDP:
+    """One server and two classes of job. The action is the class served, and may change at will."""
+    _require_two_queues(RATE, arrival=arrival, service=service)
+    _require_two_queues(NUMBER, holding=holding)
+    require(whole(0), cap=cap)
+
+    def events(s: TwoQueues, served: str) -> Outcomes[TwoQueues]:
+        yield arrival[0], TwoQueues(min(s.first + 1, cap), s.second), 0
+        yield arrival[1], TwoQueues(s.first, min(s.second + 1, cap)), 0
+        if served == "first":
+            yield service[0], TwoQueues(max(s.first - 1, 0), s.second), 0
+        else:
+            yield service[1], TwoQueues(s.first, max(s.second - 1, 0)), 0
+
+    def cost_rate(s: TwoQueues, served: str) -> Number:
+        return holding[0] * s.first + holding[1] * s.second
+
+    return ContinuousTime(TwoQueues(0, 0), ["first", "second"], events, cost_rate).uniformise()
+
+
+def _require_two_queues(kind: Kind, /, **lists: Sequence[Number]) -> None:
+    require_each(kind, **lists)
+    for name, values in lists.items():
+        if len(values) != 2:
+            raise InputError(f"{name} needs an entry for each of 2 queues, and has {len(values)}.")
 
 
 @family(caps={"jobs": "cap"})

@@ -1,6 +1,6 @@
 """Wu et al., Section II: users share channels that differ in reliability and price."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
@@ -13,6 +13,7 @@ from mdp_models.parameters import (
     require_each,
     require_one_each,
     require_rows,
+    whole,
 )
 
 
@@ -26,13 +27,31 @@ class Channel(NamedTuple):
 
 
 def user(holding: Sequence[Number], channels: Mapping[str, Channel]) -> MDP:
+    return _user(lambda age: holding[age - 1], len(holding), channels)
+
+
+@family(caps={"age": "S"})
+def arm(
+    holding: Callable[[int], Number] = lambda age: age,
+    success: Number = 0.75,
+    price: Number = 12,
+    S: int = 10,
+) -> MDP:
+    """Problem 2: one user on one channel. `price` is τ + λ, and ages stop at `S`."""
+    require(PROBABILITY, success=success)
+    require(NUMBER, price=price)
+    require(whole(1), S=S)
+    return _user(holding, S, {"send": Channel(success, price)})
+
+
+def _user(holding: Callable[[int], Number], oldest: int, channels: Mapping[str, Channel]) -> MDP:
     def step(s: User, action: str) -> Outcomes[User]:
-        older = User(min(s.age + 1, len(holding)))
+        older = User(min(s.age + 1, oldest))
         if action == "idle":
-            yield 1, older, {"holding": holding[s.age - 1], "channel": 0}
+            yield 1, older, {"holding": holding(s.age), "channel": 0}
         else:
             success, price = channels[action]
-            cost = {"holding": holding[s.age - 1], "channel": price}
+            cost = {"holding": holding(s.age), "channel": price}
             yield success, User(1), cost
             yield 1 - success, older, cost
 

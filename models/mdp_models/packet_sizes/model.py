@@ -3,8 +3,9 @@
 Every combination of ages and packets is kept, reachable or not, as in the paper's figures.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from itertools import product
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from mdp_core.base.errors import InputError
@@ -34,13 +35,33 @@ class BufferedDevice(NamedTuple):
     packets_left: int
 
 
+@dataclass(frozen=True)
+class Every:
+    """Every combination of ages and packets left, listed only when asked for."""
+
+    kind: Callable[..., Any]
+    caps: Sequence[int]
+    packets: int
+
+    def __iter__(self) -> Iterator[Any]:
+        ranges = [*(range(cap + 1) for cap in self.caps), range(1, self.packets + 1)]
+        return starmap(self.kind, _combinations(ranges))
+
+
+def _combinations(ranges: Sequence[range]) -> Iterator[tuple[int, ...]]:
+    """As `itertools.product`, which would first list each range in full."""
+    if not ranges:
+        return iter([()])
+    return ((first, *rest) for first in ranges[0] for rest in _combinations(ranges[1:]))
+
+
 class Dynamics(NamedTuple):
     """One device, in the terms that `build` takes."""
 
     start: Any
     actions: Callable[[Any], Sequence[str]]
     step: Callable[[Any, str], Outcomes[Any]]
-    states: Sequence[Any]
+    states: Iterable[Any]
 
 
 def generated(
@@ -68,8 +89,9 @@ def generated(
             yield success, Device(1, older.receiver_age, packets - 1), cost
             yield 1 - success, sampled, cost
 
-    every = product(range(device_cap + 1), range(receiver_cap + 1), range(1, full + 1))
-    return Dynamics(Device(0, 0, full), actions, step, [Device(*s) for s in every])
+    return Dynamics(
+        Device(0, 0, full), actions, step, Every(Device, (device_cap, receiver_cap), full)
+    )
 
 
 def buffered(
@@ -99,8 +121,7 @@ def buffered(
             yield chance * success, BufferedDevice(buffer, *sent), cost
             yield chance * (1 - success), BufferedDevice(buffer, *lost), cost
 
-    ages = (range(cap + 1) for cap in (buffer_cap, device_cap, receiver_cap))
-    every = [BufferedDevice(*s) for s in product(*ages, range(1, packets + 1))]
+    every = Every(BufferedDevice, (buffer_cap, device_cap, receiver_cap), packets)
     return Dynamics(BufferedDevice(0, 0, 0, packets), lambda s: ACTIONS, step, every)
 
 
@@ -150,9 +171,11 @@ def system(
     """
     devices = per_device(locals())
     require(integer(1), channels=channels)
-    built = {settings: device(settings) for settings in set(devices)}
+    # Like devices are built once. What is not a plain number may be a symbol, and has no hash.
+    keys = [tuple(x if isinstance(x, int | float) else id(x) for x in own) for own in devices]
+    built = {key: device(own) for key, own in dict(zip(keys, devices, strict=True)).items()}
     scheduled = Budget(["continue", "restart"], at_most=channels)
-    return Coupled([built[settings] for settings in devices], [scheduled])
+    return Coupled([built[key] for key in keys], [scheduled])
 
 
 def per_device(parameters: Mapping[str, Any]) -> list[Settings]:

@@ -1,0 +1,85 @@
+"""States as points with whole coordinates. A variable that holds labels is numbered."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mdp_core.model.states import named_values
+from mdp_core.tracing.paths import TraceError
+from mdp_core.tracing.symbols import MOST_VALUES, Symbol, is_number
+
+
+def _is_record(value: Any) -> bool:
+    return isinstance(value, tuple) or dataclasses.is_dataclass(value)
+
+
+def flatten(state: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """Each variable and its value, under the names that a model's `states` gives them."""
+    if not _is_record(state):
+        yield name or "state", state
+        return
+    for k, (key, value) in enumerate(named_values(state).items()):
+        inner = f"{name}_{k if type(state) is tuple else key}" if name else key
+        yield from flatten(value, inner)
+
+
+def _filled(template: Any, values: Iterator[Any]) -> Any:
+    if not _is_record(template):
+        return next(values)
+    fields = {key: _filled(value, values) for key, value in named_values(template).items()}
+    if isinstance(template, tuple):
+        return getattr(template, "_make", tuple)(fields.values())
+    return type(template)(**fields)
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+class Layout:
+    """The variables of states like these. `labels` lists the values of those that do not count."""
+
+    def __init__(self, states: Sequence[Any]):
+        self.template = states[0]
+        self.names = tuple(name for name, _ in flatten(self.template))
+        rows = [dict(flatten(state)) for state in states]
+        for state, row in zip(states, rows, strict=True):
+            if tuple(row) != self.names:
+                raise TraceError(
+                    f"{self.template!r} and {state!r} have different variables. To be traced, "
+                    "every state needs the same ones."
+                )
+        self.labels: dict[str, list[Any]] = {}
+        for name in self.names:
+            seen = list(dict.fromkeys(row[name] for row in rows))
+            if all(map(_is_count, seen)) or (
+                any(map(_is_count, seen)) and all(is_number(v) and v % 1 == 0 for v in seen)
+            ):
+                continue
+            if len(seen) > MOST_VALUES:
+                raise TraceError(
+                    f"The variable {name} takes values such as {seen[-1]!r}. To be traced, it "
+                    f"must be a whole number, or one of at most {MOST_VALUES} labels."
+                )
+            if all(isinstance(value, bool | np.bool_) for value in seen):
+                seen = [False, True]
+            self.labels[name] = sorted(seen, key=None if all(map(is_number, seen)) else repr)
+
+    def state(self, point: Sequence[Any]) -> Any:
+        values = zip(self.names, point, strict=True)
+        own = (self.labels[name][x] if name in self.labels else x for name, x in values)
+        return _filled(self.template, own)
+
+    def point(self, state: Any) -> tuple[Any, ...]:
+        values = dict(flatten(state))
+        if tuple(values) != self.names:
+            raise ValueError(f"the state {state!r} lacks the variables of {self.template!r}")
+        for name, labels in self.labels.items():
+            if values[name] not in labels:
+                raise ValueError(f"{name} takes the value {values[name]!r}, beside {labels}")
+            values[name] = labels.index(values[name])
+        return tuple(v if isinstance(v, Symbol) or v % 1 else int(v) for v in values.values())
