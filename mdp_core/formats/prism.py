@@ -70,7 +70,7 @@ def read_question(
         if suffix == ".drn":
             model = read_drn(path, objective=name if rewarded else False, **options)
         else:
-            own = unquote(name or "")
+            own = unquote(name) if name else given.default_reward * rewarded
             unpaid = posed.unpaid if posed.accumulates else given.expansion.unpaid.get(own)
             if own in given.doubts:
                 warnings.warn(f"{path}: {given.doubts[own]}", stacklevel=3)

@@ -67,7 +67,6 @@ def _expanded(
     options = stormpy.BuilderOptions([formula, formula, *conditions.values()])
     options.set_build_state_valuations()
     model = _built(description, options, rescale, floats)
-    question["reward"] = next(iter(model.reward_models), None)  # the query need not name it
     return model, {"question": question, "sets": _sets(model, conditions)}
 
 

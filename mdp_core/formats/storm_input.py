@@ -19,6 +19,7 @@ class StormInput(NamedTuple):
     idling: str | None  # the model with a self-loop in every state
     expansion: Expansion
     doubts: dict[str, str]  # by reward structure, what a user of it should be told
+    default_reward: str = ""  # Storm takes it for a query that names none, and leaves it unnamed
 
 
 def as_it_is(text: str) -> StormInput:
@@ -66,7 +67,8 @@ def _of_jani(model: dict[str, Any], text: str) -> StormInput:
     operators = {node.get(key) for node in _objects(model) for key in ("op", "constant")}
     expansion = Expansion(frozenset(transient), unpaid, rounds=bool(operators & _IRRATIONAL))
     idling = json.dumps(_with_self_loops(model), ensure_ascii=False)
-    return StormInput(text, idling, expansion, doubts)
+    numeric = (name for name, variable in transient.items() if variable["type"] != "bool")
+    return StormInput(text, idling, expansion, doubts, next(numeric, ""))
 
 
 def _renamed(node: Any, names: dict[str, str]) -> Any:
