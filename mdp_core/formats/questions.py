@@ -13,6 +13,7 @@ _FILTER = re.compile(r"\s*filter\s*\(\s*(\w+)\s*,(.*\])\s*(?:,(.*))?\)\s*;?\s*",
 _NAME = re.compile(r'\s*"[^"]*"\s*:')
 _JANI_OPERATORS = ("Pmin", "Pmax", "Emin", "Emax", "Smin", "Smax")
 _JANI_REFUSED = ("time-instant", "time-bounds", "reward-instants", "reward-bounds")
+_CONDITIONS = ("exp", "left", "right")  # of a path
 _ZERO = "_structmdp_zero"
 
 
@@ -97,15 +98,33 @@ def _alone(model: dict[str, Any], whole: dict[str, Any], name: str) -> Posed:
         zero = {"name": _ZERO, "type": "real", "transient": True, "initial-value": 0}
         model["variables"] = [*model.get("variables", ()), zero]
         asked = asked | {"exp": {"op": "+", "left": asked["exp"], "right": _ZERO}}
+    if operator[0] == "P" and isinstance(path := asked["exp"], dict):
+        conditions = {key: _labelled(model, path[key]) for key in _CONDITIONS if key in path}
+        asked = asked | {"exp": path | conditions}
+    elif "reach" in asked:
+        asked = asked | {"reach": _labelled(model, asked["reach"])}
     wanted = {"asked": asked}
     if states != initial:
-        wanted["among"] = {"op": "Pmin", "exp": {"op": "F", "exp": states}}
+        wanted["among"] = {"op": "Pmin", "exp": {"op": "F", "exp": _labelled(model, states)}}
     model["properties"] = [
         {"name": key, "expression": {"op": "filter", "fun": "values", "states": initial} | one}
         for key, one in ((key, {"values": values}) for key, values in wanted.items())
     ]
     text = json.dumps(model, ensure_ascii=False)
     return Posed(text, None, None if how == "values" else _filter(how), None, accumulates, unpaid)
+
+
+def _labelled(model: dict[str, Any], condition: Any) -> Any:
+    """Storm expands functions and arrays in a model only, so such a condition moves there."""
+    if not re.search(r'"op": "(call|aa)"', json.dumps(condition)):
+        return condition
+    variables = model.setdefault("variables", [])
+    name, first = f"_structmdp_{len(variables)}", model["system"]["elements"][0]["automaton"]
+    variables.append({"name": name, "type": "bool", "transient": True, "initial-value": False})
+    for automaton in model["automata"]:
+        for location in automaton["locations"] if automaton["name"] == first else ():
+            location.setdefault("transient-values", []).append({"ref": name, "value": condition})
+    return name
 
 
 def _unpaid(accumulate: list[str], timed: bool, name: str) -> str | None:

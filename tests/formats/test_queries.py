@@ -196,6 +196,7 @@ def test_several_initial_states_need_a_filter_unless_they_agree(file):
     assert_brackets(sm.solve_query(path, f'filter(max, {ends}, "init")'), 9)
     assert_brackets(sm.solve_query(path, f'filter(min, {ends}, "init")'), 5)
     assert_brackets(sm.solve_query(path, f"filter(sum, {ends})"), 35)
+    assert_brackets(sm.solve_query(path, "filter(min, P=? [F x=0], x<3)"), Fraction(2, 3))
     assert_brackets(sm.solve_query(path, "P=? [F x=0 | x=6]"), 1)
     with pytest.raises(sm.InputError, match="from 5 to 9"):
         sm.solve_query(path, ends)
@@ -288,6 +289,26 @@ WITHIN = {"op": "U", "left": True, "right": "sent", "step-bounds": {"upper": "li
 )
 def test_a_jani_property_pays_what_it_accumulates(file, text, value):
     assert_brackets(sm.solve_query(file(text, "m.jani"), "asked for", {"limit": 3}), value)
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [{"op": "call", "function": "done", "args": []}, {"op": "aa", "exp": "flags", "index": 1}],
+    ids=["function", "array"],
+)
+def test_a_jani_goal_may_call_a_function_or_read_an_array(file, goal):
+    model = json.loads(retries({"op": "Pmax", "exp": WITHIN | {"right": goal}}))
+    model["features"] = ["functions", "arrays"]
+    model["functions"] = [{"name": "done", "type": "bool", "parameters": [], "body": "sent"}]
+    flags = {"op": "av", "elements": [False, False]}
+    model["variables"] += [
+        {"name": "flags", "type": {"kind": "array", "base": "bool"}, "initial-value": flags}
+    ]
+    success = model["automata"][0]["edges"][0]["destinations"][0]
+    success["assignments"] += [{"ref": {"op": "aa", "exp": "flags", "index": 1}, "value": True}]
+    answer = sm.solve_query(file(json.dumps(model), "m.jani"), "asked for", {"limit": 3})
+
+    assert_brackets(answer, 1 - Fraction(3, 4) ** 3)
 
 
 def test_a_jani_file_takes_prisms_language_too_and_lists_its_properties(file):
