@@ -19,8 +19,8 @@ from mdp_core.model import from_arrays as from_arrays
 from mdp_core.model import limits as limits
 from mdp_core.solvers import Evaluation as Evaluation
 from mdp_core.solvers import Solution as Solution
-from mdp_core.solvers import evaluate as evaluate
-from mdp_core.solvers.caps import solve as solve
+from mdp_core.front import evaluate as evaluate
+from mdp_core.front import solve as solve
 from mdp_models.catalogue import builtin as builtin
 
 # Indices, bounds, policies and simulation
@@ -28,7 +28,7 @@ from mdp_core.bandits import gittins_indices as gittins_indices
 from mdp_core.bandits import partial_indices as partial_indices
 from mdp_core.bandits import relaxed_bound as relaxed_bound
 from mdp_core.bandits import whittle_indices as whittle_indices
-from mdp_core.constrained import solve_constrained as solve_constrained
+from mdp_core.front import solve_constrained as solve_constrained
 from mdp_core.constrained import tradeoff as tradeoff
 from mdp_core.policies import Policy as Policy
 from mdp_core.policies import Step as Step
@@ -38,16 +38,16 @@ from mdp_core.simulation import compare as compare
 from mdp_core.simulation import simulate as simulate
 
 # Exact arithmetic, structure and truncation
-from mdp_core.exact import evaluate_exact as evaluate_exact
-from mdp_core.exact import solve_exact as solve_exact
+from mdp_core.front import evaluate_exact as evaluate_exact
+from mdp_core.front import solve_exact as solve_exact
 from mdp_core.structured.solve import Persists as Persists
 from mdp_core.structured.solve import StructureWarning as StructureWarning
 from mdp_core.structured.solve import solve_structured as solve_structured
-from mdp_core.truncation import TruncationWarning as TruncationWarning
-from mdp_core.truncation import grow_caps as grow_caps
+from mdp_core.model.caps import TruncationWarning as TruncationWarning
+from mdp_core.front import grow_caps as grow_caps
 
 # Files, other kinds of model, and sweeps
-from mdp_core.extensions.goal import solve_until as solve_until
+from mdp_core.front import solve_until as solve_until
 from mdp_core.model.time import ContinuousTime as ContinuousTime
 from mdp_core.model.time import SemiMarkov as SemiMarkov
 from mdp_core.formats import read_model as read_model

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.atomic import atomic_write
-from mdp_core.base.display import html_facts, html_table, model_facts, result_facts
+from mdp_core.base.display import html_facts, html_table, model_facts
 from mdp_core.base.errors import InputError
 from mdp_figures.heatmap import action_colours, decisions
 from mdp_figures.slices import action_text, choose_axes, levels, value_text
@@ -66,7 +66,7 @@ def report(
 <h2>Model</h2>
 {html_facts(model_facts(solution.model))}
 <h2>Optimum</h2>
-{html_facts(result_facts(solution))}
+{html_facts(solution.facts())}
 <h2>Policy</h2>
 <p id="controls"></p>
 <figure><canvas id="map" role="img" aria-label="Heatmap of the policy"></canvas></figure>

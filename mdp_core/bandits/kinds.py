@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_core.model import MDP, Coupled
+from mdp_core.model import MDP, Coupled, Model
 
 
 class Kinds(NamedTuple):
@@ -17,7 +17,7 @@ class Kinds(NamedTuple):
     counts: np.ndarray
 
 
-_known: WeakKeyDictionary[Coupled, Kinds] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Model, Kinds] = WeakKeyDictionary()
 
 
 def require_coupled(model: object, what: str) -> None:
@@ -28,13 +28,15 @@ def require_coupled(model: object, what: str) -> None:
         )
 
 
-def shared_arms(model: Coupled) -> list[MDP]:
+def shared_arms(model: Model) -> list[MDP]:
     """The components, with one object standing for all that are identical."""
+    if len(model.components) == 1:
+        return list(model.components)
     first, of_arm, _ = kinds(model)
     return [model.components[first[kind]] for kind in of_arm]
 
 
-def kinds(model: Coupled) -> Kinds:
+def kinds(model: Model) -> Kinds:
     if model not in _known:
         numbers: dict[object, int] = {}
         of_arm = [

@@ -5,25 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mdp_core.bandits.path import ChargedArm
 from mdp_core.bandits.precision import reliably
 from mdp_core.bandits.switching import Switching, Witness, switching
-from mdp_core.bandits.whittle import checked_arm
+from mdp_core.bandits.watching import IndexTable
+from mdp_core.bandits.whittle import posed_arm
 from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Number, as_fraction
-
-if TYPE_CHECKING:
-    import pandas as pd
+from mdp_core.model.caps import Posed
 
 TIE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class PartialIndices:
+class PartialIndices(IndexTable):
     """`indices[state, action]`; the arrays have a row per state and a column per action.
 
     A priced action's index is the highest price, from 0 up, at which it is best. A free action's
@@ -37,6 +37,7 @@ class PartialIndices:
     witness: Witness | None
     _table: np.ndarray = field(repr=False)
     regret: np.ndarray = field(repr=False)
+    posed: Posed | None = field(default=None, repr=False)
 
     @property
     def indexable(self) -> bool:
@@ -74,23 +75,22 @@ class PartialIndices:
     def precise_division(self) -> bool:
         return self.indexable and not self.imprecise()
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
-        states = self.model.states
-        columns = {f"index.{a}": x for a, x in zip(self.model.actions, self.values.T, strict=True)}
-        return pd.DataFrame({v: states.column(v) for v in states.variables} | columns)
+    def _columns(self) -> dict[str, Any]:
+        pairs = zip(self.model.actions, self.values.T, strict=True)
+        return super()._columns() | {f"index.{action}": values for action, values in pairs}
 
 
 def partial_indices(
-    arm: MDP,
+    arm: Any,
     prices: Mapping[Any, Number],
     *,
     discount: Number | None = None,
     exact: bool = False,
+    check_caps: bool = True,
 ) -> PartialIndices:
     """The partial index of every state and action, given the price of each use of an action."""
-    arm = checked_arm(arm, exact)
+    posed = Posed(arm, partial(partial_indices, prices=prices, discount=discount, check_caps=False))
+    shown, arm, discount = posed_arm(arm, discount, exact)
     if not isinstance(prices, Mapping) or not prices:
         raise InputError(f"prices must map one or more of {list(arm.actions)} to a number each.")
     for action, price in prices.items():
@@ -121,4 +121,7 @@ def partial_indices(
     used = {
         action: as_fraction(price) if exact else float(price) for action, price in prices.items()
     }
-    return PartialIndices(arm, used, exact, witness, table, regret)
+    indices = PartialIndices(shown, used, exact, witness, table, regret, posed)
+    if check_caps:
+        indices.watch_caps()
+    return indices

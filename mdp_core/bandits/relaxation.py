@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from mdp_core.bandits.kinds import kinds, require_coupled
+from mdp_core.base.display import Facts, Table, Tabled
 from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.constrained.pricing import Pricing
 from mdp_core.constrained.search import Search
 from mdp_core.model import Coupled
+from mdp_core.model.caps import Posed, Truncation, Visits, watch
 from mdp_core.solvers import Solution, solve
 
 
 @dataclass(frozen=True, eq=False)
-class Relaxation:
+class Relaxation(Tabled):
     """No policy beats `bound`: it lies below every cost, or above every reward.
 
     `prices` and `usage` have an entry per budget. The bound is the value of the arms, each solved
@@ -34,6 +38,30 @@ class Relaxation:
     _arms: list[Pricing] = field(repr=False)
     _occupancy: list[np.ndarray] = field(repr=False)
     _solutions: dict[int, Solution] = field(default_factory=dict, repr=False)
+
+    @property
+    def posed(self) -> Posed:
+        return Posed(self.model, partial(relaxed_bound, check_caps=False))
+
+    @cached_property
+    def truncation(self) -> Truncation:
+        """The share of each arm's time and cost at its caps, in the relaxed optimum."""
+
+        def visits() -> Iterator[Visits]:
+            for k, (arm, kind) in enumerate(
+                zip(self.model.components, kinds(self.model).of_arm, strict=True)
+            ):
+                yield Visits(arm, arm.row_state, arm.row_action, self._occupancy[kind], k)
+
+        return Truncation.of(self.model, visits)
+
+    def facts(self) -> Facts:
+        return [("bound", self.bound)]
+
+    def table(self) -> Table:
+        budgets = zip(self.model.budgets, self.usage, self.prices, strict=True)
+        rows: Any = [(", ".join(map(str, b.actions)), b.at_most, *rest) for b, *rest in budgets]
+        return Table(["budget", "at most", "mean use", "price"], rows)
 
     def action_prices(self, k: int = 0) -> dict[Hashable, float]:
         """What each budgeted action costs arm k, as `partial_indices` takes it."""
@@ -73,7 +101,7 @@ class Relaxation:
         return share / share.sum(axis=1, keepdims=True)
 
 
-def relaxed_bound(model: Coupled) -> Relaxation:
+def relaxed_bound(model: Coupled, *, check_caps: bool = True) -> Relaxation:
     """Bound the optimal gain by letting each budget hold only on average."""
     require_coupled(model, "The relaxed bound")
     first, _, counts = kinds(model)
@@ -103,6 +131,9 @@ def relaxed_bound(model: Coupled) -> Relaxation:
             rows = arm.model.row(np.arange(arm.model.n_states), corner.policy.table)
             shares[rows] += weight * corner.shares
     prices, usage = blend.prices.tolist(), (blend.totals + search.offsets)[1:].tolist()
-    return Relaxation(
+    found = Relaxation(
         model, bound, tuple(prices), tuple(usage), converged, abs(tightest - bound), arms, occupancy
     )
+    if check_caps:
+        watch(found)
+    return found

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from mdp_core.bandits.path import ChargedArm
 from mdp_core.bandits.precision import reliably
 from mdp_core.bandits.switching import Switching, Witness, switching
+from mdp_core.bandits.watching import IndexTable
 from mdp_core.base.errors import InputError
+from mdp_core.criteria import pose
 from mdp_core.model import MDP, Number, Table, assemble
+from mdp_core.model.caps import Posed
 from mdp_core.model.typed import from_fractions
-
-if TYPE_CHECKING:
-    import pandas as pd
+from mdp_core.reductions.derived import per_unit_time
 
 PASSIVE_NAMES = ("passive", "idle", "wait", "rest")
 
 
 @dataclass(frozen=True, eq=False)
-class Indices:
+class Indices(IndexTable):
     """The charge per activation at which each state's two actions tie: `indices[state]`."""
 
     model: MDP = field(repr=False)
@@ -33,6 +34,7 @@ class Indices:
     exact: bool
     witness: Witness | None
     _switching: Switching = field(repr=False)
+    posed: Posed | None = field(default=None, repr=False)
 
     @property
     def indexable(self) -> bool:
@@ -64,23 +66,23 @@ class Indices:
         edges = self._switching.edges[self.model.states.index(state)]
         return list(zip(edges[::2], [*edges[1::2], np.inf], strict=False))
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
-        states = self.model.states
-        return pd.DataFrame(
-            {v: states.column(v) for v in states.variables} | {"index": self.values}
-        )
+    def _columns(self) -> dict[str, Any]:
+        return super()._columns() | {"index": self.values}
 
 
-def checked_arm(arm: MDP, exact: bool) -> MDP:
-    """The arm, made again from fractions if they are wanted and it can be."""
-    if not isinstance(arm, MDP):
+def posed_arm(given: Any, discount: Number | None, exact: bool) -> tuple[MDP, MDP, Number | None]:
+    """The arm; the same with a charge counted per unit of time, and in fractions if they are
+    wanted; and its discount."""
+    arm, criterion = pose(given, discount=discount)
+    if arm.is_joint:
         raise InputError(
             f"An arm is one MDP, not a {type(arm).__name__}. Of a Coupled model, take "
             "model.components[k]."
         )
-    return from_fractions(arm) if exact else arm
+    own = from_fractions(arm.flatten()) if exact else arm.flatten()
+    if own.clock is None or own.clock.discount is None or criterion.discount != own.clock.discount:
+        return own, own, discount
+    return own, per_unit_time(own), criterion.discount
 
 
 def passive_action(arm: MDP, passive: Hashable | None, active: Hashable | None = None) -> Hashable:
@@ -94,19 +96,23 @@ def passive_action(arm: MDP, passive: Hashable | None, active: Hashable | None =
 
 
 def whittle_indices(
-    arm: MDP,
+    arm: Any,
     *,
     discount: Number | None = None,
     active: Hashable | None = None,
     passive: Hashable | None = None,
     exact: bool = False,
+    check_caps: bool = True,
 ) -> Indices:
     """Test indexability and find the Whittle index of every state.
 
     Without a discount, each index is the limit of the discounted ones. Of an arm with several
-    actions, name the `active` one: it is weighed against `passive` alone.
+    actions, name the `active` one: it is weighed against `passive` alone. In continuous time the
+    charge is per unit of time.
     """
-    arm = checked_arm(arm, exact)
+    options = {"discount": discount, "active": active, "passive": passive, "check_caps": False}
+    posed = Posed(arm, partial(whittle_indices, **options))
+    shown, arm, discount = posed_arm(arm, discount, exact)
     passive = passive_action(arm, passive, active)
     rests = arm.row_action == arm.action_number(passive)
     if active is None:
@@ -130,17 +136,27 @@ def whittle_indices(
         return [switching(charged, works[keep])], None
 
     (found,), _ = reliably(task, arm, discount, exact, None if keep.all() else keep)
-    return Indices(arm, passive, active, discount, exact, found.witness(arm, active), found)
+    witness = found.witness(arm, active)
+    indices = Indices(shown, passive, active, discount, exact, witness, found, posed)
+    if check_caps:
+        indices.watch_caps()
+    return indices
 
 
 def gittins_indices(
-    arm: MDP, *, discount: Number | None, active: Hashable | None = None, exact: bool = False
+    arm: Any,
+    *,
+    discount: Number | None,
+    active: Hashable | None = None,
+    exact: bool = False,
+    check_caps: bool = True,
 ) -> Indices:
     """The Gittins indices of a rested arm: it moves by `active`, and rests frozen and for free.
 
     The index is the best discounted reward per discounted step; a cost counts as a loss.
     """
-    arm = checked_arm(arm, exact)
+    posed = Posed(arm, partial(gittins_indices, discount=discount, active=active, check_caps=False))
+    shown, arm, discount = posed_arm(arm, discount, exact)
     if active is None and len(arm.actions) > 1:
         others = [a for a in arm.actions if a != passive_action(arm, None)]
         if len(others) > 1:
@@ -166,4 +182,8 @@ def gittins_indices(
         ),
         typed=lambda: numbers(*(np.array(x, dtype=object) for x in arm.rational()[:2])),
     )
-    return whittle_indices(rested, discount=discount, exact=exact)
+    indices = replace(whittle_indices(rested, discount=discount, exact=exact), posed=posed)
+    rested.origin = shown.origin  # which says where the caps are
+    if check_caps:
+        indices.watch_caps()
+    return indices

@@ -1,21 +1,27 @@
-"""Models and results as HTML, for notebooks and the report. Every label is escaped."""
+"""Models and results as text, and as HTML in which every label is escaped."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.base.console import printable
 from mdp_core.base.limits import count_text
 
 Facts = list[tuple[str, Any]]
-_SHOWN = 10
+SHOWN = 10
+
+
+def plain_text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {plain_text(item)}" for key, item in value.items())
+    return f"{value:.10g}" if isinstance(value, float) else "" if value is None else str(value)
 
 
 def _text(value: Any) -> str:
-    text = f"{value:.10g}" if isinstance(value, float) else "" if value is None else str(value)
     # Notebooks typeset what stands between dollar signs, unless they are in separate elements.
-    return escape(text).replace("$", "<span>$</span>")
+    return escape(plain_text(value)).replace("$", "<span>$</span>")
 
 
 def _cell(tag: str, value: Any) -> str:
@@ -40,8 +46,8 @@ def card(title: str, facts: Iterable[tuple[str, Any]], below: str = "") -> str:
 
 
 def listed(items: Sequence[Any]) -> str:
-    more = f", … ({len(items):,} in all)" if len(items) > _SHOWN else ""
-    return ", ".join(map(str, items[:_SHOWN])) + more
+    more = f", … ({len(items):,} in all)" if len(items) > SHOWN else ""
+    return ", ".join(map(str, items[:SHOWN])) + more
 
 
 def model_facts(model: Any) -> Facts:
@@ -57,35 +63,53 @@ def model_facts(model: Any) -> Facts:
     return facts
 
 
-def result_facts(result: Any) -> Facts:
-    """The criterion, the answer and its bracket."""
-    kind = "reward" if result.model.sign < 0 else "cost"
-    if result.discount is None:
-        facts: Facts = [("criterion", f"average {kind}"), ("gain", float(result.gain))]
-    else:
-        criterion = f"{kind}, discounted by {result.discount}"
-        facts = [("criterion", criterion), ("value", float(result.value))]
-    stop = getattr(result, "stop", None)
-    return [
-        *facts,
-        ("bracket", f"[{float(result.lower)!r}, {float(result.upper)!r}]"),
-        ("converged", "yes" if result.converged else f"no: {stop.value}" if stop else "no"),
-        ("method", getattr(result, "method", None)),
-        ("iterations", getattr(result, "iterations", None)),
-    ]
-
-
 def model_html(model: Any) -> str:
     return card(type(model).__name__, model_facts(model))
 
 
-def result_html(result: Any) -> str:
-    """A solution or an evaluation, with its policy in the first few states."""
-    space = result.model.states
-    at = np.arange(min(space.size, _SHOWN))
-    columns = [space.column(name, at).tolist() for name in space.variables]
-    actions = [result.policy[space[state]] for state in at]
-    below = html_table([*space.variables, "action"], zip(*columns, actions, strict=True))
-    if space.size > _SHOWN:
-        below += f"<p>{_SHOWN} of {space.size:,} states; <code>.to_frame()</code> has all.</p>"
-    return card(type(result).__name__, result_facts(result), below)
+class Table(NamedTuple):
+    columns: list[str]
+    rows: list[Sequence[Any]]
+    note: str = ""
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Any], total: int, what: str) -> "Table":
+        """The first rows of some columns, of `total` in all."""
+        cells = [
+            x[:SHOWN].tolist() if isinstance(x, np.ndarray) else x[:SHOWN] for x in columns.values()
+        ]
+        note = (
+            f"{SHOWN} of {count_text(total)} {what}; .to_frame() has all." if total > SHOWN else ""
+        )
+        return cls(list(columns), list(zip(*cells, strict=True)), note)
+
+
+def _aligned(rows: Iterable[Sequence[Any]]) -> str:
+    cells = [[plain_text(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+@printable
+class Tabled:
+    """A result that prints, and shows in a notebook, as its facts over a table."""
+
+    def facts(self) -> Facts:
+        return []
+
+    def table(self) -> Table | None:
+        return None
+
+    def __str__(self) -> str:
+        blocks = [_aligned(fact for fact in self.facts() if fact[1] is not None)]
+        if (table := self.table()) is not None:
+            blocks.append(f"{_aligned([table.columns, *table.rows])}\n{table.note}".rstrip())
+        return "\n\n".join(filter(None, blocks))
+
+    def _repr_html_(self) -> str:
+        table, below = self.table(), ""
+        if table is not None:
+            below = html_table(table.columns, table.rows) + f"<p>{_text(table.note)}</p>" * bool(
+                table.note
+            )
+        return card(type(self).__name__, self.facts(), below)

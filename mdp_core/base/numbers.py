@@ -30,6 +30,13 @@ def as_fraction(number: Any) -> Fraction:
     return Fraction(number if isinstance(number, Decimal | str) else repr(float(number)))
 
 
+def short_fraction(number: Any) -> Fraction:
+    """A number that was kept as a float: 0.3333333333333333 is 1/3, and 1 − 0.7 is 3/10."""
+    typed = as_fraction(number)
+    short = typed.limit_denominator(10**6)
+    return short if abs(short - typed) <= 4 * EPS * abs(typed) else typed
+
+
 def precision_of(*kinds: Any) -> float:
     """The spacing at 1 of the coarsest among these types of number, or of arrays' entries."""
     types = {getattr(kind, "type", kind) for kind in kinds}

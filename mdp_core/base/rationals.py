@@ -6,16 +6,22 @@ from typing import Any
 from flint import fmpq
 
 from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import EPS, as_fraction
+from mdp_core.base.numbers import Number, as_fraction, short_fraction
 
 Rational = Any  # flint.fmpq
+Row = dict[int, Rational]  # next states and their chances
 
 
 def recognised(number: Any) -> Rational:
-    """A number that was kept as a float: 0.3333333333333333 is 1/3, and 1 − 0.7 is 3/10."""
-    typed = as_fraction(number)
-    short = typed.limit_denominator(10**6)
-    return to_rational(short if abs(short - typed) <= 4 * EPS * abs(typed) else typed)
+    return to_rational(short_fraction(number))
+
+
+def exact_discount(discount: Number | None) -> Rational | None:
+    if discount is None:
+        return None
+    if not 0 <= (factor := to_rational(discount)) < 1:
+        raise InputError(f"discount={discount!r}: give a number from 0 up to, but not, 1.")
+    return recognised(discount) if isinstance(discount, float) and discount < 1 - 1e-9 else factor
 
 
 def to_rational(number: Any) -> Rational:

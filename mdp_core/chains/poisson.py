@@ -160,11 +160,18 @@ class Chain:
         alone = len(ends) == 1 and not self.discount.leak
         return (self.classes == ends[0]) if alone else reached, ends
 
-    def occupancy(self, initial: Initial, *, rough: bool = False) -> Occupancy:
-        """Where the time is spent. A `rough` one is quicker, and does not vouch for itself."""
+    def occupancy(
+        self, initial: Initial, *, total: bool = False, vouch: bool = True, tails: bool = True
+    ) -> Occupancy:
+        """Where the time is spent; with `total`, the visits before a class is entered.
+
+        After Krylov steps, it takes more work to `vouch` for the answer, and to find its `tails`.
+        """
         needed, ends = self._needed(initial)
-        start = np.bincount(initial.states, initial.weights, self.n_states)
-        closed, leak = self.classes >= 0, self.discount.leak
+        start = np.bincount(initial.states, initial.weights, self.n_states).astype(np.float64)
+        closed, leak = self.classes >= 0, self.discount.leak or total
+        if total:
+            needed = reachable(self.transitions, initial.states) & ~closed
 
         def question(solver: Renewal | Krylov) -> tuple[Occupancy, bool]:
             if leak:
@@ -177,16 +184,15 @@ class Chain:
                     entering += (solver.visits(start) * ~closed) @ self.transitions
                 share = self._classes.total(entering * needed)
                 mass = solver.shares * (share / share.sum())[self.classes]
-            if isinstance(solver, Krylov) and rough:
-                return Occupancy(mass, solver.accurate, False), True
-            accurate = tails = bool(solver.trusted[needed].all())
-            if isinstance(solver, Krylov) and accurate:
+            accurate = bool(solver.trusted[needed].all()) if vouch else solver.accurate
+            settled = accurate and isinstance(solver, Renewal)
+            if isinstance(solver, Krylov) and accurate and tails:
                 within = needed if leak else needed & closed
-                mass, tails = solver.with_tails(mass, start * bool(leak), within)
-            return Occupancy(mass, accurate, tails), tails
+                mass, settled = solver.with_tails(mass, start * bool(leak), within)
+            return Occupancy(mass, accurate, settled), settled or not vouch
 
         found = self._ask(question)
-        if not (found.accurate or leak or rough):
+        if vouch and not (found.accurate or leak):
             exact = short.stationary(self.transitions, start)
             found = found if exact is None else Occupancy(exact, True, True)
         return found

@@ -26,8 +26,11 @@ def discounted_values(
 class RationalChain:
     """Average costs of any chain, by renewal at one anchor state in each recurrent class."""
 
-    def __init__(self, rows: Sequence[Row], max_dense: int | None = None) -> None:
-        self.rows = rows
+    def __init__(
+        self, rows: Sequence[Row], max_dense: int | None = None, time: Vector | None = None
+    ) -> None:
+        """`time` is how long each state's step takes, where some take none."""
+        self.rows, self.step = rows, time or [fmpq(1)] * len(rows)
         self.anchor_of = _anchors(rows)
         self.anchors = sorted(set(self.anchor_of.values()))
         inner = {s: rows[s] for s, anchor in self.anchor_of.items() if s != anchor}
@@ -41,13 +44,13 @@ class RationalChain:
         n, zero = len(self.rows), fmpq(0)
         at_anchors = dict.fromkeys(self.anchors, zero)
         if self._time is None:
-            paid, time = self._recurrent.solve(cost, [fmpq(1)] * n)
+            paid, time = self._recurrent.solve(cost, self.step)
             self._time = time | at_anchors
         else:
             (paid,) = self._recurrent.solve(cost)
         paid, time = paid | at_anchors, self._time
         gain = {
-            a: (cost[a] + dot(self.rows[a], paid)) / (1 + dot(self.rows[a], time))
+            a: (cost[a] + dot(self.rows[a], paid)) / (self.step[a] + dot(self.rows[a], time))
             for a in self.anchors
         }
         g, h = [zero] * n, [zero] * n
@@ -58,7 +61,9 @@ class RationalChain:
             g = [gain[self.anchors[0]]] * n
         else:
             self._extend(g, [zero] * n)
-        self._extend(h, [cost[s] - g[s] if s in self._passing else zero for s in range(n)])
+        self._extend(
+            h, [cost[s] - g[s] * self.step[s] if s in self._passing else zero for s in range(n)]
+        )
         return g, h
 
     def _extend(self, x: Vector, source: Vector) -> None:
@@ -99,7 +104,7 @@ class RationalChain:
             uncentred = not centred and len(self.anchors) == 1
             if uncentred:
                 yield h
-            shift, following = self.poisson([-x for x in h])
+            shift, following = self.poisson([-x * t for x, t in zip(h, self.step, strict=True)])
             if not uncentred:
                 yield [x + d for x, d in zip(h, shift, strict=True)]
             h, centred = following, False

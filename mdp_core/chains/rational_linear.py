@@ -13,9 +13,7 @@ from flint import fmpq, fmpq_mat
 
 from mdp_core.base.errors import TooLargeError
 from mdp_core.base.limits import require_memory
-from mdp_core.base.rationals import Rational
-
-Row = dict[int, Rational]
+from mdp_core.base.rationals import Rational, Row
 
 MAX_FILL = 400  # entries one elimination may touch; beyond it the dense solver is faster
 

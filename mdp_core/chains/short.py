@@ -25,6 +25,7 @@ class ShortRows:
     cost: list[Any]
     choices: list[range]
     evaluations: int  # that there is time for
+    time = None
 
     @classmethod
     def of(cls, rows: Choices) -> "ShortRows":

@@ -1,6 +1,5 @@
-"""Limits on the long-run averages of named cost parts."""
+"""Limits on named cost parts."""
 
-from mdp_core.constrained.budgets import ConstrainedSolution, solve_constrained
 from mdp_core.constrained.curve import Tradeoff, tradeoff
 
-__all__ = ["ConstrainedSolution", "Tradeoff", "solve_constrained", "tradeoff"]
+__all__ = ["Tradeoff", "tradeoff"]

@@ -1,56 +1,27 @@
-"""The best long-run cost under limits on the averages of named cost parts."""
+"""The best cost under limits on named cost parts, all under one criterion."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mdp_core.base.errors import AccuracyWarning, InputError
-from mdp_core.constrained.pricing import Corner, Pricing, by_parts, judged_later
+from mdp_core.base.errors import InputError
+from mdp_core.chains.poisson import Chain
+from mdp_core.constrained.pricing import Corner, Pricing, by_parts
 from mdp_core.constrained.search import MET, NARROW, Blend, Search
-from mdp_core.model import MDP, Model, from_arrays
-from mdp_core.solvers import Evaluation, evaluate
+from mdp_core.criteria import Criterion
+from mdp_core.methods.stopping import Estimate, Stop
+from mdp_core.model import MDP, Initial, Model
+from mdp_core.operators.bracket import Bracket
+from mdp_core.results.constrained import ConstrainedSolution
+from mdp_core.results.policy import Plan
 
 RARE = 1e-11  # tuned: a share of time that seldom matters
-
-
-@dataclass(frozen=True, eq=False)
-class ConstrainedSolution:
-    """`gain` is the average of the `objective` parts, and `averages` that of each limited part.
-
-    `prices` says by how much the gain improves per unit added to each limit. Drawing one policy
-    of `mixture` at the start always attains the gain; so does `policy`, where there is one.
-    """
-
-    model: Model = field(repr=False)
-    objective: tuple[str, ...]
-    gain: float
-    lower: float
-    upper: float
-    converged: bool
-    iterations: int
-    averages: dict[str, float]
-    prices: dict[str, float]
-    mixture: list[tuple[float, Any]] = field(repr=False)
-    evaluation: Evaluation | None = field(repr=False)
-
-    @property
-    def policy(self) -> Any:
-        """A stationary randomised policy, defined in every state."""
-        if self.evaluation is None:
-            raise InputError(
-                "No stationary policy was found that attains this optimum: it shares time "
-                "between parts of the model that do not meet, or meet too rarely for floating "
-                "point. Use .mixture, and draw one of its policies at the start."
-            )
-        return self.evaluation.policy
 
 
 def _early_visits(model: MDP, corner: Corner) -> np.ndarray:
@@ -62,9 +33,9 @@ def _early_visits(model: MDP, corner: Corner) -> np.ndarray:
     again = sparse.block_array(
         [[moves, sparse.csr_array(1.0 * settled[:, None])], [sparse.csr_array(start), None]]
     )
-    restarting = from_arrays([sparse.csr_array(again)], np.zeros(n + 1), initial=n)
-    with judged_later():
-        shares = evaluate(restarting, np.zeros(n + 1, int)).stationary.clip(min=0)
+    restarting = sparse.csr_array(again)
+    restarting.eliminate_zeros()
+    shares = Chain(restarting).stationary(Initial(np.array([n]), np.ones(1)))
     return shares[:n] / shares[n]
 
 
@@ -83,7 +54,8 @@ def _stationary(
         policy = table(otherwise, 1.0 * ~visited)
         for (_, corner), share in zip(mix, shares, strict=True):
             policy += table(corner.policy.table, visited * share / np.where(visited, total, 1))
-        return policy
+        policy.eliminate_zeros()
+        return model.by_time(policy, -1)
 
     shares = np.array([weight * corner.shares for weight, corner in mix])
     yield acting(shares, RARE)
@@ -103,20 +75,18 @@ def _attaining(search: Search, pricing: Pricing, blend: Blend) -> tuple[Any, flo
     return None, -math.inf
 
 
-def solve_constrained(
-    model: Model, subject_to: Mapping[str, float], *, objective: str | None = None
+def constrained_optimum(
+    model: Model, criterion: Criterion, subject_to: Mapping[str, float], objective: str | None
 ) -> ConstrainedSolution:
-    """Optimise the long-run average of `objective`, with each part's average at most its limit.
-
-    By default the objective is the sum of the parts that have no limit.
-    """
+    """By default the objective is the sum of the parts that have no limit."""
     if not isinstance(subject_to, Mapping) or not subject_to:
         raise InputError('subject_to maps cost parts to limits, such as {"energy": 0.3}.')
     for name, limit in subject_to.items():
         if not isinstance(limit, Real) or not math.isfinite(limit):
             raise InputError(f"The limit on {name} is {limit!r}; give a finite number.")
     names, limits = list(subject_to), np.array(list(subject_to.values()), dtype=float)
-    pricing, optimised = by_parts(model, names, objective)
+    whole, stationary, by_stage = criterion.as_stationary(model)
+    pricing, optimised = by_parts(whole, names, objective, stationary)
     search = Search([pricing], [1])
     limits -= search.offsets[1:]
     blend = search.optimum(limits)
@@ -134,29 +104,25 @@ def solve_constrained(
     rounds, upper = len(search.rounds), max(search.ceiling(blend), attained)
     lower = min(search.floor(blend.limits), upper)
     converged = search.narrow(lower, upper, blend.sizes)
-    lower, upper = search.restored(lower, upper, model.sign)
-    if not converged:
-        warnings.warn(
-            f"The constrained optimum is known only to lie in [{lower:.10g}, {upper:.10g}]: "
-            "rounding allows no narrower bracket. Lower the caps, or loosen the limits.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    evaluation = None
-    if table is not None:
-        evaluation = evaluate(model, table)
-        used = [evaluation.average(name) for name in names]
-    gain = model.sign * (blend.totals[0] + search.offsets[0])
-    return ConstrainedSolution(
+    lower, upper = search.restored(lower, upper, 1)
+    best = model.sign * float(np.clip(blend.totals[0] + search.offsets[0], lower, upper)) + 0.0
+    tables = None if table is None else by_stage(table)
+    if tables is not None:
+        plan = Plan(tables if criterion.horizon else tables[0], criterion.horizon)
+        criterion, table = criterion.following(plan), plan(0, model)
+    assert pricing.solution is not None
+    stop = Stop.CONVERGED if converged else Stop.ROUNDING
+    h = pricing.solution.h[: model.n_states]
+    found = ConstrainedSolution(
         model,
-        optimised,
-        float(np.clip(gain, lower, upper)) + 0.0,
-        lower,
-        upper,
-        converged,
-        rounds,
-        dict(zip(names, used, strict=True)),
-        dict(zip(names, blend.prices.tolist(), strict=True)),
-        [(weight, corner.policy) for weight, corner in blend.blocks[0]],
-        evaluation,
+        criterion,
+        Estimate(h, table, Bracket(lower, upper), rounds, stop, "column generation"),
+        optimised=optimised,
+        best=best,
+        averages=dict(zip(names, used, strict=True)),
+        prices=dict(zip(names, blend.prices.tolist(), strict=True)),
+        mixed=[(weight, by_stage(corner.policy.table)) for weight, corner in blend.blocks[0]],
     )
+    if table is not None:
+        found.averages = {name: found.parts[name] for name in names}
+    return found

@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdp_core.base.display import Table, Tabled
 from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.base.numbers import EPS
 from mdp_core.constrained.pricing import Corner, by_parts
 from mdp_core.constrained.search import Search
-from mdp_core.model import Model
+from mdp_core.criteria import pose
+from mdp_core.model.caps import Truncation, TruncationWarning, Visits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +27,7 @@ SAME_USE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Tradeoff:
+class Tradeoff(Tabled):
     """With the average of `part` at most `limits[i]`, the best gain is `gains[i]`.
 
     Each corner belongs to the deterministic policy `policies[i]`; between corners the curve is
@@ -58,7 +60,13 @@ class Tradeoff:
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
-        return pd.DataFrame({self.part: self.limits, " + ".join(self.objective): self.gains})
+        return pd.DataFrame(self._columns())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {self.part: self.limits, " + ".join(self.objective): self.gains}
+
+    def table(self) -> Table:
+        return Table.of(self._columns(), len(self.limits), "corners")
 
 
 def _cheaper(first: Corner, second: Corner) -> bool:
@@ -86,8 +94,23 @@ def _front(corners: list[Corner]) -> list[Corner]:
     return front
 
 
+def _watch_caps(model: Any, part: str, front: list[Corner], offset: float) -> None:
+    """The thrifty end of a curve is where a cap usually shows."""
+    for corner in reversed(front):
+        visits = [Visits.of(model, corner.policy.table, corner.shares)]
+        if warning := Truncation.of(model, visits.copy).warning:
+            where = f"At {part} = {corner.used[0] + offset:.6g}, and perhaps below"
+            return warnings.warn(f"{where}: {warning}", TruncationWarning, stacklevel=3)
+    return None
+
+
 def tradeoff(
-    model: Model, part: str, *, objective: str | None = None, max_points: int = 200
+    model: Any,
+    part: str,
+    *,
+    objective: str | None = None,
+    max_points: int = 200,
+    check_caps: bool = True,
 ) -> Tradeoff:
     """The best gain under every limit on the average of `part`.
 
@@ -96,7 +119,8 @@ def tradeoff(
     """
     if objective == part:
         raise InputError(f"A trade-off needs two different parts, not {part!r} twice.")
-    pricing, optimised = by_parts(model, [part], objective)
+    model, criterion = pose(model)
+    pricing, optimised = by_parts(model, [part], objective, criterion)
     search = Search([pricing], [1])
     search.ask(np.ones(1), weight=0)
     corners = [found for (found,) in search.rounds[::-1]]
@@ -141,6 +165,8 @@ def tradeoff(
             AccuracyWarning,
             stacklevel=2,
         )
+    if check_caps:
+        _watch_caps(model, part, front, search.offsets[1])
     gains, limits = (np.array([corner.totals for corner in front]) + search.offsets).T
     below, above = np.array(brackets).T
     gains, policies = (model.sign * gains).clip(below, above), [c.policy for c in front]

@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS
+from mdp_core.criteria import Average, Criterion
 from mdp_core.methods.stopping import Stop
 from mdp_core.model import MDP, Model
 from mdp_core.reductions.level import common_part
+from mdp_core.reductions.unrolled import TERMINAL
 from mdp_core.results.policy import PolicyTable
-from mdp_core.solvers import Solution, evaluate, solve
+from mdp_core.solvers import Solution, plain
 
 _TOLERANCE = 1e-10  # of each solve and evaluation: well inside what the answer is held to
 
 
 @dataclass(eq=False)
 class Corner:
-    """A deterministic policy, and its long-run averages: the objective first, then each use."""
+    """A deterministic policy, and its averages or totals: the objective first, then each use."""
 
     policy: PolicyTable
-    shares: np.ndarray  # of time, in each state
+    shares: np.ndarray  # the criterion's occupancy of each state
     totals: np.ndarray
     sizes: np.ndarray  # the same averages, of absolute values
     ceilings: np.ndarray | None = None  # proved upper ends of the totals, once asked for
@@ -40,14 +40,6 @@ class Corner:
         return self.totals[1:]
 
 
-@contextmanager
-def judged_later() -> Iterator[None]:
-    """A step's bracket may be wide in silence: the answer's own bracket says if that mattered."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        yield
-
-
 class Pricing:
     """Minimise the sum of `costs`, plus prices times `uses`. All are numbers by row.
 
@@ -55,14 +47,24 @@ class Pricing:
     leave no digits for the prices.
     """
 
-    def __init__(self, model: MDP, costs: Sequence[np.ndarray], uses: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self,
+        model: MDP,
+        costs: Sequence[np.ndarray],
+        uses: Sequence[np.ndarray],
+        criterion: Criterion | None = None,
+    ) -> None:
+        self.criterion = criterion or Average()
         self.model, first = model, model.first_row[model.initial.states[0]]
         given = np.array([*costs, *uses], dtype=float)
-        offsets = np.array([common_part(line, line[first]) for line in given])
+        steps = (
+            self.criterion.steps or 0
+        )  # until a goal, a constant counts as often as the policy likes
+        offsets = np.array([common_part(line, line[first]) if steps else 0 for line in given])
         given -= offsets[:, None]
         starts = [0, *range(len(costs), len(given))]
         self.lines, self.sizes = (np.add.reduceat(x, starts) for x in (given, np.abs(given)))
-        self.offsets = np.add.reduceat(offsets, starts)
+        self.offsets = steps * np.add.reduceat(offsets, starts)
         # Derived: one rounding for each term added, and one each for its offset and its price.
         self.rounding = (len(given) + 2) * EPS
         self.solution: Solution | None = None  # at the latest prices
@@ -78,25 +80,34 @@ class Pricing:
         """A best policy with the objective counted `weight` times, and a floor under its cost."""
         factors = np.append(weight, prices)
         cost = factors @ self.lines - self.rounding * (factors @ self.sizes)
-        with judged_later():
-            solution = solve(
-                self.model.with_cost(cost),
-                method="policy-iteration",
-                tol=_TOLERANCE,
-                start=self.solution if weight else None,
+        model, quick = self.model.with_cost(cost), self.criterion.is_long_run
+        method, start = ("policy-iteration", self.solution) if quick else ("auto", None)
+        solution = plain.optimum(
+            model, self.criterion, method, _TOLERANCE, start=start if weight else None
+        )
+        if solution.stop is Stop.INTERRUPTED:
+            raise KeyboardInterrupt
+        taken = solution.policy.actions_taken
+        if (key := taken.tobytes()) not in self._corners:
+            (visits,), rows = solution.visits(), model.row(np.arange(model.n_states), taken)
+            shares, lines = (
+                np.bincount(visits.states, visits.mass, model.n_states),
+                self.lines[:, rows],
             )
-            if solution.stop is Stop.INTERRUPTED:
-                raise KeyboardInterrupt
-            taken = solution.policy.actions_taken
-            if (key := taken.tobytes()) not in self._corners:
-                rows = self.model.row(np.arange(self.model.n_states), taken)
-                shares, lines = np.maximum(solution.stationary, 0), self.lines[:, rows]
-                totals = (lines @ shares).clip(lines.min(axis=1), lines.max(axis=1))
-                policy = PolicyTable(self.model, taken)
-                self._corners[key] = Corner(policy, shares, totals, self.sizes[:, rows] @ shares)
+            totals = np.clip(lines @ shares, *self._range(lines))
+            policy = PolicyTable(self.model, taken)
+            self._corners[key] = Corner(policy, shares, totals, self.sizes[:, rows] @ shares)
         if weight:
             self.solution = solution
-        return self._corners[key], max(solution.lower, float(cost.min()))
+        return self._corners[key], max(solution.lower, float(self._range(cost)[0]))
+
+    def _range(self, costs: np.ndarray) -> tuple[Any, Any]:
+        """Bounds on the total of any policy that pays only these costs."""
+        least, most, steps = costs.min(axis=-1), costs.max(axis=-1), self.criterion.steps
+        if steps is None:
+            return np.where(least < 0, -np.inf, 0), np.where(most > 0, np.inf, 0)
+        slack = 4 * EPS * (steps != 1)
+        return steps * (least - slack * abs(least)), steps * (most + slack * abs(most))
 
     def ceilings(self, table: Any) -> np.ndarray:
         """Proved upper ends of any stationary policy's totals."""
@@ -104,9 +115,10 @@ class Pricing:
         ends = []
         for line, size in zip(self.lines, self.sizes, strict=True):
             raised = line + self.rounding * size
-            with judged_later():
-                end = evaluate(self.model.with_cost(raised), table, tol=_TOLERANCE).upper
-            ends.append(min(end, raised[rows].max()))
+            found = plain.evaluation(
+                self.model.with_cost(raised), self.criterion, table, _TOLERANCE
+            )
+            ends.append(min(found.upper, self._range(raised[rows])[1]))
         return np.array(ends)
 
     def corner_ceilings(self, corner: Corner) -> np.ndarray:
@@ -116,16 +128,19 @@ class Pricing:
 
 
 def by_parts(
-    model: Model, limited: Sequence[str], objective: str | None
+    model: Model, limited: Sequence[str], objective: str | None, criterion: Criterion
 ) -> tuple[Pricing, tuple[str, ...]]:
     """Prices on some named cost parts; and the names of those that are optimised."""
     flat = model.flatten()
     uses = [flat.part(name) for name in limited]
-    rest = tuple(name for name in flat.parts if name not in limited)
+    ends = {TERMINAL} & set(flat.parts)  # they belong to any objective
+    rest = tuple(name for name in flat.parts if name not in (*limited, *ends))
     if objective is None and not rest:
         raise InputError(
             f"The model's only cost parts are {', '.join(flat.parts)}, so nothing is "
             'left to optimise. Give costs as named parts, such as {"age": 3, "energy": 1}.'
         )
     names = rest if objective is None else (objective,)
-    return Pricing(flat, [model.sign * flat.part(name) for name in names], uses), names
+    return Pricing(
+        flat, [model.sign * flat.part(name) for name in (*names, *ends)], uses, criterion
+    ), names

@@ -11,10 +11,11 @@ import numpy as np
 
 from mdp_core.base.atomic import atomic_write
 from mdp_core.base.errors import InputError
+from mdp_core.criteria.posing import finite
 from mdp_core.formats.drn import NOTE
 from mdp_core.formats.tables import write_table
 from mdp_core.formats.text import PathLike
-from mdp_core.model import MDP, Coupled, Model, Vector
+from mdp_core.model import MDP, Model, Vector
 
 
 def write_model(model: Model, path: PathLike) -> None:
@@ -37,13 +38,7 @@ def write_model(model: Model, path: PathLike) -> None:
 
 
 def as_mdp(model: Any) -> MDP:
-    if hasattr(model, "finite"):  # it says how to make it finite
-        return model.finite(None)
-    if isinstance(model, Coupled):
-        return model.flatten()
-    if not isinstance(model, MDP):
-        raise InputError(f"Expected a finite model, and got {model!r:.80}.")
-    return model
+    return finite(model).flatten()
 
 
 def _named_parts(mdp: MDP) -> Mapping[str, Vector]:

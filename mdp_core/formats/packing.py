@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import namedtuple
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum
 from fractions import Fraction
 from functools import partial
@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.formats.lines import LabelledStates
 from mdp_core.model import MDP, Budget, Coupled, Fractions, Initial, Model, StateSpace
+from mdp_core.model.clock import Clock
 from mdp_core.model.states import GridStates, named_values
 from mdp_core.model.typed import from_fractions
 
@@ -27,6 +28,7 @@ class Packer:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
         self.records: dict[tuple[str, ...], int] = {}
+        self._models: dict[Model, dict[str, Any]] = {}
 
     def array(self, values: Any) -> Any:
         values = np.asarray(values)
@@ -52,7 +54,32 @@ class Packer:
             return [kind, *map(self.label, fields.values())]
         return str(value)
 
+    def table(self, policy: Any) -> Any:
+        if policy.ndim == 1:
+            return self.array(policy)
+        arrays = policy.data, policy.indices, policy.indptr
+        return {"chances": [self.array(x) for x in arrays], "shape": list(map(int, policy.shape))}
+
+    def fractions(self, numbers: Iterable[Any]) -> list[Any]:
+        """In hexadecimal, which has no limit on its length. Infinities stay floats."""
+        return [
+            x if isinstance(x, float) else f"{int(x.numerator):x}/{int(x.denominator):x}"
+            for x in numbers
+        ]
+
+    def repeated(self, items: Sequence[Any], pack: Callable[[Any], Any]) -> dict[str, Any]:
+        """A list in which the same object may come many times."""
+        places: dict[int, int] = {}
+        order = [places.setdefault(id(item), len(places)) for item in items]
+        distinct = {id(item): item for item in items}.values()
+        return {"distinct": [pack(item) for item in distinct], "order": self.array(order)}
+
     def model(self, model: Model) -> dict[str, Any]:
+        if model not in self._models:
+            self._models[model] = self._model(model)
+        return self._models[model]
+
+    def _model(self, model: Model) -> dict[str, Any]:
         parts = model.components
         distinct = {id(part): k for k, part in enumerate(parts)}
         typed: Any = model
@@ -71,7 +98,7 @@ class Packer:
         p = mdp.transitions
         exact = None
         if p.nnz <= _MOST_EXACT and np.array_equal(p.indices, typed.transitions.indices):
-            exact = [[f"{x.numerator:x}/{x.denominator:x}" for x in xs] for xs in typed.rational()]
+            exact = [self.fractions(numbers) for numbers in typed.rational()[:3]]
         return {
             "states": self._states(mdp.states),
             "actions": self.label(tuple(mdp.actions)),
@@ -81,6 +108,11 @@ class Packer:
             "initial": [self.array(a) for a in mdp.initial],
             "sign": mdp.sign,
             "exact": exact,
+            "clock": mdp.clock
+            and [
+                self.array(x) if isinstance(x, np.ndarray) else self.label(x)
+                for x in vars(mdp.clock).values()
+            ],
         }
 
     def _states(self, space: StateSpace) -> dict[str, Any]:
@@ -116,6 +148,32 @@ class Unpacker:
             else self.records[kind](*items)
         )
 
+    def vector(self, packed: Any, model: Model) -> np.ndarray:
+        require((values := self.array(packed)).shape == (model.n_states,))
+        return values
+
+    def table(self, packed: Any) -> Any:
+        if not isinstance(packed, dict):
+            return self.array(packed)
+        chances = sp.csr_array(tuple(map(self.array, packed["chances"])), tuple(packed["shape"]))
+        chances.check_format(full_check=True)
+        return chances
+
+    def require_table(self, table: Any, model: Model) -> None:
+        shape = model.n_states, model.n_actions
+        require(table.shape == shape or (table.shape == shape[:1] and within(table, shape[1])))
+
+    @staticmethod
+    def fractions(texts: list[Any]) -> list[Any]:
+        return [
+            x if isinstance(x, float) else Fraction(*(int(n, 16) for n in x.split("/")))
+            for x in texts
+        ]
+
+    def repeated(self, packed: dict[str, Any], unpack: Callable[[Any], Any]) -> list[Any]:
+        distinct = [unpack(item) for item in packed["distinct"]]
+        return [distinct[k] for k in self.array(packed["order"])]
+
     def model(self, packed: dict[str, Any]) -> Model:
         mdps = [self._mdp(mdp) for mdp in packed["mdps"]]
         if "components" not in packed:
@@ -138,7 +196,10 @@ class Unpacker:
         require(all(part.shape == cost.shape for part in parts.values()))
         typed = partial(_fractions, packed["exact"])
         rows = first_row, row_action, transitions, cost, parts
-        return MDP(states, actions, *rows, initial, packed["sign"], typed=typed)
+        clock = packed.get("clock") and Clock(
+            *(self.array(x) if isinstance(x, str) else self.label(x) for x in packed["clock"])
+        )
+        return MDP(states, actions, *rows, initial, packed["sign"], typed=typed, clock=clock)
 
     def _states(self, packed: dict[str, Any]) -> StateSpace:
         if "axes" in packed:
@@ -157,8 +218,7 @@ def _record(name: str, fields: list[str]) -> Any:
 def _fractions(texts: list[list[str]] | None) -> Fractions:
     if texts is None:
         raise TooLargeError("The saved result has no exact numbers. Use the model itself.")
-    pairs = ([text.split("/") for text in column] for column in texts)
-    return Fractions(*([Fraction(int(p, 16), int(q, 16)) for p, q in column] for column in pairs))
+    return Fractions(*map(Unpacker.fractions, texts))
 
 
 def within(numbers: np.ndarray, count: int) -> bool:

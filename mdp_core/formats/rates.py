@@ -1,5 +1,6 @@
 """A continuous-time Markov chain from a file."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -11,6 +12,7 @@ from mdp_core.base.numbers import Number, as_fraction
 from mdp_core.formats.lines import Lines
 from mdp_core.model import MDP
 from mdp_core.model.assemble import looks_computed
+from mdp_core.model.clock import Clock
 from mdp_core.model.time import ContinuousTime
 
 
@@ -44,8 +46,16 @@ class ListedRates(ContinuousTime):
             costs={name: cost[kept] for name, cost in table.costs.items()},
         )
         self._lines = replace(lines, table=table, place=lambda line: lines.place(kept[line]))
+        steps = self.uniformise()
+        self.states, self.actions = steps.states, steps.actions
+        self.n_states, self.sign = steps.n_states, steps.sign
 
-    def _uniformised(self, scale: Number) -> MDP:
+    def _greatest_rate(self, read: Any) -> Number:
+        return self.rate
+
+    def _uniformised(self, scaling: Callable[[Any, Any], Number]) -> MDP:
+        scale = scaling(self.rate, as_fraction)
+
         def exact() -> tuple[list[Any], dict[str, list[Any]]]:
             chances = self._chances.astype(float) if self._rounded else self._chances
             return list(chances), {name: list(cost * scale) for name, cost in self._costs.items()}
@@ -53,4 +63,4 @@ class ListedRates(ContinuousTime):
         table = self._lines.table
         costs = {name: cost * float(scale) for name, cost in table.costs.items()}
         lines = replace(self._lines, table=table._replace(costs=costs), exact=exact)
-        return lines.model(rescale=False)
+        return replace(lines.model(rescale=False), clock=Clock(self.rate))

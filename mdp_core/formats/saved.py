@@ -5,6 +5,7 @@ import time
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,74 +13,111 @@ import numpy as np
 
 from mdp_core.base.atomic import atomic_write
 from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.formats.packing import Packer, Unpacker, require, within
+from mdp_core.criteria import KINDS, OPTIONS, pose
+from mdp_core.formats.packing import Packer, Unpacker
 from mdp_core.formats.text import PathLike, readable
-from mdp_core.methods.stopping import Estimate, Progress, Stop
-from mdp_core.model import MDP, Coupled, Model, limits, require_memory
+from mdp_core.front import solve
+from mdp_core.methods.stopping import Estimate, Later, Progress, Stop
+from mdp_core.model import Model, limits, require_memory
 from mdp_core.operators.bracket import Bracket
-from mdp_core.solvers import Solution, solve
+from mdp_core.reductions.level import without_level
+from mdp_core.results.constrained import ConstrainedSolution
+from mdp_core.results.exact import ExactEvaluation, ExactSolution
+from mdp_core.solvers import Evaluation, Solution
 
-VERSION = 1
+_VERSIONS = {"solution": 2, "checkpoint": 1}
 SAVED_SUFFIX = ".npz"
+_KINDS = {
+    kind.__name__: kind
+    for kind in (Evaluation, Solution, ExactEvaluation, ExactSolution, ConstrainedSolution)
+}
 
 
-def save_solution(solution: Solution, path: PathLike) -> None:
-    """Write a solution and its model to an `.npz` file, which `load_solution` reads."""
+def save_solution(solution: Evaluation, path: PathLike) -> None:
+    """Write a result of any kind and its model to an `.npz` file, which `load_solution` reads."""
     if Path(path).suffix.lower() != SAVED_SUFFIX:
         raise InputError(f"Cannot save a solution as {path}: name it {SAVED_SUFFIX}.")
-    is_stationary = isinstance(solution, Solution) and not hasattr(solution, "horizon")
-    if not is_stationary or solution.is_average != (solution.discount is None):
-        raise InputError(
-            "Only average and discounted optima can be saved with their model. "
-            "Write this one's table to a .csv file."
-        )
-    packer, estimate = Packer(), solution.estimate
+    kind = next((own for own in type(solution).__mro__ if own in _KINDS.values()), None)
+    if kind is None:
+        raise InputError(f"{solution!r:.80} is not the result of solve or evaluate.")
+    packer, criterion, excess = Packer(), solution.criterion, solution.excess
     header = {
         "model": packer.model(solution.model),
-        "discount": None if solution.discount is None else float(solution.discount),
-        "h": packer.array(estimate.h),
-        "policy": packer.array(estimate.policy),
-        "gains": None if estimate.gains is None else packer.array(estimate.gains),
-        "bracket": [float(end) for end in estimate.bracket],
-        "h_error": solution.h_error,
-        "h_errors": None if estimate.h_errors is None else packer.array(estimate.h_errors),
-        "iterations": int(estimate.iterations),
-        "stop": estimate.stop.name,
-        "method": estimate.method,
+        "kind": kind.__name__,
+        "criterion": {"name": criterion.name} | criterion.packed(packer),
+        **_packed(solution.estimate, packer),
+        "excess": excess and _packed(excess.estimate, packer),
+        "details": solution.packed(packer),
         "seconds": solution.seconds,
     }
     _write(path, "solution", header | {"records": list(packer.records)}, packer.arrays)
 
 
-def load_solution(path: PathLike) -> Solution:
+def _packed(found: Estimate, packer: Packer) -> dict[str, Any]:
+    vectors = {"h": found.h, "gains": found.gains, "h_errors": found.h_errors}
+    later = found.later
+    return {name: None if x is None else packer.array(x) for name, x in vectors.items()} | {
+        "policy": None if found.policy is None else packer.table(found.policy),
+        "bracket": [float(end) for end in found.bracket],
+        "iterations": int(found.iterations),
+        "stop": found.stop.name,
+        "method": found.method,
+        "level": float(found.level),
+        "later": later and [packer.array(later.h), packer.array(later.errors), later.level],
+    }
+
+
+def _unpacked(packed: dict[str, Any], unpacker: Unpacker, model: Model) -> Estimate:
+    def vector(name: Any) -> Any:
+        return name and unpacker.vector(name, model)
+
+    policy, later = packed["policy"] and unpacker.table(packed["policy"]), packed["later"]
+    if policy is not None:
+        unpacker.require_table(policy, model)
+    return Estimate(
+        unpacker.vector(packed["h"], model),
+        policy,
+        Bracket(*packed["bracket"]),
+        packed["iterations"],
+        Stop[packed["stop"]],
+        packed["method"],
+        vector(packed["gains"]),
+        vector(packed["h_errors"]),
+        level=packed["level"],
+        later=later and Later(vector(later[0]), vector(later[1]), later[2]),
+    )
+
+
+def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
+    """It held average and discounted optima, with one bound on the error of all of h."""
+    discount = header["discount"]
+    criterion = {"name": "average" if discount is None else "discounted", "discount": discount}
+    added = {"kind": "Solution", "criterion": criterion, "level": 0.0, "details": {}}
+    return header | added | dict.fromkeys(("excess", "later", "h_errors"))
+
+
+def load_solution(path: PathLike) -> Any:
     """Read what `save_solution` wrote. The model no longer knows the function that made it."""
     with _reading(path, "solution") as (header, arrays):
-        unpacker = Unpacker(arrays, header["records"])
+        header = _from_version_1(header) if header["version"] == 1 else header
+        unpacker, kind = Unpacker(arrays, header["records"]), _KINDS[header["kind"]]
         model = unpacker.model(header["model"])
-        h, policy = arrays[header["h"]], arrays[header["policy"]]
-        gains = header["gains"] and arrays[header["gains"]]
-        require(h.shape == policy.shape == (model.n_states,) and within(policy, model.n_actions))
-        require(gains is None or gains.shape == h.shape)
-        errors = None if header["h_error"] is None else np.full(h.shape, float(header["h_error"]))
-        if header.get("h_errors"):
-            errors = arrays[header["h_errors"]]
-            require(errors.shape == h.shape)
-        bracket, stop = Bracket(*header["bracket"]), Stop[header["stop"]]
-        estimate = Estimate(
-            h,
-            policy,
-            bracket,
-            header["iterations"],
-            stop,
-            header["method"],
-            gains,
-            errors,
+        criterion = KINDS[header["criterion"]["name"]].unpacked(
+            header["criterion"], unpacker, model
         )
-        return Solution(model, header["discount"], estimate, header["seconds"])
+        found = _unpacked(header, unpacker, model)
+        if header.get("h_error") is not None:
+            found = replace(found, h_errors=np.full(model.n_states, float(header["h_error"])))
+        details = kind.unpacked(header["details"], unpacker, model)
+        result = kind(model, criterion, found, header["seconds"], **details)
+        if header["excess"]:
+            less = _unpacked(header["excess"], unpacker, model)
+            result.excess = kind(without_level(model)[0], criterion, less)
+        return result
 
 
 def solve_with_checkpoint(
-    model: Model,
+    model: Any,
     path: PathLike,
     *,
     every: float = 30,
@@ -90,10 +128,15 @@ def solve_with_checkpoint(
 
     The file is removed once the solve converges.
     """
-    if options.get("horizon") is not None or not isinstance(model, MDP | Coupled):
-        raise InputError("A checkpoint needs one finite model, and no horizon.")
-    discount = options.get("discount")
-    problem = {"model": model.fingerprint, "discount": discount and float(discount)}
+    asked = {name: options[name] for name in OPTIONS if name in options}
+    finite, criterion = pose(model, **asked)
+    if not criterion.is_long_run or options.get("subject_to") is not None:
+        raise InputError(
+            "A checkpoint holds the values of one long solve: it takes the average or a discount, "
+            "with no horizon, goal or limits."
+        )
+    discount = criterion.discount
+    problem = {"model": finite.fingerprint, "discount": discount and float(discount)}
     if Path(path).exists():
         with _reading(path, "checkpoint") as (header, arrays):
             matches, options["start"] = header["problem"] == problem, arrays["h"]
@@ -124,7 +167,9 @@ def solve_with_checkpoint(
 
 
 def _write(path: PathLike, kind: str, header: dict[str, Any], arrays: Mapping[str, Any]) -> None:
-    text = json.dumps({"structmdp": kind, "version": VERSION} | header, separators=(",", ":"))
+    text = json.dumps(
+        {"structmdp": kind, "version": _VERSIONS[kind]} | header, separators=(",", ":")
+    )
     members: Any = {"header": np.frombuffer(text.encode(), dtype=np.uint8), **arrays}
     with atomic_write(path, "wb") as file:
         np.savez(file, **members)
@@ -135,7 +180,7 @@ def _reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], Mappin
     """Yield the header and arrays. Whatever goes wrong with them is reported as a bad file."""
     file = readable(path)
     fault = f"{file} is not a structmdp {kind}, or is damaged"
-    version = VERSION
+    version = newest = _VERSIONS[kind]
     try:
         with zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -145,14 +190,14 @@ def _reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], Mappin
             header = json.loads(arrays["header"].tobytes())
             if header["structmdp"] != kind:
                 raise InputError(f"it holds a {header['structmdp']}")
-            if (version := header["version"]) == VERSION:
+            if (version := header["version"]) in range(1, newest + 1):
                 yield header, arrays
     except TooLargeError:
         raise
     except Exception as error:
         raise InputError(f"{fault} ({error}).") from error
-    if version != VERSION:
+    if version not in range(1, newest + 1):
         raise InputError(
-            f"{file} has format version {version}, and this release reads {VERSION}. "
+            f"{file} has format version {version}, and this release reads up to {newest}. "
             "Upgrade structmdp."
         )

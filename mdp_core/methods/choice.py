@@ -31,21 +31,27 @@ _HISTORY_BYTES = 3 * 10**9  # past this, deeper acceleration is not worth its me
 
 
 def run(
-    operator: Bellman, method: str, stopping: Stopping, h: Vector | None, policy: Ints | None
+    operator: Bellman,
+    method: str,
+    stopping: Stopping,
+    h: Vector | None,
+    policy: Ints | None,
+    *,
+    polish: bool = False,
 ) -> Estimate:
     """Solve from the values `h` (changed in place) or the `policy`, where they are given."""
     if method not in METHODS:
         raise InputError(f"method is {method!r}; choose one of {', '.join(METHODS)}.")
     operator.require_room(method)
     small = operator.n_states <= _SMALL
-    if method == "lp" or small:
+    if method == "lp" or (small and not polish):
         operator = operator.whole() or operator
     h = aligned_zeros(operator.n_states) if h is None else h
     if method == "lp":
         return _by_lp(operator, stopping, h)
     if method == "policy-iteration" or (method == "auto" and small):
         start = _greedy(operator, h) if policy is None else policy
-        return policy_iteration(operator, start, stopping)
+        return policy_iteration(operator, start, stopping, polish=polish)
     if stopping.discount.leak:
         h -= h[0]  # sweeps work on relative values, which keep more digits
     return _then_finished(operator, _by_sweeps(operator, method, stopping, h), stopping)
@@ -164,7 +170,12 @@ def _finish(
         gains = np.full(operator.n_states, np.nan)
         gains[kept] = part.gains
     return replace(
-        part, h=h, policy=policy, gains=gains, method=f"{part.method} on reachable states"
+        part,
+        h=h,
+        policy=policy,
+        gains=gains,
+        chain=None,
+        method=f"{part.method} on reachable states",
     )
 
 

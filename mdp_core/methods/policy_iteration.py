@@ -1,5 +1,6 @@
 """Policy iteration as a method: Howard's rounds, the optimal bias, and a bracket."""
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -17,6 +18,7 @@ from mdp_core.operators.rows import Choices, OneBlock
 
 METHOD = "policy-iteration"
 _GAINS_TOL = 1e-8
+_KEPT_CHAIN = 20_000  # states, up to which a result keeps its factors, for its occupancy. Tuned
 
 
 def policy_iteration(
@@ -64,7 +66,8 @@ def policy_iteration(
     stop = Stop.CONVERGED if bracket.converged(stopping.tol, paid) else stop
     gains = None if stopping.discount.leak else last.gains
     errors = last.chain.errors(last.cost, last.gains, last.h) if polish else None
-    return Estimate(last.h, last.policy, bracket, count, stop, method, gains, errors, accurate)
+    found = Estimate(last.h, last.policy, bracket, count, stop, method, gains, errors, accurate)
+    return replace(found, chain=last.chain) if model.n_states <= _KEPT_CHAIN else found
 
 
 def _with_optimal_bias(model: Bellman, last: Round, stopping: Stopping) -> Round:

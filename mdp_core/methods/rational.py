@@ -19,6 +19,7 @@ class RationalRows(Protocol):
     rows: list[Row]
     cost: Vector
     choices: list[range]
+    time: Vector | None  # by row, where some take none
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Optimum:
     h: Vector
     optimal: list[list[int]]  # every optimal row of each state
     iterations: int
+    later: Vector | None = None  # within a horizon, the next stage's values
 
 
 def policy_iteration(
@@ -51,7 +53,8 @@ def policy_iteration(
             optimal = _least(model, model.choices, [discount * v for v in values], paid=True)
             found = Optimum(rows, None, values, optimal, iteration)
         else:
-            terms = RationalChain(chain, max_dense).laurent(cost, centred=bias)
+            time = model.time and [model.time[r] for r in rows]
+            terms = RationalChain(chain, max_dense, time).laurent(cost, centred=bias)
             found, optimal = _compare(model, rows, terms, bias, iteration)
         if _keeps(rows, optimal):
             return found
@@ -66,10 +69,10 @@ def _compare(
     choices: Sequence[Sequence[int]] = model.choices
     if any(g != gains[0] for g in gains):
         choices = _least(model, choices, gains, paid=False)
-    optimal = _least(model, choices, h, paid=True)
+    optimal = _least(model, choices, h, paid=True, rates=gains)
     found = Optimum(rows, gains, h, optimal, iteration)
     if bias and _keeps(rows, optimal) and any(len(best) > 1 for best in optimal):
-        return found, _least(model, optimal, next(terms), paid=False)
+        return found, _least(model, optimal, next(terms), paid=False, rates=h)
     return found, optimal
 
 
@@ -78,30 +81,35 @@ def _keeps(rows: list[int], optimal: list[list[int]]) -> bool:
 
 
 def _least(
-    model: RationalRows, choices: Sequence[Sequence[int]], x: Vector, *, paid: bool
+    model: RationalRows,
+    choices: Sequence[Sequence[int]],
+    x: Vector,
+    *,
+    paid: bool,
+    rates: Vector | None = None,
 ) -> list[list[int]]:
-    """In each state, those of its `choices` that minimise Px, plus the cost if `paid`."""
+    """In each state, those of its `choices` that minimise Px, plus the cost if `paid`, less
+    the state's rate for the time that they take."""
     best = []
-    for rows in choices:
+    for s, rows in enumerate(choices):
         if len(rows) == 1:
             best.append(list(rows))
             continue
         values = [dot(model.rows[r], x) + (model.cost[r] if paid else 0) for r in rows]
+        if rates and model.time:
+            values = [v - rates[s] * model.time[r] for r, v in zip(rows, values, strict=True)]
         least = min(values)
         best.append([r for r, value in zip(rows, values, strict=True) if value == least])
     return best
 
 
-def backward_induction(
-    model: RationalRows, horizon: int, discount: Rational, terminal: Vector
-) -> Optimum:
-    """The values and optimal rows of the first of `horizon` steps."""
-    h, optimal = terminal, [list(rows) for rows in model.choices]
-    for _ in range(horizon):
-        ahead = [discount * value for value in h]
-        optimal = _least(model, model.choices, ahead, paid=True)
-        h = [model.cost[best[0]] + dot(model.rows[best[0]], ahead) for best in optimal]
-    return Optimum([best[0] for best in optimal], None, h, optimal, horizon)
+def backward_step(model: RationalRows, discount: Rational, later: Vector) -> Optimum:
+    """A stage's values and optimal rows, from the next stage's values."""
+    ahead = [discount * value for value in later]
+    optimal = _least(model, model.choices, ahead, paid=True)
+    rows = [best[0] for best in optimal]
+    h = [model.cost[r] + dot(model.rows[r], ahead) for r in rows]
+    return Optimum(rows, None, h, optimal, 1, later)
 
 
 def evaluate_chain(

@@ -1,9 +1,9 @@
 """What a method is told, why it stops, and what it has found."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mdp_core.base.numbers import Ints, Vector
 from mdp_core.operators.bracket import Bracket, Discount
@@ -21,7 +21,16 @@ class Stop(Enum):
         "sweeps narrow the bracket too slowly, and policy iteration does not fit in memory; "
         "lower the caps, or use a discount"
     )
+    UNSETTLED = "the answer does not settle as the caps grow; the cost may be unbounded"
     INTERRUPTED = "it was interrupted; pass the solution as start= to go on"
+
+
+class Later(NamedTuple):
+    """Within a horizon, the next stage's values, their errors, and the constant they leave out."""
+
+    h: Vector
+    errors: Vector
+    level: float
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,12 @@ class Estimate:
     gains: Vector | None = None
     h_errors: Vector | None = None
     accurate: bool = True  # False if the gains of other states than the initial one are in doubt
+    level: float = 0.0  # what a constant in the costs adds to the answer; nothing here includes it
+    later: Later | None = None
+    chain: Any = field(default=None, compare=False)  # the policy's, where it is worth keeping
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"chain": None}  # it is made again on demand
 
 
 class Progress(NamedTuple):

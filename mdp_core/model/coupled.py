@@ -1,6 +1,7 @@
 """Components that move independently, tied by budgets on their joint action."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 
 import mdp_core.model.joint as joint
 from mdp_core.base.display import Facts, listed, model_html
-from mdp_core.base.errors import InputError, ModelError, TooLargeError
+from mdp_core.base.errors import AccuracyWarning, InputError, ModelError, TooLargeError
 from mdp_core.base.limits import count_text, limits, require_memory
 from mdp_core.base.numbers import Ints, Vector, index_type
 from mdp_core.model.description import coupling, describing
@@ -52,6 +53,7 @@ class Coupled:
     """
 
     is_joint = True
+    clock = None
 
     def __init__(self, components: Iterable[MDP], budgets: Iterable[Budget] = ()):
         self.components = tuple(limits.listed("components", components, "The system"))
@@ -61,6 +63,15 @@ class Coupled:
             self.description = coupling(self.components, self.budgets)
             return
         self._validate()
+        if len(self.components) > 1 and any(part.clock for part in self.components):
+            warnings.warn(
+                "Some components are uniformised from continuous time. Coupled moves them all at "
+                "once, each by its own rate, where in continuous time one moves at a time: its "
+                "optimum and its policies' costs are not those of the system. Write the system "
+                "as one ContinuousTime model.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         self.sign = self.components[0].sign
         self.states = ProductStates([part.states for part in self.components])
         self.shape = self.states.shape
@@ -95,7 +106,11 @@ class Coupled:
         return [("components", len(self.components)), ("budgets", "; ".join(budgets) or None)]
 
     def with_components(self, components: Iterable[MDP]) -> "Coupled":
-        return Coupled(components, self.budgets)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # given before
+            return Coupled(components, self.budgets)
+
+    def by_time(self, policy: Any, power: int = 1) -> Any:
+        return policy
 
     @property
     def fingerprint(self) -> str:

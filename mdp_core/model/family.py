@@ -81,13 +81,15 @@ class Origin:
 
     family: Family[Any]
     params: dict[str, Any]
+    then: Callable[[Any], Any] | None = None  # from what the family returns to this model
 
     def rebuild(self, **changes: Any) -> Any:
-        return self.family(**(self.params | changes))
+        made = self.family(**(self.params | changes))
+        return made if self.then is None else self.then(made)
 
     def exact(self) -> Any:
         """The function called with fractions. `typed.from_fractions` checks what comes of it."""
-        return self.family(**as_fractions(self.params))
+        return self.rebuild(**as_fractions(self.params))
 
 
 def as_fractions(parameters: Any) -> Any:

@@ -15,6 +15,7 @@ from mdp_core.base.display import Facts, listed, model_html
 from mdp_core.base.errors import InputError
 from mdp_core.base.limits import require_memory
 from mdp_core.base.numbers import Ints, Vector, as_fraction
+from mdp_core.model.clock import Clock
 from mdp_core.model.family import Origin
 from mdp_core.model.states import StateSpace
 
@@ -32,6 +33,7 @@ class Fractions(NamedTuple):
     probability: list[Fraction]
     cost: list[Fraction]
     initial: list[Fraction]
+    time: list[Fraction] | None = None  # by row, where the model's clock does not say
 
 
 @dataclass(eq=False, repr=False)
@@ -53,6 +55,7 @@ class MDP:
     sign: int = 1
     origin: Origin | None = None
     typed: Callable[[], Fractions] | None = None
+    clock: Clock | None = None
 
     # An MDP is a system of one component, so that other code need not ask which kind it holds.
     is_joint = False
@@ -161,9 +164,24 @@ class MDP:
         """One step's expected cost by state and action; inf where the action is not allowed."""
         return self.by_action(self.part(part), at, np.inf)
 
-    def selection(self, policy: Any) -> sp.csr_array:
-        """The (states, rows) matrix of a policy's probabilities of taking each row."""
+    def pair_costs(self, states: Ints, actions: Ints, part: str | None = None) -> Vector:
+        return self.part(part)[self.row(states, actions)]
+
+    def by_time(self, policy: Any, power: int = 1) -> Any:
+        """A policy's chances per decision as shares of time; with a `power` of -1, the reverse.
+
+        They differ where decisions hold for different times, as in a semi-Markov model.
+        """
+        if policy.ndim == 1 or self.clock is None or self.clock.durations is None:
+            return policy
         state, action, weight = policy_entries(policy)
+        weight = weight * self.clock.durations[self.row(state, action)] ** float(power)
+        weight /= np.bincount(state, weight)[state]
+        return sp.csr_array((weight, (state, action)), shape=policy.shape)
+
+    def selection(self, policy: Any, *, by_time: bool = True) -> sp.csr_array:
+        """The (states, rows) matrix of a policy's probabilities of taking each row in a step."""
+        state, action, weight = policy_entries(self.by_time(policy) if by_time else policy)
         rows = self.row(state, action)
         if (rows < 0).any():
             k = int(np.argmin(rows))

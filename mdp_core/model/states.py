@@ -282,3 +282,18 @@ class SelectedStates(StateSpace):
 
     def _column(self, name: str, at: Ints | None) -> Column:
         return self.whole.column(name, self.kept if at is None else self.kept[at])
+
+
+def same_states(first: Any, second: Any) -> bool:
+    """Whether two state spaces list the same states in the same order."""
+    if first is second or first.size != second.size:
+        return first is second
+    if hasattr(first, "groups") and hasattr(second, "groups"):
+        return first.groups == second.groups and same_states(
+            first.model.states, second.model.states
+        )
+    if hasattr(first, "factors") and hasattr(second, "factors"):
+        return first.shape == second.shape and all(map(same_states, first.factors, second.factors))
+    return first.variables == second.variables and all(
+        np.array_equal(first.column(name), second.column(name)) for name in first.variables
+    )

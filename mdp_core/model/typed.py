@@ -31,7 +31,7 @@ def from_fractions(model: _Model) -> _Model:
     exact = {key: _rebuilt(part) for key, part in own.items()}
     if all(exact[key] is own[key] for key in own):
         return found  # type: ignore[return-value]
-    whole: Any = Coupled((exact[id(part)] for part in found.components), found.budgets)
+    whole: Any = found.with_components(exact[id(part)] for part in found.components)
     whole.origin = found.origin
     return whole
 

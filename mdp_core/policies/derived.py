@@ -110,7 +110,7 @@ def whittle(model: Coupled) -> Scheduler:
                 f"A Whittle index needs one free and one budgeted action, but arm {k} has "
                 f"{list(arm.actions)}. Use the partial_index or the lp policy."
             )
-        found = whittle_indices(arm, active=arm.actions[budgeted.argmax()])
+        found = whittle_indices(arm, active=arm.actions[budgeted.argmax()], check_caps=False)
         if found.witness:
             raise InputError(f"Arm {k} is not indexable: {found.witness}. Use the lp policy.")
         return found.values
@@ -121,7 +121,7 @@ def whittle(model: Coupled) -> Scheduler:
 def partial_index(model: Coupled, prices: Sequence[float] | None = None) -> Scheduler:
     """Match arms to budgets by partial index, at a price per budget: by default, the LP's."""
     require_coupled(model, "The partial-index policy")
-    prices = relaxed_bound(model).prices if prices is None else prices
+    prices = relaxed_bound(model, check_caps=False).prices if prices is None else prices
     if len(prices) != len(model.budgets):
         raise InputError(f"Give one price for each of the {len(model.budgets)} budgets.")
 
@@ -130,7 +130,7 @@ def partial_index(model: Coupled, prices: Sequence[float] | None = None) -> Sche
         paid = {action: float(draw @ prices) for action, draw in uses if draw.any()}
         if not paid:
             return Outlook(arm.costs())
-        found = partial_indices(arm, paid)
+        found = partial_indices(arm, paid, check_caps=False)
         if found.witness:
             raise InputError(
                 f"Arm {k} is not partially indexable: {found.witness}. Use the lp policy."
@@ -144,7 +144,7 @@ def partial_index(model: Coupled, prices: Sequence[float] | None = None) -> Sche
 
 def lp(model: Coupled) -> Scheduler:
     """Look one slot ahead, valuing each arm's future at the relaxation's prices."""
-    relaxation = relaxed_bound(model)
+    relaxation = relaxed_bound(model, check_caps=False)
 
     def values(k: int, arm: Any) -> Outlook:
         alone = relaxation._relative_solution(k).polish()

@@ -270,14 +270,18 @@ def move(
     states: np.ndarray,
     actions: np.ndarray,
     uniform: np.ndarray,
+    tally: np.ndarray,
+    weight: float,
 ) -> float:
-    """Step each arm by its own uniform number; return the slot's cost, or nan if not allowed."""
+    """Step each arm by its own uniform number, and add `weight` to the `tally` of its row. Return
+    the slot's cost, or nan if an action is not allowed."""
     total = 0.0
     for k in range(states.size):
         r = row[offset[k] + states[k], actions[k]]
         if r < 0:
             return np.nan
         total += cost[r]
+        tally[r] += weight
         low, size = indptr[r], indptr[r + 1] - indptr[r]
         while size > 1:
             half = size >> 1
@@ -295,6 +299,7 @@ def run(
     states: np.ndarray,
     uniform: np.ndarray,
     costs: np.ndarray,
+    tally: np.ndarray,
 ) -> None:
     """Schedule and step for as many slots as `costs` has room for."""
     offset, row, indptr, successor, cumulative, cost = arms
@@ -302,5 +307,15 @@ def run(
     for t in range(costs.size):
         schedule(rule, scratch, states, actions)
         costs[t] = move(
-            offset, row, indptr, successor, cumulative, cost, states, actions, uniform[t]
+            offset,
+            row,
+            indptr,
+            successor,
+            cumulative,
+            cost,
+            states,
+            actions,
+            uniform[t],
+            tally,
+            1.0,
         )

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
-from mdp_core.extensions.goal import solve_until
+from mdp_core.front import solve_until
 from mdp_core.model import MDP, Initial, ListedStates
 from mdp_core.solvers import solve
 

@@ -33,6 +33,15 @@ class Absorbing:
     _attaining: Ints  # by state: the action that attains `settled`, or that stays for nothing
     _resting: Ints | None = None  # by state: its free end component, if it may stop there
 
+    @classmethod
+    def until(cls, mdp: MDP, target: Mask, sure: Mask, safe: Mask) -> "Absorbing":
+        """Over the policies that keep to `safe` rows. Where none is `sure` to arrive, the total is
+        the worst there is."""
+        goal = target | ~sure
+        model = _restricted(mdp, safe | goal[mdp.row_state], goal)
+        settled = np.where(sure, 0, mdp.sign * np.inf)
+        return cls(model, goal, settled, mdp.row_action[mdp.first_row[:-1]])
+
     @property
     def infinite(self) -> Mask:
         return np.isinf(self.settled)
@@ -167,6 +176,7 @@ def _restricted(mdp: MDP, kept: Mask, goal: Mask) -> MDP:
         cost_parts={name: np.where(paying, x[rows], 0) for name, x in mdp.cost_parts.items()},
         origin=None,
         typed=_Selected(mdp, rows, paying),
+        clock=None,
     )
 
 

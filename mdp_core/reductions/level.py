@@ -54,18 +54,17 @@ def raised(bracket: Bracket, by: float, roundings: float = 4) -> Bracket:
     return Bracket(lower - EPS * abs(lower), upper + EPS * abs(upper), bracket.rounding + slack)
 
 
-def with_level(
-    found: Estimate, by: float, tol: float, *, total: bool, roundings: float
-) -> Estimate:
-    """The estimate for the model whose gain, or else `total`, is greater `by` so much."""
-    bracket, errors, stop = raised(found.bracket, by, roundings), found.h_errors, found.stop
+def with_level(found: Estimate, tol: float, *, total: bool) -> Estimate:
+    """The estimate with its level put back into the gains, or else into the `total` values."""
+    by, later, stop = found.level, found.later, found.stop
+    roundings = 4 if later is None else 2 * found.iterations  # a horizon adds it stage by stage
+    bracket = raised(found.bracket, by, roundings)
     if stop in (Stop.CONVERGED, Stop.ROUNDING):
-        at_cost = stop is Stop.CONVERGED and tol > 2 * (roundings + 1) * EPS
-        narrow = bracket.meets(tol) or (at_cost and bracket.lower <= 0 <= bracket.upper)
-        stop = Stop.CONVERGED if narrow else Stop.ROUNDING
+        stop = Stop.CONVERGED if bracket.meets(tol) else Stop.ROUNDING
+    found = replace(found, bracket=bracket, stop=stop, level=0.0)
     if not total:
-        gains = None if found.gains is None else found.gains + by
-        return replace(found, bracket=bracket, stop=stop, gains=gains)
-    h = found.h + by
+        return replace(found, gains=None if found.gains is None else found.gains + by)
+    h, errors = found.h + by, found.h_errors
     errors = None if errors is None else errors + EPS * (np.abs(h) + roundings * abs(by))
-    return replace(found, bracket=bracket, stop=stop, h=h, h_errors=errors)
+    later = later and later._replace(h=later.h + later.level, level=0.0)
+    return replace(found, h=h, h_errors=errors, later=later)

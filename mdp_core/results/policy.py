@@ -1,6 +1,7 @@
 """A stationary policy as a table, and the forms in which users give one."""
 
 from collections.abc import Iterator, Mapping
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import Ints, Vector, action_type
 from mdp_core.model import Model
 from mdp_core.model.assemble import SUM_TOLERANCE
+from mdp_core.model.states import same_states
 
 
 class PolicyTable(Mapping[Any, Any]):
@@ -88,19 +90,47 @@ def as_table(model: Model, policy: Any) -> PolicyTable:
     return PolicyTable(model, table.astype(action_type(shape[1])))
 
 
-def same_states(first: Any, second: Any) -> bool:
-    """Whether two state spaces list the same states in the same order."""
-    if first is second or first.size != second.size:
-        return first is second
-    if hasattr(first, "groups") and hasattr(second, "groups"):
-        return first.groups == second.groups and same_states(
-            first.model.states, second.model.states
-        )
-    if hasattr(first, "factors") and hasattr(second, "factors"):
-        return first.shape == second.shape and all(map(same_states, first.factors, second.factors))
-    return first.variables == second.variables and all(
-        np.array_equal(first.column(name), second.column(name)) for name in first.variables
-    )
+class Plan:
+    """A policy's table at each stage of a horizon, if there is one."""
+
+    def __init__(self, policy: Any, horizon: int | None):
+        self.policy, self.staged = policy, False
+        self._last: tuple[Any, Any] = None, None
+        self._tables: dict[int, Any] = {}
+        if horizon is None:
+            return
+        if (own := stages_of(policy)) is not None:
+            if own != horizon:
+                raise InputError(f"The policy has {own:,} stages, and the horizon is {horizon:,}.")
+            self.staged = True
+
+    def __call__(self, stage: int, model: Model) -> Any:
+        if self.staged:
+            if stage not in self._tables:
+                self._tables[stage] = as_table(model, at_stage(self.policy, stage)).table
+            return self._tables[stage]
+        if model is not self._last[0]:
+            self._last = model, as_table(model, self.policy).table
+        return self._last[1]
+
+
+def stages_of(policy: Any) -> int | None:
+    """The stages left to a horizon's result, or in a list of policies; None if it is stationary."""
+    if isinstance(policy, list | tuple):
+        rules = len(policy) and not isinstance(policy[0], Number | list | tuple | np.generic)
+        return len(policy) if rules else None
+    horizon = getattr(policy, "horizon", None) if hasattr(policy, "criterion") else None
+    return horizon and horizon - policy.stage
+
+
+def at_stage(policy: Any, stage: int) -> Any:
+    """A staged policy's rule, counting from its own first stage."""
+    if isinstance(policy, list | tuple):
+        return policy[stage]
+    if stage == 0:
+        return policy.policy
+    model = policy.criterion.model_at(policy.stage + stage)
+    return PolicyTable(model, policy.criterion.table_at(policy.stage + stage, model))
 
 
 def same_labels(first: Model, second: Model) -> bool:

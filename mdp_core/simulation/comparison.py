@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mdp_core.bandits import relaxed_bound
+from mdp_core.base.display import Table, Tabled
 from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.model import MDP, Coupled, Model
-from mdp_core.policies import Independent, Policy
+from mdp_core.criteria import pose
+from mdp_core.model import Model
+from mdp_core.model.caps import TruncationWarning, cap_warning
+from mdp_core.policies import Independent
 from mdp_core.policies.interface import NoTable
 from mdp_core.simulation.runs import simulate
 from mdp_core.simulation.system import System
@@ -38,7 +42,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Tabled):
     """Rows by name: "bound" and "optimal", where there are such, and then the policies."""
 
     rows: tuple[Row, ...]
@@ -63,10 +67,8 @@ class Comparison:
             return None
         return self.sign * (self[name].gain - self[to].gain) / abs(self[to].gain)
 
-    def _repr_html_(self) -> str:
-        from mdp_core.base.display import html_table
-
-        return html_table(Row._fields[:5], (row[:5] for row in self.rows))
+    def table(self) -> Table:
+        return Table(list(Row._fields[:5]), [row[:5] for row in self.rows])
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
@@ -78,8 +80,8 @@ class Comparison:
         return frame
 
 
-def _fits(model: Model | System, max_states: int) -> bool:
-    if not isinstance(model, MDP | Coupled) or model.n_states > max_states:
+def _fits(model: Model | None, max_states: int) -> bool:
+    if model is None or model.n_states > max_states:
         return False
     try:
         return model.n_states * model.n_actions <= max_states * ACTIONS_PER_STATE
@@ -92,7 +94,7 @@ def _exact_row(name: str, result: Any) -> Row:
 
 
 def compare(
-    model: Model | System,
+    model: Any,
     policies: Mapping[str, Any],
     *,
     max_states: int = MAX_STATES,
@@ -102,6 +104,7 @@ def compare(
     seed: int = 0,
     executor: Executor | None = None,
     progress: Callable[[float, str], None] | None = None,
+    check_caps: bool = True,
 ) -> Comparison:
     """The long-run gain of each named policy, with the optimum and the relaxed bound.
 
@@ -111,29 +114,38 @@ def compare(
     """
     if not isinstance(policies, Mapping) or {"bound", "optimal"} & set(policies):
         raise InputError('policies maps names, other than "bound" and "optimal", to policies.')
-    rows, fits, shortfall = [], _fits(model, max_states), 0.0
-    arms = model.relaxed() if hasattr(model, "relaxed") else model
-    if isinstance(arms, Coupled):
-        relaxation = relaxed_bound(arms)
+    finite = None if isinstance(model, System) else pose(model)[0]
+    rows, fits, shortfall = [], _fits(finite, max_states), 0.0
+    behind: dict[str, Any] = {}  # each row's result, for its caps
+    arms = getattr(model, "relaxed", lambda: finite)()
+    if arms is not None and arms.is_joint:
+        relaxation = behind["bound"] = relaxed_bound(arms, check_caps=False)
         bound, shortfall = relaxation.bound, relaxation._shortfall
         rows.append(Row("bound", bound, bound, bound, True, relaxation.converged, False))
     if fits:
-        assert isinstance(model, MDP | Coupled)
         with suppress(TooLargeError):
-            rows.append(_exact_row("optimal", solve(model)))
+            behind["optimal"] = solve(model)
+            rows.append(_exact_row("optimal", behind["optimal"]))
 
     def measure(name: str, policy: Any) -> Row:
         if isinstance(policy, Independent) and policy.model is model:
             arms = policy.evaluations
+            behind[name] = max(arms, key=lambda own: bool(own.truncation.warning))
             lower, upper = sum(own.lower for own in arms), sum(own.upper for own in arms)
             return Row(name, policy.gain, lower, upper, True, all(a.converged for a in arms), False)
         if fits:
-            assert isinstance(model, MDP | Coupled)
             with suppress(NoTable, TooLargeError):
-                table = policy.tabulate(model) if isinstance(policy, Policy) else policy
-                return _exact_row(name, evaluate(model, table))
-        run = simulate(
-            model, policy, steps=steps, runs=runs, warmup=warmup, seed=seed, executor=executor
+                behind[name] = evaluate(model, policy)
+                return _exact_row(name, behind[name])
+        run = behind[name] = simulate(
+            model,
+            policy,
+            steps=steps,
+            runs=runs,
+            warmup=warmup,
+            seed=seed,
+            executor=executor,
+            check_caps=False,
         )
         keeps = not isinstance(policy, Independent)
         return Row(name, run.gain, run.lower, run.upper, False, keeps_budgets=keeps)
@@ -142,4 +154,9 @@ def compare(
         if progress is not None:
             progress(done / len(policies), name)
         rows.append(measure(name, policy))
+    shaped = {name: text for name in behind if check_caps and (text := cap_warning(behind[name]))}
+    if shaped:
+        name, text = next(iter(shaped.items()))
+        message = f"The caps shape these rows: {', '.join(shaped)}. For {name}: {text}"
+        warnings.warn(message, TruncationWarning, stacklevel=2)
     return Comparison(tuple(rows), getattr(model, "sign", 1), shortfall)

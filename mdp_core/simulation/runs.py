@@ -3,135 +3,69 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from copy import copy, deepcopy
-from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain, pairwise
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.special import stdtrit
 
 from mdp_core.base.errors import AccuracyWarning, InputError
-from mdp_core.model import MDP, Coupled, Model, limits, require_memory
+from mdp_core.criteria import Discounted, Play, kind_of, pose
+from mdp_core.model import Model, limits, require_memory
+from mdp_core.model.caps import Truncation, Visits, watch
 from mdp_core.policies import ArmPolicy, Independent, Policy, kernels
 from mdp_core.policies.schedulers import Scheduler
+from mdp_core.reductions.derived import by_decision
+from mdp_core.results.policy import stages_of
+from mdp_core.simulation.result import Simulation, half_width
+from mdp_core.simulation.rules import as_policy
 from mdp_core.simulation.system import FiniteSystem, System
 
 if TYPE_CHECKING:
     from mdp_core.sweeps import Executor
 
-CONFIDENCE = 0.95
 DRIFT_CONFIDENCE = 0.9999
 BLOCK = 2**16  # arm-steps between returns to Python
+# A run's total varies far more than its long average does. Tuned.
+_STEPS, _RUNS, _RUNS_OF_A_TOTAL, _LONGEST_RUN = 10_000, 20, 400, 10**6
 
 
-def _half_width(samples: np.ndarray, confidence: float) -> Any:
-    """Student's interval for the mean along the first axis."""
-    n = len(samples)
-    if n < 2:
-        return np.full(samples.shape[1:], np.inf)[()]
-    return stdtrit(n - 1, (1 + confidence) / 2) * samples.std(axis=0, ddof=1) / n**0.5
+class _Run(NamedTuple):
+    """One run: its cost in each half (or its total, and 0), each stage model's tally, its cost in
+    every slot if wanted, and whether it came to an end."""
+
+    sums: np.ndarray
+    tallies: list[np.ndarray]
+    trace: np.ndarray | None
+    ended: bool = True
 
 
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """The mean cost (or reward) per slot, `gain`, and its 95% interval, `lower` to `upper`.
-
-    `means` has each run's own mean. `trace`, if asked for, has each run's cost in every slot,
-    warm-up included.
-    """
-
-    means: np.ndarray
-    trace: np.ndarray | None = field(default=None, repr=False)
-
-    @property
-    def gain(self) -> float:
-        return float(self.means.mean())
-
-    @property
-    def lower(self) -> float:
-        return self.gain - float(_half_width(self.means, CONFIDENCE))
-
-    @property
-    def upper(self) -> float:
-        return self.gain + float(_half_width(self.means, CONFIDENCE))
-
-    def __sub__(self, other: Simulation) -> Simulation:
-        """The difference, run by run. With a shared seed its interval is much the narrower."""
-        if self.means.shape != other.means.shape:
-            raise InputError("Only simulations with the same number of runs can be subtracted.")
-        return Simulation(self.means - other.means)
-
-    def __repr__(self) -> str:
-        return (
-            f"<Simulation: gain {self.gain:.6g}, 95% interval [{self.lower:.6g}, "
-            f"{self.upper:.6g}], {len(self.means)} runs>"
-        )
-
-
-class _Stationary(Policy):
-    """A function, mapping or table from a state to an action, or to chances of actions."""
-
-    def __init__(self, rule: Any, system: Model | System) -> None:
-        self.rule: Callable[[Any], Any]
-        if isinstance(rule, np.ndarray | list) or sparse.issparse(rule):
-            self.rule = self._from_table(
-                rule if sparse.issparse(rule) else np.asarray(rule), system
-            )
-        elif callable(rule):
-            self.rule = rule
-        elif hasattr(rule, "__getitem__") and not isinstance(rule, str):
-            self.rule = rule.__getitem__
-        else:
-            raise InputError(f"A policy is a Policy, a function or a table, not {rule!r}.")
-
-    @staticmethod
-    def _from_table(table: Any, model: Any) -> Callable[[Any], Any]:
-        if not isinstance(model, MDP | Coupled) or table.shape[0] != model.n_states:
-            raise InputError("A policy given as an array needs a row for each state of the model.")
-        if table.ndim == 1:
-            return lambda state: model.actions[table[model.states.index(state)]]
-        rows = sparse.csr_array(table)
-
-        def chances(state: Any) -> dict[Any, float]:
-            s = model.states.index(state)
-            own = slice(rows.indptr[s], rows.indptr[s + 1])
-            return dict(zip((model.actions[a] for a in rows.indices[own]), rows.data[own]))  # noqa: B905
-
-        return chances
-
-    def act(self, state: Any) -> Any:
-        choice = self.rule(state)
-        if not isinstance(choice, Mapping):
-            return choice
-        if abs(sum(choice.values()) - 1) > 1e-9 or min(choice.values()) < 0:
-            raise InputError(f"In {state!r} the policy's chances are {choice}; they must sum to 1.")
-        left = self.rng.random()
-        for action, chance in choice.items():
-            if chance > 0:
-                taken, left = action, left - chance
-                if left < 0:
-                    break
-        return taken
-
-
-def _costs(system: Any, policy: Policy, slots: int, rng: np.random.Generator) -> Iterator[Any]:
+def _costs(
+    system: Any, policy: Policy, cuts: np.ndarray, rng: np.random.Generator
+) -> Iterator[Any]:
     """One run's costs, a block of slots at a time, by the fastest way that the policy allows."""
-    by_number = isinstance(system, FiniteSystem) and isinstance(policy, ArmPolicy)
+    finite = isinstance(system, FiniteSystem)
+    by_number = finite and isinstance(policy, ArmPolicy)
     state = system.start(rng) if by_number else system.reset(rng)
     block = max(BLOCK // len(state), 1) if by_number else BLOCK
     untouched = isinstance(policy, Scheduler) and all(
         getattr(type(policy), name) is getattr(Scheduler, name) for name in ("choose", "learn")
     )
-    for done in range(0, slots, block):
-        costs = np.empty(min(block, slots - done))
+    warmup, slots = int(cuts[0]), int(cuts[-1])
+    for done, stop in pairwise([*range(0, warmup, block), *range(warmup, slots, block), slots]):
+        costs = np.empty(stop - done)
+        if finite and done in (0, warmup):
+            system.tally = np.zeros(len(system.tally))
         if by_number and untouched:
             assert isinstance(policy, Scheduler)
             uniform = rng.random((costs.size, state.size))
-            kernels.run(system.arms, policy.rule, policy.scratch, state, uniform, costs)
+            kernels.run(
+                system.arms, policy.rule, policy.scratch, state, uniform, costs, system.tally
+            )
         elif by_number:
             assert isinstance(policy, ArmPolicy)
             budgets = not isinstance(policy, Independent)
@@ -143,36 +77,76 @@ def _costs(system: Any, policy: Policy, slots: int, rng: np.random.Generator) ->
                 state = after
         else:
             for t in range(costs.size):
-                action = policy.act(state)
-                step = system.step(state, action, rng)
-                policy.observe(state, action, step)
-                state, costs[t] = step.state, step.cost
+                state, costs[t] = _slot(system, policy, state, rng)
         yield costs
 
 
-def _play(
-    world: Any, policy: Policy, cuts: np.ndarray, trace: bool, entropy: np.random.SeedSequence
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """One run: its total cost between each two `cuts`, and its cost in every slot if wanted."""
-    luck, lots = map(np.random.default_rng, copy(entropy).spawn(2))
-    policy.rng = lots
-    policy.reset(lots)
+def _slot(system: Any, policy: Policy, state: Any, rng: np.random.Generator) -> tuple[Any, float]:
+    action = policy.act(state)
+    step = system.step(state, action, rng)
+    policy.observe(state, action, step)
+    return step.state, step.cost
+
+
+def _averaged(
+    worlds: list[Any], policy: Policy, luck: np.random.Generator, cuts: np.ndarray, trace: bool
+) -> _Run:
     sums, blocks, done = np.zeros(2), [], 0
-    for costs in _costs(world, policy, int(cuts[-1]), luck):
+    for costs in _costs(worlds[0], policy, cuts, luck):
         start, middle, end = (cuts - done).clip(min=0)
         sums += costs[start:middle].sum(), costs[middle:end].sum()
         blocks += [costs] if trace else []
         done += costs.size
-    return sums, np.concatenate(blocks) if trace else None
+    return _Run(sums, _tallies(worlds), np.concatenate(blocks) if trace else None)
 
 
-def _play_a_copy(world: Any, policy: Policy, *rest: Any) -> Any:
-    """A worker's threads may share these objects, and a run writes to them. Models never change."""
-    models = (getattr(owner, "model", None) for owner in (world, policy))
-    shared = {id(model): model for model in models if isinstance(model, MDP | Coupled)}
-    if isinstance(world, FiniteSystem):
-        return _play(copy(world), deepcopy(policy, shared), *rest)
-    return _play(*deepcopy((world, policy), shared), *rest)
+def _added_up(
+    worlds: list[Any],
+    policy: Policy,
+    luck: np.random.Generator,
+    play: Play,
+    stages: list[int],
+    trace: bool,
+) -> _Run:
+    """`stages` says which of the worlds each slot is played in, if they change."""
+    for own in (world for world in worlds if isinstance(world, FiniteSystem)):
+        own.tally = np.zeros(len(own.tally))
+    assert play.slots is not None
+    world, total, weight = worlds[0], 0.0, 1.0
+    state, costs = world.reset(luck), np.zeros(play.slots * trace)
+    for slot in range(play.slots + 1):
+        if (last := play.ends(slot, state)) is not None or slot == play.slots:
+            break
+        if stages and worlds[stages[slot]] is not world:
+            world = worlds[stages[slot]]
+            state = world.enter(state)
+        if isinstance(world, FiniteSystem):
+            world.weight = weight
+        state, cost = _slot(world, policy, state, luck)
+        costs[slot : slot + 1], total, weight = cost, total + weight * cost, weight * play.factor
+    sums = np.array([total + weight * (last or 0), 0])
+    return _Run(sums, _tallies(worlds), costs if trace else None, last is not None or weight < 1e-6)
+
+
+def _tallies(worlds: list[Any]) -> list[np.ndarray]:
+    return [world.tally for world in worlds if isinstance(world, FiniteSystem)]
+
+
+def _seeded(run: Any, worlds: list[Any], policy: Policy, shared: bool, entropy: Any) -> _Run:
+    """A worker's threads may have `shared` these objects, and a run writes to them."""
+    if shared:
+        models = (getattr(owner, "model", None) for owner in (*worlds, policy))
+        kept = {
+            id(model): model for model in models if isinstance(model, Model)
+        }  # they never change
+        if isinstance(worlds[0], FiniteSystem):
+            worlds, policy = list(map(copy, worlds)), deepcopy(policy, kept)
+        else:
+            worlds, policy = deepcopy((worlds, policy), kept)
+    luck, lots = map(np.random.default_rng, copy(entropy).spawn(2))
+    policy.rng = lots
+    policy.reset(lots)
+    return run(worlds, policy, luck)
 
 
 def _whole(name: str, value: Any, least: int) -> int:
@@ -181,59 +155,136 @@ def _whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def _posed(system: Any, options: dict[str, Any]) -> tuple[Model | None, Play | None]:
+    """The finite model, if the system is one, and how a total is played, if one is asked for."""
+    if not isinstance(system, System):
+        model, criterion = pose(system, **options)
+        return model, criterion.play(model)
+    kind, discount, horizon = kind_of(options), options.get("discount"), options.get("horizon")
+    if options.keys() - {"discount", "horizon"}:
+        raise InputError(
+            "A System has no list of states: simulate it with a discount or a horizon."
+        )
+    if horizon is not None:
+        return None, Play(_whole("horizon", horizon, 1), 1 if discount is None else float(discount))
+    return None, None if kind.answer == "gain" else Discounted(discount).play(system)
+
+
 def simulate(
-    system: Model | System,
+    system: Any,
     policy: Any,
     *,
-    steps: int = 10_000,
-    runs: int = 20,
+    steps: int | None = None,
+    runs: int | None = None,
     warmup: int | None = None,
     seed: int = 0,
     trace: bool = False,
     executor: Executor | None = None,
+    check_caps: bool = True,
+    **criterion: Any,
 ) -> Simulation:
-    """Estimate a policy's mean cost per slot, from `runs` independent runs.
+    """Estimate a policy's mean cost per slot, or its total under a `criterion` as `solve` takes it.
 
-    Each run plays `warmup` slots (by default a fifth of `steps`) and then counts `steps` more.
-    With `warmup=0` the answer is the mean over the first `steps` slots; otherwise it stands for
-    the long run, and a cost that is still drifting gives a warning. Under one seed every policy
-    meets the same random numbers. An `executor` shares the runs out, with the same result.
+    For the mean, each of 20 `runs` plays `warmup` slots (by default a fifth of `steps`) and then
+    counts `steps` more (10,000). With `warmup=0` the answer is the mean over the first `steps`
+    slots; otherwise it stands for the long run, and a cost that is still drifting gives a warning.
+    A horizon's policy is followed stage by stage, with no warm-up. For a total there are 400 runs,
+    each to its end or for at most `steps` slots.
+
+    Under one seed every policy meets the same random numbers. An `executor` shares the runs out,
+    with the same result.
     """
-    steps, runs, seed = _whole("steps", steps, 1), _whole("runs", runs, 1), _whole("seed", seed, 0)
-    warmup = steps // 5 if warmup is None else _whole("warmup", warmup, 0)
-    if not isinstance(system, MDP | Coupled | System):
-        raise InputError(f"Simulate a model, or an object with reset and step, not {system!r}.")
-    if not isinstance(policy, Policy):
-        policy = _Stationary(getattr(policy, "policy", policy), system)
-    world: Any = system
-    if isinstance(system, MDP | Coupled):
-        world = FiniteSystem(system)
-        if isinstance(policy, ArmPolicy):
-            policy.require_fit(system)
-    slots = warmup + steps
-    arms = len(system.components) if isinstance(system, Coupled) else 1
+    model, play = _posed(system, criterion)
+    planned = None if isinstance(policy, Policy) else stages_of(policy)
+    if play is None:
+        steps = _whole("steps", (planned or _STEPS) if steps is None else steps, 1)
+        warmup = _whole("warmup", (0 if planned else steps // 5) if warmup is None else warmup, 0)
+        slots = warmup + steps
+    elif warmup:
+        raise InputError("A total counts from the first slot: drop warmup.")
+    else:
+        slots = min(play.slots or np.inf, _whole("steps", steps or play.slots or _LONGEST_RUN, 1))  # type: ignore[assignment]
+    if planned is not None and slots > planned:
+        raise InputError(
+            f"The policy has {planned:,} stages, and a run would take {slots:,} slots."
+        )
+    runs = _whole("runs", (_RUNS_OF_A_TOTAL if play else _RUNS) if runs is None else runs, 1)
+    arms = 1 if model is None else len(model.components)
     limits.require("simulated_steps", runs * slots * arms, "The simulation (steps × runs × arms)")
     require_memory(16 * runs * (slots * trace + 200), "The simulation", "Ask for fewer runs")
-    cuts = np.array([warmup, warmup + steps // 2, slots])
-    seeds = np.random.SeedSequence(seed).spawn(runs)
-    if executor is None:
-        played = [_play(world, policy, cuts, trace, entropy) for entropy in seeds]
+
+    worlds, stages, durations = [system], [], None
+    if model is not None:
+        if isinstance(policy, ArmPolicy):
+            policy.require_fit(model)
+        played = model
+        if model.clock is not None:
+            played, durations = by_decision(model.flatten())
+        numbers = {played: 0}
+        if play is not None and play.stage is not None:
+            stages = [numbers.setdefault(play.stage(t), len(numbers)) for t in range(slots)]
+        worlds = list(map(FiniteSystem, numbers))
+    if play is None:
+        cuts = np.array([warmup, warmup + steps // 2, slots])  # type: ignore[operator]
+        one_run = partial(_averaged, cuts=cuts, trace=trace)
     else:
-        played = list(executor.map(partial(_play_a_copy, world, policy, cuts, trace), seeds))
-    halves = np.array([sums for sums, _ in played])
-    traces = np.array([costs for _, costs in played]) if trace else None
-    if not np.isfinite(halves).all():
-        raise InputError("The simulated costs are not finite numbers. Check the system's step.")
-    result = Simulation(halves.sum(axis=1) / steps, traces)
-    if warmup and steps > 1:
+        one_run = partial(
+            _added_up, play=play._replace(slots=slots, stage=None), stages=stages, trace=trace
+        )
+    seeded = partial(_seeded, one_run, worlds, as_policy(policy, model), executor is not None)
+    seeds = np.random.SeedSequence(_whole("seed", seed, 0)).spawn(runs)
+    done = (map if executor is None else executor.map)(seeded, seeds)
+    result, halves, unended = _estimated(model, worlds, done, None if play else steps, durations)
+    if play is None and warmup and slots > warmup + 1 and durations is None:
         _check_drift(halves / np.diff(cuts), result)
+    if play is not None and unended and slots != play.slots:
+        warnings.warn(
+            f"{unended} of {runs} runs had not ended after {slots:,} slots, so the estimate lacks "
+            "what they would still have paid. Raise steps; or the policy may never end.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    if check_caps:
+        watch(result)
     return result
+
+
+def _estimated(
+    model: Model | None, worlds: list[Any], done: Iterable[_Run], steps: int | None, durations: Any
+) -> tuple[Simulation, np.ndarray, int]:
+    """The estimate, each run's two sums, and how many had no end. `steps` is None for a total."""
+    sums, lengths, traces, parts, unended = [], [], [], [], 0
+    tallies = [np.zeros(len(tally)) for tally in _tallies(worlds)]
+    for run in done:
+        own: Counter[str] = Counter()
+        for world, tally, together in zip(worlds, run.tallies, tallies, strict=False):
+            own.update(world.totals(tally))  # type: ignore[arg-type]
+            together += tally if durations is None else tally * durations
+        timed = steps and durations is not None
+        lengths.append(run.tallies[0] @ durations if timed else steps or 1)
+        sums.append(run.sums), traces.append(run.trace), parts.append(own)  # type: ignore[func-returns-value]
+        unended += not run.ended
+    halves, name = np.array(sums), "gain" if steps else "value"
+    if not np.isfinite(halves).all() or not min(lengths):
+        raise InputError("The simulated costs are not finite numbers. Check the system's step.")
+
+    def visits() -> Iterator[Visits]:
+        return chain.from_iterable(map(FiniteSystem.visits, worlds, tallies))
+
+    result = Simulation(
+        halves.sum(axis=1) / lengths,
+        None if traces[0] is None else np.array(traces),
+        {k: Simulation(np.array([own[k] for own in parts]) / lengths, name=name) for k in parts[0]},
+        name,
+        Truncation({}, {}) if model is None else Truncation.of(model, visits),
+    )
+    return result, halves, unended
 
 
 def _check_drift(halves: np.ndarray, result: Simulation) -> None:
     drift = halves[:, 1] - halves[:, 0]
     # The floor spares periodic costs, whose halves differ by a part of one cycle.
-    if abs(drift.mean()) > max(_half_width(drift, DRIFT_CONFIDENCE), 1e-3 * abs(result.gain)):
+    if abs(drift.mean()) > max(half_width(drift, DRIFT_CONFIDENCE), 1e-3 * abs(result.gain)):
         warnings.warn(
             f"The cost was still drifting: {halves[:, 0].mean():.6g} in the first half of a run "
             f"and {halves[:, 1].mean():.6g} in the second. The interval may miss the long-run "

@@ -140,7 +140,7 @@ class _Sweeps:
         taken, states = solution.policy.actions_taken, self.flat.states
         own = solution.excess or solution
         start = own.h[own.model.initial.states[0]] if own.is_average else 0
-        slack = max(100 * tol, 1e-9) * (np.abs(own.h - start) + abs(own.objective))
+        slack = max(100 * tol, 1e-9) * (np.abs(own.h - start) + abs(own.answer))
         for r, rule in enumerate(self.rules):
             here = np.flatnonzero(self.before[:, r] >= 0)
             action = taken[self.before[here, r]]

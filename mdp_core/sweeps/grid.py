@@ -19,12 +19,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdp_core.base.errors import InputError
+from mdp_core.criteria import OPTIONS, Criterion, kind_of
 from mdp_core.formats.text import PathLike
+from mdp_core.front import solve
 from mdp_core.methods.stopping import Stop
 from mdp_core.model import Family, limits, require_memory
-from mdp_core.operators.bracket import Discount
-from mdp_core.results.policy import same_states
-from mdp_core.solvers import solve
+from mdp_core.model.states import same_states
 from mdp_core.sweeps.executor import Executor, Failure
 from mdp_core.sweeps.journal import Finished, Journal
 
@@ -107,7 +107,6 @@ def _axes(grid: Mapping[str, Iterable[Any]], task: _Task) -> dict[str, list[Any]
         raise InputError(f"{task.family.name}: {error}. Its parameters are: {known}.") from None
     if unknown := set(task.options) - set(inspect.signature(solve).parameters):
         raise InputError(f"{min(unknown)!r} is not an option of solve. Put parameters in fixed=.")
-    Discount.of(task.options.get("discount"))
     count = math.prod(map(len, axes.values()))
     limits.require("grid_points", count, f"The sweep of {' × '.join(axes)}")
     require_memory(2000 * count, f"A grid of {count:,} points", "Use fewer values")
@@ -133,9 +132,12 @@ class _Task:
     options: dict[str, Any]
 
     @property
+    def _criterion(self) -> type[Criterion]:
+        return kind_of({name: self.options.get(name) for name in OPTIONS})
+
+    @property
     def headings(self) -> list[str]:
-        is_average = self.options.get("discount") is None and self.options.get("horizon") is None
-        return ["gain" if is_average else "value", *_ANSWER, *self.columns, *_REMARKS]
+        return [self._criterion.answer, *_ANSWER, *self.columns, *_REMARKS]
 
     def __call__(self, batch: Batch) -> Finished:
         rows: Finished = {}
@@ -157,21 +159,21 @@ class _Task:
 
     def _solve(self, point: dict[str, Any], previous: Any) -> Any:
         model = self.family(**point, **self.fixed)
-        can_start = self.options.get("horizon") is None and previous and previous.converged
+        can_start = previous and previous.converged and previous.criterion.is_long_run
+        can_start = can_start and previous.is_optimal
         if can_start and same_states(previous.model.states, model.states):
             return solve(model, **({"start": previous} | self.options))
         return solve(model, **self.options)
 
     def _fill(self, row: dict[str, Any], solution: Any) -> None:
-        for name in (self.headings[0], "lower", "upper", "converged", "iterations"):
+        row[self.headings[0]] = _plain(solution.answer)
+        for name in ("lower", "upper", "converged", "iterations"):
             row[name] = _plain(getattr(solution, name, None))
         row["states"] = solution.model.n_states
         faults = []
         for name, column in self.columns.items():
             try:
-                row[name] = _plain(
-                    column(solution) if callable(column) else solution.average(column)
-                )
+                row[name] = _plain(_cell(column, solution))
             except Exception as error:
                 faults.append(f"Column {name}: {_message(error)}")
         row["error"] = " ".join(faults)
@@ -187,6 +189,14 @@ class _Task:
                 break
         with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
             return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _cell(column: Column, solution: Any) -> Any:
+    if callable(column):
+        return column(solution)
+    # A horizon or a goal has no long run, so there a part is its total.
+    totalled = not solution.criterion.is_long_run and column in solution.model.parts
+    return solution.parts[column] if totalled else solution.average(column)
 
 
 def _source(function: Any) -> str:

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -12,7 +13,6 @@ from typing import Annotated
 
 import typer
 
-from mdp_core.base.console import SPELL
 from structmdp.cli import commands
 
 _FIRST = ("solve", "check", "index", "bound", "compare", "sweep", "report", "export", "models")
@@ -63,8 +63,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a terminal that lacks a symbol still gets its answer
-            stream.reconfigure(errors=SPELL)
+        if isinstance(stream, io.TextIOWrapper):  # one that lacks a symbol still gets its answer
+            stream.reconfigure(errors="backslashreplace")
+            if not stream.encoding.lower().startswith("utf"):
+                stream.reconfigure(errors=importlib.import_module("mdp_core.base.console").SPELL)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

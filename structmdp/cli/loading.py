@@ -52,6 +52,10 @@ def users_code(what: str, given: Mapping[str, Any] | None = None) -> Iterator[No
         raise InputError(f"{place}: {type(error).__name__}: {error}.{notes}") from error
 
 
+def is_saved(name: str) -> bool:
+    return name.lower().endswith(".npz")
+
+
 def is_function(name: str) -> bool:
     return name.rpartition(":")[0].endswith(".py") or name.endswith(".py")
 
@@ -111,10 +115,12 @@ def load_model(name: str, sets: Sequence[str] | None = None, params: Path | None
     from mdp_core.base.errors import InputError
     from mdp_models.catalogue import CATALOGUE
 
-    if name.lower().endswith(".npz"):
-        from structmdp.cli.saved import load_solution
+    if is_saved(name):
+        from mdp_core.formats.saved import load_solution
 
-        return load_solution(name, sets, params).model
+        if sets or params:
+            raise InputError(f"{name} is solved already. To change it, solve its model again.")
+        return load_solution(name).model
     family, values = load_family(name), load_params(sets, params)
     if name not in CATALOGUE and not is_function(name):
         return family.function(**values)  # a file's model has no origin to rebuild it from
@@ -126,6 +132,8 @@ def load_model(name: str, sets: Sequence[str] | None = None, params: Path | None
             raise InputError(f"{key} is {values[key]!r}, but it takes a number, such as {default}.")
     with users_code(name, values):
         model = family(**values)
-    if not (hasattr(model, "origin") or hasattr(model, "step")):
+    if not isinstance(model, list | tuple) and not (
+        hasattr(model, "origin") or hasattr(model, "step")
+    ):
         raise InputError(f"{name} returned {model!r:.80}, not a model. Return structmdp.build(…).")
     return model

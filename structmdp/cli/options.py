@@ -1,7 +1,7 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -24,3 +24,18 @@ DiscountOption = Annotated[
     typer.Option("--discount", metavar="G", help="Discount in [0, 1); else the average cost."),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+DiscountRateOption = Annotated[
+    float | None, option("B", "In continuous time, discount by exp(-Bt).")
+]
+HorizonOption = Annotated[int | None, option("T", "Total cost over this many stages.")]
+GoalOption = Annotated[str | None, option("STATE", "Total cost until this state, or x>=3.")]
+SubjectToOption = Annotated[
+    list[str] | None, option("PART=LIMIT", "Keep a cost part within a limit.")
+]
+ObjectiveOption = Annotated[str | None, option("PART", "The part to optimise under limits.")]

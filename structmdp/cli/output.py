@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
-from mdp_core.base.console import for_console
-
 _QUIET_SECONDS = 1.0  # work that ends sooner shows no bar
 _LINE_SECONDS = 10.0  # between lines, where stderr is a log and not a terminal
 
@@ -36,6 +34,8 @@ def print_json(value: Any) -> None:
 
 def _cell(value: Any) -> str:
     text = "" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)
+    from mdp_core.base.console import for_console
+
     text = for_console(text)  # before the columns are measured
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 

@@ -1,65 +1,48 @@
 """What `solve` prints."""
 
-import warnings
 from typing import Any
 
 from structmdp.cli.output import print_json, print_table
 
 _LISTED_STATES = 24
 _LISTED_GAINS = 10**6
-_WORDS = {"mass_at_cap": "at the cap", "gain_exact": "exactly", "value_exact": "exactly"}
+_WORDS = {
+    "mass_at_cap": "time at the cap",
+    "cost_at_cap": "cost at the cap",
+    "gain_exact": "exactly",
+    "value_exact": "exactly",
+}
 
 
-def _bracket(name: str, value: float, result: Any) -> dict[str, Any]:
-    return {
-        name: value,
+def of_result(result: Any) -> dict[str, Any]:
+    model = result.model
+    summary = {
+        result.criterion.answer: float(result.answer),
         "lower": result.lower,
         "upper": result.upper,
         "converged": result.converged,
-    }
-
-
-def of_solution(solution: Any) -> dict[str, Any]:
-    model = solution.model
-    summary = _bracket("gain" if solution.is_average else "value", solution.objective, solution)
-    summary |= {
         "states": model.n_states,
-        "iterations": solution.iterations,
-        "method": solution.method,
-        "seconds": round(solution.seconds, 4),
-    }
-    if solution.gains_differ and model.n_states <= _LISTED_GAINS:
-        gains = (model.sign * solution.gains + 0.0).tolist()
-        summary["gains"] = {model.states.text(s): gain for s, gain in enumerate(gains)}
-    return summary
-
-
-def of_constrained(result: Any, seconds: float) -> dict[str, Any]:
-    return _bracket("gain", result.gain, result) | {
-        "states": result.model.n_states,
         "iterations": result.iterations,
-        "method": "column generation",
-        "seconds": round(seconds, 4),
-        "objective": " + ".join(result.objective),
-        "averages": result.averages,
-        "prices": result.prices,
+        "method": result.method,
+        "seconds": round(result.seconds, 4),
     }
+    if result.gains_differ and model.n_states <= _LISTED_GAINS:
+        gains = result.state_gains.tolist()
+        summary["gains"] = {model.states.text(s): gain for s, gain in enumerate(gains)}
+    return summary | result.details() | (_of_caps(result) if result.converged else {})
 
 
-def of_caps(evaluation: Any) -> dict[str, Any]:
-    """The mass at each of a family's caps, with a warning if it matters or cannot be found."""
+def _of_caps(result: Any) -> dict[str, Any]:
     from mdp_core.base.errors import TooLargeError
-    from mdp_core.truncation import TruncationWarning, cap_values
+    from mdp_core.model.caps import cap_values
 
     try:
-        mass, warning = evaluation.truncation.mass, evaluation.truncation.warning
-    except TooLargeError as error:
-        mass, warning = None, f"The mass at the caps was not measured. {error}"
+        mass, cost = result.truncation.mass, result.truncation.cost
+    except TooLargeError:  # the solve has warned of it
+        mass = cost = None
     if mass == {}:
         return {}
-    if warning:
-        warnings.warn(warning, TruncationWarning, stacklevel=1)
-    return {"caps": cap_values(evaluation.model), "mass_at_cap": mass}
+    return {"caps": cap_values(result.model), "mass_at_cap": mass, "cost_at_cap": cost}
 
 
 def _text(value: Any) -> str:
@@ -87,7 +70,7 @@ def show(summary: dict[str, Any], evaluation: Any, as_json: bool) -> None:
         elif key not in ("lower", "upper"):
             rows.append((_WORDS.get(key, key), f"{value:,}" if key == "states" else _text(value)))
     print_table(rows[0], rows[1:], bold=False)
-    if evaluation is not None and evaluation.model.n_states <= _LISTED_STATES:
+    if evaluation.estimate.policy is not None and evaluation.model.n_states <= _LISTED_STATES:
         states, policy = evaluation.model.states, evaluation.policy
         print()
         print_table(

@@ -99,7 +99,7 @@ def test_a_saved_result_is_shown_and_drawn_without_its_model(cli, machine, tmp_p
         ("{machine} --plot {folder}/no/p.png", "no such folder"),
         ("{machine} --out {folder}/r.xlsx", ".npz"),
         ("costly-channels --set users=14", "TB"),
-        ("costly-channels --set success=0.5", "one probability and one cost"),
+        ("costly-channels --set success=0.5", "one entry per channel"),
     ],
 )
 def test_bad_input_exits_2_with_one_message(cli, machine, tmp_path, line, words):

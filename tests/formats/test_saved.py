@@ -55,7 +55,7 @@ def test_a_saved_model_keeps_its_exact_numbers(tmp_path):
 
 def test_check_and_report_take_a_saved_result_without_solving(cli, tmp_path, monkeypatch):
     sm.save_solution(sm.solve(sm.builtin("replacement")()), tmp_path / "s.npz")
-    monkeypatch.setattr("mdp_core.methods.choice.run", lambda *_: pytest.fail("it solved again"))
+    monkeypatch.setattr("mdp_core.solvers.plain.optimum", lambda *_: pytest.fail("it solved again"))
     found = cli("check", tmp_path / "s.npz", "--json").json
 
     assert any("replace" in row["property"] and row["verdict"] == "holds" for row in found)
@@ -69,10 +69,10 @@ def test_a_damaged_newer_or_pickled_file_is_refused(tmp_path):
     whole, arrays = path.read_bytes(), dict(np.load(path))
     header = json.loads(arrays["header"].tobytes())
     successors = header["model"]["mdps"][0]["transitions"][1]
-    newer = np.frombuffer(json.dumps(header | {"version": 2}).encode(), np.uint8)
+    newer = np.frombuffer(json.dumps(header | {"version": 3}).encode(), np.uint8)
 
     for changes, cause in [
-        ({"header": newer}, "version 2"),
+        ({"header": newer}, "version 3"),
         ({header["h"]: np.array([{}], dtype=object)}, "pickle"),
         ({successors: arrays[successors] + 100}, "damaged"),
     ]:

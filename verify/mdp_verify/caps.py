@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdp_core.model import Mask
-from mdp_core.truncation import cap_values, caps_of
+from mdp_core.model.caps import cap_values, caps_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.precision import settle
 from mdp_verify.property import Property

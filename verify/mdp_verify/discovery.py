@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.errors import InputError
+from mdp_core.model.caps import caps_of
 from mdp_core.structured.lines import positions, select_actions
-from mdp_core.truncation import caps_of
 from mdp_verify.backends.floats import Subject, numbers_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.effort import Effort, effort

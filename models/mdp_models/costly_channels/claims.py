@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.bandits import whittle_indices
-from mdp_core.exact import evaluate_exact, solve_exact
+from mdp_core.front import evaluate_exact, solve_exact
 from mdp_core.model import MDP, Number, as_fraction
 from mdp_core.solvers import evaluate, solve
 from mdp_models.citing import claims_of, wrong

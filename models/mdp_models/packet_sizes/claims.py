@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.exact import solve_exact
+from mdp_core.front import solve_exact
 from mdp_core.model import Coupled, Outcomes, build
 from mdp_core.solvers import evaluate, solve
 from mdp_core.structured.solve import Persists, solve_structured

@@ -4,7 +4,19 @@ from typing import Annotated
 
 import typer
 
-from structmdp.cli.options import DiscountOption, JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.options import (
+    DiscountOption,
+    DiscountRateOption,
+    GoalOption,
+    HorizonOption,
+    JsonOption,
+    ModelArgument,
+    ObjectiveOption,
+    ParamsOption,
+    SetOption,
+    SubjectToOption,
+)
+from structmdp.cli.solving import Request
 
 
 def command(
@@ -12,23 +24,25 @@ def command(
     sets: SetOption = None,
     params: ParamsOption = None,
     discount: DiscountOption = None,
+    discount_rate: DiscountRateOption = None,
+    horizon: HorizonOption = None,
+    goal: GoalOption = None,
+    subject_to: SubjectToOption = None,
+    objective: ObjectiveOption = None,
     truncation: Annotated[
         bool, typer.Option(help="Solve again with larger caps, to tell their artefacts apart.")
     ] = True,
     as_json: JsonOption = False,
 ) -> None:
     """Try every property on every variable and action: what holds, what fails, and where."""
-    import warnings
 
-    from mdp_core.truncation import TruncationWarning
     from mdp_verify import discover
     from structmdp.cli.output import print_json, progress_bar
     from structmdp.cli.saved import load_solution
 
-    with warnings.catch_warnings():
-        if truncation:  # the report then says it
-            warnings.simplefilter("ignore", TruncationWarning)
-        solution = load_solution(model, sets, params, discount)
+    # With larger caps tried, the report itself says what they do.
+    options = Request.of(locals()).options | {"check_caps": not truncation}
+    solution = load_solution(model, sets, params, **options)
     with progress_bar("Checking") as update:
         found = discover(solution, truncation=truncation, progress=update)
     if as_json:

@@ -110,7 +110,6 @@ def command(
     import mdp_figures
     from mdp_core import bandits
     from mdp_core.base.errors import InputError
-    from mdp_core.model import Coupled
     from mdp_core.model.typed import from_fractions
     from mdp_figures.style import figure_format
 
@@ -123,11 +122,11 @@ def command(
         system = from_fractions(system)
     if hasattr(system, "decoupled"):
         system = system.decoupled()
-    coupled = isinstance(system, Coupled)
+    coupled = getattr(system, "is_joint", False)
     arms = system.components if coupled else [system]
     if not 0 <= arm < len(arms):
         raise InputError(f"There is no arm {arm}; the arms are 0 to {len(arms) - 1}.")
-    own = bandits.whittle.checked_arm(arms[arm], False)
+    own = arms[arm]
     action, prices = _action(own, active), _prices(own, price or [])
     if coupled and action is None and not prices:
         budgeted = [a for a, uses in zip(own.actions, system.usage[arm], strict=True) if uses.any()]
@@ -136,7 +135,7 @@ def command(
         elif budgeted and not gittins:
             if discount is not None:
                 raise InputError("The relaxation's prices are for the average cost; give --price.")
-            prices = bandits.relaxed_bound(system).action_prices(arm)
+            prices = bandits.relaxed_bound(system, check_caps=False).action_prices(arm)
 
     result: Any
     if prices:

@@ -5,7 +5,18 @@ from typing import Annotated
 
 import typer
 
-from structmdp.cli.options import DiscountOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.options import (
+    DiscountOption,
+    DiscountRateOption,
+    GoalOption,
+    HorizonOption,
+    ModelArgument,
+    ObjectiveOption,
+    ParamsOption,
+    SetOption,
+    SubjectToOption,
+)
+from structmdp.cli.solving import Request
 
 
 def command(
@@ -13,6 +24,11 @@ def command(
     sets: SetOption = None,
     params: ParamsOption = None,
     discount: DiscountOption = None,
+    discount_rate: DiscountRateOption = None,
+    horizon: HorizonOption = None,
+    goal: GoalOption = None,
+    subject_to: SubjectToOption = None,
+    objective: ObjectiveOption = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path(
         "report.html"
     ),
@@ -22,7 +38,7 @@ def command(
     from structmdp.cli.saved import load_solution
 
     require_html_suffix(out)
-    solution = load_solution(model, sets, params, discount)
+    solution = load_solution(model, sets, params, **Request.of(locals()).options)
     report(solution, out, title=Path(model).name)
     print(out)
     if not solution.converged:

@@ -8,17 +8,25 @@ from typing import Annotated, Any
 import typer
 
 from structmdp.cli import summary
-from structmdp.cli.loading import load_model, split_setting
-from structmdp.cli.options import DiscountOption, JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.loading import is_saved, load_model, split_setting
+from structmdp.cli.options import (
+    DiscountOption,
+    DiscountRateOption,
+    GoalOption,
+    HorizonOption,
+    JsonOption,
+    ModelArgument,
+    ObjectiveOption,
+    ParamsOption,
+    SetOption,
+    SubjectToOption,
+    option,
+)
 from structmdp.cli.querying import answer_query
-from structmdp.cli.saved import is_saved, load_solution
-from structmdp.cli.solving import Request, answer, flag
+from structmdp.cli.saved import load_solution
+from structmdp.cli.solving import Request, answer
 
 _RESULT_SUFFIXES = (".npz", ".csv", ".tex")
-
-
-def _option(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help)
 
 
 def command(
@@ -27,26 +35,27 @@ def command(
     sets: SetOption = None,
     params: ParamsOption = None,
     discount: DiscountOption = None,
-    horizon: Annotated[int | None, _option("T", "Total cost over this many stages.")] = None,
-    goal: Annotated[str | None, _option("STATE", "Total cost until this state, or x=0.")] = None,
-    query: Annotated[str | None, _option("Q", "A PRISM property, or a JANI one's name.")] = None,
-    subject_to: Annotated[
-        list[str] | None, _option("PART=LIMIT", "Keep a cost part's average within a limit.")
-    ] = None,
-    objective: Annotated[str | None, _option("PART", "The part to optimise under limits.")] = None,
-    method: Annotated[str, _option("M", "auto, rvi, policy-iteration or lp.")] = "auto",
-    tol: Annotated[float, _option("T", "Relative width of the bracket.")] = Request.tol,
-    max_iterations: Annotated[int, _option("N", "Stop after this many.")] = Request.max_iterations,
+    discount_rate: DiscountRateOption = None,
+    horizon: HorizonOption = None,
+    goal: GoalOption = None,
+    subject_to: SubjectToOption = None,
+    objective: ObjectiveOption = None,
+    query: Annotated[str | None, option("Q", "A PRISM property, or a JANI one's name.")] = None,
+    reach: Annotated[str | None, option("STATE", "The greatest chance of reaching this.")] = None,
+    total: Annotated[bool, typer.Option("--total", help="Total cost over all time.")] = False,
+    method: Annotated[str, option("M", "auto, rvi, policy-iteration or lp.")] = "auto",
+    tol: Annotated[float, option("T", "Relative width of the bracket.")] = Request.tol,
+    max_iterations: Annotated[int, option("N", "Stop after this many.")] = Request.max_iterations,
     exact: Annotated[bool, typer.Option("--exact", help="Give the answer as a fraction.")] = False,
     grow_caps: Annotated[
         bool, typer.Option("--grow-caps", help="Raise the caps until the answer settles.")
     ] = False,
-    checkpoint: Annotated[Path | None, _option("FILE", "Keep progress here, and resume.")] = None,
-    out: Annotated[Path | None, _option("FILE", "Save: .npz whole, .csv or .tex a table.")] = None,
-    plot: Annotated[Path | None, _option("FILE", "Draw the policy: .png, .pdf or .svg.")] = None,
-    x: Annotated[str | None, _option("VARIABLE", "The plot's horizontal axis.")] = None,
-    y: Annotated[str | None, _option("VARIABLE", "The plot's vertical axis.")] = None,
-    fix: Annotated[list[str] | None, _option("VARIABLE=VALUE", "Hold this in the plot.")] = None,
+    checkpoint: Annotated[Path | None, option("FILE", "Keep progress here, and resume.")] = None,
+    out: Annotated[Path | None, option("FILE", "Save: .npz whole, .csv or .tex a table.")] = None,
+    plot: Annotated[Path | None, option("FILE", "Draw the policy: .png, .pdf or .svg.")] = None,
+    x: Annotated[str | None, option("VARIABLE", "The plot's horizontal axis.")] = None,
+    y: Annotated[str | None, option("VARIABLE", "The plot's vertical axis.")] = None,
+    fix: Annotated[list[str] | None, option("VARIABLE=VALUE", "Hold this in the plot.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Find the optimal policy, and bracket its cost. MODEL may also be a saved .npz result."""
@@ -54,38 +63,31 @@ def command(
 
     if query is not None:
         answer_query(context)
-    request = Request(
-        discount, horizon, method, tol, max_iterations, exact, grow_caps, goal, subject_to or None,
-        objective, checkpoint,
-    )  # fmt: skip
-    request.require_consistent()
+    request = Request.of(locals())
     fixed = dict(split_setting(setting, "--fix") for setting in fix or ())
     if plot is None and (x or y or fixed):
         raise InputError("--x, --y and --fix describe a plot. Add --plot FILE.")
     _require_places(name, request, out, plot)
     if is_saved(name) and not set(request.given) - {"discount"}:
-        solution = load_solution(name, sets, params, discount)
-        found = summary.of_solution(solution)
+        solution = load_solution(name, sets, params, **request.options)
     else:
         model = load_model(name, sets, params)
-        if plot is not None and hasattr(model, "states"):
+        if plot is not None and hasattr(model, "n_actions"):
             from mdp_figures.slices import choose_axes
 
             choose_axes(model, x, y, fixed)  # a slip in a name must not cost the solve
         with redirect_stdout(sys.stderr):  # the user's function may be called again, and print
-            found, solution = answer(model, request)
+            solution = answer(model, request)
     try:
-        summary.show(found, solution, as_json)
+        summary.show(summary.of_result(solution), solution, as_json)
     finally:  # a closed pipe must not lose the files
-        if solution is None and (out or plot):
-            raise InputError("No stationary policy attains this optimum: there is none to write.")
         if out is not None:
             _write(solution, out)
         if plot is not None:
             from mdp_figures import policy_map, save
 
             save(policy_map(solution, x, y, fixed), plot)
-    raise typer.Exit(0 if found["converged"] else 1)
+    raise typer.Exit(0 if solution.converged else 1)
 
 
 def _require_places(name: str, request: Request, out: Path | None, plot: Path | None) -> None:
@@ -104,9 +106,6 @@ def _require_places(name: str, request: Request, out: Path | None, plot: Path | 
         figure_format(plot)
     if out is not None and out.suffix.lower() not in _RESULT_SUFFIXES:
         raise InputError(f"--out {out}: end the name in one of {', '.join(_RESULT_SUFFIXES)}.")
-    if out is not None and is_saved(out.name):
-        for other in {"horizon", "goal", "subject_to"} & set(request.given):
-            raise InputError(f"A result with {flag(other)} is saved as a table: .csv or .tex.")
 
 
 def _write(solution: Any, path: Path) -> None:

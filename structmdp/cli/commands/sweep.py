@@ -6,7 +6,19 @@ from typing import Annotated, Any
 
 import typer
 
-from structmdp.cli.options import DiscountOption, JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.options import (
+    DiscountOption,
+    DiscountRateOption,
+    GoalOption,
+    HorizonOption,
+    JsonOption,
+    ModelArgument,
+    ObjectiveOption,
+    ParamsOption,
+    SetOption,
+    SubjectToOption,
+)
+from structmdp.cli.solving import Request
 
 _MOST_STEPS = 1_000_000
 
@@ -30,6 +42,11 @@ def command(
         ),
     ] = None,
     discount: DiscountOption = None,
+    discount_rate: DiscountRateOption = None,
+    horizon: HorizonOption = None,
+    goal: GoalOption = None,
+    subject_to: SubjectToOption = None,
+    objective: ObjectiveOption = None,
     tol: Annotated[float, typer.Option(metavar="T", help="Relative width of each bracket.")] = 1e-8,
     out: Annotated[
         Path | None,
@@ -67,6 +84,9 @@ def command(
     for name, default in family.defaults.items():
         if type(default) in (list, tuple) and not isinstance(fixed.get(name, []), list):
             fixed[name] = [fixed[name]]  # a list of one has no comma to show it
+    options = {"discount": discount, "tol": tol} | Request.of(
+        locals() | {"tol": Request.tol}
+    ).options
     journal = out and out.with_name(f"{out.name}.progress")
     try:
         with Executor(workers, scheduler=scheduler) as executor, progress_bar("Sweeping") as update:
@@ -78,8 +98,7 @@ def command(
                 executor=executor,
                 resume=journal,
                 progress=lambda done, total: update(done / total, f"{done} of {total} points"),
-                discount=discount,
-                tol=tol,
+                **options,
             )
     except KeyboardInterrupt:
         advice = "Run the same command to resume." if out else "With --out, a sweep can resume."

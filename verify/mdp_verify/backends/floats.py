@@ -15,9 +15,9 @@ from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.base.numbers import EPS
 from mdp_core.chains.poisson import Chain
 from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory, require_memory
+from mdp_core.model.caps import caps_of, with_larger_caps
 from mdp_core.operators.graph import reachable
 from mdp_core.solvers import Evaluation, Solution, Stop, solve
-from mdp_core.truncation import caps_of, mass_at_cap, with_larger_caps
 from mdp_verify.backends.action_sets import ActionSets, of_policy
 from mdp_verify.backends.numbers import ALWAYS_EXACT, EXACT, EXACT_OUTCOMES, Numbers
 from mdp_verify.backends.rationals import RationalNumbers, RationalRows
@@ -110,7 +110,11 @@ class FloatNumbers(Numbers):
     def _next_errors(self) -> Vector:
         """The errors of the values that an action leads to: at a horizon, the next stage's."""
         found: Any = self.polished
-        return self._h_errors if self.stationary else self._padded(found.later_errors, found.later)
+        return (
+            self._h_errors
+            if self.stationary
+            else self._padded(found.estimate.later.errors, found.next_h)
+        )
 
     @cached_property
     def _gain_errors(self) -> Vector:
@@ -199,7 +203,7 @@ class FloatNumbers(Numbers):
     @property
     def span(self) -> int:  # type: ignore[override]
         large = self.model.is_joint and self.model.n_states > EXACT
-        return self.polished._sweep.span if large else 1
+        return self.polished.operator.span if large else 1
 
     @contextmanager
     def reading_all(self) -> Iterator[None]:
@@ -234,7 +238,7 @@ class FloatNumbers(Numbers):
 
     @cached_property
     def cap_warning(self) -> str | None:
-        return mass_at_cap(self.source).warning if self.stationary else None
+        return self.source.truncation.warning if self.stationary else None
 
     def larger(self, step: int) -> Numbers | None:
         if step not in self._larger:

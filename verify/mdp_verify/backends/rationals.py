@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.base.rationals import exact_discount, to_fraction
 from mdp_core.chains.rational_linear import dot
-from mdp_core.exact import RationalModel, to_fraction
-from mdp_core.exact.solve import exact_discount
 from mdp_core.methods.rational import evaluate_chain, policy_iteration
 from mdp_core.model import Ints, Mask, Model
+from mdp_core.model.rational import RationalModel
 from mdp_core.solvers import Evaluation
 from mdp_verify.backends.action_sets import ActionSets
 from mdp_verify.backends.numbers import Numbers

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.numbers import EPS
-from mdp_core.exact import to_fraction
-from mdp_core.exact.solve import exact_discount
+from mdp_core.base.rationals import exact_discount, to_fraction
 from mdp_core.model import MDP, Model
 from mdp_core.reductions.level import without_level
 
@@ -61,7 +60,7 @@ def level_total(result: Any) -> Fraction:
         return _level(result.model) / (1 - factor)
     total, level = Fraction(0), lru_cache(maxsize=1)(_level)
     for stage in reversed(range(result.stage, result.horizon)):
-        total = level(result.stages.model(stage)) + factor * total
+        total = level(result.criterion.model_at(stage)) + factor * total
     return total
 
 

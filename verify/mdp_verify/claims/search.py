@@ -9,9 +9,9 @@ from itertools import islice
 from typing import Any, Protocol
 
 from mdp_core.base.errors import InputError
+from mdp_core.model.caps import TruncationWarning
 from mdp_core.model.family import as_fractions
 from mdp_core.sweeps import Executor
-from mdp_core.truncation import TruncationWarning
 from mdp_verify.claims.domains import Domain, Parameters, as_domains, draws, refit
 from mdp_verify.effort import Effort, effort
 from mdp_verify.verdict import Counterexample, Doubt, Verdict, all_of, show_parameters

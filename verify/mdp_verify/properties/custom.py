@@ -12,7 +12,7 @@ import numpy as np
 
 from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS
-from mdp_core.exact import to_fraction
+from mdp_core.base.rationals import to_fraction
 from mdp_core.model import Mask, as_fraction
 from mdp_core.structured.quantities import named_states
 from mdp_verify.backends.floats import Subject, numbers_of

@@ -14,7 +14,8 @@ from mdp_core.base.numbers import Ints, Mask, Vector, action_type
 from mdp_core.model import Coupled, Model, fits_in_memory, require_memory
 from mdp_core.model.multisets import Multisets
 from mdp_core.reductions.level import without_level
-from mdp_core.results.solution import Evaluation, Solution
+from mdp_core.results.evaluation import Evaluation
+from mdp_core.results.solution import Solution
 
 _SMALLEST = 200_000  # joint states; below this the full model is as quick
 _SAVING = 20  # times fewer states, to repay writing the lumped model out
@@ -82,17 +83,18 @@ def lift(lumped: Solution) -> Solution:
         policy=hold(Lifted(multisets, found.policy, actions=True)),
         gains=hold(Lifted(multisets, lumped.gains)) if lumped.gains_differ else None,
         h_errors=None if found.h_errors is None else hold(Lifted(multisets, found.h_errors)),
+        chain=None,
         method=f"{found.method}, on {multisets.size:,} states by symmetry",
     )
     if small and lumped.excess is None:
-        return Solution(multisets.model, lumped.discount, estimate)
+        return Solution(multisets.model, lumped.criterion, estimate)
     if small:
-        whole = Solution(multisets.model, lumped.discount, estimate)
-        whole.excess = lift(lumped.excess)
-        whole.excess.model = without_level(multisets.model)[0]
+        whole = Solution(multisets.model, lumped.criterion, estimate)
+        assert lumped.excess is not None
+        whole.excess = replace(lift(lumped.excess), model=without_level(multisets.model)[0])
         return whole
     return SymmetricSolution(
-        multisets.model, lumped.discount, estimate, lumped.seconds, lumped=lumped
+        multisets.model, lumped.criterion, estimate, lumped.seconds, lumped=lumped
     )
 
 
@@ -108,8 +110,8 @@ class SymmetricSolution(Solution):
         return self.lumped.model.states
 
     @property
-    def objective(self) -> float:
-        return self.lumped.objective
+    def answer(self) -> float:
+        return self.lumped.answer
 
     @cached_property
     def gains_differ(self) -> bool:
@@ -124,18 +126,18 @@ class SymmetricSolution(Solution):
         return self.lumped._start_h
 
     @property
-    def gains(self) -> Vector:
+    def _gains(self) -> Vector:
         return Lifted(self._multisets, self.lumped.gains)  # type: ignore[return-value]
 
-    @property
-    def chain(self) -> Any:
+    def _require_long_run(self) -> None:
         raise InputError(
             f"{count_text(self.model.n_states)} states are too many to list. The solution's "
             ".lumped answers for anything that treats identical components alike."
         )
 
-    def _reached(self) -> Any:
-        return self.chain
+    @property
+    def parts(self) -> dict[str, float]:  # type: ignore[override]
+        return self.lumped.parts
 
     def average(self, quantity: Any) -> float:
         is_part = isinstance(quantity, str) and quantity in self.model.parts
@@ -158,4 +160,6 @@ class SymmetricSolution(Solution):
         return self._by_action(lambda numbers: self.lumped.optimal(numbers, tol), at)
 
     def polish(self) -> Solution:
-        return lift(self.lumped.polish())
+        polished = lift(self.lumped.polish())
+        polished.posed = self.posed
+        return polished

@@ -10,9 +10,9 @@ from typing import Any
 from flint import fmpq
 
 from mdp_core.base.errors import TooLargeError
-from mdp_core.base.rationals import Rational, recognised, to_rational
-from mdp_core.chains.rational_linear import Row
-from mdp_core.model import Model, as_fraction
+from mdp_core.base.numbers import as_fraction
+from mdp_core.base.rationals import Rational, Row, recognised, to_rational
+from mdp_core.model import Model
 from mdp_core.model.assemble import Verbatim, looks_computed
 from mdp_core.model.typed import from_fractions
 
@@ -40,6 +40,11 @@ class RationalModel:
         self.cost = [to_rational(x) for x in numbers.cost]
         starts = self.flat.initial.states.tolist()
         self.initial: Row = dict(zip(starts, map(to_rational, numbers.initial), strict=True))
+        self.time = None
+        if numbers.time is not None:
+            self.time = [to_rational(x) for x in numbers.time]
+        elif self.flat.clock is not None and self.flat.clock.instant is not None:
+            self.time = [fmpq(int(timed)) for timed in ~self.flat.clock.instant]
         self.choices = [range(a, b) for a, b in pairwise(self.flat.first_row.tolist())]
         own = [c.rational() for c in source.components] if source.is_joint else [numbers]
         # Numbers such as 0.30000000000000004 break ties that the user's model means to have.
@@ -49,6 +54,9 @@ class RationalModel:
             if not isinstance(part, Verbatim)
             for x in (*part.probability, *part.cost)
         )
+
+    def rows_taken(self, policy: Any) -> list[int]:
+        return self.flat.row(range(self.flat.n_states), policy).tolist()
 
     def under(self, policy: Any) -> tuple[list[Row], list[Rational]]:
         """The chain and costs of action numbers, or of a (states, actions) array of chances."""

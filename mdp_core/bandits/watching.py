@@ -1,0 +1,78 @@
+"""What indices of every kind share: their table, and a look at what the caps do to them."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdp_core.base.display import Table, Tabled
+from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.model import MDP
+from mdp_core.model.caps import MATTERS, Posed, TruncationWarning, caps_of, has_caps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class IndexTable(Tabled):
+    model: MDP
+    witness: Any
+    posed: Posed | None
+    values: Any
+
+    def _columns(self) -> dict[str, Any]:
+        states = self.model.states
+        return {name: states.column(name) for name in states.variables}
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def facts(self) -> list[tuple[str, Any]]:
+        return [("indexable", f"no: {self.witness}" if self.witness else "yes")]
+
+    def table(self) -> Table | None:
+        return None if self.witness else Table.of(self._columns(), self.model.n_states, "states")
+
+    def watch_caps(self) -> None:
+        """Warn if larger caps move an index in the lower half of the capped ranges.
+
+        An index next to a cap always depends on it, and no one policy's occupancy judges them all.
+        """
+        if self.witness or self.posed is None or not has_caps(self.model):
+            return
+        states, caps = self.model.states, caps_of(self.model)
+        try:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                larger = self.posed.at_larger_caps(0.5)
+            inner = np.ones(states.size, dtype=bool)
+            for variable, cap in caps.items():
+                inner &= states.column(variable) <= cap.value / 2
+            here = [s for s in np.flatnonzero(inner) if states[s] in larger.model.states]
+            there = [larger.model.states.index(states[s]) for s in here]
+            if not here:
+                return
+            before, after = (
+                x.reshape(len(here), -1) for x in (self.values[here], larger.values[there])
+            )
+        except InputError as error:
+            message = f"What the caps do to the indices was not measured. At larger caps: {error}"
+        else:
+            with np.errstate(invalid="ignore"):
+                size = np.maximum(np.abs(before), np.abs(after))
+                # An index of 0 moves by rounding, which is nothing beside the others.
+                noise = 1e-9 * np.median(np.nan_to_num(size, posinf=0))
+                moved = (before != after) & ~(np.abs(before - after) < MATTERS * size + noise)
+            if not (moved := moved & ~np.isnan(size)).any():
+                return
+            s, a = np.argwhere(moved)[0]
+            parameters = " and ".join(sorted({cap.parameter for cap in caps.values()}))
+            message = (
+                f"The index of {states.describe(here[s])} is {before[s, a]:.6g}, but "
+                f"{after[s, a]:.6g} with caps half as large again, so it depends on the cap. "
+                f"Raise {parameters}."
+            )
+        warnings.warn(message, TruncationWarning, stacklevel=3)

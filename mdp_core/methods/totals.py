@@ -1,0 +1,61 @@
+"""The least total until a goal: the stochastic shortest path.
+
+Bertsekas, Dynamic Programming and Optimal Control. The optimum is over the policies that reach
+the goal with probability 1, so a cycle that costs nothing is no excuse for never arriving.
+"""
+
+from itertools import islice
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_core.base.errors import ModelError
+from mdp_core.base.numbers import EPS, Ints, Mask
+from mdp_core.methods import rescue
+from mdp_core.methods.certificate import certify_total
+from mdp_core.methods.howard import rounds
+from mdp_core.methods.stopping import Estimate, Stop
+from mdp_core.model import MDP
+from mdp_core.operators.bracket import AVERAGE
+from mdp_core.operators.rows import Choices, OneBlock
+
+_MOST_ITERATIONS = 10_000
+
+
+def stopped(mdp: MDP, open_: Mask, usable: Mask) -> Choices:
+    """The usable rows of the open states. Every other state rests for free, as action 0."""
+    kept, resting = np.flatnonzero(usable), np.flatnonzero(~open_)
+    rests = sp.eye_array(mdp.n_states, format="csr")[resting]
+    owner = np.concatenate((mdp.row_state[kept], resting))
+    order = np.argsort(owner, kind="stable")
+    action, cost = (np.append(x[kept], 0 * resting)[order] for x in (mdp.row_action, mdp.cost))
+    transitions = sp.csr_array(sp.vstack([mdp.transitions[kept], rests], format="csr"))[order]
+    first_row = np.searchsorted(owner[order], np.arange(mdp.n_states + 1))
+    return Choices(first_row, action, transitions, cost)
+
+
+def least_totals(mdp: MDP, rows: Choices, open_: Mask, policy: Ints, tol: float) -> Estimate:
+    """Policy iteration from a policy that arrives. Its gain is 0, and its h is the total.
+
+    An action changes only for a clear gain, so the policy keeps arriving unless a cycle pays.
+    """
+    initial, method = mdp.initial, "policy-iteration"
+    steps = islice(rounds(OneBlock(rows), AVERAGE, policy, detour=False), _MOST_ITERATIONS)
+    for count, last in enumerate(steps, start=1):  # noqa: B007
+        if (stuck := np.flatnonzero(open_ & (last.chain.classes >= 0))).size:
+            better = "reward" if mdp.sign < 0 else "negative cost"
+            raise ModelError(
+                f"A cycle through {mdp.states.describe(stuck[0])} gathers {better} for as "
+                "long as one likes, so the total has no optimum. Use a discount or the average."
+            )
+    paid = last.chain.paid(last.cost, initial, total=True)
+    bracket = certify_total(rows, last, initial, tol, paid)
+    h, policy, errors = last.h, last.policy, last.chain.errors(last.cost, last.gains, last.h)
+    one_sign = not rows.cost.min() < 0 < rows.cost.max()
+    if one_sign and not bracket.converged(tol, paid):
+        exact = rescue.optimum(rows, policy, AVERAGE, initial, tol, total=True)
+        if exact is not None:
+            h, policy, bracket, paid = exact.h, exact.policy, exact.bracket, exact.paid
+            method, errors = f"{method}, finished in rationals", 10 * EPS * len(h) * np.abs(h)
+    stop = Stop.CONVERGED if bracket.converged(tol, paid) else Stop.ROUNDING
+    return Estimate(h, policy, bracket, count, stop, method, h_errors=errors)
