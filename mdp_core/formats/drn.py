@@ -147,7 +147,7 @@ class _Reader:
         if not names:
             raise InputError(
                 f"{self.file} has no rewards, so there is no cost to optimise. Ask for a "
-                "probability with --query, or read it without costs: --set objective=false."
+                "probability with --reach or --query, or give --set objective=false."
             )
         raise InputError(
             f"{self.file} has the reward models {', '.join(names)}. "

@@ -8,9 +8,10 @@ from mdp_core.formats.drn import read_drn
 from mdp_core.formats.prism import read_prism
 from mdp_core.formats.text import PathLike, readable
 
-PRISM_SUFFIXES = (".prism", ".nm", ".pm", ".sm", ".jani")
+_PRISM = (".prism", ".nm", ".pm", ".sm", ".jani")
 _CSV = (".csv", ".tsv", ".txt")
-MODEL_SUFFIXES = (*_CSV, ".drn", *PRISM_SUFFIXES)
+CHECKER_SUFFIXES = (".drn", *_PRISM)
+MODEL_SUFFIXES = (*_CSV, *CHECKER_SUFFIXES)
 
 
 def read_model(path: PathLike, /, **options: Any) -> Any:
@@ -28,7 +29,7 @@ def read_model(path: PathLike, /, **options: Any) -> Any:
     for flag in ("rescale", "maximise"):
         if options.get(flag) not in (None, True, False):
             raise InputError(f"{flag} is {options[flag]!r}; give true or false.")
-    if suffix in PRISM_SUFFIXES:
+    if suffix in _PRISM:
         return read_prism(path, **options)
     known = ["rescale"] if suffix in _CSV else ["objective", "maximise", "rescale"]
     if unknown := [name for name in options if name not in known]:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from mdp_core.base.errors import AccuracyWarning, InputError, ModelError
 from mdp_core.base.numbers import Ints, Mask
-from mdp_core.formats.files import PRISM_SUFFIXES
+from mdp_core.formats.files import CHECKER_SUFFIXES
 from mdp_core.formats.prism import read_question
 from mdp_core.formats.questions import Question
 from mdp_core.formats.text import PathLike, readable
@@ -76,7 +76,7 @@ def solve_query(
 
 def _require_askable(path: PathLike, constants: Mapping[str, Any], tol: Any) -> None:
     suffix = readable(path).suffix.lower()
-    if suffix not in (*PRISM_SUFFIXES, ".drn"):
+    if suffix not in CHECKER_SUFFIXES:
         raise InputError(f"A query needs a PRISM, JANI or DRN file. Export {path} as .drn first.")
     if not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise InputError(f"tol is {tol!r}; it is a relative width, above 0 and below 1.")

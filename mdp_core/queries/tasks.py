@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
-from mdp_core.front import solve_until
 from mdp_core.model import MDP, Initial, ListedStates
 from mdp_core.solvers import solve
 
@@ -95,9 +94,7 @@ class Task:
 
     def _solved(self, states: Ints) -> Any:
         model = replace(self.model, initial=_equally(states), typed=None)
-        if self.goal is None:
-            return solve(model, tol=self.tol)
-        return solve_until(model, self.goal, tol=self.tol)
+        return solve(model, until=self.goal, tol=self.tol)
 
     def _opposed(self, rows: Ints) -> Self:
         """One row for each state, with every cost negated."""

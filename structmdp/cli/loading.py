@@ -110,8 +110,13 @@ def load_family(name: str) -> Any:
     return Family(lambda **constants: read_model(name, **constants))
 
 
-def load_model(name: str, sets: Sequence[str] | None = None, params: Path | None = None) -> Any:
-    """The model that MODEL, `--set` and `--params` describe."""
+def load_model(
+    name: str, sets: Sequence[str] | None = None, params: Path | None = None, *, costs: bool = True
+) -> Any:
+    """The model that MODEL, `--set` and `--params` describe.
+
+    Without `costs`, a model checker's file needs no reward structure, nor a choice among several.
+    """
     from mdp_core.base.errors import InputError
     from mdp_models.catalogue import CATALOGUE
 
@@ -123,6 +128,10 @@ def load_model(name: str, sets: Sequence[str] | None = None, params: Path | None
         return load_solution(name).model
     family, values = load_family(name), load_params(sets, params)
     if name not in CATALOGUE and not is_function(name):
+        from mdp_core.formats.files import CHECKER_SUFFIXES
+
+        if not costs and Path(name).suffix.lower() in CHECKER_SUFFIXES:
+            values.setdefault("objective", False)
         return family.function(**values)  # a file's model has no origin to rebuild it from
     for key, default in family.defaults.items():
         # On a command line, a list of one has no comma to tell it from a number.

@@ -112,6 +112,20 @@ def test_the_command_answers(cli, name, query, expected):
     assert run.exit_code == 0 and run.json["value"] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("name", "flags", "key", "expected"),
+    [
+        ("no-rewards.nm", ["--reach", "across"], "value", 0.8),
+        ("total.nm", ["--total"], "value", 3),
+        ("rates.prism", [], "gain", 0.25),
+        # The down time, discounted at rate 1, solves 2u = d and 4d = 1 + 3u.
+        ("rates.prism", ["--discount-rate", "1"], "value", 0.2),
+    ],
+)
+def test_the_same_files_are_solved_without_a_query(cli, name, flags, key, expected):
+    assert cli("solve", FILES / name, *flags, "--json").json[key] == pytest.approx(expected)
+
+
 def test_the_command_refuses_flags_that_it_would_ignore(cli):
     run = cli("solve", FILES / "total.nm", "--query", "Rmin=? [C]", "--discount", "0.9")
 
@@ -185,8 +199,8 @@ def test_a_ctmc_file_is_a_model_in_continuous_time(file):
     path = file(SHOP, "shop.sm")
     shop = sm.read_model(path)
 
-    assert sm.solve_exact(shop.uniformise()).gain == storms_values(path, "R=? [S]")[0]
-    until = sm.solve_until(shop.in_total(), "jobs>=3")
+    assert sm.solve_exact(shop).gain == storms_values(path, "R=? [S]")[0]
+    until = sm.solve(shop, until="jobs>=3")
     assert until.lower <= storms_values(path, "R=? [F jobs>=3]")[0] <= until.upper
 
 

@@ -71,7 +71,7 @@ def command(
     if is_saved(name) and not set(request.given) - {"discount"}:
         solution = load_solution(name, sets, params, **request.options)
     else:
-        model = load_model(name, sets, params)
+        model = load_model(name, sets, params, costs=reach is None)
         if plot is not None and hasattr(model, "n_actions"):
             from mdp_figures.slices import choose_axes
 
