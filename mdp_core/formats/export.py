@@ -30,6 +30,12 @@ def write_model(model: Model, path: PathLike) -> None:
             f"The file holds one initial state, not a distribution: {mdp.states.describe(start)}.",
             stacklevel=2,
         )
+    if mdp.clock is not None and mdp.clock.real_time:
+        warnings.warn(
+            f"The file holds the uniformised model, with {float(mdp.clock.rate):.10g} steps to a "
+            "unit of time. Its averages are this model's; its totals and discounts go by steps.",
+            stacklevel=2,
+        )
     if suffix == ".csv":
         _write_csv(mdp, start, path)
     else:

@@ -204,6 +204,13 @@ def test_a_ctmc_file_is_a_model_in_continuous_time(file):
     assert until.lower <= storms_values(path, "R=? [F jobs>=3]")[0] <= until.upper
 
 
+def test_exporting_a_ctmc_says_that_its_time_unit_is_lost(tmp_path):
+    with pytest.warns(UserWarning, match="3 steps to a unit of time"):
+        sm.write_model(sm.read_model(FILES / "rates.prism"), tmp_path / "steps.drn")
+
+    assert sm.solve(sm.read_model(tmp_path / "steps.drn")).gain == pytest.approx(0.25)
+
+
 def test_several_initial_states_need_a_filter_unless_they_agree(file):
     path, ends = file(WALK), "T=? [F x=0 | x=6]"  # from x, it lasts x (6 − x)
 
