@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.solvers import Solution
 from mdp_core.structured.quantities import Along
 from mdp_figures.slices import Slice, action_text, choose_slice, value_text
 from mdp_figures.style import COLOURS, axes, plain
@@ -18,6 +17,7 @@ from mdp_figures.style import COLOURS, axes, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_IDLE = "none: ended, or infinite"
 _VARIES = "differs among these states"  # where a derived axis puts several states in a cell
 BESIDE: Any = {  # where a legend goes
     "loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0, "frameon": False,
@@ -148,15 +148,25 @@ def policy_grid(
     fixed: Mapping[str, Any] | None = None,
 ) -> PolicyGrid:
     """The data of `policy_map`."""
-    if not hasattr(solution, "policy"):
-        raise InputError(f"A heatmap needs a solution or an evaluation, not {solution!r:.80}.")
-    return grid_of(solution, choose_slice(solution.model, x, y, fixed or {}))
+    return grid_of(solution, choose_slice(basis_of(solution).model, x, y, fixed or {}))
+
+
+def basis_of(result: Any) -> Any:
+    """The plain result whose policy and values are drawn."""
+    if not hasattr(result, "criterion"):
+        raise InputError(f"A plot needs a solution or an evaluation, not {result!r:.80}.")
+    return result.basis
+
+
+def action_names(model: Any) -> list[str]:
+    """With one more at the end, for the states that decide nothing."""
+    return [*map(action_text, model.actions), _IDLE]
 
 
 def grid_of(solution: Any, chosen: Slice) -> PolicyGrid:
     xs, ys, at = chosen.cells()
     taken, marked, mark = decisions(solution, chosen.states)
-    actions = [action_text(action) for action in solution.model.actions]
+    actions = action_names(solution.model)[: max(solution.model.n_actions, taken.max() + 1)]
     cells = np.full((len(ys), len(xs)), -1, dtype=np.int32)
     cells.flat[at] = taken
     if (varies := cells.flat[at] != taken).any():
@@ -169,22 +179,26 @@ def grid_of(solution: Any, chosen: Slice) -> PolicyGrid:
     return PolicyGrid(chosen.x.name, ylabel, xs, ys, actions, cells, marks, title, mark)
 
 
-def decisions(solution: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
-    """The action at each of these states, whether to mark it, and what the mark means."""
-    if not isinstance(solution, Solution):
-        policy = solution.policy
-        mixes = (
-            np.diff(policy.table.indptr)[at] > 1 if policy.randomised else np.zeros(at.size, bool)
-        )
-        return policy.actions_taken[at], mixes, "randomises: the likeliest action is shown"
+def decisions(result: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+    """The action at each of these states, whether to mark it, and what the mark means.
+
+    The action is numbered as in `action_names`.
+    """
+    solution, mark = basis_of(result), PolicyGrid.mark
+    if solution.is_optimal:
+        if solution.converged and solution.model.n_states <= _MAX_POLISHED:
+            with suppress(TooLargeError):  # a narrow bracket alone cannot tell a tie
+                solution = solution.polish()
+        blocks = np.array_split(at, 1 + at.size * solution.model.n_actions // 4_000_000)
+        marked = np.concatenate([solution.optimal(block).sum(axis=1) > 1 for block in blocks])
+    else:
+        policy, mark = solution.policy, "randomises: the likeliest action is shown"
+        marked = np.diff(policy.table.indptr)[at] > 1 if policy.randomised else at < 0
     taken = solution.policy.actions_taken[at]
-    if solution.converged and solution.model.n_states <= _MAX_POLISHED:
-        with suppress(TooLargeError):  # a narrow bracket alone cannot tell a tie
-            solution = solution.polish()
-            taken = solution.policy.actions_taken[at]
-    blocks = np.array_split(at, 1 + at.size * solution.model.n_actions // 4_000_000)
-    tied = np.concatenate([solution.optimal(block).sum(axis=1) > 1 for block in blocks])
-    return taken, tied, PolicyGrid.mark
+    if (idle := solution.criterion.idle(solution.estimate)) is not None:
+        taken = np.where(idle[at], solution.model.n_actions, taken.astype(np.int64))
+        marked &= ~idle[at]
+    return taken, marked, mark
 
 
 def policy_map(

@@ -14,8 +14,8 @@ import numpy as np
 from mdp_core.base.atomic import atomic_write
 from mdp_core.base.display import html_facts, html_table, model_facts
 from mdp_core.base.errors import InputError
-from mdp_figures.heatmap import action_colours, decisions
-from mdp_figures.slices import action_text, choose_axes, levels, value_text
+from mdp_figures.heatmap import action_colours, action_names, decisions
+from mdp_figures.slices import choose_axes, levels, value_text
 
 MAX_STATES = 250_000  # embedded in the page
 _STYLE = """
@@ -110,13 +110,19 @@ def _heatmap_data(solution: Any) -> tuple[dict[str, Any], str]:
         variables.append(
             {"name": name, "levels": texts, "codes": codes.tolist(), "initial": int(codes[initial])}
         )
-    taken, marked, mark = decisions(solution, at)
+    try:
+        taken, marked, mark = decisions(solution, at)
+    except InputError as error:  # under limits, only a mixture may attain the optimum
+        taken, marked, mark, note = np.full(at.size, model.n_actions), at < 0, "", str(error)
     used, numbers = np.unique(taken, return_inverse=True)
+    names = action_names(model)
     data = {
         "variables": variables,
         "axes": axes,
-        "actions": [action_text(model.actions[action]) for action in used],
-        "colours": list(action_colours(model.n_actions, used.tolist()).values()),
+        "actions": [names[action] for action in used],
+        "colours": list(
+            action_colours(len(names) - (used[-1] < model.n_actions), used.tolist()).values()
+        ),
         "taken": numbers.tolist(),
         "marked": marked.astype(int).tolist(),
         "mark": mark,

@@ -11,7 +11,7 @@ from mdp_core.base.errors import InputError
 from mdp_core.structured.lines import component_of, select_actions
 from mdp_core.structured.quantities import Along
 from mdp_figures.curves import Curves, Series
-from mdp_figures.heatmap import BESIDE, grid_of
+from mdp_figures.heatmap import BESIDE, basis_of, grid_of
 from mdp_figures.slices import Slice, choose_slice, fixed_text, value_text
 from mdp_figures.style import axes, plain
 
@@ -113,8 +113,8 @@ def value_surface(
     """The value, or the bias, over two variables: coloured, or a surface on 3-D axes."""
     solution = _polished(solution)
     chosen = choose_slice(solution.model, x, y, fixed or {})
-    label = "bias" if solution.discount is None else "value"
-    heights = solution.model.sign * solution.h[chosen.states]
+    label = "bias" if solution.is_average else "value"
+    heights = solution._unit * solution.h[chosen.states]
     return _draw(chosen, heights, label, ax, signed=False)
 
 
@@ -140,13 +140,16 @@ def action_gap(
         mask = np.append(mask, False)
         ours, others = q[:, mask].min(axis=1), q[:, ~mask].min(axis=1)
         label = f"lead of {name}"
-    gap = others - ours
-    gap[~np.isfinite(gap)] = np.nan
+    with np.errstate(invalid="ignore"):
+        gap = abs(solution._unit) * (others - ours)
+    if (idle := solution.criterion.idle(solution.estimate)) is not None:
+        gap[idle[chosen.states]] = np.nan
     return _draw(chosen, gap, label, ax, signed=action is not None)
 
 
 def _polished(solution: Any) -> Any:
-    return solution.polish() if hasattr(solution, "polish") else solution
+    basis = basis_of(solution)
+    return basis.polish() if basis.is_optimal else basis
 
 
 def _draw(chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bool) -> Axes:
@@ -176,7 +179,7 @@ def _draw(chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bo
             axis.set_ticks(places[-1], [plain(value_text(value)) for value in values])
     colours: Any = {"cmap": "viridis"}
     if signed:
-        low, high = np.nanmin([*heights, -1e-12]), np.nanmax([*heights, 1e-12])
+        low, high = heights[known].min(initial=-1e-12), heights[known].max(initial=1e-12)
         colours = {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0, low, high)}
     if ax.name == "3d":
         ax.plot_surface(*np.meshgrid(*places), table, **colours)

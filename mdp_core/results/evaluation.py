@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -148,7 +148,11 @@ class Evaluation(Tabled):
 
     def at(self, stage: int) -> "Evaluation":
         """The result from `stage` of a horizon on; stages count from 0."""
-        return type(self.basis).of(*self.criterion.at(stage, self.estimate), 1e-8)
+        later = type(self.basis).of(*self.criterion.at(stage, self.estimate), 1e-8)
+        if self.posed is not None:
+            again = partial(_at_stage, again=self.posed.again, stage=stage)
+            later.posed = self.posed._replace(again=again)
+        return later
 
     # By state
 
@@ -368,6 +372,10 @@ class Evaluation(Tabled):
 
 class _NoSuchAnswer(AttributeError, InputError):
     """A gain was asked of a total, or a value of an average."""
+
+
+def _at_stage(model: Any, *, again: Callable[[Any], Evaluation], stage: int) -> Evaluation:
+    return again(model).at(stage)
 
 
 def _warn_unless(accurate: bool, what: str) -> None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mdp_core.model import Mask
+from mdp_core.model import Mask, Model
 from mdp_core.model.caps import cap_values, caps_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.precision import settle
@@ -17,6 +17,7 @@ from mdp_verify.trial import Trial
 from mdp_verify.verdict import CapsNote, Verdict, show, show_parameters
 
 INNER, ATTEMPTS = 0.75, 8
+_REACHES = (0, 1, 2), (2, 4, 6), (6, 12, 18)  # tuned: even steps of the caps, ever further out
 FADED = 0.25  # a violation whose limit is under this share of its last size is the cap's doing
 
 
@@ -26,9 +27,11 @@ def across_caps(
     if not caps_of(numbers.model):
         return unchecked(verdict, "the model declares no caps")
     verdict = verdict.noting(numbers.cap_warning)
-    if not numbers.can_grow:
-        return unchecked(verdict, "that takes an optimum without a horizon")
     tried, found = [numbers], verdict
+
+    def models() -> list[Model]:
+        return [each.model for each in tried]
+
     while found.holds and len(tried) < 3 and (larger := numbers.larger(len(tried))):
         tried.append(larger)
         found, trial = settle(larger, claimed, region_of(larger.model.states, where))
@@ -36,13 +39,13 @@ def across_caps(
         tried.pop()
         verdict = verdict.noting(f"At larger caps it could not be decided. {found.reason}")
     if not found.fails:
-        return _with_caps(verdict, tried)
+        return with_caps(verdict, models())
     first = len(tried) - 1
     tried += filter(None, (numbers.larger(first + k) for k in (1, 2)))
     hidden = f"It holds at {_caps(numbers)}, but fails at {_caps(tried[first])}" if first else ""
     try:
         if len(tried) < first + 3:
-            raise _Undecided("larger caps need too many states")
+            raise _Undecided("larger caps need too many states, or do not fit the problem")
         how = _lasting(tried[first:], found, trial, claimed, where)
     except _Undecided as why:
         if not first:
@@ -50,11 +53,41 @@ def across_caps(
         reason = f"{hidden}. That may be a cap artefact, but {why}."
         return replace(found, status="inconclusive", reason=reason)
     if isinstance(how, Verdict):
-        return _with_caps(how.noting(hidden and f"{hidden}: the cap hides it."), tried)
+        return with_caps(how.noting(hidden and f"{hidden}: the cap hides it."), models())
     if first:
-        return _with_caps(verdict.noting(f"{hidden}, by a cap artefact: {how}."), tried)
+        return with_caps(verdict.noting(f"{hidden}, by a cap artefact: {how}."), models())
     reason = f"It fails in the capped model, by a cap artefact: {how}."
-    return _with_caps(replace(verdict, status="inconclusive", artefact=True, reason=reason), tried)
+    return with_caps(
+        replace(verdict, status="inconclusive", artefact=True, reason=reason), models()
+    )
+
+
+def outlasting(
+    failure: Verdict, model: Model, at: Callable[[int], tuple[Verdict, Model] | None]
+) -> Verdict:
+    """A failed comparison stands if the gap stays as the caps grow. `at(step)` compares again."""
+    tried, how = {0: (failure, model)}, ""
+    for steps in _REACHES:
+        for step in steps:
+            if step not in tried and (again := at(step)) and again[0].status != "inconclusive":
+                tried[step] = again
+            if step not in tried or tried[step][0].holds:
+                break
+        models = [model for _, model in tried.values()]
+        if step not in tried:
+            break
+        if tried[step][0].holds:
+            how = f"at {show_parameters(cap_values(models[-1]))} it holds"
+            break
+        a, b, c = (abs(tried[step][0].margin or 0) for step in steps)
+        if not fades(a, b, c) and c >= FADED * max(a, b):
+            return with_caps(failure, models)
+        gaps = ", ".join(f"{abs(verdict.margin or 0):.2g}" for verdict, _ in tried.values())
+        how = f"the gap fades as the caps grow ({gaps})"
+    if not how:
+        return unchecked(failure, "no larger caps could be tried")
+    reason = f"It fails in the capped model, by a cap artefact: {how}."
+    return with_caps(replace(failure, status="inconclusive", artefact=True, reason=reason), models)
 
 
 def unchecked(verdict: Verdict, why: str) -> Verdict:
@@ -69,10 +102,10 @@ def _caps(numbers: Numbers) -> str:
     return show_parameters(cap_values(numbers.model))
 
 
-def _with_caps(verdict: Verdict, tried: Sequence[Numbers]) -> Verdict:
+def with_caps(verdict: Verdict, tried: Sequence[Model]) -> Verdict:
     if len(tried) == 1:
         return unchecked(verdict, "no larger caps could be tried")
-    caps = tuple(cap_values(numbers.model) for numbers in tried)
+    caps = tuple(map(cap_values, tried))
     listed = "; ".join(f"{name} {', '.join(show(c[name]) for c in caps)}" for name in caps[0])
     return replace(verdict, caps=caps).noting(CapsNote(f"Caps tried: {listed}."))
 
@@ -95,7 +128,7 @@ def _lasting(
         return f"at {_caps(last)} the same states show no violation"
     if trial.graded and second.graded:
         sizes = [abs(f.margin or 0.0) for f in (trial, second, third)]
-        if _fades(*sizes):
+        if fades(*sizes):
             return f"the violation fades as the caps grow ({', '.join(f'{x:.2g}' for x in sizes)})"
     elif rerun(last, _same_states(base, trial.states, last))[1].violated:
         return verdict
@@ -120,7 +153,7 @@ def _lasting(
     return shown.noting(base.cap_warning)
 
 
-def _fades(a: float, b: float, c: float) -> bool:
+def fades(a: float, b: float, c: float) -> bool:
     """Whether sizes at evenly spaced caps head for 0, by Aitken's extrapolation."""
     if not a > b > c or b - c < 1e-3 * c:
         return False

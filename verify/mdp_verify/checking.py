@@ -29,7 +29,7 @@ def check(numbers: Numbers, claimed: Property, where: Where, truncation: bool) -
             verdict = across_caps(numbers, verdict, trial, claimed, where)
         except InputError as error:  # such as an order that lacks the larger model's actions
             verdict = unchecked(verdict, f"at larger caps, {error}".removesuffix("."))
-    return verdict
+    return verdict.noting(numbers.remark)
 
 
 def _where_it_goes(numbers: Numbers, claimed: Property, region: Mask | None) -> str:

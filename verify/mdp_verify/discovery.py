@@ -88,7 +88,7 @@ def discover(
         with effort(Effort.FULL if small else Effort.BRIEF):
             verdict = line.check(truncation=recheck) if recheck or small else line.verdict
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
-    remarks = [numbers.cap_warning if truncation else ""]
+    remarks = [numbers.remark, numbers.cap_warning if truncation else ""]
     about_caps = Counter(n for v in verdicts for n in v.notes if isinstance(n, CapsNote))
     remarks += [note for note, _ in about_caps.most_common(1)]
     if not recheck:
@@ -97,9 +97,9 @@ def discover(
     skipped = [] if _few_action_values(numbers) else ["submodular", "supermodular"]
     if len(numbers.model.states.variables) > PAIRED:
         skipped += ["supermodular_value", "multimodular_value", "l_natural_convex_value"]
-    if numbers.model.n_states <= GRAPHS and numbers.stationary:
-        verdicts += _of_the_whole(numbers)
-    elif numbers.stationary:
+    if numbers.model.n_states <= GRAPHS and numbers.criterion.is_long_run:
+        verdicts += _of_the_whole(numbers, recheck)
+    elif numbers.criterion.is_long_run:
         skipped += ["communicating", "unichain", "aperiodic"]
     if skipped:
         remarks.append(f"Not tried at this size, but there to be called: {', '.join(skipped)}.")
@@ -171,6 +171,8 @@ def _shapes(
     actions = list(policy.own_actions(numbers.model, component))
     sample = np.random.default_rng(0).integers(numbers.model.n_states, size=SAMPLE)
     sample = sample if numbers.model.n_states > SAMPLE else np.arange(numbers.model.n_states)
+    if numbers.deciding is not None and numbers.deciding[sample].any():
+        sample = sample[numbers.deciding[sample]]
     taken = _taken(numbers, component)[numbers.sets.kind[sample]]
     total = np.bincount(taken, positions(numbers.model.states, along, sample), len(actions))
     mean = total / np.bincount(taken, minlength=len(actions)).clip(min=1)
@@ -335,6 +337,9 @@ def _across(
 def _monotone_model(numbers: Numbers, along: str, direction: str) -> tuple[str, ...]:
     model = numbers.model
     own = model.components[model.states.owners[along][0]]
+    # A goal, a terminal cost or a model that changes by stage can undo the argument.
+    if not numbers.criterion.is_long_run:
+        return ()
     if not numbers.optimal or own.n_states > GRAPHS or len(own.cost) < own.n_states * own.n_actions:
         return ()
     if conditions.monotone_cost(model, along, direction=direction) and (
@@ -344,7 +349,7 @@ def _monotone_model(numbers: Numbers, along: str, direction: str) -> tuple[str, 
     return ()
 
 
-def _of_the_whole(numbers: Numbers) -> list[Verdict]:
+def _of_the_whole(numbers: Numbers, truncation: bool) -> list[Verdict]:
     model, source = numbers.model, numbers.source
     if not numbers.optimal:
         return [chains.unichain(source), chains.aperiodic(source)]
@@ -358,5 +363,6 @@ def _of_the_whole(numbers: Numbers) -> list[Verdict]:
     if model.is_joint or model.n_actions != 2 or model.n_states > ARMS:
         return found
     if np.isfinite(model.costs()).all():
-        found.append(indexable(model.flatten(), discount=numbers.discount))
+        discount = numbers.criterion.discount
+        found.append(indexable(model, discount=discount, truncation=truncation))
     return found

@@ -20,10 +20,14 @@ _WIDEST = (
 def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> tuple[Verdict, Trial]:
     """The verdict on this model, with its caps as they are."""
     statement = claimed.statement
+    if (scope := claimed.scope(numbers)) is not None:
+        region = scope if region is None else region & scope
     rough = claimed.trial(numbers, region) if numbers.usable else None
     if rough is not None and rough.empty:
         reason = "There is nothing to compare: no line of the region holds enough states."
         return Verdict("inconclusive", statement, reason=reason), rough
+    if rough is not None and rough.evidence:
+        return _verdict(numbers, statement, rough, rough.evidence), rough
     if rough is not None and rough.sure and not rough.tolerance:  # no number was rounded
         return _verdict(numbers, statement, rough, "exact"), rough
     confirming = current_effort() is Effort.CONFIRM or _faint(rough)
@@ -62,6 +66,8 @@ def _faint(found: Trial | None) -> bool:
 
 
 def _verdict(numbers: Numbers, statement: str, found: Trial, evidence: str) -> Verdict:
+    if found.doubt:
+        return Verdict("inconclusive", statement, reason=found.doubt)
     verdict = Verdict(
         "fails" if found.violated else "holds",
         statement,
@@ -72,7 +78,10 @@ def _verdict(numbers: Numbers, statement: str, found: Trial, evidence: str) -> V
         switches=found.switches,
     )
     if not found.violated:
-        wide = not (found.sure or numbers.exact) and found.tolerance > LOOSEST * numbers.unit
+        wide = (
+            not (found.sure or found.evidence or numbers.exact)
+            and found.tolerance > LOOSEST * numbers.unit
+        )
         return verdict.noting(_WIDEST if wide else "")
     visited, visits = numbers.visits(found.states)
     example = counterexample(numbers.model.states, found.description, found.states, visited)

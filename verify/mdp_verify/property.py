@@ -1,9 +1,11 @@
 """A property is data, so that it can be tried in floats, in rationals and at other caps."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 from mdp_core.model import Mask
+from mdp_verify.backends.action_sets import of_policy
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.trial import Trial
 
@@ -12,5 +14,30 @@ from mdp_verify.trial import Trial
 class Property(ABC):
     statement: str
 
+    def scope(self, numbers: Numbers) -> Mask | None:
+        """The states that it speaks of, if not all."""
+        return numbers.deciding
+
     @abstractmethod
     def trial(self, numbers: Numbers, region: Mask | None) -> Trial: ...
+
+
+class OfSomePolicy(Property):
+    """Some choice among the optimal actions has a shape."""
+
+    @abstractmethod
+    def of_sets(self, numbers: Numbers, region: Mask | None) -> Trial: ...
+
+    def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
+        found = self.of_sets(numbers, region)
+        if found.violated or found.empty or not numbers.may_stall:
+            return found
+        own = copy(numbers)  # the solver's own policy does arrive
+        own.sets = of_policy(numbers.source, numbers.deciding)
+        if not (arrives := self.of_sets(own, region)).violated:
+            return replace(arrives, margin=found.margin, sure=found.sure, tolerance=found.tolerance)
+        doubt = (
+            "Some choice among the tied actions has this shape, but ties form a cycle, so it may "
+            "never arrive. Check a policy of your own, with evaluate()."
+        )
+        return replace(found, doubt=doubt)

@@ -31,6 +31,8 @@ class Trial:
     trivial: bool = False  # it holds because nothing varies
     empty: bool = False  # there was nothing to compare
     loose: tuple[float, float] | None = None  # a tie's error and size, if it is too wide to count
+    evidence: str = ""  # what it rests on, where the property has chosen its own arithmetic
+    doubt: str = ""  # why it decides nothing
 
 
 NOTHING = Trial(violated=False, sure=True, empty=True)

@@ -26,8 +26,15 @@ class ActionSets:
     lead: Vector | None = None  # how far each state's actions are ahead of the rest
 
     @staticmethod
-    def of(state: Any, action: Any, **rest: Any) -> ActionSets:
-        """From (state, action) pairs, sorted by state; every state has one at least."""
+    def of(state: Any, action: Any, deciding: Mask | None = None, **rest: Any) -> ActionSets:
+        """From (state, action) pairs, sorted by state; every state has one at least.
+
+        The states that are not `deciding` borrow an action, so that they add no set of their own.
+        """
+        if deciding is not None and deciding.any():
+            kept = deciding[state] | (np.diff(state, prepend=-1) != 0)
+            action = np.where(deciding[state], action, action[np.argmax(deciding[state])])[kept]
+            state = state[kept]
         counts = np.bincount(state)
         begins = np.cumsum(counts) - counts
         # Refine the partition by each state's first action, its second, and so on.
@@ -52,6 +59,12 @@ class ActionSets:
     def at(self, state: Any) -> Ints:
         return self.action[self.first[self.kind[state]] : self.first[self.kind[state] + 1]]
 
+    def table(self, n_groups: int, group: Ints) -> Mask:
+        """Which groups of actions each set offers."""
+        offers = np.zeros((len(self.first) - 1, n_groups), dtype=bool)
+        offers[np.repeat(np.arange(len(offers)), np.diff(self.first)), group[self.action]] = True
+        return offers
+
     def tied(self, region: Mask | None) -> bool:
         several = np.diff(self.first) > 1
         return not self.randomised and bool(
@@ -62,7 +75,7 @@ class ActionSets:
         return float(np.max(self.tolerance[states] if np.ndim(self.tolerance) else self.tolerance))
 
 
-def of_policy(evaluation: Any) -> ActionSets:
+def of_policy(evaluation: Any, deciding: Mask | None) -> ActionSets:
     state, action, weight = policy_entries(evaluation.policy.table)
     taken = weight > 0
-    return ActionSets.of(state[taken], action[taken], randomised=True)
+    return ActionSets.of(state[taken], action[taken], deciding, randomised=True)

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from mdp_core.base.errors import AccuracyWarning, InputError
 from mdp_core.base.numbers import EPS
 from mdp_core.chains.poisson import Chain
-from mdp_core.model import MDP, Coupled, Ints, Mask, Model, Vector, fits_in_memory, require_memory
-from mdp_core.model.caps import caps_of, with_larger_caps
-from mdp_core.operators.graph import reachable
-from mdp_core.solvers import Evaluation, Solution, Stop, solve
+from mdp_core.criteria.posing import finite
+from mdp_core.model import MDP, Ints, Mask, Model, Vector, fits_in_memory, require_memory
+from mdp_core.operators.graph import end_components, reachable
+from mdp_core.solvers import Evaluation, Stop, solve
 from mdp_verify.backends.action_sets import ActionSets, of_policy
+from mdp_verify.backends.growth import at_larger_caps
 from mdp_verify.backends.numbers import ALWAYS_EXACT, EXACT, EXACT_OUTCOMES, Numbers
 from mdp_verify.backends.rationals import RationalNumbers, RationalRows
 from mdp_verify.backends.scales import (
@@ -32,9 +34,8 @@ from mdp_verify.backends.ties import near_best
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.trial import LOOSEST
 
-GROWN_STATES = 100_000  # larger caps may take this many states, or else
-GROWTH = 4  # this many times the model's own
 ROUNDING = 8 * EPS  # tuned: of the terms of an action value, or of a difference of a few values
+EXACT_STAGES = 200  # tuned: each stage adds digits to the rationals
 SAME_GAIN = 2.0**-42  # tuned: gains this close, against the costs that make them, are equal
 EVEN = LOOSEST / 16  # an error this small against the finest costs is not worth finding by state
 
@@ -55,14 +56,15 @@ class FloatRows(Numbers):
 
 
 class FloatNumbers(Numbers):
-    """The numbers of a solution, polished, or of an evaluation."""
+    """The numbers of a result: of a solution, polished, or else of its policy."""
 
-    def __init__(self, subject: Evaluation) -> None:
-        super().__init__(subject.model)
-        self.source, self.discount = subject, subject.discount
-        self.optimal, self.average = isinstance(subject, Solution), subject.is_average
-        self.stationary = not hasattr(subject, "horizon")
-        self.can_grow = self.optimal and self.stationary
+    def __init__(self, result: Evaluation) -> None:
+        self.result, self.source = result, result.basis
+        super().__init__(self.source.model)
+        self.optimal, self.criterion = self.source.is_optimal, self.source.criterion
+        idle = self.criterion.idle(self.source.estimate)
+        if idle is not None:
+            self.deciding, self.finite = ~idle, np.isfinite(self.source.h)
         self._q: Vector | None = None
         self._readers = 0
         self._larger: dict[int, Numbers | None] = {}
@@ -88,33 +90,35 @@ class FloatNumbers(Numbers):
         return 0.0 if self._finished.excess is None else level_rounding(self.model)
 
     def _padded(self, errors: Any, h: Vector) -> Vector:
-        errors, found = errors + ROUNDING * np.abs(h), self.polished
+        errors = np.where(np.isinf(h), 0, errors + ROUNDING * np.abs(h))
         if not self._blur:
             return errors
-        if not self.stationary:
-            return errors + self._blur * self.source.horizon
-        steps = 4 * found.chain.mixing_time if self.average else 1 / (1 - self.discount)
+        steps = 4 * self.polished.chain.mixing_time if self.average else self.criterion.steps
         return errors + self._blur * steps
+
+    @cached_property
+    def _h(self) -> Vector:
+        """With 0 for the infinite values, which no check reads."""
+        h = self.polished.h
+        return h if self.finite is None else np.where(self.finite, h, 0)
 
     @cached_property
     def _h_errors(self) -> Vector:
         found = self.polished
-        if not isinstance(found, Solution):
-            chain = Chain(found.model.chain(found.policy.table), found.discount)
-            bounds = chain.errors(found.model.policy_cost(found.policy.table), found.gains, found.h)
-            return self._padded(bounds, found.h)
-        finished = found.stop in (Stop.CONVERGED, Stop.ROUNDING) and found.h_errors is not None
-        return self._padded(found.h_errors if finished else np.inf, found.h)
+        bounds: Any = found.estimate.h_errors
+        if bounds is None and not self.optimal:
+            chain = Chain(found.model.chain(found.policy.table), self.criterion.per_step)
+            gains = np.broadcast_to(found.gains, len(found.h))
+            bounds = chain.errors(found.model.policy_cost(found.policy.table), gains, found.h)
+        elif bounds is None or found.stop not in (Stop.CONVERGED, Stop.ROUNDING, Stop.UNSETTLED):
+            bounds = np.inf
+        return self._padded(bounds, found.h)
 
     @cached_property
     def _next_errors(self) -> Vector:
         """The errors of the values that an action leads to: at a horizon, the next stage's."""
-        found: Any = self.polished
-        return (
-            self._h_errors
-            if self.stationary
-            else self._padded(found.estimate.later.errors, found.next_h)
-        )
+        later = self.polished.estimate.later
+        return self._h_errors if later is None else self._padded(later.errors, later.h)
 
     @cached_property
     def _gain_errors(self) -> Vector:
@@ -131,7 +135,7 @@ class FloatNumbers(Numbers):
             errors = self._gain_errors
             if (found.gains - errors).max() > (found.gains + errors).min():
                 return [found.gains, found.h]
-        return [found.h]
+        return [self._h]
 
     @cached_property
     def error(self) -> float:  # type: ignore[override]
@@ -148,15 +152,15 @@ class FloatNumbers(Numbers):
         found = self.polished
         if self.average:
             paid = nearest_zero(found.gains)
-        elif self.stationary:
-            paid = (1 - self.discount) * self._least_value
+        elif self.criterion.is_long_run:
+            paid = self.criterion.per_step.leak * self._least_value
         else:
             return cost_step(found.model)
         return max(abs(paid - base_cost(found.model)), cost_step(found.model))
 
     @cached_property
     def _least_value(self) -> float:
-        return nearest_zero(self.polished.h)
+        return nearest_zero(self._h)
 
     def errors(self, level: int, at: Ints) -> Vector:
         return (self._gain_errors if level < len(self.levels) - 1 else self._h_errors)[at]
@@ -170,7 +174,7 @@ class FloatNumbers(Numbers):
         return model.expect(self._next_errors, at) + ROUNDING * np.abs(model.costs(at))
 
     def sizes(self, at: Ints) -> Vector:
-        return np.maximum(np.abs(self.polished.h[at] - self._least_value), self.unit)
+        return np.maximum(np.abs(self._h[at] - self._least_value), self.unit)
 
     @cached_property
     def usable(self) -> bool:  # type: ignore[override]
@@ -194,16 +198,28 @@ class FloatNumbers(Numbers):
 
     @cached_property
     def sets(self) -> ActionSets:  # type: ignore[override]
-        return near_best(self) if self.optimal else of_policy(self.source)
+        return near_best(self) if self.optimal else of_policy(self.source, self.deciding)
 
     def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
         q = self.polished.q(at) if self._q is None else self._q[at]
+        if self.deciding is not None:
+            q = np.where(np.isfinite(q) & self.deciding[at, None], q, np.inf)
         return [*(self.model.expect(gains, at) for gains in self.levels[:-1]), q], q < np.inf
+
+    @cached_property
+    def may_stall(self) -> bool:  # type: ignore[override]
+        if self.deciding is None or not self.optimal:
+            return False
+        flat, sets = self.model.flatten(), self.sets
+        offers = sets.table(flat.n_actions, np.arange(flat.n_actions))
+        # Where nothing more is to be had, staying for ever is as good; but a goal must be reached.
+        owed = self.deciding & ((self._h != 0) | (self.criterion.name == "until"))
+        tied = offers[sets.kind[flat.row_state], flat.row_action] & owed[flat.row_state]
+        return bool(end_components(flat, tied)[1].any())
 
     @property
     def span(self) -> int:  # type: ignore[override]
-        large = self.model.is_joint and self.model.n_states > EXACT
-        return self.polished.operator.span if large else 1
+        return self.polished.operator.span if self.model.n_states > EXACT else 1
 
     @contextmanager
     def reading_all(self) -> Iterator[None]:
@@ -218,11 +234,20 @@ class FloatNumbers(Numbers):
             self._q = self._q if self._readers else None
 
     def _in_rationals(self) -> Any:
-        return RationalNumbers(self, self.polished) if self.stationary else None
+        return RationalNumbers(self, self.polished)
+
+    def _affordable(self, limit: int) -> bool:
+        stages = (self.criterion.horizon or 0) - getattr(self.criterion, "stage", 0)
+        short = stages <= EXACT_STAGES and stages * self.model.n_states <= 4 * limit
+        return short and super()._affordable(limit)
 
     @cached_property
     def reached(self) -> Mask:
-        return reachable(self.source.chain.transitions, self.model.initial.states)
+        moves = self.source.chain.transitions
+        if self.deciding is not None:
+            moves = sp.csr_array(moves.multiply(self.deciding[:, None]))
+            moves.eliminate_zeros()
+        return reachable(moves, self.model.initial.states)
 
     def visits(self, states: Sequence[int]) -> tuple[bool | None, str]:
         if not self.stationary or current_effort() is Effort.SURVEY:
@@ -231,61 +256,55 @@ class FloatNumbers(Numbers):
         whose = "The solution's policy" if self.optimal else "The policy"
         if not reached.any():
             return False, f"{whose} never visits {'these states' if len(states) > 1 else 'it'}."
-        share = float(self.source.stationary[list(states)].sum())
         which = "it" if len(states) == 1 else "these states" if reached.all() else "some of them"
+        if not self.criterion.is_long_run:
+            return True, f"{whose} can visit {which}."
+        share = float(self.source.stationary[list(states)].sum())
         when = f"for {100 * share:.3g}% of the time" if share > 1e-9 else "rarely, or only at first"
         return True, f"{whose} visits {which} {when}."
 
     @cached_property
     def cap_warning(self) -> str | None:
-        return self.source.truncation.warning if self.stationary else None
+        return self.result.truncation.warning
 
     def larger(self, step: int) -> Numbers | None:
         if step not in self._larger:
-            self._larger[step] = self._solve_larger(step)
+            self._larger[step] = None
+            if (larger := at_larger_caps(self.result, step)) is not None:
+                with suppress(InputError):  # under limits, only a mixture may attain it
+                    self._larger[step] = FloatNumbers(larger)
         return self._larger[step]
 
-    def _solve_larger(self, step: int) -> Numbers | None:
-        n, capped = self.model.n_states, len(caps_of(self.model))
-        room = max(GROWN_STATES, GROWTH * n) / n
-        share = min(0.5, (room ** (1 / capped) - 1) / 2)
-        try:
-            model = with_larger_caps(self.model, share, step)
-            if model.n_states > 4 * room * n:
-                return None
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)
-                return FloatNumbers(solve(model, discount=self.discount))
-        except InputError:  # too large, or other parameters are tied to the cap
-            return None
+
+Subject: TypeAlias = Any
+"""A result of any kind; or a model of any kind, which stands for its average-cost optimum."""
 
 
-Subject: TypeAlias = Evaluation | MDP | Coupled | Numbers
+def result_of(subject: Subject) -> Evaluation | None:
+    """None for a model. Only here is it asked what a check was given."""
+    if isinstance(subject, Numbers):
+        return subject.result
+    return subject if isinstance(subject, Evaluation) else None
 
 
 def model_of(subject: Subject) -> Model:
-    if isinstance(subject, MDP | Coupled):
-        return subject
-    if not isinstance(subject, Evaluation | Numbers):
+    if (result := result_of(subject)) is not None:
+        return result.model
+    if not hasattr(subject, "states"):
         raise InputError(
             f"A check takes a solution, an evaluation or a model, not {subject!r:.80}. For a "
             "policy of your own, pass evaluate(model, policy)."
         )
-    return subject.model
+    return finite(subject)
 
 
 def numbers_of(subject: Subject) -> Numbers:
     """A subject's numbers, kept with it so that later checks share the work. A model is solved."""
-    model = model_of(subject)
-    if isinstance(subject, Numbers):
-        return subject
-    if hasattr(subject, "goal"):
-        raise InputError(
-            "Checks take average cost, a discount or a horizon; not a total to a goal."
-        )
-    require_memory(100 * model.n_states, "Checking every state", "Check a smaller instance")
-    if not isinstance(subject, Evaluation):
-        return FloatNumbers(solve(subject))
-    if vars(subject).get("_numbers") is None or vars(subject)["_numbers"].source is not subject:
-        vars(subject)["_numbers"] = FloatNumbers(subject)
-    return vars(subject)["_numbers"]
+    result = result_of(subject)
+    kept: Any = result and vars(result).get("_numbers")
+    if kept is None or kept.result is not result:
+        size = model_of(subject).n_states
+        require_memory(100 * size, "Checking every state", "Check a smaller instance")
+        result = result or solve(subject)
+        kept = vars(result)["_numbers"] = FloatNumbers(result)
+    return kept

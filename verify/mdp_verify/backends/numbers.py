@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.errors import TooLargeError
+from mdp_core.base.numbers import short_fraction
+from mdp_core.base.rationals import to_fraction, to_rational
+from mdp_core.criteria.long_run import Average
 from mdp_core.model import Ints, Mask, Model
 from mdp_core.structured.lines import Lines
 from mdp_core.structured.quantities import Derived, Quantity, joint_codes
@@ -35,13 +38,15 @@ class Numbers:
     """
 
     model: Model
-    source: Any
+    result: Any  # what the check was given
+    source: Any  # the plain result behind it, whose policy and values these are
     optimal: bool
-    discount: Any
+    criterion: Any = Average()
     levels: list[Any]
     sets: ActionSets
-    average = True
-    stationary = True  # not one stage of a finite horizon
+    deciding: Mask | None = None  # the states where the action matters, if that is not all
+    finite: Mask | None = None  # and those whose value is finite
+    may_stall = False  # a choice among the tied actions may never reach the goal
     span = 1  # action values come cheapest for whole runs of this many states
     exact = False
     usable = True  # the floats' error is bounded at all
@@ -55,6 +60,11 @@ class Numbers:
         self._lines: dict[tuple[str | Derived, bool], Lines] = {}
         self._ranks: dict[str, Ints] = {}
         self.undecided: dict[str, None] = {}  # the statements for which floats were too coarse
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __reduce__(self) -> Any:
         return type(None), ()  # a cache: it does not travel with the solution that holds it
@@ -75,6 +85,30 @@ class Numbers:
             found = self.quantity(along).lines() if increasing else self.lines(along).reversed()
             self._lines[along, increasing] = found
         return self._lines[along, increasing]
+
+    @property
+    def average(self) -> bool:
+        return self.criterion.answer == "gain"
+
+    @property
+    def stationary(self) -> bool:
+        return self.criterion.horizon is None
+
+    @property
+    def scale(self) -> Fraction:
+        """From these numbers to the user's sign, and from uniformised steps to time."""
+        clock = self.model.clock
+        return self.model.sign / short_fraction(clock.rate if clock and clock.real_time else 1)
+
+    def as_given(self, x: Any) -> Any:
+        """A value, or a difference of values, as the user would have it."""
+        return self.scale * (to_fraction(to_rational(x)) if self.exact else x)
+
+    @property
+    def remark(self) -> str:
+        if self.stationary:
+            return ""
+        return f"This is of stage {self.criterion.stage}; the result's .at(t) gives the others."
 
     @property
     def who(self) -> str:
@@ -166,7 +200,6 @@ class Numbers:
 
     reached: Any  # the states that the policy visits
     cap_warning: Any = None
-    can_grow = False
 
     def larger(self, step: int) -> Numbers | None:
         """The numbers of the model with its caps raised by so many steps."""

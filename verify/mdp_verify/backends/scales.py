@@ -53,14 +53,15 @@ def _level_rounding(part: MDP) -> float:
 
 def level_total(result: Any) -> Fraction:
     """What the constant that a result's `excess` leaves out adds to its gain or values, exactly."""
+    criterion = result.criterion
     if result.is_average:
         return _level(result.model)
-    factor = 1 if result.discount in (None, 1) else to_fraction(exact_discount(result.discount))
-    if not hasattr(result, "horizon"):
+    factor = 1 if criterion.discount is None else to_fraction(exact_discount(criterion.discount))
+    if criterion.horizon is None:
         return _level(result.model) / (1 - factor)
     total, level = Fraction(0), lru_cache(maxsize=1)(_level)
-    for stage in reversed(range(result.stage, result.horizon)):
-        total = level(result.criterion.model_at(stage)) + factor * total
+    for stage in reversed(range(criterion.stage, criterion.horizon)):
+        total = level(criterion.model_at(stage)) + factor * total
     return total
 
 

@@ -16,6 +16,8 @@ def near_best(numbers: Numbers) -> ActionSets:
     for start in range(0, n, step):
         at = np.arange(start, min(start + step, n))
         (*gains, q), allowed = numbers.action_values(at)
+        if numbers.deciding is not None:
+            q[~numbers.deciding[at], 0] = 0
         for ahead in gains:
             allowed &= _may_be_least(ahead, numbers.action_errors(0, at), allowed)
             q[~allowed] = np.inf
@@ -30,7 +32,7 @@ def near_best(numbers: Numbers) -> ActionSets:
         found.append((at[place[order]], action[order], q.min(axis=1) - least))
     state, action, lead = (np.concatenate(column) for column in zip(*found, strict=True))
     tolerance = 2 * numbers.error if numbers.even else np.concatenate(tolerances)
-    return ActionSets.of(state, action, tolerance=tolerance, lead=lead)
+    return ActionSets.of(state, action, numbers.deciding, tolerance=tolerance, lead=lead)
 
 
 def _may_be_least(table: Vector, errors: Vector, among: Mask) -> Mask:

@@ -10,7 +10,8 @@ import numpy as np
 
 from mdp_core.base.errors import AccuracyWarning
 from mdp_core.model import Mask, Vector
-from mdp_core.solvers import Evaluation, evaluate
+from mdp_core.solvers import Evaluation
+from mdp_core.solvers.plain import evaluation
 from mdp_core.structured.lines import Lines
 from mdp_verify.backends.floats import ROUNDING
 from mdp_verify.backends.numbers import Numbers
@@ -24,7 +25,7 @@ ROUNDS = 6
 def priced(verdict: Verdict, numbers: Numbers, lines: Lines, chosen: Mask) -> Verdict:
     """The verdict, with the gap of the best threshold policy that a short search finds."""
     model = numbers.model
-    if not numbers.stationary:
+    if not numbers.criterion.is_long_run:
         return verdict
     if model.n_states * model.n_actions > MAX_PAIRS:
         return verdict.noting("The model is too large to search for the best threshold policy.")
@@ -40,18 +41,18 @@ def priced(verdict: Verdict, numbers: Numbers, lines: Lines, chosen: Mask) -> Ve
         return verdict.noting("No threshold policy was found that the model allows.")
     least, width = min(found)
     gap, best = least - _cost(optimum), abs(_cost(optimum))
-    what = "gain" if optimum.discount is None else "value"
+    what = optimum.criterion.answer
     if gap <= 2 * (optimum.upper - optimum.lower) + width + ROUNDING * best:
         text = f"Still, a threshold policy has the optimal {what} from the initial state."
         return replace(verdict, gap=0.0).noting(text)
-    best = abs(numbers.source.objective)
+    best = abs(numbers.source.answer)
     share = f" ({100 * gap / best:.3g}%)" if best else ""
     text = f"The best threshold policy found loses {gap:.4g}{share} in {what}."
     return replace(verdict, gap=gap).noting(text)
 
 
-def _cost(evaluation: Evaluation) -> float:
-    return evaluation.model.sign * evaluation.objective
+def _cost(result: Evaluation) -> float:
+    return result.model.sign * result.answer
 
 
 def _candidates(optimum: Evaluation, lines: Lines, chosen: Mask) -> Iterator[Evaluation]:
@@ -61,7 +62,7 @@ def _candidates(optimum: Evaluation, lines: Lines, chosen: Mask) -> Iterator[Eva
         q = guide.q()
         q[lines.order] = np.where(chosen == on[:, None], q[lines.order], np.inf)
         if np.isfinite(q.min(axis=1)).all():
-            yield evaluate(model, q.argmin(axis=1), discount=optimum.discount)
+            yield evaluation(model, optimum.criterion, q.argmin(axis=1))
 
     if lines.starts.sum() == 1 and size <= ENUMERATED:
         for switch in [*np.flatnonzero(lines.fresh), size]:

@@ -19,7 +19,7 @@ from mdp_core.chains.classes import Classes
 from mdp_core.model import MDP, Ints, Mask, Model
 from mdp_core.operators.graph import end_components, state_graph
 from mdp_core.solvers import Evaluation
-from mdp_verify.backends.floats import Subject, model_of
+from mdp_verify.backends.floats import Subject, model_of, result_of
 from mdp_verify.regions import place
 from mdp_verify.verdict import Verdict, counterexample
 
@@ -56,8 +56,8 @@ def unichain(subject: Subject) -> Verdict:
         classes = _classes(chain)
         return _apart(model, int(classes[0][0]), int(classes[1][0])) if classes[1:] else None
 
-    if isinstance(subject, Evaluation):
-        return _of_policy(subject, "The policy's chain is unichain.", fault)
+    if result := result_of(subject):
+        return _of_policy(result, "The policy's chain is unichain.", fault)
     flat, statement = model_of(subject).flatten(), "Every policy's chain is unichain."
     # Look for a state that no policy can avoid; each attempt that fails rules out some others.
     hubs, chain = np.ones(flat.n_states, dtype=bool), flat.transitions[flat.first_row[:-1]]
@@ -81,16 +81,20 @@ def aperiodic(subject: Subject) -> Verdict:
     model = model_of(subject)
 
     def fault(chain: sp.csr_array) -> Fault:
+        if model.clock is not None:  # a period would only be uniformisation's doing
+            return None
         for members in _classes(chain):
             if len(members) > 1 and (period := _period(chain[members][:, members])) > 1:
                 where = place(model.states, members[0])
                 return f"{where} recurs only at multiples of {period} steps.", [int(members[0])]
         return None
 
-    if isinstance(subject, Evaluation):
-        return _of_policy(subject, "The policy's chain is aperiodic.", fault)
+    if result := result_of(subject):
+        return _of_policy(result, "The policy's chain is aperiodic.", fault)
     flat, statement = model_of(subject).flatten(), "Every policy's chain is aperiodic."
     loops = flat.transitions[np.arange(len(flat.cost)), flat.row_state] > 0
+    if flat.clock is not None:
+        return Verdict("holds", statement, "exact").noting("Time is continuous.")
     if not _closed_part(flat, np.ones(flat.n_states, dtype=bool), ~loops).any():
         note = "Every recurrent class of every policy has a state that can repeat."
         return Verdict("holds", statement, "exact").noting(note)

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cache
+from itertools import starmap
 from numbers import Rational, Real
 from typing import Any
 
@@ -13,10 +15,13 @@ import numpy as np
 
 from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS
-from mdp_core.model import as_fraction
+from mdp_core.model import Model, as_fraction
+from mdp_core.model.caps import caps_of
 from mdp_core.solvers import Evaluation
-from mdp_verify.backends.floats import numbers_of
+from mdp_verify.backends.floats import numbers_of, result_of
+from mdp_verify.backends.growth import at_larger_caps
 from mdp_verify.backends.scales import base_cost, cost_step, level_rounding
+from mdp_verify.caps import outlasting
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.regions import sentence
 from mdp_verify.verdict import Counterexample, Verdict, all_of, apart, show
@@ -34,16 +39,18 @@ def equal(
     where: Callable[[Any], Any] | None = None,
     tol: float = _TOL,
     name: str = "the computed quantity",
+    truncation: bool = True,
 ) -> Verdict:
     """A computed quantity equals a closed form.
 
-    `computed` is a number, a solution or evaluation (its gain or value), a mapping or a sequence.
+    `computed` is a number, a result (its gain, value or bound), indices, a mapping or a sequence.
     `formula` is one of these, or a function of the key, as is `where`. Fractions are compared
     exactly, and floats to within `tol` × max(1, their size). A tie is inconclusive if that, or a
-    bracket, is not small against the two sides.
+    bracket, is not small against the two sides. So is a failure that fades as the caps of a
+    result's model grow, unless `truncation` is false.
     """
     statement = f"{sentence(name)} equals the formula."
-    return _compare(computed, formula, where, tol, name, statement, equality=True)
+    return _compare(computed, formula, where, tol, name, statement, truncation, equality=True)
 
 
 def at_most(
@@ -53,10 +60,11 @@ def at_most(
     where: Callable[[Any], Any] | None = None,
     tol: float = _TOL,
     name: str = "the computed quantity",
+    truncation: bool = True,
 ) -> Verdict:
     """A computed quantity is at most a bound. Both are given as for `equal`."""
     statement = f"{sentence(name)} is at most the bound."
-    return _compare(computed, bound, where, tol, name, statement, equality=False)
+    return _compare(computed, bound, where, tol, name, statement, truncation, equality=False)
 
 
 @dataclass(frozen=True)
@@ -67,9 +75,14 @@ class _Quantity:
 
     @staticmethod
     def of(value: Any) -> _Quantity:
-        if isinstance(value, Evaluation):
-            middle = (value.lower + value.upper) / 2
-            return _Quantity(middle, (value.upper - value.lower) / 2 + math.ulp(middle), value)
+        if (result := result_of(value)) is not None:
+            lower, upper = result.lower, result.upper
+            infinite = lower == upper and math.isinf(lower)
+            if not (infinite or isinstance(result.answer, Rational)):
+                middle = (lower + upper) / 2
+                return _Quantity(middle, (upper - lower) / 2 + math.ulp(middle), result)
+            value = result.answer
+        value = getattr(value, "bound", value)
         if isinstance(value, np.generic):
             value = value.item()
         if not isinstance(value, Real):
@@ -80,7 +93,7 @@ class _Quantity:
 
     def sharpened(self) -> _Quantity:
         """The same in rationals; or else solved without a constant that widens its bracket."""
-        if self.source is None or hasattr(self.source, "goal"):
+        if self.source is None or not self._is_plain:
             return self
         numbers: Any = numbers_of(self.source)
         if numbers.rational:
@@ -90,26 +103,25 @@ class _Quantity:
         rest = _Quantity.of(numbers.polished)
         if not math.isfinite(rest.middle):
             return self
-        blur = level_rounding(numbers.model) * self._steps
+        blur = level_rounding(numbers.model) * numbers.criterion.steps
         base = self.source.model.sign * numbers.base
         return replace(self, middle=base + Fraction(rest.middle), radius=(rest.radius or 0) + blur)
 
     @property
-    def _steps(self) -> float:
-        """How many times a cost that is paid in every step counts."""
-        source: Any = self.source
-        if source.is_average:
-            return 1
-        factor = source.discount
-        steps = getattr(source, "horizon", math.inf) - getattr(source, "stage", 0)
-        return float(steps if factor in (None, 1) else (1 - factor**steps) / (1 - factor))
+    def _is_plain(self) -> bool:
+        """Whether the answer is that of the result's own values, as it is without limits."""
+        try:
+            return self.source is not None and self.source.basis is self.source
+        except InputError:
+            return False
 
     @property
     def base(self) -> float:
         """The part of it that any policy would pay, and which so shows nothing."""
-        if self.source is None or hasattr(self.source, "goal"):
+        if self.source is None or not self._is_plain:
             return 0.0
-        return self.source.model.sign * base_cost(self.source.model) * self._steps
+        model = self.source.model
+        return model.sign * base_cost(model) * (self.source.criterion.steps or 0)
 
 
 def _compare(
@@ -119,16 +131,71 @@ def _compare(
     tol: float,
     name: str,
     statement: str,
+    truncation: bool,
     *,
     equality: bool,
 ) -> Verdict:
     if not 0 <= tol < math.inf:
         raise InputError(f"tol={tol!r}: give a number, 0 or more.")
-    verdicts = (
-        _judge(key, _Quantity.of(a), _Quantity.of(b), tol, name, statement, equality)
-        for key, a, b in _pairs(left, right, where)
-    )
-    return all_of(verdicts, statement)
+    sides = [_Side(left), _Side(right)]
+
+    def judged(key: Any, *values: Any) -> Verdict:
+        a, b = map(_Quantity.of, values)
+        return _judge(key, a, b, tol, name, statement, equality)
+
+    def weighed(key: Any, *values: Any) -> Verdict:
+        verdict = judged(key, *values)
+        owners = [side.owner(value) for side, value in zip(sides, values, strict=True)]
+        capped = [owner for owner in owners if owner is not None]
+        if not (truncation and capped):
+            return verdict
+        if not verdict.fails:
+            hurried = current_effort() is Effort.SEARCH
+            return verdict if hurried else verdict.noting(*dict.fromkeys(map(_warning, capped)))
+
+        def at(step: int) -> tuple[Verdict, Model] | None:
+            grown = [side.grown(key, x, step) for side, x in zip(sides, values, strict=True)]
+            if any(value is None for value, _ in grown):
+                return None
+            model = next(model for _, model in grown if model is not None)
+            return judged(key, *(value for value, _ in grown)), model
+
+        return outlasting(verdict, capped[0].model, at)
+
+    return all_of(starmap(weighed, _pairs(left, right, where)), statement)
+
+
+class _Side:
+    """One side of a comparison, and the results in it that can be found again at larger caps."""
+
+    def __init__(self, given: Any):
+        self.given = given
+        self._capped = cache(lambda result: bool(caps_of(result.model)))
+        self._larger = cache(self._again)
+
+    def owner(self, value: Any) -> Any:
+        """The result that an entry comes from, if its model declares caps."""
+        results = (x for x in (self.given, value) if hasattr(x, "posed"))
+        return next(filter(self._capped, results), None)
+
+    @staticmethod
+    def _again(result: Any, step: int) -> tuple[Any, Any]:
+        larger = at_larger_caps(result, step, by_arm=result_of(result) is None)
+        try:
+            return larger, _entries(larger)
+        except InputError:  # the larger arm is not indexable
+            return None, None
+
+    def grown(self, key: Any, value: Any, step: int) -> tuple[Any, Model | None]:
+        if (owner := self.owner(value)) is None:
+            return value, None
+        larger, entries = self._larger(owner, step)
+        return larger if entries is None else entries.get(key), larger and larger.model
+
+
+def _warning(result: Any) -> str:
+    """Indices have no one occupancy, and warn of their caps when they are found."""
+    return getattr(getattr(result, "truncation", None), "warning", None) or ""
 
 
 def _entries(quantity: Any) -> Mapping[Any, Any] | None:

@@ -35,7 +35,8 @@ def values_satisfy(
 
     `V(state)` and `Q(state, action)` can be added, multiplied, divided and compared with `<=`, `>=`
     or `==`; return a list for several comparisons. A state whose inequality mentions a state or an
-    action that the model lacks is skipped. Under average cost V is the bias, and Q = cost + PV.
+    action that the model lacks is skipped, as is an infinite value. Under average cost V is the
+    bias, and Q = cost + PV.
     """
     numbers = numbers_of(subject)
     name = getattr(inequality, "__name__", "<lambda>")
@@ -46,6 +47,9 @@ def values_satisfy(
 @dataclass(frozen=True)
 class _OwnInequality(Property):
     inequality: Callable[[Any, Any, Any], Any]
+
+    def scope(self, numbers: Numbers) -> Mask | None:
+        return numbers.finite
 
     def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
         slacks = _slacks(numbers, region, self.inequality)
@@ -76,12 +80,12 @@ def _slacks(numbers: Numbers, region: Mask | None, inequality: Any) -> list[tupl
     # The constant that was taken from the costs goes back in fractions, which lose no digits.
     in_q = numbers.base
     in_value = 0 if numbers.average else in_q
-    every = np.arange(model.n_states)
+    every, unit = np.arange(model.n_states), abs(float(numbers.scale))
     errors, sizes = numbers.errors(last, every), numbers.sizes(every)
 
     def ball(x: Any, base: Any, error: Any, s: int) -> Ball:
         middle = to_fraction(x) if numbers.exact else Fraction(x) + base if base else float(x)
-        return Ball(model.sign * middle, error.item(), sizes.item(s))
+        return Ball(numbers.scale * middle, unit * error.item(), unit * sizes.item(s))
 
     def value(state: Any) -> Ball:
         s = number(state)
@@ -90,7 +94,10 @@ def _slacks(numbers: Numbers, region: Mask | None, inequality: Any) -> list[tupl
     def number(state: Any) -> int:
         if state not in model.states:
             raise _Absent
-        return model.states.index(state)
+        s = model.states.index(state)
+        if numbers.finite is not None and not numbers.finite[s]:
+            raise _Absent
+        return s
 
     @cache
     def row(s: int) -> Any:

@@ -4,12 +4,22 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
+from mdp_core.bandits import Indices, whittle_indices
 from mdp_core.base.errors import AccuracyWarning
-from mdp_core.model import MDP, Number
+from mdp_core.model import Mask, Number
+from mdp_core.model.caps import Posed
+from mdp_verify.backends.growth import at_larger_caps
+from mdp_verify.backends.numbers import Numbers
+from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
+from mdp_verify.property import Property
 from mdp_verify.regions import sentence
-from mdp_verify.verdict import Verdict, counterexample
+from mdp_verify.trial import Trial
+from mdp_verify.verdict import Verdict
 
 EXACT_STATES = 25  # an arm this small is always swept in rationals
 CONFIRMED_STATES = 120  # and one this small, to confirm a failure
@@ -17,37 +27,56 @@ TIE = 1e-9
 
 
 def indexable(
-    arm: MDP,
+    arm: Any,
     *,
     discount: Number | None = None,
     active: Hashable | None = None,
     passive: Hashable | None = None,
+    truncation: bool = True,
 ) -> Verdict:
     """As the charge per activation rises, no state turns from passive back to active."""
-    from mdp_core.bandits import whittle_indices
+    sweep = partial(_sweep, discount=discount, active=active, passive=passive)
+    found = sweep(arm)
+    claimed = _Indexable(f"The model is indexable, with a charge on {found.active!r}")
+    return check(_Arm(found), claimed, None, truncation)
 
-    def sweep(exact: bool):  # type: ignore[no-untyped-def]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # the verdict carries the doubt
-            return whittle_indices(
-                arm, discount=discount, active=active, passive=passive, exact=exact
+
+def _sweep(arm: Any, **options: Any) -> Indices:
+    sweep = partial(whittle_indices, arm, check_caps=False, **options)
+    size = getattr(arm, "n_states", 0)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # the verdict says it
+        found = sweep(exact=size <= EXACT_STATES and current_effort() is not Effort.SEARCH)
+        if found.witness and not found.exact and size <= CONFIRMED_STATES:
+            found = sweep(exact=True)
+    return replace(found, posed=Posed(arm, partial(_sweep, **options)))
+
+
+class _Arm(Numbers):
+    def __init__(self, indices: Indices) -> None:
+        super().__init__(indices.model)
+        self.result = indices
+
+    def larger(self, step: int) -> Numbers | None:
+        found = at_larger_caps(self.result, step, by_arm=True)
+        return None if found is None else _Arm(found)
+
+
+class _Indexable(Property):
+    def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
+        found, states = numbers.result, numbers.model.states
+        path, evidence = found._switching, "exact" if found.exact else "within"
+        if path.doubtful:
+            doubt = (
+                f"{path.caveat}. Decide it with whittle_indices(exact=True), which will be slow."
             )
-
-    small = getattr(arm, "n_states", 0) <= EXACT_STATES
-    found = sweep(small and current_effort() is not Effort.SEARCH)
-    if found.witness and not found.exact and arm.n_states <= CONFIRMED_STATES:
-        found = sweep(True)
-    statement = f"The model is indexable, with a charge on {found.active!r}."
-    path = found._switching
-    if path.doubtful:
-        reason = f"{path.caveat}. Decide it with whittle_indices(exact=True), which will be slow."
-        return Verdict("inconclusive", statement, reason=reason)
-    tie = max(TIE, path.doubt)
-    if found.witness is None:
-        if found.exact:
-            return Verdict("holds", statement, "exact")
-        return Verdict("holds", statement, "within", tolerance=tie)
-    at = [arm.states.index(found.witness.state)]
-    example = counterexample(arm.states, sentence(f"{found.witness}."), at)
-    evidence = "exact" if found.exact else "within"
-    return Verdict("fails", statement, evidence, tolerance=tie, counterexample=example)  # type: ignore[arg-type]
+            return Trial(False, False, evidence=evidence, doubt=doubt)
+        if region is not None:
+            edges: Any = [
+                own if inside else [] for own, inside in zip(path.edges, region, strict=True)
+            ]
+            path = replace(path, edges=edges)
+        tie = 0.0 if found.exact else max(TIE, path.doubt)
+        if (witness := path.witness(numbers.model, found.active)) is None:
+            return Trial(False, found.exact, None, tie, evidence=evidence)
+        text, at = sentence(f"{witness}."), [states.index(witness.state)]
+        return Trial(True, found.exact, None, tie, text, at, evidence=evidence)

@@ -64,19 +64,22 @@ class Inequalities:
         return Trial(False, False, found.margin, found.tolerance + widest, loose=found.loose)
 
     def describe(self, numbers: Numbers, run: list[int]) -> str:
-        name, level = compared(numbers, run)
+        name, change = compared(numbers, run)
         changes = ", then ".join(
-            f"by {show(numbers.model.sign * (level[t] - level[s]))} from "
-            f"{point(self.along, s)} to {point(self.along, t)}"
+            f"by {show(change(t, s))} from {point(self.along, s)} to {point(self.along, t)}"
             for s, t in pairwise(run)
         )
         return sentence(f"{context(self.along, run[0])}the {name} changes {changes}.")
 
 
 def compared(numbers: Numbers, at: list[int]) -> tuple[str, Any]:
-    """What tells these states apart: their gains, or else their values."""
-    by_gain = numbers.gains_differ(np.array(at))
-    return ("gain", numbers.levels[0]) if by_gain else ("value", numbers.levels[-1])
+    """What tells these states apart: their gains, or else their values; and its difference."""
+    if numbers.gains_differ(np.array(at)):
+        return (
+            "gain",
+            lambda t, s: numbers.model.sign * (numbers.levels[0][t] - numbers.levels[0][s]),
+        )
+    return "value", lambda t, s: numbers.as_given(numbers.levels[-1][t] - numbers.levels[-1][s])
 
 
 def equalities(lines: Lines, along: Quantity) -> Iterator[Inequalities]:
@@ -89,12 +92,18 @@ def equalities(lines: Lines, along: Quantity) -> Iterator[Inequalities]:
 class ValueShape(Property):
     sign: int  # −1 turns every inequality round
 
+    def scope(self, numbers: Numbers) -> Mask | None:
+        return numbers.finite
+
     @abstractmethod
     def inequalities(self, numbers: Numbers, region: Mask | None) -> Iterator[Inequalities]: ...
 
     def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
         sign = self.sign * numbers.model.sign
-        return worst_of(each.trial(numbers, sign) for each in self.inequalities(numbers, region))
+        found = worst_of(each.trial(numbers, sign) for each in self.inequalities(numbers, region))
+        unit = abs(float(numbers.scale))  # so that caps with other rates can be compared
+        margin = found.margin and unit * found.margin
+        return replace(found, margin=margin, tolerance=unit * found.tolerance)
 
 
 def worst_of(parts: Iterable[Trial]) -> Trial:

@@ -102,14 +102,14 @@ class Corners(Inequalities):
     across: Sequence[Quantity] = ()
 
     def describe(self, numbers: Numbers, run: list[int]) -> str:
-        name, level = compared(numbers, run)
+        name, change = compared(numbers, run)
         held = [v for v in self.along.held if all(v in each.held for each in self.across)]
 
         def corner(s: int) -> str:
             return f"({', '.join(point(each, s) for each in self.across)})"
 
         changes = ", and ".join(
-            f"by {show(numbers.model.sign * (level[t] - level[s]))} from {corner(s)} to {corner(t)}"
+            f"by {show(change(t, s))} from {corner(s)} to {corner(t)}"
             for s, t in zip(run[::2], run[1::2], strict=True)
         )
         opening = f"At {place(self.along.states, run[0], held)}: " if held else ""
@@ -126,7 +126,8 @@ class _Grid:
         self, numbers: Numbers, across: Sequence[Quantity], ranks: Sequence[Ints], inside: Ints
     ):
         held = [v for v in numbers.model.states.variables if all(v in q.held for q in across)]
-        key, size, self.across = np.zeros(numbers.model.n_states, dtype=np.int64), 1, across
+        key: Ints = np.zeros(numbers.model.n_states, dtype=np.int64)
+        size, self.across = 1, across
         for rank in map(numbers.ranks, held):
             key *= (count := int(rank.max()) + 1)
             key += rank

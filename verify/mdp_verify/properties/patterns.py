@@ -15,12 +15,12 @@ from mdp_verify.backends.numbers import Numbers
 from mdp_verify.curves import SwitchingCurve
 from mdp_verify.properties import kernels
 from mdp_verify.properties.walk import Groups, Walk, unbroken
-from mdp_verify.property import Property
+from mdp_verify.property import OfSomePolicy
 from mdp_verify.trial import NOTHING, Trial
 
 
 @dataclass(frozen=True)
-class Pattern(Property):
+class Pattern(OfSomePolicy):
     """Along each line the groups come in the order `stages` (by default 0, 1, …), some skipped."""
 
     grouping: Callable[[Model], Groups]  # asked anew for each model: larger caps may add actions
@@ -28,7 +28,7 @@ class Pattern(Property):
     increasing: bool = True
     stages: Sequence[int] | None = None
 
-    def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
+    def of_sets(self, numbers: Numbers, region: Mask | None) -> Trial:
         lines = numbers.lines(self.along, self.increasing).within(region)
         if lines.starts.all():
             return NOTHING
@@ -94,6 +94,8 @@ def _mixed_runs(sets: ActionSets, lines: Lines, groups: Groups) -> int:
 
 class Persisting(Pattern):
     """An action of a group other than −1 that is optimal in a state stays so further on."""
+
+    trial = Pattern.of_sets  # it speaks of every tied action, and chooses none
 
     def follow(self, walk: Walk, region: Mask | None) -> Trial:
         numbers, groups, lines = walk.numbers, walk.groups, walk.lines.looped()

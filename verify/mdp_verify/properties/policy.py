@@ -26,7 +26,7 @@ from mdp_verify.effort import Effort, current_effort
 from mdp_verify.properties.best_threshold import priced
 from mdp_verify.properties.patterns import OneRunEach, Pattern, Persisting
 from mdp_verify.properties.walk import Groups, unbroken
-from mdp_verify.property import Property
+from mdp_verify.property import OfSomePolicy
 from mdp_verify.regions import Where, only_variable, place, region_of, rises
 from mdp_verify.trial import NOTHING, Trial
 from mdp_verify.verdict import Verdict
@@ -181,11 +181,11 @@ def policy_satisfies(
 
 
 @dataclass(frozen=True)
-class _Never(Property):
+class _Never(OfSomePolicy):
     action: Any
     component: int | None
 
-    def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
+    def of_sets(self, numbers: Numbers, region: Mask | None) -> Trial:
         barred, sets = select_actions(numbers.model, self.action, self.component)[0], numbers.sets
         combine = np.logical_or if sets.randomised else np.logical_and
         broken = combine.reduceat(barred[sets.action], sets.first[:-1])[sets.kind]
@@ -193,10 +193,10 @@ class _Never(Property):
 
 
 @dataclass(frozen=True)
-class _Meets(Property):
+class _Meets(OfSomePolicy):
     predicate: Callable[[Any, Any], bool]
 
-    def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
+    def of_sets(self, numbers: Numbers, region: Mask | None) -> Trial:
         model, sets = numbers.model, numbers.sets
         states = list(named_states(model.states))
         fits = all if sets.randomised else any

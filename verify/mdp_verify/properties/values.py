@@ -225,10 +225,8 @@ def _block(
     def witness(k: int) -> tuple[str, list[int]]:
         actions = numbers.model.actions
         by_gain = len(levels) > 1 and abs(slacks[0][k]) > errors(0, np.array([k])).item()
-        sizes = [
-            show(numbers.model.sign * (q[i[k], b[k]] - q[i[k], a[k]]))
-            for q in levels[0 if by_gain else -1]
-        ]
+        leads = (q[i[k], b[k]] - q[i[k], a[k]] for q in levels[0 if by_gain else -1])
+        sizes = [show(numbers.model.sign * x if by_gain else numbers.as_given(x)) for x in leads]
         s, t = int(low[i[k]]), int(high[i[k]])
         text = (
             f"{context(along, s)}the {'gain' if by_gain else 'value'} of "

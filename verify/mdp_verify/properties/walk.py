@@ -42,9 +42,7 @@ class Walk:
     def _shared(self) -> tuple[Mask, Any]:
         """The groups that each level offers, and the levels whose states cannot act alike."""
         sets, begins = self.numbers.sets, np.flatnonzero(self.lines.fresh)
-        offers = np.zeros((len(sets.first) - 1, len(self.groups.names)), dtype=bool)
-        kinds = np.repeat(np.arange(len(offers)), np.diff(sets.first))
-        offers[kinds, self.groups.of_action[sets.action]] = True
+        offers = sets.table(len(self.groups.names), self.groups.of_action)
         own = offers[sets.kind[self.lines.order]]
         common, either = (f.reduceat(own, begins) for f in (np.logical_and, np.logical_or))
         if not sets.randomised:
