@@ -17,6 +17,7 @@ nav:
       - how-to/solve.md
       - how-to/check.md
       - how-to/claims.md
+      - how-to/prove.md
       - how-to/indices.md
       - how-to/policies.md
       - how-to/constraints.md
@@ -29,6 +30,7 @@ nav:
   - Methods:
       - methods/solvers.md
       - methods/verdicts.md
+      - methods/proofs.md
       - methods/exact.md
       - methods/indices.md
       - methods/bounds-and-simulation.md

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 
 from mdp_core.model.description import Description
@@ -161,8 +162,8 @@ def _plain(action: Any) -> Any:
 
 def _summing_to_one(weights: list[Poly], action: Any) -> list[Poly]:
     run, excess = current(), total(weights) - ONE
-    if excess.is_constant and 0 < abs(excess.constant) <= _ROUNDED:
-        return [weight * (1 / (excess.constant + 1)) for weight in weights]
+    if excess.is_constant and 0 < abs(slip := Fraction(excess.constant)) <= _ROUNDED:
+        return [weight * (1 / (slip + 1)) for weight in weights]
     if not run.case.zero(cleared(excess, denominators([excess]))):
         run.refuse(f"under {action!r} the probabilities sum to {total(weights)}. Assume that is 1")
     return weights

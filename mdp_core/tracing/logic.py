@@ -141,7 +141,8 @@ class Logic:
 
         def value(poly: Poly) -> Fraction | None:
             found = model.eval(self._term(poly), model_completion=True)
-            return Fraction(found.as_fraction()) if z3.is_rational_value(found) else None
+            rational = z3.is_int_value(found) or z3.is_rational_value(found)
+            return Fraction(found.as_string()) if rational else None
 
         return value
 
@@ -173,7 +174,7 @@ class Logic:
 
     def _formula(self, fact: Inequality) -> Any:
         if fact not in self._formulas:
-            left, right = self._term(fact.body), z3.RealVal(-fact.constant)
+            left, right = self._term(fact.body), self._term(Poly.of(-fact.constant))
             self._formulas[fact] = (
                 left > right if fact.strict else left >= right,
                 len(self._formulas),
@@ -182,18 +183,18 @@ class Logic:
 
     def _term(self, poly: Poly) -> Any:
         if poly not in self._terms:
+            value = z3.IntVal if self.is_whole(poly) else z3.RealVal  # z3 rounds only what is Int
             terms = [
-                math.prod(map(self._variable, m), start=z3.RealVal(c))
-                for m, c in poly.terms.items()
+                math.prod(map(self._variable, m), start=value(c)) for m, c in poly.terms.items()
             ]
-            self._terms[poly] = z3.simplify(sum(terms, z3.RealVal(0)))
+            self._terms[poly] = z3.simplify(sum(terms, value(0)))
         return self._terms[poly]
 
     def _variable(self, name: str) -> Any:
         if isinstance(name, Call):
             function = z3.Function(name.function, z3.RealSort(), z3.RealSort())
             return function(self._term(name.argument))
-        return z3.ToReal(z3.Int(name)) if name in self.whole else z3.Real(name)
+        return z3.Int(name) if name in self.whole else z3.Real(name)
 
 
 class Case:

@@ -15,7 +15,19 @@ import typer
 
 from structmdp.cli import commands
 
-_FIRST = ("solve", "check", "index", "bound", "compare", "sweep", "report", "export", "models")
+_FIRST = (
+    "solve",
+    "check",
+    "prove",
+    "recheck",
+    "index",
+    "bound",
+    "compare",
+    "sweep",
+    "report",
+    "export",
+    "models",
+)
 
 
 def _print_version(wanted: bool) -> None:

@@ -133,12 +133,7 @@ def load_model(
         if not costs and Path(name).suffix.lower() in CHECKER_SUFFIXES:
             values.setdefault("objective", False)
         return family.function(**values)  # a file's model has no origin to rebuild it from
-    for key, default in family.defaults.items():
-        # On a command line, a list of one has no comma to tell it from a number.
-        if type(default) in (list, tuple) and not isinstance(values.get(key, []), list | tuple):
-            values[key] = [values[key]]
-        if type(default) in (int, float) and isinstance(values.get(key), str):
-            raise InputError(f"{key} is {values[key]!r}, but it takes a number, such as {default}.")
+    _fit_to_defaults(family, values)
     with users_code(name, values):
         model = family(**values)
     if not isinstance(model, list | tuple) and not (
@@ -146,3 +141,28 @@ def load_model(
     ):
         raise InputError(f"{name} returned {model!r:.80}, not a model. Return structmdp.build(…).")
     return model
+
+
+def load_traceable(
+    name: str, sets: Sequence[str] | None, params: Path | None
+) -> tuple[Any, dict[str, Any]]:
+    """A family that is written in Python, and the values given for its parameters."""
+    from mdp_core.base.errors import InputError
+    from mdp_models.catalogue import CATALOGUE
+
+    if name not in CATALOGUE and not is_function(name) and Path(name).exists():
+        raise InputError(f"{name} has no step function to trace. Give file.py:function.")
+    family, values = load_family(name), load_params(sets, params)
+    _fit_to_defaults(family, values)
+    return family, values
+
+
+def _fit_to_defaults(family: Any, values: dict[str, Any]) -> None:
+    from mdp_core.base.errors import InputError
+
+    for key, default in family.defaults.items():
+        # On a command line, a list of one has no comma to tell it from a number.
+        if type(default) in (list, tuple) and not isinstance(values.get(key, []), list | tuple):
+            values[key] = [values[key]]
+        if type(default) in (int, float) and isinstance(values.get(key), str):
+            raise InputError(f"{key} is {values[key]!r}, but it takes a number, such as {default}.")

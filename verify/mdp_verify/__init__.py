@@ -3,6 +3,7 @@
 from mdp_verify.claims.claim import Claim
 from mdp_verify.claims.domains import Between, Integers, Lists, OneOf
 from mdp_verify.discovery import discover
+from mdp_verify.proofs.front import prove, recheck
 from mdp_verify.properties.chains import aperiodic, communicating, unichain
 from mdp_verify.properties.comparisons import at_most, equal
 from mdp_verify.properties.conditions import (
@@ -42,7 +43,8 @@ __all__ = [
     "aperiodic", "at_most", "communicating", "concave_value", "convex_value", "discover",
     "dominated", "equal", "indexable", "interval", "l_natural_convex_value", "monotone_cost",
     "monotone_policy", "monotone_value", "multi_threshold", "multimodular_value", "persists",
-    "policy_satisfies", "stochastically_monotone", "submodular", "submodular_cost",
+    "policy_satisfies",
+    "prove", "recheck", "stochastically_monotone", "submodular", "submodular_cost",
     "submodular_transitions", "submodular_value", "supermodular", "supermodular_value", "threshold",
     "unichain", "values_satisfy",
 ]  # fmt: skip

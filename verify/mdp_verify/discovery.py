@@ -114,6 +114,12 @@ def discover(
     return found
 
 
+def findings(subject: Subject) -> list[partial[Verdict]]:
+    """The checks that hold on this one instance, each with its arguments."""
+    with effort(Effort.SURVEY):
+        return [line.check for line in _survey(numbers_of(subject)) if line.found]
+
+
 def _try(check: Callable[..., Verdict], *arguments: Any, **options: Any) -> _Line:
     bound = partial(check, *arguments, **options)
     return _Line(bound, bound(truncation=False))

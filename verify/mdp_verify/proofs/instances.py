@@ -1,0 +1,199 @@
+"""Value iteration on a trace at sampled parameters, with no cap but the model's own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_core.tracing import Fork, Inequality, Poly, Trace, leaves
+from mdp_verify.proofs.lemmas import Lemma, Offset, plus
+
+ROUNDING = 1e-9  # tuned: relative to the values compared, and far above what iteration loses
+State = tuple[int, ...]
+
+
+def _compiled(poly: Poly, variables: Sequence[str], point: Mapping[str, Any], kind: Any) -> Any:
+    """A quick function of the state."""
+    own = poly.substitute({n: Poly.of(x) for n, x in point.items() if not callable(x)})
+    if own.degree > 1 or own.calls:
+        return lambda s: kind(own.at({**point, **dict(zip(variables, s, strict=True))}))
+    constant = kind(own.constant)
+    slopes = [(variables.index(m[0]), kind(c)) for m, c in own.terms.items() if m]
+    if len(slopes) == 1:
+        ((k, c),) = slopes
+        return lambda s: constant + c * s[k]
+    return (lambda s: constant + sum(c * s[k] for k, c in slopes)) if slopes else lambda s: constant
+
+
+def _exact(number: Any) -> Any:
+    if isinstance(number, float):
+        raise ArithmeticError("a power is not rational")
+    return number
+
+
+class Instance:
+    """The states nearest the start. A value that depends on any beyond them is nan."""
+
+    def __init__(self, trace: Trace, point: Mapping[str, Any], most: int, horizon: int):
+        self.trace, self.point, self.horizon = trace, point, horizon
+        self._function = cache(lambda poly, kind: _compiled(poly, trace.variables, point, kind))
+        self._trees = {
+            kind: [self._tree(t, kind) for t in trace.rows.values()] for kind in (float, _exact)
+        }
+        self.states: list[State] = [
+            *dict.fromkeys(tuple(int(x.at(point)) for x in s) for s in trace.starts)
+        ]
+        self.number = {state: k for k, state in enumerate(self.states)}
+        depth, width = [0] * len(self.states), len(trace.rows)
+        rows, columns, chances, costs = [], [], [], []
+        for k, state in enumerate(self.states):
+            if k >= most or depth[k] > 2 * horizon:
+                break
+            try:
+                own = self.rows(state, float)
+            except OverflowError:
+                break
+            for a, row in enumerate(own):
+                costs.append(row[0] if row else np.inf)
+                for chance, target in row[1] if row else ():
+                    if target not in self.number:
+                        self.number[target] = len(self.states)
+                        self.states.append(target)
+                        depth.append(depth[k] + 1)
+                    rows.append(k * width + a)
+                    columns.append(self.number[target])
+                    chances.append(chance)
+        size = len(self.states)
+        self.complete = len(costs) == size * width
+        self.costs = np.array(costs + [np.nan] * (size * width - len(costs))).reshape(size, width)
+        self._moves = sp.csr_array((chances, (rows, columns)), shape=(size * width, size))
+        self.neighbours = cache(self._neighbours)
+
+    def _tree(self, tree: Any, kind: Any) -> Any:
+        if isinstance(tree, Fork):
+            then, otherwise = (self._tree(t, kind) for t in (tree.then, tree.otherwise))
+            return [self._test(tree.test), then, otherwise]
+        if tree is None:
+            return None
+        scale = 1 / Fraction(self.trace.total.at(self.point))
+        moves = [
+            (self._function(w * scale, kind), [self._function(x, int) for x in target])
+            for w, target in tree.moves
+        ]
+        return self._function(tree.cost * scale, kind), moves
+
+    def _test(self, fact: Inequality) -> Any:
+        value = self._function(fact.poly, _exact)
+        return (lambda s: value(s) > 0) if fact.strict else lambda s: value(s) >= 0
+
+    def rows(self, state: State, kind: Any) -> list[Any]:
+        """For each action, None or (cost, [(probability, next state)])."""
+        found: list[Any] = []
+        for tree in self._trees[kind]:
+            while type(tree) is list:
+                tree = tree[1] if tree[0](state) else tree[2]
+            if tree is None:
+                found.append(None)
+            else:
+                moves = [(p(state), tuple([x(state) for x in to])) for p, to in tree[1]]
+                found.append((tree[0](state), [move for move in moves if move[0]]))
+        return found
+
+    def action_values(self, discount: float = 1) -> np.ndarray:
+        """Q by steps to go (1, 2, …), state and action."""
+        v, found = np.zeros(len(self.states)), []
+        with np.errstate(all="ignore"):
+            for _ in range(self.horizon):
+                found.append(self.costs + discount * (self._moves @ v).reshape(self.costs.shape))
+                if np.isnan(v := found[-1].min(axis=1)).all():
+                    break
+        return np.array(found)
+
+    @cached_property
+    def undiscounted(self) -> np.ndarray:
+        return self.action_values()
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        every = self.undiscounted.min(axis=2)
+        return every[np.unique(np.geomspace(1, len(every), 12).astype(int)) - 1]
+
+    def exact_action_values(self, states: Sequence[State], steps: int, discount: Any) -> list[Any]:
+        rows = cache(lambda state: self.rows(state, _exact))
+        layers = [set(states)]
+        for _ in range(steps - 1):
+            layers.append({t for s in layers[-1] for row in rows(s) if row for _, t in row[1]})
+        v: dict[State, Any] = {}
+        for layer in reversed(layers):
+            q = {
+                s: [
+                    row[0] + discount * sum(p * v.get(t, 0) for p, t in row[1]) if row else math.inf
+                    for row in rows(s)
+                ]
+                for s in layer
+            }
+            v = {s: min(own) for s, own in q.items()}
+        return [q[s] for s in states]
+
+    def tail(self, state: State, steps: int, discount: Fraction) -> Any:
+        """A bound on the discounted cost that falls after `steps` steps; inf if none is known."""
+        if (growth := self._growth) is None:
+            return math.inf
+        size, degree, jump = growth
+        reach = 1 + max(map(abs, state)) + jump * steps
+        ratio = discount * Fraction(reach + jump, reach) ** degree
+        return discount**steps * size * reach**degree / (1 - ratio) if ratio < 1 else math.inf
+
+    @cached_property
+    def _growth(self) -> tuple[Any, int, Any] | None:
+        """|cost| ≤ size × (1 + |x|)^degree, and a step adds at most `jump` to |x| = max |xᵢ|."""
+        trace = self.trace
+        if self.complete:
+            return Fraction(2 * np.abs(self.costs[np.isfinite(self.costs)]).max()), 0, 0
+        fixed = {n: Poly.of(x) for n, x in self.point.items() if not callable(x)}
+        rows = [row for t in trace.rows.values() for _, row in leaves(t, trace.case) if row]
+        costs = [row.cost.substitute(fixed) for row in rows]
+        targets = [x.substitute(fixed) for row in rows for _, to in row.moves for x in to]
+        if any(cost.calls for cost in costs) or any(
+            x.degree > 1 or sum(abs(c) for m, c in x.terms.items() if m) > 1 for x in targets
+        ):
+            return None
+        size = max(sum(map(abs, cost.terms.values())) for cost in costs)
+        degree, jump = max(c.degree for c in costs), max(abs(x.constant) for x in targets)
+        return size / Fraction(trace.total.at(self.point)), degree, jump
+
+    def _neighbours(self, offset: Offset) -> np.ndarray:
+        return np.array([self.number.get(plus(state, offset), -1) for state in self.states])
+
+    def places(self, offsets: Sequence[Offset], where: Sequence[Inequality]) -> np.ndarray:
+        """State numbers by offset, for each x that meets `where` and has all its points here."""
+        back = tuple(-k for k in offsets[0])
+        at = np.array([self.neighbours(plus(offset, back)) for offset in offsets])
+        at = at[:, (at >= 0).all(axis=0)]
+        for test in map(self._test, where):
+            at = at[:, np.array([test(plus(self.states[s], back)) for s in at[0]], dtype=bool)]
+        return at
+
+    def evaluate(self, poly: Poly, first: Offset, numbers: Any, *, exact: bool = False) -> Any:
+        """At each x for which x + first is the state with that number."""
+        function, back = self._function(poly, _exact if exact else float), tuple(-k for k in first)
+        if poly.names.isdisjoint(self.trace.variables):
+            return function(self.states[0])
+        return np.array([function(plus(self.states[s], back)) for s in numbers])
+
+    def breaks(self, lemma: Lemma) -> bool:
+        offsets = [offset for _, offset in lemma.terms]
+        at = self.places(offsets, lemma.where)
+        with np.errstate(all="ignore"):
+            terms = [
+                self.evaluate(c, offsets[0], at[0]) * self._values[:, own]
+                for (c, _), own in zip(lemma.terms, at, strict=True)
+            ]
+            slack = sum(terms) + self.evaluate(lemma.constant, offsets[0], at[0])
+            return bool((slack < -ROUNDING * (1 + sum(map(np.abs, terms)))).any())

@@ -1,0 +1,249 @@
+"""From a family and some conjectures to outcomes: refute, or else search, and then check."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from random import Random
+from typing import Any
+
+from mdp_core.base.errors import InputError
+from mdp_core.model import Family
+from mdp_core.tracing import Case, Trace, TraceError, trace
+from mdp_core.tracing.symbols import is_number, rational
+from mdp_verify.proofs import survey
+from mdp_verify.proofs.candidates import Candidates
+from mdp_verify.proofs.cases import OutOfTime, Stuck
+from mdp_verify.proofs.certificates import certificate_of, lemma_data, model_data, property_data
+from mdp_verify.proofs.checker import Invalid
+from mdp_verify.proofs.conjectures import (
+    Conjecture,
+    Route,
+    as_lemmas,
+    read_conjecture,
+    read_region,
+    routes,
+)
+from mdp_verify.proofs.counterexamples import counterexample, failures
+from mdp_verify.proofs.induction import Induction
+from mdp_verify.proofs.instances import Instance
+from mdp_verify.proofs.lemmas import Lemma, shifted
+from mdp_verify.proofs.results import Proof, Proofs, accepted
+from mdp_verify.proofs.statements import Words, call_text, listed
+from mdp_verify.verdict import Counterexample
+
+# Tuned: (instances, states, horizon). The first sift the lemmas; the others hunt for a failure.
+_FIRST, _LATER = (6, 600, 30), (24, 1_500, 150)
+Shown = tuple[Conjecture, Route, list[Any]]
+
+
+def prove_family(
+    family: Family[Any],
+    assume: Sequence[str],
+    properties: Sequence[str],
+    lemmas: Sequence[str],
+    where: str | None,
+    values: Mapping[str, Any],
+    arm: int | None,
+    time_limit: float,
+    progress: Callable[[float], None] | None = None,
+) -> Proofs:
+    prover = Prover(trace(family, assume, values, arm=arm), lemmas, time_limit)
+    region = read_region(prover.trace, where) if where else ()
+    wanted = [read_conjecture(prover.trace, text, region) for text in properties]
+    if not properties:
+        found = survey.conjectures(prover.trace, prover.instances[0].point)
+        wanted = [replace(own, where=region) for own in dict.fromkeys(found)]
+    outcomes = []
+    for k, conjecture in enumerate(wanted):
+        if progress:
+            progress(k / len(wanted))
+        outcomes.append(prover.settle(conjecture))
+    if any(isinstance(own, str) for own in outcomes) and len(prover.trace.variables) > 1:
+        prover, outcomes = _on_fewer_states(prover, wanted, outcomes, assume, values, lemmas)
+    return prover.report(wanted, outcomes, properties)
+
+
+def _on_fewer_states(
+    prover: Prover, wanted: Any, outcomes: Any, assume: Any, values: Any, lemmas: Any
+) -> tuple[Prover, Any]:
+    """A box may hold states that are never reached, and in which a property fails."""
+    setting = prover.trace.setting
+    try:
+        tight = trace(setting.family, assume, values, arm=setting.arm, related=True)
+    except TraceError:
+        return prover, outcomes
+    if all(map(prover.trace.case.implies, tight.inside)):
+        return prover, outcomes
+    other = Prover(tight, lemmas, prover.time_limit, prover.spent)
+    again = [
+        old if isinstance(old, Counterexample) else other.settle(own, hunt=False)
+        for own, old in zip(wanted, outcomes, strict=True)
+    ]
+    better = sum(isinstance(x, tuple) for x in again) > sum(isinstance(x, tuple) for x in outcomes)
+    return (other, again) if better else (prover, outcomes)
+
+
+class Prover:
+    def __init__(self, found: Trace, lemmas: Sequence[str], time_limit: float, spent: Any = None):
+        self.trace, self.time_limit = found, time_limit
+        self.spent: dict[Conjecture, float] = {} if spent is None else spent
+        self.model = model_data(found)
+        self.words, self.rng = Words(self.model), Random(0)
+        own = {n: [rational(x)] for n, x in found.setting.symbols.items() if is_number(x)}
+        self.instances = [
+            self._instance(found.scope.assumed, own if k == 0 else {}, *_FIRST[1:])
+            for k in range(_FIRST[0] if found.setting.named or found.setting.unknown else 1)
+        ]
+        self.instances = [instance for instance in self.instances if instance]
+        if not self.instances:
+            raise TraceError("No instance that meets the assumptions could be solved.")
+        self._later: list[Any] = []
+        self.notes: list[str] = []
+        self.given: list[Lemma] = []
+        for text in lemmas:
+            if not (parts := as_lemmas(found, read_conjecture(found, text))):
+                raise InputError(f"The lemma `{text}` must be about the value, not the policy.")
+            if all(map(self.plausible, parts)):
+                self.given += parts
+            else:
+                self.notes.append(
+                    f"The lemma `{text}` fails on a solved instance, and is not used."
+                )
+        self.candidates, self.induction = Candidates(found, self.plausible), Induction(found)
+
+    def _instance(self, case: Case, first: Any, states: int, horizon: int) -> Any:
+        trace = self.trace
+        if (point := trace.setting.sample(case, self.rng, first)) is None:
+            return None
+        if trace.rate and trace.least_rate is not None:
+            point[trace.rate] = Fraction(trace.least_rate.at(point) or 1)
+        try:
+            meets = all(any(fact.holds(point) for fact in clause) for clause in trace.assumptions)
+            return Instance(trace, point, states, horizon) if meets else None
+        except ArithmeticError:
+            return None
+
+    def plausible(self, lemma: Lemma) -> bool:
+        return not any(instance.breaks(lemma) for instance in self.instances)
+
+    def settle(self, conjecture: Conjecture, *, hunt: bool = True) -> Shown | Counterexample | str:
+        """A proof that is still to be checked, a counterexample, or where the search is stuck."""
+        began = time.monotonic()
+        deadline = began + self.time_limit - self.spent.get(conjecture, 0)
+        try:
+            return self._settle(conjecture, deadline, hunt)
+        finally:
+            self.spent[conjecture] = self.spent.get(conjecture, 0) + time.monotonic() - began
+
+    def _settle(self, conjecture: Conjecture, deadline: float, hunt: bool) -> Any:
+        ways = routes(self.trace, conjecture)
+        if not ways:
+            return "No two of these actions can be compared."
+        # An interval does not need any one order, so the failure of an order refutes nothing.
+        refuting = () if ways[0].order else ways[0].goals
+
+        def refuted(instance: Instance) -> Counterexample | None:
+            return next(filter(None, (counterexample(instance, goal) for goal in refuting)), None)
+
+        if found := next(filter(None, map(refuted, self.instances)), None):
+            return found
+        if ways[0].order:
+            ways = [
+                way
+                for way in ways
+                if not any(next(failures(i, way.goals[0]), None) for i in self.instances)
+            ]
+            if not ways:
+                return (
+                    "It is proved through a monotone policy, and no order of the actions gives one."
+                )
+        stuck: Any = None
+        own = as_lemmas(self.trace, conjecture)
+        try:
+            for pool in self.candidates.tiers():
+                for k, way in enumerate(ways):
+                    try:
+                        trees = self.induction.establish(
+                            way.goals, [*own, *self.given, *pool], deadline
+                        )
+                        return conjecture, way, trees
+                    except Stuck as error:
+                        stuck = error if not k or (error.lemma and not stuck.lemma) else stuck
+        except OutOfTime:
+            lemma = self.induction.working
+            doing = (
+                f"showing that {self._text(lemma)} is kept" if lemma else "deriving it from lemmas"
+            )
+            earlier = f" Before that: {self._where_stuck(stuck)}" if stuck else ""
+            return f"The time limit of {self.time_limit:g} s passed while {doing}.{earlier}"
+        assert stuck is not None
+        for instance in self._more_instances(stuck.case) if hunt and refuting else ():
+            if time.monotonic() > deadline:
+                break
+            if instance and (found := refuted(instance)):
+                return found
+        return self._where_stuck(stuck)
+
+    def _more_instances(self, case: Case) -> Any:
+        """First where the search is stuck, since a sliver of the parameters is never drawn."""
+        count, *size = _LATER
+        if not self.trace.setting.named and not self.trace.setting.unknown:
+            count = 1
+        else:
+            yield from (self._instance(case, {}, *size) for _ in range(2))
+        for k in range(count):
+            if k == len(self._later):
+                first = {
+                    n: [x] for n, x in self.instances[0].point.items() if not k and not callable(x)
+                }
+                self._later.append(self._instance(self.trace.scope.assumed, first, *size))
+            yield self._later[k]
+
+    def _text(self, lemma: Lemma) -> str:
+        data = lemma_data(self.trace, lemma)
+        return self.words.inequality(data["terms"], data["constant"], own_sign=True)
+
+    def _where_stuck(self, stuck: Stuck) -> str:
+        trace = self.trace
+        facts = trace.case.without_repeats(stuck.case.facts)
+        given = [self.words.conditions([*map(str, facts)])] * bool(facts)
+        for j, action in stuck.best.items():
+            point = ", ".join(map(str, shifted(trace.variables, stuck.goal.offsets[j])))
+            given.append(f"{self.words.action(action)} is optimal at ({point})")
+        case = f" in the case that {listed(given)}" * bool(given)
+        if stuck.lemma:
+            lemma = self._text(stuck.lemma)
+            return f"The search is stuck on showing that a step keeps {lemma}{case}."
+        return f"No lemma that holds on the solved instances settles it{case}."
+
+    def report(self, wanted: Sequence[Conjecture], outcomes: Any, texts: Sequence[str]) -> Proofs:
+        shown = [own for own in outcomes if isinstance(own, tuple)]
+        certificate, proved, refusal = None, [], ""
+        if shown:
+            try:
+                proved = accepted(
+                    certificate := certificate_of(self.trace, self.induction.kept, shown)
+                )
+            except Invalid as error:
+                certificate, refusal = (
+                    None,
+                    f"The checker refused the proof that was found. {error}",
+                )
+        proofs = []
+        for conjecture, outcome in zip(wanted, outcomes, strict=True):
+            data = property_data(self.trace, conjecture)
+            proof = Proof(call_text(data, self.model), self.words.property(data))
+            if isinstance(outcome, Counterexample):
+                proofs.append(replace(proof, counterexample=outcome))
+            elif isinstance(outcome, str) or refusal:
+                proofs.append(
+                    replace(proof, reason=outcome if isinstance(outcome, str) else refusal)
+                )
+            else:
+                proofs.append(proved.pop(0))
+        if texts:
+            proofs = [replace(p, property=text) for p, text in zip(proofs, texts, strict=True)]
+        return Proofs(proofs, self.model, certificate, self.notes)

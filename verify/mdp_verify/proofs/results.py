@@ -1,0 +1,140 @@
+"""What `prove` and `recheck` return."""
+
+from __future__ import annotations
+
+import builtins
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mdp_core.base.atomic import atomic_write
+from mdp_core.base.console import printable
+from mdp_core.base.errors import InputError
+from mdp_verify.proofs.certificates import Certificate, write_certificate
+from mdp_verify.proofs.checker import Theorem, check
+from mdp_verify.proofs.statements import Words, call_text
+from mdp_verify.verdict import Counterexample
+
+SUFFIXES = (".json", ".gz", ".tex", ".md")
+
+
+@printable
+@dataclass(frozen=True)
+class Proof:
+    """The outcome for one property. It is true only if the checker has accepted its theorem."""
+
+    property: str
+    statement: str
+    theorem: Theorem | None = None
+    counterexample: Counterexample | None = None
+    reason: str = ""  # where an unproved one is stuck
+
+    @builtins.property
+    def verdict(self) -> str:
+        return "proved" if self.theorem else "fails" if self.counterexample else "unproved"
+
+    def __bool__(self) -> bool:
+        return self.theorem is not None
+
+    def __str__(self) -> str:
+        detail = self.counterexample or self.reason
+        return f"{self.verdict}: {self.statement}" + (f"\n  {detail}" if detail else "")
+
+
+@printable
+class Proofs(list[Proof]):
+    """An outcome for each property. `certificate` covers those that are proved, or is None."""
+
+    def __init__(
+        self,
+        outcomes: Iterable[Proof],
+        model: dict[str, Any],
+        certificate: Certificate | None,
+        notes: Iterable[str] = (),
+    ):
+        super().__init__(outcomes)
+        self.certificate, self.notes, self._words = certificate, tuple(notes), Words(model)
+
+    def __bool__(self) -> bool:
+        """True if there is a property, and each is proved."""
+        return len(self) > 0 and all(self)
+
+    @property
+    def theorems(self) -> list[Theorem]:
+        return [proof.theorem for proof in self if proof.theorem]
+
+    @property
+    def scope(self) -> str:
+        """The parameters and states that the verdicts are about."""
+        return f"{self._words.parameters()}\n{self._words.states()}"
+
+    @property
+    def criteria(self) -> str | None:
+        return self._words.criteria(self.theorems[0]) if self.theorems else None
+
+    @property
+    def lemmas(self) -> list[str]:
+        """What value iteration was shown to keep, in the model's own sign."""
+        return [
+            self._words.inequality(own["terms"], own["constant"], own_sign=True)
+            + f" where {' and '.join(own['where'])}" * bool(own["where"])
+            for own in (self.certificate["lemmas"] if self.certificate else ())
+        ]
+
+    def __str__(self) -> str:
+        lines = [*map(str, self)] or ["There is no structure to prove."]
+        lines += ["", self.scope]
+        if self.criteria:
+            lines.append(self.criteria.replace("This holds", "What is proved holds"))
+        lines += ["Lemmas:"] * bool(self.lemmas) + [f"  {lemma}" for lemma in self.lemmas]
+        return "\n".join([*lines, *self.notes])
+
+    __repr__ = __str__
+
+    def to_list(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "property": proof.property,
+                "verdict": proof.verdict,
+                "statement": proof.statement,
+                "scope": self.scope.replace("\n", " "),
+                "assumptions": self._words.model["assumptions"],
+                "criteria": self.criteria if proof else None,
+                "lemmas": self.lemmas if proof else None,
+                "counterexample": proof.counterexample and proof.counterexample.to_dict(),
+                "stuck": proof.reason or None,
+            }
+            for proof in self
+        ]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """The certificate as `.json` or `.json.gz`, or the proof as `.tex` or `.md`."""
+        suffix = suffix_of(path)
+        if self.certificate is None:
+            raise InputError(f"Nothing was proved, so there is nothing to write to {path}.")
+        if suffix in (".json", ".gz"):
+            return write_certificate(self.certificate, path)
+        from mdp_verify.proofs import writing  # it imports sympy
+
+        write = writing.as_latex if suffix == ".tex" else writing.as_markdown
+        text = write(self.certificate, self.theorems)
+        with atomic_write(path) as file:
+            file.write(text)
+
+
+def suffix_of(path: str | os.PathLike[str]) -> str:
+    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+        raise InputError(
+            f"Cannot write {path}: use .json for a certificate, .tex or .md for a proof."
+        )
+    return suffix
+
+
+def accepted(certificate: Certificate) -> list[Proof]:
+    """Run the checker. This is the only place where an outcome is given a theorem."""
+    theorems, model = check(certificate), certificate["model"]
+    return [
+        Proof(call_text(t.property, model), Words(model).property(t.property), t) for t in theorems
+    ]

@@ -1,0 +1,208 @@
+"""A certificate's theorems in words. Nothing is said here that the checked data do not hold."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from mdp_verify.proofs.checker import Theorem
+
+_LATTICE = {
+    ("multimodular_value", "increasing"): "multimodular",
+    ("multimodular_value", "decreasing"): "anti-multimodular",
+    ("l_natural_convex_value", "increasing"): "L-natural-convex",
+    ("l_natural_convex_value", "decreasing"): "L-natural-concave",
+}
+
+
+def listed(items: Sequence[str], last: str = "and") -> str:
+    return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def call_text(stated: dict[str, Any], model: dict[str, Any]) -> str:
+    """The property as `--property` takes it."""
+
+    def group(labels: Sequence[str]) -> str:
+        return labels[0] if len(labels) == 1 else f"[{', '.join(labels)}]"
+
+    where = f" where {' and '.join(stated['where'])}" * bool(stated["where"])
+    if stated["name"] == "inequality":
+        return Words(model).inequality(stated["terms"], stated["constant"], own_sign=True) + where
+    parts = [group(stated["actions"])] if "actions" in stated else []
+    parts += stated["along"]
+    if stated["direction"] == "decreasing":
+        parts.append("negated" if (stated["name"], "decreasing") in _LATTICE else "decreasing")
+    if "order" in stated:
+        parts.append(f"order=[{', '.join(map(group, stated['order']))}]")
+    if "component" in stated and len(model["actions"][0]["action"]) > 1:
+        parts.append(f"component={stated['component']}")
+    return f"{stated['name']}({', '.join(parts)}){where}"
+
+
+class Words:
+    """Plain text. A subclass may typeset the formulas."""
+
+    def __init__(self, model: dict[str, Any]):
+        self.model = model
+        self.coupled = len(model["actions"][0]["action"]) > 1
+
+    def math(self, expression: str) -> str:
+        return expression
+
+    def label(self, text: str) -> str:
+        return repr(text)
+
+    def prose(self, text: str) -> str:
+        return text
+
+    def action(self, number: int) -> str:
+        own = [*map(self.label, self.model["actions"][number]["action"])]
+        return f"({', '.join(own)})" if self.coupled else own[0]
+
+    def inequality(self, terms: Any, constant: str, *, own_sign: bool = False) -> str:
+        """With `own_sign`, V is the value of a model with rewards, and not its negative."""
+        sides: tuple[list[str], list[str]] = [], []
+        for c, point in terms:
+            negative = c.startswith("-")
+            size = c[1:].replace(" - ", " + ") if negative else c  # positive terms come first
+            factor = "" if size == "1" else f"({size})*" if " " in size else f"{size}*"
+            flipped = own_sign and self.model["rewards"]
+            sides[negative != flipped].append(f"{factor}V({', '.join(point)})")
+        left, right = (
+            sides[0] + [f"({constant})" if " " in constant else constant] * (constant != "0"),
+            sides[1],
+        )
+        return self.math(f"{' + '.join(left) or 0} >= {' + '.join(right) or 0}")
+
+    def conditions(self, facts: Sequence[str]) -> str:
+        """Two bounds on one name are joined, as in 0 < p <= 1."""
+        left, parts = list(facts), []
+        while left:
+            text = left.pop(0)
+            if low := re.fullmatch(r"([^<>]+) >(=?) ([^<>]+)", text):
+                name, sign, bound = low.groups()
+                highs = (
+                    re.fullmatch(rf"{re.escape(name)} (<=?) ([^<>]+)", other) for other in left
+                )
+                mirror = f"{bound} >= {name}"
+                if sign and mirror in left:
+                    left.remove(mirror)
+                    text = f"{name} == {bound}"
+                elif high := next(filter(None, highs), None):
+                    left.remove(high[0])
+                    same = sign and high[1] == "<=" and high[2] == bound
+                    text = f"{name} == {bound}" if same else f"{bound} <{sign} {high[0]}"
+            parts.append(" or ".join(map(self.math, text.split(" or "))))
+        return listed(parts)
+
+    def property(self, stated: dict[str, Any]) -> str:
+        where = [*stated["where"], *stated.get("at", ())]
+        text = self._shape(stated)
+        return (
+            f"Where {self.conditions(where)}, {text}." if where else f"{text[0].upper()}{text[1:]}."
+        )
+
+    def _shape(self, stated: dict[str, Any]) -> str:
+        name, rises = stated["name"], stated["direction"] == "increasing"
+        along = listed([*map(self.math, stated["along"])])
+        whose = (
+            f" for component {stated['component']}"
+            if self.coupled and "component" in stated
+            else ""
+        )
+        actions = listed([*map(self.label, stated.get("actions", ()))], "or") + whose
+        order = [listed([*map(self.label, entry)], "or") for entry in stated.get("order", ())]
+        moves = f"as {along} {'grows' if rises else 'falls'}"
+        if name == "inequality":
+            text = self.inequality(stated["terms"], stated["constant"], own_sign=True)
+            return f"the value has {text}"
+        if name.endswith("_value"):
+            shape = _LATTICE.get((name, stated["direction"]), name.removesuffix("_value"))
+            trend = "nondecreasing" if rises else "nonincreasing"
+            return f"the value is {trend if shape == 'monotone' else shape} in {along}"
+        if name.endswith("modular"):
+            return (
+                f"in the order {', '.join(order)}{whose}, a later action's value less an earlier "
+                f"one's never {'rises' if name == 'submodular' else 'falls'} {moves} by 1, where "
+                "both are available"
+            )
+        if name == "persists":
+            joint = "a joint action with " * self.coupled
+            return f"once {joint}{actions} is optimal, it stays optimal {moves}"
+        side = "upwards" if rises else "downwards"
+        shapes = {
+            "threshold": f"takes {actions} from a threshold in {along} {side}",
+            "interval": f"takes {actions} on one interval of {along}",
+            "dominated": f"never takes {actions}",
+            "multi_threshold": f"takes each action{whose} on one interval of {along}",
+            "monotone_policy": f"switches{whose} only in the order {', '.join(order)} {moves}",
+        }
+        return f"some optimal policy {shapes[name]}"
+
+    def parameters(self) -> str:
+        """Whom the theorems are about."""
+        model, rate = self.model, self.model["rate"]
+        kinds = {
+            kind: [self.math(n) for n, own in model["symbols"].items() if own == kind and n != rate]
+            for kind in ("real", "whole")
+        }
+        parts = [f"all {kind} {listed(names)}" for kind, names in kinds.items() if names]
+        for name, function in model["functions"].items():
+            shapes = [
+                own.replace("probability", "probability-valued") for own in function["shapes"]
+            ]
+            parts += [f"every {listed(shapes)} function {self.math(name)}"] * (
+                not function["formula"]
+            )
+        assumed = [text for text in model["assumptions"] if not self.about_rate(text)]
+        sentences = []
+        if parts:
+            given = f" with {self.conditions(assumed)}" * bool(assumed)
+            sentences.append(f"For {listed(parts)}{given}.")
+        if fixed := [self.prose(f"{name} = {_shown(v)}") for name, v in model["fixed"].items()]:
+            sentences.append(f"Fixed: {', '.join(fixed)}.")
+        if caps := model["removed caps"]:
+            sentences.append(f"There is no cap ({self.prose(', '.join(caps))} removed).")
+        if model["arm"] is not None:
+            sentences.append(f"The model is arm {model['arm']} alone.")
+        return " ".join(sentences) or "The model has no parameters."
+
+    def about_rate(self, text: str) -> bool:
+        return self.model["rate"] in re.findall(r"\w+", text)
+
+    def states(self) -> str:
+        model = self.model
+        bounds = f" with {self.conditions(model['states'])}" * bool(model["states"])
+        numbered = "".join(
+            f" {self.math(name)} numbers the values {self.prose(', '.join(own))} from 0."
+            for name, own in model["labels"].items()
+        )
+        names = listed([*map(self.math, model["variables"])])
+        return f"The states are all whole {names}{bounds}.{numbered}"
+
+    def criteria(self, theorem: Theorem) -> str:
+        what = "reward" if self.model["rewards"] else "cost"
+        discount = "every discount rate" if self.model["rate"] else "every discount"
+        horizon = "" if self.model["rate"] else f"every horizon, with no terminal {what}; for "
+        if theorem.finite:
+            return (
+                f"This holds for {horizon}{discount}; and for the average {what}, where optimal "
+                "means Blackwell-optimal and the value is the gain, then the bias."
+            )
+        side = "above" if self.model["rewards"] else "below"
+        bounded = "" if theorem.bounded_below else f", assuming that the {what}s are bounded {side}"
+        return (
+            f"This holds for {horizon}{discount} at which the value is finite{bounded}; and for "
+            f"the average {what}, assuming Sennott's conditions, which are not shown here."
+        )
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
+    if isinstance(value, dict):
+        if isinstance(own := next(iter(value.values()), ""), dict):
+            return f"{{{', '.join(f'{key}: {_shown(item)}' for key, item in own.items())}}}"
+        return str(own)
+    return str(value)

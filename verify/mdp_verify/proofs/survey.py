@@ -1,0 +1,53 @@
+"""What `check` finds on one instance of a traced family, as conjectures about all of them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mdp_core.model import build
+from mdp_core.tracing import Trace
+from mdp_verify.discovery import findings
+from mdp_verify.proofs.conjectures import OF_ACTIONS, OF_ORDER, OF_VALUES, Conjecture, labels_of
+
+_CAP = 20  # tuned: for a cap that has no default
+
+
+def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[Conjecture]:
+    setting = trace.setting
+    arguments = setting.concrete(point)
+    arguments |= {cap: setting.values.get(cap, _CAP) for cap in setting.removed}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about this instance, which is only a source of ideas
+        if setting.arm is None:
+            model = setting.family(**arguments)
+        else:
+            (arm,) = setting.described(arguments).components
+            model = build(
+                arm.initial, arm.actions, arm.step, states=arm.states, rewards=arm.rewards
+            )
+        found = findings(model)
+    for check in found:
+        name, (_, *rest), options = check.func.__name__, check.args, check.keywords
+        actions = (str(rest.pop(0)),) if name in OF_ACTIONS else ()
+        along = [x for own in rest for x in (own if isinstance(own, list | tuple) else [own])]
+        if name not in (*OF_ACTIONS, *OF_ORDER, *OF_VALUES) or not all(
+            x in trace.variables for x in along
+        ):
+            continue
+        component = options.get("component")
+        if component is None:
+            component = trace.owners.get(along[0], 0) if along else 0
+        order = options.get("order") or dict.fromkeys(a[component] for a in labels_of(trace))
+        reversed_ = options.get("negated") or options.get("direction") == "decreasing"
+        yield Conjecture(
+            name,
+            tuple(along),
+            "decreasing" if reversed_ else "increasing",
+            actions,
+            tuple((str(a),) for a in order)
+            if name in OF_ORDER and name != "multi_threshold"
+            else (),
+            0 if name in OF_VALUES else component,
+        )
