@@ -1,7 +1,7 @@
 """Checks, comparisons, plots and the report on every kind of result."""
 
 from fractions import Fraction
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,6 +62,7 @@ RESULTS = {
     "exact horizon": lambda: sm.solve_exact(sensor(cap=12), horizon=6),
     "exact until": lambda: sm.solve_exact(drain(), until=Queue(0)),
     "constrained": lambda: sm.solve_constrained(arm(), {"rate": 0.3}),
+    "structured": lambda: sm.solve_structured(sensor(cap=12), sm.Persists("send", "age")).solution,
     "continuous": lambda: sm.solve(admission()),
     "discounted continuous": lambda: sm.solve(admission(), discount_rate=0.1),
     "policy": lambda: sm.evaluate(sensor(cap=12), lambda s: "send" if s.age > 3 else "wait"),
@@ -137,6 +138,44 @@ def test_a_horizon_agrees_with_induction_in_fractions(seed):
     assert verify.monotone_value(solution).holds == (values == sorted(values))
     assert verify.supermodular(solution).holds == (leads == sorted(leads))
     assert verify.equal(solution, values[0]).outcome == "holds (exact)"
+
+
+@pytest.mark.filterwarnings("ignore::structmdp.AccuracyWarning")
+@pytest.mark.parametrize("rationals", [6000, 1])
+def test_goals_agree_with_value_iteration(rationals, monkeypatch):
+    monkeypatch.setattr("mdp_verify.backends.numbers.EXACT", rationals)
+    for seed in range(20):
+        table = {key: (cost + 1, to) for key, (cost, to) in random_table(seed, n=5).items()}
+        table[0, 0] = 1, {4: Fraction(1)}
+        values = [0.0] * 5
+        for _ in range(400):
+            q = {
+                k: c + sum(float(p) * values[t] for t, p in to.items())
+                for k, (c, to) in table.items()
+            }
+            before, values = values, [*(min(q[s, 0], q[s, 1]) for s in range(4)), 0]
+        finite = [s for s in range(5) if values[s] - before[s] < 1e-9]
+        best = [[a for a in (0, 1) if q[s, a] < values[s] + 1e-6] for s in finite[:-1]]
+        solution = sm.solve(from_table(table), until=4)
+        falls = all(values[s] > values[t] - 1e-6 for s, t in pairwise(finite))
+
+        assert verify.monotone_value(solution, direction="decreasing").holds == falls
+        assert verify.threshold(solution, 1).fails != any(
+            list(p) == sorted(p) for p in product(*best)
+        )
+
+
+def test_an_optimum_that_only_a_mixture_attains_is_compared_and_reported(tmp_path):
+    def step(s, action):
+        return [(1, max(s, action), {"cost": 1 - s, "use": s})]
+
+    best = sm.solve_constrained(sm.build(0, [0, 1], step), {"use": 0.25})
+    sm.figures.report(best, tmp_path / "report.html")
+
+    assert verify.equal(best, Fraction(3, 4)) and verify.equal(best, 1).fails
+    assert "No stationary policy" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    with pytest.raises(sm.InputError, match="mixture"):
+        verify.threshold(best, 1)
 
 
 def test_a_constrained_optimum_has_a_randomised_threshold():

@@ -239,7 +239,8 @@ class FloatNumbers(Numbers):
     def _affordable(self, limit: int) -> bool:
         stages = (self.criterion.horizon or 0) - getattr(self.criterion, "stage", 0)
         short = stages <= EXACT_STAGES and stages * self.model.n_states <= 4 * limit
-        return short and super()._affordable(limit)
+        priced = self.model is not self.result.model  # under limits: the prices are only floats
+        return short and not priced and super()._affordable(limit)
 
     @cached_property
     def reached(self) -> Mask:

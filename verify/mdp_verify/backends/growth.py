@@ -1,10 +1,12 @@
 """A result found again with larger caps, as far as that is affordable."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 from mdp_core.base.errors import AccuracyWarning
-from mdp_core.model.caps import caps_of
+from mdp_core.model.caps import Posed, caps_of
+from mdp_core.solvers import solve
 
 GROWN_STATES = 100_000  # tuned: larger caps may take this many states, or else
 GROWTH = 4  # this many times the model's own
@@ -18,7 +20,7 @@ def at_larger_caps(result: Any, step: int, *, by_arm: bool = False) -> Any:
         parts = getattr(model, "components", [model]) if by_arm else [model]
         return max(getattr(part, "n_states", 0) for part in parts)
 
-    if result.posed is None:
+    if (posed := result.posed or (None if by_arm else _plainly_posed(result))) is None:
         return None
     model, n = result.model, size(result.model)
     capped = max(1, len(caps_of(model)) // (len(model.components) if by_arm else 1))
@@ -26,7 +28,14 @@ def at_larger_caps(result: Any, step: int, *, by_arm: bool = False) -> Any:
     share = min(0.5, ((room / n) ** (1 / capped) - 1) / 2)
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            larger = result.posed.larger(share, step)
-            return result.posed.again(larger) if size(larger) <= GROWTH * room else None
+            larger = posed.larger(share, step)
+            return posed.again(larger) if size(larger) <= GROWTH * room else None
     except Exception:  # too large; or a parameter, a goal or the user's policy is tied to the cap
         return None
+
+
+def _plainly_posed(result: Any) -> Posed | None:
+    """An optimum that another solver found: its model and its discount say it all."""
+    if result.is_optimal and result.criterion.is_long_run and result.model.clock is None:
+        return Posed(result.model, partial(solve, discount=result.criterion.discount))
+    return None
