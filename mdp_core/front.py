@@ -1,7 +1,6 @@
 """The `solve` and `evaluate` that users call: any model and criterion, with the caps watched."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
+from mdp_core.base.errors import InputError, warn
 from mdp_core.base.numbers import Number
 from mdp_core.constrained.budgets import constrained_optimum
 from mdp_core.criteria import pose
@@ -116,7 +115,7 @@ def _finished(result: Any, posed: Posed, began: float, what: str, check_caps: bo
     result.posed, result.seconds = posed, time.perf_counter() - began
     plain.warn_unless_converged(result, what)
     if check_caps and result.converged:
-        watch(result, stacklevel=4)
+        watch(result)
     return result
 
 
@@ -177,11 +176,10 @@ def grow_caps(
             break
         if _settled(before, solution, tol):
             return solution
-    warnings.warn(
+    warn(
         f"The answer does not settle: it went {', '.join(answers[-4:])}, and had not settled at "
         f"{cap_values(solution.model)}. Without the caps it may be infinite. {why}",
         TruncationWarning,
-        stacklevel=2,
     )
     solution.estimate = replace(solution.estimate, stop=Stop.UNSETTLED)
     return solution

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -11,7 +10,7 @@ import numpy as np
 
 from mdp_core.bandits.path import ChargedArm, Lost, TooSlow
 from mdp_core.bandits.switching import Switching
-from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import InputError, warn
 from mdp_core.model import MDP, Number
 
 # Both tuned: what a user would sooner wait for than be warned about.
@@ -65,10 +64,8 @@ def reliably(
     if worst.doubtful:
         if found := in_rationals(task, arm, discount, keep):
             return found
-        warnings.warn(
+        warn(
             f"{worst.caveat}: the arm mixes very slowly, or its costs differ too much in size, and "
-            "its indexability too is in doubt. Use exact=True (--exact), which will be slow.",
-            AccuracyWarning,
-            stacklevel=3,
+            "its indexability too is in doubt. Use exact=True (--exact), which will be slow."
         )
     return paths, extra

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ import numpy as np
 
 from mdp_core.bandits.kinds import kinds, require_coupled
 from mdp_core.base.display import Facts, Table, Tabled
-from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import InputError, warn
 from mdp_core.constrained.pricing import Pricing
 from mdp_core.constrained.search import Search
 from mdp_core.model import Coupled
@@ -119,11 +118,9 @@ def relaxed_bound(model: Coupled, *, check_caps: bool = True) -> Relaxation:
     converged = search.narrow(floor, best, blend.sizes)
     bound, tightest = search.restored(floor, best, model.sign)[:: model.sign]
     if not converged:
-        warnings.warn(
+        warn(
             f"The bound {bound:.10g} holds, but the best one may be as tight as {tightest:.10g}: "
-            "rounding leaves the arms' own brackets wide. Lower their caps.",
-            AccuracyWarning,
-            stacklevel=2,
+            "rounding leaves the arms' own brackets wide. Lower their caps."
         )
     occupancy = [np.zeros(arm.model.cost.size) for arm in arms]
     for shares, arm, mix in zip(occupancy, arms, blend.blocks, strict=True):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdp_core.base.display import Table, Tabled
-from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import AccuracyWarning, InputError, warn
 from mdp_core.model import MDP
 from mdp_core.model.caps import MATTERS, Posed, TruncationWarning, caps_of, has_caps
 
@@ -75,4 +75,4 @@ class IndexTable(Tabled):
                 f"{after[s, a]:.6g} with caps half as large again, so it depends on the cap. "
                 f"Raise {parameters}."
             )
-        warnings.warn(message, TruncationWarning, stacklevel=3)
+        warn(message, TruncationWarning)

@@ -110,7 +110,7 @@ def whittle_indices(
     actions, name the `active` one: it is weighed against `passive` alone. In continuous time the
     charge is per unit of time.
     """
-    options = {"discount": discount, "active": active, "passive": passive, "check_caps": False}
+    options: Any = {"discount": discount, "active": active, "passive": passive, "check_caps": False}
     posed = Posed(arm, partial(whittle_indices, **options))
     shown, arm, discount = posed_arm(arm, discount, exact)
     passive = passive_action(arm, passive, active)

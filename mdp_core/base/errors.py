@@ -1,5 +1,8 @@
 """What structmdp raises and warns."""
 
+import sys
+import warnings
+
 
 class InputError(ValueError):
     """An argument or a file cannot be used. The message names the cause and the way out."""
@@ -15,3 +18,11 @@ class TooLargeError(InputError):
 
 class AccuracyWarning(UserWarning):
     """An answer is less certain than was asked for."""
+
+
+def warn(message: str, kind: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the user's own line, however deep in the engine the cause was found."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mdp_core."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)

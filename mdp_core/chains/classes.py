@@ -22,7 +22,7 @@ class Classes:
 
     def total(self, per_state: Vector) -> Vector:
         """The sum over each class."""
-        return np.bincount(self.own, per_state[self.closed], self.count)
+        return np.bincount(self.own, per_state[self.closed], self.count).astype(float, copy=False)
 
     def argmax(self, per_state: Vector) -> Ints:
         """Each class's first state of greatest value."""

@@ -211,7 +211,8 @@ class Chain:
             gains, values = self.solve(size, centred=False)
             if not self.accurate:
                 return 0.0
-            paid = initial.weights @ (values if total or self.discount.leak else gains)[initial[0]]
+            own = values if total or self.discount.leak else gains
+            paid = float(initial.weights @ own[initial.states])
         return float(paid or size.min(where=size > 0, initial=size.max()))
 
     def enclose(self, cost: Vector, initial: Initial, *, total: bool = False) -> Bracket:

@@ -25,7 +25,7 @@ class ShortRows:
     cost: list[Any]
     choices: list[range]
     evaluations: int  # that there is time for
-    time = None
+    time: list[Any] | None = None
 
     @classmethod
     def of(cls, rows: Choices) -> "ShortRows":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import heapq
-import warnings
 from dataclasses import dataclass, field
 from itertools import count
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdp_core.base.display import Table, Tabled
-from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import InputError, warn
 from mdp_core.base.numbers import EPS
 from mdp_core.constrained.pricing import Corner, by_parts
 from mdp_core.constrained.search import Search
@@ -100,7 +99,7 @@ def _watch_caps(model: Any, part: str, front: list[Corner], offset: float) -> No
         visits = [Visits.of(model, corner.policy.table, corner.shares)]
         if warning := Truncation.of(model, visits.copy).warning:
             where = f"At {part} = {corner.used[0] + offset:.6g}, and perhaps below"
-            return warnings.warn(f"{where}: {warning}", TruncationWarning, stacklevel=3)
+            return warn(f"{where}: {warning}", TruncationWarning)
     return None
 
 
@@ -152,18 +151,14 @@ def tradeoff(
         narrow &= search.narrow(lower, upper, corner.sizes)
         brackets.append(search.restored(lower, upper, model.sign))
     if gaps:
-        warnings.warn(
+        warn(
             f"The curve has more than {max_points} corners; between those found it may lie a "
-            "little lower. Raise max_points (--points).",
-            AccuracyWarning,
-            stacklevel=2,
+            "little lower. Raise max_points (--points)."
         )
     elif not narrow:
-        warnings.warn(
+        warn(
             "Rounding leaves some corners of the curve in doubt: see its lower and upper. "
-            "Lower the caps.",
-            AccuracyWarning,
-            stacklevel=2,
+            "Lower the caps."
         )
     if check_caps:
         _watch_caps(model, part, front, search.offsets[1])

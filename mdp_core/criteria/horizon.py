@@ -102,7 +102,7 @@ class Horizon(Criterion):
         if found.stop is not Stop.CONVERGED:  # costs may cancel: judge by what is paid
             paid = 0.0
             for visits in self.visits(model, found, rough=False):
-                paid += visits.mass @ np.abs(visits.costs())
+                paid += float(visits.mass @ np.abs(visits.costs()))
                 if found.bracket.converged(stopping.tol, paid):
                     return replace(found, stop=Stop.CONVERGED)
         return found
@@ -123,7 +123,8 @@ class Horizon(Criterion):
         every = max(-(-(8 * len(self.terminal) + 400) * last // _KEPT_BYTES), 1)
         first = -(-(self.stage + 1) // every) * every
         first = first if first in kept else last
-        now, operator, table = kept[first], None, None
+        table: Any = None
+        now, operator = kept[first], None
         for t in range(first - 1, self.stage - 1, -1):
             model, later, before = self.model_at(t), now, table
             table = self.plan and self.plan(t, model)
@@ -162,7 +163,8 @@ class Horizon(Criterion):
         from mdp_core.model.rational import RationalModel
 
         factor = to_rational(1) if self.discount is None else exact_discount(self.discount)
-        h, after, table = [to_rational(x) for x in self.terminal], None, None
+        table: Any = None
+        h, after = [to_rational(x) for x in self.terminal], None
         for t in reversed(range(self.stage, self.horizon)):
             model, before = self.model_at(t), table
             table = self.plan and self.plan(t, model)

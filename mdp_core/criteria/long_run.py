@@ -110,7 +110,7 @@ class Discounted(_LongRun):
             return f"{noun(model)}, discounted at the rate {model.clock.discount_rate:.10g}"
         return f"{noun(model)}, discounted by {self.discount}"
 
-    def play(self, model: Model) -> Play:
+    def play(self, model: Model | None) -> Play:
         factor, leak = self.per_step
         slots = math.log(_NEGLIGIBLE) / math.log1p(-leak) if factor else 1
         return Play(math.ceil(slots), factor)

@@ -21,7 +21,8 @@ def occupancy(
     model: Model, table: Any, discount: Discount, chain: Chain | None, *, rough: bool = False
 ) -> Occupancy:
     """`chain` is the policy's, if it is at hand. A `rough` answer may miss a deep well."""
-    states, start = np.arange(model.n_states), model.initial
+    states: Ints = np.arange(model.n_states)
+    start = model.initial
     if chain is None or chain.discount != discount:
         # The start often reaches only a small part of a joint model.
         small = model.is_joint and table.ndim == 1

@@ -196,9 +196,12 @@ class Unpacker:
         require(all(part.shape == cost.shape for part in parts.values()))
         typed = partial(_fractions, packed["exact"])
         rows = first_row, row_action, transitions, cost, parts
-        clock = packed.get("clock") and Clock(
-            *(self.array(x) if isinstance(x, str) else self.label(x) for x in packed["clock"])
-        )
+        fields: list[Any] = [
+            self.array(x) if isinstance(x, str) else self.label(x)
+            for x in packed.get("clock") or ()
+        ]
+        require(all(x.shape == cost.shape for x in fields if isinstance(x, np.ndarray)))
+        clock = Clock(*fields) if fields else None
         return MDP(states, actions, *rows, initial, packed["sign"], typed=typed, clock=clock)
 
     def _states(self, packed: dict[str, Any]) -> StateSpace:

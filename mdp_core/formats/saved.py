@@ -27,7 +27,7 @@ from mdp_core.solvers import Evaluation, Solution
 
 _VERSIONS = {"solution": 2, "checkpoint": 1}
 SAVED_SUFFIX = ".npz"
-_KINDS = {
+_KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Evaluation, Solution, ExactEvaluation, ExactSolution, ConstrainedSolution)
 }

@@ -115,7 +115,7 @@ class _Structure:
         ends = floors[reached]
         if not np.ptp(ends) > 1e-13 * np.abs(ends).max():
             return float(ends.min())
-        floors = np.bincount(reached, ends, len(floors))
+        floors = np.where(np.isin(np.arange(len(floors)), reached), floors, 0)
         quotient, node = _quotient(rows, component, live & ~inside, floors)
         start = initial._replace(states=node[initial.states])
         best = last_round(quotient, AVERAGE)

@@ -28,7 +28,8 @@ def stopped(mdp: MDP, open_: Mask, usable: Mask) -> Choices:
     rests = sp.eye_array(mdp.n_states, format="csr")[resting]
     owner = np.concatenate((mdp.row_state[kept], resting))
     order = np.argsort(owner, kind="stable")
-    action, cost = (np.append(x[kept], 0 * resting)[order] for x in (mdp.row_action, mdp.cost))
+    action = np.append(mdp.row_action[kept], 0 * resting)[order]
+    cost = np.append(mdp.cost[kept], np.zeros(len(resting)))[order]
     transitions = sp.csr_array(sp.vstack([mdp.transitions[kept], rests], format="csr"))[order]
     first_row = np.searchsorted(owner[order], np.arange(mdp.n_states + 1))
     return Choices(first_row, action, transitions, cost)

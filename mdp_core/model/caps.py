@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import AccuracyWarning, InputError, TooLargeError
+from mdp_core.base.errors import AccuracyWarning, InputError, TooLargeError, warn
 from mdp_core.base.numbers import Ints, Vector
 from mdp_core.model.mdp import policy_entries
 
@@ -211,6 +210,6 @@ def cap_warning(result: Any) -> str | None:
         return f"What the caps do to the answer was not measured. {error}"
 
 
-def watch(result: Any, stacklevel: int = 3) -> None:
+def watch(result: Any) -> None:
     if warning := cap_warning(result):
-        warnings.warn(warning, TruncationWarning, stacklevel=stacklevel)
+        warn(warning, TruncationWarning)

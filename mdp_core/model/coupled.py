@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 import mdp_core.model.joint as joint
 from mdp_core.base.display import Facts, listed, model_html
-from mdp_core.base.errors import AccuracyWarning, InputError, ModelError, TooLargeError
+from mdp_core.base.errors import AccuracyWarning, InputError, ModelError, TooLargeError, warn
 from mdp_core.base.limits import count_text, limits, require_memory
 from mdp_core.base.numbers import Ints, Vector, index_type
 from mdp_core.model.description import coupling, describing
@@ -64,13 +64,11 @@ class Coupled:
             return
         self._validate()
         if len(self.components) > 1 and any(part.clock for part in self.components):
-            warnings.warn(
+            warn(
                 "Some components are uniformised from continuous time. Coupled moves them all at "
                 "once, each by its own rate, where in continuous time one moves at a time: its "
                 "optimum and its policies' costs are not those of the system. Write the system "
-                "as one ContinuousTime model.",
-                AccuracyWarning,
-                stacklevel=2,
+                "as one ContinuousTime model."
             )
         self.sign = self.components[0].sign
         self.states = ProductStates([part.states for part in self.components])

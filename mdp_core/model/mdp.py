@@ -233,6 +233,7 @@ def by_action(
     size = len(first_row) - 1 if at is None else np.size(at)
     require_memory(8 * size * n_actions, "A table of states by actions", "Ask for fewer")
     rows: Any
+    place: Ints
     if at is None:
         rows, place = slice(None), np.repeat(np.arange(size), np.diff(first_row))
     else:

@@ -184,7 +184,8 @@ class SemiMarkov(ContinuousTime):
     ) -> None:
         if describing.get():
             raise InputError("a SemiMarkov model has no discounted value to reason about")
-        self._step, self._shortest = step, math.inf
+        self._step = step
+        self._shortest: Number = math.inf
         self._durations: dict[tuple[Any, Any], float] = {}
         self._instant: tuple[Any, Any] | None = None
         events: Any = step  # only `_outcomes` reads it

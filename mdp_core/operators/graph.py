@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from mdp_core.base.jit import njit
 from mdp_core.base.numbers import Ints, Mask, Vector
-from mdp_core.model.coupled import Coupled
+from mdp_core.model import Model
 from mdp_core.model.mdp import MDP
 from mdp_core.operators.rows import Choices
 
@@ -70,7 +70,7 @@ def nearing(rows: Choices, kept: Mask, targets: Ints) -> tuple[Vector, Ints]:
     return steps, rows.argmin(missing)
 
 
-def joint_reachable(model: Coupled, most: int, policy: Ints | None = None) -> Ints | None:
+def joint_reachable(model: Model, most: int, policy: Ints | None = None) -> Ints | None:
     """The joint states that `policy`, or else any, reaches; None once they outnumber `most`."""
     found = np.zeros(model.n_states, dtype=bool)
     waiting, count, width = model.initial.states, 0, model.n_actions if policy is None else 1

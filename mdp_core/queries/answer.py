@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.errors import AccuracyWarning, InputError, ModelError
+from mdp_core.base.errors import AccuracyWarning, InputError, ModelError, warn
 from mdp_core.base.numbers import Ints, Mask
 from mdp_core.formats.files import CHECKER_SUFFIXES
 from mdp_core.formats.prism import read_question
@@ -65,11 +65,9 @@ def solve_query(
     if np.isnan(found.value):
         raise ModelError("The total is inf in some states and -inf in others, so it has no mean.")
     if not found.converged:
-        warnings.warn(
+        warn(
             f"The query did not converge to a relative {tol:g}; the answer lies in "
-            f"[{found.lower:.10g}, {found.upper:.10g}]. Loosen tol if that will do.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"[{found.lower:.10g}, {found.upper:.10g}]. Loosen tol if that will do."
         )
     return QueryAnswer(*found, model.n_states, time.perf_counter() - began)
 

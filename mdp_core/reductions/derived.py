@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from mdp_core.base.numbers import Vector, as_fraction, short_fraction
 from mdp_core.model import MDP, Fractions, Model
+from mdp_core.model.clock import Clock
 from mdp_core.model.typed import from_fractions
 
 FOLLOW = "follow the policy"
@@ -42,8 +43,8 @@ class _Followed:
             flat.selection(self.table, by_time=False),
             flat.transitions,
         )
-        durations = flat.clock and flat.clock.durations
-        instant = flat.clock and flat.clock.instant
+        clock = flat.clock or Clock(1)
+        durations, instant = clock.durations, clock.instant
         targets, ends = p.indices.tolist(), p.indptr.tolist()
         probability, cost, time = [], [], []
         for a, b in pairwise(selection.indptr.tolist()):
@@ -62,7 +63,8 @@ class _Followed:
                     mixed[targets[k]] = mixed.get(targets[k], 0) + share * whole.probability[k]
             probability += [mixed[t] for t in sorted(mixed)]
             cost.append(sum((share * whole.cost[r] for r, share in shares.items()), Fraction()))
-            time.append(sum(x for r, x in shares.items() if instant is None or not instant[r]))
+            timed = (x for r, x in shares.items() if instant is None or not instant[r])
+            time.append(sum(timed, Fraction()))
         return whole._replace(
             probability=probability, cost=cost, time=None if instant is None else time
         )
@@ -111,7 +113,7 @@ def by_decision(mdp: MDP) -> tuple[MDP, Vector | None]:
     moves.eliminate_zeros()
     parts = {name: part * durations for name, part in mdp.cost_parts.items()}
     changed = {"transitions": moves, "cost": mdp.cost * durations, "cost_parts": parts}
-    made = replace(mdp, **changed, typed=None, clock=None)  # type: ignore[arg-type]
+    made = replace(mdp, **changed, typed=None, clock=None)
     return made, durations if mdp.clock.instant is None else durations * ~mdp.clock.instant
 
 

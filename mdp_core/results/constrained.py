@@ -70,7 +70,7 @@ class ConstrainedSolution(Evaluation):
         return None if table is None else self._evaluated(self.model, self.criterion, table)
 
     @cached_property
-    def basis(self) -> Evaluation:  # type: ignore[override]
+    def basis(self) -> Evaluation:
         sign = self.model.sign
         weights = dict.fromkeys(self.optimised, float(sign))
         for name, price in self.prices.items():

@@ -1,7 +1,6 @@
 """A policy and what it costs: the one interface of every result, under every criterion."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdp_core.base.display import SHOWN, Facts, Table, Tabled
-from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import InputError, warn
 from mdp_core.base.limits import require_memory
 from mdp_core.base.numbers import EPS, Vector
 from mdp_core.chains.poisson import Chain, Occupancy
@@ -380,11 +379,9 @@ def _at_stage(model: Any, *, again: Callable[[Any], Evaluation], stage: int) -> 
 
 def _warn_unless(accurate: bool, what: str) -> None:
     if not accurate:
-        warnings.warn(
+        warn(
             f"The {what} may be inaccurate: the policy's chain mixes too slowly for floating "
-            "point. Lower the caps, or use exact arithmetic.",
-            AccuracyWarning,
-            stacklevel=4,
+            "point. Lower the caps, or use exact arithmetic."
         )
 
 

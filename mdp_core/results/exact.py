@@ -19,7 +19,7 @@ from mdp_core.results.solution import Solution
 _LARGEST = 10**300
 
 
-class _PolicyDict(dict[Any, Any], PolicyTable):  # type: ignore[misc]
+class _PolicyDict(dict[Any, Any], PolicyTable):
     def __init__(self, model: Model, table: Any):
         PolicyTable.__init__(self, model, table)
         dict.__init__(self, zip(model.states, map(self.at, range(model.n_states)), strict=True))
@@ -88,7 +88,7 @@ class ExactEvaluation(Evaluation):
         )  # fmt: skip
 
     @cached_property
-    def basis(self) -> Evaluation:  # type: ignore[override]
+    def basis(self) -> Evaluation:
         kind = Solution if self.is_optimal else Evaluation
         return kind(self.model, self.criterion, self.estimate, self.seconds, self.posed)
 

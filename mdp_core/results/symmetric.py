@@ -136,7 +136,7 @@ class SymmetricSolution(Solution):
         )
 
     @property
-    def parts(self) -> dict[str, float]:  # type: ignore[override]
+    def parts(self) -> dict[str, float]:
         return self.lumped.parts
 
     def average(self, quantity: Any) -> float:

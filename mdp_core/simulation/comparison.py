@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mdp_core.bandits import relaxed_bound
 from mdp_core.base.display import Table, Tabled
-from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.base.errors import InputError, TooLargeError, warn
 from mdp_core.criteria import pose
 from mdp_core.model import Model
 from mdp_core.model.caps import TruncationWarning, cap_warning
@@ -117,7 +116,7 @@ def compare(
     finite = None if isinstance(model, System) else pose(model)[0]
     rows, fits, shortfall = [], _fits(finite, max_states), 0.0
     behind: dict[str, Any] = {}  # each row's result, for its caps
-    arms = getattr(model, "relaxed", lambda: finite)()
+    arms: Any = getattr(model, "relaxed", lambda: finite)()
     if arms is not None and arms.is_joint:
         relaxation = behind["bound"] = relaxed_bound(arms, check_caps=False)
         bound, shortfall = relaxation.bound, relaxation._shortfall
@@ -158,5 +157,5 @@ def compare(
     if shaped:
         name, text = next(iter(shaped.items()))
         message = f"The caps shape these rows: {', '.join(shaped)}. For {name}: {text}"
-        warnings.warn(message, TruncationWarning, stacklevel=2)
+        warn(message, TruncationWarning)
     return Comparison(tuple(rows), getattr(model, "sign", 1), shortfall)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from copy import copy, deepcopy
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import InputError, warn
 from mdp_core.criteria import Discounted, Play, kind_of, pose
 from mdp_core.model import Model, limits, require_memory
 from mdp_core.model.caps import Truncation, Visits, watch
@@ -160,14 +159,15 @@ def _posed(system: Any, options: dict[str, Any]) -> tuple[Model | None, Play | N
     if not isinstance(system, System):
         model, criterion = pose(system, **options)
         return model, criterion.play(model)
-    kind, discount, horizon = kind_of(options), options.get("discount"), options.get("horizon")
+    kind_of(options)
+    discount, horizon = options.get("discount"), options.get("horizon")
     if options.keys() - {"discount", "horizon"}:
         raise InputError(
             "A System has no list of states: simulate it with a discount or a horizon."
         )
     if horizon is not None:
         return None, Play(_whole("horizon", horizon, 1), 1 if discount is None else float(discount))
-    return None, None if kind.answer == "gain" else Discounted(discount).play(system)
+    return None, None if discount is None else Discounted(discount).play(None)
 
 
 def simulate(
@@ -238,11 +238,9 @@ def simulate(
     if play is None and warmup and slots > warmup + 1 and durations is None:
         _check_drift(halves / np.diff(cuts), result)
     if play is not None and unended and slots != play.slots:
-        warnings.warn(
+        warn(
             f"{unended} of {runs} runs had not ended after {slots:,} slots, so the estimate lacks "
-            "what they would still have paid. Raise steps; or the policy may never end.",
-            AccuracyWarning,
-            stacklevel=2,
+            "what they would still have paid. Raise steps; or the policy may never end."
         )
     if check_caps:
         watch(result)
@@ -258,7 +256,7 @@ def _estimated(
     for run in done:
         own: Counter[str] = Counter()
         for world, tally, together in zip(worlds, run.tallies, tallies, strict=False):
-            own.update(world.totals(tally))  # type: ignore[arg-type]
+            own.update(world.totals(tally))
             together += tally if durations is None else tally * durations
         timed = steps and durations is not None
         lengths.append(run.tallies[0] @ durations if timed else steps or 1)
@@ -285,10 +283,8 @@ def _check_drift(halves: np.ndarray, result: Simulation) -> None:
     drift = halves[:, 1] - halves[:, 0]
     # The floor spares periodic costs, whose halves differ by a part of one cycle.
     if abs(drift.mean()) > max(half_width(drift, DRIFT_CONFIDENCE), 1e-3 * abs(result.gain)):
-        warnings.warn(
+        warn(
             f"The cost was still drifting: {halves[:, 0].mean():.6g} in the first half of a run "
             f"and {halves[:, 1].mean():.6g} in the second. The interval may miss the long-run "
-            "gain; raise warmup and steps.",
-            AccuracyWarning,
-            stacklevel=3,
+            "gain; raise warmup and steps."
         )

@@ -1,10 +1,9 @@
 """Exact answers: find the policy in floating point, then check and improve it in rationals."""
 
 import time
-import warnings
 from typing import Any
 
-from mdp_core.base.errors import AccuracyWarning
+from mdp_core.base.errors import warn
 from mdp_core.model import Model
 from mdp_core.reductions.derived import under
 from mdp_core.results.evaluation import Evaluation
@@ -17,12 +16,10 @@ def as_given(model: Model) -> Any:
 
     numbers = RationalModel(model)
     if numbers.rounded:
-        warnings.warn(
+        warn(
             "Some of the model's numbers were rounded to floats, as a logarithm or 1 - 0.7 is. The "
             "fraction is exact for the rounded model only. Where the numbers are rational, give "
-            "them as fractions, or as the parameters of a @family.",
-            AccuracyWarning,
-            stacklevel=4,
+            "them as fractions, or as the parameters of a @family."
         )
     return numbers
 

@@ -1,7 +1,6 @@
 """`solve` and `evaluate` in floating point, with no limits and no look at the caps."""
 
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import AccuracyWarning, InputError
+from mdp_core.base.errors import InputError, warn
 from mdp_core.base.numbers import Vector
 from mdp_core.criteria import Criterion, pose
 from mdp_core.criteria.base import Warm
@@ -129,16 +128,12 @@ def _warm(model: Model, start: Any) -> Warm:
 
 def warn_unless_converged(result: Evaluation, what: str) -> None:
     if not result.converged:
-        warnings.warn(
+        warn(
             f"{what} did not converge: {result.stop.value}. "
-            f"The answer lies in [{result.lower:.10g}, {result.upper:.10g}].",
-            AccuracyWarning,
-            stacklevel=4,
+            f"The answer lies in [{result.lower:.10g}, {result.upper:.10g}]."
         )
     elif result.gains_differ and not result.estimate.accurate:
-        warnings.warn(
+        warn(
             "The bracket holds, but the gains of other states may be inaccurate: some take too "
-            "long to leave for floating point. Use exact arithmetic for them.",
-            AccuracyWarning,
-            stacklevel=4,
+            "long to leave for floating point. Use exact arithmetic for them."
         )

@@ -3,14 +3,13 @@ Internet of Things with Non-uniform Status Packet Sizes", Section III), for any 
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
+from mdp_core.base.errors import InputError, warn
 from mdp_core.chains.poisson import Chain
 from mdp_core.model import Ints, Mask, Model, Vector
 from mdp_core.operators.bracket import Bracket, Discount, at_start
@@ -80,7 +79,7 @@ def solve_structured(
     options: Any = {"discount": discount, "tol": tol, "max_iterations": max_iterations}
     solution = solve(model, method="rvi" if settled else "auto", start=h, **options)
     if violation := sweeps.violation(solution, tol):
-        warnings.warn(f"{violation} It was solved without it.", StructureWarning, stacklevel=2)
+        warn(f"{violation} It was solved without it.", StructureWarning)
     rows, full = len(sweeps.flat.cost), max(solution.iterations, 1)
     plain = (sweeps.count + full) * rows
     return StructuredSolution(solution, sweeps.evaluations + full * rows, plain, violation)

@@ -42,7 +42,7 @@ class Request:
         """From a command's arguments. A flag that would be ignored is an error."""
         from mdp_core.base.errors import InputError
 
-        own = {f.name: flags[f.name] for f in fields(cls) if f.name in flags}
+        own: Any = {f.name: flags[f.name] for f in fields(cls) if f.name in flags}
         request = cls(**own | {"subject_to": list(own.get("subject_to") or ()) or None})
         if request.objective and not request.subject_to:
             raise InputError("--objective goes with --subject-to.")
@@ -81,7 +81,7 @@ def answer(model: Any, request: Request) -> Any:
     if request.grow_caps:
         return grow_caps(model, **request.options)
     with progress_bar("Solving") as update:
-        options = request.options | {"progress": _tracker(update, request)}
+        options: Any = request.options | {"progress": _tracker(update, request)}
         if request.checkpoint is None:
             return solve(model, **options)
         from mdp_core.formats.saved import solve_with_checkpoint
