@@ -1,4 +1,4 @@
-"""Run the manual: a page's python blocks share one namespace, and its commands must succeed."""
+"""Run the manual, and each released one. A page's blocks share one namespace, and must succeed."""
 
 import re
 import shlex
@@ -15,19 +15,24 @@ import structmdp as sm
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```(python|bash)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
+PAGES = {
+    page.relative_to(ROOT).with_suffix("").as_posix(): text
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
-    if BLOCK.search(page.read_text(encoding="utf-8"))
-]
+    if BLOCK.search(text := page.read_text(encoding="utf-8"))
+}
+RELEASED = {
+    f"{manual.stem}/{page.partition(chr(10))[0]}": page
+    for manual in (ROOT / "tests/data/stored").glob("manual-*.txt")
+    for page in manual.read_text(encoding="utf-8").split("\n=== ")[1:]
+}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*PAGES, *RELEASED])
 def test_snippets_run(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models/examples", tmp_path / "models/examples")
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("snippets")
-    for _, language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+    for _, language, text in BLOCK.findall((PAGES | RELEASED)[page]):
         code = textwrap.dedent(text)
         if language == "python":
             exec(compile(code, str(page), "exec"), vars(module))

@@ -72,9 +72,20 @@ class Chain:
         return self._solver.accurate
 
     @cached_property
+    def _inside(self) -> sp.csr_array:
+        """The moves within strong components: only they make an elimination fill in."""
+        p, component = self.transitions, self._classes.component
+        same = np.repeat(component, np.diff(p.indptr)) == component[p.indices]
+        if same.all():
+            return p
+        ends = np.append(0, np.cumsum(same))[p.indptr].astype(p.indptr.dtype)
+        return sp.csr_array((p.data[same], p.indices[same], ends), p.shape)
+
+    @cached_property
     def _width(self) -> float:
-        p = self.transitions
-        band = np.abs(np.repeat(np.arange(self.n_states), np.diff(p.indptr)) - p.indices).max()
+        p = self._inside
+        rows = np.repeat(np.arange(self.n_states), np.diff(p.indptr))
+        band = np.abs(rows - p.indices).max(initial=0)
         return 0.0 if band <= 3 * np.sqrt(self.n_states) else envelope_width(p)
 
     def _eliminated(self, order: Ints, budget: float) -> Renewal | None:
@@ -82,7 +93,9 @@ class Chain:
 
     def _by_minimum_degree(self, budget: float = np.inf) -> Renewal | None:
         try:
-            return self._eliminated(minimum_degree(self.transitions), budget)
+            order = minimum_degree(self._inside)
+            upstream_first = np.argsort(-self._classes.component[order], kind="stable")
+            return self._eliminated(order[upstream_first], budget)
         except MemoryError as error:
             raise TooLargeError(
                 f"Eliminating the {self.n_states:,} states of a policy's chain does not fit in "

@@ -100,7 +100,7 @@ class _Absorbed(Criterion):
                 if s in rests
                 else sorted({chosen[s], *tied.tolist()} - {-1})
             )
-        return Optimum(chosen, None, h, optimal, found.iterations)
+        return replace(found, rows=chosen, gains=None, h=h, optimal=optimal)
 
     def as_stationary(self, model: Model) -> Any:
         if not isinstance(self, Until):

@@ -27,7 +27,9 @@ def local_stage(
 ) -> tuple[Vector, Vector, Ints]:
     """T is monotone, so back up a bound on each side: each state then errs by its own size."""
     n, error = len(later), 2 * operator.relative_error
-    pad = errors + 2 * error * (np.abs(later) + min(operator.cancelling))
+    # A cost that is written out is one number; one that is summed on the way may cancel.
+    cancelled = min(operator.cancelling) if operator.rows is None else 0
+    pad = errors + 2 * error * (np.abs(later) + cancelled)
     lower, upper = np.empty(n), np.empty(n)
     policy, step = np.empty(n, action_type(operator.n_actions)), _BLOCK // operator.n_actions + 1
     below, above = later - pad, later + pad

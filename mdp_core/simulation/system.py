@@ -9,7 +9,7 @@ import numpy as np
 
 from mdp_core.bandits.kinds import shared_arms
 from mdp_core.base.errors import InputError
-from mdp_core.model import MDP, Ints, Model
+from mdp_core.model import MDP, Ints
 from mdp_core.model.caps import Visits
 from mdp_core.policies import kernels
 from mdp_core.policies.interface import Step
@@ -43,8 +43,8 @@ def _cumulative(arm: MDP) -> np.ndarray:
 class FiniteSystem:
     """An `MDP` or `Coupled` model. Each arm moves by one uniform number a slot."""
 
-    def __init__(self, model: Model) -> None:
-        self.model: Any = model
+    def __init__(self, model: Any) -> None:
+        self.model = model
         self.joint = model.is_joint
         self.components = shared_arms(model)
         distinct = list({id(arm): arm for arm in self.components}.values())
@@ -68,7 +68,7 @@ class FiniteSystem:
         self.tally, self.weight = np.zeros(rows), 1.0  # how much each row has been played
         self._n_actions = np.array([arm.n_actions for arm in self.components], np.uint64)
         if model.budgets:
-            usage = dict(zip(map(id, self.components), self.model.usage, strict=True))
+            usage = dict(zip(map(id, self.components), model.usage, strict=True))
             firsts = dict(zip(usage, np.cumsum([0, *map(len, usage.values())]), strict=False))
             self._usage = np.concatenate(list(usage.values()))
             self._first_use = np.array([firsts[id(arm)] for arm in self.components])

@@ -115,3 +115,25 @@ def test_gains_behind_two_rare_moves_in_a_row_are_right():
     gains, _ = oracle.gain_and_bias(partial(oracle.best_values, rows))
 
     assert sm.solve(oracle.as_model(rows)).gains == pytest.approx(gains, rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in oracle.CHAIN_CLASSES if kind != "slow"])
+@pytest.mark.parametrize("discount", [None, "0.9"])
+def test_the_methods_for_large_models_meet_the_oracle_too(kind, discount):
+    # Beside a ring that costs nothing, a model keeps its answer and grows past policy iteration.
+    ring = sm.from_arrays(
+        [(np.eye(211) + np.roll(np.eye(211), 1, 1)) / 2], np.zeros(211), actions=["on"]
+    )
+    methods = set()
+    for seed in SEEDS[:4]:
+        rows = oracle.random_rows(random.Random(seed), kind)
+        best = oracle.best_values(rows, Fraction(discount)) if discount else None
+        truth = (best or oracle.gain_and_bias(partial(oracle.best_values, rows))[0])[0]
+        joint = sm.Coupled([oracle.as_model(rows), ring])
+        for model in (joint, joint.flatten()):
+            for method in ("auto", "rvi"):
+                found = sm.solve(model, discount=discount and float(discount), method=method)
+                methods.add(found.method.partition(",")[0])
+
+                assert found.converged and found.lower <= truth <= found.upper, (seed, found.method)
+    assert methods == {"accelerated rvi", "modified policy iteration", "rvi"}

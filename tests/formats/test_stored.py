@@ -1,5 +1,7 @@
 """Files that a release wrote must open in every later one. Add to `data/stored`; never rewrite."""
 
+import runpy
+import shutil
 from fractions import Fraction
 from pathlib import Path
 
@@ -27,3 +29,26 @@ def test_version_1_of_a_coupled_model_keeps_its_labels_policy_and_values():
     assert dict(solution.policy) == dict(fresh.policy)
     assert solution.h == pytest.approx(fresh.h)
     assert solution.average("channel") == pytest.approx(fresh.average("channel"))
+
+
+def sensor():
+    return runpy.run_path(str(STORED / "family.py"))["sensor"]
+
+
+def test_a_version_1_checkpoint_is_resumed(tmp_path):
+    path = shutil.copy(STORED / "version-1.checkpoint", tmp_path)
+    cold = sm.solve(sensor()(), method="rvi")
+    resumed = sm.solve_with_checkpoint(sensor()(), path, method="rvi")
+
+    assert resumed.gain == pytest.approx(cold.gain)
+    assert resumed.iterations == cold.iterations - 19  # it had made 20, and repeats the last
+
+
+def test_a_version_1_journal_is_resumed_without_solving(tmp_path):
+    path, done = shutil.copy(STORED / "version-1.journal", tmp_path), []
+    with sm.Executor(1) as executor:
+        options = {"executor": executor, "resume": path, "progress": lambda *now: done.append(now)}
+        table = sm.sweep(sensor(), {"price": [1, 2, 3]}, discount=0.9, **options)
+    fresh = [sm.solve(sensor()(price), discount=0.9).value for price in (1, 2, 3)]
+
+    assert not done and list(table["value"]) == pytest.approx(fresh)

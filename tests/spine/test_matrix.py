@@ -1,4 +1,4 @@
-"""Every kind of model × criterion × (plain, exact, constrained) × feature, against a linear program.
+"""Model × criterion × (plain, exact, constrained) × feature, against a linear program.
 
 The program is written here from the step functions, on the jump chain where time is continuous.
 """
@@ -21,6 +21,8 @@ from structmdp import verify
 pytestmark = pytest.mark.filterwarnings("ignore::structmdp.TruncationWarning")
 SPEEDS = {"slow": Fraction(2, 5), "fast": Fraction(7, 10)}
 ARRIVAL, START, DISCOUNT, STAGES, CAP = Fraction(1, 10), 2, 0.8, 4, 4
+
+TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 class State(NamedTuple):
@@ -138,7 +140,7 @@ def linear_program(kind, criterion, weights, limit=None, cap=CAP):
     side[-1 if criterion == "average" else line[0, (State(START),) * len(every[0][0])]] = 1
     parts = np.array([row[2:4] for row in every] * stages, dtype=float)
     bound = {} if limit is None else {"A_ub": [parts[:, 1]], "b_ub": [limit]}
-    found = linprog(parts @ weights, A_eq=balance, b_eq=side, **bound)
+    found = linprog(parts @ weights, A_eq=balance, b_eq=side, options=TIGHT, **bound)
     return found.fun, found.x @ parts[:, 1]
 
 
@@ -260,6 +262,7 @@ def simulate(cell, tmp_path):
 def sweep(cell, tmp_path):
     with sm.Executor(1) as executor:
         table = sm.sweep(cell.family, {"cap": [CAP, CAP + 1]}, executor=executor, **cell.options)
+    assert not table["error"].any(), table["error"][0]
     found = table["gain" if cell.criterion == "average" else "value"]
 
     assert list(found) == pytest.approx([cell.expected(), cell.expected(CAP + 1)], rel=1e-7)
