@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any
@@ -11,7 +10,7 @@ from flint import fmpq
 
 from mdp_core.base.errors import TooLargeError
 from mdp_core.base.numbers import as_fraction
-from mdp_core.base.rationals import Rational, Row, recognised, to_rational
+from mdp_core.base.rationals import Row, to_rational
 from mdp_core.model import Model
 from mdp_core.model.assemble import Verbatim, looks_computed
 from mdp_core.model.typed import from_fractions
@@ -58,33 +57,8 @@ class RationalModel:
     def rows_taken(self, policy: Any) -> list[int]:
         return self.flat.row(range(self.flat.n_states), policy).tolist()
 
-    def under(self, policy: Any) -> tuple[list[Row], list[Rational]]:
-        """The chain and costs of action numbers, or of a (states, actions) array of chances."""
-        selection = self.flat.selection(policy)
-        rows, cost = [], []
-        for a, b in pairwise(selection.indptr.tolist()):
-            taken = selection.indices[a:b].tolist()
-            if len(taken) == 1:
-                rows.append(self.rows[taken[0]])
-                cost.append(self.cost[taken[0]])
-                continue
-            mixed: Row = {}
-            paid = fmpq(0)
-            for r, weight in zip(taken, _shares(selection.data[a:b]), strict=True):
-                paid += weight * self.cost[r]
-                for t, p in self.rows[r].items():
-                    mixed[t] = mixed.get(t, 0) + weight * p
-            rows.append(mixed)
-            cost.append(paid)
-        return rows, cost
-
 
 def _is_long(x: Fraction) -> bool:
     if abs(x.numerator) > _LONG and x.denominator > 1:
         return True
     return looks_computed(float(x)) and as_fraction(float(x)) == x
-
-
-def _shares(chances: Sequence[float]) -> list[Rational]:
-    shares = [recognised(chance) for chance in chances]
-    return [share / sum(shares) for share in shares]

@@ -35,11 +35,8 @@ def check(numbers: Numbers, claimed: Property, where: Where, truncation: bool) -
 def _where_it_goes(numbers: Numbers, claimed: Property, region: Mask | None) -> str:
     if current_effort() is Effort.SEARCH:
         return ""
-    verdict, found = settle(
-        numbers,
-        replace(claimed, statement=""),
-        numbers.reached & (True if region is None else region),
-    )
+    visited = numbers.reached & (True if region is None else region)
+    verdict, found = settle(numbers, replace(claimed, statement=""), visited)
     if verdict.fails:
         return f"It fails in states that the policy does visit, too. {found.description}"
     return "It holds in the states that the policy visits." if verdict.holds else ""

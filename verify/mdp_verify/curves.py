@@ -67,9 +67,8 @@ class SwitchingCurve(Mapping[Any, float]):
         if not taken.size:
             return f"It never switches to {self.action}."
         at = self._along.positions(taken)
-        span = (
-            f"is {at[0]:g}" if at.min() == at.max() else f"runs from {at.min():g} to {at.max():g}"
-        )
+        low, high = at.min(), at.max()
+        span = f"is {low:g}" if low == high else f"runs from {low:g} to {high:g}"
         if taken.size == len(self):
             return f"The threshold {span}."
         return (

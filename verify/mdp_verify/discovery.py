@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.base.display import html_table
 from mdp_core.base.errors import InputError
 from mdp_core.model.caps import caps_of
 from mdp_core.structured.lines import positions, select_actions
@@ -45,8 +46,6 @@ class Discovery(list[Verdict]):
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        from mdp_core.base.display import html_table
-
         rows = [(v.outcome, v.statement, str(v.counterexample or v.reason)) for v in self]
         return html_table(["verdict", "property", "where"], rows)
 
@@ -104,9 +103,7 @@ def discover(
     if skipped:
         remarks.append(f"Not tried at this size, but there to be called: {', '.join(skipped)}.")
     shown = {verdict.statement for verdict in verdicts}
-    if hidden := [
-        statement for statement in numbers.undecided if statement and statement not in shown
-    ]:
+    if hidden := [each for each in numbers.undecided if each and each not in shown]:
         remarks.append(f"Floating point was too coarse to decide these: {' '.join(hidden)}")
     order = ["holds", "inconclusive", "fails"]
     found = Discovery(sorted(verdicts, key=lambda verdict: order.index(verdict.status)))
@@ -127,7 +124,7 @@ def _try(check: Callable[..., Verdict], *arguments: Any, **options: Any) -> _Lin
 
 def _survey(numbers: Numbers) -> Iterator[_Line]:
     model = numbers.model
-    variables = {v: k for v, k, size in _ordered_variables(numbers) if size > 1}
+    variables = dict(_ordered_variables(numbers))
     across: list[_Line] = []  # one component's action along another's variable
     for component in range(len(model.components)) if model.is_joint else [None]:
         actions = list(policy.own_actions(model, component))
@@ -150,17 +147,14 @@ def _survey(numbers: Numbers) -> Iterator[_Line]:
         yield from _across(numbers, varying, each)
 
 
-def _ordered_variables(numbers: Numbers) -> Iterator[tuple[str, int | None, int]]:
-    """Each variable that orders the states: its name, its component and its number of values."""
+def _ordered_variables(numbers: Numbers) -> Iterator[tuple[str, int | None]]:
+    """Each variable that varies and orders the states, with its component."""
     model = numbers.model
-    for variable in model.states.variables:
-        k, name = model.states.owners[variable]
-        try:
+    for variable, (k, name) in model.states.owners.items():
+        with suppress(InputError):
             numbers.lines(variable)
-        except InputError:
-            continue
-        size = len(np.unique(positions(model.components[k].states, name)))
-        yield variable, k if model.is_joint else None, size
+            if np.ptp(positions(model.components[k].states, name)):
+                yield variable, k if model.is_joint else None
 
 
 def _taken(numbers: Numbers, component: int | None) -> np.ndarray:
@@ -258,9 +252,8 @@ def _with_reason(numbers: Numbers, along: str, lines: Iterable[_Line]) -> Iterat
         tried = (_try(check, numbers, along) for check in (values.submodular, values.supermodular))
         reason = next((line for line in tried if line.found), None)
         if reason and numbers.optimal and not numbers.model.is_joint:
-            note = (
-                f"One reason: {reason.verdict.statement[0].lower()}{reason.verdict.statement[1:]}"
-            )
+            text = reason.verdict.statement
+            note = f"One reason: {text[0].lower()}{text[1:]}"
             lines[lines.index(holding[0])] = replace(holding[0], notes=(*holding[0].notes, note))
         elif reason:
             lines.append(reason)

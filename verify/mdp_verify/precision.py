@@ -26,10 +26,9 @@ def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> tuple[Ve
     if rough is not None and rough.empty:
         reason = "There is nothing to compare: no line of the region holds enough states."
         return Verdict("inconclusive", statement, reason=reason), rough
-    if rough is not None and rough.evidence:
-        return _verdict(numbers, statement, rough, rough.evidence), rough
-    if rough is not None and rough.sure and not rough.tolerance:  # no number was rounded
-        return _verdict(numbers, statement, rough, "exact"), rough
+    # With no tolerance, no number was rounded.
+    if rough is not None and (rough.evidence or (rough.sure and not rough.tolerance)):
+        return _verdict(numbers, statement, rough, rough.evidence or "exact"), rough
     confirming = current_effort() is Effort.CONFIRM or _faint(rough)
     if (rough is None or not rough.sure or numbers.delicate or confirming) and numbers.rational:
         found = claimed.trial(numbers.rational, region)

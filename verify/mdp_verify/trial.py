@@ -25,9 +25,7 @@ class Trial:
     description: str = ""
     states: Sequence[int] = ()
     switches: tuple[SwitchingCurve, ...] = ()
-    graded: bool = (
-        False  # the margin is the worst violation anywhere, so caps can be compared by it
-    )
+    graded: bool = False  # the margin is the worst anywhere, so caps can be compared by it
     trivial: bool = False  # it holds because nothing varies
     empty: bool = False  # there was nothing to compare
     loose: tuple[float, float] | None = None  # a tie's error and size, if it is too wide to count
@@ -62,10 +60,8 @@ def least_slack(slack: Any, error: Any, witness: Witness, local: Local | None = 
     gaps, (errors, sizes) = slack[doubted], local(doubted)
     if (broken := gaps < -errors).any():
         k = int(np.argmin(np.where(broken, gaps, np.inf)))
-        found = witness(int(doubted[k]))
-        return Trial(
-            True, True, float(gaps[k]), float(errors[k]) or SOME_ERROR, *found, graded=True
-        )
+        own = float(errors[k]) or SOME_ERROR
+        return Trial(True, True, float(gaps[k]), own, *witness(int(doubted[k])), graded=True)
     trivial = len(doubted) == len(slack) and bool((gaps <= errors).all())
     if not (tied := gaps < errors).any():
         own = float(errors[np.argmin(gaps)]) or SOME_ERROR

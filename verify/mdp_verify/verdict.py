@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mdp_core.base.console import printable
+from mdp_core.base.display import card
 from mdp_core.base.errors import InputError
 from mdp_core.model import StateSpace
 from mdp_verify.curves import SwitchingCurve
@@ -158,8 +159,6 @@ class Verdict:
     __repr__ = __str__  # so that a failed `assert verdict` shows the counterexample
 
     def _repr_html_(self) -> str:
-        from mdp_core.base.display import card
-
         return card(self.headline, [("", line) for line in self.details])
 
     def noting(self, *notes: str) -> Verdict:
@@ -189,9 +188,8 @@ def all_of(verdicts: Iterable[Verdict | bool], statement: str | None = None) -> 
         seen.append(verdict)
     if not seen:
         return Verdict("inconclusive", statement or "Nothing", reason="There was nothing to check.")
-    for verdict in seen:
-        if not verdict.holds:
-            return verdict
+    if undecided := [verdict for verdict in seen if not verdict.holds]:
+        return undecided[0]
     if len(seen) == 1:
         return replace(seen[0], statement=statement or seen[0].statement)
     return Verdict(

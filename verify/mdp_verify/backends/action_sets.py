@@ -67,9 +67,8 @@ class ActionSets:
 
     def tied(self, region: Mask | None) -> bool:
         several = np.diff(self.first) > 1
-        return not self.randomised and bool(
-            several.any() if region is None else several[self.kind[region]].any()
-        )
+        among = several if region is None else several[self.kind[region]]
+        return not self.randomised and bool(among.any())
 
     def tolerance_at(self, states: Any) -> float:
         return float(np.max(self.tolerance[states] if np.ndim(self.tolerance) else self.tolerance))

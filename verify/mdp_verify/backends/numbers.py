@@ -119,10 +119,6 @@ class Numbers:
         whose = "optimal" if self.optimal else "policy's"
         return f"The {whose} {'relative ' * self.average}value"
 
-    @property
-    def action_values_name(self) -> str:
-        return "The action values are" if self.optimal else "The policy's action values are"
-
     @cached_property
     def unit(self) -> float:
         """The size of the finest comparisons that matter."""

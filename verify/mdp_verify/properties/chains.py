@@ -35,8 +35,7 @@ def communicating(subject: Subject) -> Verdict:
     closed = _classes(state_graph(model))[0]
     if len(closed) == model.n_states:
         return Verdict("holds", statement, "exact")
-    outside = np.ones(model.n_states, dtype=bool)
-    outside[closed] = False
+    outside = ~np.isin(np.arange(model.n_states), closed)
     s, t = int(closed[0]), int(np.argmax(outside))
     text = f"No policy leads from {place(model.states, s)} to {place(model.states, t)}."
     verdict = _fails(model, statement, (text, [s, t]))
@@ -111,11 +110,10 @@ def _fails(model: Model, statement: str, fault: Any, opening: str = "") -> Verdi
     return Verdict("fails", statement, "exact", counterexample=found)
 
 
-def _of_policy(subject: Evaluation, statement: str, fault: Callable[[Any], Fault]) -> Verdict:
-    found = fault(subject.model.chain(subject.policy.table))
-    if found is None:
-        return Verdict("holds", statement, "exact")
-    return _fails(subject.model, statement, found, "Under this policy, ")
+def _of_policy(result: Evaluation, statement: str, fault: Callable[[Any], Fault]) -> Verdict:
+    if found := fault(result.model.chain(result.policy.table)):
+        return _fails(result.model, statement, found, "Under this policy, ")
+    return Verdict("holds", statement, "exact")
 
 
 def _of_every_policy(model: MDP, statement: str, fault: Callable[[Any], Fault]) -> Verdict:

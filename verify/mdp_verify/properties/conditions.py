@@ -40,9 +40,8 @@ def monotone_cost(
     """Under each action, one step's cost (or reward) never falls as `along` grows."""
     model, variables, names = _own(subject, along)
     trend = "nondecreasing" if rises(direction) else "nonincreasing"
-    claimed = Condition(
-        f"{_paid(model)} is {trend} in {names}", variables, 1 if rises(direction) else -1
-    )
+    statement = f"{_paid(model)} is {trend} in {names}"
+    claimed = Condition(statement, variables, 1 if rises(direction) else -1)
     return check(FloatRows(model), claimed, where, False)
 
 
@@ -179,9 +178,9 @@ def _costs(numbers: FloatRows, terms: Terms, sign: int, along: Quantity) -> Tria
 
 def _tails(numbers: FloatRows, terms: Terms, along: Quantity, lines: Lines) -> Trial:
     """Each signed sum of P(next `along` ≥ k, the other variables as given) is at least 0."""
-    model: Any = numbers.model
     if not len(terms[0][1]):
         return NOTHING
+    model: Any = numbers.model
     p, rank = model.transitions, (np.cumsum(lines.fresh) - 1)[np.argsort(lines.order)]
     lines = lines.distinct()
     cases, places, masses = [], [], []

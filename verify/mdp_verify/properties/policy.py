@@ -174,9 +174,8 @@ def policy_satisfies(
     """In every state the action taken meets `predicate(state, action)`."""
     numbers = numbers_of(subject)
     name = getattr(predicate, "__name__", "<lambda>")
-    statement = (
-        f"{numbers.who} meets {'the predicate' if name == '<lambda>' else name} in every state"
-    )
+    what = "the predicate" if name == "<lambda>" else name
+    statement = f"{numbers.who} meets {what} in every state"
     return check(numbers, _Meets(statement, predicate), where, truncation)
 
 
@@ -218,14 +217,12 @@ def _admissible(
     sets = numbers.sets
     if region is not None and not region.any():
         return NOTHING
-    if region is not None:
-        broken &= region
+    broken &= True if region is None else region
     if not broken.any():
         return unbroken(numbers, region)
     s = int(np.argmax(broken))
-    names = (" or " if numbers.optimal else " and ").join(
-        repr(numbers.model.actions[a]) for a in sets.at(s)
-    )
+    taken = (repr(numbers.model.actions[a]) for a in sets.at(s))
+    names = (" or " if numbers.optimal else " and ").join(taken)
     subject = "an optimal policy must take" if numbers.optimal else "the policy takes"
     text = f"At {place(numbers.model.states, s)} {subject} {names}."
     regret = numbers.regret(s, acceptable(s))

@@ -162,7 +162,8 @@ def _modular(
     listed = list(own_order(numbers.model, component) if order is None else order)
     names = ", ".join(map(repr, listed)) if len(listed) <= 6 else "the action"
     names += whose(numbers.model, component)
-    statement = f"{numbers.action_values_name} {shape} in {by} and {names}"
+    owner = "The" if numbers.optimal else "The policy's"
+    statement = f"{owner} action values are {shape} in {by} and {names}"
     claimed = Modular(statement, 1 if shape == "supermodular" else -1, by, order, component)
     return check(numbers, claimed, where, truncation)
 
