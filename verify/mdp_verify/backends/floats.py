@@ -20,7 +20,7 @@ from mdp_core.model import MDP, Ints, Mask, Model, Vector, fits_in_memory, requi
 from mdp_core.operators.graph import end_components, reachable
 from mdp_core.solvers import Evaluation, Stop, solve
 from mdp_verify.backends.action_sets import ActionSets, of_policy
-from mdp_verify.backends.growth import at_larger_caps
+from mdp_verify.backends.growth import at_larger_caps, cap_warning
 from mdp_verify.backends.numbers import ALWAYS_EXACT, EXACT, EXACT_OUTCOMES, Numbers
 from mdp_verify.backends.rationals import RationalNumbers, RationalRows
 from mdp_verify.backends.scales import (
@@ -266,7 +266,7 @@ class FloatNumbers(Numbers):
 
     @cached_property
     def cap_warning(self) -> str | None:
-        return self.result.truncation.warning
+        return cap_warning(self.result)
 
     def larger(self, step: int) -> Numbers | None:
         if step not in self._larger:

@@ -4,7 +4,7 @@ import warnings
 from functools import partial
 from typing import Any
 
-from mdp_core.base.errors import AccuracyWarning
+from mdp_core.base.errors import AccuracyWarning, TooLargeError
 from mdp_core.model.caps import Posed, caps_of
 from mdp_core.solvers import solve
 
@@ -39,3 +39,11 @@ def _plainly_posed(result: Any) -> Posed | None:
     if result.is_optimal and result.criterion.is_long_run and result.model.clock is None:
         return Posed(result.model, partial(solve, discount=result.criterion.discount))
     return None
+
+
+def cap_warning(result: Any) -> str:
+    """What the result says of its caps. Indices have no one occupancy, and warn when found."""
+    try:
+        return getattr(getattr(result, "truncation", None), "warning", None) or ""
+    except TooLargeError as error:
+        return f"What the caps do to the answer was not measured. {error}"

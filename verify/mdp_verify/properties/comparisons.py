@@ -19,7 +19,7 @@ from mdp_core.model import Model, as_fraction
 from mdp_core.model.caps import caps_of
 from mdp_core.solvers import Evaluation
 from mdp_verify.backends.floats import numbers_of, result_of
-from mdp_verify.backends.growth import at_larger_caps
+from mdp_verify.backends.growth import at_larger_caps, cap_warning
 from mdp_verify.backends.scales import base_cost, cost_step, level_rounding
 from mdp_verify.caps import outlasting
 from mdp_verify.effort import Effort, current_effort
@@ -151,7 +151,7 @@ def _compare(
             return verdict
         if not verdict.fails:
             hurried = current_effort() is Effort.SEARCH
-            return verdict if hurried else verdict.noting(*dict.fromkeys(map(_warning, capped)))
+            return verdict if hurried else verdict.noting(*dict.fromkeys(map(cap_warning, capped)))
 
         def at(step: int) -> tuple[Verdict, Model] | None:
             grown = [side.grown(key, x, step) for side, x in zip(sides, values, strict=True)]
@@ -191,11 +191,6 @@ class _Side:
             return value, None
         larger, entries = self._larger(owner, step)
         return larger if entries is None else entries.get(key), larger and larger.model
-
-
-def _warning(result: Any) -> str:
-    """Indices have no one occupancy, and warn of their caps when they are found."""
-    return getattr(getattr(result, "truncation", None), "warning", None) or ""
 
 
 def _entries(quantity: Any) -> Mapping[Any, Any] | None:
