@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_core.model import MDP, Coupled, Model
+from mdp_core.model import MDP, Model
 
 
 class Kinds(NamedTuple):
@@ -20,8 +20,8 @@ class Kinds(NamedTuple):
 _known: WeakKeyDictionary[Model, Kinds] = WeakKeyDictionary()
 
 
-def require_coupled(model: object, what: str) -> None:
-    if not isinstance(model, Coupled):
+def require_coupled(model: Any, what: str) -> None:
+    if not getattr(model, "is_joint", False):
         raise InputError(
             f"{what} needs a Coupled model, of arms and budgets, not a single "
             f"{type(model).__name__}."

@@ -65,7 +65,7 @@ class _Absorbed(Criterion):
         self, numbers: RationalModel, policy: Ints, *, bias: bool, max_dense: int | None
     ) -> Optimum:
         from mdp_core.base.rationals import to_rational
-        from mdp_core.methods.rational import Optimum, policy_iteration
+        from mdp_core.methods.rational import policy_iteration
         from mdp_core.model.rational import RationalModel
 
         flat, reduced = numbers.flat, self._absorbing(numbers.flat)

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mdp_core.model.build import most_explored
-from mdp_core.model.coupled import Coupled
 from mdp_core.model.mdp import MDP
 
 _Model = TypeVar("_Model")
@@ -25,7 +24,7 @@ def from_fractions(model: _Model) -> _Model:
     A `Coupled` model is treated whole, and then component by component.
     """
     found: Any = _rebuilt(model)
-    if not isinstance(found, Coupled):
+    if not getattr(found, "is_joint", False):
         return found
     own = {id(part): part for part in found.components}
     exact = {key: _rebuilt(part) for key, part in own.items()}
@@ -49,9 +48,7 @@ def _rebuilt(model: Any) -> Any:
 
 
 def _parts(model: Any) -> list[MDP]:
-    if isinstance(model, Coupled):
-        return list(model.components)
-    return [model] if isinstance(model, MDP) else []
+    return list(getattr(model, "components", ()))  # a System has none
 
 
 @contextmanager

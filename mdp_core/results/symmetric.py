@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from mdp_core.base.errors import InputError
 from mdp_core.base.limits import count_text
 from mdp_core.base.numbers import Ints, Mask, Vector, action_type
-from mdp_core.model import Coupled, Model, fits_in_memory, require_memory
+from mdp_core.model import fits_in_memory, require_memory
 from mdp_core.model.multisets import Multisets
 from mdp_core.reductions.level import without_level
-from mdp_core.results.evaluation import Evaluation
 from mdp_core.results.solution import Solution
 
 _SMALLEST = 200_000  # joint states; below this the full model is as quick
@@ -23,9 +22,9 @@ _LIFTED_AT_ONCE = 2**24  # joint states
 _BLOCK = 2**16
 
 
-def worthwhile_multisets(model: Model) -> Multisets | None:
+def worthwhile_multisets(model: Any) -> Multisets | None:
     """The model's multisets, if solving on them is quicker, or the only way that fits."""
-    if not isinstance(model, Coupled) or model.n_states < _SMALLEST:
+    if not model.is_joint or model.n_states < _SMALLEST:
         return None
     multisets = Multisets(model)
     saving = model.n_states // multisets.size
@@ -37,10 +36,10 @@ def worthwhile_multisets(model: Model) -> Multisets | None:
 
 def lumped_start(multisets: Multisets, start: Any) -> Any:
     """A warm start for the full model, as one for the lumped model."""
-    if isinstance(start, SymmetricSolution):
-        return start.lumped
+    if (lumped := getattr(start, "lumped", None)) is not None:
+        return lumped
     shape = multisets.model.shape
-    h = start.h if isinstance(start, Evaluation) else start
+    h = getattr(start, "h", start)
     if h is None or np.shape(h) != (multisets.model.n_states,):
         return start
     return np.asarray(h)[np.ravel_multi_index(multisets.places(np.arange(multisets.size)).T, shape)]
