@@ -21,7 +21,7 @@ from mdp_core.solvers import Evaluation as Evaluation
 from mdp_core.solvers import Solution as Solution
 from mdp_core.front import evaluate as evaluate
 from mdp_core.front import solve as solve
-from mdp_models.catalogue import builtin as builtin
+from structmdp.catalogue import builtin as builtin
 
 # Indices, bounds, policies and simulation
 from mdp_core.bandits import gittins_indices as gittins_indices
@@ -70,6 +70,7 @@ from mdp_core.sweeps.grid import sweep as sweep
 
 # Plots, policies and checks
 from . import figures as figures
+from . import parameters as parameters
 from . import policies as policies
 from . import verify as verify
 

@@ -92,7 +92,7 @@ def load_family(name: str) -> Any:
     """The `Family` of a built-in name or of `file.py:function`; a file's takes its constants."""
     from mdp_core.base.errors import InputError
     from mdp_core.model import Family
-    from mdp_models.catalogue import CATALOGUE
+    from structmdp.catalogue import CATALOGUE
 
     if name in CATALOGUE:
         return CATALOGUE[name].load()
@@ -118,7 +118,7 @@ def load_model(
     Without `costs`, a model checker's file needs no reward structure, nor a choice among several.
     """
     from mdp_core.base.errors import InputError
-    from mdp_models.catalogue import CATALOGUE
+    from structmdp.catalogue import CATALOGUE
 
     if is_saved(name):
         from mdp_core.formats.saved import load_solution
@@ -148,7 +148,7 @@ def load_traceable(
 ) -> tuple[Any, dict[str, Any]]:
     """A family that is written in Python, and the values given for its parameters."""
     from mdp_core.base.errors import InputError
-    from mdp_models.catalogue import CATALOGUE
+    from structmdp.catalogue import CATALOGUE
 
     if name not in CATALOGUE and not is_function(name) and Path(name).exists():
         raise InputError(f"{name} has no step function to trace. Give file.py:function.")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_models.catalogue import CLASSICS
 from mdp_models.classics.claims import CLAIMS, CLAIMS_OF
+from structmdp.catalogue import CLASSICS
 
 
 def solved(name, **params):

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_models import parameters
-from mdp_models.catalogue import CATALOGUE
 from samples import sensor
+from structmdp import parameters
+from structmdp.catalogue import CATALOGUE
 
 EVERY = [(name, parameter) for name in CATALOGUE for parameter in sm.builtin(name).defaults]
 

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import structmdp as sm
-from mdp_models.catalogue import PAPERS
+from structmdp.catalogue import PAPERS
 from structmdp.cli import main
 
 

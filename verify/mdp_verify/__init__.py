@@ -1,5 +1,6 @@
 """Checks of structure, and claims. This is `structmdp.verify`: every name here is public."""
 
+from mdp_verify.claims.citing import claims_of, corrected
 from mdp_verify.claims.claim import Claim
 from mdp_verify.claims.domains import Between, Integers, Lists, OneOf
 from mdp_verify.discovery import discover
@@ -39,12 +40,44 @@ from mdp_verify.properties.values import (
 from mdp_verify.verdict import Counterexample, Verdict, all_of
 
 __all__ = [
-    "Between", "Claim", "Counterexample", "Integers", "Lists", "OneOf", "Verdict", "all_of",
-    "aperiodic", "at_most", "communicating", "concave_value", "convex_value", "discover",
-    "dominated", "equal", "indexable", "interval", "l_natural_convex_value", "monotone_cost",
-    "monotone_policy", "monotone_value", "multi_threshold", "multimodular_value", "persists",
+    "Between",
+    "Claim",
+    "Counterexample",
+    "Integers",
+    "Lists",
+    "OneOf",
+    "Verdict",
+    "all_of",
+    "aperiodic",
+    "at_most",
+    "claims_of",
+    "communicating",
+    "concave_value",
+    "convex_value",
+    "corrected",
+    "discover",
+    "dominated",
+    "equal",
+    "indexable",
+    "interval",
+    "l_natural_convex_value",
+    "monotone_cost",
+    "monotone_policy",
+    "monotone_value",
+    "multi_threshold",
+    "multimodular_value",
+    "persists",
     "policy_satisfies",
-    "prove", "recheck", "stochastically_monotone", "submodular", "submodular_cost",
-    "submodular_transitions", "submodular_value", "supermodular", "supermodular_value", "threshold",
-    "unichain", "values_satisfy",
+    "prove",
+    "recheck",
+    "stochastically_monotone",
+    "submodular",
+    "submodular_cost",
+    "submodular_transitions",
+    "submodular_value",
+    "supermodular",
+    "supermodular_value",
+    "threshold",
+    "unichain",
+    "values_satisfy",
 ]  # fmt: skip

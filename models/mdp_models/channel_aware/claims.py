@@ -9,26 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core import policies
-from mdp_core.bandits import whittle_indices
-from mdp_core.model import Number, as_fraction
-from mdp_core.solvers import Evaluation, evaluate, solve
-from mdp_models.channel_aware.model import sensor, system
-from mdp_models.channel_aware.policies import Score, printed_index, rates, true_index
-from mdp_models.citing import claims_of, wrong
-from mdp_verify import (
+from structmdp import Evaluation, Number, as_fraction, evaluate, policies, solve, whittle_indices
+from structmdp.verify import (
     Between,
     Integers,
     Lists,
     OneOf,
     Verdict,
     at_most,
+    claims_of,
+    corrected,
     equal,
     indexable,
     monotone_value,
     threshold,
     values_satisfy,
 )
+
+from .model import sensor, system
+from .policies import Score, printed_index, rates, true_index
 
 SENSOR = {"w": Between(1, 100), "p": Between(0.1, 1)}
 ARM = SENSOR | {"cap": Integers(2, 12)}
@@ -48,7 +47,7 @@ def index_is(formula: Score, *csi: bool) -> Callable[..., Iterator[Verdict]]:
     def check(w: Number, p: Number, cap: int) -> Iterator[Verdict]:
         w, p = as_fraction(w), as_fraction(p)
         for known in csi:
-            indices = whittle_indices(sensor(w, p, known, cap), exact=True)
+            indices = whittle_indices(sensor(w, p, known, cap), exact=True, check_caps=False)
             closed = {s: formula(s, w, p) for s in indices.model.states}
             yield equal(indices, closed, where=lambda s: s.age < cap, name="the index")
 
@@ -61,20 +60,27 @@ def is_indexable(*csi: bool) -> Callable[..., Iterator[Verdict]]:
 
 def value_rises(csi: bool) -> Callable[..., Verdict]:
     return lambda w, p, cap, c, gamma: monotone_value(
-        solve(sensor(w, p, csi, cap, c), discount=gamma), "age", truncation=False
+        solve(sensor(w, p, csi, cap, c), discount=gamma, check_caps=False), "age", truncation=False
     )
 
 
 def is_threshold(csi: bool) -> Callable[..., Iterator[Verdict]]:
     return lambda w, p, cap, c, gamma: (
-        threshold(solve(sensor(w, p, csi, cap, c), discount=g), "send", "age", truncation=False)
+        threshold(
+            solve(sensor(w, p, csi, cap, c), discount=g, check_caps=False),
+            "send",
+            "age",
+            truncation=False,
+        )
         for g in (gamma, None)
     )
 
 
 def from_threshold(csi: bool, w: Number, p: Number, X: int, c: Number) -> Evaluation:
     arm = sensor(w, p, csi, X + 1, c)
-    return evaluate(arm, lambda s: "send" if s.age >= X and getattr(s, "on", 1) else "idle")
+    return evaluate(
+        arm, lambda s: "send" if s.age >= X and getattr(s, "on", 1) else "idle", check_caps=False
+    )
 
 
 def cost_is(csi: bool, charges: Callable[[Number], Number]) -> Callable[..., Verdict]:
@@ -97,7 +103,9 @@ def ages_are_uniform(w: Number, p: Number, X: int) -> Iterator[Verdict]:
 
 def always_sending(csi: bool, value: Callable[..., Number]) -> Callable[..., Verdict]:
     def check(w: Number, p: Number, cap: int, c: Number, gamma: Number) -> Verdict:
-        run = evaluate(sensor(w, p, csi, cap, c), lambda s: "send", discount=gamma)
+        run = evaluate(
+            sensor(w, p, csi, cap, c), lambda s: "send", discount=gamma, check_caps=False
+        )
         return values_satisfy(
             run, lambda s, V, Q: V(s) == value(s, w, p, c, gamma), truncation=False
         )
@@ -119,7 +127,7 @@ def relative_values_within(csi: bool, bound: Callable[..., Number]) -> Callable[
     def check(w: Number, p: Number, cap: int, c: Number, gamma: Number) -> Verdict | None:
         if csi and p == 1:
             return None
-        solution = solve(sensor(w, p, csi, cap, c), discount=gamma)
+        solution = solve(sensor(w, p, csi, cap, c), discount=gamma, check_caps=False)
         zero = solution.model.states[0]
         return values_satisfy(
             solution,
@@ -137,7 +145,10 @@ def at_rate(rate: Number) -> Callable[[Any], dict[str, Number]]:
 def expected_age(csi: bool) -> Callable[..., Verdict]:
     def check(p: Number, rate: Number, t: int) -> Verdict:
         arm = sensor(1, p, csi, t + 1)
-        chain, mass = arm.chain(evaluate(arm, at_rate(rate)).policy.table), np.eye(arm.n_states)[0]
+        chain, mass = (
+            arm.chain(evaluate(arm, at_rate(rate), check_caps=False).policy.table),
+            np.eye(arm.n_states)[0],
+        )
         for _ in range(t + csi):  # with CSI the model starts OFF, one slot before the paper's
             mass = mass @ chain
         formula = (1 - rate) / rate * (1 - (1 - p * rate) ** t)
@@ -182,19 +193,19 @@ OVERCHARGED = "The proof charges every slot that ends at age 0, but an OFF slot 
 CLAIMS = [
     claim("Theorem 1, indexability", "Without CSI a sensor is indexable.",
           is_indexable(False), ARM),
-    wrong(claim("Theorem 1, index", "Without CSI the index is w(x+1)(x+2) / (2(2−p)).",
+    corrected(claim("Theorem 1, index", "Without CSI the index is w(x+1)(x+2) / (2(2−p)).",
                 index_is(printed_index, False), ARM),
           "Without CSI the index is w(x+1)(x+2) / 2.", index_is(true_index, False),
           note="It follows from Lemma 5. It is right at p = 1, and ranks sensors of equal p "
                "correctly."),
     claim("Theorem 2, indexability", "With CSI a sensor is indexable.", is_indexable(True), ARM),
-    wrong(claim("Theorem 2, index", "With CSI the index is w(x+1)(x+2) / 2 when ON, else 0.",
+    corrected(claim("Theorem 2, index", "With CSI the index is w(x+1)(x+2) / 2 when ON, else 0.",
                 index_is(printed_index, True), ARM),
           "With CSI the index is w(x+1)(x+2) / (2p) when ON, else 0.", index_is(true_index, True),
           note="It follows from Lemma 10. It is right at p = 1, and when OFF."),
     claim("Theorem 3, indexability", "With partial CSI every sensor is indexable.",
           is_indexable(False, True), ARM, instances=10),
-    wrong(claim("Theorem 3, index", "With partial CSI each index is that of Theorem 1 or 2.",
+    corrected(claim("Theorem 3, index", "With partial CSI each index is that of Theorem 1 or 2.",
                 index_is(printed_index, False, True), ARM),
           "With partial CSI each index is that of the corrected Theorem 1 or 2.",
           index_is(true_index, False, True)),
@@ -210,7 +221,7 @@ CLAIMS = [
     claim("Algorithm 2", "It solves Problem 2, as a convex solver does.",
           all_alike(solves_problem, True, printed=True), SENSORS,
           note="Read Σpα = 1 as Σpα ≤ 1: the equality is infeasible when Σp < 1."),
-    wrong(claim("Algorithm 3", "It solves Problem 3, as a convex solver does.",
+    corrected(claim("Algorithm 3", "It solves Problem 3, as a convex solver does.",
                 partial(solves_problem, printed=True), MIXED,
                 examples=[{"w": [1, 8], "p": [0.5, 0.5], "csi": [False, True]}]),
           "It solves Problem 3 if λ is found once more after the loop.",
@@ -218,7 +229,8 @@ CLAIMS = [
           note="Once every α is 1, the loop ends with the old λ. The line that sets λ is lost in "
                "the transcription used here, so the slip may not be the authors'."),
     claim("Lemma 1", "Without CSI, discounted value iteration converges.", untestable=A_LIMIT),
-    wrong(claim("Lemma 1, proof", "Always sending is worth (c + (1−p)wx + γc/(1−γ)) / (1−(1−p)γ).",
+    corrected(claim("Lemma 1, proof",
+                    "Always sending is worth (c + (1−p)wx + γc/(1−γ)) / (1−(1−p)γ).",
                 always_sending(False, blind_value(lambda p: 1)), CHARGED, instances=10,
                 examples=[{"w": 1, "p": 0.5, "cap": 2, "c": 1, "gamma": 0.5}]),
           "Always sending is worth (c + (1−p)wx + γpc/(1−γ)) / (1−(1−p)γ).",
@@ -231,7 +243,7 @@ CLAIMS = [
           relative_values_within(False, lambda s, w, p, c: (c + (1 - p) * w * s.age) / p), CHARGED),
     claim("Lemma 4", "Without CSI the optimum is a threshold in age, discounted or not.",
           is_threshold(False), CHARGED),
-    wrong(claim("Lemma 5", "Without CSI, threshold X costs wX/2 + c(2−p)/(X+1).",
+    corrected(claim("Lemma 5", "Without CSI, threshold X costs wX/2 + c(2−p)/(X+1).",
                 cost_is(False, lambda p: 2 - p), THRESHOLD),
           "Without CSI, threshold X costs wX/2 + c/(X+1).", cost_is(False, lambda p: 1),
           note=OVERCHARGED),
@@ -247,7 +259,7 @@ CLAIMS = [
           CHARGED),
     claim("Lemma 9", "With CSI the optimum is a threshold in age, discounted or not.",
           is_threshold(True), CHARGED),
-    wrong(claim("Lemma 10", "With CSI, threshold X costs wX/2 + c/(X+1).",
+    corrected(claim("Lemma 10", "With CSI, threshold X costs wX/2 + c/(X+1).",
                 cost_is(True, lambda p: 1), THRESHOLD),
           "With CSI, threshold X costs wX/2 + cp/(X+1).", cost_is(True, lambda p: p),
           note=OVERCHARGED),

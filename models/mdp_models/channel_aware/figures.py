@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from mdp_core.simulation import Simulation, simulate
-from mdp_figures import Curves, PaperFigure, Series
-from mdp_models.channel_aware.model import system
-from mdp_models.channel_aware.policies import POLICIES
+from structmdp import Simulation, simulate
+from structmdp.figures import Curves, PaperFigure, Series
+
+from .model import system
+from .policies import POLICIES
 
 LABELS = {
     "paper_index": "Whittle index, as printed",
@@ -23,7 +24,9 @@ def _simulate(
     weights: Sequence[float], p: Sequence[float], csi: Sequence[bool], cap: int, **length: int
 ) -> Results:
     model = system([w / sum(weights) for w in weights], p, csi, cap)
-    return {name: simulate(model, POLICIES[name](model), **length) for name in LABELS}  # type: ignore[arg-type]
+    return {
+        name: simulate(model, POLICIES[name](model), check_caps=False, **length) for name in LABELS
+    }  # type: ignore[arg-type]
 
 
 def _panel(xlabel: str, x: Sequence[float], results: Sequence[Results]) -> Curves:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
-from mdp_models.parameters import (
+from structmdp import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
+from structmdp.parameters import (
     NUMBER,
     POSITIVE,
     PROBABILITY,

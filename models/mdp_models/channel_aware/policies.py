@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from math import inf, sqrt
 from typing import Any
 
-from mdp_core import policies
-from mdp_core.model import Coupled, Number
-from mdp_models.channel_aware.model import knowledge
+from structmdp import Coupled, Number, policies
+
+from .model import knowledge
 
 Score = Callable[[Any, Number, Number], Any]  # of a state, a weight and an ON probability
 

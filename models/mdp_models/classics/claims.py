@@ -1,16 +1,12 @@
 """The known structure of each classic, as claims."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 
-from mdp_core.bandits import whittle_indices
-from mdp_core.model import Number
-from mdp_core.solvers import solve
-from mdp_models.classics.inventory import Shelf, inventory
-from mdp_models.classics.queues import admission, c_mu, routing, service_rate, slow_server, tandem
-from mdp_models.classics.replacement import replacement
-from mdp_models.classics.sensors import Sighting, belief, energy_harvesting, gilbert_elliott
-from mdp_verify import (
+import structmdp
+from structmdp import Number, whittle_indices
+from structmdp.verify import (
     Between,
     Claim,
     Integers,
@@ -23,6 +19,13 @@ from mdp_verify import (
     policy_satisfies,
     threshold,
 )
+
+from .inventory import Shelf, inventory
+from .queues import admission, c_mu, routing, service_rate, slow_server, tandem
+from .replacement import replacement
+from .sensors import Sighting, belief, energy_harvesting, gilbert_elliott
+
+solve = partial(structmdp.solve, check_caps=False)  # the checks examine the caps themselves
 
 
 def order_up_to(demand: Number, order_cost: Number, backlog: Number) -> Verdict:
@@ -97,7 +100,7 @@ def belief_index(now: Number, stay_good: Number, turn_good: Number) -> Number:
 
 def index_formula(turn_good: Number, memory: Number) -> Iterator[Verdict | bool]:
     rates = turn_good + memory, turn_good
-    indices = whittle_indices(gilbert_elliott(*rates))
+    indices = whittle_indices(gilbert_elliott(*rates), check_caps=False)
     recent = [Sighting(good, slots) for good in (0, 1) for slots in range(1, 6)]
     yield equal({s: indices[s] for s in recent}, lambda s: belief_index(belief(s, *rates), *rates))
     yield all(

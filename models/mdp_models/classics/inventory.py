@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from mdp_core.model import MDP, Number, Outcomes, build, family, limits
-from mdp_models.parameters import NUMBER, POSITIVE, integer, require
+from structmdp import MDP, Number, Outcomes, build, family, limits
+from structmdp.parameters import NUMBER, POSITIVE, integer, require
 
 
 class Shelf(NamedTuple):

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mdp_core.base.errors import InputError
-from mdp_core.model import MDP, Number, Outcomes, family
-from mdp_core.model.time import ContinuousTime
-from mdp_models.parameters import NUMBER, RATE, Kind, require, require_each, require_one_each, whole
+from structmdp import MDP, ContinuousTime, InputError, Number, Outcomes, family
+from structmdp.parameters import NUMBER, RATE, Kind, require, require_each, require_one_each, whole
 
 
 class Queue(NamedTuple):

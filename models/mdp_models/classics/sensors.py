@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from mdp_core.base.errors import ModelError
-from mdp_core.model import MDP, Number, Outcomes, build, family
-from mdp_models.parameters import NUMBER, PROBABILITY, require, whole
+from structmdp import MDP, ModelError, Number, Outcomes, build, family
+from structmdp.parameters import NUMBER, PROBABILITY, require, whole
 
 
 class Sensor(NamedTuple):

@@ -6,14 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.bandits import partial_indices, whittle_indices
-from mdp_core.model import Number
-from mdp_core.solvers import Solution, solve
-from mdp_models.correlated_sources import printed
-from mdp_models.correlated_sources.bounds import thresholds
-from mdp_models.correlated_sources.model import Source, age_after, arm
-from mdp_models.correlated_sources.scheduling import gpwi, gwi, index_after
-from mdp_verify import (
+from structmdp import Number, Solution, partial_indices, solve, whittle_indices
+from structmdp.verify import (
     Counterexample,
     Verdict,
     at_most,
@@ -21,12 +15,17 @@ from mdp_verify import (
     monotone_policy,
 )
 
+from . import printed
+from .bounds import thresholds
+from .model import Source, age_after, arm
+from .scheduling import gpwi, gwi, index_after
+
 CAP = 80  # in these domains, it moves no gain or early index by 1e-7
 EARLY = 6  # slots after a delivery, over which closed forms are compared
 
 
 def solved(p: Number, a: Number, m: Number) -> Solution:
-    return solve(arm([p], a, CAP, [m]), tol=1e-10)
+    return solve(arm([p], a, CAP, [m]), tol=1e-10, check_caps=False)
 
 
 def true_gain(p: Number, a: Number, m: Number) -> float:
@@ -63,7 +62,7 @@ def check_gain(p: Number, a: Number, m: Number, formula: Any, sign: int = -1) ->
 
 
 def check_index(p: Number, a: Number, formula: Any, exact: bool = False) -> Verdict:
-    indices = whittle_indices(arm([p], a, 30 if exact else CAP), exact=exact)
+    indices = whittle_indices(arm([p], a, 30 if exact else CAP), exact=exact, check_caps=False)
     early = {Source(k): indices[Source(k)] for k in range(1, EARLY + 1)}
     # The cap shifts an index a little, so even fractions are compared as floats.
     rounded = {s: float(index) for s, index in early.items()}
@@ -118,16 +117,22 @@ def check_resting_values(p: Number, m: Number, corrected: bool) -> Verdict | Non
 
 def check_separation(success: list[Number], charges: list[Number], a: Number) -> Verdict:
     alone = min(solved(p, a, m).gain for p, m in zip(success, charges, strict=True))
-    return equal(solve(arm(success, a, CAP, charges)), alone, name="the gain with both channels")
+    return equal(
+        solve(arm(success, a, CAP, charges), check_caps=False),
+        alone,
+        name="the gain with both channels",
+    )
 
 
 def check_channel_order(success: list[Number], charges: list[Number], a: Number) -> Verdict:
-    return monotone_policy(solve(arm(success, a, 15, charges)))
+    return monotone_policy(solve(arm(success, a, 15, charges), check_caps=False))
 
 
 def check_partial_indexability(success: list[Number], charges: list[Number], a: Number) -> bool:
     model = arm(success, a, 12)
-    return partial_indices(model, dict(zip(model.actions[1:], charges, strict=True))).indexable
+    return partial_indices(
+        model, dict(zip(model.actions[1:], charges, strict=True)), check_caps=False
+    ).indexable
 
 
 def check_concavity(p: Number, a: Number, m: Number, gain: Any) -> Verdict | None:

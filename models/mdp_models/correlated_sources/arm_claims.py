@@ -2,22 +2,23 @@
 
 from functools import partial
 
-from mdp_core.solvers import solve
-from mdp_models.citing import claims_of
-from mdp_models.correlated_sources import arm_checks as checks
-from mdp_models.correlated_sources import printed
-from mdp_models.correlated_sources.model import arm
-from mdp_models.correlated_sources.scheduling import gpwi, gwi
-from mdp_verify import (
+from structmdp import solve
+from structmdp.verify import (
     Between,
     Lists,
     OneOf,
     at_most,
+    claims_of,
     equal,
     indexable,
     monotone_value,
     threshold,
 )
+
+from . import arm_checks as checks
+from . import printed
+from .model import arm
+from .scheduling import gpwi, gwi
 
 P, SUBSIDY = Between(0.3, 0.9), Between(0, 6)
 RESIDUAL, BELOW_ONE = OneOf(1, 0.5, 0.8, 0.7, 0.6, 0.4, 0.3, 0.75), OneOf(0.5, 0.8, 0.7, 0.6, 0.4)
@@ -50,7 +51,7 @@ ARM_CLAIMS = [
     claim(
         "Proposition 1, form",
         "The optimal policy of a decoupled source sends when its age reaches a threshold.",
-        lambda p, a, m: threshold(solve(arm([p], a, 15, [m])), "active"),
+        lambda p, a, m: threshold(solve(arm([p], a, 15, [m]), check_caps=False), "active"),
         ARM,
     ),
     claim(
@@ -188,7 +189,7 @@ ARM_CLAIMS = [
     claim(
         "Appendix A, (55) and (58)",
         "The value function rises with age.",
-        lambda p, a, m: monotone_value(solve(arm([p], a, 12, [m]))),
+        lambda p, a, m: monotone_value(solve(arm([p], a, 12, [m]), check_caps=False)),
         ARM,
     ),
     claim(

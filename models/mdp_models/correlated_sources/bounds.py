@@ -8,8 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from mdp_core.base.jit import njit, register_jitable
-from mdp_core.solvers import solve
-from mdp_models.correlated_sources.model import Network, Rounded, older
+from structmdp import solve
+
+from .model import Network, Rounded, older
 
 
 def real_optimum(model: Rounded) -> tuple[float, float]:
@@ -18,7 +19,7 @@ def real_optimum(model: Rounded) -> tuple[float, float]:
     Rounding down can only help, which gives the lower end. The upper end is what the rounded
     model's optimal policy pays in true ages, when it is run on rounded ones.
     """
-    solution, network = solve(model), model.network
+    solution, network = solve(model, check_caps=False), model.network
     shares = np.asarray(solution.stationary)
     visited = np.flatnonzero(shares > 0)
     place = {model.states[s]: k for k, s in enumerate(visited)}

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.sweeps import Executor
-from mdp_figures import Curves, PaperFigure, Series
-from mdp_models.correlated_sources import scheduling
-from mdp_models.correlated_sources.bounds import dual, horizon_optimum
-from mdp_models.correlated_sources.radio import SIDE, Layout, scatter, sources_at
+from structmdp import Executor
+from structmdp.figures import Curves, PaperFigure, Series
+
+from . import scheduling
+from .bounds import dual, horizon_optimum
+from .radio import SIDE, Layout, scatter, sources_at
 
 AGE = "Average network-level AoI"
 DENSITY = "Density λ (sources per m²)"

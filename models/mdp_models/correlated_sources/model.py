@@ -9,10 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family
-from mdp_core.policies import Step
-from mdp_models.parameters import (
+from structmdp import (
+    MDP,
+    Budget,
+    Coupled,
+    InputError,
+    Number,
+    Outcomes,
+    Step,
+    TooLargeError,
+    build,
+    family,
+)
+from structmdp.parameters import (
     NUMBER,
     PROBABILITY,
     SHARE,

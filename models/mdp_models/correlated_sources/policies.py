@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.policies import Policy, Step
-from mdp_models.correlated_sources import scheduling
-from mdp_models.correlated_sources.model import Ages, Network, Rounded, Schedule
+from structmdp import Policy, Step
+
+from . import scheduling
+from .model import Ages, Network, Rounded, Schedule
 
 
 class Scheduler(Policy):

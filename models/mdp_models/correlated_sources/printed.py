@@ -2,7 +2,7 @@
 
 import math
 
-from mdp_core.model import Number
+from structmdp import Number
 
 
 def threshold_14(p: Number, a: Number, m: Number) -> Number:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mdp_models.correlated_sources.model import Network
+from .model import Network
 
 SIDE = 40.0
 DECAY = 0.05  # κ

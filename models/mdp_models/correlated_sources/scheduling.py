@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mdp_core.base.jit import njit, register_jitable
-from mdp_models.correlated_sources.selection import TIE, highest, in_slot, match
+
+from .selection import TIE, highest, in_slot, match
 
 Array = np.ndarray
 GREEDY, RANDOM, MAX_WEIGHT, GWI, GPWI, WHITTLE = range(6)

@@ -8,21 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.bandits import relaxed_bound
-from mdp_core.model import Number
-from mdp_core.solvers import solve
-from mdp_models.correlated_sources import printed
-from mdp_models.correlated_sources.arm_checks import printed_gain, true_gain
-from mdp_models.correlated_sources.arm_claims import (
+from structmdp import Number, relaxed_bound, solve
+from structmdp.verify import (
+    Between,
+    Claim,
+    Counterexample,
+    Integers,
+    Lists,
+    Verdict,
+    at_most,
+    equal,
+)
+
+from . import printed
+from .arm_checks import printed_gain, true_gain
+from .arm_claims import (
     BELOW_ONE,
     RESIDUAL,
     P,
     claim,
 )
-from mdp_models.correlated_sources.bounds import dual, real_optimum, threshold_gain
-from mdp_models.correlated_sources.model import Network, Rounded, age_after, system
-from mdp_models.correlated_sources.scheduling import gwi
-from mdp_verify import Between, Claim, Counterexample, Integers, Lists, Verdict, at_most, equal
+from .bounds import dual, real_optimum, threshold_gain
+from .model import Network, Rounded, age_after, system
+from .scheduling import gwi
 
 PAIR = {"p": Between(0.7, 1), "e": Between(0.1, 0.7)}
 
@@ -52,8 +60,10 @@ def check_slope(a: Number, period: int, with_deliveries: bool) -> Verdict | None
 def check_dual(success: list[Number], a: Number) -> Iterator[Verdict]:
     arms = independent(success, 1, [a] * len(success)).decoupled()
     best = dual(np.array(success, dtype=float), np.full(len(success), float(a)), 1)[1]
-    yield equal(relaxed_bound(arms).bound, best, name="the relaxed optimum", tol=1e-6)
-    yield at_most(best, solve(arms), tol=1e-6)
+    yield equal(
+        relaxed_bound(arms, check_caps=False).bound, best, name="the relaxed optimum", tol=1e-6
+    )
+    yield at_most(best, solve(arms, check_caps=False), tol=1e-6)
 
 
 def check_multiplier(success: list[Number]) -> Verdict:
@@ -84,12 +94,16 @@ def check_newton(p: Number, a: Number) -> Verdict:
 def check_channel_sum(success: list[list[Number]], a: Number) -> Verdict:
     """(35) at m = 0, even with the true J*."""
     total = sum(true_gain(p, a, 0) for row in success for p in row)
-    return at_most(total, solve(independent(success, 2, [a, a], 40).decoupled()), name="(35)")
+    return at_most(
+        total, solve(independent(success, 2, [a, a], 40).decoupled(), check_caps=False), name="(35)"
+    )
 
 
 def check_joint_prices(success: list[list[Number]], a: Number) -> Verdict:
     arms = independent(success, 2, [a] * len(success), 8).decoupled()
-    return at_most(relaxed_bound(arms).bound, solve(arms), name="the bound")
+    return at_most(
+        relaxed_bound(arms, check_caps=False).bound, solve(arms, check_caps=False), name="the bound"
+    )
 
 
 def check_algorithm_3(p: Number, sources: int) -> Verdict:
@@ -115,16 +129,16 @@ def below_real_optimum(bound: float, model: Rounded) -> Verdict:
 
 def check_mean_residual(p: Number, e: Number) -> Verdict:
     model = cameras(p, e)
-    optimum = solve(model)
+    optimum = solve(model, check_caps=False)
     sends = [optimum.average(lambda _, schedule, n=n: n in schedule) for n in range(2)]
     residual = [1 - float(e * p) * sends[1], 1 - float(e * p) * sends[0]]
     arms = replace(model.network, age_cap=30).decoupled(residual)
-    return below_real_optimum(relaxed_bound(arms).bound, model)
+    return below_real_optimum(relaxed_bound(arms, check_caps=False).bound, model)
 
 
 def check_least_residual(p: Number, e: Number) -> Verdict:
     model = cameras(p, e)
-    return below_real_optimum(relaxed_bound(model.network.relaxed()).bound, model)
+    return below_real_optimum(relaxed_bound(model.network.relaxed(), check_caps=False).bound, model)
 
 
 TWO_SOURCES = {"success": Lists(P, 2), "a": RESIDUAL}

@@ -12,25 +12,33 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.bandits import whittle_indices
-from mdp_core.front import evaluate_exact, solve_exact
-from mdp_core.model import MDP, Number, as_fraction
-from mdp_core.solvers import evaluate, solve
-from mdp_models.citing import claims_of, wrong
-from mdp_models.costly_channels.index import arm, distribution, index, rate
-from mdp_models.costly_channels.learning import by_value
-from mdp_models.costly_channels.model import system
-from mdp_verify import (
+from structmdp import (
+    MDP,
+    Number,
+    as_fraction,
+    evaluate,
+    evaluate_exact,
+    solve,
+    solve_exact,
+    whittle_indices,
+)
+from structmdp.verify import (
     Between,
     Integers,
     Lists,
     OneOf,
     Verdict,
     at_most,
+    claims_of,
+    corrected,
     equal,
     indexable,
     threshold,
 )
+
+from .index import arm, distribution, index, rate
+from .learning import by_value
+from .model import system
 
 HOLDING = Lists(Between(0, 20), Integers(2, 7), ascending=True)
 RHO = Between(0.1, 1)
@@ -50,10 +58,10 @@ class Threshold:
         return "send" if s.age >= self.theta else "idle"
 
     def gain(self) -> Fraction:
-        return evaluate_exact(self.model, self).gain
+        return evaluate_exact(self.model, self, check_caps=False).gain
 
     def evaluation(self) -> Any:
-        return evaluate(self.model, self)
+        return evaluate(self.model, self, check_caps=False)
 
     def advantage(self) -> Any:
         """Q(s, idle) − Q(s, send) by age."""
@@ -73,13 +81,17 @@ def exact_index(h: Sequence[Number], rho: Number, tau: Number) -> list[Fraction]
 
 
 def engine_index(h: Sequence[Number], rho: Number, tau: Number) -> list[Any]:
-    indices = whittle_indices(policies(h, rho, tau)[0].model, exact=True)
+    indices = whittle_indices(policies(h, rho, tau)[0].model, exact=True, check_caps=False)
     return [value for _, value in indices.items()]
 
 
 def lemma_1(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> Verdict:
     return threshold(
-        solve(arm(h, rho, tau + charge)), "send", "age", direction="increasing", truncation=False
+        solve(arm(h, rho, tau + charge), check_caps=False),
+        "send",
+        "age",
+        direction="increasing",
+        truncation=False,
     )
 
 
@@ -106,7 +118,11 @@ def theorem_2(h: Sequence[Number], rho: Number, tau: Number) -> Iterator[Verdict
         gap_0, gap_1 = at_0[k + 1] - at_0[k], at_1[k + 1] - at_1[k]
         crossing = gap_0 / (gap_0 - gap_1)
         policy = policies(h, rho, tau, crossing)[k]
-        yield equal(policy.gain(), solve_exact(policy.model).gain, name="the threshold's cost")
+        yield equal(
+            policy.gain(),
+            solve_exact(policy.model, check_caps=False).gain,
+            name="the threshold's cost",
+        )
         yield equal(indices[k], crossing, name="the index")
 
 
@@ -124,7 +140,7 @@ def lemma_3(h: Sequence[Number], rho: Number, tau: Number, charge: Number) -> It
 
 
 def values_rise(policy: Threshold) -> Verdict:
-    values = list(evaluate_exact(policy.model, policy).relative_values.values())
+    values = list(evaluate_exact(policy.model, policy, check_caps=False).relative_values.values())
     rises = {(policy.theta, s + 1): values[s] for s in range(len(values) - 1)}
     return at_most(
         rises, lambda key: values[key[1]], name="V must not exceed the next age's, but V(θ, age)"
@@ -215,7 +231,7 @@ claim = claims_of("Wu et al.")
 
 
 CLAIMS = [
-    wrong(
+    corrected(
         claim(
             "Section II-D",
             "There are M!·C(N, M) actions.",
@@ -235,7 +251,7 @@ CLAIMS = [
         lemma_2,
         CHARGED | {"more": Between(0, 20)},
     ),
-    wrong(
+    corrected(
         claim(
             "rate in Lemma 2's proof",
             "Threshold θ transmits at the rate 1 − θ/(θ − 1 + 1/ρ).",
@@ -269,7 +285,7 @@ CLAIMS = [
         instances=15,
         note="Checked on every pair of thresholds.",
     ),
-    wrong(
+    corrected(
         claim(
             "Lemma 4",
             "Under any threshold and any λ, the relative value rises with age.",
@@ -293,7 +309,7 @@ CLAIMS = [
         untestable="It is a limit of a random sequence. (6c) is a probable misprint: the argument "
         "needs Q to be the fast iterate, so the ratio should be the other way up.",
     ),
-    wrong(
+    corrected(
         claim(
             "(7)",
             "For θ < S the mass at age S is β(1 − ρ)^(S − θ − 1)/ρ.",
@@ -312,7 +328,7 @@ CLAIMS = [
         CHAIN,
     ),
     claim("(9)", "The closed form, on the corrected (7), is the Whittle index.", equation_9, ARM),
-    wrong(
+    corrected(
         claim(
             "(10), recursive form",
             "The recursion over slots k equals the estimate (10).",
@@ -323,7 +339,7 @@ CLAIMS = [
         recursion_is_10(by_uses=True),
         misprint=True,
     ),
-    wrong(
+    corrected(
         claim(
             "Algorithm 3",
             "Its schedule gives a channel at most one user, as (1a) asks.",

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model import Coupled
-from mdp_core.simulation import Simulation, simulate
-from mdp_core.solvers import evaluate, solve
-from mdp_figures import Curves, PaperFigure, Series
-from mdp_models.costly_channels.index import arm
-from mdp_models.costly_channels.model import system
-from mdp_models.costly_channels.policies import LEARNING_POLICIES, POLICIES
+from structmdp import Coupled, Simulation, evaluate, simulate, solve
+from structmdp.figures import Curves, PaperFigure, Series
+
+from .index import arm
+from .model import system
+from .policies import LEARNING_POLICIES, POLICIES
 
 SLOTS, RUNS, WINDOW = 250, 10, 50
 
@@ -35,21 +34,27 @@ def envelope(quick: bool) -> Curves:
     arms = [arm(h, rho, charge) for charge in charges]
     lines = [
         Series(
-            f"θ = {theta}", charges[[0, -1]], [evaluate(a, sends).gain for a in (arms[0], arms[-1])]
+            f"θ = {theta}",
+            charges[[0, -1]],
+            [evaluate(a, sends, check_caps=False).gain for a in (arms[0], arms[-1])],
         )
         for theta in range(1, len(h) + 2)
         for sends in [(np.arange(1, len(h) + 1) >= theta).astype(int)]
     ]
-    best = Series("optimum", charges, [solve(a).gain for a in arms], kind="reference")
+    best = Series(
+        "optimum", charges, [solve(a, check_caps=False).gain for a in arms], kind="reference"
+    )
     return Curves("virtual cost λ", "average cost", [*lines, best])
 
 
 def exact_costs(users: int, draws: int, *, costly: bool, ages: int = 10) -> dict[str, Any]:
     """Each policy's cost on each drawn system."""
     models = [draw(users, 2, seed, costly=costly, ages=ages) for seed in range(draws)]
-    costs = {"opt": np.array([solve(model).gain for model in models])}
+    costs = {"opt": np.array([solve(model, check_caps=False).gain for model in models])}
     for name, make in POLICIES.items():
-        costs[name] = np.array([evaluate(model, make(model), tol=1e-6).gain for model in models])
+        costs[name] = np.array(
+            [evaluate(model, make(model), tol=1e-6, check_caps=False).gain for model in models]
+        )
     return costs
 
 
@@ -85,7 +90,13 @@ def moving_averages(users: int, quick: bool) -> dict[str, Any]:
     averages = {}
     for name, make in LEARNING_POLICIES.items():
         runs = simulate(
-            model, make(model), steps=slots, runs=2 if quick else RUNS, warmup=0, trace=True
+            model,
+            make(model),
+            steps=slots,
+            runs=2 if quick else RUNS,
+            warmup=0,
+            trace=True,
+            check_caps=False,
         )
         assert runs.trace is not None
         totals, ends = np.pad(runs.trace.cumsum(axis=1), ((0, 0), (1, 0))), np.arange(1, slots + 1)

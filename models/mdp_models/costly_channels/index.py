@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mdp_core.model import MDP, Number
-from mdp_models.costly_channels.model import Channel, user
+from structmdp import MDP, Number
+
+from .model import Channel, user
 
 
 def arm(h: Sequence[Number], rho: Number, tau: Number) -> MDP:

@@ -5,10 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mdp_core.model import Coupled
-from mdp_core.policies import ArmPolicy
-from mdp_models.costly_channels.index import index
-from mdp_models.costly_channels.model import setting
+from structmdp import Coupled
+from structmdp.policies import ArmPolicy
+
+from .index import index
+from .model import setting
 
 Score = Literal["index", "holding", "age"]
 

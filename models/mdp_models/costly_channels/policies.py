@@ -4,11 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from math import inf
 
-from mdp_core.model import Coupled
-from mdp_core.policies import Policy, Priority
-from mdp_models.costly_channels.index import index
-from mdp_models.costly_channels.learning import Online, QLearning, Score
-from mdp_models.costly_channels.model import setting
+from structmdp import Coupled, Policy
+from structmdp.policies import Priority
+
+from .index import index
+from .learning import Online, QLearning, Score
+from .model import setting
 
 
 def offline(

@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.bandits import partial_indices, relaxed_bound, whittle_indices
-from mdp_core.model import MDP, Number, as_fraction, build
-from mdp_core.solvers import solve
-from mdp_models.citing import claims_of
-from mdp_models.heterogeneous_channels.model import source, system, types
-from mdp_verify import (
+from structmdp import (
+    MDP,
+    Number,
+    as_fraction,
+    build,
+    partial_indices,
+    relaxed_bound,
+    solve,
+    whittle_indices,
+)
+from structmdp.verify import (
     Between,
     Counterexample,
     Integers,
@@ -20,8 +25,11 @@ from mdp_verify import (
     OneOf,
     Verdict,
     at_most,
+    claims_of,
     equal,
 )
+
+from .model import source, system, types
 
 SOURCE = {
     "success": Lists(Between(0.1, 1), Integers(2, 4), ascending=True),
@@ -51,7 +59,7 @@ def exactly(violations: Iterator[str]) -> Verdict:
 @lru_cache(maxsize=256)  # the claims draw the same instances
 def _indices(success: tuple[Any, ...], prices: tuple[Any, ...], *shape: int) -> PartialIndices:
     named = dict(zip(types(len(prices)), prices, strict=True))
-    return partial_indices(source(success, *shape), named, exact=True)
+    return partial_indices(source(success, *shape), named, exact=True, check_caps=False)
 
 
 def on_source(violations: Violations, premise: Any = lambda found: True) -> Callable[..., Any]:
@@ -136,9 +144,11 @@ def matched_is_optimal(found: PartialIndices, p: Any, prices: Any) -> Iterator[s
 
 def relaxed_is_matched(counts: Any, sizes: Any, success: Any, cap: int) -> Iterator[Verdict]:
     model = system([4 * size for size in sizes], success, counts, cap)
-    relaxation = relaxed_bound(model)
+    relaxation = relaxed_bound(model, check_caps=False)
     for k in (0, len(model.components) - 1):
-        indices = partial_indices(model.components[k], relaxation.action_prices(k)).values
+        indices = partial_indices(
+            model.components[k], relaxation.action_prices(k), check_caps=False
+        ).values
         surplus = indices - np.array([0, *relaxation.prices])
         shortfall = surplus.max(axis=1, keepdims=True) - surplus
         used = relaxation.occupancy(k) > 1e-7
@@ -147,7 +157,11 @@ def relaxed_is_matched(counts: Any, sizes: Any, success: Any, cap: int) -> Itera
 
 def is_lower_bound(counts: Any, sizes: Any, success: Any, cap: int) -> Verdict:
     model = system(sizes, success, counts, cap)
-    return at_most(relaxed_bound(model).bound, solve(model), name="the bound")
+    return at_most(
+        relaxed_bound(model, check_caps=False).bound,
+        solve(model, check_caps=False),
+        name="the bound",
+    )
 
 
 def value_shifts(
@@ -156,7 +170,7 @@ def value_shifts(
     def f(charges: Sequence[Number]) -> list[Any]:
         """f(2), f(3), … with f(1) = 0, from μ_0(d) − μ_M(d) = p_M f(d + 1) − λ_M."""
         arm = source(success, cap, exponent, charges)
-        mu = partial_indices(arm, {"type1": 0}, exact=True).regret[:-1]
+        mu = partial_indices(arm, {"type1": 0}, exact=True, check_caps=False).regret[:-1]
         return list((mu[:, 0] - mu[:, -1] + charges[-1]) / p[-1])
 
     def violations() -> Iterator[str]:
@@ -184,16 +198,24 @@ def bellman_17(success: Any, prices: Any, cap: int) -> MDP:
 
 def gain_of_17(offset: int) -> Callable[..., Verdict]:
     def check(success: Any, prices: Any) -> Verdict:
-        printed = solve(bellman_17(success, prices, 50)).gain
-        return equal(printed + offset, solve(source(success, 50, 1, prices)).gain, name="J*")
+        printed = solve(bellman_17(success, prices, 50), check_caps=False).gain
+        return equal(
+            printed + offset,
+            solve(source(success, 50, 1, prices), check_caps=False).gain,
+            name="J*",
+        )
 
     return check
 
 
 def is_whittle(success: Any, prices: Any, cap: int, exponent: int) -> Verdict:
     arm = source(success[:1], cap, exponent)
-    found = partial_indices(arm, {"type1": prices[0]}, exact=True)
-    return equal(whittle_indices(arm, exact=True), lambda s: found[s, "type1"], name="the index")
+    found = partial_indices(arm, {"type1": prices[0]}, exact=True, check_caps=False)
+    return equal(
+        whittle_indices(arm, exact=True, check_caps=False),
+        lambda s: found[s, "type1"],
+        name="the index",
+    )
 
 
 def divides(found: PartialIndices) -> bool:

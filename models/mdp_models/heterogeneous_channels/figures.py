@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.bandits import relaxed_bound
-from mdp_core.simulation import Simulation, simulate
-from mdp_core.solvers import solve
-from mdp_figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
-from mdp_models.heterogeneous_channels.model import section_5, source
-from mdp_models.heterogeneous_channels.policies import (
+from structmdp import Simulation, relaxed_bound, simulate, solve
+from structmdp.figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
+
+from .model import section_5, source
+from .policies import (
     EPOCH,
     DualAscent,
     Relaxed,
@@ -33,15 +32,17 @@ COMPARED: dict[str, Any] = {
 def multi_threshold(quick: bool) -> PolicyGrid:
     """The paper's sketch has no numbers; these meet its conditions."""
     success, prices = (0.3, 0.6, 0.9), (1.5, 8, 10)
-    grid = policy_grid(solve(source(success, 15, prices=prices)), "age")
+    grid = policy_grid(solve(source(success, 15, prices=prices), check_caps=False), "age")
     return replace(grid, title=f"success {success}, prices {prices}")
 
 
 def _prices(model: Any, policy: Any, scale: int, epochs: int) -> Curves:
-    simulate(model, policy, steps=epochs * EPOCH, runs=1, warmup=0)
+    simulate(model, policy, steps=epochs * EPOCH, runs=1, warmup=0, check_caps=False)
     path, x = np.array(policy.history).T, np.arange(epochs + 1)
     series = [Series(f"type {m}", x, prices) for m, prices in enumerate(path, start=1)]
-    optimal = sorted({round(price, 4) for price in relaxed_bound(section_5(1, CAP)).prices})
+    optimal = sorted(
+        {round(price, 4) for price in relaxed_bound(section_5(1, CAP), check_caps=False).prices}
+    )
     levels = np.array([[price, price, np.nan] for price in optimal]).ravel()
     series.append(Series("LP prices", [0, epochs, epochs] * len(optimal), levels, kind="reference"))
     return Curves("epoch", "price", series, title=f"r = {scale}")
@@ -67,13 +68,15 @@ def _series(label: str, x: Sequence[int], runs: Sequence[Simulation]) -> Series:
 
 def performance(quick: bool) -> list[Curves]:
     scales, shown, epochs, runs = ([1, 2], 2, 2, 2) if quick else ([1, 3, 5, 7, 10], 7, 120, 3)
-    bound = relaxed_bound(section_5(1, CAP)).bound
+    bound = relaxed_bound(section_5(1, CAP), check_caps=False).bound
 
     @cache
     def by_epoch(name: str, scale: int) -> np.ndarray:
         model = section_5(scale, CAP)
         policy = COMPARED[name](model)
-        run = simulate(model, policy, steps=epochs * EPOCH, runs=runs, warmup=0, trace=True)
+        run = simulate(
+            model, policy, steps=epochs * EPOCH, runs=runs, warmup=0, trace=True, check_caps=False
+        )
         assert run.trace is not None
         return run.trace.reshape(runs, epochs, EPOCH).mean(axis=2)
 

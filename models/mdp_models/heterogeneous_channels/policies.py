@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core import policies
-from mdp_core.bandits import partial_indices, relaxed_bound
-from mdp_core.model import MDP, Coupled
+from structmdp import MDP, Coupled, partial_indices, policies, relaxed_bound
 
 EPOCH = 50  # slots between price updates
 
@@ -25,7 +23,7 @@ def _ages(model: Coupled) -> list[np.ndarray]:
 
 
 def _at_prices(arm: MDP, prices: np.ndarray) -> Any:
-    return partial_indices(arm, dict(zip(arm.actions[1:], prices, strict=True)))
+    return partial_indices(arm, dict(zip(arm.actions[1:], prices, strict=True)), check_caps=False)
 
 
 def index_matching(model: Coupled, prices: np.ndarray) -> policies.Matching:
@@ -130,12 +128,12 @@ class Relaxed(DualAscent):
 
 def fixed_prices(model: Coupled) -> policies.Matching:
     """SWIM's matching at the prices of the fluid problem (15)."""
-    return index_matching(model, np.array(relaxed_bound(model).prices))
+    return index_matching(model, np.array(relaxed_bound(model, check_caps=False).prices))
 
 
 def rounded_relaxed(model: Coupled) -> policies.Priority:
     """RRP, from the randomised policy that solves (15)."""
-    relaxation = relaxed_bound(model)
+    relaxation = relaxed_bound(model, check_caps=False)
     return _rounded(model, _by_group(model, lambda k, arm: relaxation.policy(k)))
 
 

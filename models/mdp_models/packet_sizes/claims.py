@@ -8,25 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.front import solve_exact
-from mdp_core.model import Coupled, Outcomes, build
-from mdp_core.solvers import evaluate, solve
-from mdp_core.structured.solve import Persists, solve_structured
-from mdp_models.citing import claims_of
-from mdp_models.packet_sizes import policies
-from mdp_models.packet_sizes.model import system
-from mdp_verify import (
+from structmdp import (
+    Coupled,
+    Outcomes,
+    Persists,
+    build,
+    evaluate,
+    solve,
+    solve_exact,
+    solve_structured,
+)
+from structmdp.verify import (
     Between,
     Counterexample,
     Integers,
     Lists,
     Verdict,
     at_most,
+    claims_of,
     equal,
     monotone_value,
     persists,
     threshold,
 )
+
+from . import policies
+from .model import system
 
 
 def systems(devices: int, cap: int, **more: Any) -> dict[str, Any]:
@@ -56,7 +63,7 @@ def restarts_persist(subject: Any) -> Iterator[Verdict]:
 
 
 def check_one_gain(**params: Any) -> Verdict:
-    optimum = solve_exact(system(**params))
+    optimum = solve_exact(system(**params), check_caps=False)
     return equal(optimum.gains, optimum.gain, name="the optimal gain")
 
 
@@ -66,7 +73,7 @@ def check_monotone_value(**params: Any) -> Verdict:
 
 
 def check_threshold(**params: Any) -> Iterator[Verdict]:
-    return restarts_persist(solve(system(**params)))
+    return restarts_persist(solve(system(**params), check_caps=False))
 
 
 def check_structure_aware(**params: Any) -> Iterator[Verdict | bool]:
@@ -74,7 +81,11 @@ def check_structure_aware(**params: Any) -> Iterator[Verdict | bool]:
     for method in ("rvi", "policy-iteration"):
         found = solve_structured(model, Persists("restart", "device_age"), method=method)
         yield found.violation is None
-        yield equal(found.solution.gain, solve(model).gain, name="the structure-aware gain")
+        yield equal(
+            found.solution.gain,
+            solve(model, check_caps=False).gain,
+            name="the structure-aware gain",
+        )
 
 
 def check_separable(**params: Any) -> Verdict:
@@ -91,7 +102,9 @@ def check_separable(**params: Any) -> Verdict:
                 yield chance * prod(p), after, sum(cost)
 
     actions = list(product(["continue", "restart"], repeat=len(devices)))
-    joint = solve(build(model.states[0], actions, step, states=list(model.states))).polish()
+    joint = solve(
+        build(model.states[0], actions, step, states=list(model.states)), check_caps=False
+    ).polish()
     alone = [policies.sampling(*pair) for pair in zip(devices, chances, strict=True)]
 
     def total(state: Any) -> float:
@@ -107,7 +120,7 @@ def check_device_value(chance: Any, **params: Any) -> Verdict:
 
 
 def suboptimal(model: Coupled) -> Any:
-    return evaluate(model, policies.suboptimal(model))
+    return evaluate(model, policies.suboptimal(model), check_caps=False)
 
 
 def check_suboptimal_threshold(**params: Any) -> Iterator[Verdict]:
@@ -167,9 +180,9 @@ def check_iteration_converges(**params: Any) -> Verdict:
 
 
 def check_no_threshold(along: str, ties_continue: bool) -> Verdict:
-    subject: Any = solve(system(packets=4, success=0.8)).polish()
+    subject: Any = solve(system(packets=4, success=0.8), check_caps=False).polish()
     if ties_continue:
-        subject = evaluate(subject.model, subject.optimal().argmax(axis=1))
+        subject = evaluate(subject.model, subject.optimal().argmax(axis=1), check_caps=False)
     for direction in ("increasing", "decreasing"):
         found = threshold(subject, "continue", f"{along}_0", direction=direction, truncation=False)
         if found.holds:

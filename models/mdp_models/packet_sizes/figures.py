@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from mdp_core.simulation import simulate
-from mdp_core.solvers import Solution, evaluate, solve
-from mdp_figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
-from mdp_models.packet_sizes.model import system
-from mdp_models.packet_sizes.policies import base, greedy, suboptimal
+from structmdp import Solution, evaluate, simulate, solve
+from structmdp.figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
+
+from .model import system
+from .policies import base, greedy, suboptimal
 
 
 def caps(cap: int) -> dict[str, int]:
@@ -17,8 +17,7 @@ def caps(cap: int) -> dict[str, int]:
 
 def optimum(model: Any) -> Solution:
     """The optimal policy that, on a tie, prefers the first device (footnote 6) and continuing."""
-    found = solve(model).polish()
-    return replace(found, estimate=replace(found.estimate, policy=found.optimal().argmax(axis=1)))
+    return solve(model, check_caps=False).with_ties_to_first()
 
 
 def sampling_map(solution: Any, title: str, **fixed: int) -> PolicyGrid:
@@ -55,10 +54,10 @@ def fig5(quick: bool) -> list[Curves]:
     def gains(success: tuple[float, float]) -> dict[str, float]:
         model = system(3, success, **caps(4 if quick else 10))
         return {
-            "optimal": solve(model).gain,
-            "suboptimal": evaluate(model, suboptimal(model)).gain,
+            "optimal": solve(model, check_caps=False).gain,
+            "suboptimal": evaluate(model, suboptimal(model), check_caps=False).gain,
             "base": base(model).gain,
-            "greedy": evaluate(model, greedy(model)).gain,
+            "greedy": evaluate(model, greedy(model), check_caps=False).gain,
         }
 
     def panel(title: str, points: list[dict[str, float]]) -> Curves:
@@ -86,7 +85,9 @@ def per_device_age(case: str, devices: int, channels: int, success: float, quick
         "greedy": greedy(model),
         "greedy, ties at random": greedy(model, random_ties=True),
     }.items():
-        run = simulate(model, policy, steps=200 if quick else 10_000, runs=5, warmup=0)
+        run = simulate(
+            model, policy, steps=200 if quick else 10_000, runs=5, warmup=0, check_caps=False
+        )
         point[name] = (run.gain / devices, run.lower / devices, run.upper / devices)
     return point
 

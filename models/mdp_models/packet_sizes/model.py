@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from itertools import starmap
 from typing import Any, NamedTuple
 
-from mdp_core.base.errors import InputError
-from mdp_core.model import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
-from mdp_models.parameters import (
+from structmdp import MDP, Budget, Coupled, InputError, Number, Outcomes, build, family, limits
+from structmdp.parameters import (
     POSITIVE_PROBABILITY,
     PROBABILITY,
     integer,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model import MDP, Coupled, Number, Outcomes, build
-from mdp_core.policies import Independent, Priority
-from mdp_core.solvers import Solution, solve
-from mdp_models.packet_sizes.model import Settings, per_device
+from structmdp import MDP, Coupled, Number, Outcomes, Solution, build, solve
+from structmdp.policies import Independent, Priority
+
+from .model import Settings, per_device
 
 
 def devices_of(model: Coupled) -> list[Settings]:
@@ -41,7 +41,7 @@ def sampler(settings: Settings, chance: Number) -> MDP:
 
 @lru_cache(maxsize=4)  # the three policies of one system share these solves
 def sampling(settings: Settings, chance: Number) -> Solution:
-    return solve(sampler(settings, chance)).polish()
+    return solve(sampler(settings, chance), check_caps=False).polish()
 
 
 def _for_each_device(model: Coupled, table: Any) -> list[np.ndarray]:

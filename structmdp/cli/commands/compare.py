@@ -17,7 +17,7 @@ Makers = dict[str, Callable[[Any], Any]]
 
 
 def _paper_policies(name: str, table: str) -> Makers:
-    from mdp_models.catalogue import PAPERS
+    from structmdp.catalogue import PAPERS
 
     if name not in PAPERS:
         return {}

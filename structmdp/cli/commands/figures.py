@@ -22,7 +22,7 @@ def command(
     from importlib import import_module
 
     from mdp_core.base.errors import InputError
-    from mdp_models.catalogue import PAPERS
+    from structmdp.catalogue import PAPERS
     from structmdp.cli.output import progress_bar
 
     if paper is not None and paper not in PAPERS:

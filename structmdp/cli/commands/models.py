@@ -15,7 +15,7 @@ def command(
     """List the built-in models, or one model's parameters."""
     import inspect
 
-    from mdp_models.catalogue import CATALOGUE, builtin
+    from structmdp.catalogue import CATALOGUE, builtin
 
     if name is None:
         columns = ["name", "summary"]

@@ -79,8 +79,8 @@ def _choose(paper: str | None, names: list[str] | None) -> list[tuple[str, Any]]
     from importlib import import_module
 
     from mdp_core.base.errors import InputError
-    from mdp_models.catalogue import CLASSICS, PAPERS
     from mdp_verify.claims.claim import with_corrections
+    from structmdp.catalogue import CLASSICS, PAPERS
     from structmdp.cli.loading import is_function, load_function
 
     if paper is not None and is_function(paper):

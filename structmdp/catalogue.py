@@ -1,4 +1,8 @@
-"""The built-in models by name. Nothing is imported until it is asked for."""
+"""The built-in models by name.
+
+They are plug-ins: each imports `structmdp` as a user's model does, and is known here only by the
+name of its module, which is loaded when someone asks for it.
+"""
 
 import importlib
 from typing import Any, NamedTuple

@@ -1,10 +1,10 @@
-"""How the papers' folders write their claims down."""
+"""How a paper's claims are written down: each with its source, and a false one with its mend."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from mdp_verify import Claim
+from mdp_verify.claims.claim import Claim
 
 
 def claims_of(authors: str, **defaults: Any) -> Callable[..., Claim]:
@@ -19,7 +19,7 @@ def claims_of(authors: str, **defaults: Any) -> Callable[..., Claim]:
     return claim
 
 
-def wrong(printed: Claim, statement: str, check: Any, **more: Any) -> Claim:
+def corrected(printed: Claim, statement: str, check: Any, **more: Any) -> Claim:
     """`printed` is expected to fail, and `statement` to hold on the same domain."""
     source = f"{printed.source}, corrected"
     correction = replace(printed, statement=statement, source=source, check=check)

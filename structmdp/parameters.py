@@ -1,4 +1,4 @@
-"""What the built-in models ask of their parameters.
+"""Checks of a family's parameters, which refuse a bad one under the name that its user gave.
 
 Each test is plain comparisons, and converts nothing: it works on any kind of number.
 """
@@ -9,8 +9,15 @@ from typing import Any, NamedTuple
 
 from mdp_core.base.errors import ModelError
 
+__all__ = [
+    "NUMBER", "POSITIVE", "POSITIVE_PROBABILITY", "PROBABILITY", "RATE", "SHARE", "TRUTH", "Kind",
+    "integer", "is_list", "require", "require_each", "require_one_each", "require_rows", "whole",
+]  # fmt: skip
+
 
 class Kind(NamedTuple):
+    """What a parameter must be: in words that follow "give", and as a test of a number."""
+
     words: str
     admits: Callable[[Any], Any]
 
