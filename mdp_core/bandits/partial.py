@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -51,6 +51,11 @@ class PartialIndices(IndexTable):
     def __getitem__(self, pair: tuple[Hashable, Hashable]) -> Number:
         state, action = pair
         return self._table.item(self.model.states.index(state), self.model.action_number(action))
+
+    def items(self) -> Iterator[tuple[tuple[Hashable, Hashable], Number]]:
+        """Each allowed (state, action) pair with its index."""
+        for s, a in np.argwhere(~np.isnan(self.values)).tolist():
+            yield (self.model.states[s], self.model.actions[a]), self._table.item(s, a)
 
     def imprecise(self) -> list[tuple[Hashable, Hashable]]:
         """The (state, action) pairs that break precise division.

@@ -240,6 +240,19 @@ def test_a_closed_form_without_the_cap_is_an_artefact_and_a_wrong_one_fails(resu
     assert "cap" in str(verify.at_most(found, uncapped))
 
 
+def test_partial_indices_are_compared_at_larger_caps_too():
+    # On a sure channel the index of age a is a(a + 1)/2.
+    found = sm.partial_indices(arm(1, 4, parts=False), {"send": 1})
+
+    def compared(slip):
+        def formula(key):
+            return key[0].age * (key[0].age + 1) / 2 + slip
+
+        return verify.equal(found, formula, where=lambda key: key[1] == "send")
+
+    assert compared(0).artefact and compared(0.5).fails
+
+
 def test_indexability_names_the_caps_tried():
     assert [c["cap"] for c in verify.indexable(arm(0.5, 8, parts=False)).caps] == [8, 12, 16]
 
