@@ -15,6 +15,7 @@ nav:
   - How to:
       - how-to/models.md
       - how-to/solve.md
+      - how-to/caps.md
       - how-to/check.md
       - how-to/claims.md
       - how-to/prove.md

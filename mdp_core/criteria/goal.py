@@ -174,6 +174,7 @@ class Until(_ToGoal):
         return found
 
     def play(self, model: Model) -> Play:
+        self._absorbing(model.flatten())  # which refuses a goal that may be missed
         return Play(None, ends=lambda slot, s: 0.0 if self.goal[model.states.index(s)] else None)
 
 

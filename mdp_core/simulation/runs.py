@@ -18,8 +18,8 @@ from mdp_core.model import Model, limits, require_memory
 from mdp_core.model.caps import Truncation, Visits, watch
 from mdp_core.policies import ArmPolicy, Independent, Policy, kernels
 from mdp_core.policies.schedulers import Scheduler
-from mdp_core.reductions.derived import by_decision
-from mdp_core.results.policy import stages_of
+from mdp_core.reductions.derived import by_decision, under
+from mdp_core.results.policy import as_table, stages_of
 from mdp_core.simulation.result import Simulation, half_width
 from mdp_core.simulation.rules import as_policy
 from mdp_core.simulation.system import FiniteSystem, System
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 DRIFT_CONFIDENCE = 0.9999
 BLOCK = 2**16  # arm-steps between returns to Python
 # A run's total varies far more than its long average does. Tuned.
-_STEPS, _RUNS, _RUNS_OF_A_TOTAL, _LONGEST_RUN = 10_000, 20, 400, 10**6
+_STEPS, _RUNS, _RUNS_OF_A_TOTAL, _LONGEST_RUN = 10_000, 20, 400, 10**5
 
 
 class _Run(NamedTuple):
@@ -154,10 +154,13 @@ def _whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _posed(system: Any, options: dict[str, Any]) -> tuple[Model | None, Play | None]:
+def _posed(system: Any, policy: Any, options: dict[str, Any]) -> tuple[Model | None, Play | None]:
     """The finite model, if the system is one, and how a total is played, if one is asked for."""
     if not isinstance(system, System):
         model, criterion = pose(system, **options)
+        if criterion.steps is None and not isinstance(policy, Policy):
+            # The policy's own chain shows where a run would go on for ever to no effect.
+            return model, criterion.play(under(model, as_table(model, policy).table))
         return model, criterion.play(model)
     kind_of(options)
     discount, horizon = options.get("discount"), options.get("horizon")
@@ -194,7 +197,7 @@ def simulate(
     Under one seed every policy meets the same random numbers. An `executor` shares the runs out,
     with the same result.
     """
-    model, play = _posed(system, criterion)
+    model, play = _posed(system, policy, criterion)
     planned = None if isinstance(policy, Policy) else stages_of(policy)
     if play is None:
         steps = _whole("steps", (planned or _STEPS) if steps is None else steps, 1)

@@ -90,3 +90,29 @@ def test_each_way_of_naming_a_goal():
         assert sm.solve_until(model, goal).value == pytest.approx(2 * (0 + 1 + 2))
     with pytest.raises(sm.InputError, match="No state is in the goal"):
         sm.solve_until(model, "wear=99")
+
+
+def test_a_chance_of_reaching_and_a_total_go_through_every_door(tmp_path):
+    def bet(purse, stake):
+        return [(Fraction(2, 5), purse + stake, stake), (Fraction(3, 5), purse - stake, stake)]
+
+    casino = sm.build(2, lambda purse: range(min(purse, 8 - purse) + 1), bet, rewards=True)
+    bold, timid = sm.solve(casino, reach=8), lambda purse: int(0 < purse < 8)
+    ruin = (1 - Fraction(3, 2) ** 2) / (1 - Fraction(3, 2) ** 8)
+    run = sm.simulate(casino, timid, reach=8, runs=2000)
+    sm.save_solution(bold, tmp_path / "bold.npz")
+
+    assert sm.solve_exact(casino, reach=8).value == Fraction(4, 25) == pytest.approx(bold.value)
+    assert sm.evaluate_exact(casino, timid, reach=8).value == ruin and run.lower < ruin < run.upper
+    assert sm.solve(casino, reach=8, maximise=False).value == 0
+    assert sm.load_solution(tmp_path / "bold.npz").value == bold.value
+    # Each unit staked loses 1/5, and timid play loses the most.
+    assert sm.solve_exact(casino, total=True).value == 5 * (2 - 8 * ruin)
+
+
+def test_a_policy_that_never_arrives_is_not_simulated_for_ever():
+    model = sm.build(0, ["stay", "go"], lambda s, a: [(1, int(a == "go"), 1)])
+
+    assert sm.simulate(model, lambda s: "stay", reach=1).value == 0
+    with pytest.raises(sm.ModelError, match="the policy does not reach"):
+        sm.simulate(model, lambda s: "stay", until=1)
