@@ -6,6 +6,7 @@ import ast
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
+from itertools import pairwise
 from random import Random
 from typing import Any
 
@@ -48,7 +49,7 @@ class Setting:
         self.family, self.arm, self.exact = family, arm, exact
         self.values = family.defaults | dict(values)
         declared = family.signature.parameters
-        self._conditions, self.unknown = _read(assume)
+        self._conditions, self.unknown, counts = _read(assume, self.values)
         named = [n for c in self._conditions for n in expressions.names_in(c)]
         named = [n for n in dict.fromkeys(named) if n in declared or n not in expressions.BUILT_IN]
         self.charged = arm is not None and CHARGE in named and CHARGE not in declared
@@ -69,7 +70,8 @@ class Setting:
         for name in self.named:
             before = set(self.symbols)
             self._spread(name, self.symbols.setdefault)
-            if name in family.caps.values() or (name in declared and _says_int(declared[name])):
+            typed = name in declared and _says_int(declared[name])
+            if typed or name in (*counts, *family.caps.values()):
                 self.whole |= set(self.symbols) - before
         self.clauses: list[Clause] = []
         self._settle()
@@ -218,26 +220,43 @@ class Setting:
         return point
 
 
-def _read(assume: Sequence[str]) -> tuple[list[ast.expr], dict[str, tuple[str, ...]]]:
-    """The conditions, those that divide last, and the shapes of the unknown functions."""
-    conditions = []
+def _read(
+    assume: Sequence[str], values: Mapping[str, Any]
+) -> tuple[list[ast.expr], dict[str, tuple[str, ...]], set[str]]:
+    """The conditions, those that divide last; the unknown functions' shapes; and what is whole."""
+    conditions: list[ast.expr] = []
     shapes: dict[str, tuple[str, ...]] = {}
-    for node in (
-        part for text in assume for part in expressions.conjuncts(expressions.parse(text))
-    ):
+    whole = set()
+    parsed = map(expressions.parse, assume)
+    for node in (part for own in parsed for part in expressions.conjuncts(own)):
         match node:
+            case ast.Call(ast.Name("whole"), [ast.Name(name)]):
+                whole.add(name)
+                conditions.append(ast.Name(name))
             case ast.Call(ast.Name(shape), [ast.Name(name)]) if shape in SHAPES:
-                shapes[name] = tuple(sorted({*shapes.get(name, ()), shape}))
-            case (
-                ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not()) | ast.Name() | ast.Subscript()
-            ):
+                if isinstance(own := values.get(name), list | tuple | np.ndarray):
+                    conditions += map(expressions.parse, _of_list(shape, name, len(own)))
+                else:
+                    shapes[name] = tuple(sorted({*shapes.get(name, ()), shape}))
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp() | ast.Name() | ast.Subscript():
                 conditions.append(node)
             case _:
                 raise InputError(
                     f"`{ast.unparse(node)}` is not an assumption. Give a comparison, a "
-                    f"parameter's name, or one of {', '.join(f'{s}(f)' for s in SHAPES)}."
+                    f"parameter's name, whole(n), or one of {', '.join(f'{s}(f)' for s in SHAPES)}."
                 )
-    return sorted(conditions, key=lambda node: "/" in ast.unparse(node)), shapes
+    return sorted(conditions, key=lambda node: "/" in ast.unparse(node)), shapes, whole
+
+
+def _of_list(shape: str, name: str, length: int) -> list[str]:
+    """A shape as conditions on a list's entries."""
+    x = [f"{name}[{k}]" for k in range(length)]
+    sign = "<=" if shape in ("nondecreasing", "convex") else ">="
+    if shape in ("nonnegative", "probability"):
+        return [f"0 <= {name}" + " <= 1" * (shape == "probability")]
+    if shape in ("convex", "concave"):
+        x = [f"{b} - {a}" for a, b in pairwise(x)]
+    return [name, *(f"{a} {sign} {b}" for a, b in pairwise(x))]
 
 
 def _says_int(parameter: Any) -> bool:

@@ -24,7 +24,7 @@ _NOT_THE_USERS = tuple(
     for folder in (
         Path(__file__).parents[1],
         Path(np.__file__).parent,
-        sysconfig.get_path("stdlib"),
+        *map(sysconfig.get_path, ("stdlib", "purelib")),
     )
 )
 
@@ -107,14 +107,19 @@ def current() -> Run:
     return run
 
 
+def is_users(filename: str) -> bool:
+    """Whether the code is a model's, and not a library's. Built-in models count as a user's."""
+    return "mdp_models" in filename or not filename.startswith(("<frozen", *_NOT_THE_USERS))
+
+
 def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
     """The innermost line that is not a library's, as the start of a message."""
     own = None
     for frame in frames:
         if frame.filename == __file__ and frame.name == "_once":
             own = None  # what came before is the caller of the trace
-        elif "mdp_models" in frame.filename or not frame.filename.startswith(_NOT_THE_USERS):
-            own = own if frame.filename.startswith("<frozen") else frame
+        elif is_users(frame.filename):
+            own = frame
     if own is None:
         return ""
     return f"{Path(own.filename).name}, line {own.lineno}{f' (`{own.line}`)' * bool(own.line)}: "

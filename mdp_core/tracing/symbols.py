@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import sys
 import traceback
 from collections.abc import Callable
 from decimal import Decimal
@@ -13,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.model.description import describing
 from mdp_core.tracing.logic import Function
-from mdp_core.tracing.paths import NeedsWhole, current, users_line
+from mdp_core.tracing.paths import NeedsWhole, current, is_users, users_line
 from mdp_core.tracing.polynomials import ONE, Call, Poly, product
 
 MOST_VALUES = 128  # tuned: the widest range that is taken one value at a time
@@ -260,6 +262,16 @@ class Symbol:
     __xor__, __rxor__ = _binary(lambda a, b: _pinned(a, "masks") ^ _pinned(b, "masks"))
     __lshift__, __rlshift__ = _binary(lambda a, b: symbol(a) * 2 ** symbol(b))
     __rshift__, __rrshift__ = _binary(lambda a, b: symbol(a) // 2 ** symbol(b))
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        """`isinstance(x, int)` asks this. A check of the parameters is told what a number says."""
+        asker = sys._getframe(1).f_code
+        if not (is_users(asker.co_filename) and "isinstance" in asker.co_names):
+            return type(self)
+        if not (self.poly.is_constant or describing.get()):
+            current().refuse("it asks for a symbol's type. Test with numbers.Real or Integral")
+        return int if type(self) is WholeSymbol else float
 
     def __neg__(self) -> Any:
         return symbol(-self.poly)

@@ -111,10 +111,10 @@ def discover(
     return found
 
 
-def findings(subject: Subject) -> list[partial[Verdict]]:
-    """The checks that hold on this one instance, each with its arguments."""
+def findings(subject: Subject) -> list[tuple[partial[Verdict], bool]]:
+    """The checks worth reading on one instance, with their arguments; and whether each holds."""
     with effort(Effort.SURVEY):
-        return [line.check for line in _survey(numbers_of(subject)) if line.found]
+        return [(line.check, line.found) for line in _survey(numbers_of(subject))]
 
 
 def _try(check: Callable[..., Verdict], *arguments: Any, **options: Any) -> _Line:

@@ -171,7 +171,7 @@ def system(
     devices = per_device(locals())
     require(integer(1), channels=channels)
     # Like devices are built once. What is not a plain number may be a symbol, and has no hash.
-    keys = [tuple(x if isinstance(x, int | float) else id(x) for x in own) for own in devices]
+    keys = [tuple(x if type(x) in (int, float) else id(x) for x in own) for own in devices]
     built = {key: device(own) for key, own in dict(zip(keys, devices, strict=True)).items()}
     scheduled = Budget(["continue", "restart"], at_most=channels)
     return Coupled([built[key] for key in keys], [scheduled])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import combinations, combinations_with_replacement, permutations, product
-from typing import Any
 
 from mdp_core.tracing import Poly, Row, Trace, leaves
 from mdp_core.tracing.polynomials import ONE, ZERO
@@ -74,7 +73,7 @@ class Candidates:
                     for share in shares:
                         whole = [(c * self.trace.total, at) for c, at in later]
                         yield Lemma.of([*whole, *slope(u, share * -sign)])
-            for factor, price in product([ONE, *chances[k][1]], self._prices()):
+            for factor, price in product([ONE, *chances[k][0]], self._prices()):
                 yield Lemma.of(slope(u, factor * -sign), price)
         for (k, u), (j, w) in permutations(enumerate(self.axes), 2):
             for a, b, side in product(chances[k][1], chances[j][1], (1, -1)):
@@ -103,8 +102,9 @@ class Candidates:
         return every, [w for w in every if not all(w in own for own in by_action)]
 
     def _prices(self) -> list[Poly]:
-        """What one action costs more than another, apart from the state."""
+        """What one row costs more than another, apart from the state; and each price alone."""
         origin = dict.fromkeys(self.trace.variables, ZERO)
         costs = dict.fromkeys(row.cost.substitute(origin) for rows in self.rows for row in rows)
-        gaps: Any = dict.fromkeys(a - b for a, b in permutations(costs, 2))
+        alone = [Poly.of(name) for cost in costs for name in sorted(cost.variables)]
+        gaps = dict.fromkeys([*(a - b for a, b in permutations(costs, 2)), *alone])
         return [g for g in gaps if not g.calls and self.trace.case.nonnegative(g)][:_MOST_FACTORS]

@@ -48,36 +48,30 @@ def require(condition: Any, failure: str) -> None:
         raise Invalid(failure)
 
 
-class P:
-    """A polynomial. A monomial is a sorted tuple of atoms: names, or calls written out."""
+class P(frozenset[tuple[tuple[str, ...], Any]]):
+    """A polynomial, as its terms. A monomial is a sorted tuple of names and written-out calls."""
 
-    def __init__(self, terms: Iterable[tuple[tuple[str, ...], Any]] = ()):
+    def __new__(cls, terms: Iterable[tuple[tuple[str, ...], Any]] = ()) -> P:
         summed: dict[tuple[str, ...], Any] = {}
         for monomial, c in terms:
             summed[monomial] = summed.get(monomial, 0) + c
-        self.terms = frozenset(term for term in summed.items() if term[1])
+        return super().__new__(cls, [term for term in summed.items() if term[1]])
 
     def __add__(self, other: P) -> P:
-        return P([*self.terms, *other.terms])
+        return P([*self, *other])
 
-    def __sub__(self, other: P) -> P:
-        return P([*self.terms, *((m, -c) for m, c in other.terms)])
+    def __sub__(self, other: Any) -> P:
+        return P([*self, *[(m, -c) for m, c in other]])
 
     def __mul__(self, other: P) -> P:
-        return P((tuple(sorted(m + n)), c * d) for m, c in self.terms for n, d in other.terms)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, P) and self.terms == other.terms
-
-    def __hash__(self) -> int:
-        return hash(self.terms)
+        return P([(tuple(sorted(m + n)), c * d) for m, c in self for n, d in other])
 
     def __repr__(self) -> str:
-        return " + ".join("*".join([str(c), *m]) for m, c in sorted(self.terms)) or "0"
+        return " + ".join("*".join([str(c), *m]) for m, c in sorted(self)) or "0"
 
     @property
     def atoms(self) -> set[str]:
-        return {atom for monomial, _ in self.terms for atom in monomial}
+        return {atom for monomial, _ in self for atom in monomial}
 
 
 def number(value: Any) -> P:
@@ -122,6 +116,8 @@ class Arithmetic:
         self.names = self.parameters | {name: atom(name) for name in self.variables}
         self.calls: dict[str, tuple[str, P]] = {}
         self._formulas: dict[Fact, tuple[Any, set[str]]] = {}
+        self._about = lru_cache(64)(lambda case: [(f, self._formula(f)[1]) for f in case])
+        self.follows = lru_cache(2**12)(self._follows)
         self._answers: dict[frozenset[Fact], bool] = {}
         self._solver = z3.SimpleSolver()
         self._solver.set(timeout=_PATIENCE_MS)
@@ -179,14 +175,14 @@ class Arithmetic:
         return names | dict(zip(self.variables, point, strict=True))
 
     def is_whole(self, poly: P) -> bool:
-        return poly.atoms <= self.whole and all(c.denominator == 1 for _, c in poly.terms)
+        return poly.atoms <= self.whole and all(c.denominator == 1 for _, c in poly)
 
     def is_linear(self, poly: P) -> bool:
         """In the state variables. Such inequalities cut out a convex set."""
         return all(
             sum(a in self.variables for a in m) <= 1
             and all(self.mentions(atom(a)).isdisjoint(self.variables) for a in m if a in self.calls)
-            for m, _ in poly.terms
+            for m, _ in poly
         )
 
     def mentions(self, poly: P) -> set[str]:
@@ -194,9 +190,9 @@ class Arithmetic:
         calls = [self.calls[a] for a in poly.atoms if a in self.calls]
         return poly.atoms.union(*({f} | self.mentions(argument) for f, argument in calls))
 
-    def follows(self, case: Case, fact: Fact) -> bool:
+    def _follows(self, case: Case, fact: Fact) -> bool:
         if not fact[0].atoms:
-            value = sum(c for _, c in fact[0].terms)
+            value = sum(c for _, c in fact[0])
             return value > 0 if fact[1] else value >= 0
         if fact in case:
             return True
@@ -204,8 +200,8 @@ class Arithmetic:
         linked = self._formula(fact)[1].union(
             *(self._formula(f)[1] for c in self.choices for f in c)
         )
-        used = {opposite(fact)}
-        while near := [f for f in case if f not in used and linked & self._formula(f)[1]]:
+        used, about = {opposite(fact)}, self._about(case)
+        while near := [f for f, own in about if not linked.isdisjoint(own) and f not in used]:
             used.update(near)
             linked.update(*(self._formula(f)[1] for f in near))
         return self.impossible(used)
@@ -225,7 +221,7 @@ class Arithmetic:
         formulas += [z3.Or([self._formula(fact)[0] for fact in clause]) for clause in self.choices]
         if self.functions:
             formulas += self._shapes(set().union(*(self._formula(fact)[1] for fact in every)))
-        if any(len(m) > 1 for poly, _ in every for m, _ in poly.terms):
+        if any(len(m) > 1 for poly, _ in every for m, _ in poly):
             solver = z3.Solver()
             solver.set(timeout=_PATIENCE_MS)
             solver.add(formulas)
@@ -272,7 +268,7 @@ class Arithmetic:
             return z3.Int(name) if name in self.whole else z3.Real(name)
 
         value = z3.IntVal if self.is_whole(poly) else z3.RealVal  # z3 rounds only what is Int
-        terms = [math.prod(map(factor, m), start=value(str(c))) for m, c in sorted(poly.terms)]
+        terms = [math.prod(map(factor, m), start=value(str(c))) for m, c in sorted(poly)]
         return sum(terms, value(0))
 
 
@@ -344,7 +340,7 @@ class Checker(Arithmetic):
         own = self.states[len(self.assumed) :]
         rays = tuple((poly - at[0], False) for (poly, _), at in zip(own, origin, strict=True))
         sides = {x: [(atom(x), False), (ZERO - atom(x), False)] for x in self.variables}
-        flat = all(len(m) == 1 for poly, _ in rays for m, _ in poly.terms)
+        flat = all(len(m) == 1 for poly, _ in rays for m, _ in poly)
         return [x for x in sides if not (flat and all(self.follows(rays, f) for f in sides[x]))]
 
     def bounded_below(self, unbounded: list[str]) -> bool:

@@ -125,10 +125,7 @@ def _described(
     if trace.rate:
         criterion = f"At the discount rate {point[trace.rate] * (1 - discount) / discount}"
     caps = " and no cap" if trace.scope.removed else ""
-    parameters = {
-        name: int(x) if isinstance(x, Fraction) and x.denominator == 1 else x
-        for name, x in point.items()
-        if name in trace.setting.symbols or name in trace.setting.unknown
-    }
+    own = {name: point[name] for name in (*trace.setting.symbols, *trace.setting.unknown)}
+    parameters = {n: int(x) if getattr(x, "denominator", 0) == 1 else x for n, x in own.items()}
     text = f"{criterion}{caps}: {'; '.join(dict.fromkeys(facts))}."
     return Counterexample(text, tuple(states), named, parameters=parameters)

@@ -53,14 +53,19 @@ def prove_family(
     prover = Prover(trace(family, assume, values, arm=arm), lemmas, time_limit)
     region = read_region(prover.trace, where) if where else ()
     wanted = [read_conjecture(prover.trace, text, region) for text in properties]
+    expected: dict[Conjecture, bool] = {}
     if not properties:
         found = survey.conjectures(prover.trace, prover.instances[0].point)
-        wanted = [replace(own, where=region) for own in dict.fromkeys(found)]
-    outcomes = []
+        expected = {replace(own, where=region): holds for own, holds in found}
+        wanted = list(expected)
+    settled = []
     for k, conjecture in enumerate(wanted):
         if progress:
             progress(k / len(wanted))
-        outcomes.append(prover.settle(conjecture))
+        outcome = prover.settle(conjecture, hunt=expected.get(conjecture, True))
+        if expected.get(conjecture, True) or isinstance(outcome, tuple):
+            settled.append((conjecture, outcome))
+    wanted, outcomes = [own for own, _ in settled], [outcome for _, outcome in settled]
     if any(isinstance(own, str) for own in outcomes) and len(prover.trace.variables) > 1:
         prover, outcomes = _on_fewer_states(prover, wanted, outcomes, assume, values, lemmas)
     return prover.report(wanted, outcomes, properties)

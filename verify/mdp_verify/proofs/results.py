@@ -39,7 +39,10 @@ class Proof:
         return self.theorem is not None
 
     def __str__(self) -> str:
-        detail = self.counterexample or self.reason
+        detail = self.reason
+        if found := self.counterexample:  # in full, since a rounded value need not fail
+            values = ", ".join(f"{name}={value}" for name, value in found.parameters.items())
+            detail = f"At {values}. " * bool(values) + found.description
         return f"{self.verdict}: {self.statement}" + (f"\n  {detail}" if detail else "")
 
 

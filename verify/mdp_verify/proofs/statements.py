@@ -20,6 +20,18 @@ def listed(items: Sequence[str], last: str = "and") -> str:
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
+def signed(coefficient: str) -> tuple[bool, str]:
+    """Whether it reads best with a minus before it, as p - 1 does; and what then follows."""
+    if not (coefficient.startswith("-") or re.search(r" - [\d/]+$", coefficient)):
+        return False, coefficient
+    text = f" - {coefficient[1:]}" if coefficient.startswith("-") else f" + {coefficient}"
+    terms = sorted(re.findall(r" ([+-]) (\S+)", text), key=lambda term: term[0] == "+")
+    if any(term.count("(") != term.count(")") for _, term in terms):
+        return True, f"-({coefficient})"
+    flipped = "".join(f" {'+' if sign == '-' else '-'} {term}" for sign, term in terms)
+    return True, flipped.removeprefix(" + ")
+
+
 def call_text(stated: dict[str, Any], model: dict[str, Any]) -> str:
     """The property as `--property` takes it."""
 
@@ -64,8 +76,7 @@ class Words:
         """With `own_sign`, V is the value of a model with rewards, and not its negative."""
         sides: tuple[list[str], list[str]] = [], []
         for c, point in terms:
-            negative = c.startswith("-")
-            size = c[1:].replace(" - ", " + ") if negative else c  # positive terms come first
+            negative, size = signed(c)
             factor = "" if size == "1" else f"({size})*" if " " in size else f"{size}*"
             flipped = own_sign and self.model["rewards"]
             sides[negative != flipped].append(f"{factor}V({', '.join(point)})")

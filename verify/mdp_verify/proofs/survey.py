@@ -14,7 +14,8 @@ from mdp_verify.proofs.conjectures import OF_ACTIONS, OF_ORDER, OF_VALUES, Conje
 _CAP = 20  # tuned: for a cap that has no default
 
 
-def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[Conjecture]:
+def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[tuple[Conjecture, bool]]:
+    """Each with whether it holds there. One that does not may be spoilt only by a cap."""
     setting = trace.setting
     arguments = setting.concrete(point)
     arguments |= {cap: setting.values.get(cap, _CAP) for cap in setting.removed}
@@ -28,7 +29,7 @@ def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[Conjecture]:
                 arm.initial, arm.actions, arm.step, states=arm.states, rewards=arm.rewards
             )
         found = findings(model)
-    for check in found:
+    for check, holds in found:
         name, (_, *rest), options = check.func.__name__, check.args, check.keywords
         actions = (str(rest.pop(0)),) if name in OF_ACTIONS else ()
         along = [x for own in rest for x in (own if isinstance(own, list | tuple) else [own])]
@@ -41,7 +42,7 @@ def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[Conjecture]:
             component = trace.owners.get(along[0], 0) if along else 0
         order = options.get("order") or dict.fromkeys(a[component] for a in labels_of(trace))
         reversed_ = options.get("negated") or options.get("direction") == "decreasing"
-        yield Conjecture(
+        conjecture = Conjecture(
             name,
             tuple(along),
             "decreasing" if reversed_ else "increasing",
@@ -51,3 +52,5 @@ def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[Conjecture]:
             else (),
             0 if name in OF_VALUES else component,
         )
+        if holds or setting.removed:
+            yield conjecture, holds

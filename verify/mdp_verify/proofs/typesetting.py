@@ -5,6 +5,8 @@ from __future__ import annotations
 import ast
 import re
 import unicodedata
+from functools import lru_cache
+from operator import add, mul, sub, truediv
 from typing import Any
 
 import sympy
@@ -45,7 +47,8 @@ _GREEK = [
     "Omega",
 ]
 _RELATIONS = {ast.GtE: r"\ge", ast.Gt: ">", ast.LtE: r"\le", ast.Lt: "<", ast.Eq: "="}
-_NAMED_IN_FULL = 2  # state variables up to which each keeps its name
+_OPERATIONS = {ast.Add: add, ast.Sub: sub, ast.Mult: mul, ast.Div: truediv, ast.Pow: pow}
+_LONGEST_STATE = 8  # tuned: letters in all the variables' names, beyond which they are numbered
 
 
 def escaped(text: str) -> str:
@@ -78,7 +81,7 @@ def _word(word: str) -> str:
 class Formulas:
     def __init__(self, model: dict[str, Any]):
         self.functions, variables = model["functions"], model["variables"]
-        long = len(variables) > _NAMED_IN_FULL and max(map(len, variables)) > 2
+        long = len(variables) > 1 and sum(map(len, variables)) > _LONGEST_STATE
         self.short = {name: f"x_{{{k}}}" for k, name in enumerate(variables, 1) if long}
 
     def name(self, name: str, *, full: bool = False) -> str:
@@ -134,36 +137,66 @@ class Formulas:
             case ast.Call(ast.Name(name), arguments):
                 if formula := self.functions.get(name, {}).get("formula"):
                     return self._tex(ast.parse(formula, mode="eval").body, {"t": arguments[0]})
-                return f"{self.name(name)}({self.joined(map(part, arguments))})"
+                function = f"\\{name}" if name in ("min", "max") else self.name(name)
+                return f"{function}({', '.join(map(part, arguments))})"
         raise ValueError(f"{ast.unparse(node)} cannot be typeset")
 
-    @staticmethod
-    def joined(parts: Any) -> str:
-        return ", ".join(parts)
 
-    def factored(self, text: str) -> str:
-        """The same expression as a product, with 1 − p and not p − 1."""
-        atoms: dict[str, Any] = {}
+def _read(text: str) -> Any:
+    """As sympy's expression, in which a call or an entry of a list is one symbol."""
 
-        def read(node: Any) -> Any:
-            match node:
-                case ast.Constant(value):
-                    return sympy.Integer(value)
-                case ast.UnaryOp(ast.USub(), operand):
-                    return -read(operand)
-                case ast.BinOp(left, op, right):
-                    a, b = read(left), read(right)
-                    return {ast.Add: a + b, ast.Sub: a - b, ast.Mult: a * b}.get(type(op), a / b)
-            name = ast.unparse(node)
-            return atoms.setdefault(name, sympy.Symbol(name))
+    def read(node: Any) -> Any:
+        match node:
+            case ast.Constant(value):
+                return sympy.Integer(value)
+            case ast.UnaryOp(ast.USub(), operand):
+                return -read(operand)
+            case ast.BinOp(left, op, right):
+                return _OPERATIONS[type(op)](read(left), read(right))
+            case ast.Compare(left, [op], [right]):
+                return (read(left) - read(right)) * (1 if isinstance(op, ast.GtE | ast.Gt) else -1)
+        return sympy.Symbol(ast.unparse(node))
 
-        scale, factors = sympy.factor_list(read(ast.parse(text, mode="eval").body))
-        if sum(power for _, power in factors) < 2:
-            return text
-        texts = []
-        for factor, power in factors:
-            constant, rest = factor.as_coeff_Add()
-            if constant < 0 and rest.is_Symbol:
-                scale, factor = scale * (-1) ** power, f"{-constant} - {rest}"
-            texts.append(f"({factor})" + f"**{power}" * (power != 1))
-        return "*".join([str(scale)] * (scale != 1) + sorted(texts, key=lambda t: " " in t))
+    return read(ast.parse(text, mode="eval").body)
+
+
+@lru_cache(maxsize=1024)
+def factored(text: str) -> str:
+    """The same expression as a product, with 1 − p and not p − 1."""
+    scale, factors = sympy.factor_list(_read(text))
+    texts = []
+    for factor, power in factors:
+        if factor.as_coeff_Add()[0] < 0 and (scale < 0 or len(factors) > 1):
+            scale, factor = scale * (-1) ** power, -factor
+        terms = sorted(factor.as_ordered_terms(), key=lambda t: t.could_extract_minus_sign())
+        own = " + ".join(map(str, terms)).replace("+ -", "- ")
+        texts.append(f"({own})" + f"**{power}" * (power != 1))
+    parts = [str(scale)] * (scale != 1 or not texts) + sorted(texts, key=lambda t: " " in t)
+    return ast.unparse(ast.parse("*".join(parts), mode="eval"))
+
+
+def with_min_and_max(tree: Any, whole: set[str]) -> Any:
+    """The tree of rows, less each fork that only chooses the greater or less of two next states."""
+    if tree is None or "if" not in tree:
+        return tree
+    then, otherwise = (with_min_and_max(tree[side], whole) for side in ("then", "else"))
+    test = _read(tree["if"])
+
+    def joined(a: Any, b: Any, coordinate: bool = False) -> Any:
+        if a == b:
+            return a
+        if isinstance(a, dict) and isinstance(b, dict) and a.keys() == b.keys():
+            return {key: joined(a[key], b[key]) for key in a}
+        if isinstance(a, list) and isinstance(b, list) and len(a) == len(b):
+            inner = all(isinstance(x, str) for x in a)
+            return [joined(x, y, inner) for x, y in zip(a, b, strict=True)]
+        if coordinate and {str(name) for name in test.free_symbols} <= whole:
+            for name, gap in (("max", _read(a) - _read(b)), ("min", _read(b) - _read(a))):
+                if gap - test in (0, 1):  # so the test holds where gap > 0, and fails where gap < 0
+                    return f"{name}({b}, {a})"
+        raise LookupError
+
+    try:
+        return joined(then, otherwise)
+    except LookupError:
+        return {"if": tree["if"], "then": then, "else": otherwise}

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdp_verify.proofs.checker import Theorem
-from mdp_verify.proofs.statements import Words, listed
-from mdp_verify.proofs.typesetting import Formulas, escaped
+from mdp_verify.proofs.statements import Words, listed, signed
+from mdp_verify.proofs.typesetting import Formulas, escaped, factored, with_min_and_max
 
 _MOST_ROWS = 16  # tuned: of one action, beyond which a reader is better served by the certificate
 _MOST_VARIANTS = 2  # tuned: cases that share an argument, and are still written out one by one
@@ -110,8 +110,10 @@ class _Writer(Words):
 
     def paragraphs(self) -> Iterator[Paragraph]:
         yield from self._model()
-        for k, theorem in enumerate(self.theorems, 1):
-            yield Paragraph(f"Theorem {k}.", self.property(theorem.property))
+        short, self.formulas.short = self.formulas.short, {}  # a theorem names its variables
+        stated = [self.property(theorem.property) for theorem in self.theorems]
+        self.formulas.short = short
+        yield from (Paragraph(f"Theorem {k}.", text) for k, text in enumerate(stated, 1))
         yield Paragraph(
             "",
             self.criteria(self.theorems[0]).replace(
@@ -136,13 +138,17 @@ class _Writer(Words):
             enough = self.conditions([a for a in model["assumptions"] if self.about_rate(a)])
             text += f" Time is continuous: uniformise at any rate with {enough}."
         here, items = self._point(model["variables"]), []
+        whole = {*model["variables"], *(n for n, k in model["symbols"].items() if k == "whole")}
         for a, entry in enumerate(model["actions"]):
-            rows = [(facts, row) for facts, _, row in _leaves(entry["rows"]) if row]
+            rows = [
+                (facts, row)
+                for facts, _, row in _leaves(with_min_and_max(entry["rows"], whole))
+                if row
+            ]
             for facts, row in rows[:_MOST_ROWS]:
                 terms = [self.tex(row["cost"])] * (row["cost"] != "0")
                 terms += [
-                    f"{self._factor(formulas.factored(w))}V({self._point(to)})"
-                    for w, to in row["moves"]
+                    f"{self._factor(factored(w))}V({self._point(to)})" for w, to in row["moves"]
                 ]
                 where = f", if {self.conditions(facts)}" * bool(facts)
                 items.append(
@@ -157,10 +163,10 @@ class _Writer(Words):
 
     def _form(self, terms: Any, constant: str, function: str = "V") -> str:
         text = ""
-        for c, point in sorted(terms, key=lambda term: term[0].startswith("-")):
-            size = c[1:].replace(" - ", " + ") if c.startswith("-") else c
+        for c, point in sorted(terms, key=lambda term: signed(term[0])[0]):
+            negative, size = signed(c)
             term = f"{self._factor(size)}{function}({self._point(point)})"
-            text += f" - {term}" if c.startswith("-") else f" + {term}"
+            text += f" - {term}" if negative else f" + {term}"
         return text.removeprefix(" + ") + (f" + {self.tex(constant)}" if constant != "0" else "")
 
     def _lemmas(self, lemmas: Any) -> Iterator[Paragraph]:
@@ -180,7 +186,8 @@ class _Writer(Words):
         text = (
             "At $V = 0$ it is plain. For the step, name the optimal action at each point where "
             r"$TV$ must be bounded below, and use $TV(x) \le Q(x; a)$ at the others. Every weight "
-            "and remainder below is non-negative in its case."
+            r"and remainder below is non-negative in its case. Where cases share an argument, "
+            r"$L(\cdot)$ is a lemma at a point that the moves of the case lead to."
         )
         for k, own in enumerate(lemmas, 1):
             points = [self._point(point) for _, point in own["terms"]]
@@ -343,4 +350,5 @@ class _Writer(Words):
 
 def _weight(products: Sequence[Sequence[str]]) -> str:
     terms = ["*".join(f"({factor})" for factor in own) or "1" for own in products]
-    return ast.unparse(ast.parse(" + ".join(terms), mode="eval"))
+    text = ast.unparse(ast.parse(" + ".join(terms), mode="eval"))
+    return min(text, factored(text), key=len) if terms[1:] else text
