@@ -1,6 +1,6 @@
 """Solve on multisets of identical components, and answer for the full states."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from mdp_core.base.errors import InputError
 from mdp_core.base.limits import count_text
 from mdp_core.base.numbers import Ints, Mask, Vector, action_type
 from mdp_core.model import fits_in_memory, require_memory
+from mdp_core.model.caps import Truncation, Visits
 from mdp_core.model.multisets import Multisets
 from mdp_core.reductions.level import without_level
 from mdp_core.results.solution import Solution
@@ -137,6 +138,21 @@ class SymmetricSolution(Solution):
     @property
     def parts(self) -> dict[str, float]:
         return self.lumped.parts
+
+    @cached_property
+    def truncation(self) -> Truncation:
+        """Identical components are taken to share their places on the sorted states evenly."""
+        model, multisets = self._multisets.model, self._multisets
+
+        def visits() -> Iterator[Visits]:
+            for joint in self.lumped.visits(rough=True):
+                places, actions = multisets.places(joint.states), model.action_table[joint.actions]
+                for group in map(list, multisets.groups):
+                    own = places[:, group].ravel(), actions[:, group].ravel()
+                    mass = np.repeat(joint.mass, len(group))
+                    yield from (Visits(model.components[k], *own, mass, k) for k in group)
+
+        return Truncation.of(model, visits)
 
     def average(self, quantity: Any) -> float:
         is_part = isinstance(quantity, str) and quantity in self.model.parts

@@ -191,19 +191,15 @@ def test_a_constant_of_1e12_leaves_the_policy_and_its_ties():
 
 
 def test_the_coupled_bracket_allows_for_the_rounding_of_its_sweep():
-    # h is large and nearly level, so the rounding of Th dwarfs the true spread of Th − h.
+    # With sure moves and a level h, every state rounds h + c alike, and none of them to the gain.
     def arm(n):
-        return sm.build(
-            0,
-            ["go"],
-            lambda s, a: [(Fraction(k, 6), (s + k) % n, Fraction(1, 3)) for k in (1, 2, 3)],
-        )
+        return sm.build(0, ["go"], lambda s, a: [(1, (s + 1) % n, Fraction(1, 7))])
 
     model = sm.Coupled([arm(7), arm(9), arm(11)])
     for size in 1e9 * np.pi ** np.arange(8):
         bracket = bellman(model, AVERAGE).backup(np.full(693, size), out=np.empty(693))
 
-        assert bracket.lower <= 1 <= bracket.upper <= bracket.lower + 1e-13 * size
+        assert bracket.lower <= Fraction(3, 7) <= bracket.upper <= bracket.lower + 1e-13 * size
 
 
 def test_an_elimination_beyond_the_memory_returns_the_bracket_of_the_sweeps(monkeypatch):

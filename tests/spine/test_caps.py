@@ -7,6 +7,7 @@ import pytest
 
 import structmdp as sm
 from mdp_core.criteria import long_run
+from mdp_core.results import symmetric
 
 
 class State(NamedTuple):
@@ -113,3 +114,15 @@ def test_a_model_too_large_for_its_chain_is_sampled(discount, monkeypatch):
         sampled = sm.solve(network(5), discount=discount).truncation
 
     assert sampled.cost == pytest.approx(solved.cost, rel=0.2)
+
+
+def test_a_system_solved_by_symmetry_is_watched(monkeypatch):
+    model = sm.Coupled([arm(0.9, 9)] * 4, [sm.Budget(["send"], 1)])
+    whole = sm.solve(model, check_caps=False).truncation.mass
+    monkeypatch.setattr(symmetric, "_SMALLEST", 0)
+    monkeypatch.setattr(symmetric, "_SAVING", 0)
+    monkeypatch.setattr(symmetric, "_LIFTED_AT_ONCE", 0)
+    lumped = sm.solve(model, check_caps=False)
+
+    assert "symmetry" in lumped.method and lumped.lumped.model.n_states == 495
+    assert 4 * lumped.truncation.mass["age_2"] == pytest.approx(sum(whole.values()), rel=1e-3)

@@ -158,3 +158,17 @@ def test_a_horizons_policy_is_simulated_stage_by_stage():
     assert sm.simulate(changing, other, runs=2, **options).value == pytest.approx(other.value)
     with pytest.raises(sm.InputError, match="3 stages"):
         sm.simulate(stage(2.5), plan, steps=4)
+
+
+def test_limits_over_changing_stages_count_the_terminal_cost():
+    # One unit of budget buys stock at 1, 2 or 3; at the end a unit is worth 5, and at most 1 fits.
+    def stage(t):
+        def step(stock, order):
+            yield 1, min(stock + order, 1), {"price": (3 - t) * order, "orders": order}
+
+        return sm.build(0, [0, 1], step, states=[0, 1])
+
+    best = sm.solve(stage, horizon=3, terminal=lambda x: -5 * x, subject_to={"orders": 0.25})
+
+    assert best.value == pytest.approx(0.25 * (1 - 5)) and best.policy[0] == 0
+    assert best.at(2).policy[0] == pytest.approx({0: 0.75, 1: 0.25})
