@@ -70,6 +70,7 @@ from mdp_core.sweeps.grid import sweep as sweep
 
 # Plots, policies and checks
 from . import figures as figures
+from . import kernels as kernels
 from . import parameters as parameters
 from . import policies as policies
 from . import verify as verify

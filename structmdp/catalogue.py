@@ -18,6 +18,10 @@ class Entry(NamedTuple):
     def load(self) -> Any:
         return getattr(importlib.import_module(self.module), self.attribute)
 
+    def beside(self, name: str) -> Any:
+        """Another module of the model's folder."""
+        return importlib.import_module(f"{self.module.rpartition('.')[0]}.{name}")
+
 
 def _paper(folder: str, summary: str) -> Entry:
     return Entry(f"mdp_models.{folder}.model", "system", summary)

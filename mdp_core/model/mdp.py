@@ -56,6 +56,7 @@ class MDP:
     origin: Origin | None = None
     typed: Callable[[], Fractions] | None = None
     clock: Clock | None = None
+    system: Any = None  # what it approximates, if its author has said
 
     # An MDP is a system of one component, so that other code need not ask which kind it holds.
     is_joint = False
@@ -70,6 +71,10 @@ class MDP:
 
     def flatten(self) -> "MDP":
         return self
+
+    def approximating(self, system: Any) -> "MDP":
+        """The same model, which takes its indices and bound from `system.decoupled()`."""
+        return replace(self, system=system)
 
     def flat_bytes(self) -> int:
         """About how much memory the rows take."""

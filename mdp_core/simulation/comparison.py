@@ -13,6 +13,7 @@ from mdp_core.base.errors import InputError, TooLargeError, warn
 from mdp_core.criteria import pose
 from mdp_core.model import Model
 from mdp_core.model.caps import TruncationWarning, cap_warning
+from mdp_core.model.forms import relaxed
 from mdp_core.policies import Independent
 from mdp_core.policies.interface import NoTable
 from mdp_core.simulation.runs import simulate
@@ -116,8 +117,7 @@ def compare(
     finite = None if isinstance(model, System) else pose(model)[0]
     rows, fits, shortfall = [], _fits(finite, max_states), 0.0
     behind: dict[str, Any] = {}  # each row's result, for its caps
-    arms: Any = getattr(model, "relaxed", lambda: finite)()
-    if arms is not None and arms.is_joint:
+    if (arms := relaxed(model)) is not None:
         relaxation = behind["bound"] = relaxed_bound(arms, check_caps=False)
         bound, shortfall = relaxation.bound, relaxation._shortfall
         rows.append(Row("bound", bound, bound, bound, True, relaxation.converged, False))

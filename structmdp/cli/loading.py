@@ -118,6 +118,7 @@ def load_model(
     Without `costs`, a model checker's file needs no reward structure, nor a choice among several.
     """
     from mdp_core.base.errors import InputError
+    from mdp_core.model.forms import is_model
     from structmdp.catalogue import CATALOGUE
 
     if is_saved(name):
@@ -133,12 +134,10 @@ def load_model(
         if not costs and Path(name).suffix.lower() in CHECKER_SUFFIXES:
             values.setdefault("objective", False)
         return family.function(**values)  # a file's model has no origin to rebuild it from
-    _fit_to_defaults(family, values)
+    fit_to_defaults(family, values)
     with users_code(name, values):
         model = family(**values)
-    if not isinstance(model, list | tuple) and not (
-        hasattr(model, "origin") or hasattr(model, "step")
-    ):
+    if not is_model(model):
         raise InputError(f"{name} returned {model!r:.80}, not a model. Return structmdp.build(…).")
     return model
 
@@ -153,11 +152,11 @@ def load_traceable(
     if name not in CATALOGUE and not is_function(name) and Path(name).exists():
         raise InputError(f"{name} has no step function to trace. Give file.py:function.")
     family, values = load_family(name), load_params(sets, params)
-    _fit_to_defaults(family, values)
+    fit_to_defaults(family, values)
     return family, values
 
 
-def _fit_to_defaults(family: Any, values: dict[str, Any]) -> None:
+def fit_to_defaults(family: Any, values: dict[str, Any]) -> None:
     from mdp_core.base.errors import InputError
 
     for key, default in family.defaults.items():

@@ -14,8 +14,8 @@ from mdp_models.correlated_sources.figures import FIGURES
 from mdp_models.correlated_sources.model import age_after, system
 from mdp_models.correlated_sources.policies import POLICIES
 from mdp_models.correlated_sources.radio import line_of_sight, scatter
-from mdp_models.correlated_sources.selection import highest, match
 from mdp_verify.claims.claim import with_corrections
+from structmdp.kernels import assign, highest
 
 DATA = Path(__file__).parents[1] / "data" / "reference" / "correlated-sources.json"
 REFERENCE = json.loads(DATA.read_text())
@@ -61,7 +61,7 @@ def test_a_tie_that_only_the_cap_breaks_is_no_counterexample():
 
 def test_rounding_brackets_the_real_optimum():
     lower, upper = real_optimum(system())
-    model, network = system(), system().network
+    model, network = system(), system().system
     policy = sm.solve(model).policy
 
     class OnRoundedAges(sm.Policy):
@@ -73,7 +73,7 @@ def test_rounding_brackets_the_real_optimum():
 
         def observe(self, state, action, step):
             shares = network.residuals(step.observation)
-            self.seen = model.rounding(1 + np.multiply(self.seen.age, shares))
+            self.seen = network.rounding(1 + np.multiply(self.seen.age, shares))
 
     run = sm.simulate(network, OnRoundedAges(), steps=2000, runs=8)
     assert (lower, upper) == pytest.approx((3.58599, 3.6442), abs=1e-4)
@@ -119,7 +119,7 @@ def test_the_matching_is_the_best_one():
     for channels, sources in [(2, 2), (2, 5), (3, 7), (14, 30)] * 10:
         success, age = rng.random((sources, channels)), 1 + 5 * rng.random(sources)
         weight, chosen = success.T * age * (age + 2), np.zeros(channels, dtype=np.int64)
-        match(weight.copy(), chosen, *scheduling.scratch(sources))
+        assign(weight.copy(), chosen, *scheduling.scratch(sources))
 
         assert chosen.tolist() == linear_sum_assignment(weight, maximize=True)[1].tolist()
 
@@ -195,7 +195,7 @@ def test_the_highest_scores_are_chosen_and_the_first_wins_a_tie():
     rng = np.random.default_rng(0)
     for channels, sources in [(1, 1), (1, 6), (2, 2), (3, 7), (14, 30)] * 10:
         score, chosen = rng.integers(5, size=sources) * 1.0, np.zeros(channels, dtype=np.int64)
-        highest(score + 1e-12 * rng.random(sources), chosen)
+        highest(score + 1e-12 * rng.random(sources), chosen, 1e-9)
 
         assert chosen.tolist() == np.argsort(-score, kind="stable")[:channels].tolist()
 
@@ -205,7 +205,7 @@ def test_the_matching_is_the_best_one_when_scores_tie():
     for channels, sources in [(2, 2), (3, 7), (8, 8), (14, 30)] * 25:
         weight = rng.integers(3, size=(channels, sources)) * rng.integers(3, size=sources) / 10
         chosen, best = np.zeros(channels, dtype=np.int64), linear_sum_assignment(-weight)
-        match(weight, chosen, *scheduling.scratch(sources))
+        assign(weight, chosen, *scheduling.scratch(sources))
 
         assert len(set(chosen)) == channels
         assert weight[range(channels), chosen].sum() == pytest.approx(weight[best].sum())

@@ -26,12 +26,12 @@ def _simulate(
     model = system([w / sum(weights) for w in weights], p, csi, cap)
     return {
         name: simulate(model, POLICIES[name](model), check_caps=False, **length) for name in LABELS
-    }  # type: ignore[arg-type]
+    }
 
 
 def _panel(xlabel: str, x: Sequence[float], results: Sequence[Results]) -> Curves:
     series = [
-        Series(label, x, *zip(*((r[n].gain, r[n].lower, r[n].upper) for r in results), strict=True))  # type: ignore[arg-type]
+        Series(label, x, *zip(*((r[n].gain, r[n].lower, r[n].upper) for r in results), strict=True))
         for n, label in LABELS.items()
     ]
     return Curves(xlabel, "average weighted CA-AoI", series)
@@ -42,7 +42,9 @@ def vary_channel(
 ) -> Curves:
     """The ON probability given as None runs from 0.05 to 1: at 0 the paper's results lapse."""
     x = [0.5, 1] if quick else [0.05, *(k / 10 for k in range(1, 11))]
-    length = {"steps": 500, "runs": 2, "warmup": 0} if quick else {"steps": 100_000, "runs": 10}
+    length: dict[str, Any] = (
+        {"steps": 500, "runs": 2, "warmup": 0} if quick else {"steps": 100_000, "runs": 10}
+    )
     results = [
         _simulate(weights, [s if q is None else q for q in p], csi, 20 if quick else 500, **length)
         for s in x

@@ -4,22 +4,23 @@ import math
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from mdp_core.base.jit import njit, register_jitable
-from structmdp import solve
+from structmdp import MDP, solve
+from structmdp.kernels import njit
 
-from .model import Network, Rounded, older
+from .model import Network, older
 
 
-def real_optimum(model: Rounded) -> tuple[float, float]:
+def real_optimum(model: MDP) -> tuple[float, float]:
     """A bracket on the optimal gain with real ages.
 
     Rounding down can only help, which gives the lower end. The upper end is what the rounded
     model's optimal policy pays in true ages, when it is run on rounded ones.
     """
-    solution, network = solve(model, check_caps=False), model.network
+    solution, network = solve(model, check_caps=False), model.system
     shares = np.asarray(solution.stationary)
     visited = np.flatnonzero(shares > 0)
     place = {model.states[s]: k for k, s in enumerate(visited)}
@@ -27,7 +28,7 @@ def real_optimum(model: Rounded) -> tuple[float, float]:
         (place[target], k, chance, *residuals)
         for state, k in place.items()
         for chance, residuals in network.outcomes(solution.policy[state])
-        if (target := model.rounding(older(state.age, residuals))) in place
+        if (target := network.rounding(older(state.age, residuals))) in place
     ]
     target, source, chance, *by_source = np.array(moves, dtype=float).T
     ends, size = (target.astype(int), source.astype(int)), len(place)

@@ -1,10 +1,12 @@
 """Tong, Fu and Han, Sections II and III: a delivery also refreshes the sources near it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from itertools import combinations, permutations, product
+from operator import truediv
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +98,7 @@ class Network:
     correlation: Sequence[Sequence[Number]]
     age_cap: int = 20
     residual: Sequence[Number] | None = None
+    grid: int = 1  # `rounded` takes ages down to multiples of 1/grid
     origin: Any = None
 
     @property
@@ -164,6 +167,25 @@ class Network:
         start, every = Node(1, (1,) * len(self.sources)), list(moves)
         return build(start, lambda s: every if s.slot < horizon else every[:1], step)
 
+    @cached_property
+    def _divide(self) -> Any:
+        numbers = (x for row in (*self.success, *self.correlation) for x in row)
+        return Fraction if any(isinstance(x, Fraction) for x in numbers) else truediv
+
+    def rounding(self, ages: Sequence[Number]) -> Ages:
+        grid, top, divide = self.grid, self.age_cap * self.grid, self._divide
+        return Ages(tuple(divide(min(math.floor(age * grid + 1e-9), top), grid) for age in ages))
+
+    def rounded(self) -> MDP:
+        """With its ages rounded down and capped, so that its optimum is a lower bound."""
+        moves = {schedule: list(self.outcomes(schedule)) for schedule in self.schedules()}
+
+        def step(s: Ages, schedule: Schedule) -> Outcomes[Ages]:
+            cost = sum(s.age)
+            return [(p, self.rounding(older(s.age, shares)), cost) for p, shares in moves[schedule]]
+
+        return build(self.rounding([1] * len(self.sources)), list(moves), step).approximating(self)
+
     def least_residuals(self) -> list[Number]:
         """The least share that the other sources' deliveries can leave in a slot."""
         others = (
@@ -190,35 +212,6 @@ def older(ages: Sequence[Number], residuals: Sequence[Number]) -> tuple[Number, 
     return tuple(1 + age * share for age, share in zip(ages, residuals, strict=True))
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class Rounded(MDP):
-    """The network with its ages rounded down and capped, so that its optimum is a lower bound."""
-
-    network: Network
-    rounding: Callable[[Sequence[Number]], Ages]
-
-    def decoupled(self) -> Coupled:
-        return self.network.decoupled()
-
-
-def rounded(network: Network, grid: int) -> Rounded:
-    numbers = [x for row in (*network.success, *network.correlation) for x in row]
-    divide: Any = Fraction if any(isinstance(x, Fraction) for x in numbers) else lambda a, b: a / b
-    top = network.age_cap * grid
-    moves = {schedule: list(network.outcomes(schedule)) for schedule in network.schedules()}
-
-    def rounding(ages: Sequence[Number]) -> Ages:
-        return Ages(tuple(divide(min(math.floor(age * grid + 1e-9), top), grid) for age in ages))
-
-    def step(s: Ages, schedule: Schedule) -> Outcomes[Ages]:
-        cost = sum(s.age)
-        return [(p, rounding(older(s.age, shares)), cost) for p, shares in moves[schedule]]
-
-    mdp = build(rounding([1] * len(network.sources)), list(moves), step)
-    own = {field.name: getattr(mdp, field.name) for field in fields(MDP) if field.init}
-    return Rounded(**own, network=network, rounding=rounding)
-
-
 @family(caps={"age": "age_cap"})
 def system(
     success: Sequence[Any] | None = None,
@@ -227,7 +220,7 @@ def system(
     age_cap: int = 20,
     grid: int | None = None,
     residual: Sequence[Number] | None = None,
-) -> Network | Rounded:
+) -> Network | MDP:
     """Ages are real, or rounded down to multiples of 1/`grid`.
 
     `success` has a number, or a list by channel, for each source. Without it, this is the pair of
@@ -262,8 +255,8 @@ def system(
         require_each(SHARE, residual=residual)
         require_one_each("source", success=success, residual=residual)
     shares = None if residual is None else list(residual)
-    network = Network(channels, rows, matrix, age_cap, shares)
-    return network if grid is None else rounded(network, grid)
+    network = Network(channels, rows, matrix, age_cap, shares, grid or 1)
+    return network if grid is None else network.rounded()
 
 
 def _chances(name: str, success: Any, channels: int) -> list[Any]:

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from structmdp import Policy, Step
+from structmdp import MDP, Policy, Step
 
 from . import scheduling
-from .model import Ages, Network, Rounded, Schedule
+from .model import Ages, Network, Schedule
+
+
+def _network(model: Network | MDP) -> Network:
+    return model if isinstance(model, Network) else model.system
 
 
 class Scheduler(Policy):
     """Algorithms 1 and 2 with any score: the K highest, or the best matching (29)."""
 
-    def __init__(self, model: Network | Rounded, rule: int, *, estimated: bool = False) -> None:
-        self.network = model.network if isinstance(model, Rounded) else model
+    def __init__(self, model: Network | MDP, rule: int, *, estimated: bool = False) -> None:
+        self.network = _network(model)
         self.rule, self.estimated = rule, estimated
         self._success = np.array(self.network.success, dtype=float).T.copy()
         self._left = 1 - np.array(self.network.correlation, dtype=float)
@@ -54,12 +58,10 @@ class Scheduler(Policy):
         return super().tabulate(model)
 
 
-def printed(model: Network | Rounded, *, estimated: bool = False) -> Scheduler:
+def printed(model: Network | MDP, *, estimated: bool = False) -> Scheduler:
     """The paper's policy: (17) on identical channels, and (28) on others."""
-    network = model.network if isinstance(model, Rounded) else model
-    return Scheduler(
-        model, scheduling.GWI if network.alike else scheduling.GPWI, estimated=estimated
-    )
+    rule = scheduling.GWI if _network(model).alike else scheduling.GPWI
+    return Scheduler(model, rule, estimated=estimated)
 
 
 POLICIES = {

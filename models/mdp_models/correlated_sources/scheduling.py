@@ -7,12 +7,13 @@ sources are innermost and call no logarithm or power, so that the compiler can v
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
-from mdp_core.base.jit import njit, register_jitable
-
-from .selection import TIE, highest, in_slot, match
+from structmdp.kernels import assign, highest, njit
 
 Array = np.ndarray
+in_slot = njit(error_model="numpy", allocates=False)
+TIE = 1e-9  # tuned: scores this near differ only by rounding
 GREEDY, RANDOM, MAX_WEIGHT, GWI, GPWI, WHITTLE = range(6)
 _NEARLY_ONE = 1 - 1e-5  # a larger ᾱ counts as 1, since the true index would cancel
 _LEVEL = 1e-12  # an age has levelled off once ᾱ^k is below this
@@ -120,15 +121,15 @@ def choose(
 ) -> None:
     """Write each channel's source into `chosen`. `score` is scratch, shaped like `success`."""
     if rule == GREEDY:
-        highest(age, chosen)
+        highest(age, chosen, TIE)
     elif rule == RANDOM:
-        highest(lots, chosen)
+        highest(lots, chosen, TIE)
     else:
         scores(rule, age, success, residual, score, work)
         if len(success) > 1:
-            match(score, chosen, work, links)
+            assign(score, chosen, work, links)  # (29)
         else:
-            highest(score[0], chosen)
+            highest(score[0], chosen, TIE)
 
 
 @in_slot

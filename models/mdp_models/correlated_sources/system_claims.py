@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from structmdp import Number, relaxed_bound, solve
+from structmdp import MDP, Number, relaxed_bound, solve
 from structmdp.verify import (
     Between,
     Claim,
@@ -29,7 +29,7 @@ from .arm_claims import (
     claim,
 )
 from .bounds import dual, real_optimum, threshold_gain
-from .model import Network, Rounded, age_after, system
+from .model import Network, age_after, system
 from .scheduling import gwi
 
 PAIR = {"p": Between(0.7, 1), "e": Between(0.1, 0.7)}
@@ -41,9 +41,9 @@ def independent(success: Any, channels: int, residual: Any = None, cap: int = 60
     return network
 
 
-def cameras(p: Number, e: Number) -> Rounded:
+def cameras(p: Number, e: Number) -> MDP:
     model = system([p, p], 1, [[1, e], [e, 1]], age_cap=7, grid=10)
-    assert isinstance(model, Rounded)
+    assert isinstance(model, MDP)
     return model
 
 
@@ -120,7 +120,7 @@ def check_algorithm_3(p: Number, sources: int) -> Verdict:
     return verdict if verdict.fails else replace(verdict, status="inconclusive", reason=reason)
 
 
-def below_real_optimum(bound: float, model: Rounded) -> Verdict:
+def below_real_optimum(bound: float, model: MDP) -> Verdict:
     lower, upper = real_optimum(model)
     if lower + 1e-7 < bound <= upper:
         return Verdict("inconclusive", "", reason="The grid is too coarse to tell.")
@@ -132,13 +132,13 @@ def check_mean_residual(p: Number, e: Number) -> Verdict:
     optimum = solve(model, check_caps=False)
     sends = [optimum.average(lambda _, schedule, n=n: n in schedule) for n in range(2)]
     residual = [1 - float(e * p) * sends[1], 1 - float(e * p) * sends[0]]
-    arms = replace(model.network, age_cap=30).decoupled(residual)
+    arms = replace(model.system, age_cap=30).decoupled(residual)
     return below_real_optimum(relaxed_bound(arms, check_caps=False).bound, model)
 
 
 def check_least_residual(p: Number, e: Number) -> Verdict:
     model = cameras(p, e)
-    return below_real_optimum(relaxed_bound(model.network.relaxed(), check_caps=False).bound, model)
+    return below_real_optimum(relaxed_bound(model.system.relaxed(), check_caps=False).bound, model)
 
 
 TWO_SOURCES = {"success": Lists(P, 2), "a": RESIDUAL}

@@ -13,20 +13,13 @@ def command(
 ) -> None:
     """Bound the optimal gain by letting the budgets hold only on average."""
     from mdp_core.bandits import relaxed_bound
+    from mdp_core.model.forms import decoupled
 
-    system = load_model(model, sets, params)
-    whose = "the"
-    if hasattr(system, "decoupled"):
-        system, whose = system.decoupled(), "the decoupled arms'"
-    result = relaxed_bound(system)
+    given = load_model(model, sets, params)
+    result = relaxed_bound(system := decoupled(given))
     if as_json:
         return print_json({"bound": result.bound, "prices": result.prices, "usage": result.usage})
+    whose = "the" if system is given else "the decoupled arms'"
     side = "cost is at least" if system.sign > 0 else "reward is at most"
     print(f"Under any policy, {whose} average {side} {result.bound:.10g}.")
-    print_table(
-        ["budget", "at most", "mean use", "price"],
-        (
-            (", ".join(map(str, budget.actions)), budget.at_most, used, price)
-            for budget, used, price in zip(system.budgets, result.usage, result.prices, strict=True)
-        ),
-    )
+    print_table(*result.table()[:2])

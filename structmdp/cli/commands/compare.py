@@ -1,9 +1,7 @@
 """`structmdp compare`."""
 
-import importlib
 import inspect
 import sys
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Annotated, Any
 
@@ -13,23 +11,7 @@ from structmdp.cli.loading import is_function, load_function, load_model, users_
 from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption
 from structmdp.cli.output import print_json, print_table, progress_bar
 
-Makers = dict[str, Callable[[Any], Any]]
-
-
-def _paper_policies(name: str, table: str) -> Makers:
-    from structmdp.catalogue import PAPERS
-
-    if name not in PAPERS:
-        return {}
-    module = importlib.import_module(PAPERS[name].module.removesuffix("model") + "policies")
-    return getattr(module, table, {})
-
-
-def _general_policies() -> Makers:
-    from mdp_core import policies
-
-    names = ("whittle", "partial_index", "lp", "myopic", "random")
-    return {name: getattr(policies, name) for name in names}
+_GENERAL = "whittle", "partial_index", "lp", "myopic", "random"
 
 
 def _users_policy(name: str, model: Any) -> Any:
@@ -45,12 +27,15 @@ def _users_policy(name: str, model: Any) -> Any:
 
 
 def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
+    from mdp_core import policies
     from mdp_core.base.errors import InputError
-    from mdp_core.model import Coupled
+    from mdp_core.model.forms import has_arms
+    from structmdp.catalogue import PAPERS
 
-    own = _paper_policies(name, "POLICIES")
-    general = _general_policies() if isinstance(model, Coupled) else {}
-    known, made = general | own | _paper_policies(name, "LEARNING_POLICIES"), {}
+    paper = vars(PAPERS[name].beside("policies")) if name in PAPERS else {}
+    own = paper.get("POLICIES", {})
+    general = {name: vars(policies)[name] for name in _GENERAL if has_arms(model)}
+    known, made = general | own | paper.get("LEARNING_POLICIES", {}), {}
     if not wanted and not own and general:
         two_actions = all(arm.n_actions == 2 for arm in model.components)
         del general["partial_index" if two_actions else "whittle"]
@@ -123,6 +108,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Compare policies with the optimum and the relaxed bound."""
+    from mdp_core.model.forms import is_listed
     from mdp_core.simulation import compare
     from mdp_core.sweeps import Executor
 
@@ -145,7 +131,7 @@ def command(
             executor=executor,
             progress=stack.enter_context(progress_bar("Comparing")),
         )
-    if "optimal" not in result and hasattr(system, "n_states"):
+    if "optimal" not in result and is_listed(system):
         print("The model is too large to solve here; see --max-states.", file=sys.stderr)
     if as_json:
         print_json([row._asdict() for row in result])

@@ -19,8 +19,6 @@ def command(
     quick: Annotated[bool, typer.Option("--quick", help="Token sizes, for a trial run.")] = False,
 ) -> None:
     """Redraw a paper's numerical figures as PNG and PDF, with their data as CSV."""
-    from importlib import import_module
-
     from mdp_core.base.errors import InputError
     from structmdp.catalogue import PAPERS
     from structmdp.cli.output import progress_bar
@@ -30,7 +28,7 @@ def command(
     figures = [
         (name, figure)
         for name in ([paper] if paper else PAPERS)
-        for figure in import_module(f"{PAPERS[name].module.rpartition('.')[0]}.figures").FIGURES
+        for figure in PAPERS[name].beside("figures").FIGURES
     ]
     known = list(dict.fromkeys(figure.name for _, figure in figures))
     if unknown := [name for name in only or () if name not in known]:

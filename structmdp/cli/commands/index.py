@@ -110,6 +110,7 @@ def command(
     import mdp_figures
     from mdp_core import bandits
     from mdp_core.base.errors import InputError
+    from mdp_core.model.forms import decoupled
     from mdp_core.model.typed import from_fractions
     from mdp_figures.style import figure_format
 
@@ -118,17 +119,13 @@ def command(
     if price and (gittins or active):
         raise InputError("--price asks for partial indices; leave out --gittins and --active.")
     system = load_model(model, sets, params)
-    if exact:
-        system = from_fractions(system)
-    if hasattr(system, "decoupled"):
-        system = system.decoupled()
-    coupled = getattr(system, "is_joint", False)
-    arms = system.components if coupled else [system]
+    system = decoupled(from_fractions(system) if exact else system)
+    arms = system.components if system.is_joint else [system]
     if not 0 <= arm < len(arms):
         raise InputError(f"There is no arm {arm}; the arms are 0 to {len(arms) - 1}.")
     own = arms[arm]
     action, prices = _action(own, active), _prices(own, price or [])
-    if coupled and action is None and not prices:
+    if system.is_joint and action is None and not prices:
         budgeted = [a for a, uses in zip(own.actions, system.usage[arm], strict=True) if uses.any()]
         if len(budgeted) == 1:
             action = budgeted[0]

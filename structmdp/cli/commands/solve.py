@@ -60,6 +60,7 @@ def command(
 ) -> None:
     """Find the optimal policy, and bracket its cost. MODEL may also be a saved .npz result."""
     from mdp_core.base.errors import InputError
+    from mdp_core.model.forms import is_listed
 
     if query is not None:
         answer_query(context)
@@ -72,7 +73,7 @@ def command(
         solution = load_solution(name, sets, params, **request.options)
     else:
         model = load_model(name, sets, params, costs=reach is None)
-        if plot is not None and hasattr(model, "n_actions"):
+        if plot is not None and is_listed(model):
             from mdp_figures.slices import choose_axes
 
             choose_axes(model, x, y, fixed)  # a slip in a name must not cost the solve

@@ -72,7 +72,7 @@ def command(
     from mdp_core.sweeps.grid import sweep
     from mdp_figures import save, sweep_plot
     from mdp_figures.style import figure_format
-    from structmdp.cli.loading import load_family, load_params
+    from structmdp.cli.loading import fit_to_defaults, load_family, load_params
     from structmdp.cli.output import print_json, print_table, progress_bar
 
     if out is not None:
@@ -81,9 +81,7 @@ def command(
         figure_format(plot)
     family, grid, columns = load_family(model), _grid(over), _columns(column or [])
     fixed = {name: v for name, v in load_params(sets, params).items() if name not in grid}
-    for name, default in family.defaults.items():
-        if type(default) in (list, tuple) and not isinstance(fixed.get(name, []), list):
-            fixed[name] = [fixed[name]]  # a list of one has no comma to show it
+    fit_to_defaults(family, fixed)
     options = {"discount": discount, "tol": tol} | Request.of(
         locals() | {"tol": Request.tol}
     ).options

@@ -76,8 +76,6 @@ def command(
 
 
 def _choose(paper: str | None, names: list[str] | None) -> list[tuple[str, Any]]:
-    from importlib import import_module
-
     from mdp_core.base.errors import InputError
     from mdp_verify.claims.claim import with_corrections
     from structmdp.catalogue import CLASSICS, PAPERS
@@ -87,10 +85,9 @@ def _choose(paper: str | None, names: list[str] | None) -> list[tuple[str, Any]]
         found = load_function(f"{paper}:CLAIMS" if paper.endswith(".py") else paper)
         lists = {paper: found if isinstance(found, list | tuple) else [found]}
     elif paper is None or paper in PAPERS:
-        folders = {p: PAPERS[p].module.rpartition(".")[0] for p in ([paper] if paper else PAPERS)}
-        lists = {p: import_module(f"{folder}.claims").CLAIMS for p, folder in folders.items()}
+        lists = {p: PAPERS[p].beside("claims").CLAIMS for p in ([paper] if paper else PAPERS)}
     elif paper in CLASSICS or paper == "classics":
-        every = import_module("mdp_models.classics.claims").CLAIMS_OF
+        every = next(iter(CLASSICS.values())).beside("claims").CLAIMS_OF
         lists = {name: claims for name, claims in every.items() if paper in (name, "classics")}
     else:
         raise InputError(
