@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -80,9 +81,10 @@ class Lines:
         return [self.order[k : size + k][whole] for k in range(length)]
 
     def blocks(self, length: int, size: int) -> Iterator[list[Ints]]:
-        """The same as `runs`, some `size` of them at a time."""
-        for start in range(0, self.order.size, size):
-            part = slice(start, start + size + length - 1)
+        """The same as `runs`, some `size` at a time; fewer at first, where a search often ends."""
+        ends = [0, *range(size // 16 + 1, self.order.size, size), self.order.size]
+        for start, end in pairwise(ends):
+            part = slice(start, end + length - 1)
             yield Lines(self.order[part], self.starts[part]).runs(length)
 
     def line_of(self, place: int) -> Ints:

@@ -35,7 +35,8 @@ class Quantity:
     def of(states: StateSpace, along: str | Derived) -> Quantity:
         if isinstance(along, Derived):
             return along.on(states)
-        states.column(along, [0])  # refuses an unknown name
+        if along not in states.variables:
+            states.column(along)  # refuses it, and lists the others
         return Quantity(states, along, (along,), tuple(v for v in states.variables if v != along))
 
     def column(self, at: Any = None) -> np.ndarray:

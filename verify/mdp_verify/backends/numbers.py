@@ -59,6 +59,7 @@ class Numbers:
         self.model = model
         self._lines: dict[tuple[str | Derived, bool], Lines] = {}
         self._ranks: dict[str, Ints] = {}
+        self.last_plane: dict[Any, Any] = {}
         self.undecided: dict[str, None] = {}  # the statements for which floats were too coarse
 
     def __copy__(self) -> Any:

@@ -180,6 +180,21 @@ def _ranks(numbers: Numbers, quantity: Quantity) -> Ints:
     return numbers.ranks(quantity.name) if is_number else quantity.ranked()[1]
 
 
+def _plane(numbers: Numbers, pair: Sequence[Any], inside: Ints) -> tuple[_Grid, int]:
+    """The grid of two variables, stepping over values that the region lacks; and its height."""
+    across = list(map(numbers.quantity, pair))
+    ranks = [_ranks(numbers, each) for each in across]
+    if len(inside) < numbers.model.n_states:
+        ranks = [ranked(rank[inside])[1] for rank in ranks]
+    return _Grid(numbers, across, ranks, inside), int(ranks[0].max())
+
+
+def _whole_plane(numbers: Numbers, pair: Sequence[Any]) -> tuple[_Grid, int]:
+    if pair not in numbers.last_plane:  # discovery tries both signs in turn
+        numbers.last_plane = {pair: _plane(numbers, pair, _inside(numbers, None))}
+    return numbers.last_plane[pair]
+
+
 def _has_gaps(keys: Ints, size: int) -> bool:
     """Whether some line, whose sorted keys share their quotient by `size`, skips a point."""
     return bool(((np.diff(keys) > 1) & (np.diff(keys // size) == 0)).any())
@@ -191,12 +206,11 @@ class Supermodular(ValueShape):
 
     def inequalities(self, numbers: Numbers, region: Mask | None) -> Iterator[Inequalities]:
         inside = _inside(numbers, region)
-        for pair in combinations(map(numbers.quantity, self.variables), 2) if len(inside) else ():
-            ranks = [_ranks(numbers, each) for each in pair]
-            ranks = ranks if region is None else [ranked(rank[inside])[1] for rank in ranks]
-            grid = _Grid(numbers, pair, ranks, inside)
+        for pair in combinations(self.variables, 2) if len(inside) else ():
+            whole = region is None
+            grid, height = _whole_plane(numbers, pair) if whole else _plane(numbers, pair, inside)
             yield from grid.equalities()
-            width, height = grid.strides[0], int(ranks[0].max())
+            width = grid.strides[0]
             for start in range(0, len(grid.keys), BLOCK):
                 yield self._rectangles(grid, slice(start, start + BLOCK + width), 1, height)
             if self._is_ragged(grid, height):  # else every rectangle is a sum of the smallest
