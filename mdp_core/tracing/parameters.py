@@ -279,7 +279,7 @@ def _draw(rng: Random, own: Any, whole: bool) -> Fraction:
     """Small if whole, so that instances stay small; else a sixteenth, or near its own value."""
     if whole:
         return Fraction(rng.randint(2, 6))
-    sizes = [1, 1, 4, 16] + [max(round(abs(2 * rational(own))), 1)] * 3 * bool(own)
+    sizes = [1, 1, 4, 16] + ([max(round(abs(2 * rational(own))), 1)] * 3 if own else [])
     sign = -1 if rng.random() < 0.15 else 1
     return Fraction(sign * rng.randint(1, 15), 16) * rng.choice(sizes)
 

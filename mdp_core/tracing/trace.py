@@ -83,7 +83,7 @@ class Trace:
 
 
 def trace(
-    family: Family[Any],
+    family: Callable[..., Any],
     assume: Sequence[str] = (),
     values: Mapping[str, Any] | None = None,
     *,
@@ -97,6 +97,7 @@ def trace(
     a box if that will do; with `related`, it also bounds sums and differences of variables. What
     cannot be traced raises `TraceError`.
     """
+    family = family if isinstance(family, Family) else Family(family)
     first: TraceError | None = None
     # Fixed floats are read exactly, unless the family hands them to code that needs real floats.
     for exact, tight in product((True, False), dict.fromkeys((related, True))):

@@ -23,6 +23,11 @@ FORMAT, VERSION = "structmdp-proof", 1
 _PATIENCE_MS = 20_000
 _HIGHEST_POWER = 64
 _SIGNS = {"increasing": 1, "decreasing": -1}
+_DESCRIPTIVE = {
+    "rewards": [bool], "fixed": [dict], "removed caps": [list], "labels": [dict],
+    "arm": [int, type(None)],
+}  # fmt: skip
+_SHAPES = {"nondecreasing", "nonincreasing", "convex", "concave", "nonnegative", "probability"}
 _SEAL = object()
 
 
@@ -111,6 +116,8 @@ class Arithmetic:
         require(len(set(every)) == len(every), "a name is declared twice")
         require(set(kinds.values()) <= {"real", "whole"}, "a symbol is neither real nor whole")
         require(not any(name.startswith("#") for name in every), "a name starts with #")
+        shapes = {shape for own in self.functions.values() for shape in own["shapes"]}
+        require(shapes <= _SHAPES, "a function has a shape that is not known")
         self.whole = {name for name, kind in kinds.items() if kind == "whole"} | {*self.variables}
         self.parameters: Names = {name: atom(name) for name in kinds}
         self.names = self.parameters | {name: atom(name) for name in self.variables}
@@ -309,7 +316,15 @@ class Checker(Arithmetic):
 
     def check_model(self) -> None:
         require(len(set(self.actions)) == len(self.actions) > 0, "the actions are not distinct")
-        require(type(self.model["rewards"]) is bool, "rewards is neither true nor false")
+        for key, kinds in _DESCRIPTIVE.items():
+            require(type(self.model[key]) in kinds, f"{key} is malformed")
+        words = [*self.model["removed caps"], *(label for own in self.actions for label in own)]
+        words += [label for own in self.model["labels"].values() for label in own]
+        words += [own["formula"] or "" for own in self.functions.values()]
+        require(all(type(word) is str for word in words), "a name is not text")
+        require(len(set(map(len, self.actions))) == 1, "the actions differ in length")
+        settled = {*self.model["fixed"], *self.model["removed caps"]}
+        require(settled.isdisjoint(self.parameters), "a symbol is also fixed or removed")
         require(self.model["rate"] in (None, self.model["total"]), "the rate is not the total")
         require(all(self.is_linear(f) for f, _ in self.states), "the set of states is not convex")
         total = self.read(self.model["total"], self.parameters)

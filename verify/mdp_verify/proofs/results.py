@@ -13,7 +13,7 @@ from mdp_core.base.atomic import atomic_write
 from mdp_core.base.console import printable
 from mdp_core.base.errors import InputError
 from mdp_verify.proofs.certificates import Certificate, write_certificate
-from mdp_verify.proofs.checker import Theorem, check
+from mdp_verify.proofs.checker import Invalid, Theorem, check
 from mdp_verify.proofs.statements import Words, call_text
 from mdp_verify.verdict import Counterexample
 
@@ -138,6 +138,10 @@ def suffix_of(path: str | os.PathLike[str]) -> str:
 def accepted(certificate: Certificate) -> list[Proof]:
     """Run the checker. This is the only place where an outcome is given a theorem."""
     theorems, model = check(certificate), certificate["model"]
-    return [
-        Proof(call_text(t.property, model), Words(model).property(t.property), t) for t in theorems
-    ]
+    words = Words(model)
+    try:
+        return [
+            Proof(call_text(t.property, model), words.property(t.property), t) for t in theorems
+        ]
+    except (LookupError, TypeError, AttributeError) as error:
+        raise Invalid(f"A property has an entry that is malformed: {error}.") from None

@@ -174,7 +174,7 @@ class Words:
         if fixed := [self.prose(f"{name} = {_shown(v)}") for name, v in model["fixed"].items()]:
             sentences.append(f"Fixed: {', '.join(fixed)}.")
         if caps := model["removed caps"]:
-            sentences.append(f"There is no cap ({self.prose(', '.join(caps))} removed).")
+            sentences.append(f"Caps removed: {self.prose(', '.join(caps))}.")
         if model["arm"] is not None:
             sentences.append(f"The model is arm {model['arm']} alone.")
         return " ".join(sentences) or "The model has no parameters."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 from mdp_core.model import build
@@ -29,6 +30,11 @@ def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[tuple[Conjec
                 arm.initial, arm.actions, arm.step, states=arm.states, rewards=arm.rewards
             )
         found = findings(model)
+    (_, *joint), *_ = labels = labels_of(trace)
+    if setting.removed and not joint and len(labels) > 2:  # `check` names an order only if it holds
+        for along, direction in product(trace.variables, ("increasing", "decreasing")):
+            if along not in trace.labels:
+                yield Conjecture("monotone_policy", (along,), direction, order=tuple(labels)), False
     for check, holds in found:
         name, (_, *rest), options = check.func.__name__, check.args, check.keywords
         actions = (str(rest.pop(0)),) if name in OF_ACTIONS else ()
