@@ -53,7 +53,7 @@ def sweep(
     A column is a function of the solution, or the name of a cost part or state variable to
     average. A point that fails has its message under `error`. Finished points are kept in the
     file `resume`, and are not solved again. By default there is a process for each core.
-    `options` go to `solve`.
+    `options` go to `solve`; under a horizon or a goal, a cost part's column is its total.
     """
     import pandas as pd
 
@@ -194,9 +194,14 @@ class _Task:
 def _cell(column: Column, solution: Any) -> Any:
     if callable(column):
         return column(solution)
-    # A horizon or a goal has no long run, so there a part is its total.
-    totalled = not solution.criterion.is_long_run and column in solution.model.parts
-    return solution.parts[column] if totalled else solution.average(column)
+    if solution.criterion.is_long_run:
+        return solution.average(column)
+    if column not in solution.parts:
+        raise InputError(
+            f"The {solution.label} has no long run to average {column!r} over. Name a cost part, "
+            f"for its total: {', '.join(solution.parts)}."
+        )
+    return solution.parts[column]
 
 
 def _source(function: Any) -> str:

@@ -38,7 +38,8 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="A cost part or variable to average, or file.py:function of the solution.",
+            help="A cost part or variable to average (with --horizon or --goal, a part to total), "
+            "or file.py:function of the solution.",
         ),
     ] = None,
     discount: DiscountOption = None,
@@ -79,7 +80,8 @@ def command(
         require_table_suffix(out)
     if plot is not None:
         figure_format(plot)
-    family, grid, columns = load_family(model), _grid(over), _columns(column or [])
+    family, grid = load_family(model), _grid(over)
+    columns = _columns(column or [], "mean" if horizon is None and goal is None else "total")
     fixed = {name: v for name, v in load_params(sets, params).items() if name not in grid}
     fit_to_defaults(family, fixed)
     options = {"discount": discount, "tol": tol} | Request.of(
@@ -121,11 +123,11 @@ def command(
         raise typer.Exit(1)
 
 
-def _columns(names: list[str]) -> dict[str, Any]:
+def _columns(names: list[str], measure: str) -> dict[str, Any]:
     from structmdp.cli.loading import is_function, load_function
 
     return {
-        name.rpartition(":")[2] if is_function(name) else f"mean_{name}": (
+        name.rpartition(":")[2] if is_function(name) else f"{measure}_{name}": (
             load_function(name) if is_function(name) else name
         )
         for name in names
