@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,34 @@ def is_function(name: str) -> bool:
     return name.rpartition(":")[0].endswith(".py") or name.endswith(".py")
 
 
+def _search_in(folder: Path) -> None:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
+def _name_in_package(path: Path) -> str | None:
+    """The name under which a package's file has its relative imports, here and in a worker."""
+    folders = list(takewhile(lambda folder: (folder / "__init__.py").is_file(), path.parents))
+    names = [*(folder.name for folder in reversed(folders)), path.stem]
+    if not folders or "." in "".join(names):
+        return None
+    _search_in(folders[-1].parent)
+    found = importlib.util.find_spec(names[0])  # another package may have the same name
+    is_own = found and found.origin and Path(found.origin).resolve().parent == folders[-1]
+    return ".".join(names) if is_own else None
+
+
+def _run(path: Path) -> Any:
+    name = _name_in_package(path)
+    _search_in(path.parent)  # so that it can import its neighbours
+    if name is not None:
+        return importlib.import_module(name)
+    spec: Any = importlib.util.spec_from_file_location(f"_structmdp_user_{path.stem}", path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 def load_function(name: str) -> Any:
     """The object that `file.py:name` names. The file is run, as Python would run it."""
     from mdp_core.base.errors import InputError
@@ -68,20 +97,15 @@ def load_function(name: str) -> Any:
     path = Path(file).expanduser().resolve()
     if not path.is_file():
         raise InputError(f"There is no file {file}.")
-    module_name = f"_structmdp_user_{path.stem}"
-    spec = importlib.util.spec_from_file_location(module_name, path)
-    if spec is None or spec.loader is None:
+    if path.suffix != ".py":
         raise InputError(f"{file} is not a Python file. Write file.py:function.")
-    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # so that it can import its neighbours
     with users_code(name):
-        spec.loader.exec_module(module)
+        module = _run(path)
     if not hasattr(module, attribute):
         own = [
             key
             for key, value in vars(module).items()
-            if inspect.isfunction(inspect.unwrap(value)) and value.__module__ == module_name
+            if inspect.isfunction(inspect.unwrap(value)) and value.__module__ == module.__name__
         ]
         problem = f"{file} has no {attribute!r}" if attribute else f"Write {file}:function"
         raise InputError(f"{problem}. Its functions are: {', '.join(own) or 'none'}.")

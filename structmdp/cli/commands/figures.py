@@ -8,7 +8,11 @@ import typer
 
 def command(
     paper: Annotated[
-        str | None, typer.Argument(metavar="[PAPER]", help="A paper's model; all by default.")
+        str | None,
+        typer.Argument(
+            metavar="[PAPER]",
+            help="A paper's model, or file.py with a list FIGURES. All by default.",
+        ),
     ] = None,
     out: Annotated[
         Path, typer.Option(metavar="FOLDER", help="Gets a folder for each paper.")
@@ -21,15 +25,18 @@ def command(
     """Redraw a paper's numerical figures as PNG and PDF, with their data as CSV."""
     from mdp_core.base.errors import InputError
     from structmdp.catalogue import PAPERS
+    from structmdp.cli.loading import load_function
     from structmdp.cli.output import progress_bar
 
-    if paper is not None and paper not in PAPERS:
-        raise InputError(f"There is no paper {paper!r}. There are: {', '.join(PAPERS)}.")
-    figures = [
-        (name, figure)
-        for name in ([paper] if paper else PAPERS)
-        for figure in PAPERS[name].beside("figures").FIGURES
-    ]
+    if paper is not None and paper.endswith(".py"):
+        lists = {Path(paper).resolve().parent.name: load_function(f"{paper}:FIGURES")}
+    elif paper is None or paper in PAPERS:
+        lists = {p: PAPERS[p].beside("figures").FIGURES for p in ([paper] if paper else PAPERS)}
+    else:
+        raise InputError(
+            f"There is no paper {paper!r}. Give file.py, or one of: {', '.join(PAPERS)}."
+        )
+    figures = [(name, figure) for name, listed in lists.items() for figure in listed]
     known = list(dict.fromkeys(figure.name for _, figure in figures))
     if unknown := [name for name in only or () if name not in known]:
         raise InputError(f"There is no figure {unknown[0]!r}. There are: {', '.join(known)}.")
