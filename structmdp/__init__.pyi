@@ -17,8 +17,6 @@ from mdp_core.model import build_vectorised as build_vectorised
 from mdp_core.model import family as family
 from mdp_core.model import from_arrays as from_arrays
 from mdp_core.model import limits as limits
-from mdp_core.solvers import Evaluation as Evaluation
-from mdp_core.solvers import Solution as Solution
 from mdp_core.front import evaluate as evaluate
 from mdp_core.front import solve as solve
 from structmdp.catalogue import builtin as builtin
@@ -32,7 +30,6 @@ from mdp_core.front import solve_constrained as solve_constrained
 from mdp_core.constrained import tradeoff as tradeoff
 from mdp_core.policies import Policy as Policy
 from mdp_core.policies import Step as Step
-from mdp_core.simulation import Simulation as Simulation
 from mdp_core.simulation import System as System
 from mdp_core.simulation import compare as compare
 from mdp_core.simulation import simulate as simulate
@@ -63,10 +60,27 @@ from mdp_core.formats.peers import to_quantecon as to_quantecon
 from mdp_core.formats.saved import load_solution as load_solution
 from mdp_core.formats.saved import save_solution as save_solution
 from mdp_core.formats.saved import solve_with_checkpoint as solve_with_checkpoint
-from mdp_core.queries.answer import QueryAnswer as QueryAnswer
 from mdp_core.queries.answer import solve_query as solve_query
 from mdp_core.sweeps import Executor as Executor
 from mdp_core.sweeps.grid import sweep as sweep
+
+# Results
+from mdp_core.solvers import Evaluation as Evaluation
+from mdp_core.solvers import Solution as Solution
+from mdp_core.results.exact import ExactEvaluation as ExactEvaluation
+from mdp_core.results.exact import ExactSolution as ExactSolution
+from mdp_core.results.constrained import ConstrainedSolution as ConstrainedSolution
+from mdp_core.results.policy import PolicyTable as PolicyTable
+from mdp_core.methods.stopping import Stop as Stop
+from mdp_core.model.caps import Truncation as Truncation
+from mdp_core.structured.solve import StructuredSolution as StructuredSolution
+from mdp_core.constrained.curve import Tradeoff as Tradeoff
+from mdp_core.bandits import Indices as Indices
+from mdp_core.bandits import PartialIndices as PartialIndices
+from mdp_core.bandits import Relaxation as Relaxation
+from mdp_core.simulation import Comparison as Comparison
+from mdp_core.simulation import Simulation as Simulation
+from mdp_core.queries.answer import QueryAnswer as QueryAnswer
 
 # Plots, policies and checks
 from . import figures as figures

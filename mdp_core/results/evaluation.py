@@ -134,7 +134,9 @@ class Evaluation(Tabled):
         return None if self.criterion.discount is None else float(self.criterion.discount)
 
     def __getattr__(self, name: str) -> Any:
-        """`horizon`, `stage` and `goal`, where the criterion has them."""
+        """`horizon`, `stage` and `goal`, where the criterion has them; and `later`, or `next_h`."""
+        if name == "later" and self.criterion.horizon is not None:
+            return self.next_h
         if name in ("horizon", "stage", "goal"):
             if (found := getattr(self.criterion, name, None)) is not None:
                 return found

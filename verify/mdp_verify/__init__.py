@@ -3,8 +3,9 @@
 from mdp_verify.claims.citing import claims_of, corrected
 from mdp_verify.claims.claim import Claim
 from mdp_verify.claims.domains import Between, Integers, Lists, OneOf
-from mdp_verify.discovery import discover
+from mdp_verify.discovery import Discovery, discover
 from mdp_verify.proofs.front import prove, recheck
+from mdp_verify.proofs.results import Proof, Proofs
 from mdp_verify.properties.chains import aperiodic, communicating, unichain
 from mdp_verify.properties.comparisons import at_most, equal
 from mdp_verify.properties.conditions import (
@@ -43,9 +44,12 @@ __all__ = [
     "Between",
     "Claim",
     "Counterexample",
+    "Discovery",
     "Integers",
     "Lists",
     "OneOf",
+    "Proof",
+    "Proofs",
     "Verdict",
     "all_of",
     "aperiodic",

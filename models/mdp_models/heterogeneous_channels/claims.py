@@ -10,6 +10,7 @@ import numpy as np
 from structmdp import (
     MDP,
     Number,
+    PartialIndices,
     as_fraction,
     build,
     partial_indices,
@@ -43,7 +44,6 @@ SYSTEM = {
     "success": Lists(Lists(Between(0.1, 1), 2), 2),
     "cap": Integers(2, 7),
 }
-PartialIndices = Any  # what `partial_indices` returns
 Violations = Callable[[PartialIndices, Sequence[Number], Sequence[Number]], Iterator[str]]
 
 
