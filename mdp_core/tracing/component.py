@@ -69,6 +69,7 @@ class Component:
         return tree
 
     def _state(self) -> Any:
+        current().stepping = True
         return self.layout.state([symbol(Poly.of(name)) for name in self.names])
 
     def _trace_rows(self) -> None:

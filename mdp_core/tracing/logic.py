@@ -97,6 +97,7 @@ class Logic:
         self._answers: dict[frozenset[Inequality], bool] = {}
         self._solver = z3.SimpleSolver()
         self._solver.set(timeout=_PATIENCE_MS)
+        self._solver.push()
 
     def is_whole(self, poly: Poly) -> bool:
         return poly.variables <= self.whole and all(type(c) is int for c in poly.terms.values())
@@ -163,10 +164,12 @@ class Logic:
             solver.set(timeout=_PATIENCE_MS)
             solver.add(formulas)
             return solver.check().r, solver
-        # z3's own `check` spends longer on converting its arguments than on deciding.
-        array = (z3.Ast * len(formulas))(*(formula.ast for formula in formulas))
-        context, own = self._solver.ctx.ref(), self._solver.solver
-        return z3.Z3_solver_check_assumptions(context, own, len(formulas), array), self._solver
+        solver = self._solver
+        solver.pop()  # the last question, which stayed so that its solution could be read
+        solver.push()
+        for formula in formulas:  # z3's own `add` spends longer on converting than on deciding
+            z3.Z3_solver_assert(solver.ctx.ref(), solver.solver, formula.ast)
+        return solver.check().r, solver
 
     def _place(self, fact: Inequality) -> int:
         self._formula(fact)

@@ -76,6 +76,11 @@ class Setting:
         self.clauses: list[Clause] = []
         self._settle()
 
+    @staticmethod
+    def names(assume: Sequence[str]) -> set[str]:
+        """Every name that occurs in these assumptions."""
+        return {name for text in assume for name in expressions.names_in(expressions.parse(text))}
+
     @property
     def fixed(self) -> dict[str, Any]:
         free = {*self.named, *self.unknown, *self.removed}

@@ -73,6 +73,7 @@ class Run:
     script: list[tuple[Inequality, bool]]
     taken: list[tuple[Inequality, bool]] = field(default_factory=list)
     stopped: Exception | None = None
+    stepping: bool = False  # the user's code has been given a state
     printed: str | None = None  # where a symbol was turned into text
 
     def test(self, poly: Poly, strict: bool = False) -> bool:
@@ -105,6 +106,10 @@ def current() -> Run:
     if (run := _run.get(None)) is None:
         raise TraceError("A symbol has outlived its trace. Do not keep states or parameters.")
     return run
+
+
+def stepping() -> bool:
+    return (run := _run.get(None)) is not None and run.stepping
 
 
 def is_users(filename: str) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 
 from mdp_core.model.description import describing
 from mdp_core.tracing.logic import Function
-from mdp_core.tracing.paths import NeedsWhole, current, is_users, users_line
+from mdp_core.tracing.paths import NeedsWhole, current, is_users, stepping, users_line
 from mdp_core.tracing.polynomials import ONE, Call, Poly, product
 
 MOST_VALUES = 128  # tuned: the widest range that is taken one value at a time
@@ -269,9 +269,11 @@ class Symbol:
         asker = sys._getframe(1).f_code
         if not (is_users(asker.co_filename) and "isinstance" in asker.co_names):
             return type(self)
-        if not (self.poly.is_constant or describing.get()):
+        if self.poly.is_constant or describing.get():
+            return int if type(self) is WholeSymbol else float
+        if stepping():
             current().refuse("it asks for a symbol's type. Test with numbers.Real or Integral")
-        return int if type(self) is WholeSymbol else float
+        return type(self)
 
     def __neg__(self) -> Any:
         return symbol(-self.poly)

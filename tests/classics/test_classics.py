@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -23,6 +24,23 @@ def test_inventory_has_the_published_optimum():
 
     assert solution.gain == pytest.approx(8.034111561471642, rel=1e-9)
     assert (solution.policy[4,], solution.policy[5,]) == (10, 5)
+
+
+def test_a_tandem_that_never_idles_has_jacksons_product_form():
+    # With equal holding costs it pays to serve: two M/M/1 queues, at loads 1/4 and 1/5.
+    solution = solved("tandem", arrival=1, service=(4, 5), holding=(1, 1))
+
+    assert solution.gain == pytest.approx(1 / 3 + 1 / 4)
+
+
+def test_the_c_mu_rule_has_the_cost_of_a_preemptive_priority_queue():
+    first, second = 0.1, 0.4 / 2  # the loads
+    residual = 0.1 / 1**2 + 0.4 / 2**2
+    sojourn = (1 / 2 + residual / (1 - first - second)) / (1 - first)
+
+    solution = solved("c-mu", arrival=(0.1, 0.4), cap=25)
+
+    assert solution.gain == pytest.approx(3 * first / (1 - first) + 0.4 * sojourn)
 
 
 def test_replacement_has_the_renewal_reward_optimum():
@@ -82,7 +100,7 @@ def test_the_belief_arm_has_its_beliefs_as_indices_just_after_use():
 
 @pytest.mark.parametrize("claim", CLAIMS, ids=lambda claim: claim.name)
 def test_the_known_structure_holds(claim):
-    claim.assert_expected(instances=3)
+    replace(claim, proofs=()).assert_expected(instances=3)
 
 
 def test_every_classic_has_a_claim():

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -38,7 +39,7 @@ def test_reference_values(entry):
 
 @pytest.mark.parametrize("claim", EVERY_CLAIM, ids=lambda claim: claim.name)
 def test_claims(claim):
-    claim.assert_expected(instances=5)
+    replace(claim, proofs=()).assert_expected(instances=5)
 
 
 def test_neither_index_is_always_the_better_policy():

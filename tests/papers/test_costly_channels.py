@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,7 @@ def test_gains_of_the_benchmark_workload(users, gain):
 
 @pytest.mark.parametrize("claim", CLAIMS, ids=lambda claim: claim.name)
 def test_claims_have_their_expected_verdicts(claim):
-    claim.assert_expected(instances=None if claim.correction else 4)
+    replace(claim, proofs=()).assert_expected(instances=None if claim.correction else 4)
     if claim.correction:
         claim.correction.assert_expected(instances=4)
 

@@ -1,6 +1,7 @@
 """Zhou and Saad: the reference values, the claims and the figures."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ def test_reference_value(case):
 
 @pytest.mark.parametrize("claim", EVERY_CLAIM, ids=lambda claim: claim.name)
 def test_claim_has_its_expected_verdict(claim):
-    claim.assert_expected(instances=3 if claim.expected == "holds" else None)
+    replace(claim, proofs=()).assert_expected(instances=3 if claim.expected == "holds" else None)
 
 
 def test_optimum_of_fig_4b_abandons_a_device_and_says_so():

@@ -3,6 +3,7 @@
 from mdp_verify.claims.citing import claims_of, corrected
 from mdp_verify.claims.claim import Claim
 from mdp_verify.claims.domains import Between, Integers, Lists, OneOf
+from mdp_verify.claims.for_all import ForAll
 from mdp_verify.discovery import Discovery, discover
 from mdp_verify.proofs.front import prove, recheck
 from mdp_verify.proofs.results import Proof, Proofs
@@ -45,6 +46,7 @@ __all__ = [
     "Claim",
     "Counterexample",
     "Discovery",
+    "ForAll",
     "Integers",
     "Lists",
     "OneOf",

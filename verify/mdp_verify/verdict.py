@@ -19,15 +19,19 @@ from mdp_verify.curves import SwitchingCurve
 from mdp_verify.regions import variables_at
 
 Status = Literal["holds", "fails", "inconclusive", "untestable"]
-Evidence = Literal["exact", "bounded", "within"]
+Evidence = Literal["proved", "exact", "bounded", "within"]
 
 STATUSES = ("holds", "fails", "inconclusive", "untestable")
 _MOST_DIGITS = 40  # two numbers that agree in more are told apart by their difference
-_WEAKEST_FIRST = (None, "within", "bounded", "exact")
+_WEAKEST_FIRST = (None, "within", "bounded", "exact", "proved")
 
 
 class CapsNote(str):
     """A note on which caps were tried, or why none were."""
+
+
+class ProofNote(str):
+    """A note on what was proved, and of which parameters."""
 
 
 class Doubt(str):
@@ -75,7 +79,7 @@ class Verdict:
 
     `evidence` is "exact" (rational arithmetic), "bounded" (the margin exceeds a bound on the
     numerical error) or "within" (differences up to `tolerance` were taken for ties). `margin` is
-    the least slack, negative for a violation.
+    the least slack, negative for a violation. A claim that a theorem covers is "proved".
     """
 
     status: Status
@@ -136,6 +140,8 @@ class Verdict:
         text: str = self.status
         if self.artefact:
             return f"{text} (cap artefact)"
+        if self.holds and self.evidence == "proved":
+            return "proved"
         if self.holds and self.instances is not None:
             text += f" on {self.instances} instance{'s' * (self.instances != 1)}"
         if self.holds and self.evidence == "within":

@@ -4,7 +4,9 @@ The paper's ages have no cap, so each check keeps to ages that its cap does not 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from structmdp import Evaluation, Number, as_fraction, evaluate, policies, solve, whittle_indices
 from structmdp.verify import (
     Between,
+    ForAll,
     Integers,
     Lists,
     OneOf,
@@ -35,6 +38,7 @@ CHARGED = ARM | {"c": Between(0, 200), "gamma": OneOf(0.5, 0.9, 0.99)}
 THRESHOLD = SENSOR | {"X": Integers(1, 8), "c": Between(0, 50)}
 SENSORS = {"w": Lists(Between(1, 100), Integers(1, 5)), "p": Lists(Between(0.1, 1), "w")}
 MIXED = SENSORS | {"csi": Lists(OneOf(False, True), "w")}
+STORED = Path(__file__).with_name("certificates")
 LONG = 70  # a cap that sensors sending 3 times in 10 reach with probability 1e-11
 A_LIMIT = "It is a limit over infinitely many ages."
 EXISTENCE = "It asserts existence on infinitely many states; with a cap it is always true."
@@ -74,6 +78,28 @@ def is_threshold(csi: bool) -> Callable[..., Iterator[Verdict]]:
         )
         for g in (gamma, None)
     )
+
+
+def theorems(csi: bool, stated: str, *, discounted: bool = False) -> list[ForAll]:
+    """Under any cap, as the checks have it; and with none, as the paper has."""
+
+    def arguments(w: Number, p: Number, cap: int, c: Number, gamma: Number) -> dict[str, Any]:
+        return {"weight": w, "p": p, "csi": csi, "charge": c}
+
+    assume = ["weight > 0", "0 <= p <= 1", "charge"]
+    free = ForAll(
+        sensor,
+        assume,
+        [stated],
+        arguments=arguments,
+        uncapped=True,
+        discounted=discounted,
+        stored=STORED,
+    )
+    capped = replace(
+        free, uncapped=False, arguments=lambda **own: arguments(**own) | {"age_cap": own["cap"]}
+    )
+    return [capped, free]
 
 
 def from_threshold(csi: bool, w: Number, p: Number, X: int, c: Number) -> Evaluation:
@@ -237,12 +263,13 @@ CLAIMS = [
           always_sending(False, blind_value(lambda p: p)), misprint=True,
           note="The lemma needs only that this is finite."),
     claim("Lemma 2", "Without CSI the discounted value rises with age.",
-          value_rises(False), CHARGED),
+          value_rises(False), CHARGED,
+          proofs=theorems(False, "monotone_value(age)", discounted=True)),
     claim("Lemma 3", "Without CSI a stationary optimum exists.", untestable=EXISTENCE),
     claim("Lemma 3, conditions", "0 ≤ V(x) − V(0) ≤ (c + (1−p)wx) / p.",
           relative_values_within(False, lambda s, w, p, c: (c + (1 - p) * w * s.age) / p), CHARGED),
     claim("Lemma 4", "Without CSI the optimum is a threshold in age, discounted or not.",
-          is_threshold(False), CHARGED),
+          is_threshold(False), CHARGED, proofs=theorems(False, "threshold(send, age)")),
     corrected(claim("Lemma 5", "Without CSI, threshold X costs wX/2 + c(2−p)/(X+1).",
                 cost_is(False, lambda p: 2 - p), THRESHOLD),
           "Without CSI, threshold X costs wX/2 + c/(X+1).", cost_is(False, lambda p: 1),
@@ -252,13 +279,14 @@ CLAIMS = [
     claim("Lemma 6", "With CSI, discounted value iteration converges.", untestable=A_LIMIT),
     claim("Lemma 6, proof", "Always sending has the two values printed.",
           always_sending(True, informed_value), CHARGED, instances=10),
-    claim("Lemma 7", "With CSI the discounted value rises with age.", value_rises(True), CHARGED),
+    claim("Lemma 7", "With CSI the discounted value rises with age.", value_rises(True), CHARGED,
+          proofs=theorems(True, "monotone_value(age)", discounted=True)),
     claim("Lemma 8", "With CSI a stationary optimum exists.", untestable=EXISTENCE),
     claim("Lemma 8, conditions", "0 ≤ V(x, Λ) − V(0, 0) ≤ wx(1−Λ)/p + c/(1−p).",
           relative_values_within(True, lambda s, w, p, c: w * s.age * (1 - s.on) / p + c / (1 - p)),
           CHARGED),
     claim("Lemma 9", "With CSI the optimum is a threshold in age, discounted or not.",
-          is_threshold(True), CHARGED),
+          is_threshold(True), CHARGED, proofs=theorems(True, "threshold(send, age)")),
     corrected(claim("Lemma 10", "With CSI, threshold X costs wX/2 + c/(X+1).",
                 cost_is(True, lambda p: 1), THRESHOLD),
           "With CSI, threshold X costs wX/2 + cp/(X+1).", cost_is(True, lambda p: p),

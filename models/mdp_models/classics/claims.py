@@ -3,12 +3,15 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
+from typing import Any
 
 import structmdp
 from structmdp import Number, whittle_indices
 from structmdp.verify import (
     Between,
     Claim,
+    ForAll,
     Integers,
     Lists,
     Verdict,
@@ -113,9 +116,12 @@ def belief_arm_indexable(stay_good: Number, turn_good: Number) -> Verdict:
     return indexable(gilbert_elliott(stay_good, turn_good, cap=8))
 
 
-def _claim(statement: str, source: str, check: object, **domain: object) -> Claim:
-    assert callable(check)
-    return Claim(statement, source=source, check=check, domain=domain, instances=10)
+def _claim(statement: str, source: str, check: Any, *proofs: ForAll, **domain: object) -> Claim:
+    return Claim(statement, source=source, check=check, domain=domain, instances=10, proofs=proofs)
+
+
+_for_all = partial(ForAll, stored=Path(__file__).with_name("certificates"))
+_RATES = ["arrival >= 0", "service >= 0"]
 
 
 CLAIMS_OF = {
@@ -134,6 +140,7 @@ CLAIMS_OF = {
             "It is optimal to replace the machine once its wear reaches a limit.",
             "Derman, control limit",
             control_limit,
+            _for_all(replacement, ["wearing", "running >= 0", "price"], ["threshold(replace)"]),
             wearing=Between(0.1, 1),
             price=Between(1, 80),
         )
@@ -143,6 +150,7 @@ CLAIMS_OF = {
             "It is optimal to admit a job exactly when the queue is below a threshold.",
             "Naor, admission threshold",
             admit_below_threshold,
+            _for_all(admission, [*_RATES, "reward >= 0", "holding >= 0"], ["threshold(reject)"]),
             arrival=Between(0.2, 2),
             reward=Between(2, 25),
         )
@@ -152,6 +160,12 @@ CLAIMS_OF = {
             "The optimal service rate never falls as the queue grows.",
             "Crabill, monotone rate",
             faster_when_longer,
+            _for_all(
+                service_rate,
+                ["arrival", "nondecreasing(rates)", "effort", "holding >= 0"],
+                ["monotone_policy"],
+                uncapped=True,
+            ),
             arrival=Between(0.2, 1.5),
             effort=Lists(Between(0, 15), 3, ascending=True),
         )
@@ -161,6 +175,13 @@ CLAIMS_OF = {
             "The optimal routing has a monotone switching curve.",
             "Hajek, switching curve",
             switching_curve,
+            _for_all(
+                routing,
+                _RATES,
+                ["threshold(second, first)", "threshold(first, second)"],
+                arguments=lambda arrival, slower: {"arrival": arrival, "service": (1, slower)},
+                uncapped=True,
+            ),
             arrival=Between(0.2, 0.8),
             slower=Between(0.4, 1),
         ),
@@ -174,8 +195,15 @@ CLAIMS_OF = {
     "tandem": [
         _claim(
             "The first server works on one side of a monotone switching curve.",
-            "Rosberg, Varaiya and Walrand, switching curve",
+            "Rosberg et al., switching curve",
             tandem_curve,
+            _for_all(
+                tandem,
+                [*_RATES, "holding >= 0"],
+                ["threshold(serve, first)", "threshold(idle, second)"],
+                arguments=lambda arrival, dearer: {"arrival": arrival, "holding": (1, dearer)},
+                uncapped=True,
+            ),
             arrival=Between(0.2, 1),
             dearer=Between(1.2, 4),
         )
@@ -183,8 +211,18 @@ CLAIMS_OF = {
     "c-mu": [
         _claim(
             "It is optimal to serve the class with the greater holding cost times service rate.",
-            "Buyukkoc, Varaiya and Walrand, cμ rule",
+            "Buyukkoc et al., cμ rule",
             c_mu_rule,
+            _for_all(
+                c_mu,
+                [*_RATES, "holding >= 0", "holding[0]*service[0] >= holding[1]*service[1]"],
+                ["dominated(second) where first >= 1"],
+                arguments=lambda faster, lead: {
+                    "service": (1, faster),
+                    "holding": (faster * lead, 1),
+                },
+                uncapped=True,
+            ),
             faster=Between(0.5, 3),
             lead=Between(1.1, 3),
         )
@@ -194,6 +232,12 @@ CLAIMS_OF = {
             "It is optimal to use the slow server exactly when the queue reaches a threshold.",
             "Lin and Kumar, slow-server threshold",
             slow_server_threshold,
+            _for_all(
+                slow_server,
+                ["arrival", "0 <= slow <= fast"],
+                ["threshold(use slow, jobs)"],
+                uncapped=True,
+            ),
             arrival=Between(0.1, 0.8),
             slow=Between(0.1, 1),
         )
@@ -203,6 +247,9 @@ CLAIMS_OF = {
             "At each battery level, it is optimal to send once the age reaches a threshold.",
             "Energy harvesting, age threshold",
             send_when_old,
+            _for_all(
+                energy_harvesting, ["harvest", "success", "capacity"], ["threshold(send, age)"]
+            ),
             harvest=Between(0.2, 0.9),
             success=Between(0.5, 1),
             capacity=Integers(1, 4),

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 from math import comb, factorial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from structmdp import (
 )
 from structmdp.verify import (
     Between,
+    ForAll,
     Integers,
     Lists,
     OneOf,
@@ -38,6 +40,7 @@ from structmdp.verify import (
 
 from .index import arm, distribution, index, rate
 from .learning import by_value
+from .model import arm as any_arm
 from .model import system
 
 HOLDING = Lists(Between(0, 20), Integers(2, 7), ascending=True)
@@ -45,6 +48,18 @@ RHO = Between(0.1, 1)
 ARM = {"h": HOLDING, "rho": RHO, "tau": Between(0, 20)}
 CHARGED = ARM | {"charge": Between(-20, 40)}
 CHAIN = {"S": Integers(2, 7), "rho": RHO}
+THRESHOLD = ForAll(
+    any_arm,
+    ["nondecreasing(holding)", "0 <= success <= 1", "price"],
+    ["threshold(send, age)"],
+    arguments=lambda h, rho, tau, charge: {
+        "holding": h,
+        "success": rho,
+        "price": tau + charge,
+        "S": len(h),
+    },
+    stored=Path(__file__).with_name("certificates"),
+)
 
 
 @dataclass
@@ -244,7 +259,13 @@ CLAIMS = [
         ),
         note="The printed count is of the actions that use every channel.",
     ),
-    claim("Lemma 1", "Some threshold θ in 1…S + 1 is optimal for one arm.", lemma_1, CHARGED),
+    claim(
+        "Lemma 1",
+        "Some threshold θ in 1…S + 1 is optimal for one arm.",
+        lemma_1,
+        CHARGED,
+        proofs=[THRESHOLD],
+    ),
     claim(
         "Lemma 2",
         "The optimal threshold does not fall as the virtual cost λ rises.",

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import combinations, pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from structmdp import (
 from structmdp.verify import (
     Between,
     Counterexample,
+    ForAll,
     Integers,
     Lists,
     OneOf,
@@ -44,6 +46,13 @@ SYSTEM = {
     "success": Lists(Lists(Between(0.1, 1), 2), 2),
     "cap": Integers(2, 7),
 }
+PREFERENCES = ForAll(
+    source,
+    ["0 < success <= 1", "nondecreasing(success)", "prices", "age_exponent >= 0"],
+    ["submodular(age)", "monotone_policy(age)"],
+    arguments=lambda cap, exponent, **lists: {"age_cap": cap, "age_exponent": exponent, **lists},
+    stored=Path(__file__).with_name("certificates"),
+)
 Violations = Callable[[PartialIndices, Sequence[Number], Sequence[Number]], Iterator[str]]
 
 
@@ -250,9 +259,10 @@ CLAIMS = [
           correction=claim("(17), corrected", "Its J* is that of (8), less 1.",
                            gain_of_17(1), RELIABLE, instances=15)),
     claim("Lemma 4.2 (1)", "Of two types, the more reliable is preferred from a threshold age up.",
-          on_source(pairwise_thresholds), SOURCE, note="Under a cap, a threshold may be infinite."),
+          on_source(pairwise_thresholds), SOURCE, proofs=[PREFERENCES],
+          note="Under a cap, a threshold may be infinite."),
     claim("Lemma 4.2 (2)", "The best type's reliability rises with age.",
-          on_source(channels_in_order), SOURCE),
+          on_source(channels_in_order), SOURCE, proofs=[PREFERENCES]),
     claim("Lemma 4.2 (3)", "A type that is less reliable, and dearer per delivery, is never best.",
           on_source(dominance), SOURCE),
     claim("Lemma 4.3", "Raising price m by Δ moves f(d) by less than Δ/p_m up and Δ/p_(m+1) down.",

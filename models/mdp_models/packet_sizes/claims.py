@@ -1,9 +1,10 @@
 """Zhou and Saad's results. The caps belong to the paper's model, so they are not varied."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from structmdp import (
 from structmdp.verify import (
     Between,
     Counterexample,
+    ForAll,
     Integers,
     Lists,
     Verdict,
@@ -48,9 +50,26 @@ def systems(devices: int, cap: int, **more: Any) -> dict[str, Any]:
 
 
 AT_WILL = systems(2, 6)
+ONE_CHANNEL = AT_WILL | {"channels": 1}  # two devices with two channels do not compete
+AT_MOST_TWO = "This is for one or two devices, on one channel."
 ARRIVALS = systems(2, 3, arrival=Lists(Between(0, 1), "packets"), buffer_age_cap=Integers(1, 3))
 GENERATION = systems(2, 5, generation_slots=Integers(1, 3))
 ONE_BUFFER = ARRIVALS | {"packets": Lists(Integers(2, 3), 1), "channels": 1}
+
+
+def structure(variables: Sequence[str]) -> list[str]:
+    """Lemma 2 and Theorem 1, which share their induction."""
+    rising = ", ".join(name for name in variables if "age" in name)
+    restarts = [f"persists(restart, {name})" for name in variables if "device_age" in name]
+    return [f"monotone_value({rising})", *restarts]
+
+
+STRUCTURE = ForAll(
+    system,
+    ["packets >= 2", "0 < success <= 1"],
+    structure,
+    stored=Path(__file__).with_name("certificates"),
+)
 
 
 def ages(model: Any) -> list[str]:
@@ -213,13 +232,21 @@ CLAIMS = [
     claim(
         "Lemma 1", "The optimal gain is the same from every state.", check_one_gain, systems(2, 2)
     ),
-    claim("Lemma 2", f"For fixed packets left, {MONOTONE}.", check_monotone_value, AT_WILL),
+    claim(
+        "Lemma 2",
+        f"For fixed packets left, {MONOTONE}.",
+        check_monotone_value,
+        ONE_CHANNEL,
+        proofs=[STRUCTURE],
+        note=AT_MOST_TWO,
+    ),
     claim(
         "Theorem 1",
         f"With (19): {THRESHOLD}.",
         check_threshold,
-        AT_WILL,
-        note="Read on the sets of optimal actions.",
+        ONE_CHANNEL,
+        proofs=[STRUCTURE],
+        note=f"Read on the sets of optimal actions. {AT_MOST_TWO}",
     ),
     claim(
         "Section III",

@@ -10,6 +10,7 @@ from typing import Any
 from mdp_core.base.console import printable
 from mdp_core.base.errors import InputError
 from mdp_core.sweeps import Executor
+from mdp_verify.claims.for_all import ForAll
 from mdp_verify.claims.search import search
 from mdp_verify.verdict import STATUSES, Status, Verdict, as_verdict, show_parameters
 
@@ -36,6 +37,7 @@ class Claim:
     note: str = ""
     examples: Sequence[Mapping[str, Any]] = ()  # instances to try before any is drawn
     instances: int = 30
+    proofs: Sequence[ForAll] = ()  # it is "proved" if one of these covers it
 
     def __post_init__(self) -> None:
         if (self.check is None) == (not self.untestable):
@@ -60,7 +62,12 @@ class Claim:
         if self.untestable:
             return self.at()
         instances = self.instances if instances is None else instances
-        return search(self, seed=seed, instances=instances, executor=executor)
+        verdict = search(self, seed=seed, instances=instances, executor=executor)
+        if not (self.proofs and verdict.holds):
+            return verdict
+        from mdp_verify.claims.covering import with_proofs  # it imports z3
+
+        return with_proofs(verdict, self.domain, self.proofs)
 
     def assert_expected(self, *, seed: int = 0, instances: int | None = None) -> None:
         """For pytest: raise AssertionError, with the counterexample, on an unexpected verdict."""

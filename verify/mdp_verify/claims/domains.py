@@ -29,6 +29,10 @@ class Domain(ABC):
         """The value, adjusted to the parameters it depends on."""
         return value
 
+    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+        """Any value at all, made of symbols from `unknowns`, to hold against a theorem."""
+        raise InputError(f"{self} cannot be written in symbols.")
+
     def grid(self, points: int) -> list[Any]:
         """Up to `points` values, evenly spread."""
         raise InputError(f"{self} cannot be laid along an axis. Use Between, Integers or OneOf.")
@@ -52,6 +56,9 @@ class Between(Domain):
             return self.high if side else self.low
         x = round(random.uniform(self.low, self.high), self._digits)
         return min(max(x, self.low), self.high)
+
+    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+        return unknowns.number(self.low, self.high)
 
     def grid(self, points: int) -> list[Any]:
         if self.low == self.high:
@@ -97,6 +104,9 @@ class Integers(Domain):
         side = end()
         return random.randint(self.low, self.high) if side is None else (self.low, self.high)[side]
 
+    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+        return unknowns.number(self.low, self.high, whole=True)
+
     def grid(self, points: int) -> list[Any]:
         step = max(math.ceil((self.high - self.low) / (points - 1)), 1)
         return list(range(self.low, self.high + 1, step))
@@ -123,6 +133,9 @@ class OneOf(Domain):
     def draw(self, random: Random, end: End, earlier: Parameters) -> Any:
         side = end()
         return random.choice(self.values) if side is None else self.values[-side]
+
+    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+        return self.values[unknowns.number(0, len(self.values) - 1, whole=True)]
 
     def grid(self, points: int) -> list[Any]:
         return list(self.values)
@@ -158,6 +171,15 @@ class Lists(Domain):
         else:
             length = self._fixed_length(earlier)
         return self._ordered([self.element.draw(random, end, earlier) for _ in range(length)])
+
+    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+        if isinstance(self.length, Integers):
+            length = self.length.in_symbols(unknowns, earlier)
+        else:
+            length = self._fixed_length(earlier)
+        values = [self.element.in_symbols(unknowns, earlier) for _ in range(length)]
+        unknowns.ascending(values if self.ascending else ())
+        return values
 
     def _fixed_length(self, earlier: Parameters) -> int:
         if isinstance(self.length, int):

@@ -11,7 +11,7 @@ from typing import Any
 from mdp_core.base.atomic import atomic_write
 from mdp_core.base.errors import InputError
 from mdp_verify.claims.claim import Claim
-from mdp_verify.verdict import Doubt, Verdict
+from mdp_verify.verdict import Doubt, ProofNote, Verdict
 
 BEGIN, END = "<!-- verdicts -->", "<!-- /verdicts -->"
 
@@ -37,7 +37,7 @@ class Row:
         verdict, correction = self.verdict, self.claim.correction
         lines = [verdict.reason, str(verdict.counterexample or ""), self.claim.note]
         if verdict.holds:  # a `holds` must say what it leaves open
-            lines += [note for note in verdict.notes if isinstance(note, Doubt)]
+            lines += [note for note in verdict.notes if isinstance(note, Doubt | ProofNote)]
         return [*filter(None, lines), *([f"See {correction.name}."] if correction else [])]
 
     def to_dict(self) -> dict[str, Any]:

@@ -88,7 +88,7 @@ class Words:
 
     def conditions(self, facts: Sequence[str]) -> str:
         """Two bounds on one name are joined, as in 0 < p <= 1."""
-        left, parts = list(facts), []
+        left, parts = _without_weaker(facts), []
         while left:
             text = left.pop(0)
             if low := re.fullmatch(r"([^<>]+) >(=?) ([^<>]+)", text):
@@ -207,6 +207,20 @@ class Words:
             f"This holds for {horizon}{discount} at which the value is finite{bounded}; and for "
             f"the average {what}, assuming Sennott's conditions, which are not shown here."
         )
+
+
+def _without_weaker(facts: Sequence[str]) -> list[str]:
+    """Of several whole numbers that bound the same thing on the same side, the tightest."""
+    bounds = {text: re.fullmatch(r"([^<>]+) ([<>])(=?) (-?\d+)", text) for text in facts}
+    tightness = {
+        text: ((m[1], m[2]), (int(m[4]) * (1 if m[2] == ">" else -1), not m[3]))
+        for text, m in bounds.items()
+        if m
+    }
+    weaker = {
+        t for t, (of, a) in tightness.items() for o, b in tightness.values() if o == of and b > a
+    }
+    return [text for text in bounds if text not in weaker]
 
 
 def _shown(value: Any) -> str:

@@ -86,7 +86,7 @@ class _Writer(Words):
         self.certificate, self.theorems = certificate, theorems
         self.formulas = Formulas(self.model)
         self.tex = self.formulas.tex
-        self.total = self.model["total"]
+        self.total, self.merged = self.model["total"], False
         self.times_total = "" if self.total == "1" else self._factor(self.total)
 
     def math(self, expression: str) -> str:
@@ -124,6 +124,11 @@ class _Writer(Words):
             yield from self._lemmas(lemmas)
         for k, theorem in enumerate(self.certificate["theorems"], 1):
             yield from self._theorem(k, theorem)
+        if self.merged:
+            text = (
+                r"Where cases share an argument, $L(\cdot)$ is a lemma at a point that their moves"
+            )
+            yield Paragraph("Merged cases.", f"{text} lead to. The certificate has each point.")
         yield self._limits()
 
     def _model(self) -> Iterator[Paragraph]:
@@ -186,8 +191,7 @@ class _Writer(Words):
         text = (
             "At $V = 0$ it is plain. For the step, name the optimal action at each point where "
             r"$TV$ must be bounded below, and use $TV(x) \le Q(x; a)$ at the others. Every weight "
-            r"and remainder below is non-negative in its case. Where cases share an argument, "
-            r"$L(\cdot)$ is a lemma at a point that the moves of the case lead to."
+            "and remainder below is non-negative in its case."
         )
         for k, own in enumerate(lemmas, 1):
             points = [self._point(point) for _, point in own["terms"]]
@@ -258,6 +262,7 @@ class _Writer(Words):
             optimal = [f"{self.action(a)} is optimal at $({points[j]})$" for j, a in best]
             count = sum(map(len, variants.values()))
             if count > _MOST_VARIANTS:
+                self.merged |= len(variants) > 1
                 only = len([key for key in alike if key[0] == best]) == 1
                 first = self.conditions(next(iter(variants.values()))[0])
                 scope = (

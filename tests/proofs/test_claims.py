@@ -1,0 +1,82 @@
+"""A claim reads "proved" only where a certificate covers its model, caps, domain and criterion."""
+
+import gzip
+from dataclasses import replace
+from importlib import import_module
+
+import pytest
+
+import structmdp as sm
+from mdp_verify.claims import covering
+from proofs.families import SENSOR, sensor
+from structmdp.verify import Between, Claim, ForAll, Integers, OneOf
+
+DOMAIN = {"success": Between(0.1, 1), "price": Between(0, 9), "cap": Integers(2, 9)}
+
+
+def run(domain=DOMAIN, assume=SENSOR, stated="threshold(send)", **options):
+    def check(**parameters):
+        return sm.verify.threshold(sensor(**parameters), "send", truncation=False)
+
+    proofs = [ForAll(sensor, assume, [stated], **options)]
+    return Claim("A threshold.", domain=domain, check=check, proofs=proofs, instances=2).run()
+
+
+def test_a_covered_claim_is_proved_and_says_for_what():
+    verdict = run()
+
+    assert verdict.holds and verdict.outcome == "proved"
+    assert "all whole cap with 0 < success <= 1" in str(verdict)
+    assert run(DOMAIN | {"price": Integers(1, 2)}, SENSOR[:1]).outcome == "proved"
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"domain": DOMAIN | {"success": Between(0, 1)}}, "does not ensure that success > 0"),
+        ({"domain": DOMAIN | {"price": OneOf(1, -1)}}, "does not ensure that price >= 0"),
+        ({"assume": [*SENSOR, "price <= 5*success + 8"]}, "does not ensure"),
+        ({"assume": [*SENSOR, "whole(price)"]}, "about whole price"),
+        ({"assume": SENSOR[:1]}, "leave fixed"),
+        ({"stated": "convex_value"}, "Not proved: fails"),
+        ({"domain": {"price": Between(0, 9)}, "uncapped": True}, "assuming Sennott's"),
+        ({"uncapped": True, "discounted": True}, "gives cap a value"),
+    ],
+)
+def test_a_claim_that_is_not_covered_holds_on_its_instances(change, words):
+    verdict = run(**change)
+
+    assert verdict.outcome.startswith("holds on 2 instances") and words in str(verdict)
+
+
+def test_a_certificate_is_stored_and_a_damaged_one_is_not_believed(tmp_path, monkeypatch):
+    run(stored=tmp_path)
+    (path,) = tmp_path.iterdir()
+    monkeypatch.setattr(covering, "Prover", None)
+    assert run(stored=tmp_path).outcome == "proved"
+
+    text = gzip.decompress(path.read_bytes()).replace(b'[["1 - success"]]', b'[["success"]]')
+    path.write_bytes(gzip.compress(text))
+
+    with pytest.raises(TypeError, match="not callable"):  # it would search again
+        run(stored=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("folder", "proved"),
+    [
+        ("channel_aware", ["Lemma 2", "Lemma 4", "Lemma 7", "Lemma 9"]),
+        ("costly_channels", ["Lemma 1"]),
+        ("heterogeneous_channels", ["Lemma 4.2 (1)", "Lemma 4.2 (2)"]),
+        ("packet_sizes", ["Lemma 2", "Theorem 1"]),
+        ("classics", ["control limit", "admission threshold", "age threshold"]),
+    ],
+)
+def test_the_built_in_claims_are_proved_from_stored_certificates(folder, proved, monkeypatch):
+    monkeypatch.setattr(covering, "Prover", None)
+    claims = [c for c in import_module(f"mdp_models.{folder}.claims").CLAIMS if c.proofs]
+
+    verdicts = {c: replace(c, check=lambda **_: True).run(instances=1) for c in claims}
+
+    assert [c.name for c, verdict in verdicts.items() if verdict.outcome == "proved"] == proved
+    assert not any("Not proved" in str(verdict) for verdict in verdicts.values())
