@@ -7,7 +7,7 @@ name of its module, which is loaded when someone asks for it.
 import importlib
 from typing import Any, NamedTuple
 
-from mdp_core.base.errors import InputError
+import structmdp as sm
 
 
 class Entry(NamedTuple):
@@ -63,5 +63,7 @@ CATALOGUE = PAPERS | CLASSICS
 def builtin(name: str) -> Any:
     """The `Family` of a built-in model: `builtin("packet-sizes")()` is its default instance."""
     if name not in CATALOGUE:
-        raise InputError(f"There is no built-in model {name!r}. There are: {', '.join(CATALOGUE)}.")
+        raise sm.InputError(
+            f"There is no built-in model {name!r}. There are: {', '.join(CATALOGUE)}."
+        )
     return CATALOGUE[name].load()

@@ -29,7 +29,7 @@ def from_fractions(model: _Model) -> _Model:
     own = {id(part): part for part in found.components}
     exact = {key: _rebuilt(part) for key, part in own.items()}
     if all(exact[key] is own[key] for key in own):
-        return found  # type: ignore[return-value]
+        return found
     whole: Any = found.with_components(exact[id(part)] for part in found.components)
     whole.origin = found.origin
     return whole

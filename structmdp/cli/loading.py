@@ -11,14 +11,15 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+import structmdp as sm
+from structmdp.catalogue import CATALOGUE
+
 
 def split_setting(setting: str, flag: str = "--set") -> tuple[str, str]:
     """NAME=VALUE as two pieces of text."""
-    from mdp_core.base.errors import InputError
-
     name, equals, value = setting.partition("=")
     if not (equals and name.strip() and value.strip()):
-        raise InputError(f"{flag} takes NAME=VALUE, and got {setting!r}.")
+        raise sm.InputError(f"{flag} takes NAME=VALUE, and got {setting!r}.")
     return name.strip(), value.strip()
 
 
@@ -35,12 +36,10 @@ def load_params(sets: Sequence[str] | None, params: Path | None) -> dict[str, An
 @contextmanager
 def users_code(what: str, given: Mapping[str, Any] | None = None) -> Iterator[None]:
     """Report a failure of the user's own code, or parameters, as bad input with its place."""
-    from mdp_core.base.errors import InputError
-
     try:
         with redirect_stdout(sys.stderr):  # its prints must not break --json
             yield
-    except (InputError, MemoryError):
+    except (sm.InputError, MemoryError):
         raise
     except Exception as error:
         path = Path(what.rpartition(":")[0] or what).resolve()
@@ -50,7 +49,7 @@ def users_code(what: str, given: Mapping[str, Any] | None = None) -> Iterator[No
         notes = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
         if given:
             notes += f" The parameters given: {given!r:.300}."
-        raise InputError(f"{place}: {type(error).__name__}: {error}.{notes}") from error
+        raise sm.InputError(f"{place}: {type(error).__name__}: {error}.{notes}") from error
 
 
 def is_saved(name: str) -> bool:
@@ -91,14 +90,12 @@ def _run(path: Path) -> Any:
 
 def load_function(name: str) -> Any:
     """The object that `file.py:name` names. The file is run, as Python would run it."""
-    from mdp_core.base.errors import InputError
-
     file, _, attribute = (name, "", "") if name.endswith(".py") else name.rpartition(":")
     path = Path(file).expanduser().resolve()
     if not path.is_file():
-        raise InputError(f"There is no file {file}.")
+        raise sm.InputError(f"There is no file {file}.")
     if path.suffix != ".py":
-        raise InputError(f"{file} is not a Python file. Write file.py:function.")
+        raise sm.InputError(f"{file} is not a Python file. Write file.py:function.")
     with users_code(name):
         module = _run(path)
     if not hasattr(module, attribute):
@@ -108,15 +105,13 @@ def load_function(name: str) -> Any:
             if inspect.isfunction(inspect.unwrap(value)) and value.__module__ == module.__name__
         ]
         problem = f"{file} has no {attribute!r}" if attribute else f"Write {file}:function"
-        raise InputError(f"{problem}. Its functions are: {', '.join(own) or 'none'}.")
+        raise sm.InputError(f"{problem}. Its functions are: {', '.join(own) or 'none'}.")
     return getattr(module, attribute)
 
 
 def load_family(name: str) -> Any:
     """The `Family` of a built-in name or of `file.py:function`; a file's takes its constants."""
-    from mdp_core.base.errors import InputError
     from mdp_core.model import Family
-    from structmdp.catalogue import CATALOGUE
 
     if name in CATALOGUE:
         return CATALOGUE[name].load()
@@ -128,7 +123,7 @@ def load_family(name: str) -> Any:
     if not Path(name).exists():
         close = difflib.get_close_matches(name, CATALOGUE, n=1)
         hint = f"Did you mean {close[0]}?" if close else "`structmdp models` lists the built-ins."
-        raise InputError(f"There is no file or built-in model {name!r}. {hint}")
+        raise sm.InputError(f"There is no file or built-in model {name!r}. {hint}")
     from mdp_core.formats import read_model
 
     return Family(lambda **constants: read_model(name, **constants))
@@ -141,15 +136,13 @@ def load_model(
 
     Without `costs`, a model checker's file needs no reward structure, nor a choice among several.
     """
-    from mdp_core.base.errors import InputError
     from mdp_core.model.forms import is_model
-    from structmdp.catalogue import CATALOGUE
 
     if is_saved(name):
         from mdp_core.formats.saved import load_solution
 
         if sets or params:
-            raise InputError(f"{name} is solved already. To change it, solve its model again.")
+            raise sm.InputError(f"{name} is solved already. To change it, solve its model again.")
         return load_solution(name).model
     family, values = load_family(name), load_params(sets, params)
     if name not in CATALOGUE and not is_function(name):
@@ -162,7 +155,9 @@ def load_model(
     with users_code(name, values):
         model = family(**values)
     if not is_model(model):
-        raise InputError(f"{name} returned {model!r:.80}, not a model. Return structmdp.build(…).")
+        raise sm.InputError(
+            f"{name} returned {model!r:.80}, not a model. Return structmdp.build(…)."
+        )
     return model
 
 
@@ -170,22 +165,19 @@ def load_traceable(
     name: str, sets: Sequence[str] | None, params: Path | None
 ) -> tuple[Any, dict[str, Any]]:
     """A family that is written in Python, and the values given for its parameters."""
-    from mdp_core.base.errors import InputError
-    from structmdp.catalogue import CATALOGUE
-
     if name not in CATALOGUE and not is_function(name) and Path(name).exists():
-        raise InputError(f"{name} has no step function to trace. Give file.py:function.")
+        raise sm.InputError(f"{name} has no step function to trace. Give file.py:function.")
     family, values = load_family(name), load_params(sets, params)
     fit_to_defaults(family, values)
     return family, values
 
 
 def fit_to_defaults(family: Any, values: dict[str, Any]) -> None:
-    from mdp_core.base.errors import InputError
-
     for key, default in family.defaults.items():
         # On a command line, a list of one has no comma to tell it from a number.
         if type(default) in (list, tuple) and not isinstance(values.get(key, []), list | tuple):
             values[key] = [values[key]]
         if type(default) in (int, float) and isinstance(values.get(key), str):
-            raise InputError(f"{key} is {values[key]!r}, but it takes a number, such as {default}.")
+            raise sm.InputError(
+                f"{key} is {values[key]!r}, but it takes a number, such as {default}."
+            )

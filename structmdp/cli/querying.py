@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import typer
 
+import structmdp as sm
 from structmdp.cli.loading import load_params
 from structmdp.cli.output import print_json, print_table
 
@@ -13,7 +14,6 @@ _TAKEN = {"name", "query", "sets", "params", "tol", "as_json"}
 
 
 def answer_query(context: typer.Context) -> NoReturn:
-    from mdp_core.base.errors import InputError
     from mdp_core.queries.answer import solve_query
 
     given = {
@@ -23,12 +23,12 @@ def answer_query(context: typer.Context) -> NoReturn:
         and getattr(context.get_parameter_source(option.name), "name", "") != "DEFAULT"
     }
     for other in sorted(given.keys() - _TAKEN):
-        raise InputError(f"--query cannot be combined with {given[other]}.")
+        raise sm.InputError(f"--query cannot be combined with {given[other]}.")
     values = context.params
     constants = load_params(values["sets"], values["params"] and Path(values["params"]))
     options: dict[str, Any] = {"tol": values["tol"]} if "tol" in given else {}
     if (rescale := constants.pop("rescale", False)) not in (True, False):
-        raise InputError(f"rescale is {rescale!r}; give true or false.")
+        raise sm.InputError(f"rescale is {rescale!r}; give true or false.")
     found = solve_query(values["name"], values["query"], constants, rescale=rescale, **options)
     if values["as_json"]:
         print_json(asdict(found) | {"seconds": round(found.seconds, 4)})

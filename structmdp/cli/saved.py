@@ -4,17 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import structmdp as sm
 from structmdp.cli.loading import is_saved, load_model
 
 
 def load_solution(
-    name: str,
-    sets: Sequence[str] | None = None,
-    params: Path | None = None,
-    **options: Any,
+    name: str, sets: Sequence[str] | None = None, params: Path | None = None, **options: Any
 ) -> Any:
     """`options` go to `solve`."""
-    from mdp_core.base.errors import InputError
     from mdp_core.formats import saved
 
     if not is_saved(name):
@@ -24,5 +21,5 @@ def load_solution(
     solution = saved.load_solution(name)
     changed = options.keys() - {"discount", "check_caps"}
     if sets or params or changed or options.get("discount") not in (None, solution.discount):
-        raise InputError(f"{name} is solved already. To change it, solve its model again.")
+        raise sm.InputError(f"{name} is solved already. To change it, solve its model again.")
     return solution

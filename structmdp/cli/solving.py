@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import structmdp as sm
 from structmdp.cli.loading import split_setting
 from structmdp.cli.output import progress_bar
 
@@ -40,15 +41,13 @@ class Request:
     @classmethod
     def of(cls, flags: dict[str, Any]) -> "Request":
         """From a command's arguments. A flag that would be ignored is an error."""
-        from mdp_core.base.errors import InputError
-
         own: Any = {f.name: flags[f.name] for f in fields(cls) if f.name in flags}
         request = cls(**own | {"subject_to": list(own.get("subject_to") or ()) or None})
         if request.objective and not request.subject_to:
-            raise InputError("--objective goes with --subject-to.")
+            raise sm.InputError("--objective goes with --subject-to.")
         for name in (name for name in _TAKEN_WITH if name in request.given):
             for other in set(request.given) - _TAKEN_WITH[name] - {name}:
-                raise InputError(f"{flag(name)} cannot be combined with {flag(other)}.")
+                raise sm.InputError(f"{flag(name)} cannot be combined with {flag(other)}.")
         return request
 
     @property

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import structmdp as sm
 from structmdp.cli.output import print_json, print_table
 
 _LISTED_STATES = 24
@@ -33,12 +34,11 @@ def of_result(result: Any) -> dict[str, Any]:
 
 
 def _of_caps(result: Any) -> dict[str, Any]:
-    from mdp_core.base.errors import TooLargeError
     from mdp_core.model.caps import cap_values
 
     try:
         mass, cost = result.truncation.mass, result.truncation.cost
-    except TooLargeError:  # the solve has warned of it
+    except sm.TooLargeError:  # the solve has warned of it
         mass = cost = None
     if mass == {}:
         return {}

@@ -31,10 +31,10 @@ def _simulate(
 
 
 def _panel(xlabel: str, x: Sequence[float], results: Sequence[Results]) -> Curves:
-    series = [
-        Series(label, x, *zip(*((r[n].gain, r[n].lower, r[n].upper) for r in results), strict=True))
-        for n, label in LABELS.items()
-    ]
+    series = []
+    for n, label in LABELS.items():
+        y, lower, upper = zip(*((r[n].gain, r[n].lower, r[n].upper) for r in results), strict=True)
+        series.append(Series(label, x, y, lower, upper))
     return Curves(xlabel, "average weighted CA-AoI", series)
 
 

@@ -7,13 +7,7 @@ from typing import Any
 import numpy as np
 
 from structmdp import Number, Solution, partial_indices, solve, whittle_indices
-from structmdp.verify import (
-    Counterexample,
-    Verdict,
-    at_most,
-    equal,
-    monotone_policy,
-)
+from structmdp.verify import Counterexample, Verdict, at_most, equal, monotone_policy
 
 from . import printed
 from .bounds import thresholds
@@ -117,11 +111,8 @@ def check_resting_values(p: Number, m: Number, corrected: bool) -> Verdict | Non
 
 def check_separation(success: list[Number], charges: list[Number], a: Number) -> Verdict:
     alone = min(solved(p, a, m).gain for p, m in zip(success, charges, strict=True))
-    return equal(
-        solve(arm(success, a, CAP, charges), check_caps=False),
-        alone,
-        name="the gain with both channels",
-    )
+    both = solve(arm(success, a, CAP, charges), check_caps=False)
+    return equal(both, alone, name="the gain with both channels")
 
 
 def check_channel_order(success: list[Number], charges: list[Number], a: Number) -> Verdict:
@@ -130,9 +121,8 @@ def check_channel_order(success: list[Number], charges: list[Number], a: Number)
 
 def check_partial_indexability(success: list[Number], charges: list[Number], a: Number) -> bool:
     model = arm(success, a, 12)
-    return partial_indices(
-        model, dict(zip(model.actions[1:], charges, strict=True)), check_caps=False
-    ).indexable
+    prices = dict(zip(model.actions[1:], charges, strict=True))
+    return partial_indices(model, prices, check_caps=False).indexable
 
 
 def check_concavity(p: Number, a: Number, m: Number, gain: Any) -> Verdict | None:

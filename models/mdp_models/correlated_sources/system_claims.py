@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from structmdp import MDP, Number, relaxed_bound, solve
+from structmdp import MDP, Coupled, Number, relaxed_bound, solve
 from structmdp.verify import (
     Between,
     Claim,
@@ -22,17 +22,16 @@ from structmdp.verify import (
 
 from . import printed
 from .arm_checks import printed_gain, true_gain
-from .arm_claims import (
-    BELOW_ONE,
-    RESIDUAL,
-    P,
-    claim,
-)
+from .arm_claims import BELOW_ONE, RESIDUAL, P, claim
 from .bounds import dual, real_optimum, threshold_gain
 from .model import Network, age_after, system
 from .scheduling import gwi
 
 PAIR = {"p": Between(0.7, 1), "e": Between(0.1, 0.7)}
+
+
+def relaxed(arms: Coupled) -> float:
+    return relaxed_bound(arms, check_caps=False).bound
 
 
 def independent(success: Any, channels: int, residual: Any = None, cap: int = 60) -> Network:
@@ -60,9 +59,7 @@ def check_slope(a: Number, period: int, with_deliveries: bool) -> Verdict | None
 def check_dual(success: list[Number], a: Number) -> Iterator[Verdict]:
     arms = independent(success, 1, [a] * len(success)).decoupled()
     best = dual(np.array(success, dtype=float), np.full(len(success), float(a)), 1)[1]
-    yield equal(
-        relaxed_bound(arms, check_caps=False).bound, best, name="the relaxed optimum", tol=1e-6
-    )
+    yield equal(relaxed(arms), best, name="the relaxed optimum", tol=1e-6)
     yield at_most(best, solve(arms, check_caps=False), tol=1e-6)
 
 
@@ -94,16 +91,13 @@ def check_newton(p: Number, a: Number) -> Verdict:
 def check_channel_sum(success: list[list[Number]], a: Number) -> Verdict:
     """(35) at m = 0, even with the true J*."""
     total = sum(true_gain(p, a, 0) for row in success for p in row)
-    return at_most(
-        total, solve(independent(success, 2, [a, a], 40).decoupled(), check_caps=False), name="(35)"
-    )
+    arms = independent(success, 2, [a, a], 40).decoupled()
+    return at_most(total, solve(arms, check_caps=False), name="(35)")
 
 
 def check_joint_prices(success: list[list[Number]], a: Number) -> Verdict:
     arms = independent(success, 2, [a] * len(success), 8).decoupled()
-    return at_most(
-        relaxed_bound(arms, check_caps=False).bound, solve(arms, check_caps=False), name="the bound"
-    )
+    return at_most(relaxed(arms), solve(arms, check_caps=False), name="the bound")
 
 
 def check_algorithm_3(p: Number, sources: int) -> Verdict:
@@ -133,12 +127,12 @@ def check_mean_residual(p: Number, e: Number) -> Verdict:
     sends = [optimum.average(lambda _, schedule, n=n: n in schedule) for n in range(2)]
     residual = [1 - float(e * p) * sends[1], 1 - float(e * p) * sends[0]]
     arms = replace(model.system, age_cap=30).decoupled(residual)
-    return below_real_optimum(relaxed_bound(arms, check_caps=False).bound, model)
+    return below_real_optimum(relaxed(arms), model)
 
 
 def check_least_residual(p: Number, e: Number) -> Verdict:
     model = cameras(p, e)
-    return below_real_optimum(relaxed_bound(model.system.relaxed(), check_caps=False).bound, model)
+    return below_real_optimum(relaxed(model.system.relaxed()), model)
 
 
 TWO_SOURCES = {"success": Lists(P, 2), "a": RESIDUAL}

@@ -11,14 +11,7 @@ from structmdp import Simulation, relaxed_bound, simulate, solve
 from structmdp.figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
 
 from .model import section_5, source
-from .policies import (
-    EPOCH,
-    DualAscent,
-    Relaxed,
-    Swim,
-    max_age,
-    rounded_relaxed,
-)
+from .policies import EPOCH, DualAscent, Relaxed, Swim, max_age, rounded_relaxed
 
 CAP = 40  # the paper has none; the bound is the same for every cap from 15 up
 COMPARED: dict[str, Any] = {

@@ -4,41 +4,29 @@ from typing import Annotated
 
 import typer
 
-from structmdp.cli.options import (
-    DiscountOption,
-    DiscountRateOption,
-    GoalOption,
-    HorizonOption,
-    JsonOption,
-    ModelArgument,
-    ObjectiveOption,
-    ParamsOption,
-    SetOption,
-    SubjectToOption,
-)
+from structmdp.cli import options as shared
+from structmdp.cli.output import print_json, progress_bar
+from structmdp.cli.saved import load_solution
 from structmdp.cli.solving import Request
 
 
 def command(
-    model: ModelArgument,
-    sets: SetOption = None,
-    params: ParamsOption = None,
-    discount: DiscountOption = None,
-    discount_rate: DiscountRateOption = None,
-    horizon: HorizonOption = None,
-    goal: GoalOption = None,
-    subject_to: SubjectToOption = None,
-    objective: ObjectiveOption = None,
+    model: shared.ModelArgument,
+    sets: shared.SetOption = None,
+    params: shared.ParamsOption = None,
+    discount: shared.DiscountOption = None,
+    discount_rate: shared.DiscountRateOption = None,
+    horizon: shared.HorizonOption = None,
+    goal: shared.GoalOption = None,
+    subject_to: shared.SubjectToOption = None,
+    objective: shared.ObjectiveOption = None,
     truncation: Annotated[
         bool, typer.Option(help="Solve again with larger caps, to tell their artefacts apart.")
     ] = True,
-    as_json: JsonOption = False,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Try every property on every variable and action: what holds, what fails, and where."""
-
     from mdp_verify import discover
-    from structmdp.cli.output import print_json, progress_bar
-    from structmdp.cli.saved import load_solution
 
     # With larger caps tried, the report itself says what they do.
     options = Request.of(locals()).options | {"check_caps": not truncation}

@@ -7,8 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
+import structmdp as sm
+from structmdp.catalogue import PAPERS
 from structmdp.cli.loading import is_function, load_function, load_model, users_code
-from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption, option
 from structmdp.cli.output import print_json, print_table, progress_bar
 
 _GENERAL = "whittle", "partial_index", "lp", "myopic", "random"
@@ -28,9 +30,7 @@ def _users_policy(name: str, model: Any) -> Any:
 
 def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
     from mdp_core import policies
-    from mdp_core.base.errors import InputError
     from mdp_core.model.forms import has_arms
-    from structmdp.catalogue import PAPERS
 
     paper = vars(PAPERS[name].beside("policies")) if name in PAPERS else {}
     own = paper.get("POLICIES", {})
@@ -45,12 +45,12 @@ def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
         elif policy in known:
             try:
                 made[policy] = known[policy](model)
-            except InputError as error:
+            except sm.InputError as error:
                 if wanted:
                     raise
                 print(f"Left out {policy}: {error}", file=sys.stderr)
         elif policy not in ("optimal", "bound"):
-            raise InputError(
+            raise sm.InputError(
                 f"There is no policy {policy!r}. Give {', '.join([*known, 'file.py:function'])}."
             )
     return made
@@ -89,22 +89,17 @@ def command(
     sets: SetOption = None,
     params: ParamsOption = None,
     policy: Annotated[
-        list[str] | None,
-        typer.Option(metavar="P", help="A policy's name, or file.py:function. May be repeated."),
+        list[str] | None, option("P", "A policy's name, or file.py:function. May be repeated.")
     ] = None,
     max_states: Annotated[
-        int, typer.Option(metavar="N", help="Solve and evaluate exactly up to this size.")
+        int, option("N", "Solve and evaluate exactly up to this size.")
     ] = 200_000,
-    steps: Annotated[int, typer.Option(metavar="T", help="Slots counted in each run.")] = 10_000,
-    runs: Annotated[int, typer.Option(metavar="R", help="Independent runs.")] = 20,
-    warmup: Annotated[
-        int | None, typer.Option(metavar="T", help="Slots played first; a fifth of --steps.")
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="S", help="Seed of the simulation.")] = 0,
-    workers: Annotated[int, typer.Option(metavar="N", help="Processes that simulate.")] = 1,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Simulate on this Dask cluster.")
-    ] = None,
+    steps: Annotated[int, option("T", "Slots counted in each run.")] = 10_000,
+    runs: Annotated[int, option("R", "Independent runs.")] = 20,
+    warmup: Annotated[int | None, option("T", "Slots played first; a fifth of --steps.")] = None,
+    seed: Annotated[int, option("S", "Seed of the simulation.")] = 0,
+    workers: Annotated[int, option("N", "Processes that simulate.")] = 1,
+    scheduler: Annotated[str | None, option("ADDRESS", "Simulate on this Dask cluster.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Compare policies with the optimum and the relaxed bound."""

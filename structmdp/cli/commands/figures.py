@@ -5,6 +5,12 @@ from typing import Annotated
 
 import typer
 
+import structmdp as sm
+from structmdp.catalogue import PAPERS
+from structmdp.cli.loading import load_function
+from structmdp.cli.options import option
+from structmdp.cli.output import progress_bar
+
 
 def command(
     paper: Annotated[
@@ -14,32 +20,27 @@ def command(
             help="A paper's model, or file.py with a list FIGURES. All by default.",
         ),
     ] = None,
-    out: Annotated[
-        Path, typer.Option(metavar="FOLDER", help="Gets a folder for each paper.")
-    ] = Path("figures/gallery"),
+    out: Annotated[Path, option("FOLDER", "Gets a folder for each paper.")] = Path(
+        "figures/gallery"
+    ),
     only: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="One figure, such as fig4; repeatable.")
+        list[str] | None, option("NAME", "One figure, such as fig4; repeatable.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Token sizes, for a trial run.")] = False,
 ) -> None:
     """Redraw a paper's numerical figures as PNG and PDF, with their data as CSV."""
-    from mdp_core.base.errors import InputError
-    from structmdp.catalogue import PAPERS
-    from structmdp.cli.loading import load_function
-    from structmdp.cli.output import progress_bar
-
     if paper is not None and paper.endswith(".py"):
         lists = {Path(paper).resolve().parent.name: load_function(f"{paper}:FIGURES")}
     elif paper is None or paper in PAPERS:
         lists = {p: PAPERS[p].beside("figures").FIGURES for p in ([paper] if paper else PAPERS)}
     else:
-        raise InputError(
+        raise sm.InputError(
             f"There is no paper {paper!r}. Give file.py, or one of: {', '.join(PAPERS)}."
         )
     figures = [(name, figure) for name, listed in lists.items() for figure in listed]
     known = list(dict.fromkeys(figure.name for _, figure in figures))
     if unknown := [name for name in only or () if name not in known]:
-        raise InputError(f"There is no figure {unknown[0]!r}. There are: {', '.join(known)}.")
+        raise sm.InputError(f"There is no figure {unknown[0]!r}. There are: {', '.join(known)}.")
     chosen = [(name, figure) for name, figure in figures if not only or figure.name in only]
     with progress_bar("Drawing") as update:
         for done, (name, figure) in enumerate(chosen):

@@ -1,12 +1,21 @@
 """`structmdp index`."""
 
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import structmdp as sm
 from structmdp.cli.loading import load_model, split_setting
-from structmdp.cli.options import DiscountOption, JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.options import (
+    DiscountOption,
+    JsonOption,
+    ModelArgument,
+    ParamsOption,
+    SetOption,
+    option,
+)
 from structmdp.cli.output import print_json, print_table
 
 
@@ -15,16 +24,12 @@ def _action(arm: Any, text: str | None) -> Any:
 
 
 def _prices(arm: Any, settings: list[str]) -> dict[Any, Any]:
-    from fractions import Fraction
-
-    from mdp_core.base.errors import InputError
-
     prices = {}
     for name, text in (split_setting(setting, "--price") for setting in settings):
         try:
             prices[_action(arm, name)] = Fraction(text)
         except (ValueError, ZeroDivisionError):
-            raise InputError(f"The price of {name} is {text!r}; give a number.") from None
+            raise sm.InputError(f"The price of {name} is {text!r}; give a number.") from None
     return prices
 
 
@@ -83,22 +88,19 @@ def command(
     model: ModelArgument,
     sets: SetOption = None,
     params: ParamsOption = None,
-    arm: Annotated[int, typer.Option(metavar="K", help="Which arm, counted from 0.")] = 0,
+    arm: Annotated[int, option("K", "Which arm, counted from 0.")] = 0,
     discount: DiscountOption = None,
     active: Annotated[
-        str | None, typer.Option(metavar="ACTION", help="Weigh this action alone against resting.")
+        str | None, option("ACTION", "Weigh this action alone against resting.")
     ] = None,
     price: Annotated[
-        list[str] | None,
-        typer.Option(metavar="ACTION=PRICE", help="Partial indices at these prices."),
+        list[str] | None, option("ACTION=PRICE", "Partial indices at these prices.")
     ] = None,
     gittins: Annotated[bool, typer.Option("--gittins", help="The arm freezes at rest.")] = False,
     exact: Annotated[bool, typer.Option("--exact", help="Work in rationals.")] = False,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw index against state.")
-    ] = None,
+    plot: Annotated[Path | None, option("FILE", "Draw index against state.")] = None,
     plot_passive: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the passive set against the charge.")
+        Path | None, option("FILE", "Draw the passive set against the charge.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -109,7 +111,6 @@ def command(
     """
     import mdp_figures
     from mdp_core import bandits
-    from mdp_core.base.errors import InputError
     from mdp_core.model.forms import decoupled
     from mdp_core.model.typed import from_fractions
     from mdp_figures.style import figure_format
@@ -117,12 +118,12 @@ def command(
     for path in filter(None, (plot, plot_passive)):
         figure_format(path)
     if price and (gittins or active):
-        raise InputError("--price asks for partial indices; leave out --gittins and --active.")
+        raise sm.InputError("--price asks for partial indices; leave out --gittins and --active.")
     system = load_model(model, sets, params)
     system = decoupled(from_fractions(system) if exact else system)
     arms = system.components if system.is_joint else [system]
     if not 0 <= arm < len(arms):
-        raise InputError(f"There is no arm {arm}; the arms are 0 to {len(arms) - 1}.")
+        raise sm.InputError(f"There is no arm {arm}; the arms are 0 to {len(arms) - 1}.")
     own = arms[arm]
     action, prices = _action(own, active), _prices(own, price or [])
     if system.is_joint and action is None and not prices:
@@ -131,13 +132,15 @@ def command(
             action = budgeted[0]
         elif budgeted and not gittins:
             if discount is not None:
-                raise InputError("The relaxation's prices are for the average cost; give --price.")
+                raise sm.InputError(
+                    "The relaxation's prices are for the average cost; give --price."
+                )
             prices = bandits.relaxed_bound(system, check_caps=False).action_prices(arm)
 
     result: Any
     if prices:
         if plot_passive:
-            raise InputError("--plot-passive draws one action against resting; give --active.")
+            raise sm.InputError("--plot-passive draws one action against resting; give --active.")
         result = bandits.partial_indices(own, prices, discount=discount, exact=exact)
     else:
         find = bandits.gittins_indices if gittins else bandits.whittle_indices

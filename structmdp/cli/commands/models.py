@@ -1,9 +1,11 @@
 """`structmdp models`."""
 
+import inspect
 from typing import Annotated
 
 import typer
 
+from structmdp.catalogue import CATALOGUE, builtin
 from structmdp.cli.options import JsonOption
 from structmdp.cli.output import print_json, print_table
 
@@ -13,10 +15,6 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """List the built-in models, or one model's parameters."""
-    import inspect
-
-    from structmdp.catalogue import CATALOGUE, builtin
-
     if name is None:
         columns = ["name", "summary"]
         rows = [(key, entry.summary) for key, entry in CATALOGUE.items()]

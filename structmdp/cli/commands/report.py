@@ -5,37 +5,26 @@ from typing import Annotated
 
 import typer
 
-from structmdp.cli.options import (
-    DiscountOption,
-    DiscountRateOption,
-    GoalOption,
-    HorizonOption,
-    ModelArgument,
-    ObjectiveOption,
-    ParamsOption,
-    SetOption,
-    SubjectToOption,
-)
+from structmdp.cli import options as shared
+from structmdp.cli.options import option
+from structmdp.cli.saved import load_solution
 from structmdp.cli.solving import Request
 
 
 def command(
-    model: ModelArgument,
-    sets: SetOption = None,
-    params: ParamsOption = None,
-    discount: DiscountOption = None,
-    discount_rate: DiscountRateOption = None,
-    horizon: HorizonOption = None,
-    goal: GoalOption = None,
-    subject_to: SubjectToOption = None,
-    objective: ObjectiveOption = None,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path(
-        "report.html"
-    ),
+    model: shared.ModelArgument,
+    sets: shared.SetOption = None,
+    params: shared.ParamsOption = None,
+    discount: shared.DiscountOption = None,
+    discount_rate: shared.DiscountRateOption = None,
+    horizon: shared.HorizonOption = None,
+    goal: shared.GoalOption = None,
+    subject_to: shared.SubjectToOption = None,
+    objective: shared.ObjectiveOption = None,
+    out: Annotated[Path, option("FILE", "The page to write.")] = Path("report.html"),
 ) -> None:
     """Write one HTML page with the model, the bracket, the structure and heatmaps."""
     from mdp_figures.page import report, require_html_suffix
-    from structmdp.cli.saved import load_solution
 
     require_html_suffix(out)
     solution = load_solution(model, sets, params, **Request.of(locals()).options)

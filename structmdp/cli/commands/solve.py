@@ -7,21 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
+import structmdp as sm
+from structmdp.cli import options as shared
 from structmdp.cli import summary
 from structmdp.cli.loading import is_saved, load_model, split_setting
-from structmdp.cli.options import (
-    DiscountOption,
-    DiscountRateOption,
-    GoalOption,
-    HorizonOption,
-    JsonOption,
-    ModelArgument,
-    ObjectiveOption,
-    ParamsOption,
-    SetOption,
-    SubjectToOption,
-    option,
-)
+from structmdp.cli.options import option
 from structmdp.cli.querying import answer_query
 from structmdp.cli.saved import load_solution
 from structmdp.cli.solving import Request, answer
@@ -31,15 +21,15 @@ _RESULT_SUFFIXES = (".npz", ".csv", ".tex")
 
 def command(
     context: typer.Context,
-    name: ModelArgument,
-    sets: SetOption = None,
-    params: ParamsOption = None,
-    discount: DiscountOption = None,
-    discount_rate: DiscountRateOption = None,
-    horizon: HorizonOption = None,
-    goal: GoalOption = None,
-    subject_to: SubjectToOption = None,
-    objective: ObjectiveOption = None,
+    name: shared.ModelArgument,
+    sets: shared.SetOption = None,
+    params: shared.ParamsOption = None,
+    discount: shared.DiscountOption = None,
+    discount_rate: shared.DiscountRateOption = None,
+    horizon: shared.HorizonOption = None,
+    goal: shared.GoalOption = None,
+    subject_to: shared.SubjectToOption = None,
+    objective: shared.ObjectiveOption = None,
     query: Annotated[str | None, option("Q", "A PRISM property, or a JANI one's name.")] = None,
     reach: Annotated[str | None, option("STATE", "The greatest chance of reaching this.")] = None,
     total: Annotated[bool, typer.Option("--total", help="Total cost over all time.")] = False,
@@ -56,10 +46,9 @@ def command(
     x: Annotated[str | None, option("VARIABLE", "The plot's horizontal axis.")] = None,
     y: Annotated[str | None, option("VARIABLE", "The plot's vertical axis.")] = None,
     fix: Annotated[list[str] | None, option("VARIABLE=VALUE", "Hold this in the plot.")] = None,
-    as_json: JsonOption = False,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Find the optimal policy, and bracket its cost. MODEL may also be a saved .npz result."""
-    from mdp_core.base.errors import InputError
     from mdp_core.model.forms import is_listed
 
     if query is not None:
@@ -67,7 +56,7 @@ def command(
     request = Request.of(locals())
     fixed = dict(split_setting(setting, "--fix") for setting in fix or ())
     if plot is None and (x or y or fixed):
-        raise InputError("--x, --y and --fix describe a plot. Add --plot FILE.")
+        raise sm.InputError("--x, --y and --fix describe a plot. Add --plot FILE.")
     _require_places(name, request, out, plot)
     if is_saved(name) and not set(request.given) - {"discount"}:
         solution = load_solution(name, sets, params, **request.options)
@@ -93,20 +82,18 @@ def command(
 
 def _require_places(name: str, request: Request, out: Path | None, plot: Path | None) -> None:
     """Refuse before the solve what could not be written after it."""
-    from mdp_core.base.errors import InputError
-
     for path in filter(None, (out, plot, request.checkpoint)):
         if path.is_dir() or not path.parent.is_dir():
             cause = "it is a folder" if path.is_dir() else "no such folder"
-            raise InputError(f"Cannot write {path}: {cause}. Choose another place.")
+            raise sm.InputError(f"Cannot write {path}: {cause}. Choose another place.")
         if path.resolve() == Path(name).resolve():
-            raise InputError(f"{path} is the model's own file. Choose another name.")
+            raise sm.InputError(f"{path} is the model's own file. Choose another name.")
     if plot is not None:
         from mdp_figures.style import figure_format
 
         figure_format(plot)
     if out is not None and out.suffix.lower() not in _RESULT_SUFFIXES:
-        raise InputError(f"--out {out}: end the name in one of {', '.join(_RESULT_SUFFIXES)}.")
+        raise sm.InputError(f"--out {out}: end the name in one of {', '.join(_RESULT_SUFFIXES)}.")
 
 
 def _write(solution: Any, path: Path) -> None:

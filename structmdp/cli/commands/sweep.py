@@ -6,66 +6,56 @@ from typing import Annotated, Any
 
 import typer
 
-from structmdp.cli.options import (
-    DiscountOption,
-    DiscountRateOption,
-    GoalOption,
-    HorizonOption,
-    JsonOption,
-    ModelArgument,
-    ObjectiveOption,
-    ParamsOption,
-    SetOption,
-    SubjectToOption,
+import structmdp as sm
+from structmdp.cli import options as shared
+from structmdp.cli.loading import (
+    fit_to_defaults,
+    is_function,
+    load_family,
+    load_function,
+    load_params,
+    split_setting,
 )
+from structmdp.cli.options import option
+from structmdp.cli.output import print_json, print_table, progress_bar
 from structmdp.cli.solving import Request
 
 _MOST_STEPS = 1_000_000
 
 
 def command(
-    model: ModelArgument,
+    model: shared.ModelArgument,
     over: Annotated[
         list[str],
-        typer.Option(
-            metavar="NAME=VALUES",
-            help="A parameter's values: 1,2,5 or START:STOP:STEP; repeatable.",
-        ),
+        option("NAME=VALUES", "A parameter's values: 1,2,5 or START:STOP:STEP; repeatable."),
     ],
-    sets: SetOption = None,
-    params: ParamsOption = None,
+    sets: shared.SetOption = None,
+    params: shared.ParamsOption = None,
     column: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME",
-            help="A cost part or variable to average (with --horizon or --goal, a part to total), "
+        option(
+            "NAME",
+            "A cost part or variable to average (with --horizon or --goal, a part to total), "
             "or file.py:function of the solution.",
         ),
     ] = None,
-    discount: DiscountOption = None,
-    discount_rate: DiscountRateOption = None,
-    horizon: HorizonOption = None,
-    goal: GoalOption = None,
-    subject_to: SubjectToOption = None,
-    objective: ObjectiveOption = None,
-    tol: Annotated[float, typer.Option(metavar="T", help="Relative width of each bracket.")] = 1e-8,
+    discount: shared.DiscountOption = None,
+    discount_rate: shared.DiscountRateOption = None,
+    horizon: shared.HorizonOption = None,
+    goal: shared.GoalOption = None,
+    subject_to: shared.SubjectToOption = None,
+    objective: shared.ObjectiveOption = None,
+    tol: Annotated[float, option("T", "Relative width of each bracket.")] = 1e-8,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The table, as .csv or .tex. Lets the sweep resume."),
+        Path | None, option("FILE", "The table, as .csv or .tex. Lets the sweep resume.")
     ] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Plot against the first --over.")
-    ] = None,
+    plot: Annotated[Path | None, option("FILE", "Plot against the first --over.")] = None,
     y: Annotated[
         str | None, typer.Option("--y", metavar="COLUMN", help="What to plot; else the gain.")
     ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Local processes; else one for each core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
-    as_json: JsonOption = False,
+    workers: Annotated[int | None, option("N", "Local processes; else one for each core.")] = None,
+    scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Solve over a grid of parameters, into one table and a plot."""
     from mdp_core.formats.tables import require_table_suffix, write_table
@@ -73,8 +63,6 @@ def command(
     from mdp_core.sweeps.grid import sweep
     from mdp_figures import save, sweep_plot
     from mdp_figures.style import figure_format
-    from structmdp.cli.loading import fit_to_defaults, load_family, load_params
-    from structmdp.cli.output import print_json, print_table, progress_bar
 
     if out is not None:
         require_table_suffix(out)
@@ -124,8 +112,6 @@ def command(
 
 
 def _columns(names: list[str], measure: str) -> dict[str, Any]:
-    from structmdp.cli.loading import is_function, load_function
-
     return {
         name.rpartition(":")[2] if is_function(name) else f"{measure}_{name}": (
             load_function(name) if is_function(name) else name
@@ -135,15 +121,13 @@ def _columns(names: list[str], measure: str) -> dict[str, Any]:
 
 
 def _grid(settings: list[str]) -> dict[str, list[Any]]:
-    from mdp_core.base.errors import InputError
     from mdp_core.formats import parse_value
-    from structmdp.cli.loading import split_setting
 
     grid = {}
     for setting in settings:
         name, text = split_setting(setting, "--over")
         if name in grid:
-            raise InputError(f"--over names {name} twice. List its values once.")
+            raise sm.InputError(f"--over names {name} twice. List its values once.")
         values = _steps(text) if ":" in text and "{" not in text else parse_value(text)
         grid[name] = values if isinstance(values, list) else [values]
     return grid
@@ -151,17 +135,18 @@ def _grid(settings: list[str]) -> dict[str, list[Any]]:
 
 def _steps(text: str) -> list[Any]:
     """START:STOP or START:STOP:STEP, both ends included, counted exactly."""
-    from mdp_core.base.errors import InputError
     from mdp_core.formats.numbers import parse_number
 
     pieces = [*text.split(":"), "1"][: max(3, text.count(":") + 1)]
     numbers = [number for piece in pieces if (number := parse_number(piece)) is not None]
     if len(pieces) != 3 or len(numbers) != 3 or numbers[2] == 0:
-        raise InputError(f"Cannot read the range {text!r}. Write START:STOP:STEP, as in 0:1:0.25.")
+        raise sm.InputError(
+            f"Cannot read the range {text!r}. Write START:STOP:STEP, as in 0:1:0.25."
+        )
     start, stop, step = numbers
     count = (stop - start) // step + 1
     if not 0 < count <= _MOST_STEPS:
-        raise InputError(
+        raise sm.InputError(
             f"The range {text} has {max(count, 0):,} values; give 1 to {_MOST_STEPS:,}."
         )
     unit = start.denominator * step.denominator  # whole numbers count far faster than fractions

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from structmdp.cli.loading import load_model
-from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption
+from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption, option
 from structmdp.cli.output import print_json, print_table
 
 
@@ -16,10 +16,10 @@ def command(
     sets: SetOption = None,
     params: ParamsOption = None,
     objective: Annotated[
-        str | None, typer.Option(metavar="PART", help="Optimise this part, not all the others.")
+        str | None, option("PART", "Optimise this part, not all the others.")
     ] = None,
     points: Annotated[int, typer.Option(metavar="N", min=2, help="Most corners to find.")] = 200,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the curve.")] = None,
+    plot: Annotated[Path | None, option("FILE", "Draw the curve.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """The best average cost under every limit on the average of one cost part."""

@@ -1,5 +1,6 @@
 """`structmdp verify`: check a paper's claims, or your own."""
 
+import json
 import shlex
 import textwrap
 from dataclasses import replace
@@ -8,7 +9,11 @@ from typing import Annotated, Any
 
 import typer
 
-from structmdp.cli.options import JsonOption, SetOption
+import structmdp as sm
+from structmdp.catalogue import CLASSICS, PAPERS
+from structmdp.cli.loading import is_function, load_function, load_params, users_code
+from structmdp.cli.options import JsonOption, SetOption, option
+from structmdp.cli.output import print_json, print_table, progress_bar
 
 
 def command(
@@ -20,8 +25,7 @@ def command(
         ),
     ] = None,
     claim: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="One claim, such as 'Lemma 2'; repeatable."),
+        list[str] | None, option("NAME", "One claim, such as 'Lemma 2'; repeatable.")
     ] = None,
     sets: SetOption = None,
     seed: Annotated[int, typer.Option(help="Another seed draws other instances.")] = 0,
@@ -29,27 +33,21 @@ def command(
         int | None, typer.Option(metavar="N", min=1, help="Instances for each claim.")
     ] = None,
     write: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="PAGE", help="Put the table into a Markdown page, between its markers."
-        ),
+        Path | None, option("PAGE", "Put the table into a Markdown page, between its markers.")
     ] = None,
-    workers: Annotated[int, typer.Option(metavar="N", help="Processes to check instances in.")] = 1,
+    workers: Annotated[int, option("N", "Processes to check instances in.")] = 1,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to check instances on.")
+        str | None, option("ADDRESS", "A Dask scheduler to check instances on.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Search each claim's domain for a counterexample. Exits 1 on an unexpected verdict."""
-    from mdp_core.base.errors import InputError
     from mdp_core.sweeps import Executor
     from mdp_verify.claims.tables import Row, around_table, write_into
-    from structmdp.cli.loading import load_params, users_code
-    from structmdp.cli.output import print_json, progress_bar
 
     chosen, parameters = _choose(paper, claim), load_params(sets, None)
     if parameters and (len(chosen) != 1 or write):
-        raise InputError("--set checks one instance of one claim: give --claim, and no --write.")
+        raise sm.InputError("--set checks one instance of one claim: give --claim, and no --write.")
     if write:
         around_table(write)  # refuse a bad page before the work
     rows = []
@@ -76,10 +74,7 @@ def command(
 
 
 def _choose(paper: str | None, names: list[str] | None) -> list[tuple[str, Any]]:
-    from mdp_core.base.errors import InputError
     from mdp_verify.claims.claim import with_corrections
-    from structmdp.catalogue import CLASSICS, PAPERS
-    from structmdp.cli.loading import is_function, load_function
 
     if paper is not None and is_function(paper):
         found = load_function(f"{paper}:CLAIMS" if paper.endswith(".py") else paper)
@@ -90,15 +85,15 @@ def _choose(paper: str | None, names: list[str] | None) -> list[tuple[str, Any]]
         every = next(iter(CLASSICS.values())).beside("claims").CLAIMS_OF
         lists = {name: claims for name, claims in every.items() if paper in (name, "classics")}
     else:
-        raise InputError(
+        raise sm.InputError(
             f"There is no paper {paper!r}. Give file.py, classics, or one of: {', '.join(PAPERS)}."
         )
     claims = [(name, one) for name, listed in lists.items() for one in with_corrections(listed)]
     known = list(dict.fromkeys(one.name for _, one in claims))
     if not claims:
-        raise InputError(f"{paper} lists no claims.")
+        raise sm.InputError(f"{paper} lists no claims.")
     if unknown := [name for name in names or () if name not in known]:
-        raise InputError(f"There is no claim {unknown[0]!r}. There are: {'; '.join(known)}.")
+        raise sm.InputError(f"There is no claim {unknown[0]!r}. There are: {'; '.join(known)}.")
     return [(name, one) for name, one in claims if not names or one.name in names]
 
 
@@ -114,8 +109,6 @@ def _as_lists(claim: Any, parameters: dict[str, Any]) -> dict[str, Any]:
 
 def _with_command(paper: str, claim: Any, verdict: Any) -> Any:
     """The verdict, reproduced by a command in place of a line of Python."""
-    import json
-
     found = verdict.counterexample
     if found is None or not found.reproduce:
         return verdict
@@ -129,8 +122,6 @@ def _with_command(paper: str, claim: Any, verdict: Any) -> Any:
 
 
 def _print(rows: list[Any], surprises: list[Any]) -> None:
-    from structmdp.cli.output import print_table
-
     def summary(row: Any) -> str:
         return textwrap.shorten(row.claim.statement, 90, placeholder=" …")
 
