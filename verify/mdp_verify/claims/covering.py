@@ -25,7 +25,7 @@ from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.conjectures import read_conjecture, read_region
 from mdp_verify.proofs.front import TIME_LIMIT
 from mdp_verify.proofs.proving import Prover
-from mdp_verify.proofs.results import Proofs, accepted
+from mdp_verify.proofs.results import Proofs
 from mdp_verify.verdict import Doubt, ProofNote, Verdict
 
 _shared: dict[tuple[ForAll, str], tuple[Trace, Proofs]] = {}  # claims may share a theorem
@@ -50,7 +50,8 @@ def with_proofs(verdict: Verdict, domain: Mapping[str, Any], theorems: Sequence[
             verdict = replace(verdict, evidence="proved").noting(ProofNote(scope + others))
         else:
             criteria = str(proofs[0].criteria).removeprefix("This holds")
-            verdict = verdict.noting(ProofNote(f"With no cap, it is proved{criteria}"))
+            start = "With no cap, it" if theorem.uncapped else "It"
+            verdict = verdict.noting(ProofNote(f"{start} is proved{criteria}"))
     return verdict
 
 
@@ -184,7 +185,7 @@ def _proved(theorem: ForAll, traced: Trace) -> Proofs:
     if path and path.is_file():
         with suppress(Invalid):
             stored = certificates.read_certificate(path)
-            proofs = Proofs(accepted(stored), model, stored)
+            proofs = Proofs(certificates.accepted(stored), model, stored)
             if [stored["model"], [own.property for own in proofs.theorems]] == asked:
                 return proofs
     prover = Prover(traced, (), TIME_LIMIT)

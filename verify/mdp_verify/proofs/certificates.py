@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.atomic import atomic_write
 from mdp_core.base.errors import InputError
 from mdp_core.base.limits import limits
 from mdp_core.model import Family
 from mdp_core.tracing import Fork, Trace, trace
-from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid
+from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid, check
 from mdp_verify.proofs.conjectures import Conjecture, Route, labels_of
 from mdp_verify.proofs.induction import Shown
 from mdp_verify.proofs.lemmas import Lemma, Terms, shifted
+from mdp_verify.proofs.results import Certificate, Proof
+from mdp_verify.proofs.statements import Words, call_text
 
-Certificate = dict[str, Any]
 _OWN = {"not stored": "the family's own value"}
 
 
@@ -162,25 +162,16 @@ def certificate_of(
     }
 
 
-def write_certificate(certificate: Certificate, path: str | os.PathLike[str]) -> None:
-    """As JSON with a line for each part of the model, lemma and theorem; gzipped for `.gz`."""
-
-    def laid_out(node: Any, depth: int) -> str:
-        if depth == 2 or not node or not isinstance(node, dict | list):
-            return json.dumps(node, ensure_ascii=False, allow_nan=False)
-        keys = (
-            [f"{json.dumps(key)}: " for key in node] if isinstance(node, dict) else [""] * len(node)
-        )
-        items = node.values() if isinstance(node, dict) else node
-        lines = [
-            " " * (depth + 1) + k + laid_out(x, depth + 1) for k, x in zip(keys, items, strict=True)
+def accepted(certificate: Certificate) -> list[Proof]:
+    """Run the checker. This is the only place where an outcome is given a theorem."""
+    theorems, model = check(certificate), certificate["model"]
+    words = Words(model)
+    try:
+        return [
+            Proof(call_text(t.property, model), words.property(t.property), t) for t in theorems
         ]
-        opening, closing = "{}" if isinstance(node, dict) else "[]"
-        return f"{opening}\n" + ",\n".join(lines) + f"\n{' ' * depth}{closing}"
-
-    data = (laid_out(certificate, 0) + "\n").encode()
-    with atomic_write(path, "wb") as file:
-        file.write(gzip.compress(data, mtime=0) if str(path).endswith(".gz") else data)
+    except (LookupError, TypeError, AttributeError) as error:
+        raise Invalid(f"A property has an entry that is malformed: {error}.") from None
 
 
 def read_certificate(path: str | os.PathLike[str]) -> Any:

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mdp_core.base.errors import InputError
 from mdp_core.model import Family
-
-if TYPE_CHECKING:
-    from mdp_verify.proofs.results import Proofs
+from mdp_verify.proofs.results import Proofs
 
 TIME_LIMIT = 100.0  # seconds for each property
 
@@ -65,12 +63,12 @@ def recheck(
 
     With a family, the certificate must also have the equations that tracing it gives.
     """
-    from mdp_verify.proofs import certificates, results
+    from mdp_verify.proofs import certificates
 
     data = (
         certificate if isinstance(certificate, dict) else certificates.read_certificate(certificate)
     )
-    proofs = results.Proofs(results.accepted(data), data["model"], data)
+    proofs = Proofs(certificates.accepted(data), data["model"], data)
     if family is not None:
         family, own = _family(family)
         certificates.retraced(data, family, own | dict(values or {}))

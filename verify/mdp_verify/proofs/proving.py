@@ -16,7 +16,13 @@ from mdp_core.tracing.symbols import is_number, rational
 from mdp_verify.proofs import survey
 from mdp_verify.proofs.candidates import Candidates
 from mdp_verify.proofs.cases import OutOfTime, Stuck
-from mdp_verify.proofs.certificates import certificate_of, lemma_data, model_data, property_data
+from mdp_verify.proofs.certificates import (
+    accepted,
+    certificate_of,
+    lemma_data,
+    model_data,
+    property_data,
+)
 from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.conjectures import (
     Conjecture,
@@ -30,7 +36,7 @@ from mdp_verify.proofs.counterexamples import counterexample, failures
 from mdp_verify.proofs.induction import Induction
 from mdp_verify.proofs.instances import Instance
 from mdp_verify.proofs.lemmas import Lemma, shifted
-from mdp_verify.proofs.results import Proof, Proofs, accepted
+from mdp_verify.proofs.results import Proof, Proofs
 from mdp_verify.proofs.statements import Words, call_text, listed
 from mdp_verify.verdict import Counterexample
 

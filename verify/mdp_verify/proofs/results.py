@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import builtins
+import gzip
+import json
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mdp_core.base.atomic import atomic_write
 from mdp_core.base.console import printable
 from mdp_core.base.errors import InputError
-from mdp_verify.proofs.certificates import Certificate, write_certificate
-from mdp_verify.proofs.checker import Invalid, Theorem, check
-from mdp_verify.proofs.statements import Words, call_text
+from mdp_verify.proofs.statements import Words
 from mdp_verify.verdict import Counterexample
 
+if TYPE_CHECKING:  # the checker imports z3, and these classes are public
+    from mdp_verify.proofs.checker import Theorem
+
+Certificate = dict[str, Any]
 SUFFIXES = (".json", ".gz", ".tex", ".md")
 
 
@@ -118,7 +122,7 @@ class Proofs(list[Proof]):
         if self.certificate is None:
             raise InputError(f"Nothing was proved, so there is nothing to write to {path}.")
         if suffix in (".json", ".gz"):
-            return write_certificate(self.certificate, path)
+            return _write_certificate(self.certificate, path)
         from mdp_verify.proofs import writing  # it imports sympy
 
         write = writing.as_latex if suffix == ".tex" else writing.as_markdown
@@ -135,13 +139,22 @@ def suffix_of(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def accepted(certificate: Certificate) -> list[Proof]:
-    """Run the checker. This is the only place where an outcome is given a theorem."""
-    theorems, model = check(certificate), certificate["model"]
-    words = Words(model)
-    try:
-        return [
-            Proof(call_text(t.property, model), words.property(t.property), t) for t in theorems
+def _write_certificate(certificate: Certificate, path: str | os.PathLike[str]) -> None:
+    """As JSON with a line for each part of the model, lemma and theorem; gzipped for `.gz`."""
+
+    def laid_out(node: Any, depth: int) -> str:
+        if depth == 2 or not node or not isinstance(node, dict | list):
+            return json.dumps(node, ensure_ascii=False, allow_nan=False)
+        keys = (
+            [f"{json.dumps(key)}: " for key in node] if isinstance(node, dict) else [""] * len(node)
+        )
+        items = node.values() if isinstance(node, dict) else node
+        lines = [
+            " " * (depth + 1) + k + laid_out(x, depth + 1) for k, x in zip(keys, items, strict=True)
         ]
-    except (LookupError, TypeError, AttributeError) as error:
-        raise Invalid(f"A property has an entry that is malformed: {error}.") from None
+        opening, closing = "{}" if isinstance(node, dict) else "[]"
+        return f"{opening}\n" + ",\n".join(lines) + f"\n{' ' * depth}{closing}"
+
+    data = (laid_out(certificate, 0) + "\n").encode()
+    with atomic_write(path, "wb") as file:
+        file.write(gzip.compress(data, mtime=0) if str(path).endswith(".gz") else data)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mdp_verify.proofs.checker import Theorem
+if TYPE_CHECKING:
+    from mdp_verify.proofs.checker import Theorem
 
 _LATTICE = {
     ("multimodular_value", "increasing"): "multimodular",
