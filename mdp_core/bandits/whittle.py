@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -85,11 +85,13 @@ def posed_arm(given: Any, discount: Number | None, exact: bool) -> tuple[MDP, MD
     return own, per_unit_time(own), criterion.discount
 
 
-def passive_action(arm: MDP, passive: Hashable | None, active: Hashable | None = None) -> Hashable:
+def passive_action(
+    actions: Sequence[Hashable], passive: Hashable | None, active: Hashable | None = None
+) -> Hashable:
     """The action given, or else the one whose name says so, or else the first."""
     if passive is not None:
         return passive
-    others = [a for a in arm.actions if a != active]
+    others = [a for a in actions if a != active]
     if not others:
         raise InputError(f"An arm needs a passive action, but this one has only {active!r}.")
     return next((name for name in PASSIVE_NAMES if name in others), others[0])
@@ -113,7 +115,7 @@ def whittle_indices(
     options: Any = {"discount": discount, "active": active, "passive": passive, "check_caps": False}
     posed = Posed(arm, partial(whittle_indices, **options))
     shown, arm, discount = posed_arm(arm, discount, exact)
-    passive = passive_action(arm, passive, active)
+    passive = passive_action(arm.actions, passive, active)
     rests = arm.row_action == arm.action_number(passive)
     if active is None:
         others = [a for a in arm.actions if a != passive]
@@ -158,7 +160,7 @@ def gittins_indices(
     posed = Posed(arm, partial(gittins_indices, discount=discount, active=active, check_caps=False))
     shown, arm, discount = posed_arm(arm, discount, exact)
     if active is None and len(arm.actions) > 1:
-        others = [a for a in arm.actions if a != passive_action(arm, None)]
+        others = [a for a in arm.actions if a != passive_action(arm.actions, None)]
         if len(others) > 1:
             raise InputError(f"Name the action that plays the arm, one of {list(arm.actions)}.")
         active = others[0]

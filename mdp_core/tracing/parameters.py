@@ -24,6 +24,7 @@ from mdp_core.tracing.symbols import Unknown, is_number, poly_of, rational, symb
 
 NO_CAP = 10**12  # stands for a removed cap in a run on numbers: above every state that is tried
 CHARGE = "charge"  # what an arm pays for a budgeted action, if an assumption names it
+CONTRADICTS = "it contradicts the other assumptions"
 _REJECTIONS = (ValueError, AssertionError, ZeroDivisionError)  # how code refuses a parameter
 _DRAWS = 12  # tuned: values to try for a symbol before z3 picks one
 
@@ -159,7 +160,7 @@ class Setting:
     def _require(self, condition: ast.expr) -> None:
         value = expressions.evaluate(condition, self.symbolic())
         if not isinstance(condition, ast.Name | ast.Subscript) and not value:  # else only named
-            raise ValueError("it contradicts the other assumptions")
+            raise ValueError(CONTRADICTS)
 
     def _exclude(self, function: Callable[[], Any], what: str) -> None:
         scope = self.scope()

@@ -52,6 +52,7 @@ class Trace:
     rewards: bool
     rate: str | None
     least_rate: Poly | None  # the model is the same at every `rate` from this one up
+    scale: Poly  # what cleared the denominators: `total`, unless time is continuous
 
     @property
     def logic(self) -> Logic:
@@ -167,7 +168,7 @@ def _trace(setting: Setting, related: bool) -> Trace:
     case = scope.assumed.given(*inside)
     rows = whole_model.joined(components, form.budgets, case)
     rows, total = whole_model.without_denominators(rows, case, scope.assumed)
-    assumptions, rate, least = tuple(setting.clauses), None, None
+    assumptions, rate, least, scale = tuple(setting.clauses), None, None, total
     if form.components[0].timed:
         rate = RATE
         while rate in {*variables, *scope.parameters}:
@@ -198,6 +199,7 @@ def _trace(setting: Setting, related: bool) -> Trace:
         form.components[0].rewards,
         rate,
         least,
+        scale,
     )
 
 

@@ -18,6 +18,14 @@ MOST_COMPONENTS = 4  # tuned: cases multiply, and a proof about more would not e
 Rows = dict[tuple[Any, ...], Any]
 
 
+class Divides(TraceError):
+    """The model divides by a polynomial whose sign the assumptions leave open."""
+
+    def __init__(self, by: Poly):
+        super().__init__(f"The model divides by {by}. Assume its sign.")
+        self.by = by
+
+
 def joined(components: Sequence[Component], budgets: Sequence[Any], case: Case) -> Rows:
     """A tree for each joint action within the budgets."""
 
@@ -49,7 +57,7 @@ def without_denominators(rows: Rows, case: Case, assumed: Case) -> tuple[Rows, P
         return rows, ONE
     for call in divisions:
         if not assumed.positive(call.argument):
-            raise TraceError(f"The model divides by {call.argument}. Assume its sign.")
+            raise Divides(call.argument)
 
     def scaled(_: Case, row: Row | None) -> Row | None:
         own = row and row.map(lambda poly: cleared(poly, divisions))

@@ -20,6 +20,7 @@ _FIRST = (
     "check",
     "prove",
     "recheck",
+    "formula",
     "index",
     "bound",
     "compare",

@@ -5,6 +5,7 @@ from mdp_verify.claims.claim import Claim
 from mdp_verify.claims.domains import Between, Integers, Lists, OneOf
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.discovery import Discovery, discover
+from mdp_verify.formulas.front import formula
 from mdp_verify.proofs.front import prove, recheck
 from mdp_verify.proofs.results import Proof, Proofs
 from mdp_verify.properties.chains import aperiodic, communicating, unichain
@@ -64,6 +65,7 @@ __all__ = [
     "discover",
     "dominated",
     "equal",
+    "formula",
     "indexable",
     "interval",
     "l_natural_convex_value",

@@ -1,4 +1,4 @@
-"""A sensor that lives on harvested energy, and a channel that is seen only when it is used."""
+"""Sensors on harvested energy or random arrivals, and a channel that is seen only when used."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,11 @@ from structmdp.parameters import NUMBER, PROBABILITY, require, whole
 class Sensor(NamedTuple):
     age: int
     battery: int
+
+
+class Receiver(NamedTuple):
+    age: int
+    arrived: int  # whether there is an update in this slot
 
 
 class Sighting(NamedTuple):
@@ -33,6 +38,25 @@ def energy_harvesting(
             yield chance * (1 - success * sends), Sensor(min(s.age + 1, cap), battery), s.age
 
     return build(Sensor(1, 0), lambda s: ["wait", "send"] if s.battery else ["wait"], step)
+
+
+@family(caps={"age": "cap"})
+def random_arrivals(arrival: Number = 0.5, charge: Number = 0, cap: int = 60) -> MDP:
+    """Hsu's arm: an update can be sent only in the slot in which it arrives.
+
+    A slot costs the age after it, and `charge` for an attempt, with an update or without.
+    """
+    require(PROBABILITY, arrival=arrival)
+    require(NUMBER, charge=charge)
+    require(whole(1), cap=cap)
+
+    def step(s: Receiver, action: str) -> Outcomes[Receiver]:
+        sends = action == "send"
+        age = 1 if sends and s.arrived else min(s.age + 1, cap)
+        yield arrival, Receiver(age, 1), age + charge * sends
+        yield 1 - arrival, Receiver(age, 0), age + charge * sends
+
+    return build(Receiver(1, 0), ["idle", "send"], step)
 
 
 def belief(s: Sighting, stay_good: Number, turn_good: Number) -> Number:

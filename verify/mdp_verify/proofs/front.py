@@ -13,7 +13,7 @@ from mdp_verify.proofs.results import Proofs
 TIME_LIMIT = 100.0  # seconds for each property
 
 
-def _family(subject: Any) -> tuple[Family[Any], dict[str, Any]]:
+def family_of(subject: Any) -> tuple[Family[Any], dict[str, Any]]:
     if origin := getattr(subject, "origin", None):
         return origin.family, dict(origin.params)
     if not callable(subject):
@@ -21,7 +21,7 @@ def _family(subject: Any) -> tuple[Family[Any], dict[str, Any]]:
     return subject if isinstance(subject, Family) else Family(subject), {}
 
 
-def _texts(given: str | Sequence[str]) -> list[str]:
+def texts_of(given: str | Sequence[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
@@ -48,8 +48,8 @@ def prove(
 
     if not time_limit > 0:
         raise InputError(f"The time limit is {time_limit}; give a positive number of seconds.")
-    family, own = _family(family)
-    texts = map(_texts, (assume, properties, lemmas))
+    family, own = family_of(family)
+    texts = map(texts_of, (assume, properties, lemmas))
     return prove_family(family, *texts, where, own | dict(values or {}), arm, time_limit, progress)  # type: ignore[call-arg,arg-type]
 
 
@@ -70,6 +70,6 @@ def recheck(
     )
     proofs = Proofs(certificates.accepted(data), data["model"], data)
     if family is not None:
-        family, own = _family(family)
+        family, own = family_of(family)
         certificates.retraced(data, family, own | dict(values or {}))
     return proofs

@@ -28,6 +28,7 @@ from mdp_verify.verdict import Counterexample, Verdict, all_of, apart, show
 
 _WHOLE = object()  # the key of a quantity that is a single number
 _TOL = 1e-7
+_UNNAMED = "the computed quantity"
 _SMALL = 1e-3  # tuned: two numbers that agree in fewer than three digits are not shown to be equal
 _FORMULA_ROUNDING = 4 * EPS  # of a float that is mostly a constant
 
@@ -36,9 +37,9 @@ def equal(
     computed: Any,
     formula: Any,
     *,
-    where: Callable[[Any], Any] | None = None,
+    where: Any = None,
     tol: float = _TOL,
-    name: str = "the computed quantity",
+    name: str = _UNNAMED,
     truncation: bool = True,
 ) -> Verdict:
     """A computed quantity equals a closed form.
@@ -48,7 +49,12 @@ def equal(
     exactly, and floats to within `tol` × max(1, their size). A tie is inconclusive if that, or a
     bracket, is not small against the two sides. So is a failure that fades as the caps of a
     result's model grow, unless `truncation` is false.
+
+    If `computed` was derived by `formula`, the two are compared for all parameters. The formula,
+    like `where`, is then text, a sympy expression, or a function of the names in it.
     """
+    if settle := getattr(computed, "settle", None):
+        return settle(formula, where, None if name == _UNNAMED else name)  # type: ignore[no-any-return]
     statement = f"{sentence(name)} equals the formula."
     return _compare(computed, formula, where, tol, name, statement, truncation, equality=True)
 
@@ -59,7 +65,7 @@ def at_most(
     *,
     where: Callable[[Any], Any] | None = None,
     tol: float = _TOL,
-    name: str = "the computed quantity",
+    name: str = _UNNAMED,
     truncation: bool = True,
 ) -> Verdict:
     """A computed quantity is at most a bound. Both are given as for `equal`."""

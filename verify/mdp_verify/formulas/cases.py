@@ -1,0 +1,148 @@
+"""Split the parameters until every sign that matters is known, and join the parts that agree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+import sympy
+
+from mdp_core.tracing import Case, Inequality
+from mdp_verify.formulas.algebra import NoFormula, Ratio
+from mdp_verify.formulas.reading import ratio_of
+from mdp_verify.formulas.signs import OutOfTime, Region, Undecided
+
+T = TypeVar("T")
+_MOST_REGIONS = 150  # tuned: those that end at all take under 60
+
+
+class Span(NamedTuple):
+    """States: the finite variables' values, and a range of one more variable."""
+
+    pins: tuple[tuple[str, Any], ...] = ()
+    variable: str | None = None
+    low: int = 0
+    high: int | None = None
+
+    def conditions(self, floor: int | None) -> list[Any]:
+        """In sympy. That the variable is at least `floor` goes without saying."""
+        found = [sympy.Eq(sympy.Symbol(name), value) for name, value in self.pins]
+        if self.variable is not None:
+            level = sympy.Symbol(self.variable)
+            if self.low == self.high:
+                return [*found, sympy.Eq(level, self.low)]
+            found += [level >= self.low] * (self.low != floor)
+            found += [] if self.high is None else [level <= self.high]
+        return found
+
+
+class Entry(NamedTuple):
+    span: Span
+    formula: Any
+    where: Any = sympy.true  # what the threshold must meet, where it is left as a symbol
+    threshold: Any = None  # the closed form that the symbol `threshold` stands for in `formula`
+
+    @property
+    def whole(self) -> Any:
+        """The formula with the threshold's closed form put in."""
+        if self.threshold is None:
+            return self.formula
+        return self.formula.xreplace({sympy.Symbol("threshold"): self.threshold})
+
+
+@dataclass(eq=False)
+class Part:
+    """The parameters that meet `facts`, with their formulas, or the reason why there are none."""
+
+    facts: list[Inequality]
+    entries: list[Entry] = field(default_factory=list)
+    doubts: tuple[str, ...] = ()
+    reason: str = ""
+
+
+def split(
+    case: Case, names: Sequence[str], work: Callable[[Region], T], deadline: float
+) -> Iterator[tuple[list[Inequality], T | NoFormula]]:
+    """Regions that make up the case, each with what the work gives there."""
+    logic = case.logic
+    waiting: list[list[Inequality]] = [[]]
+    for _ in range(_MOST_REGIONS):
+        if not waiting:
+            return
+        facts = waiting.pop(0)
+        here = case.given(*facts)
+        try:
+            yield facts, work(Region(here, names, deadline))
+        except NoFormula as error:
+            yield facts, error
+        except OutOfTime:
+            yield facts, NoFormula("The time ran out. Raise the limit, or use fewer symbols.")
+        except Undecided as open_:
+            above, below = (logic.inequality(open_.poly * side, strict=True) for side in (1, -1))
+            sides = [[above], [below], [logic.negation(above), logic.negation(below)]]
+            if open_.weak:
+                sides = [[logic.negation(below)], [below]]
+            if len(sides := [side for side in sides if here.given(*side).possible]) == 1 and all(
+                fact in here.facts for fact in sides[0]
+            ):
+                yield facts, NoFormula(f"The sign of {open_.poly} could not be decided.")
+            else:
+                waiting += [facts + side for side in sides]
+    for facts in waiting:
+        yield facts, NoFormula("There are too many cases. Narrow the assumptions.")
+
+
+def joined(case: Case, names: Sequence[str], parts: list[Part], deadline: float) -> list[Part]:
+    """Each part widened over its neighbours that have the same formulas, which are dropped."""
+
+    @cache
+    def region(part: Part) -> Region:
+        return Region(case.given(*part.facts), names, deadline)
+
+    def equations(part: Part) -> int:
+        return sum(case.given(*part.facts).zero(fact.poly) for fact in part.facts)
+
+    kept: list[Part] = []
+    for part in sorted(parts, key=equations):
+        own = case.given(*part.facts)
+        if any(all(map(own.implies, w.facts)) and _same(w, part, region) for w in kept):
+            continue
+        others = [other for other in parts if not _same(part, other, region)]
+        facts = list(part.facts)
+        for fact in reversed(part.facts):
+            rest = [other for other in facts if other != fact]
+            for wider in (rest, [*rest, case.logic.inequality(fact.poly)]):
+                if not any(case.given(*wider, *other.facts).possible for other in others):
+                    facts = wider
+                    break
+        kept.append(replace(part, facts=case.without_repeats(facts)))
+    return kept
+
+
+def _same(wide: Part, part: Part, region_of: Callable[[Part], Region]) -> bool:
+    """Whether the wide part's formulas are those of the other, on the other's parameters."""
+    if (wide.reason, wide.doubts) != (part.reason, part.doubts):
+        return False
+    if wide.entries == part.entries:
+        return True
+    covered = {entry.span.pins for entry in wide.entries} == {e.span.pins for e in part.entries}
+    try:
+        return covered and all(
+            any(_includes(ours, theirs, region_of(part)) for ours in wide.entries)
+            for theirs in part.entries
+        )
+    except (NoFormula, Undecided, OutOfTime):
+        return False
+
+
+def _includes(ours: Entry, theirs: Entry, region: Region) -> bool:
+    (pins, _, low, high), span = ours.span, theirs.span
+    inside = low <= span.low and (high is None or (span.high is not None and span.high <= high))
+    if (pins, ours.where) != (span.pins, theirs.where) or not inside:
+        return False
+    poles: list[Ratio] = []
+    first, second = (ratio_of(region, own.whole, *span[1:], poles) for own in (ours, theirs))
+    upwards = (region.field.at(pole, (1, 0, span.low)) for pole in poles)
+    return first == second and all(map(region.fixed_sign, upwards))

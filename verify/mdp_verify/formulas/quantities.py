@@ -1,0 +1,237 @@
+"""Each quantity's formulas in one region of the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import sympy
+
+from mdp_core.base.errors import InputError
+from mdp_core.tracing import Inequality, Poly
+from mdp_verify.formulas.algebra import CHARGE, LEVEL, THRESHOLD, NoFormula, Ratio, collect
+from mdp_verify.formulas.cases import Entry, Span
+from mdp_verify.formulas.covering import cover
+from mdp_verify.formulas.growth import Diverges, require_true_cost
+from mdp_verify.formulas.indices import Chain, Stage, chain, drift, live_phases, threshold_policy
+from mdp_verify.formulas.ladder import Action, Ladder, Phase
+from mdp_verify.formulas.poisson import Place, Policy, Zone, evaluate
+from mdp_verify.formulas.reading import constant
+from mdp_verify.formulas.writing import written
+
+SYMBOL = "threshold"
+_MOST_LISTED = 12  # tuned: where the optimal threshold stays below this, each gets its own piece
+_MOST_COUNTED = 2_000  # tuned: the same with no symbol, where one piece is left
+
+Found = list[tuple[list[Inequality], list[Entry]]]
+"""Parts of a region: each one's conditions on the parameters, and its formulas."""
+
+
+@dataclass
+class Question:
+    ladder: Ladder
+    pair: tuple[Action, Action] | None  # the active action and the passive one, if there are two
+    discount: Poly | None
+    notes: list[str]  # for the reader, added to
+
+    def __post_init__(self) -> None:
+        self.region, self.field = self.ladder.region, self.ladder.field
+        self.sign = -1 if self.ladder.trace.rewards else 1
+
+    def index(self) -> Found:
+        assert self.pair is not None
+        ladder, found = self.ladder, chain(self.ladder, self.pair)
+        sign = 1 if found.upper == self.pair[0] else -1  # a charge for resting is a subsidy
+        entries = []
+        for phase in ladder.phases:
+            stages = [
+                s for s in found.first + found.general if s.switching and s.switching.phase == phase
+            ]
+            listed, general = {}, None
+            for _, _, high, place in stages:
+                assert high is not None and place is not None
+                if place.zone is Zone.FIXED:
+                    listed[place.offset] = high * sign
+                else:
+                    general = self.field.at(high * sign, threshold=(1, 0, 0))
+            if general is not None and not listed:  # no threshold: one index for the whole phase
+                states = ladder.states(ladder.edge + 1)
+                offering = [x for p, x in states if p == phase and len(ladder.choices(p, x)) > 1]
+                listed = dict.fromkeys(offering, general)
+            entries += self._entries(self._pins(phase), ladder.variable, listed, general)
+        return [([], entries)]
+
+    def threshold_cost(self) -> Found:
+        ladder, upper, lower = self.ladder, *self._threshold_actions()
+        live = live_phases(ladder)
+        self._describe(upper)
+        values = evaluate(ladder, threshold_policy(dict.fromkeys(live, 0), upper, lower))
+        require_true_cost(values, optimal=False)
+
+        def cost(threshold: int) -> Ratio:
+            def choose(place: Place) -> Action:
+                above = place.zone is Zone.HIGH or place.offset >= threshold
+                return upper if above and place.phase in live else lower
+
+            own = evaluate(ladder, Policy(choose, threshold))
+            require_true_cost(own, optimal=False)
+            return own.gain * self.sign
+
+        listed = {threshold: cost(threshold) for threshold in range(ladder.floor, values.first)}
+        general = self.field.at(values.gain * self.sign, threshold=(1, 0, 0))
+        return [([], self._entries((), SYMBOL, listed, general))]
+
+    def threshold(self) -> Found:
+        self._threshold_actions()
+        assert self.pair is not None
+        found = chain(self.ladder, self.pair)
+        self._describe(found.upper)
+        return list(self._optimal(found, self._threshold_of))
+
+    def gain(self) -> Found:
+        if self.pair and self.ladder.tail:
+            try:
+                return list(self._optimal(chain(self.ladder, self.pair), self._gain_of))
+            except Diverges:
+                raise
+            except NoFormula:
+                self.region.doubts.clear()
+        return [
+            (facts, [Entry(Span(), written(self.region, gain * self.sign))])
+            for facts, gain, _ in cover(self.ladder, self.discount)
+        ]
+
+    def _threshold_actions(self) -> tuple[Action, Action]:
+        if self.pair is None:
+            raise InputError("A threshold lies between two actions. Name the active and passive.")
+        if not live_phases(self.ladder):
+            raise NoFormula("There is no unbounded variable along which the action matters.")
+        upper, lower = sorted(self.pair, key=partial(drift, self.ladder))
+        return upper, lower
+
+    def _describe(self, upper: Action) -> None:
+        idle = any(map(self.ladder.is_idle, self.ladder.tail))
+        self.notes.append(
+            f"The policy takes {upper[0]!r} where {self.ladder.variable} >= {SYMBOL}"
+            f"{', and only where that affects the next state' * idle}."
+        )
+
+    def _pins(self, phase: Phase) -> tuple[tuple[str, Any], ...]:
+        labels = self.ladder.trace.labels
+        return tuple(
+            (name, constant(labels[name][value] if name in labels else value))
+            for name, value in zip(self.ladder.finite, phase, strict=True)
+        )
+
+    def _entries(
+        self, pins: Any, variable: str | None, listed: dict[int, Ratio], general: Ratio | None
+    ) -> list[Entry]:
+        """The general formula reaches down as far as it gives the listed values."""
+        entries = []
+        if general is not None:
+            low = max(listed) + 1
+            while low - 1 in listed and self._gives(general, low - 1, listed[low - 1]):
+                low -= 1
+                del listed[low]
+            formula = written(self.region, general, {LEVEL: str(variable)})
+            entries.append(Entry(Span(pins, variable, low), formula))
+        for level in sorted(listed, reverse=True):
+            formula, high = written(self.region, listed[level]), level
+            if entries and entries[0].formula == formula and entries[0].span.low == level + 1:
+                high = entries.pop(0).span.high  # type: ignore[assignment]
+            entries.insert(0, Entry(Span(pins, variable, level, high), formula))
+        return entries
+
+    def _gives(self, general: Ratio, level: int, value: Ratio) -> bool:
+        put = partial(self.field.at, level=(0, 0, level), threshold=(0, 0, level))
+        return bool(self.region.fixed_sign(put(Ratio(general.below)))) and put(general) == value
+
+    def _gain_of(self, stage: Stage, threshold: int | None) -> Ratio | None:
+        return self.field.substitute(stage.values.gain, CHARGE, self.field.zero) * self.sign
+
+    def _threshold_of(self, stage: Stage, threshold: int | None) -> Ratio | None:
+        if stage.switching is None:
+            return None
+        return (
+            self.field.generator(THRESHOLD) if threshold is None else self.field.number(threshold)
+        )
+
+    def _optimal(
+        self, found: Chain, quantity: Callable[[Stage, int | None], Ratio | None]
+    ) -> Iterator[tuple[list[Inequality], list[Entry]]]:
+        """With no charge, the optimal stage is the one whose interval holds 0."""
+        if len(found.general) != 1:
+            raise NoFormula("The phases do not share one threshold.")
+        region, field, (general,) = self.region, self.field, found.general
+        assert general.high is not None
+        of_threshold = quantity(general, None)
+        assert of_threshold is not None
+        rows = list(self._listed(found, quantity))
+        start = general.values.first
+        reach = _MOST_LISTED if region.has_symbols else _MOST_COUNTED
+        for threshold in range(start, start + reach):
+            put = partial(field.at, threshold=(0, 0, threshold))
+            if region.shows(rows[-1][0]):
+                break
+            rows.append((put(general.high), put(of_threshold), threshold))
+        if endless := not region.shows(rows[-1][0]):
+            rows = [row for row in rows if row[2] < start]
+            while (
+                [row[2] for row in rows[-2:]] == [start - 2, start - 1]
+                and self._gives(general.high, start - 2, rows[-2][0])
+                and self._gives(general.high, start - 1, rows[-1][0])
+                and self._gives(of_threshold, start - 1, rows[-1][1])
+            ):
+                rows, start = rows[:-1], start - 1
+        before: list[Inequality] = []
+        for high, value, _ in rows:
+            if region.shows(-high) and not region.shows(high):
+                continue  # the next stage is optimal wherever this one is
+            yield [*before, region.condition(high)], [Entry(Span(), written(region, value))]
+            before = [region.condition(-high, strict=True)]
+        if not endless:
+            return
+        if found.last is not None:
+            assert found.last.low is not None
+            never = quantity(found.last, None)
+            formula = sympy.oo if never is None else written(region, never)
+            yield [region.condition(-found.last.low)], [Entry(Span(), formula)]
+            before.append(region.condition(found.last.low, strict=True))
+        if region.case.given(*before).possible:
+            yield before, [self._endless(general.high, of_threshold, start)]
+
+    def _listed(
+        self, found: Chain, quantity: Callable[[Stage, int | None], Ratio | None]
+    ) -> Iterator[tuple[Ratio, Ratio, int]]:
+        """Each first stage's upper charge, its quantity, and its threshold."""
+        general, threshold = found.general[0].switching, self.ladder.floor
+        assert general is not None
+        for stage in found.first:
+            assert stage.high is not None and stage.switching is not None
+            if own := stage.switching.phase == general.phase:
+                if stage.switching.offset < threshold:
+                    raise NoFormula("The optimal policy is not always a threshold.")
+                threshold = stage.switching.offset
+            value = quantity(stage, threshold)
+            assert value is not None
+            yield stage.high, value, threshold
+            threshold += own
+
+    def _endless(self, index: Ratio, value: Ratio, start: int) -> Entry:
+        """The threshold is the first level, from `start` up, whose index is not negative."""
+        region, field = self.region, self.field
+        write = partial(written, region, names={THRESHOLD: SYMBOL})
+        poly = region.essential(index).above
+        parts = collect(poly * math.lcm(*(int(c.q) for c in poly.coeffs())), [THRESHOLD])
+        if all(field.is_fixed(Ratio(part)) for part in parts.values()) and 1 <= max(parts)[0] <= 2:
+            c, b, a = (Ratio(parts.get((k,), field.zero.above)) for k in range(3))
+            if region.sign(a or b) > 0:
+                root = sympy.sqrt(write(b * b - a * c * 4)) + write(-b)
+                root = root / write(a * 2) if a else write(-c / b)
+                return Entry(Span(), write(value), threshold=sympy.floor(root) + 1)
+        before = write(field.at(index, threshold=(0, 1, -1)))
+        where = sympy.And(sympy.Lt(before, 0), sympy.Ge(write(index), 0))
+        return Entry(Span((), SYMBOL, start), write(value), where)
