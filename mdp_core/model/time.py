@@ -85,6 +85,8 @@ class ContinuousTime:
 
     def discounted(self, discount_rate: Number) -> tuple[MDP, Number]:
         """An MDP and the discount to solve it with, for costs that shrink as exp(−rate × time)."""
+        if describing.get():  # what is proved of the model holds at every discount rate
+            return self.uniformise(), math.nan
         if not (isinstance(discount_rate, Real) and 0 < float(discount_rate) < math.inf):
             raise InputError(f"discount_rate is {discount_rate}; give a positive number.")
         model = self._uniformised(lambda rate, read: _ratio(1, rate + read(discount_rate)))

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from enum import Enum
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
@@ -77,6 +78,24 @@ def test_exponential_costs_and_every_kind_of_property():
     ]
 
     assert prove(ladder, assume, [*stated, "V(age + 2) >= V(age)"])
+
+
+def test_a_hazard_that_rises_needs_a_bound_against_the_new_machine():
+    Act = Enum("Act", "KEEP REPLACE")
+
+    def ageing(hazard=lambda age: 1 - 0.9**age, planned=1, failure=5):
+        def step(s, action):
+            if action is Act.REPLACE:
+                return [(1, Age(0), planned)]
+            return [(hazard(s.age), Age(0), failure), (1 - hazard(s.age), Age(s.age + 1), 0)]
+
+        return sm.build(Age(0), list(Act), step)
+
+    assume = ["probability(hazard)", "nondecreasing(hazard)", "0 <= planned <= failure"]
+    proofs = prove(ageing, assume, ["threshold(REPLACE)", "V(age) <= V(0) + failure"])
+
+    assert proofs and any("V(0) +" in lemma for lemma in proofs.lemmas)
+    assert prove(ageing, assume, "V(age) <= V(0) + planned/2")[0].verdict == "fails"
 
 
 def test_a_coupled_system_and_one_arm_with_a_charge():
@@ -174,7 +193,7 @@ def test_the_command_gives_a_verdict_for_each_property(cli):
         ([EXAMPLE, "--property", "threshold(sned, age)"], "no action 'sned'"),
         ([EXAMPLE, "--property", "threshold(send, aeg)"], "no state variable 'aeg'"),
         ([EXAMPLE, "--property", "indexable"], "not a property"),
-        ([EXAMPLE, "--property", "V(age) >= V(1)"], "its variable plus a whole number"),
+        ([EXAMPLE, "--property", "V(2*age) >= V(1)"], "its variable plus a whole number"),
         ([EXAMPLE, "--where", "age != 3"], "linear inequalities"),
         ([EXAMPLE, "--lemma", "threshold(send)"], "about the value"),
         ([EXAMPLE, "--out", "proof.pdf"], "use .json"),

@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from itertools import combinations, combinations_with_replacement, permutations, product
 
-from mdp_core.tracing import Poly, Row, Trace, leaves
+from mdp_core.tracing import Point, Poly, Row, Trace, leaves
 from mdp_core.tracing.polynomials import ONE, ZERO
-from mdp_verify.proofs.lemmas import Lemma, Offset, difference, plus, slope, times, unit
+from mdp_verify.proofs.lemmas import (
+    At,
+    Lemma,
+    Offset,
+    collected,
+    difference,
+    is_held,
+    plus,
+    slope,
+    times,
+    unit,
+)
 
 _MOST_DIRECTIONS = 8  # tuned: beside the axes
 _MOST_FACTORS = 10  # tuned
@@ -46,28 +58,47 @@ class Candidates:
         for (u, w), sign in product(combinations_with_replacement(self.axes + others, 2), (1, -1)):
             yield Lemma.of(difference(slope(u, sign), w))
 
+    @cached_property
+    def _targets(self) -> list[Point]:
+        return [*dict.fromkeys(to for rows in self.rows for row in rows for _, to in row.moves)]
+
+    @cached_property
+    def _moves(self) -> list[Offset]:
+        """By how much each variable changes in a move; None where that depends on the state."""
+        here = [Poly.of(name) for name in self.trace.variables]
+        gaps = [[y - x for x, y in zip(here, target, strict=True)] for target in self._targets]
+        return [tuple(int(x.constant) if x.is_constant else None for x in own) for own in gaps]
+
+    def _steps(self) -> Iterator[Offset]:
+        """Along each axis: one unit, and as far as a move goes."""
+        for k, axis in enumerate(self.axes):
+            for size in sorted({1, *(abs(move[k]) for move in self._moves if move[k])}):
+                yield from (times(size, axis), times(-size, axis))
+
+    def _resets(self) -> Iterator[Lemma]:
+        """A state is worse than where a move resets it to, by at most a price."""
+        held = [
+            tuple(At(int(x.constant)) if x.is_constant else 0 for x in to) for to in self._targets
+        ]
+        for offset, price in product(filter(is_held, dict.fromkeys(held)), self._prices()):
+            yield Lemma(collected([(-1, (0,) * len(offset)), (1, offset)]), price)
+
     def _directions(self) -> list[Offset]:
         """Moves of two variables at once, and a unit passing from one variable to another."""
-        here = [Poly.of(name) for name in self.trace.variables]
-        gaps = [
-            [y - x for x, y in zip(here, target, strict=True)]
-            for rows in self.rows
-            for row in rows
-            for _, target in row.moves
-        ]
-        moves = [tuple(int(x.constant) for x in g) for g in gaps if all(x.is_constant for x in g)]
+        moves = [move for move in self._moves if None not in move]
         passing = [plus(u, times(-1, w)) for u, w in combinations(self.axes, 2)]
         found = [max(u, times(-1, u)) for u in moves + passing if sum(map(abs, u)) == 2]
         return [u for u in dict.fromkeys(found) if max(u) == 1][:_MOST_DIRECTIONS]
 
     def _scaled(self) -> Iterator[Lemma]:
         """A difference against another times a probability or rate, or against a cost."""
+        yield from self._resets()
         chances = [self._chances(k) for k in range(len(self.axes))]
         for (k, u), sign in product(enumerate(self.axes), (1, -1)):
             if not self.plausible(Lemma.of(slope(u, sign))):
                 continue
             shares = [] if self.trace.rate else chances[k][0]
-            for step in (times(side, w) for w in self.axes for side in (1, -1)):
+            for step in self._steps():
                 later = [(c, plus(at, step)) for c, at in slope(u, sign)]
                 if not self.plausible(Lemma.of([*later, *slope(u, -sign)])):
                     for share in shares:
@@ -91,15 +122,18 @@ class Candidates:
                 for weight, target in row.moves:
                     sums[target[k]] += weight
                 own += [w for w in sums.values() if w != trace.total and trace.rate not in w.names]
-            own += [Poly.of(name) for w in own for name in sorted(w.variables)]
             by_action.append([w for w in own if w.names.isdisjoint(trace.variables)])
-        every = [
-            w
-            for w in dict.fromkeys(w for own in by_action for w in own)
-            if trace.case.nonnegative(w)
-        ]
-        every = sorted(every, key=lambda w: w.degree)[:_MOST_FACTORS]
-        return every, [w for w in every if not all(w in own for own in by_action)]
+        in_symbols = [[Poly.of(v) for w in own for v in sorted(w.variables)] for own in by_action]
+
+        def simplest(weights: Iterable[Poly]) -> list[Poly]:
+            usable = filter(trace.case.nonnegative, dict.fromkeys(weights))
+            return sorted(usable, key=lambda w: (w.degree, len(w.terms)))[:_MOST_FACTORS]
+
+        every, decided = [], []
+        for kind in (by_action, in_symbols):
+            every += [w for own in kind for w in own]
+            decided += [w for own in kind for w in own if not all(w in other for other in kind)]
+        return simplest(every), simplest(decided)
 
     def _prices(self) -> list[Poly]:
         """What one row costs more than another, apart from the state; and each price alone."""

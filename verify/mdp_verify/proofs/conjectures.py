@@ -6,6 +6,7 @@ import ast
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 from itertools import combinations, islice, pairwise, permutations
 from typing import Any
 
@@ -14,7 +15,17 @@ from mdp_core.tracing import Fork, Inequality, Poly, Trace, expressions, leaves
 from mdp_core.tracing.paths import Raised
 from mdp_core.tracing.polynomials import ONE, ZERO, total
 from mdp_core.tracing.symbols import cleared, denominators, poly_of, symbol
-from mdp_verify.proofs.lemmas import Lemma, Offset, collected, plus, shifted, times, unit
+from mdp_verify.proofs.lemmas import (
+    At,
+    Lemma,
+    Offset,
+    collected,
+    is_held,
+    plus,
+    shifted,
+    times,
+    unit,
+)
 
 OF_ACTIONS = ("threshold", "interval", "persists", "dominated")
 OF_ORDER = ("monotone_policy", "multi_threshold", "submodular", "supermodular")
@@ -65,8 +76,12 @@ class Route:
     order: tuple[tuple[str, ...], ...] | None = None
 
 
+def label_of(action: Any) -> str:
+    return action.name if isinstance(action, Enum) else str(action)
+
+
 def labels_of(trace: Trace) -> list[tuple[str, ...]]:
-    labels = [tuple(map(str, action)) for action in trace.rows]
+    labels = [tuple(map(label_of, action)) for action in trace.rows]
     if len(set(labels)) < len(labels):
         raise InputError("Two actions print alike. Give them different names.")
     return labels
@@ -168,10 +183,15 @@ def _with_actions(trace: Trace, text: str, found: Conjecture, given: dict[str, s
     if component not in map(str, range(len(labels[0]))):
         raise InputError(f"{text}: there is no component {component}.")
     known = list(dict.fromkeys(action[int(component)] for action in labels))
+    spelt = {str(own): label_of(own) for action in trace.rows for own in action}
+
+    def named(text: str) -> list[str]:
+        return [word if word in known else spelt.get(word, word) for word in _words(text)]
+
     order = [[label] for label in known]
     if "order" in given:
-        order = [_words(entry) for entry in _split(given["order"][1:-1])]
-    actions = _words(given["action"]) if "action" in given else []
+        order = [named(entry) for entry in _split(given["order"][1:-1])]
+    actions = named(given["action"]) if "action" in given else []
     ranked = [label for entry in order for label in entry]
     for label in (label for label in actions + ranked if label not in known):
         raise InputError(f"{text}: there is no action {label!r}; there are: {', '.join(known)}.")
@@ -248,7 +268,7 @@ def _read_inequality(trace: Trace, text: str) -> Lemma:
     poly = _only_leaf(text, trace.explore(gap), trace)
     shape = InputError(
         f"`{text}` must be linear in V, with coefficients that are free of the state and sum to 0. "
-        "Each argument of V is its variable plus a whole number, or is a number in every term."
+        "Each argument of V is a whole number, or its variable plus a whole number."
     )
     if isinstance(poly, Fork):
         raise shape
@@ -266,12 +286,16 @@ def _read_inequality(trace: Trace, text: str) -> Lemma:
         if all(x.is_constant for x in column):
             where += [trace.logic.inequality((base - column[0]) * k) for k in (1, -1)]
             base = column[0]
-        if any(not (x - base).is_constant or type((x - base).constant) is not int for x in column):
+        gaps = [x if x.is_constant and not base.is_constant else x - base for x in column]
+        if not all(gap.is_constant and type(gap.constant) is int for gap in gaps):
             raise shape
-        columns.append([int((x - base).constant) for x in column])
+        held = [x.is_constant and not base.is_constant for x in column]
+        columns.append(
+            [(At if h else int)(int(g.constant)) for g, h in zip(gaps, held, strict=True)]
+        )
     sign = -1 if trace.rewards else 1
     terms = collected(zip((w * sign for w in weights), zip(*columns, strict=True), strict=True))
-    if not terms:
+    if not terms or is_held(terms[0][1]):
         raise shape
     return Lemma(terms, constant, tuple(where))
 

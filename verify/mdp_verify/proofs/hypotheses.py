@@ -10,7 +10,7 @@ from itertools import combinations, permutations
 
 from mdp_core.tracing import Case, Inequality, Point, Poly, Trace
 from mdp_core.tracing.polynomials import ZERO
-from mdp_verify.proofs.lemmas import Lemma, Offset, plus, times
+from mdp_verify.proofs.lemmas import Lemma, Offset, is_held, plus, shifted, times
 from mdp_verify.proofs.weights import Form
 
 Place = tuple[int, Offset]
@@ -66,6 +66,11 @@ class Knowledge:
     def _point(self, place: Place) -> Point:
         return tuple(x + k for x, k in zip(self._bodies[place[0]], place[1], strict=True))
 
+    def _shifted(self, place: Place, offset: Offset) -> Place:
+        if is_held(offset):
+            return self.place(shifted(self.point(place), offset))
+        return place[0], plus(place[1], offset)
+
     def at(self, place: Place) -> dict[str, Poly]:
         return self.equal | dict(zip(self.trace.variables, self.point(place), strict=True))
 
@@ -94,9 +99,9 @@ class Knowledge:
             return not missing or (wide and 2 * missing <= len(places))
 
         for lemma in pool:
-            bases = {(b, plus(at, times(-1, o))): None for b, at in known for _, o in lemma.terms}
-            for base in bases:
-                terms = [(c, (base[0], plus(base[1], offset))) for c, offset in lemma.terms]
+            moving = [times(-1, o) for _, o in lemma.terms if not is_held(o)]
+            for base in {(b, plus(at, back)): None for b, at in known for back in moving}:
+                terms = [(c, self._shifted(base, offset)) for c, offset in lemma.terms]
                 if enough([place for _, place in terms]):
                     yield from self._use(Use(lemma, base), terms, [base], [])
             for way, (along, rising) in enumerate(lemma.differences):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.tracing import Fork, Inequality, Poly, Trace, leaves
-from mdp_verify.proofs.lemmas import Lemma, Offset, plus
+from mdp_verify.proofs.lemmas import Lemma, Offset, plus, values
 
 ROUNDING = 1e-9  # tuned: relative to the values compared, and far above what iteration loses
 State = tuple[int, ...]
@@ -169,7 +169,7 @@ class Instance:
         return size / Fraction(trace.total.at(self.point)), degree, jump
 
     def _neighbours(self, offset: Offset) -> np.ndarray:
-        return np.array([self.number.get(plus(state, offset), -1) for state in self.states])
+        return np.array([self.number.get(values(plus(state, offset)), -1) for state in self.states])
 
     def places(self, offsets: Sequence[Offset], where: Sequence[Inequality]) -> np.ndarray:
         """State numbers by offset, for each x that meets `where` and has all its points here."""

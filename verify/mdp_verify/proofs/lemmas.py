@@ -10,7 +10,20 @@ from typing import Any
 from mdp_core.tracing import Inequality, Point, Poly
 from mdp_core.tracing.polynomials import ZERO
 
-Offset = tuple[int, ...]
+
+@dataclass(frozen=True)
+class At:
+    """In an offset, a variable that is held at this value wherever x is."""
+
+    value: int
+
+    def __add__(self, step: int) -> At:
+        return self
+
+    __radd__ = __add__
+
+
+Offset = tuple[Any, ...]  # whole numbers, or `At`
 Terms = tuple[tuple[Poly, Offset], ...]
 
 
@@ -26,15 +39,25 @@ def unit(width: int, k: int) -> Offset:
     return tuple(int(j == k) for j in range(width))
 
 
-def shifted(variables: Iterable[str], offset: Offset) -> Point:
-    return tuple(Poly.of(name) + k for name, k in zip(variables, offset, strict=True))
+def is_held(offset: Offset) -> bool:
+    return At in map(type, offset)
+
+
+def values(offset: Offset) -> Offset:
+    return tuple(k.value if type(k) is At else k for k in offset)
+
+
+def shifted(point: Iterable[str | Poly], offset: Offset) -> Point:
+    pairs = zip(point, offset, strict=True)
+    return tuple(Poly.of(k.value) if type(k) is At else Poly.of(x) + k for x, k in pairs)
 
 
 def collected(terms: Iterable[tuple[Any, Offset]]) -> Terms:
     summed: dict[Offset, Poly] = {}
     for coefficient, offset in terms:
         summed[offset] = summed.get(offset, ZERO) + coefficient
-    return tuple((summed[offset], offset) for offset in sorted(summed) if summed[offset])
+    order = sorted(summed, key=lambda offset: (is_held(offset), values(offset)))
+    return tuple((summed[offset], offset) for offset in order if summed[offset])
 
 
 def difference(terms: Iterable[tuple[Any, Offset]], along: Offset) -> Terms:
@@ -64,7 +87,7 @@ class Lemma:
     @cached_property
     def differences(self) -> list[tuple[Offset, Terms]]:
         """Each way to read it as "G rises along u", so that it can be summed over many steps."""
-        if self.constant:
+        if self.constant or is_held(self.terms[-1][1]):
             return []
         ways = []
         for _, end in self.terms[1:]:

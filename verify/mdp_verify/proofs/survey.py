@@ -10,7 +10,14 @@ from typing import Any
 from mdp_core.model import build
 from mdp_core.tracing import Trace
 from mdp_verify.discovery import findings
-from mdp_verify.proofs.conjectures import OF_ACTIONS, OF_ORDER, OF_VALUES, Conjecture, labels_of
+from mdp_verify.proofs.conjectures import (
+    OF_ACTIONS,
+    OF_ORDER,
+    OF_VALUES,
+    Conjecture,
+    label_of,
+    labels_of,
+)
 
 _CAP = 20  # tuned: for a cap that has no default
 
@@ -37,7 +44,7 @@ def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[tuple[Conjec
                 yield Conjecture("monotone_policy", (along,), direction, order=tuple(labels)), False
     for check, holds in found:
         name, (_, *rest), options = check.func.__name__, check.args, check.keywords
-        actions = (str(rest.pop(0)),) if name in OF_ACTIONS else ()
+        actions = (label_of(rest.pop(0)),) if name in OF_ACTIONS else ()
         along = [x for own in rest for x in (own if isinstance(own, list | tuple) else [own])]
         if name not in (*OF_ACTIONS, *OF_ORDER, *OF_VALUES) or not all(
             x in trace.variables for x in along
@@ -53,7 +60,7 @@ def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[tuple[Conjec
             tuple(along),
             "decreasing" if reversed_ else "increasing",
             actions,
-            tuple((str(a),) for a in order)
+            tuple((label_of(a),) for a in order)
             if name in OF_ORDER and name != "multi_threshold"
             else (),
             0 if name in OF_VALUES else component,
