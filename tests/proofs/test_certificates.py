@@ -171,6 +171,10 @@ def test_recheck_exits_0_only_for_a_valid_certificate_of_that_model(cli, tmp_pat
         assert cli("recheck", path, "--json").json["valid"] is False
 
 
+def test_a_parameter_that_is_assumed_whole_is_traced_again_as_whole():
+    assert recheck(prove(sensor, "whole(price)", "threshold(send)").certificate, sensor)
+
+
 def test_lists_of_another_length_and_shared_names_are_traced_again():
     def store(age=3, chances=(0.5,)):
         def step(s, k):

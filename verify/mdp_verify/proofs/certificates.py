@@ -202,6 +202,8 @@ def retraced(certificate: Certificate, family: Family[Any], values: Mapping[str,
             for text in model["assumptions"]
             if not (model["rate"] and re.search(rf"\b{re.escape(model['rate'])}\b", text))
         ]
+        kinds = [(name.partition("[")[0], kind) for name, kind in model["symbols"].items()]
+        assume += [f"whole({name})" for name, _ in kinds if (name, "real") not in kinds]
         for name, function in model["functions"].items():
             assume += [
                 f"{shape}({name})" for shape in function["shapes"] if not function["formula"]

@@ -23,7 +23,7 @@ FORMAT, VERSION = "structmdp-proof", 1
 _PATIENCE_MS = 20_000
 _HIGHEST_POWER = 64
 _SIGNS = {"increasing": 1, "decreasing": -1}
-_DESCRIPTIVE = {
+_DESCRIPTIVE: dict[str, list[type]] = {
     "rewards": [bool], "fixed": [dict], "removed caps": [list], "labels": [dict],
     "arm": [int, type(None)],
 }  # fmt: skip

@@ -39,9 +39,9 @@ def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[tuple[Conjec
         found = findings(model)
     (_, *joint), *_ = labels = labels_of(trace)
     if setting.removed and not joint and len(labels) > 2:  # `check` names an order only if it holds
-        for along, direction in product(trace.variables, ("increasing", "decreasing")):
-            if along not in trace.labels:
-                yield Conjecture("monotone_policy", (along,), direction, order=tuple(labels)), False
+        for name, direction in product(trace.variables, ("increasing", "decreasing")):
+            if name not in trace.labels:
+                yield Conjecture("monotone_policy", (name,), direction, order=tuple(labels)), False
     for check, holds in found:
         name, (_, *rest), options = check.func.__name__, check.args, check.keywords
         actions = (label_of(rest.pop(0)),) if name in OF_ACTIONS else ()

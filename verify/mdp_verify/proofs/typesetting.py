@@ -47,7 +47,7 @@ _GREEK = [
     "Omega",
 ]
 _RELATIONS = {ast.GtE: r"\ge", ast.Gt: ">", ast.LtE: r"\le", ast.Lt: "<", ast.Eq: "="}
-_OPERATIONS = {ast.Add: add, ast.Sub: sub, ast.Mult: mul, ast.Div: truediv, ast.Pow: pow}
+_OPERATIONS: Any = {ast.Add: add, ast.Sub: sub, ast.Mult: mul, ast.Div: truediv, ast.Pow: pow}
 _LONGEST_STATE = 8  # tuned: letters in all the variables' names, beyond which they are numbered
 
 
