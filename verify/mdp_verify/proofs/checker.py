@@ -28,6 +28,10 @@ _DESCRIPTIVE: dict[str, list[type]] = {
     "arm": [int, type(None)],
 }  # fmt: skip
 _SHAPES = {"nondecreasing", "nonincreasing", "convex", "concave", "nonnegative", "probability"}
+_OF_POLICIES = (
+    "threshold", "monotone_policy", "interval", "multi_threshold", "persists", "submodular",
+    "supermodular",
+)  # fmt: skip
 _SEAL = object()
 
 
@@ -576,6 +580,7 @@ class Checker(Arithmetic):
 
     def policy_goals(self, stated: Any, theorem: Any, pair: Any, sign: int) -> Iterator[Obligation]:
         name, where, every = stated["name"], stated["where"], set(range(len(self.actions)))
+        require(name in _OF_POLICIES, f"there is no property {name!r}")
         if name == "persists":
             group = self.group(stated, stated["actions"])
             yield Obligation(
@@ -605,8 +610,6 @@ class Checker(Arithmetic):
             require(self.group(stated, stated["actions"]) in ranks, "the order splits the actions")
         elif name == "multi_threshold":
             require(all(len(labels) == 1 for labels in order), "the order ranks two actions alike")
-        else:
-            require(name in ("threshold", "monotone_policy"), f"there is no property {name!r}")
         # The policy that takes the last optimal action is monotone; or, mirrored, the first.
         side = {"last": 1, "first": -1}[theorem["ties"]]
         wanted = [{b for b in every if side * rank[b] >= side * rank[a]} for a in sorted(every)]
