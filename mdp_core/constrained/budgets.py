@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import EPS
 from mdp_core.chains.poisson import Chain
 from mdp_core.constrained.pricing import Corner, Pricing, by_parts
 from mdp_core.constrained.search import MET, NARROW, Blend, Search
@@ -18,6 +19,7 @@ from mdp_core.criteria import Criterion
 from mdp_core.methods.stopping import Estimate, Stop
 from mdp_core.model import MDP, Initial, Model
 from mdp_core.operators.bracket import Bracket
+from mdp_core.reductions.unrolled import TERMINAL
 from mdp_core.results.constrained import ConstrainedSolution
 from mdp_core.results.policy import Plan
 
@@ -85,10 +87,17 @@ def constrained_optimum(
         if not isinstance(limit, Real) or not math.isfinite(limit):
             raise InputError(f"The limit on {name} is {limit!r}; give a finite number.")
     names, limits = list(subject_to), np.array(list(subject_to.values()), dtype=float)
-    whole, stationary, by_stage = criterion.as_stationary(model)
+    whole, stationary, by_stage, levels = criterion.as_stationary(model)
     pricing, optimised = by_parts(whole, names, objective, stationary)
+    ends = (*optimised, TERMINAL)
+    pricing.offsets += [
+        model.sign * math.fsum(levels.get(name, 0) for name in ends),
+        *(levels.get(name, 0) for name in names),
+    ]
     search = Search([pricing], [1])
     limits -= search.offsets[1:]
+    # Derived: a limit that is the constant's own total misses it by a few roundings at most.
+    limits[(limits < 0) & (limits >= -4 * EPS * np.abs(search.offsets[1:]))] = 0
     blend = search.optimum(limits)
     used = (blend.totals + search.offsets)[1:].tolist()
     if not blend.feasible:

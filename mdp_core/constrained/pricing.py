@@ -57,10 +57,9 @@ class Pricing:
         self.criterion = criterion or Average()
         self.model, first = model, model.first_row[model.initial.states[0]]
         given = np.array([*costs, *uses], dtype=float)
-        steps = (
-            self.criterion.steps or 0
-        )  # until a goal, a constant counts as often as the policy likes
-        offsets = np.array([common_part(line, line[first]) if steps else 0 for line in given])
+        # Until a goal, a constant counts as often as the policy likes.
+        steps = self.criterion.steps or 0
+        offsets = np.array([common_part(line, line[first]) if steps else 0.0 for line in given])
         given -= offsets[:, None]
         starts = [0, *range(len(costs), len(given))]
         self.lines, self.sizes = (np.add.reduceat(x, starts) for x in (given, np.abs(given)))

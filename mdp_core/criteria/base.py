@@ -32,6 +32,15 @@ class Play(NamedTuple):
     stage: Callable[[int], Model] | None = None  # each slot's model, where it may change
 
 
+class Stationary(NamedTuple):
+    """A problem with the same optimum under limits, whose policies are stationary."""
+
+    model: Model
+    criterion: Criterion
+    by_stage: Callable[[Any], list[Any]]  # from one of those policies to a table for each stage
+    levels: dict[str, float]  # what each part's total lacks, under every policy
+
+
 class Criterion(ABC):
     """A criterion, posed on one model: a goal is a mask of its states, for instance."""
 
@@ -77,10 +86,8 @@ class Criterion(ABC):
     def play(self, model: Model) -> Play | None:
         """None where a run is averaged, and not added up."""
 
-    def as_stationary(self, model: Model) -> tuple[Model, Criterion, Callable[[Any], list[Any]]]:
-        """A problem with the same optimum under limits, whose policies are stationary; and the way
-        from one of those to a table for each stage."""
-        return model, self, lambda table: [table]
+    def as_stationary(self, model: Model) -> Stationary:
+        return Stationary(model, self, lambda table: [table], {})
 
     def idle(self, found: Estimate) -> Mask | None:
         """The states in which no action matters."""

@@ -13,7 +13,7 @@ import numpy as np
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.base.limits import count_text, limits
 from mdp_core.base.numbers import EPS, Ints, Number, Vector
-from mdp_core.criteria.base import Criterion, Play, Warm, noun
+from mdp_core.criteria.base import Criterion, Play, Stationary, Warm, noun
 from mdp_core.criteria.goal import Until
 from mdp_core.criteria.occupancy import SAMPLED_STEPS, SOLVED_STATES, sampled
 from mdp_core.methods.induction import local_stage, quick_stage
@@ -175,13 +175,13 @@ class Horizon(Criterion):
             h = found.h
         return replace(found, iterations=self.horizon - self.stage)
 
-    def as_stationary(self, model: Model) -> tuple[Model, Criterion, Callable[[Any], list[Any]]]:
+    def as_stationary(self, model: Model) -> Stationary:
         flatten = _LastOnly(lambda stage: stage.flatten())
         stages = [flatten(self.model_at(t)) for t in range(self.horizon)]
         orders = [stage_order(b, a, t) for t, (a, b) in enumerate(pairwise(stages))]
-        whole = unrolled(stages, orders, self.terminal, self.per_step.factor)
+        whole, levels = unrolled(stages, orders, self.terminal, self.discount)
         end = np.arange(whole.n_states) == whole.n_states - 1
-        return whole, Until(end), lambda table: by_stage(table, stages)
+        return Stationary(whole, Until(end), lambda table: by_stage(table, stages), levels)
 
     def table_at(self, stage: int, model: Model) -> Any:
         if self.plan is not None:

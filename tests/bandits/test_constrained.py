@@ -118,3 +118,44 @@ def test_the_corners_of_the_tradeoff_are_the_threshold_policies():
 def test_bad_limits_are_explained(limits, cause):
     with pytest.raises(sm.InputError, match=cause):
         sm.solve_constrained(sensor(energy=True), limits)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("discount", [None, 0.5])
+@pytest.mark.parametrize("where", ["age", "energy", "terminal"])
+def test_a_constant_changes_no_limited_plan_over_a_horizon(where, discount, sign):
+    def plan(constant):
+        more = {"age": 0, "energy": 0, "terminal": 0, where: constant}
+
+        def stage(t):
+            def step(age, send):
+                paid = {
+                    "age": sign * (age + (t + 1) * more["age"]),
+                    "energy": send + more["energy"],
+                }
+                return [(0.75 * send, 1, paid), (1 - 0.75 * send, min(age + 1, 8), paid)]
+
+            return sm.build({2: 0.5, 3: 0.5}, [0, 1], step, rewards=sign < 0, states=range(1, 9))
+
+        weights = (discount or 1) ** np.arange(6)
+        limit = {"energy": 0.75 + more["energy"] * weights[:5].sum()}
+        added = more["age"] * weights[:5] @ np.arange(1, 6) + more["terminal"] * weights[5]
+        options = {"horizon": 5, "discount": discount, "subject_to": limit}
+        best = sm.solve(stage, terminal=lambda age: sign * (age + more["terminal"]), **options)
+        return best, sign * added
+
+    (plain, _), (raised, added) = plan(0), plan(10**12)
+
+    assert raised.converged and raised.upper - raised.lower < 0.1
+    assert raised.lower - added <= plain.value + 1e-9 and plain.value - 1e-9 <= raised.upper - added
+    assert raised.prices == pytest.approx(plain.prices)
+
+
+@pytest.mark.parametrize(("limit", "options"), [(2.1, {"horizon": 3}), (2.1, {"discount": 2 / 3})])
+def test_a_limit_that_a_constant_just_meets_is_met(limit, options):
+    for scale in range(1, 12):
+        paid = [{"age": age, "energy": 7 * scale / 10} for age in (2, 1)]
+        model = sm.build(0, [0, 1], lambda s, a, paid=paid: [(1, 0, paid[a])])
+        best = sm.solve(model, subject_to={"energy": round(limit * scale, 9)}, **options)
+
+        assert best.value == pytest.approx(3)
