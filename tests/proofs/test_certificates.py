@@ -148,6 +148,16 @@ def test_a_certificate_of_version_1_stays_valid():
     assert recheck(ROOT / "tests/data/stored/version-1-proof.json", sensor)
 
 
+def test_reading_takes_memory_for_the_file_and_not_for_the_limit(monkeypatch):
+    path = ROOT / "tests/data/stored/version-1-proof.json"
+    monkeypatch.setattr(sm.limits, "file_bytes", 10**18)
+    assert recheck(path)
+
+    monkeypatch.setattr(sm.limits, "file_bytes", 100)
+    with pytest.raises(sm.TooLargeError):
+        recheck(path)
+
+
 def test_recheck_exits_0_only_for_a_valid_certificate_of_that_model(cli, tmp_path):
     path, other = tmp_path / "proof.json", tmp_path / "other.py"
     model = f"{EXAMPLE}:sensor"

@@ -25,6 +25,7 @@ from mdp_verify.proofs.lemmas import Lemma, Terms, shifted
 from mdp_verify.proofs.results import Certificate, Proof
 from mdp_verify.proofs.statements import Words, call_text
 
+_BLOCK = 2**20  # bytes read at a time, since `read(n)` sets n aside before it starts
 _OWN = {"not stored": "the family's own value"}
 
 
@@ -179,10 +180,10 @@ def read_certificate(path: str | os.PathLike[str]) -> Any:
     try:
         with Path(path).open("rb") as file:
             zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            data = (gzip.GzipFile(fileobj=file) if zipped else file).read(
-                limits.value("file_bytes") + 1
-            )
-        limits.require("file_bytes", len(data), f"{path}")
+            source, data = gzip.GzipFile(fileobj=file) if zipped else file, bytearray()
+            while block := source.read(_BLOCK):
+                data += block
+                limits.require("file_bytes", len(data), f"{path}")
         return json.loads(data)
     except InputError:
         raise
