@@ -19,6 +19,7 @@ nav:
       - how-to/check.md
       - how-to/claims.md
       - how-to/prove.md
+      - how-to/formulas.md
       - how-to/indices.md
       - how-to/policies.md
       - how-to/constraints.md
@@ -32,6 +33,7 @@ nav:
       - methods/solvers.md
       - methods/verdicts.md
       - methods/proofs.md
+      - methods/formulas.md
       - methods/exact.md
       - methods/indices.md
       - methods/bounds-and-simulation.md

@@ -54,6 +54,9 @@ CLASSICS = {
     "c-mu": _classic("queues", "c_mu", "One server and two classes of job"),
     "slow-server": _classic("queues", "slow_server", "One queue, a fast and a slow server"),
     "energy-harvesting": _classic("sensors", "energy_harvesting", "Updates on harvested energy"),
+    "random-arrivals": _classic(
+        "sensors", "random_arrivals", "Hsu's arm: updates arrive at random"
+    ),
     "gilbert-elliott": _classic("sensors", "gilbert_elliott", "A two-state channel as an arm"),
 }
 

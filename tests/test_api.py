@@ -149,6 +149,7 @@ def specimens():
         "Discovery": sm.verify.discover(model, truncation=False),
         "Proofs": proofs,
         "Proof": proofs[0],
+        "Formula": sm.verify.formula(sensor, "gain"),
     }
 
 

@@ -75,6 +75,7 @@ def test_a_certificate_is_stored_and_a_damaged_one_is_not_believed(tmp_path, mon
 def test_the_built_in_claims_are_proved_from_stored_certificates(folder, proved, monkeypatch):
     monkeypatch.setattr(covering, "Prover", None)
     claims = [c for c in import_module(f"mdp_models.{folder}.claims").CLAIMS if c.proofs]
+    claims = [c for c in claims if not c.proofs[0].formulas]
 
     verdicts = {c: replace(c, check=lambda **_: True).run(instances=1) for c in claims}
 

@@ -34,12 +34,15 @@ from .policies import Score, printed_index, rates, true_index
 
 SENSOR = {"w": Between(1, 100), "p": Between(0.1, 1)}
 ARM = SENSOR | {"cap": Integers(2, 12)}
+EITHER = ARM | {"csi": OneOf(False, True)}
 CHARGED = ARM | {"c": Between(0, 200), "gamma": OneOf(0.5, 0.9, 0.99)}
 THRESHOLD = SENSOR | {"X": Integers(1, 8), "c": Between(0, 50)}
 SENSORS = {"w": Lists(Between(1, 100), Integers(1, 5)), "p": Lists(Between(0.1, 1), "w")}
 MIXED = SENSORS | {"csi": Lists(OneOf(False, True), "w")}
 STORED = Path(__file__).with_name("certificates")
 LONG = 70  # a cap that sensors sending 3 times in 10 reach with probability 1e-11
+INDEX = "weight * (age + 1) * (age + 2) / 2 * (on / p if csi else 1)"
+COST = "weight * threshold / 2 + charge * (p if csi else 1) / (threshold + 1)"
 A_LIMIT = "It is a limit over infinitely many ages."
 EXISTENCE = "It asserts existence on infinitely many states; with a cap it is always true."
 
@@ -60,6 +63,10 @@ def index_is(formula: Score, *csi: bool) -> Callable[..., Iterator[Verdict]]:
 
 def is_indexable(*csi: bool) -> Callable[..., Iterator[Verdict]]:
     return lambda w, p, cap: (indexable(sensor(w, p, known, cap)) for known in csi)
+
+
+def either(check: Callable[[bool], Callable[..., Any]]) -> Callable[..., Any]:
+    return lambda w, p, cap, csi: check(csi)(w, p, cap)
 
 
 def value_rises(csi: bool) -> Callable[..., Verdict]:
@@ -100,6 +107,18 @@ def theorems(csi: bool, stated: str, *, discounted: bool = False) -> list[ForAll
         free, uncapped=False, arguments=lambda **own: arguments(**own) | {"age_cap": own["cap"]}
     )
     return [capped, free]
+
+
+def derived(of: str, formula: str, known: bool | None = None) -> list[ForAll]:
+    """A closed form with no cap. `known` says whether there is CSI, or else the domain does."""
+
+    def arguments(
+        w: Number, p: Number, c: Number = 0, csi: Any = known, **_: Any
+    ) -> dict[str, Any]:
+        return {"weight": w, "p": p, "csi": csi, "charge": c}
+
+    assume = ["weight > 0", "0 < p <= 1", *["charge"] * (of != "index")]
+    return [ForAll(sensor, assume, formulas={of: formula}, arguments=arguments)]
 
 
 def from_threshold(csi: bool, w: Number, p: Number, X: int, c: Number) -> Evaluation:
@@ -218,23 +237,26 @@ OVERCHARGED = "The proof charges every slot that ends at age 0, but an OFF slot 
 # fmt: off
 CLAIMS = [
     claim("Theorem 1, indexability", "Without CSI a sensor is indexable.",
-          is_indexable(False), ARM),
+          is_indexable(False), ARM, proofs=derived("index", INDEX, False)),
     corrected(claim("Theorem 1, index", "Without CSI the index is w(x+1)(x+2) / (2(2−p)).",
                 index_is(printed_index, False), ARM),
           "Without CSI the index is w(x+1)(x+2) / 2.", index_is(true_index, False),
+          proofs=derived("index", INDEX, False),
           note="It follows from Lemma 5. It is right at p = 1, and ranks sensors of equal p "
                "correctly."),
-    claim("Theorem 2, indexability", "With CSI a sensor is indexable.", is_indexable(True), ARM),
+    claim("Theorem 2, indexability", "With CSI a sensor is indexable.", is_indexable(True), ARM,
+          proofs=derived("index", INDEX, True)),
     corrected(claim("Theorem 2, index", "With CSI the index is w(x+1)(x+2) / 2 when ON, else 0.",
                 index_is(printed_index, True), ARM),
           "With CSI the index is w(x+1)(x+2) / (2p) when ON, else 0.", index_is(true_index, True),
+          proofs=derived("index", INDEX, True),
           note="It follows from Lemma 10. It is right at p = 1, and when OFF."),
     claim("Theorem 3, indexability", "With partial CSI every sensor is indexable.",
-          is_indexable(False, True), ARM, instances=10),
+          either(is_indexable), EITHER, instances=10, proofs=derived("index", INDEX)),
     corrected(claim("Theorem 3, index", "With partial CSI each index is that of Theorem 1 or 2.",
-                index_is(printed_index, False, True), ARM),
+                either(partial(index_is, printed_index)), EITHER),
           "With partial CSI each index is that of the corrected Theorem 1 or 2.",
-          index_is(true_index, False, True)),
+          either(partial(index_is, true_index)), proofs=derived("index", INDEX)),
     claim("Theorem 4", "Without CSI, sending at rates Δ costs Σ w(1−Δ)/Δ.",
           all_alike(randomized_cost, False), SENSORS | RATES, instances=12,
           note="As the paper says, Theorems 4 to 6 are for the relaxed system: no collisions."),
@@ -273,7 +295,7 @@ CLAIMS = [
     corrected(claim("Lemma 5", "Without CSI, threshold X costs wX/2 + c(2−p)/(X+1).",
                 cost_is(False, lambda p: 2 - p), THRESHOLD),
           "Without CSI, threshold X costs wX/2 + c/(X+1).", cost_is(False, lambda p: 1),
-          note=OVERCHARGED),
+          proofs=derived("threshold_cost", COST, False), note=OVERCHARGED),
     claim("(21)", "Under threshold X the ages 0 to X are equally likely.",
           ages_are_uniform, THRESHOLD),
     claim("Lemma 6", "With CSI, discounted value iteration converges.", untestable=A_LIMIT),
@@ -290,7 +312,7 @@ CLAIMS = [
     corrected(claim("Lemma 10", "With CSI, threshold X costs wX/2 + c/(X+1).",
                 cost_is(True, lambda p: 1), THRESHOLD),
           "With CSI, threshold X costs wX/2 + cp/(X+1).", cost_is(True, lambda p: p),
-          note=OVERCHARGED),
+          proofs=derived("threshold_cost", COST, True), note=OVERCHARGED),
     claim("Lemma 11", "Without CSI, E[X(t)] = (1−Δ)/Δ · (1 − (1−pΔ)^t).",
           expected_age(False), TRANSIENT),
     claim("Lemma 12", "With CSI, E[X(t)] = (1−α)/α · (1 − (1−pα)^t).",

@@ -26,7 +26,7 @@ from structmdp.verify import (
 from .inventory import Shelf, inventory
 from .queues import admission, c_mu, routing, service_rate, slow_server, tandem
 from .replacement import replacement
-from .sensors import Sighting, belief, energy_harvesting, gilbert_elliott
+from .sensors import Sighting, belief, energy_harvesting, gilbert_elliott, random_arrivals
 
 solve = partial(structmdp.solve, check_caps=False)  # the checks examine the caps themselves
 
@@ -88,6 +88,15 @@ def slow_server_threshold(arrival: Number, slow: Number) -> Verdict:
 
 def send_when_old(harvest: Number, success: Number, capacity: int) -> Verdict:
     return threshold(solve(energy_harvesting(harvest, success, capacity, cap=30)), "send", "age")
+
+
+def arrivals_index(arrival: Number) -> Verdict:
+    indices = whittle_indices(random_arrivals(arrival, cap=300), check_caps=False)
+    return equal(
+        indices,
+        lambda s: s.arrived * (s.age * (s.age - 1) / 2 + s.age / arrival),
+        where=lambda s: s.age <= 10,
+    )
 
 
 def belief_index(now: Number, stay_good: Number, turn_good: Number) -> Number:
@@ -253,6 +262,19 @@ CLAIMS_OF = {
             harvest=Between(0.2, 0.9),
             success=Between(0.5, 1),
             capacity=Integers(1, 4),
+        )
+    ],
+    "random-arrivals": [
+        _claim(
+            "The index is age (age − 1) / 2 + age / arrival with an update, and 0 without.",
+            "Hsu, index",
+            arrivals_index,
+            ForAll(
+                random_arrivals,
+                ["0 < arrival <= 1"],
+                formulas={"index": "arrived * (age * (age - 1) / 2 + age / arrival)"},
+            ),
+            arrival=Between(0.1, 1),
         )
     ],
     "gilbert-elliott": [

@@ -5,6 +5,7 @@ from functools import partial
 from structmdp import solve
 from structmdp.verify import (
     Between,
+    ForAll,
     Lists,
     OneOf,
     at_most,
@@ -24,7 +25,16 @@ P, SUBSIDY = Between(0.3, 0.9), Between(0, 6)
 RESIDUAL, BELOW_ONE = OneOf(1, 0.5, 0.8, 0.7, 0.6, 0.4, 0.3, 0.75), OneOf(0.5, 0.8, 0.7, 0.6, 0.4)
 ARM = {"p": P, "a": RESIDUAL, "m": SUBSIDY}
 CHANNELS = {"success": Lists(P, 2, ascending=True), "charges": Lists(SUBSIDY, 2), "a": RESIDUAL}
-
+INDEX = ForAll(
+    arm,
+    ["0 < success <= 1", "0 < residual <= 1"],
+    formulas={
+        "index": "slots + success[0] * slots * (slots - 1) / 2 if residual == 1 else "
+        "success[0] * residual / (1 - residual) * ((1 - residual**slots) / (1 - residual) "
+        "- success[0] * slots * residual**slots / (1 - residual * (1 - success[0])))"
+    },
+    arguments=lambda p, a: {"success": [p], "residual": a},
+)
 
 claim = claims_of("Tong et al.", instances=12)
 
@@ -45,6 +55,7 @@ TRUE_INDEX = claim(
     "The index at age d_k is W_k = pᾱ(d_k − pkᾱ^k/B)/(1−ᾱ), or k + pk(k−1)/2 if ᾱ = 1.",
     partial(checks.check_index, formula=checks.true_index),
     {"p": P, "a": RESIDUAL},
+    proofs=[INDEX],
 )
 
 ARM_CLAIMS = [
@@ -76,6 +87,7 @@ ARM_CLAIMS = [
         "A decoupled source is indexable.",
         lambda p, a: indexable(arm([p], a, 12)),
         {"p": P, "a": RESIDUAL},
+        proofs=[INDEX],
     ),
     claim(
         "(17)",

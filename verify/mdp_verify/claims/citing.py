@@ -1,10 +1,11 @@
 """How a paper's claims are written down: each with its source, and a false one with its mend."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from mdp_verify.claims.claim import Claim
+from mdp_verify.claims.for_all import ForAll
 
 
 def claims_of(authors: str, **defaults: Any) -> Callable[..., Claim]:
@@ -19,8 +20,10 @@ def claims_of(authors: str, **defaults: Any) -> Callable[..., Claim]:
     return claim
 
 
-def corrected(printed: Claim, statement: str, check: Any, **more: Any) -> Claim:
-    """`printed` is expected to fail, and `statement` to hold on the same domain."""
+def corrected(
+    printed: Claim, statement: str, check: Any, *, proofs: Sequence[ForAll] = (), **more: Any
+) -> Claim:
+    """`printed` is expected to fail, and `statement`, with its `proofs`, to hold on that domain."""
     source = f"{printed.source}, corrected"
-    correction = replace(printed, statement=statement, source=source, check=check)
+    correction = replace(printed, statement=statement, source=source, check=check, proofs=proofs)
     return replace(printed, expected="fails", correction=correction, **more)

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from mdp_core.base.errors import InputError
-from mdp_core.model import Family
 from mdp_core.tracing import Case, Poly, Trace, leaves, trace
 from mdp_core.tracing.logic import Logic
 from mdp_core.tracing.parameters import Setting
@@ -20,15 +19,18 @@ from mdp_core.tracing.paths import Raised, Scope, current, explore
 from mdp_core.tracing.symbols import Symbol, is_number, poly_of, symbol
 from mdp_verify.claims.domains import as_domains
 from mdp_verify.claims.for_all import ForAll
+from mdp_verify.formulas.front import formula
 from mdp_verify.proofs import certificates
 from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.conjectures import read_conjecture, read_region
-from mdp_verify.proofs.front import TIME_LIMIT
+from mdp_verify.proofs.front import TIME_LIMIT, family_of
 from mdp_verify.proofs.proving import Prover
 from mdp_verify.proofs.results import Proofs
+from mdp_verify.properties.comparisons import equal
 from mdp_verify.verdict import Doubt, ProofNote, Verdict
 
 _shared: dict[tuple[ForAll, str], tuple[Trace, Proofs]] = {}  # claims may share a theorem
+_settled_formulas: set[tuple[ForAll, str]] = set()
 
 
 class _Uncovered(Exception):
@@ -39,6 +41,10 @@ def with_proofs(verdict: Verdict, domain: Mapping[str, Any], theorems: Sequence[
     """A verdict that holds, made "proved" if one of the theorems covers the claim."""
     for theorem in theorems:
         try:
+            if theorem.formulas:
+                note = ProofNote(_formulas(theorem, domain))
+                verdict = replace(verdict, evidence="proved").noting(note)
+                continue
             proofs = _proofs(theorem, domain)
         except _Uncovered as why:
             verdict = verdict.noting(Doubt(f"Not proved: {why}"))
@@ -84,11 +90,41 @@ class _Part:
 
 
 def _proofs(theorem: ForAll, domain: Mapping[str, Any]) -> list[Proofs]:
-    family = theorem.family if isinstance(theorem.family, Family) else Family(theorem.family)
+    family, _ = family_of(theorem.family)
     caps = list(dict.fromkeys(family.caps.values()))
     kept = [] if theorem.uncapped else [c for c in caps if c not in Setting.names(theorem.assume)]
     assume = [*theorem.assume, *(f"{cap} >= 1" for cap in kept)]
-    named = Setting.names(assume)
+    found: dict[Any, Proofs] = {}
+    for values, own in _parts(theorem, assume, domain):
+        if (key := (theorem, repr(values))) not in _shared:
+            traced = trace(family, assume, values)
+            _shared[key] = traced, _proved(theorem, traced)
+        traced, found[key] = _shared[key]
+        _require_assumptions(traced.setting, traced.variables, own)
+    return list(found.values())
+
+
+def _formulas(theorem: ForAll, domain: Mapping[str, Any]) -> str:
+    """A note on where the theorem's formulas are proved, if that is all over the domain."""
+    family, _ = family_of(theorem.family)
+    for values, own in _parts(theorem, theorem.assume, domain):
+        _require_assumptions(Setting(family, theorem.assume, values), (), own)
+        if (key := (theorem, repr(values))) in _settled_formulas:
+            continue
+        for of, printed in theorem.formulas.items():
+            verdict = equal(formula(family, of, theorem.assume, values=values), printed)
+            if not verdict.holds:
+                raise _Uncovered(" ".join(str(verdict).split()))
+        _settled_formulas.add(key)
+    return f"Derived and proved with no cap, assuming {', '.join(theorem.assume)}."
+
+
+def _parts(
+    theorem: ForAll, assume: Sequence[str], domain: Mapping[str, Any]
+) -> Iterator[tuple[dict[str, Any], _Part]]:
+    """Each part of the domain, with the values that the family takes there."""
+    family, _ = family_of(theorem.family)
+    caps, named = family.caps.values(), Setting.names(assume)
 
     def part() -> _Part:
         unknowns, drawn = _Unknowns(), {}  # type: ignore[var-annotated]
@@ -104,7 +140,6 @@ def _proofs(theorem: ForAll, domain: Mapping[str, Any]) -> list[Proofs]:
 
     everywhere = Logic(set()).case()
     tree = explore(Scope(everywhere, frozenset(), frozenset()), everywhere, part)
-    found: dict[Any, Proofs] = {}
     for _, own in leaves(tree, everywhere):
         if isinstance(own, Raised):
             raise InputError(f"The claim's parameters do not give the family's. {own}")
@@ -113,12 +148,7 @@ def _proofs(theorem: ForAll, domain: Mapping[str, Any]) -> list[Proofs]:
             for name, value in own.arguments.items()
             if not (name in named and callable(family.defaults.get(name)))
         }
-        if (key := (theorem, repr(values))) not in _shared:
-            traced = trace(family, assume, values)
-            _shared[key] = traced, _proved(theorem, traced)
-        traced, found[key] = _shared[key]
-        _require_assumptions(traced, family.defaults | own.arguments, own.case)
-    return list(found.values())
+        yield values, own
 
 
 def _settled(value: Any) -> Any:
@@ -146,12 +176,12 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def _require_assumptions(traced: Trace, arguments: Mapping[str, Any], case: Case) -> None:
-    setting, logic = traced.setting, case.logic
+def _require_assumptions(setting: Setting, variables: Sequence[str], part: _Part) -> None:
+    arguments, case, logic = setting.family.defaults | part.arguments, part.case, part.case.logic
     at = {
         path: poly_of(value)
         for name in setting.named
-        for path, value in _entries(name + "_" * (name in traced.variables), arguments[name])
+        for path, value in _entries(name + "_" * (name in variables), arguments[name])
     }
     for name in setting.whole & set(at):
         if not logic.is_whole(at[name]):

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
+
+from mdp_core.base.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,14 +17,22 @@ class ForAll:
     `arguments` takes a claim's parameters, and gives the family's; by default they are the same.
     `properties` may be a function of the state variables' names. Caps stay, as symbols from 1 up,
     unless `uncapped`. Certificates are kept in the folder `stored`, if it exists.
+
+    In the place of properties, `formulas` gives closed forms of the model with no cap, such as
+    {"index": "age * (age + 1) / 2"}. They are derived by `formula`, and settled by `equal`.
     """
 
     family: Any
     assume: Sequence[str]
-    properties: Sequence[str] | Callable[[Sequence[str]], Sequence[str]]
+    properties: Sequence[str] | Callable[[Sequence[str]], Sequence[str]] = ()
     _: KW_ONLY
+    formulas: Mapping[str, Any] = field(default_factory=dict)
     arguments: Callable[..., Mapping[str, Any]] = dict
     where: str | None = None
     uncapped: bool = False
     discounted: bool = False  # the claim says nothing of the average cost
     stored: str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.formulas and (self.properties or self.where or self.discounted):
+            raise InputError("Give `formulas` alone, and properties in a ForAll of their own.")

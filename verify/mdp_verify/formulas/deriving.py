@@ -96,7 +96,7 @@ def derive(
         doubts,
         f"{subject[0].upper()}{subject[1:]}{' with no cap' * bool(traced.setting.removed)}.",
         tuple(dict.fromkeys(notes)),
-        Derived(case, names, parts, known, subject, pieces, time_limit).settle,
+        Derived(case, names, shown, known, subject, pieces, time_limit).settle,
     )
 
 
@@ -109,7 +109,8 @@ def _traces(
     except Divides as error:
         if any(error.by in (poly, -poly) for poly, _ in sides):
             raise
-        by, found = error.by, []
+        by = error.by
+        found: list[tuple[list[tuple[Poly, bool]], Trace]] = []
         for side in ([(by, True)], [(-by, True)], [(by, False), (-by, False)]):
             try:
                 found += _traces(make, sides + side)
@@ -215,8 +216,8 @@ def _pieces(region: Region, parts: list[Part]) -> list[Piece]:
     for (formula, threshold), wheres in places.items():
         text = python(formula)
         if threshold is not None:
-            own = python(threshold)
-            text = own if formula.is_Symbol else f"{text}, with {SYMBOL} = {own}"
+            closed = python(threshold)
+            text = closed if formula.is_Symbol else f"{text}, with {SYMBOL} = {closed}"
         whole = Entry(Span(), formula, threshold=threshold).whole
         pieces.append(Piece(sympy.Or(*wheres), whole, text))
     return pieces

@@ -61,7 +61,7 @@ def _named(name: str, names: Mapping[str, Any]) -> Any:
 
 
 def _argument(name: str, names: Mapping[str, Any]) -> Any:
-    entries = []
+    entries: list[Any] = []
     while (entry := f"{name}[{len(entries)}]") in names:
         entries.append(names[entry])
     return entries or _named(name, names)
@@ -78,7 +78,7 @@ def _parsed(node: ast.expr, names: Mapping[str, Any]) -> Any:
 
     def value(node: ast.expr) -> Any:
         match node:
-            case ast.Constant(own) if isinstance(own, str) or (is_number(own) and own < math.inf):
+            case ast.Constant(str() | int() | float() as own) if own != math.inf:
                 return constant(own)
             case ast.Name() | ast.Subscript():
                 return _named(ast.unparse(node), names)
@@ -97,6 +97,8 @@ def _parsed(node: ast.expr, names: Mapping[str, Any]) -> Any:
                 pairs = zip(ops, pairwise(map(number, [left, *rest])), strict=True)
                 return sympy.And(*(_OPERATORS[type(op)](a, b) for op, (a, b) in pairs))
             case ast.IfExp(test, then, otherwise):
+                if (known := truth(test)) in (sympy.true, sympy.false):
+                    return number(then if known else otherwise)
                 return sympy.Piecewise((number(then), truth(test)), (number(otherwise), True))
             case ast.Call(ast.Name(name), [_, *_] as arguments, []) if name in _FUNCTIONS:
                 return _FUNCTIONS[name](*map(number, arguments))
@@ -130,7 +132,7 @@ def ratio_of(
             return {**region.values, **state}[part.name]
         if part.is_Add or part.is_Mul:
             first, *rest = map(read, part.args)
-            return sum(rest, first) if part.is_Add else math.prod(rest, start=first)  # type: ignore[call-overload,no-any-return]
+            return sum(rest, first) if part.is_Add else math.prod(rest, start=first)
         if not part.is_Pow:
             raise NoFormula(f"{part} is not a polynomial or a power.")
         base, exponent = map(read, part.args)

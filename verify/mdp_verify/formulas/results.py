@@ -8,6 +8,7 @@ from fractions import Fraction
 from itertools import count, islice
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import sympy
 
 from mdp_core.base.console import printable
@@ -132,11 +133,11 @@ class Formula:
 
 def spread(values: dict[str, Any]) -> dict[str, Any]:
     """In sympy, with each entry of a list or a mapping under its own name."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in values.items():
         if isinstance(value, dict):
             found |= spread({f"{name}[{key!r}]": item for key, item in value.items()})
-        elif isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        elif isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
             found |= spread({f"{name}[{k}]": item for k, item in enumerate(value)})
         else:
             found[name] = value if isinstance(value, sympy.Basic) else constant(value)

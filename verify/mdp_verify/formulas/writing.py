@@ -25,7 +25,8 @@ def written(region: Region, ratio: Ratio, names: Mapping[int, str] | None = None
     symbols |= {field.place(name): sympy.Symbol(name) for name in field.parameters}
     powers = field.powers(LEVEL) + field.powers(THRESHOLD)
 
-    def monomial(exponents: Sequence[int]) -> sympy.Expr:
+    @cache
+    def monomial(exponents: tuple[int, ...]) -> sympy.Expr:
         result = sympy.Mul(*(symbols[k] ** int(exponents[k]) for k in symbols))
         for variable in (LEVEL, THRESHOLD):
             base = field.one
@@ -37,7 +38,7 @@ def written(region: Region, ratio: Ratio, names: Mapping[int, str] | None = None
 
     def expanded(poly: Ratio) -> sympy.Expr:
         return sympy.Add(
-            *(sympy.Rational(fraction(c)) * monomial(e) for e, c in poly.above.terms())
+            *(sympy.Rational(fraction(c)) * monomial(tuple(e)) for e, c in poly.above.terms())
         )
 
     def split(ratio: Ratio, depth: int) -> list[sympy.Expr]:
@@ -77,7 +78,7 @@ def written(region: Region, ratio: Ratio, names: Mapping[int, str] | None = None
             if number < 0 and power == 1 and changes_sign(factor):
                 factor, number = -factor, -number
             parts.append(min([expanded(factor), *split(factor, depth)], key=_length) ** power)
-        product = _times(sympy.Rational(number), sympy.Mul(monomial(exponents), *parts))
+        product = _times(sympy.Rational(number), sympy.Mul(monomial(tuple(exponents)), *parts))
         return min([product, *split(ratio, depth)], key=_length)
 
     return shortest(ratio, _DEPTH)
@@ -104,7 +105,7 @@ def conditions(region: Region, facts: Sequence[Inequality]) -> list[Any]:
     for k, fact in enumerate(facts):
         if any(other.poly == -fact.poly for other in facts[:k]):
             continue
-        equation = any(other.poly == -fact.poly for other in facts)
+        equation = not fact.strict and region.case.given(*facts).zero(fact.poly)
         left, right, turned = fact.body, Poly.of(-fact.constant), False
         if all(c < 0 for c in left.terms.values()) or (
             fact.constant > 0 and any(c < 0 for c in left.terms.values())
@@ -138,7 +139,10 @@ class _Python(StrPrinter):
         return str(super()._print_Pow(expr, rational=True))
 
     def _as_ordered_terms(self, expr: Any, order: Any = None) -> list[Any]:
-        return sorted(expr.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
+        terms = expr.as_ordered_terms()
+        if len(expr.free_symbols) == 1 and len(terms) > 2:
+            return list(terms)  # by degree
+        return sorted(terms, key=lambda term: term.could_extract_minus_sign())
 
 
 def python(expression: Any) -> str:

@@ -54,7 +54,7 @@ def equal(
     like `where`, is then text, a sympy expression, or a function of the names in it.
     """
     if settle := getattr(computed, "settle", None):
-        return settle(formula, where, None if name == _UNNAMED else name)  # type: ignore[no-any-return]
+        return settle(formula, where, None if name == _UNNAMED else name)
     statement = f"{sentence(name)} equals the formula."
     return _compare(computed, formula, where, tol, name, statement, truncation, equality=True)
 
