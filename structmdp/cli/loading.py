@@ -143,7 +143,7 @@ def load_model(
 
         if sets or params:
             raise sm.InputError(f"{name} is solved already. To change it, solve its model again.")
-        return load_solution(name).model
+        return _model_of(load_solution(name), name)
     family, values = load_family(name), load_params(sets, params)
     if name not in CATALOGUE and not is_function(name):
         from mdp_core.formats.files import CHECKER_SUFFIXES
@@ -159,6 +159,18 @@ def load_model(
             f"{name} returned {model!r:.80}, not a model. Return structmdp.build(…)."
         )
     return model
+
+
+def _model_of(saved: Any, name: str) -> Any:
+    """A result keeps the model that answers its own criterion, which may lack the costs (for a
+    probability), the later stages, or the unit of time."""
+    clock = saved.model.clock
+    if not saved.criterion.is_long_run or (clock and (clock.real_time or clock.discount)):
+        raise sm.InputError(
+            f"{name} holds its model only as posed for the {saved.label}. "
+            "To ask something else, name the model itself."
+        )
+    return saved.model
 
 
 def load_traceable(

@@ -35,6 +35,8 @@ DiscountRateOption = Annotated[
 ]
 HorizonOption = Annotated[int | None, option("T", "Total cost over this many stages.")]
 GoalOption = Annotated[str | None, option("STATE", "Total cost until this state, or x>=3.")]
+ReachOption = Annotated[str | None, option("STATE", "The greatest chance of reaching this.")]
+TotalOption = Annotated[bool, typer.Option("--total", help="Total cost over all time.")]
 SubjectToOption = Annotated[
     list[str] | None, option("PART=LIMIT", "Keep a cost part within a limit.")
 ]

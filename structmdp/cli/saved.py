@@ -17,7 +17,7 @@ def load_solution(
     if not is_saved(name):
         from mdp_core.front import solve
 
-        return solve(load_model(name, sets, params), **options)
+        return solve(load_model(name, sets, params, costs="reach" not in options), **options)
     solution = saved.load_solution(name)
     changed = options.keys() - {"discount", "check_caps"}
     if sets or params or changed or options.get("discount") not in (None, solution.discount):

@@ -108,3 +108,30 @@ def test_a_system_without_arms_is_refused(cli, file, command):
     run = cli(command, f"{file}:Coin")
 
     assert run.exit_code == 2 and "decoupled()" in run.stderr
+
+
+@pytest.mark.parametrize("posed", [(), ("--goal=1",), ("--reach=1",)])
+def test_a_saved_result_in_continuous_time_answers_no_other_criterion(cli, timed, tmp_path, posed):
+    saved = tmp_path / "result.npz"
+    assert cli("solve", timed, *posed, "--out", saved).exit_code == 0
+
+    for words in (("solve", saved, "--horizon=2"), ("tradeoff", saved, "wage")):
+        run = cli(*words)
+        assert run.exit_code == 2 and "name the model itself" in run.stderr
+
+
+def test_a_saved_discounted_model_can_be_solved_for_another_criterion(cli, tmp_path):
+    cli("solve", "replacement", "--discount=0.9", "--out", saved := tmp_path / "result.npz")
+    again, fresh = (cli("solve", x, "--horizon=7", "--json").json for x in (saved, "replacement"))
+
+    assert again["value"] == pytest.approx(fresh["value"])
+
+
+@pytest.mark.parametrize(("flag", "value"), [("--reach=1", 1), ("--total", "inf")])
+def test_sweep_check_and_report_take_a_probability_and_a_total(cli, timed, tmp_path, flag, value):
+    (row,) = cli("sweep", timed, "--over=breaks=0.5", flag, "--workers=1", "--json").json
+
+    assert row["value"] == pytest.approx(value)
+    assert cli("check", timed, flag).exit_code == 0
+    assert cli("report", timed, flag, "--out", page := tmp_path / "page.html").exit_code == 0
+    assert ("probability of reaching" if value == 1 else "over all time") in page.read_text("utf-8")

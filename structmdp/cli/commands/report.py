@@ -19,6 +19,8 @@ def command(
     discount_rate: shared.DiscountRateOption = None,
     horizon: shared.HorizonOption = None,
     goal: shared.GoalOption = None,
+    reach: shared.ReachOption = None,
+    total: shared.TotalOption = False,
     subject_to: shared.SubjectToOption = None,
     objective: shared.ObjectiveOption = None,
     out: Annotated[Path, option("FILE", "The page to write.")] = Path("report.html"),

@@ -35,7 +35,7 @@ def command(
         list[str] | None,
         option(
             "NAME",
-            "A cost part or variable to average (with --horizon or --goal, a part to total), "
+            "A cost part or variable to average (with no long run, a part to total), "
             "or file.py:function of the solution.",
         ),
     ] = None,
@@ -43,6 +43,8 @@ def command(
     discount_rate: shared.DiscountRateOption = None,
     horizon: shared.HorizonOption = None,
     goal: shared.GoalOption = None,
+    reach: shared.ReachOption = None,
+    total: shared.TotalOption = False,
     subject_to: shared.SubjectToOption = None,
     objective: shared.ObjectiveOption = None,
     tol: Annotated[float, option("T", "Relative width of each bracket.")] = 1e-8,
@@ -69,7 +71,8 @@ def command(
     if plot is not None:
         figure_format(plot)
     family, grid = load_family(model), _grid(over)
-    columns = _columns(column or [], "mean" if horizon is None and goal is None else "total")
+    totals = total or (horizon, goal, reach) != (None, None, None)
+    columns = _columns(column or [], "total" if totals else "mean")
     fixed = {name: v for name, v in load_params(sets, params).items() if name not in grid}
     fit_to_defaults(family, fixed)
     options = {"discount": discount, "tol": tol} | Request.of(
@@ -85,7 +88,7 @@ def command(
                 columns=columns,
                 executor=executor,
                 resume=journal,
-                progress=lambda done, total: update(done / total, f"{done} of {total} points"),
+                progress=lambda done, of: update(done / of, f"{done} of {of} points"),
                 **options,
             )
     except KeyboardInterrupt:
