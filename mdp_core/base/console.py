@@ -13,6 +13,7 @@ SPELL = "structmdp.spell"
 _SIGNS = {
     "≥": ">=", "≤": "<=", "≠": "!=", "−": "-", "–": "-", "—": "-", "±": "+/-", "×": "x", "·": "*",
     "∞": "inf", "⇒": "=>", "⇐": "<=", "→": "->", "′": "'", "’": "'", "\N{COMBINING MACRON}": "-bar",
+    "♮": "-natural", "≈": "~", "∓": "-/+",
 }  # fmt: skip
 
 _Class = TypeVar("_Class", bound=type)

@@ -85,3 +85,10 @@ sm.write_table("table.csv", ["name"], [list(table.name)])
 
     for name in ("model.csv", "table.csv"):
         assert "λ".encode() in (tmp_path / name).read_bytes()
+
+
+def test_natural_convexity_is_spelled_out_on_cp1252(monkeypatch):
+    model = sm.build(0, ["go"], lambda s, a: [(1, 1 - s, s)])
+    verdict = sm.verify.l_natural_convex_value(sm.Coupled([model] * 2, []), ["state_0", "state_1"])
+
+    assert "L-natural-convex" in printed(monkeypatch, "cp1252", lambda: print(verdict))
