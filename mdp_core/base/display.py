@@ -13,10 +13,17 @@ Facts = list[tuple[str, Any]]
 SHOWN = 10
 
 
+def number_text(value: float, digits: int = 10) -> str:
+    """With more digits for a large number, whose last ones may be all that tells two apart."""
+    if 1 <= abs(value) < 1e15:
+        digits = max(digits, min(len(str(int(abs(value)))) + 3, 16))
+    return f"{value:.{digits}g}"
+
+
 def plain_text(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} {plain_text(item)}" for key, item in value.items())
-    return f"{value:.10g}" if isinstance(value, float) else "" if value is None else str(value)
+    return number_text(value) if isinstance(value, float) else "" if value is None else str(value)
 
 
 def _text(value: Any) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -91,8 +92,7 @@ class Horizon(Criterion):
         return replace(self, plan=table_of, _kept=_Kept())
 
     def mapped(self, change: Callable[[Model], Model]) -> Horizon:
-        made = _LastOnly(change)
-        return replace(self, model_at=lambda stage: made(self.model_at(stage)), _kept=_Kept())
+        return replace(self, model_at=Stages(self.model_at, change), _kept=_Kept())
 
     def optimum(self, model: Model, stopping: Stopping, method: str, warm: Warm) -> Estimate:
         found = self._induce(stopping)
@@ -234,9 +234,13 @@ class Horizon(Criterion):
         for stage, table in zip(stages, tables or (), strict=False):
             unpacker.require_table(table, stage)
         terminal = unpacker.vector(packed["terminal"], stages[-1])
-        plan = tables and (lambda stage, model: tables[stage])
+        plan = tables and partial(_listed_table, tables)
         discount = unpacker.label(packed["discount"])
         return cls(stages.__getitem__, terminal, len(stages), discount, packed["stage"], plan)
+
+
+def _listed_table(tables: Sequence[Any], stage: int, model: Model) -> Any:
+    return tables[stage]
 
 
 class _LastOnly:
@@ -251,11 +255,22 @@ class _LastOnly:
         return self.last[1]
 
 
+def _as_it_is(model: Model) -> Model:
+    return model
+
+
 class Stages:
     """Each stage's model, from one model, a list of them, or a function of the stage."""
 
     def __init__(self, given: Any, finite: Callable[[Any], Model]):
         self.given, self.finite = given, _LastOnly(finite)
+
+    def __reduce__(self) -> Any:
+        """Models travel as they were made finite, without the user's functions behind them."""
+        if callable(self.given):
+            return Stages, (self.given, self.finite.function)
+        listed = isinstance(self.given, Sequence)
+        return Stages, (list(map(self, range(len(self.given)))) if listed else self(0), _as_it_is)
 
     def __call__(self, stage: int) -> Model:
         model = self.given[stage] if isinstance(self.given, Sequence) else self.given

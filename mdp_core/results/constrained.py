@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mdp_core.base.display import Table
@@ -75,7 +75,7 @@ class ConstrainedSolution(Evaluation):
         weights = dict.fromkeys(self.optimised, float(sign))
         for name, price in self.prices.items():
             weights[name] = weights.get(name, 0) + price
-        criterion = self.criterion.mapped(lambda model: repriced(model, weights, sign))
+        criterion = self.criterion.mapped(partial(repriced, weights=weights, sign=sign))
         found = self._evaluated(repriced(self.model, weights, sign), criterion, self.policy.table)
         found.posed = self.posed
         return found

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdp_core.base.display import SHOWN, Facts, Table, Tabled
+from mdp_core.base.display import SHOWN, Facts, Table, Tabled, number_text
 from mdp_core.base.errors import InputError, warn
 from mdp_core.base.limits import require_memory
 from mdp_core.base.numbers import EPS, Vector
@@ -357,8 +357,9 @@ class Evaluation(Tabled):
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__}: {self.criterion.answer} {float(self.answer):.10g} in "
-            f"[{self.lower:.12g}, {self.upper:.12g}]{'' if self.converged else ', not converged'}>"
+            f"<{type(self).__name__}: {self.criterion.answer} {number_text(float(self.answer))} in "
+            f"[{number_text(self.lower, 12)}, {number_text(self.upper, 12)}]"
+            f"{'' if self.converged else ', not converged'}>"
         )
 
     def packed(self, packer: Any) -> dict[str, Any]:

@@ -104,6 +104,14 @@ class Plan:
                 raise InputError(f"The policy has {own:,} stages, and the horizon is {horizon:,}.")
             self.staged = True
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Once tabulated, it travels without the user's functions."""
+        if self.staged and len(self._tables) == stages_of(self.policy):
+            return vars(self) | {"policy": [table for _, table in sorted(self._tables.items())]}
+        if self._last[0] is not None:
+            return vars(self) | {"policy": PolicyTable(*self._last)}
+        return vars(self)
+
     def __call__(self, stage: int, model: Model) -> Any:
         if self.staged:
             if stage not in self._tables:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from mdp_core.base.display import Facts, Table, Tabled
+from mdp_core.base.display import Facts, Table, Tabled, number_text
 from mdp_core.base.errors import InputError
 from mdp_core.model.caps import Truncation
 
@@ -78,12 +78,13 @@ class Simulation(Tabled):
     def table(self) -> Table:
         shown = {"all": self} | (self.parts if len(self.parts) > 1 else {})
         rows: Any = [
-            (k, *(f"{x:.6g}" for x in (s.answer, s.lower, s.upper))) for k, s in shown.items()
+            (k, *(number_text(x, 6) for x in (s.answer, s.lower, s.upper)))
+            for k, s in shown.items()
         ]
         return Table(["part", self.name, "95% from", "to"], rows)
 
     def __repr__(self) -> str:
         return (
-            f"<Simulation: {self.name} {self.answer:.6g}, 95% interval [{self.lower:.6g}, "
-            f"{self.upper:.6g}], {len(self.means)} runs>"
+            f"<Simulation: {self.name} {number_text(self.answer, 6)}, 95% interval "
+            f"[{number_text(self.lower, 6)}, {number_text(self.upper, 6)}], {len(self.means)} runs>"
         )

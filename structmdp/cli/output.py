@@ -33,9 +33,12 @@ def print_json(value: Any) -> None:
 
 
 def _cell(value: Any) -> str:
-    text = "" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)
     from mdp_core.base.console import for_console
+    from mdp_core.base.display import number_text
 
+    text = (
+        "" if value is None else number_text(value, 8) if isinstance(value, float) else str(value)
+    )
     text = for_console(text)  # before the columns are measured
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 

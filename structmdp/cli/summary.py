@@ -55,18 +55,20 @@ def _text(value: Any) -> str:
 
 def show(summary: dict[str, Any], evaluation: Any, as_json: bool) -> None:
     """Print the summary and, for a small model, the policy."""
+    from mdp_core.base.display import number_text
+
     if as_json:
         return print_json(summary)
     rows = []
     for key, value in summary.items():
         if key in ("gain", "value"):
             rows += [
-                (key, f"{value:.10g}"),
+                (key, number_text(value)),
                 ("bracket", f"[{summary['lower']}, {summary['upper']}]"),
             ]
         elif key == "gains":
-            ends = min(value.values()), max(value.values())
-            rows.append(("gains", f"differ by state, from {ends[0]:.10g} to {ends[1]:.10g}"))
+            ends = [number_text(end(value.values())) for end in (min, max)]
+            rows.append(("gains", f"differ by state, from {ends[0]} to {ends[1]}"))
         elif key not in ("lower", "upper"):
             rows.append((_WORDS.get(key, key), f"{value:,}" if key == "states" else _text(value)))
     print_table(rows[0], rows[1:], bold=False)

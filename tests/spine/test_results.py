@@ -1,0 +1,47 @@
+"""Results print with the digits that matter, and travel without the functions that made them."""
+
+import pickle
+
+import pytest
+
+import structmdp as sm
+
+
+def flip(constant=0):
+    def step(state, action):
+        yield 1, 1 - state, {"age": constant + state + 2 * (1 - action), "energy": action}, 1
+
+    return sm.SemiMarkov(0, [0, 1], step)
+
+
+def test_a_large_constant_leaves_the_answer_its_last_digits(cli, tmp_path):
+    model = flip(10**12).in_total()
+    solution = sm.solve(model)
+    sm.save_solution(solution, tmp_path / "result.npz")
+    run = sm.simulate(model, solution, steps=100, runs=2)
+    table = sm.compare(model, {"always": lambda state: 1})
+
+    for text in (repr(solution), str(run), repr(run), str(table)):
+        assert "1000000000001.5" in text
+    for text in (str(solution), cli("solve", tmp_path / "result.npz").stdout):
+        assert ["gain", "1000000000001.5"] in [line.split() for line in text.splitlines()]
+
+
+HORIZONS = {
+    "optimum": lambda: sm.solve(flip(), horizon=3),
+    "listed stages": lambda: sm.solve([flip(0), flip(1), flip(2)]),
+    "limited": lambda: sm.solve(flip(), horizon=3, subject_to={"energy": 1}),
+    "one rule": lambda: sm.evaluate(flip(), lambda state: state, horizon=3),
+    "listed rules": lambda: sm.evaluate(flip(), [lambda s: s, lambda s: 0, lambda s: 1], horizon=3),
+}
+
+
+@pytest.mark.parametrize("name", HORIZONS)
+def test_a_horizons_result_pickles_with_every_stage(name, tmp_path):
+    made = HORIZONS[name]()
+    sm.save_solution(made, tmp_path / "result.npz")
+
+    for result in (made, sm.load_solution(tmp_path / "result.npz")):
+        values = [result.at(t).value for t in range(3)]
+        copy = pickle.loads(pickle.dumps(result))
+        assert [copy.at(t).value for t in range(3)] == values
