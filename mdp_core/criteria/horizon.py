@@ -231,7 +231,7 @@ class Horizon(Criterion):
     def unpacked(cls, packed: dict[str, Any], unpacker: Any, model: Model) -> Horizon:
         stages = unpacker.repeated(packed["models"], unpacker.model)
         tables = packed["plan"] and unpacker.repeated(packed["plan"], unpacker.table)
-        for stage, table in zip(stages, tables or (), strict=False):
+        for stage, table in zip(stages, tables, strict=True) if tables else ():
             unpacker.require_table(table, stage)
         terminal = unpacker.vector(packed["terminal"], stages[-1])
         plan = tables and partial(_listed_table, tables)

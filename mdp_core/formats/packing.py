@@ -193,6 +193,7 @@ class Unpacker:
         require(first_row.shape == (states.size + 1,) and (np.diff(first_row) > 0).all())
         require(first_row[0] == 0 and row_action.shape == cost.shape == (first_row[-1],))
         require(within(row_action, len(actions)) and within(initial.states, states.size))
+        require(initial.states.shape == initial.weights.shape)
         require(all(part.shape == cost.shape for part in parts.values()))
         typed = partial(_fractions, packed["exact"])
         rows = first_row, row_action, transitions, cost, parts

@@ -75,6 +75,7 @@ def test_a_damaged_newer_or_pickled_file_is_refused(tmp_path):
         ({"header": newer}, "version 3"),
         ({header["h"]: np.array([{}], dtype=object)}, "pickle"),
         ({successors: arrays[successors] + 100}, "damaged"),
+        ({header["model"]["mdps"][0]["initial"][1]: np.array([0.5, 0.5])}, "damaged"),
     ]:
         np.savez(path, **arrays | changes)
         with pytest.raises(sm.InputError, match=cause):
