@@ -30,6 +30,7 @@ class Play(NamedTuple):
     factor: float = 1.0
     ends: Callable[[int, Any], float | None] = lambda slot, state: None  # if so, what is then paid
     stage: Callable[[int], Model] | None = None  # each slot's model, where it may change
+    rest: float = 1.0  # how many times the last slot counts, to stand for those never played
 
 
 class Stationary(NamedTuple):

@@ -113,7 +113,7 @@ class Discounted(_LongRun):
     def play(self, model: Model | None) -> Play:
         factor, leak = self.per_step
         slots = math.log(_NEGLIGIBLE) / math.log1p(-leak) if factor else 1
-        return Play(math.ceil(slots), factor)
+        return Play(math.ceil(slots), factor, rest=1 / leak)
 
     def packed(self, packer: Any) -> dict[str, Any]:
         return {"discount": packer.label(self.discount)}

@@ -31,6 +31,7 @@ DRIFT_CONFIDENCE = 0.9999
 BLOCK = 2**16  # arm-steps between returns to Python
 # A run's total varies far more than its long average does. Tuned.
 _STEPS, _RUNS, _RUNS_OF_A_TOTAL, _LONGEST_RUN = 10_000, 20, 400, 10**5
+_SPENT = 1e-6  # tuned: a discount's weight at which a run has as good as ended
 
 
 class _Run(NamedTuple):
@@ -119,12 +120,16 @@ def _added_up(
         if stages and worlds[stages[slot]] is not world:
             world = worlds[stages[slot]]
             state = world.enter(state)
+        # A tail of little weight still outweighs the interval if the costs are large and alike.
+        final = slot == play.slots - 1 and weight * play.factor < _SPENT
+        counted = weight * play.rest if final else weight
         if isinstance(world, FiniteSystem):
-            world.weight = weight
+            world.weight = counted
         state, cost = _slot(world, policy, state, luck)
-        costs[slot : slot + 1], total, weight = cost, total + weight * cost, weight * play.factor
+        costs[slot : slot + 1], total, weight = cost, total + counted * cost, weight * play.factor
     sums = np.array([total + weight * (last or 0), 0])
-    return _Run(sums, _tallies(worlds), costs if trace else None, last is not None or weight < 1e-6)
+    ended = last is not None or weight < _SPENT
+    return _Run(sums, _tallies(worlds), costs if trace else None, ended)
 
 
 def _tallies(worlds: list[Any]) -> list[np.ndarray]:
@@ -270,7 +275,9 @@ def _estimated(
         raise InputError("The simulated costs are not finite numbers. Check the system's step.")
 
     def visits() -> Iterator[Visits]:
-        return chain.from_iterable(map(FiniteSystem.visits, worlds, tallies))
+        found = chain.from_iterable(map(FiniteSystem.visits, worlds, tallies))
+        # Shares of time go with costs per unit of time, and those played were per decision.
+        return found if durations is None else (own._replace(model=model) for own in found)
 
     result = Simulation(
         halves.sum(axis=1) / lengths,

@@ -45,3 +45,22 @@ def test_a_horizons_result_pickles_with_every_stage(name, tmp_path):
         values = [result.at(t).value for t in range(3)]
         copy = pickle.loads(pickle.dumps(result))
         assert [copy.at(t).value for t in range(3)] == values
+
+
+def test_a_discounted_simulation_counts_the_tail_of_a_large_constant():
+    model = flip(10**12).in_total()
+    run = sm.simulate(model, lambda state: 1, discount=0.5, runs=2)
+
+    # The costs, less the constant, are 1, 2, 1, 2, …
+    assert run.value - 2e12 == pytest.approx(8 / 3, abs=0.02)
+    assert run.parts["age"].value - 2e12 == pytest.approx(2 / 3, abs=0.02)
+
+
+def test_a_simulated_semi_markov_cap_has_its_share_of_time_and_of_cost():
+    @sm.family(caps={"state": "cap"})
+    def cycle(cap=1):
+        return sm.SemiMarkov(0, ["go"], lambda s, a: [(1, (s + 1) % (cap + 1), 1, 1 + 8 * s)])
+
+    shares = sm.simulate(cycle(), lambda s: "go", steps=100, runs=2, check_caps=False).truncation
+
+    assert (shares.mass["state"], shares.cost["state"]) == pytest.approx((0.9, 0.5))
