@@ -77,7 +77,11 @@ class Coupled:
 
     def _validate(self) -> None:
         if not self.components or not all(isinstance(part, MDP) for part in self.components):
-            raise InputError("Coupled takes a list of one or more MDPs, then a list of budgets.")
+            timed = any(hasattr(part, "uniformise") for part in self.components)
+            raise InputError(
+                "Coupled takes a list of one or more MDPs, then a list of budgets."
+                + timed * " In continuous time, write the whole system as one model."
+            )
         if not all(isinstance(budget, Budget) for budget in self.budgets):
             raise InputError("Give each budget as Budget(actions, at_most).")
         if len({part.sign for part in self.components}) > 1:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mdp_core.base.errors import InputError, warn
 from mdp_core.chains.poisson import Chain
+from mdp_core.criteria import pose
 from mdp_core.model import Ints, Mask, Model, Vector
 from mdp_core.operators.bracket import Bracket, Discount, at_start
 from mdp_core.solvers import Solution, solve
@@ -55,7 +56,7 @@ class StructuredSolution:
 
 
 def solve_structured(
-    model: Model,
+    model: Any,
     structure: Persists | Sequence[Persists],
     *,
     discount: float | None = None,
@@ -73,7 +74,8 @@ def solve_structured(
     if not tol > 0:
         raise InputError(f"tol={tol!r}: give a number above 0.")
     declared = [structure] if isinstance(structure, Persists) else list(structure)
-    sweeps = _Sweeps(model, list(_spelled_out(model, declared)), Discount.of(discount))
+    posed, criterion = pose(model, discount=discount)
+    sweeps = _Sweeps(posed, list(_spelled_out(posed, declared)), criterion.per_step)
     iterate = _value_iteration if method == "rvi" else _policy_iteration
     h, settled = iterate(sweeps, tol / 2, max_iterations)
     options: Any = {"discount": discount, "tol": tol, "max_iterations": max_iterations}

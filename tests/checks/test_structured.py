@@ -54,3 +54,18 @@ def test_arbitrary_declarations_never_change_the_gain(method):
 
         assert found.solution.lower <= sm.solve_exact(model).gain <= found.solution.upper
         assert not found.violation or sm.verify.persists(model, 1, direction=rule.direction).fails
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("discount", [None, 0.5])
+def test_a_model_in_continuous_time_is_taken_as_it_is(method, discount):
+    def events(jobs, speed):
+        return [(1, min(jobs + 1, 12), 0), (speed, max(jobs - 1, 0), 0)]
+
+    queue = sm.ContinuousTime(0, [1, 4], events, lambda jobs, speed: jobs**2 + 2 * speed)
+    found = sm.solve_structured(queue, sm.Persists(4, "state"), method=method, discount=discount)
+
+    assert found.violation is None and found.saved > 0.1
+    assert found.solution.answer == pytest.approx(sm.solve(queue, discount=discount).answer)
+    with pytest.raises(sm.InputError, match="as one model"):
+        sm.Coupled([queue, queue], [])
