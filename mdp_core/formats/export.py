@@ -30,12 +30,6 @@ def write_model(model: Model, path: PathLike) -> None:
             f"The file holds one initial state, not a distribution: {mdp.states.describe(start)}.",
             stacklevel=2,
         )
-    if mdp.clock is not None and mdp.clock.real_time:
-        warnings.warn(
-            f"The file holds the uniformised model, with {float(mdp.clock.rate):.10g} steps to a "
-            "unit of time. Its averages are this model's; its totals and discounts go by steps.",
-            stacklevel=2,
-        )
     if suffix == ".csv":
         _write_csv(mdp, start, path)
     else:
@@ -44,7 +38,15 @@ def write_model(model: Model, path: PathLike) -> None:
 
 
 def as_mdp(model: Any) -> MDP:
-    return finite(model).flatten()
+    mdp = finite(model).flatten()
+    if mdp.clock is not None and mdp.clock.real_time:
+        warnings.warn(
+            f"What is exported is the uniformised model, with {float(mdp.clock.rate):.10g} "
+            "steps to a unit of time. Its averages are this model's; its totals and discounts go "
+            "by steps.",
+            stacklevel=3,
+        )
+    return mdp
 
 
 def _named_parts(mdp: MDP) -> Mapping[str, Vector]:

@@ -183,7 +183,7 @@ def one_step_improvement(model: Model, base: Any) -> Any:
         by_arm = {id(own): _look_ahead(arm, own.h, own.gains) for arm, own in pairs.values()}
         return _best_savings(base.model, [by_arm[id(own)] for own in base.evaluations])
     evaluation = evaluate(model, base)
-    best = []
+    model, best = evaluation.model, []  # in steps, if it was given in continuous time
     for at in np.array_split(
         np.arange(model.n_states), 1 + model.n_states * model.n_actions // BLOCK
     ):

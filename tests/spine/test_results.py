@@ -64,3 +64,20 @@ def test_a_simulated_semi_markov_cap_has_its_share_of_time_and_of_cost():
     shares = sm.simulate(cycle(), lambda s: "go", steps=100, runs=2, check_caps=False).truncation
 
     assert (shares.mass["state"], shares.cost["state"]) == pytest.approx((0.9, 0.5))
+
+
+def test_one_step_improvement_takes_a_semi_markov_model():
+    better = sm.policies.one_step_improvement(flip(), lambda state: 0)
+
+    assert sm.evaluate(flip(), better).gain == pytest.approx(1.5)
+
+
+def test_a_report_of_a_model_asks_for_a_result(tmp_path):
+    with pytest.raises(sm.InputError, match="needs a solution"):
+        sm.figures.report(flip(), tmp_path / "page.html")
+
+
+@pytest.mark.parametrize("export", [sm.to_pymdptoolbox, sm.to_quantecon, sm.to_gymnasium])
+def test_another_tools_arrays_say_that_they_count_steps(export):
+    with pytest.warns(UserWarning, match="uniformised model"):
+        export(flip())
