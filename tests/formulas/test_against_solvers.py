@@ -125,7 +125,7 @@ def random_arm(seed):
     stays = [Fraction(rng.randint(2, 8), 10) for _ in range(2)]
     heals, bump = rng.choice((0, 0, Fraction(1, 10))), rng.choice((0, 0, 7, -3))
     a, b, fee = rng.choice((1, 2, -4)), rng.choice((0, 1)), rng.choice((0, 0, 1))
-    b += a < 0
+    b, toll = b + (a < 0), rng.choice((0, 20))
 
     @sm.family(caps={"age": "cap"})
     def arm(weight=1, price=0, cap=150):
@@ -133,7 +133,7 @@ def random_arm(seed):
             sends = action == "send"
             reset = max(chances[s.phase] * sends, heals)
             cost = weight * (a * s.age + b * s.age**2) + bump * (s.age == 3)
-            cost += sends * (price + fee * s.age * (s.phase == 0))
+            cost += sends * (price + (fee * s.age + toll) * (s.phase == 0))
             moves = [(stays[s.phase], s.phase), (1 - stays[s.phase], 1 - s.phase)]
             for chance, phase in moves if phases == 2 else [(1, 0)]:
                 yield chance * reset, State(back, phase), cost

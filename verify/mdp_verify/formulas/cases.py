@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -104,21 +105,39 @@ def joined(case: Case, names: Sequence[str], parts: list[Part], deadline: float)
     def equations(part: Part) -> int:
         return sum(case.given(*part.facts).zero(fact.poly) for fact in part.facts)
 
-    kept: list[Part] = []
+    @cache
+    def same(wide: Part, part: Part) -> bool:
+        return _same(wide, part, region)
+
+    def contains(wide: list[Inequality], facts: list[Inequality]) -> bool:
+        return all(map(case.given(*facts).implies, wide))
+
+    kept: dict[Part, list[Inequality]] = {}
     for part in sorted(parts, key=equations):
-        own = case.given(*part.facts)
-        if any(all(map(own.implies, w.facts)) and _same(w, part, region) for w in kept):
+        if any(same(wide, part) and contains(own, part.facts) for wide, own in kept.items()):
             continue
-        others = [other for other in parts if not _same(part, other, region)]
+        others = [other for other in parts if not same(part, other)]
         facts = list(part.facts)
         for fact in reversed(part.facts):
             rest = [other for other in facts if other != fact]
             for wider in (rest, [*rest, case.logic.inequality(fact.poly)]):
-                if not any(case.given(*wider, *other.facts).possible for other in others):
+                meets = (case.given(*wider, *other.facts).possible for other in others)
+                if time.monotonic() < deadline and not any(meets):
                     facts = wider
                     break
-        kept.append(replace(part, facts=case.without_repeats(facts)))
-    return kept
+        if time.monotonic() < deadline:
+            facts = case.without_repeats(facts)
+            kept = {
+                w: own for w, own in kept.items() if not (same(part, w) and contains(facts, own))
+            }
+        kept[part] = facts
+
+    def form(part: Part) -> list[Entry]:
+        """One way to write it, for all the parts that have the same formulas."""
+        alike = [other for other in parts if same(part, other)]
+        return next(w for w in kept if all(same(w, other) for other in alike)).entries
+
+    return [replace(part, facts=facts, entries=form(part)) for part, facts in kept.items()]
 
 
 def _same(wide: Part, part: Part, region_of: Callable[[Part], Region]) -> bool:

@@ -16,6 +16,7 @@ from mdp_verify.formulas.signs import Region, Sample, draw
 
 _MOST_PIECES = 24  # tuned: a longer list is no formula that a person would read
 _MOST_ROUNDS = 50  # of policy iteration, which takes under ten as a rule
+_FAR = 1_000  # tuned: the level whose best action is taken for all high ones, until proved
 _OPTIMAL = "the policy is optimal far up"
 
 
@@ -83,22 +84,25 @@ def _improved(ladder: Ladder, start: Action) -> Policy:
                 raise NoFormula("Policy iteration met a policy of infinite cost.") from None
             raise
         table, changed = {}, False
-        far = {p: _far(values, p) for p in ladder.tail}
+        far = {p: _excesses(values, Place(p, Zone.HIGH)) for p in ladder.tail}
+        tail = {p: _best(values, own, _FAR, Place(p, Zone.HIGH)) for p, own in far.items()}
         for phase, level in ladder.states(top):
             place = Place(phase, Zone.FIXED, level)
-            own = values.action(place if level < values.inner else Place(phase, Zone.HIGH))
-            excess = far[phase] if level >= values.inner else _excesses(values, place)
-            sizes = {a: ladder.region.value(gap, level=level) or 0 for a, gap in excess.items()}
-            table[phase, level] = best = min(sizes, key=lambda a: (sizes[a], a != own))
-            changed |= best != own
+            if level >= values.inner:
+                place = Place(phase, Zone.HIGH)
+            excess = far[phase] if place.zone is Zone.HIGH else _excesses(values, place)
+            table[phase, level] = _best(values, excess, level, place)
+            changed |= table[phase, level] != values.action(place)
         if not changed:
             return policy
-        policy = _tabled(table, {phase: table[phase, top - 1] for phase in ladder.tail})
+        policy = _tabled(table, tail)
     raise NoFormula("Policy iteration does not settle.")
 
 
-def _far(values: Values, phase: Phase) -> dict[Action, Ratio]:
-    return _excesses(values, Place(phase, Zone.HIGH))
+def _best(values: Values, excesses: dict[Action, Ratio], level: int, place: Place) -> Action:
+    """At a tie, the policy's own action."""
+    sizes = {a: values.region.value(gap, level=level) or 0 for a, gap in excesses.items()}
+    return min(sizes, key=lambda action: (sizes[action], action != values.action(place)))
 
 
 def _excesses(values: Values, place: Place) -> dict[Action, Ratio]:

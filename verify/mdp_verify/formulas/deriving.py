@@ -24,7 +24,7 @@ from mdp_verify.formulas.ladder import Action, Ladder
 from mdp_verify.formulas.quantities import SYMBOL, Question
 from mdp_verify.formulas.results import Formula, Gap, Piece, spread
 from mdp_verify.formulas.settling import Derived
-from mdp_verify.formulas.signs import Region
+from mdp_verify.formulas.signs import UNKNOWN_KIND, Region
 from mdp_verify.formulas.writing import conditions, python
 
 
@@ -69,6 +69,8 @@ def derive(
                 parts.append(Part(given + facts, reason=str(found)))
             else:
                 parts += [replace(part, facts=given + facts + part.facts) for part in found]
+    if all(part.reason.startswith(UNKNOWN_KIND) for part in parts):
+        parts = [Part([], reason=parts[0].reason)]
     shown = joined(case, names, parts, deadline)
     region = Region(case, names)
     pieces = tuple(_pieces(region, [part for part in shown if not part.reason]))

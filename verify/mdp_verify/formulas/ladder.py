@@ -62,6 +62,7 @@ class Ladder:
         self.floor = ranges[self.variable][0] if self.variable else 0
         self.edge = self.floor + 1
         self._choices: dict[tuple[Phase, int | None], dict[Action, Choice]] = {}
+        self._forced: dict[Phase, Action] = {}
         self.tail = [p for p in self.phases if self.variable and self.choices(p, None)]
         self.starts = [self._move(self.field.one, point, {}) for point in trace.starts]
         moves = [m for p in self.tail for own in self.choices(p, None).values() for m in own.moves]
@@ -69,8 +70,8 @@ class Ladder:
         self.down = max([0, *(-m.level for m in moves if m.relative)])
         moves += self.starts
         self.edge = max([self.edge, *(m.level + 1 for m in moves if not m.relative)])
-        for _, level in list(self.states(self.edge)):  # a jump from below lands below the edge too
-            for choice in self.choices(_, level).values():
+        for phase, level in list(self.states(self.edge)):
+            for choice in self.choices(phase, level).values():
                 reach = max((m.level for m in choice.moves), default=level)
                 self.up = max(self.up, reach - level)
         if self.edge + self.up + self.down - self.floor > MOST_LEVELS:
@@ -94,7 +95,7 @@ class Ladder:
                 for action, tree in self.trace.rows.items():
                     while isinstance(tree, Fork):
                         tree = tree.then if self._holds(tree.test, state) else tree.otherwise
-                    if tree is not None:
+                    if tree is not None and self._forced.get(phase, action) == action:
                         found[action] = self._choice(tree, state)
             self._choices[phase, level] = found
         return self._choices[phase, level]
@@ -103,6 +104,37 @@ class Ladder:
         """Whether the action has no effect on the next state, at any level of this phase."""
         offers = (self.choices(phase, level) for level in (None, *range(self.floor, self.edge)))
         return all(len({choice.moves for choice in own.values()}) <= 1 for own in offers)
+
+    def fees(self) -> dict[Phase, dict[Action, Ratio]]:
+        """Idle phases whose choice can be made apart from all others, and what each action adds.
+
+        If the phases move by themselves, a cost that depends on the phase alone changes no choice.
+        """
+        levels = (None, *range(self.floor, self.edge))
+        found = {}
+        for phase in self.phases:
+            offers = [own for level in levels if (own := self.choices(phase, level))]
+            if len({self._next_phases(choice) for own in offers for choice in own.values()}) > 1:
+                return {}
+            gaps = [
+                {action: c.cost - next(iter(own.values())).cost for action, c in own.items()}
+                for own in offers
+            ]
+            alike = gaps and len(gaps[0]) > 1 and all(own == gaps[0] for own in gaps)
+            if alike and self.is_idle(phase) and all(map(self.field.is_fixed, gaps[0].values())):
+                found[phase] = {action: gap / self.unit for action, gap in gaps[0].items()}
+        return found
+
+    def force(self, phase: Phase, action: Action) -> None:
+        """Leave the phase only this action."""
+        self._forced[phase] = action
+        self._choices = {key: own for key, own in self._choices.items() if key[0] != phase}
+
+    def _next_phases(self, choice: Choice) -> frozenset[tuple[Phase, Ratio]]:
+        weights: dict[Phase, Ratio] = {}
+        for move in choice.moves:
+            weights[move.phase] = weights.get(move.phase, self.field.zero) + move.weight
+        return frozenset(weights.items())
 
     def _ratio(self, poly: Poly, state: dict[str, Poly]) -> Ratio:
         level = {self.variable: self.field.generator(LEVEL)} if self.variable else {}

@@ -20,6 +20,7 @@ from mdp_verify.formulas.indices import Chain, Stage, chain, drift, live_phases,
 from mdp_verify.formulas.ladder import Action, Ladder, Phase
 from mdp_verify.formulas.poisson import Place, Policy, Zone, evaluate
 from mdp_verify.formulas.reading import constant
+from mdp_verify.formulas.signs import Undecided
 from mdp_verify.formulas.writing import written
 
 SYMBOL = "threshold"
@@ -43,14 +44,19 @@ class Question:
 
     def index(self) -> Found:
         assert self.pair is not None
-        ladder, found = self.ladder, chain(self.ladder, self.pair)
+        ladder, (active, passive) = self.ladder, self.pair
+        fees = ladder.fees() if live_phases(ladder) else {}
+        for phase in fees:
+            ladder.force(phase, passive)
+        found = chain(ladder, self.pair)
         sign = 1 if found.upper == self.pair[0] else -1  # a charge for resting is a subsidy
-        entries = []
+        each: dict[Phase, list[Entry]] = {}
         for phase in ladder.phases:
             stages = [
                 s for s in found.first + found.general if s.switching and s.switching.phase == phase
             ]
-            listed, general = {}, None
+            listed = {}
+            general = fees[phase][passive] - fees[phase][active] if phase in fees else None
             for _, _, high, place in stages:
                 assert high is not None and place is not None
                 if place.zone is Zone.FIXED:
@@ -58,11 +64,18 @@ class Question:
                 else:
                     general = self.field.at(high * sign, threshold=(1, 0, 0))
             if general is not None and not listed:  # no threshold: one index for the whole phase
-                states = ladder.states(ladder.edge + 1)
-                offering = [x for p, x in states if p == phase and len(ladder.choices(p, x)) > 1]
+                own = (x for p, x in ladder.states(ladder.edge + 1) if p == phase)
+                offering = (x for x in own if phase in fees or len(ladder.choices(phase, x)) > 1)
                 listed = dict.fromkeys(offering, general)
-            entries += self._entries(self._pins(phase), ladder.variable, listed, general)
-        return [([], entries)]
+            each[phase] = self._entries(ladder.variable, listed, general)
+        if all(own == each[ladder.phases[0]] for own in each.values()):
+            return [([], each[ladder.phases[0]])]
+        pinned = (
+            entry._replace(span=entry.span._replace(pins=self._pins(phase)))
+            for phase, own in each.items()
+            for entry in own
+        )
+        return [([], list(pinned))]
 
     def threshold_cost(self) -> Found:
         ladder, upper, lower = self.ladder, *self._threshold_actions()
@@ -82,17 +95,19 @@ class Question:
 
         listed = {threshold: cost(threshold) for threshold in range(ladder.floor, values.first)}
         general = self.field.at(values.gain * self.sign, threshold=(1, 0, 0))
-        return [([], self._entries((), SYMBOL, listed, general))]
+        return [([], self._entries(SYMBOL, listed, general))]
 
     def threshold(self) -> Found:
         self._threshold_actions()
         assert self.pair is not None
+        self._pay_least()
         found = chain(self.ladder, self.pair)
         self._describe(found.upper)
         return list(self._optimal(found, self._threshold_of))
 
     def gain(self) -> Found:
-        if self.pair and self.ladder.tail:
+        if self.pair and live_phases(self.ladder):
+            self._pay_least()
             try:
                 return list(self._optimal(chain(self.ladder, self.pair), self._gain_of))
             except Diverges:
@@ -112,6 +127,15 @@ class Question:
         upper, lower = sorted(self.pair, key=partial(drift, self.ladder))
         return upper, lower
 
+    def _pay_least(self) -> None:
+        assert self.pair is not None
+        active, passive = self.pair
+        for phase, fees in self.ladder.fees().items():
+            dearer = self.region.condition(fees[active] - fees[passive])
+            if (known := self.region.case.decides(dearer)) is None:
+                raise Undecided(dearer.poly, weak=True)
+            self.ladder.force(phase, passive if known else active)
+
     def _describe(self, upper: Action) -> None:
         idle = any(map(self.ladder.is_idle, self.ladder.tail))
         self.notes.append(
@@ -127,7 +151,7 @@ class Question:
         )
 
     def _entries(
-        self, pins: Any, variable: str | None, listed: dict[int, Ratio], general: Ratio | None
+        self, variable: str | None, listed: dict[int, Ratio], general: Ratio | None
     ) -> list[Entry]:
         """The general formula reaches down as far as it gives the listed values."""
         entries = []
@@ -137,12 +161,12 @@ class Question:
                 low -= 1
                 del listed[low]
             formula = written(self.region, general, {LEVEL: str(variable)})
-            entries.append(Entry(Span(pins, variable, low), formula))
+            entries.append(Entry(Span((), variable, low), formula))
         for level in sorted(listed, reverse=True):
             formula, high = written(self.region, listed[level]), level
             if entries and entries[0].formula == formula and entries[0].span.low == level + 1:
                 high = entries.pop(0).span.high  # type: ignore[assignment]
-            entries.insert(0, Entry(Span(pins, variable, level, high), formula))
+            entries.insert(0, Entry(Span((), variable, level, high), formula))
         return entries
 
     def _gives(self, general: Ratio, level: int, value: Ratio) -> bool:

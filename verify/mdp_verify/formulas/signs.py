@@ -25,8 +25,10 @@ from mdp_verify.formulas.algebra import (
     collect,
     fraction,
 )
+from mdp_verify.formulas.bernstein import Bound, keeps_sign
 
 Sample = dict[str, Fraction]
+UNKNOWN_KIND = "The known kinds of formula"
 _SAMPLES, _FRESH_SAMPLES = 3, 12  # tuned: to steer the search, and to confirm what is not proved
 _NEAR, _FAR = (0, 1, 4), (0, 1, 2, 3, 5, 8, 13, 21, 55)  # the levels and thresholds for each
 _DRAWS = 10  # tuned: values to try for a symbol before z3 picks one
@@ -70,15 +72,29 @@ class Region:
         self.case, self.deadline, self.field = case, deadline, Field(names)
         self.values = {name: self.field.generator(self.field.place(name)) for name in names}
         self.doubts: list[str] = []
+        self.on_time()
         self._rng = Random(0)
         self.samples = self.fresh(_SAMPLES)
         self._fresh: list[Sample] = []
         self._arguments: dict[tuple[int, ...], list[object]] = {}
         self._known: dict[tuple[Ratio, bool], bool] = {}
         self._steps = 0
+        self._bounds: list[Bound] = []
         for fact in case.facts:
             if not fact.strict and not fact.body.calls and case.zero(fact.poly):
                 self._eliminate(self.ratio(fact.poly))
+        self._bounds = list(self._read_bounds())
+
+    def _read_bounds(self) -> Iterator[Bound]:
+        """Each fact, solved for each parameter in which it is linear."""
+        for fact in self.case.facts:
+            if fact.body.calls or (own := self.ratio(fact.poly)).below != 1:
+                continue
+            for k in sorted(own.generators):
+                parts = collect(own.above, [k])
+                if max(parts) == (1,) and (sign := self.fixed_sign(Ratio(parts[1,]))):
+                    above = -sign * parts.get((0,), self.field.zero.above)
+                    yield Bound(k, sign < 0, above, sign * parts[1,], fact.strict)
 
     @property
     def has_symbols(self) -> bool:
@@ -225,7 +241,7 @@ class Region:
             raise Undecided(first.poly, weak=not strict)
         self._fresh = self._fresh or self.fresh(_FRESH_SAMPLES)
         if not known or not self._plausible(ratio, strict, self._fresh, _FAR):
-            raise Refuted(f"The known kinds of formula need that {what}, and that is false.")
+            raise Refuted(f"{UNKNOWN_KIND} need that {what}, and that is false.")
         self.doubts.append(what)
 
     def require_nonzero(self, ratio: Ratio, what: str) -> None:
@@ -285,6 +301,9 @@ class Region:
         """By induction: f(0) ≥ 0 and f(n + 1) ≥ base × f(n), which has one term fewer."""
         field = self.field
         if field.is_fixed(poly):
+            nonlinear = poly.above.total_degree() > 1
+            if nonlinear and keeps_sign(field, poly, strict, self._bounds, self.value):
+                return True
             return self.case.implies(self.case.logic.inequality(self.poly(poly), strict))
         for variable in (LEVEL, THRESHOLD):
             if not field.varies(poly, variable):

@@ -15,7 +15,7 @@ from mdp_verify.formulas.algebra import LEVEL, THRESHOLD, Ratio, collect, fracti
 from mdp_verify.formulas.signs import Region
 
 _DEPTH = 3  # tuned: how often a sum is split by a variable, in search of a shorter form
-_MOST_TERMS = 80  # tuned: a longer polynomial is only factored, as the search takes seconds
+_MOST_TERMS = 80  # tuned: a longer sum is split by the state alone, to keep the search short
 
 
 def written(region: Region, ratio: Ratio, names: Mapping[int, str] | None = None) -> sympy.Expr:
@@ -45,8 +45,10 @@ def written(region: Region, ratio: Ratio, names: Mapping[int, str] | None = None
         """As a sum by the powers of one variable, or by the exponentials."""
         free = ratio.generators - Ratio(ratio.below).generators
         ways = [[k] for k in sorted(free - {*powers})] + [sorted(free & {*powers})]
+        if len(ratio) > _MOST_TERMS:
+            ways = [sorted(free & {LEVEL, THRESHOLD, *powers})]
         forms = []
-        for way in ways if depth and len(ratio) <= _MOST_TERMS else ():
+        for way in ways if depth else ():
             parts = collect(ratio.above, way)
             if 1 < len(parts) < len(ratio.above):
                 terms = []
