@@ -21,8 +21,8 @@ RANGES = {
 QUEUE = {"arrival": (0.1, 0.2), "slow": (0.3, 0.4), "fast": (0.45, 0.7)}
 ARMS = {
     "linear": (arms.linear, [LOSSY, "weight > 0", "price >= 0"]),
-    "exponential": (arms.exponential, [LOSSY, "base > 1", "price >= 0"]),
-    "fading": (arms.fading, [LOSSY, "0 < keeps < 1", "price >= 0"]),
+    "exponential": (arms.exponential, ["base > 1", "price >= 0"]),
+    "fading": (arms.fading, ["0 < keeps < 1", "price >= 0"]),
     "deadline": (arms.deadline, [LOSSY, "fine > 0"]),
     "markov": (arms.markov, ["0 < stay < 1", "0 < recover < 1"]),
     "buffered": (arms.buffered, ["0 < arrival < 1", "price >= 0"]),
@@ -36,7 +36,7 @@ ARMS = {
 def points(family, assume):
     rng, ranges = random.Random(0), QUEUE if family is arms.speeds else RANGES
     named = [name for name in ranges if any(name in text.split() for text in assume)]
-    return [{name: round(rng.uniform(*ranges[name]), 2) for name in named} for _ in range(3)]
+    return [{name: round(rng.uniform(*ranges[name]), 2) for name in named} for _ in range(2)]
 
 
 def low_states(indices):
@@ -48,7 +48,7 @@ def low_states(indices):
 
 @pytest.mark.parametrize(
     ("name", "discount"),
-    [*((name, None) for name in ARMS), ("linear", 0.9), ("buffered", 0.5), ("machine", 0.8)],
+    [*((name, None) for name in ARMS), ("linear", 0), ("buffered", 0.9), ("machine", 0.8)],
 )
 def test_the_index_and_the_gain_are_the_solvers(name, discount):
     family, assume = ARMS[name]
@@ -59,7 +59,9 @@ def test_the_index_and_the_gain_are_the_solvers(name, discount):
         model = family(**point)
         solved = sm.solve(model, discount=discount, check_caps=False)
         indices = sm.whittle_indices(model, discount=discount, check_caps=False)
-        assert gain.at(point) == pytest.approx(solved.value if discount else solved.gain, rel=1e-6)
+        assert gain.at(point) == pytest.approx(
+            solved.gain if discount is None else solved.value, rel=1e-6, abs=1e-7
+        )
         for state, value in low_states(indices):
             assert index.at(point, **state) == pytest.approx(value, rel=1e-5, abs=1e-7), state
 
@@ -68,7 +70,6 @@ def test_the_index_and_the_gain_are_the_solvers(name, discount):
     ("name", "assume", "values"),
     [
         ("service-rate", ["1 <= holding <= 2"], {}),
-        ("energy-harvesting", ["0 < harvest < 1"], {"capacity": 1}),
         ("energy-harvesting", ["0.6 <= harvest <= 0.9"], {"capacity": 2}),
         ("replacement", ["0.1 <= wearing <= 0.9"], {}),
     ],

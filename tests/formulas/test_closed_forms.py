@@ -84,19 +84,20 @@ def test_a_discount_can_make_that_cost_finite():
 
 
 def test_values_that_outgrow_what_some_policy_pays_are_not_proved():
-    """Waiting is free, and an attempt costs the age, so h's growth is not paid for by waiting."""
+    """Always sending meets every optimality inequality, at a gain of 2. Never sending costs 1."""
 
     @sm.family(caps={"age": "cap"})
-    def free_to_wait(success=0.5, cap=30):
+    def cheap_to_wait(success=0.5, cap=30):
         def step(s, action):
             sends = action == "send"
-            cost = s.age if sends else 100
+            cost = s.age if sends else 1
             yield success * sends, arms.Age(1), cost
             yield 1 - success * sends, arms.Age(min(s.age + 1, cap)), cost
 
         return sm.build(arms.Age(1), ["wait", "send"], step)
 
-    assert not formula(free_to_wait, "index", LOSSY)
+    assert "outgrow" in str(formula(cheap_to_wait, "gain"))
+    assert not formula(cheap_to_wait, "index").pieces
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,8 @@ def _formulas(theorem: ForAll, domain: Mapping[str, Any]) -> str:
             if not verdict.holds:
                 raise _Uncovered(" ".join(str(verdict).split()))
         _settled_formulas.add(key)
-    return f"Derived and proved with no cap, assuming {', '.join(theorem.assume)}."
+    conditions = " and ".join(text for text in theorem.assume if not text.isidentifier())
+    return f"Derived and proved with no cap{f', wherever {conditions}' * bool(conditions)}."
 
 
 def _parts(

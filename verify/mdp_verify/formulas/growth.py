@@ -14,8 +14,6 @@ from mdp_verify.formulas.ladder import Action, Choice, Phase
 from mdp_verify.formulas.poisson import Place, Values, Zone
 from mdp_verify.formulas.signs import Region
 
-_TRANSVERSAL = "the relative values grow no faster than the costs"
-
 
 class Diverges(NoFormula):
     """The equations have a solution, but it is not the cost."""
@@ -70,9 +68,8 @@ def require_true_cost(values: Values, *, optimal: bool) -> None:
     (sign,) = costs
     if rising != costs:
         raise Diverges(
-            f"The {'reward' if values.ladder.trace.rewards else 'cost'} diverges: "
-            f"{values.ladder.variable} is not brought down fast enough for what it costs. "
-            "The equations have a solution, but its relative values have the wrong sign."
+            f"The {'reward' if values.ladder.trace.rewards else 'cost'} diverges under the "
+            f"policies tried: they do not bring {values.ladder.variable} down fast enough."
         )
     # Values that are bounded above bound every policy's cost from below, with no more conditions.
     offers = {p.phase: values.choices(p) for p in places} if optimal and sign > 0 else own
@@ -80,7 +77,9 @@ def require_true_cost(values: Values, *, optimal: bool) -> None:
     for other in tops:
         top = other if compare(region, other, top) > 0 else top
     if _directions(region, offers) != costs or not _is_paid_for(values, offers, top):
-        region.doubts.append(_TRANSVERSAL)
+        raise NoFormula(
+            "The relative values outgrow what some policy pays, so the equations prove nothing."
+        )
 
 
 def _directions(region: Region, offers: dict[Phase, dict[Action, Choice]]) -> set[int]:

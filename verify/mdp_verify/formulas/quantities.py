@@ -15,7 +15,7 @@ from mdp_core.tracing import Inequality, Poly
 from mdp_verify.formulas.algebra import CHARGE, LEVEL, THRESHOLD, NoFormula, Ratio, collect
 from mdp_verify.formulas.cases import Entry, Span
 from mdp_verify.formulas.covering import cover
-from mdp_verify.formulas.growth import Diverges, require_true_cost
+from mdp_verify.formulas.growth import require_true_cost
 from mdp_verify.formulas.indices import Chain, Stage, chain, drift, live_phases, threshold_policy
 from mdp_verify.formulas.ladder import Action, Ladder, Phase
 from mdp_verify.formulas.poisson import Place, Policy, Zone, evaluate
@@ -110,8 +110,6 @@ class Question:
             self._pay_least()
             try:
                 return list(self._optimal(chain(self.ladder, self.pair), self._gain_of))
-            except Diverges:
-                raise
             except NoFormula:
                 self.region.doubts.clear()
         return [

@@ -34,7 +34,7 @@ _LARGEST_EXPONENT = 1_000  # so that 9**9**9 is refused, and not computed
 def constant(value: Any) -> sympy.Expr:
     """A number, exactly as it was meant; or a label, as the symbol that prints as it does."""
     if is_number(value):
-        return sympy.Rational(rational(value))
+        return sympy.Rational(rational(value)) if abs(value) < math.inf else sympy.S(float(value))
     return sympy.Symbol(repr(getattr(value, "name", value)))
 
 
