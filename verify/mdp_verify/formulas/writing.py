@@ -134,6 +134,9 @@ class _Python(StrPrinter):
     def _print_Relational(self, expr: Any) -> str:
         return f"{self._print(expr.lhs)} {expr.rel_op} {self._print(expr.rhs)}"
 
+    def _print_Infinity(self, expr: Any) -> str:
+        return "inf"
+
     def _print_floor(self, expr: Any) -> str:
         return f"(({self._print(expr.args[0])})//1)"
 
