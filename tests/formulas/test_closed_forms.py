@@ -189,6 +189,13 @@ def test_a_formula_that_agrees_only_where_it_was_tried_is_not_proved(kadota, pri
     assert not equal(kadota, printed).holds
 
 
+def test_a_gain_that_is_right_only_at_low_prices_is_refuted():
+    verdict = equal(formula(arms.linear, "gain", [LOSSY, "price >= 0"]), "1/success + price")
+
+    assert verdict.fails and verdict.counterexample.parameters["price"] > 1
+    assert "agree where price <= 1" in str(verdict)
+
+
 def test_a_formula_with_gaps_settles_nothing_in_them():
     found = formula(arms.exponential, "index", ["0 < success < 1"])
     printed = "success**2*age*2**(age + 1)/(2*success - 1) - 2*success*(2**age - 1)"

@@ -12,7 +12,7 @@ from mdp_verify.formulas.signs import Region
 @pytest.fixture(scope="module")
 def shows():
     names = {"p": "success", "r": "base", "n": "n"}
-    case = trace(arms.exponential, ["0 < success <= 1", "base > 1", "base*(1 - success) < 1"]).case
+    case = trace(arms.exponential, ["0 < success <= 1", "base >= 1", "base*(1 - success) < 1"]).case
     region = Region(case.logic.case(case.about(["success"])), ["success", "base"])
 
     def shows(text, strict):
@@ -30,7 +30,7 @@ def shows():
         ("2 - (-p)**n", True, True),
         ("1 + (-1)**n", True, False),
         ("p*(2 - p) + r*r*p", True, True),
-        ("1 - p*p*p + (1 - p)*r*r", True, False),  # 0 at the bound that is attained
+        ("(1 - p)*r + (r - 1)*p*p", True, False),  # 0 in a corner that is attained
         ("(1 - r*(1 - p))*r + p*p", True, True),
         ("(n - 30)**2 - 1/2", False, False),
         ("1000*n + 1000 - n*n", False, False),

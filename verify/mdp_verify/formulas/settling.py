@@ -63,13 +63,8 @@ class Derived:
             raise InputError(f"`where` is about states. Put {named[0]} in the assumptions.")
         findings = list(self._findings(formula, among, name))
         if failed := [finding.counterexample for finding in findings if finding.counterexample]:
-            places = list(dict.fromkeys(place for f in findings for place in f.agreeing))
-            agree = f"The two agree only where {'; or '.join(places)}."
-            notes = [f"The right formula is {self._right()}."]
-            notes.append(agree if places else "The two agree nowhere.")
-            decisive = not any(finding.doubt for finding in findings)
-            found = tuple(notes[: 1 + decisive])
-            return Verdict("fails", statement, "exact", counterexample=failed[0], notes=found)
+            notes = (f"The right formula is {self._right()}.", *self._agreement(findings))
+            return Verdict("fails", statement, "exact", counterexample=failed[0], notes=notes)
         doubts = [f.doubt for f in findings if f.doubt] + [
             f"The derived formula is fitted: it is not proved that {doubt}."
             for part in self.parts
@@ -87,6 +82,12 @@ class Derived:
             reason = f"They are equal, but the formula has no value where {' or '.join(poles)}."
             return Verdict("inconclusive", statement, reason=reason)
         return Verdict("holds", statement, "proved")
+
+    def _agreement(self, findings: list[_Finding]) -> list[str]:
+        places = "; or ".join(dict.fromkeys(place for f in findings for place in f.agreeing))
+        if any(f.doubt for f in findings) or any(part.reason for part in self.parts):
+            return [f"The two agree where {places}, and perhaps elsewhere."] * bool(places)
+        return [f"The two agree only where {places}." if places else "The two agree nowhere."]
 
     def _right(self) -> str:
         return "; ".join(

@@ -47,17 +47,16 @@ def written(region: Region, ratio: Ratio, names: Mapping[int, str] | None = None
         ways = [[k] for k in sorted(free - {*powers})] + [sorted(free & {*powers})]
         if len(ratio) > _MOST_TERMS:
             ways = [sorted(free & {LEVEL, THRESHOLD, *powers})]
-        forms = []
-        for way in ways if depth else ():
-            parts = collect(ratio.above, way)
-            if 1 < len(parts) < len(ratio.above):
-                terms = []
-                for exponents, part in parts.items():
-                    for k, exponent in zip(way, exponents, strict=True):
-                        part = part * field.generator(k).above ** exponent
-                    terms.append(shortest(Ratio(part, ratio.below), depth - 1))
-                forms.append(sympy.Add(*terms))
-        return forms
+        useful = (way for way in ways if 1 < len(collect(ratio.above, way)) < len(ratio.above))
+        return [summed(ratio, way, depth - 1) for way in useful] if depth else []
+
+    def summed(ratio: Ratio, generators: list[int], depth: int) -> sympy.Expr:
+        terms = []
+        for exponents, part in collect(ratio.above, generators).items():
+            for k, exponent in zip(generators, exponents, strict=True):
+                part = part * field.generator(k).above ** exponent
+            terms.append(shortest(Ratio(part, ratio.below), depth))
+        return sympy.Add(*terms)
 
     def changes_sign(factor: Ratio) -> bool:
         return field.is_fixed(factor) and not region.shows(factor)
@@ -83,6 +82,13 @@ def written(region: Region, ratio: Ratio, names: Mapping[int, str] | None = None
         product = _times(sympy.Rational(number), sympy.Mul(monomial(tuple(exponents)), *parts))
         return min([product, *split(ratio, depth)], key=_length)
 
+    # A person gives each weight and price of an index a term of its own.
+    free = ratio.generators - Ratio(ratio.below).generators
+    linear = [k for k in map(field.place, field.parameters) if k in free]
+    linear = [k for k in linear if ratio.above.degrees()[k] == 1]
+    parts = collect(ratio.above, linear)
+    if len(linear) > 1 and LEVEL in free and all(sum(exponents) <= 1 for exponents in parts):
+        return summed(ratio, linear, _DEPTH)
     return shortest(ratio, _DEPTH)
 
 
