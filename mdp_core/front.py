@@ -6,20 +6,29 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from mdp_core.base.errors import InputError, warn
 from mdp_core.base.numbers import Number
 from mdp_core.constrained.budgets import constrained_optimum
-from mdp_core.criteria import pose
+from mdp_core.criteria import Criterion, pose
 from mdp_core.methods.stopping import Progress, Stop
-from mdp_core.model.caps import Posed, TruncationWarning, cap_values, caps_of, watch
+from mdp_core.model import Model
+from mdp_core.model.caps import Posed, TruncationWarning, watch
 from mdp_core.results.constrained import ConstrainedSolution
 from mdp_core.results.evaluation import Evaluation
 from mdp_core.results.exact import ExactEvaluation, ExactSolution
 from mdp_core.results.solution import Solution
 from mdp_core.solvers import plain
 from mdp_core.solvers.exact import as_given, made_exact
+from mdp_core.solvers.growing import (
+    MOST_STATES,
+    Grown,
+    estimated,
+    grow,
+    require_caps,
+    same_solution,
+)
+
+_UNCAPPED_TOL = 1e-7  # at the least: each digit more takes a larger box
 
 
 def solve(
@@ -36,6 +45,7 @@ def solve(
     subject_to: Mapping[str, float] | None = None,
     objective: str | None = None,
     exact: bool = False,
+    uncapped: bool = False,
     method: str = "auto",
     tol: float = 1e-8,
     max_iterations: int = 100_000,
@@ -55,7 +65,8 @@ def solve(
     - `total=True`, for the sum over all time.
 
     `subject_to` maps cost parts to limits, under the same criterion; the other parts are optimised,
-    or the one that `objective` names. With `exact`, the answer is a fraction.
+    or the one that `objective` names. With `exact`, the answer is a fraction. With `uncapped`, it
+    is for the model with its declared caps removed, and its `evidence` says whether that is proved.
 
     `method` is "auto", "rvi", "policy-iteration" or "lp". The solve ends when the bracket's width
     is within `tol` of its size; if it ends otherwise, on Ctrl-C too, it warns and returns the
@@ -69,6 +80,16 @@ def solve(
     }  # fmt: skip
     finite, criterion = pose(model, **asked)
     result: Any
+    if uncapped:
+        if exact or method != "auto" or start is not None:
+            raise InputError(
+                "uncapped chooses its own caps and method: drop exact, method and start."
+            )
+        limits = {"subject_to": subject_to, "objective": objective}
+        result = _uncapped(model, finite, criterion, max(tol, _UNCAPPED_TOL), asked | limits)
+        result.seconds = time.perf_counter() - began
+        plain.warn_unless_converged(result, "The solve")
+        return result
     if subject_to is not None:
         if exact or method != "auto" or start is not None:
             raise InputError(
@@ -148,7 +169,7 @@ def evaluate_exact(model: Any, policy: Any, **options: Any) -> ExactEvaluation:
 
 
 def grow_caps(
-    model: Any, *, tol: float = 1e-6, max_states: int = 2_000_000, **options: Any
+    model: Any, *, tol: float = 1e-6, max_states: int = MOST_STATES, **options: Any
 ) -> Solution:
     """Solve with caps half as large again, until the answer and the policy settle.
 
@@ -156,52 +177,24 @@ def grow_caps(
     taken in the lower half of each capped range, so the thresholds there, stay optimal. If they
     do not, it warns, and the result has not `converged`. `options` go to `solve`.
     """
-    options |= {"tol": min(tol / 10, 1e-8), "check_caps": False}
-    solution, answers = solve(model, **options), []
-    if not (caps := len(caps_of(solution.model))):
-        raise InputError(
-            'The model declares no caps. Make it with @family(caps={"age": "cap"}), which says '
-            "that the parameter cap truncates the variable age."
-        )
-    while True:
-        answers.append(f"{float(solution.answer):.8g}")
-        if solution.model.n_states * 1.5**caps > max_states:
-            why = f"Larger caps would pass {max_states:,} states: raise max_states."
-            break
-        try:
-            assert solution.posed is not None
-            before, solution = solution, solve(solution.posed.larger(0.5), **options)
-        except InputError as error:
-            why = f"At larger caps: {error}"
-            break
-        if _settled(before, solution, tol):
-            return solution
-    warn(
-        f"The answer does not settle: it went {', '.join(answers[-4:])}, and had not settled at "
-        f"{cap_values(solution.model)}. Without the caps it may be infinite. {why}",
-        TruncationWarning,
-    )
-    solution.estimate = replace(solution.estimate, stop=Stop.UNSETTLED)
-    return solution
+    grown = _grown(model, tol, max_states, options)
+    if grown.why is not None:
+        warn(grown.unsettled, TruncationWarning)
+        grown.result.estimate = replace(grown.result.estimate, stop=Stop.UNSETTLED)
+    return grown.result
 
 
-def _settled(before: Evaluation, after: Evaluation, tol: float) -> bool:
-    a, b = (float((result.excess or result).answer) for result in (before, after))
-    if not (
-        before.converged and after.converged and (a == b or abs(a - b) <= tol * max(abs(a), abs(b)))
-    ):
-        return False
-    if before.estimate.policy is None or after.estimate.policy is None:  # only a mix attains it
-        return True
-    small, large = before.model, after.model
-    inner = np.ones(small.n_states, dtype=bool)
-    for variable, cap in caps_of(small).items():
-        inner &= small.states.column(variable) <= cap.value / 2
-    if (idle := before.criterion.idle(before.estimate)) is not None:
-        inner &= ~idle
-    shared = [s for s in np.flatnonzero(inner) if small.states[s] in large.states]
-    there = np.array([large.states.index(small.states[s]) for s in shared], dtype=np.int64)
-    taken = [large.action_number(small.actions[a]) for a in before.policy.actions_taken[shared]]
-    own = after.basis.excess or after.basis
-    q, slack = own.q(there), tol * np.maximum(abs(float(own.answer)), np.abs(own.h[there]))
-    return bool((q[np.arange(len(there)), taken] <= q.min(axis=1) + slack).all())
+def _grown(model: Any, tol: float, max_states: int, options: dict[str, Any]) -> Grown:
+    options = options | {"tol": min(tol / 10, 1e-8), "check_caps": False}
+    return grow(model, partial(solve, **options), partial(same_solution, tol=tol), max_states)
+
+
+def _uncapped(given: Any, finite: Model, criterion: Criterion, tol: float, options: Any) -> Any:
+    from mdp_core.uncapped.proving import proved
+
+    require_caps(finite)
+    why: Any = "only an average or discounted optimum without limits is"
+    if criterion.is_long_run and options["subject_to"] is None:
+        if not isinstance(why := proved(given, finite, criterion, tol), str):
+            return why
+    return estimated(_grown(given, tol, MOST_STATES // 20, options), why)

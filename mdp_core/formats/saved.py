@@ -21,6 +21,7 @@ from mdp_core.methods.stopping import Estimate, Later, Progress, Stop
 from mdp_core.model import Model, limits, require_memory
 from mdp_core.operators.bracket import Bracket
 from mdp_core.reductions.level import without_level
+from mdp_core.results.beyond import Beyond
 from mdp_core.results.constrained import ConstrainedSolution
 from mdp_core.results.exact import ExactEvaluation, ExactSolution
 from mdp_core.solvers import Evaluation, Solution
@@ -49,6 +50,7 @@ def save_solution(solution: Evaluation, path: PathLike) -> None:
         "excess": excess and _packed(excess.estimate, packer),
         "details": solution.packed(packer),
         "seconds": solution.seconds,
+        "beyond": solution.beyond and solution.beyond[:2],
     }
     _write(path, "solution", header | {"records": list(packer.records)}, packer.arrays)
 
@@ -110,6 +112,7 @@ def load_solution(path: PathLike) -> Any:
             found = replace(found, h_errors=np.full(model.n_states, float(header["h_error"])))
         details = kind.unpacked(header["details"], unpacker, model)
         result = kind(model, criterion, found, header["seconds"], **details)
+        result.beyond = header.get("beyond") and Beyond(*header["beyond"])
         if header["excess"]:
             less = _unpacked(header["excess"], unpacker, model)
             result.excess = kind(without_level(model)[0], criterion, less)

@@ -22,6 +22,7 @@ class Stop(Enum):
         "lower the caps, or use a discount"
     )
     UNSETTLED = "the answer does not settle as the caps grow; the cost may be unbounded"
+    BOX = "no box that fits gives a narrower bracket without the caps; loosen tol"
     INTERRUPTED = "it was interrupted; pass the solution as start= to go on"
 
 

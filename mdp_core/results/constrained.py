@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from mdp_core.base.display import Table
 from mdp_core.base.errors import InputError
 from mdp_core.criteria import Criterion
@@ -36,7 +38,7 @@ class ConstrainedSolution(Evaluation):
 
     @property
     def answer(self) -> float:
-        return self.best
+        return float(np.clip(self.best, self.lower, self.upper))
 
     @property
     def mixture(self) -> list[tuple[float, Any]]:
@@ -58,7 +60,7 @@ class ConstrainedSolution(Evaluation):
                 "between parts of the model that do not meet, or meet too rarely for floating "
                 "point. Use .mixture, and draw one of its policies at the start."
             )
-        return PolicyTable(self.model, self.estimate.policy)
+        return PolicyTable(self.model, self.estimate.policy, self.beyond and self.beyond.act)
 
     def _evaluated(self, model: Model, criterion: Criterion, table: Any) -> Evaluation:
         return Evaluation.of(model, criterion, criterion.evaluation(model, table, 1e-8), 1e-8)
@@ -103,7 +105,8 @@ class ConstrainedSolution(Evaluation):
 
     def details(self) -> dict[str, Any]:
         optimised = " + ".join(self.optimised)
-        return {"objective": optimised, "averages": self.averages, "prices": self.prices}
+        own = {"objective": optimised, "averages": self.averages, "prices": self.prices}
+        return own | super().details()
 
     def table(self) -> Table | None:
         return None if self.estimate.policy is None else super().table()

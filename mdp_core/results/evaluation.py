@@ -22,6 +22,7 @@ from mdp_core.model.caps import Posed, Truncation, Visits
 from mdp_core.operators.bellman import Bellman, bellman
 from mdp_core.operators.bracket import AVERAGE
 from mdp_core.reductions.level import with_level, without_level
+from mdp_core.results.beyond import Beyond
 from mdp_core.results.policy import PolicyTable
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class Evaluation(Tabled):
     estimate: Estimate
     seconds: float = 0.0
     posed: Posed | None = None
+    beyond: Beyond | None = None  # if the answer is for the model without its caps
     excess: "Self | None" = field(default=None, init=False)
     """The same result without a constant that is in every cost, if one takes its digits."""
     is_optimal: ClassVar[bool] = False
@@ -120,8 +122,15 @@ class Evaluation(Tabled):
         return self.estimate.method
 
     def details(self) -> dict[str, Any]:
-        """What a summary says beyond the answer and its bracket."""
-        return {}
+        """What a summary says beside the answer and its bracket."""
+        return (
+            {} if self.beyond is None else {"evidence": self.evidence, "reason": self.beyond.reason}
+        )
+
+    @property
+    def evidence(self) -> str:
+        """It is "proved" if the bracket holds, and "estimated" if it comes from growing caps."""
+        return "proved" if self.beyond is None else self.beyond.evidence
 
     # The criterion
 
@@ -159,7 +168,7 @@ class Evaluation(Tabled):
 
     @cached_property
     def policy(self) -> PolicyTable:
-        return PolicyTable(self.model, self.estimate.policy)
+        return PolicyTable(self.model, self.estimate.policy, self.beyond and self.beyond.act)
 
     @property
     def h(self) -> Vector:
@@ -272,6 +281,8 @@ class Evaluation(Tabled):
     @cached_property
     def truncation(self) -> Truncation:
         """The shares of time and cost at each declared cap, and a `warning` if they matter."""
+        if self.beyond is not None:
+            return Truncation({}, {})
         return Truncation.of(self.model, lambda: self.visits(rough=True))
 
     def _require_long_run(self) -> None:

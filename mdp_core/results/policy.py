@@ -1,6 +1,6 @@
 """A stationary policy as a table, and the forms in which users give one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Number
 from typing import Any
 
@@ -20,8 +20,12 @@ class PolicyTable(Mapping[Any, Any]):
     `table` holds an action number for each state, or a sparse (states, actions) array of chances.
     """
 
-    def __init__(self, model: Model, table: Any):
-        self.model, self.table = model, table
+    def __init__(self, model: Model, table: Any, beyond: Callable[[Any], Any] | None = None):
+        """`beyond` gives the action in a state that the model does not list, or None."""
+        self.model, self.table, self.beyond = model, table, beyond
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"beyond": None}
 
     @property
     def randomised(self) -> bool:
@@ -48,6 +52,8 @@ class PolicyTable(Mapping[Any, Any]):
         return chances if len(chances) > 1 else next(iter(chances))
 
     def __getitem__(self, state: Any) -> Any:
+        if self.beyond and state not in self and (action := self.beyond(state)) is not None:
+            return action
         return self.at(self.model.states.index(state))
 
     def __contains__(self, state: Any) -> bool:

@@ -12,12 +12,13 @@ from structmdp.cli.output import progress_bar
 
 _CRITERIA = {"discount", "discount_rate", "horizon", "goal", "reach", "total"}
 _TAKEN_WITH = {
-    "subject_to": {"objective", "grow_caps", *_CRITERIA},
+    "uncapped": {"tol", "subject_to", "objective", *_CRITERIA},
+    "subject_to": {"objective", "grow_caps", "uncapped", *_CRITERIA},
     "grow_caps": {"exact", "tol", "subject_to", "objective", *_CRITERIA},
-    "goal": {"exact", "tol", "subject_to", "objective", "grow_caps"},
-    "reach": {"exact", "tol", "grow_caps"},
-    "total": {"exact", "tol", "grow_caps"},
-    "horizon": {"discount", "exact", "tol", "subject_to", "objective", "grow_caps"},
+    "goal": {"exact", "tol", "subject_to", "objective", "grow_caps", "uncapped"},
+    "reach": {"exact", "tol", "grow_caps", "uncapped"},
+    "total": {"exact", "tol", "grow_caps", "uncapped"},
+    "horizon": {"discount", "exact", "tol", "subject_to", "objective", "grow_caps", "uncapped"},
 }
 
 
@@ -35,6 +36,7 @@ class Request:
     tol: float = 1e-8
     max_iterations: int = 100_000
     exact: bool = False
+    uncapped: bool = False
     grow_caps: bool = False
     checkpoint: Path | None = None
 

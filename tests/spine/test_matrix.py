@@ -208,7 +208,8 @@ def check(cell, tmp_path):
 
     assert verify.monotone_value(result, along, truncation=False).holds
     assert verify.monotone_value(result, along, direction="decreasing", truncation=False).fails
-    assert not verify.dominated(result, "fast", truncation=False).holds
+    whose = {"component": 0} if cell.kind == "coupled" else {}
+    assert not verify.dominated(result, "fast", truncation=False, **whose).holds
 
 
 def equal(cell, tmp_path):
@@ -221,7 +222,9 @@ def plot(cell, tmp_path):
     grid = sm.figures.policy_grid(result)
     plt.close(sm.figures.policy_map(result).figure)
 
-    assert sorted(grid.cells.ravel()) == sorted(result.policy.actions_taken)
+    ended = np.arange(result.model.n_states) == (0 if cell.criterion == "until" else -1)
+    shown = np.where(ended, result.model.n_actions, result.policy.actions_taken)
+    assert sorted(grid.cells.ravel()) == sorted(shown)
 
 
 def report(cell, tmp_path):

@@ -37,6 +37,9 @@ def command(
     tol: Annotated[float, option("T", "Relative width of the bracket.")] = Request.tol,
     max_iterations: Annotated[int, option("N", "Stop after this many.")] = Request.max_iterations,
     exact: Annotated[bool, typer.Option("--exact", help="Give the answer as a fraction.")] = False,
+    uncapped: Annotated[
+        bool, typer.Option("--uncapped", help="Bracket the optimum with the caps removed.")
+    ] = False,
     grow_caps: Annotated[
         bool, typer.Option("--grow-caps", help="Raise the caps until the answer settles.")
     ] = False,
