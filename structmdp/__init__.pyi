@@ -42,6 +42,8 @@ from mdp_core.structured.solve import StructureWarning as StructureWarning
 from mdp_core.structured.solve import solve_structured as solve_structured
 from mdp_core.model.caps import TruncationWarning as TruncationWarning
 from mdp_core.front import grow_caps as grow_caps
+from mdp_core.parametric.regions import regions as regions
+from mdp_core.parametric.sensitivity import sensitivity as sensitivity
 
 # Files, other kinds of model, and sweeps
 from mdp_core.front import solve_until as solve_until
@@ -80,6 +82,8 @@ from mdp_core.bandits import PartialIndices as PartialIndices
 from mdp_core.bandits import Relaxation as Relaxation
 from mdp_core.simulation import Comparison as Comparison
 from mdp_core.simulation import Simulation as Simulation
+from mdp_core.parametric.regions import Regions as Regions
+from mdp_core.parametric.sensitivity import Sensitivity as Sensitivity
 from mdp_core.queries.answer import QueryAnswer as QueryAnswer
 
 # Plots, policies and checks

@@ -6,6 +6,7 @@ from mdp_figures.heatmap import PolicyGrid, policy_grid, policy_map
 from mdp_figures.indices import index_curves, passive_sets
 from mdp_figures.page import report
 from mdp_figures.paper import PaperFigure
+from mdp_figures.phases import phase_diagram
 from mdp_figures.structure import action_gap, counterexample_map, switching_curve, value_surface
 from mdp_figures.style import save
 from mdp_figures.sweep import sweep_plot
@@ -21,6 +22,7 @@ __all__ = [
     "counterexample_map",
     "index_curves",
     "passive_sets",
+    "phase_diagram",
     "policy_grid",
     "policy_map",
     "report",

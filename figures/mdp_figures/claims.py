@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from mdp_verify import Claim
 
-_KINDS = {
+KINDS = {
     "holds": COLOURS[0],
     "fails": COLOURS[5],
     "cap artefact": COLOURS[6],
@@ -53,24 +53,24 @@ def claim_map(
             raise InputError(f"{name} varies in the claim's domain too: give it a value in fixed=.")
         others[name] = domain.values[0]
     xs, ys = domains[x].grid(points), domains[y].grid(points)
-    kinds = [[_kind(try_instance(claim, {**others, x: a, y: b})) for a in xs] for b in ys]
-    cells = np.array([[list(_KINDS).index(kind) for kind in row] for row in kinds])
+    kinds = [[kind_of(try_instance(claim, {**others, x: a, y: b})) for a in xs] for b in ys]
+    cells = np.array([[list(KINDS).index(kind) for kind in row] for row in kinds])
 
     ax = axes(ax, (6.4, 4.4))
-    palette = ListedColormap(list(_KINDS.values()))
-    ax.imshow(cells, cmap=palette, vmin=0, vmax=len(_KINDS) - 1, origin="lower", aspect="auto")
+    palette = ListedColormap(list(KINDS.values()))
+    ax.imshow(cells, cmap=palette, vmin=0, vmax=len(KINDS) - 1, origin="lower", aspect="auto")
     for axis, values, name in ((ax.xaxis, xs, x), (ax.yaxis, ys, y)):
         places = range(0, len(values), -(-len(values) // 8))
         axis.set_ticks(places, [plain(value_text(values[i])) for i in places])
         axis.set_label_text(plain(name))
     ax.set_title(plain(claim.statement), fontsize="medium", wrap=True)
-    seen = [kind for kind in _KINDS if any(kind in row for row in kinds)]
-    patches = [Patch(color=_KINDS[kind], label=kind) for kind in seen]
+    seen = [kind for kind in KINDS if any(kind in row for row in kinds)]
+    patches = [Patch(color=KINDS[kind], label=kind) for kind in seen]
     ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return ax
 
 
-def _kind(verdict: Any) -> str:
+def kind_of(verdict: Any) -> str:
     if verdict is None:
         return "outside the premise"
     return "cap artefact" if verdict.artefact else verdict.status

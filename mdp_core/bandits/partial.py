@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -38,6 +38,7 @@ class PartialIndices(IndexTable):
     _table: np.ndarray = field(repr=False)
     regret: np.ndarray = field(repr=False)
     posed: Posed | None = field(default=None, repr=False)
+    evidence: str = "proved"
 
     @property
     def indexable(self) -> bool:
@@ -80,6 +81,14 @@ class PartialIndices(IndexTable):
     def precise_division(self) -> bool:
         return self.indexable and not self.imprecise()
 
+    def _restricted(self, model: MDP, kept: list[int]) -> PartialIndices:
+        own: Any = {
+            "_table": self._table[kept],
+            "regret": self.regret[kept],
+            "evidence": "estimated",
+        }
+        return replace(self, model=model, exact=False, posed=None, **own)
+
     def _columns(self) -> dict[str, Any]:
         pairs = zip(self.model.actions, self.values.T, strict=True)
         return super()._columns() | {f"index.{action}": values for action, values in pairs}
@@ -91,6 +100,7 @@ def partial_indices(
     *,
     discount: Number | None = None,
     exact: bool = False,
+    uncapped: bool = False,
     check_caps: bool = True,
 ) -> PartialIndices:
     """The partial index of every state and action, given the price of each use of an action."""
@@ -127,6 +137,4 @@ def partial_indices(
         action: as_fraction(price) if exact else float(price) for action, price in prices.items()
     }
     indices = PartialIndices(shown, used, exact, witness, table, regret, posed)
-    if check_caps:
-        indices.watch_caps()
-    return indices
+    return indices.finished(uncapped, check_caps)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,10 +13,13 @@ from mdp_core.bandits.kinds import kinds, require_coupled
 from mdp_core.base.display import Facts, Table, Tabled
 from mdp_core.base.errors import InputError, warn
 from mdp_core.constrained.pricing import Pricing
-from mdp_core.constrained.search import Search
+from mdp_core.constrained.search import NARROW, Search
 from mdp_core.model import Coupled
-from mdp_core.model.caps import Posed, Truncation, Visits, watch
+from mdp_core.model.caps import Posed, Truncation, TruncationWarning, Visits, watch
 from mdp_core.solvers import Solution, solve
+from mdp_core.solvers.growing import grow
+
+_MOST_STATES = 20_000  # of an arm whose caps grow. Tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class Relaxation(Tabled):
     _arms: list[Pricing] = field(repr=False)
     _occupancy: list[np.ndarray] = field(repr=False)
     _solutions: dict[int, Solution] = field(default_factory=dict, repr=False)
+    evidence: str = "proved"  # or "estimated", for a model without its caps
 
     @property
     def posed(self) -> Posed:
@@ -100,9 +104,27 @@ class Relaxation(Tabled):
         return share / share.sum(axis=1, keepdims=True)
 
 
-def relaxed_bound(model: Coupled, *, check_caps: bool = True) -> Relaxation:
-    """Bound the optimal gain by letting each budget hold only on average."""
+def _uncapped(model: Coupled) -> Relaxation:
+    def settled(before: Relaxation, after: Relaxation) -> bool:
+        return abs(after.bound - before.bound) <= NARROW * abs(after.bound)
+
+    again = partial(relaxed_bound, check_caps=False)
+    grown = grow(model, again, settled, _MOST_STATES, lambda found: found.bound, apart=True)
+    if grown.why is not None:
+        warn(grown.unsettled, TruncationWarning)
+    return replace(
+        grown.result, converged=grown.result.converged and not grown.why, evidence="estimated"
+    )
+
+
+def relaxed_bound(model: Coupled, *, uncapped: bool = False, check_caps: bool = True) -> Relaxation:
+    """Bound the optimal gain by letting each budget hold only on average.
+
+    With `uncapped`, the declared caps grow until the bound settles: it is then an estimate.
+    """
     require_coupled(model, "The relaxed bound")
+    if uncapped:
+        return _uncapped(model)
     first, _, counts = kinds(model)
     arms = [
         Pricing(arm, [arm.cost], list(model.usage[k][arm.row_action].T))

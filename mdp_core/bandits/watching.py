@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -11,9 +11,12 @@ from mdp_core.base.display import Table, Tabled
 from mdp_core.base.errors import AccuracyWarning, InputError, warn
 from mdp_core.model import MDP
 from mdp_core.model.caps import MATTERS, Posed, TruncationWarning, caps_of, has_caps
+from mdp_core.solvers.growing import grow, lower_half
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SETTLED, _MOST_STATES = 1e-7, 20_000  # for an arm without its caps. Tuned
 
 
 class IndexTable(Tabled):
@@ -21,6 +24,7 @@ class IndexTable(Tabled):
     witness: Any
     posed: Posed | None
     values: Any
+    evidence: str  # "estimated" for an arm without its caps
 
     def _columns(self) -> dict[str, Any]:
         states = self.model.states
@@ -32,10 +36,53 @@ class IndexTable(Tabled):
         return pd.DataFrame(self._columns())
 
     def facts(self) -> list[tuple[str, Any]]:
-        return [("indexable", f"no: {self.witness}" if self.witness else "yes")]
+        return [
+            ("indexable", f"no: {self.witness}" if self.witness else "yes"),
+            ("evidence", None if self.evidence == "proved" else self.evidence),
+        ]
 
     def table(self) -> Table | None:
         return None if self.witness else Table.of(self._columns(), self.model.n_states, "states")
+
+    def _restricted(self, model: MDP, kept: list[int]) -> Self:
+        """The indices of some states, which are those of `model`, as an estimate."""
+        raise NotImplementedError
+
+    def finished(self, uncapped: bool, check_caps: bool) -> Self:
+        if uncapped:
+            return self._uncapped()
+        if check_caps:
+            self.watch_caps()
+        return self
+
+    def _uncapped(self) -> Self:
+        """The indices of the same states, at caps so large that they move no more."""
+        assert self.posed is not None
+        states = list(self.model.states)
+
+        def places(found: Any) -> list[int]:
+            return [found.model.states.index(state) for state in states]
+
+        def own(found: Any) -> Any:
+            return np.full(1, np.nan) if found.witness else found.values[places(found)]
+
+        def settled(before: Any, after: Any) -> bool:
+            if before.witness or after.witness:  # one that the cap makes moves with it
+                return bool(
+                    before.witness and after.witness and before.witness.state == after.witness.state
+                )
+            return np.allclose(own(before), own(after), rtol=_SETTLED, atol=1e-12, equal_nan=True)
+
+        grown = grow(
+            self.posed.model,
+            self.posed.again,
+            settled,
+            _MOST_STATES,
+            lambda found: own(found).flat[-1],
+        )
+        if grown.why is not None:
+            raise InputError(f"The indices have no limit that was found. {grown.unsettled}")
+        return grown.result._restricted(self.model, places(grown.result))
 
     def watch_caps(self) -> None:
         """Warn if larger caps move an index in the lower half of the capped ranges.
@@ -48,9 +95,7 @@ class IndexTable(Tabled):
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 larger = self.posed.at_larger_caps(0.5)
-            inner = np.ones(states.size, dtype=bool)
-            for variable, cap in caps.items():
-                inner &= states.column(variable) <= cap.value / 2
+            inner = lower_half(self.model)
             here = [s for s in np.flatnonzero(inner) if states[s] in larger.model.states]
             there = [larger.model.states.index(states[s]) for s in here]
             if not here:

@@ -35,6 +35,7 @@ class Indices(IndexTable):
     witness: Witness | None
     _switching: Switching = field(repr=False)
     posed: Posed | None = field(default=None, repr=False)
+    evidence: str = "proved"
 
     @property
     def indexable(self) -> bool:
@@ -65,6 +66,12 @@ class Indices(IndexTable):
         """The intervals of charge in which `state` is active, indexable arm or not."""
         edges = self._switching.edges[self.model.states.index(state)]
         return list(zip(edges[::2], [*edges[1::2], np.inf], strict=False))
+
+    def _restricted(self, model: MDP, kept: list[int]) -> Indices:
+        own = replace(self._switching, edges=[self._switching.edges[s] for s in kept])
+        return replace(
+            self, model=model, _switching=own, exact=False, posed=None, evidence="estimated"
+        )
 
     def _columns(self) -> dict[str, Any]:
         return super()._columns() | {"index": self.values}
@@ -104,13 +111,14 @@ def whittle_indices(
     active: Hashable | None = None,
     passive: Hashable | None = None,
     exact: bool = False,
+    uncapped: bool = False,
     check_caps: bool = True,
 ) -> Indices:
     """Test indexability and find the Whittle index of every state.
 
     Without a discount, each index is the limit of the discounted ones. Of an arm with several
     actions, name the `active` one: it is weighed against `passive` alone. In continuous time the
-    charge is per unit of time.
+    charge is per unit of time. With `uncapped`, the declared caps grow until these indices settle.
     """
     options: Any = {"discount": discount, "active": active, "passive": passive, "check_caps": False}
     posed = Posed(arm, partial(whittle_indices, **options))
@@ -140,9 +148,7 @@ def whittle_indices(
     (found,), _ = reliably(task, arm, discount, exact, None if keep.all() else keep)
     witness = found.witness(arm, active)
     indices = Indices(shown, passive, active, discount, exact, witness, found, posed)
-    if check_caps:
-        indices.watch_caps()
-    return indices
+    return indices.finished(uncapped, check_caps)
 
 
 def gittins_indices(
@@ -151,6 +157,7 @@ def gittins_indices(
     discount: Number | None,
     active: Hashable | None = None,
     exact: bool = False,
+    uncapped: bool = False,
     check_caps: bool = True,
 ) -> Indices:
     """The Gittins indices of a rested arm: it moves by `active`, and rests frozen and for free.
@@ -186,6 +193,4 @@ def gittins_indices(
     )
     indices = replace(whittle_indices(rested, discount=discount, exact=exact), posed=posed)
     rested.origin = shown.origin  # which says where the caps are
-    if check_caps:
-        indices.watch_caps()
-    return indices
+    return indices.finished(uncapped, check_caps)

@@ -21,13 +21,14 @@ MAX_FILL = 400  # entries one elimination may touch; beyond it the dense solver 
 class Elimination:
     """Solves x = b + Qx on some states, for a substochastic Q from which every state leaks.
 
-    I − Q is then a nonsingular M-matrix, so no pivot on the diagonal is ever zero.
+    I − Q is then a nonsingular M-matrix, so no pivot on the diagonal is ever zero. With a
+    `max_dense` of 0 nothing goes to FLINT, so the numbers may be of any field.
     """
 
     def __init__(self, rows: Mapping[int, Row], max_dense: int | None = None) -> None:
         self._rows = {s: {t: p for t, p in row.items() if t in rows} for s, row in rows.items()}
         self._steps: list[tuple[int, Rational, Row, Row]] = []
-        self._eliminate()
+        self._eliminate(dense=max_dense != 0)
         self._core = list(self._rows)
         size = len(self._core)
         if max_dense is not None and size > max_dense:
@@ -40,7 +41,7 @@ class Elimination:
                 self._dense[place[s], place[t]] = -p
             self._dense[place[s], place[s]] += 1
 
-    def _eliminate(self) -> None:
+    def _eliminate(self, dense: bool) -> None:
         rows = self._rows
         sources: dict[int, set[int]] = {s: set() for s in rows}
         for s, row in rows.items():
@@ -57,7 +58,7 @@ class Elimination:
             work, s = heapq.heappop(queue)
             if s not in rows or work != fill(s):
                 continue  # a stale entry
-            if work > MAX_FILL:
+            if work > MAX_FILL and dense:
                 return
             row = rows.pop(s)
             stay = 1 / (fmpq(1) - row.pop(s, 0))

@@ -49,26 +49,27 @@ def grow(
     compute: Callable[[Any], Any],
     settled: Callable[[Any, Any], bool],
     max_states: int,
-    size: Callable[[Any], int] = lambda model: model.n_states,
+    answer: Callable[[Any], Any] = lambda result: result.answer,
+    *,
+    apart: bool = False,
 ) -> Grown:
-    """`compute` makes a result with a `model` and an `answer`, of a model with ever larger caps."""
+    """`compute` makes a result of a model with ever larger caps; of its components `apart`, or not."""
     result, answers = compute(given), []
     require_caps(result.model)
     while True:
-        answers.append(float(result.answer))
+        answers.append(float(answer(result)))
         try:
-            own = result.model
-            if (
-                size(own) * 1.5 ** (len(caps_of(own)) if size(own) == own.n_states else 1)
-                > max_states
-            ):
+            own = max(result.model.components, key=lambda x: x.n_states) if apart else result.model
+            caps = caps_of(result.model)
+            count = len(caps) / len(result.model.components) if apart else len(caps)
+            if own.n_states * 1.5**count > max_states:
                 return Grown(result, answers, f"Larger caps would pass {max_states:,} states.")
             given = Posed(given, compute).larger(0.5)
             before, result = result, compute(given)
         except InputError as error:
             return Grown(result, answers, f"At larger caps: {error}")
         if settled(before, result):
-            return Grown(result, [*answers, float(result.answer)], None)
+            return Grown(result, [*answers, float(answer(result))], None)
 
 
 def lower_half(model: Any) -> Mask:

@@ -114,7 +114,7 @@ class Setting:
     def symbolic(self) -> dict[str, Any]:
         """The arguments of a run on symbols."""
         return (
-            {name: _exactly(v) if self.exact else v for name, v in self.fixed.items()}
+            {name: exactly(v) if self.exact else v for name, v in self.fixed.items()}
             | {name: self._spread(name, lambda n, _: symbol(Poly.of(n))) for name in self.named}
             | {name: Unknown(name) for name in self.unknown}
             | {name: symbol(Poly.of(name)) for name in self.removed}
@@ -270,14 +270,14 @@ def _says_int(parameter: Any) -> bool:
     return "int" in words and not words & {"float", "Fraction", "Number", "Real"}
 
 
-def _exactly(value: Any) -> Any:
+def exactly(value: Any) -> Any:
     """Floats as constant symbols, so that `1 - success` is not rounded."""
     if isinstance(value, float) and np.isfinite(value):
         return symbol(poly_of(value))
     if type(value) is dict:
-        return {key: _exactly(item) for key, item in value.items()}
+        return {key: exactly(item) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(map(_exactly, value))
+        return type(value)(map(exactly, value))
     return value
 
 

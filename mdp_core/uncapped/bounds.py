@@ -25,7 +25,9 @@ _WEIGHTS = np.array([1e3, 1e6])  # of the drift function at the faces, against t
 _TOL = 1e-11  # of a capped solve: well inside what is asked of the bracket
 
 
-def solved(box: Box, criterion: Criterion, cost: Vector | None = None, start: Any = None, **options: Any) -> Solution:
+def solved(
+    box: Box, criterion: Criterion, cost: Vector | None = None, start: Any = None, **options: Any
+) -> Solution:
     """With h accurate in every state."""
     return plain.optimum(box.mdp(cost, **options), criterion, tol=_TOL, start=start).polish()
 
@@ -119,7 +121,9 @@ class Upper:
         inner, best = self.continued.inner, self
         beyond = self._w(inner.after) - self._w(inner.points[inner.numbers(inner.after)])
         for weight in self._size * _WEIGHTS:
-            start = solved(inner, criterion, inner.cost + weight * inner.mean(beyond), start, labelled=True)
+            start = solved(
+                inner, criterion, inner.cost + weight * inner.mean(beyond), start, labelled=True
+            )
             h = start.h - weight * self._w(inner.points)
             other = Upper(Continued(inner, h), self.drift, weight)
             if other.bound < best.bound:

@@ -41,3 +41,6 @@ SubjectToOption = Annotated[
     list[str] | None, option("PART=LIMIT", "Keep a cost part within a limit.")
 ]
 ObjectiveOption = Annotated[str | None, option("PART", "The part to optimise under limits.")]
+UncappedOption = Annotated[
+    bool, typer.Option("--uncapped", help="Answer with the declared caps removed.")
+]

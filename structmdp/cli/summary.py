@@ -53,12 +53,15 @@ def _text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def show(summary: dict[str, Any], evaluation: Any, as_json: bool) -> None:
-    """Print the summary and, for a small model, the policy."""
+def show(summary: dict[str, Any], evaluation: Any, as_json: bool, moving: bool = False) -> None:
+    """Print the summary and, for a small model, the policy. With `moving`, its sensitivity too."""
     from mdp_core.base.display import number_text
+    from mdp_core.parametric.sensitivity import sensitivity
 
+    effects = sensitivity(evaluation) if moving else None
     if as_json:
-        return print_json(summary)
+        more = {"sensitivity": {k: x._asdict() for k, x in effects.items()}} if effects else {}
+        return print_json(summary | more)
     rows = []
     for key, value in summary.items():
         if key in ("gain", "value"):
@@ -72,6 +75,8 @@ def show(summary: dict[str, Any], evaluation: Any, as_json: bool) -> None:
         elif key not in ("lower", "upper"):
             rows.append((_WORDS.get(key, key), f"{value:,}" if key == "states" else _text(value)))
     print_table(rows[0], rows[1:], bold=False)
+    if effects:
+        print(f"\n{effects}")
     if evaluation.estimate.policy is not None and evaluation.model.n_states <= _LISTED_STATES:
         states, policy = evaluation.model.states, evaluation.policy
         print()

@@ -14,6 +14,7 @@ from structmdp.cli.options import (
     ModelArgument,
     ParamsOption,
     SetOption,
+    UncappedOption,
     option,
 )
 from structmdp.cli.output import print_json, print_table
@@ -45,7 +46,7 @@ def _verdict(result: Any, word: str) -> dict[str, Any]:
             "active_again": float(witness.active_again),
         },
         "summary": f"Not {word}: {witness}." if witness else f"{word.capitalize()}.",
-    }
+    } | ({} if result.evidence == "proved" else {"evidence": result.evidence})
 
 
 def _show_whittle(result: Any, as_json: bool) -> None:
@@ -102,6 +103,7 @@ def command(
     plot_passive: Annotated[
         Path | None, option("FILE", "Draw the passive set against the charge.")
     ] = None,
+    uncapped: UncappedOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Test an arm's indexability and find its indices.
@@ -132,19 +134,21 @@ def command(
             action = budgeted[0]
         elif budgeted and not gittins:
             if discount is not None:
-                raise sm.InputError(
-                    "The relaxation's prices are for the average cost; give --price."
-                )
-            prices = bandits.relaxed_bound(system, check_caps=False).action_prices(arm)
+                raise sm.InputError("The relaxation's prices are for the average cost; give --price.")
+            prices = bandits.relaxed_bound(
+                system, uncapped=uncapped, check_caps=False
+            ).action_prices(arm)
 
     result: Any
     if prices:
         if plot_passive:
             raise sm.InputError("--plot-passive draws one action against resting; give --active.")
-        result = bandits.partial_indices(own, prices, discount=discount, exact=exact)
+        result = bandits.partial_indices(
+            own, prices, discount=discount, exact=exact, uncapped=uncapped
+        )
     else:
         find = bandits.gittins_indices if gittins else bandits.whittle_indices
-        result = find(own, discount=discount, active=action, exact=exact)
+        result = find(own, discount=discount, active=action, exact=exact, uncapped=uncapped)
     if plot_passive:
         mdp_figures.save(mdp_figures.passive_sets(result), plot_passive)
     if plot:

@@ -37,8 +37,9 @@ def command(
     tol: Annotated[float, option("T", "Relative width of the bracket.")] = Request.tol,
     max_iterations: Annotated[int, option("N", "Stop after this many.")] = Request.max_iterations,
     exact: Annotated[bool, typer.Option("--exact", help="Give the answer as a fraction.")] = False,
-    uncapped: Annotated[
-        bool, typer.Option("--uncapped", help="Bracket the optimum with the caps removed.")
+    uncapped: shared.UncappedOption = False,
+    sensitivity: Annotated[
+        bool, typer.Option("--sensitivity", help="Say how the answer moves with each parameter.")
     ] = False,
     grow_caps: Annotated[
         bool, typer.Option("--grow-caps", help="Raise the caps until the answer settles.")
@@ -72,7 +73,7 @@ def command(
         with redirect_stdout(sys.stderr):  # the user's function may be called again, and print
             solution = answer(model, request)
     try:
-        summary.show(summary.of_result(solution), solution, as_json)
+        summary.show(summary.of_result(solution), solution, as_json, sensitivity)
     finally:  # a closed pipe must not lose the files
         if out is not None:
             _write(solution, out)

@@ -1,0 +1,89 @@
+"""The plane of two parameters, cut along each of many lines at the exact breakpoints."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import as_fraction
+from mdp_core.model import Family
+from mdp_core.parametric.regions import regions
+from mdp_figures.claims import KINDS, kind_of
+from mdp_figures.style import axes, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mdp_verify import Claim
+
+Range = tuple[str, Any, Any]
+
+
+def phase_diagram(
+    family: Any,
+    x: Range,
+    y: Range,
+    *,
+    values: Mapping[str, Any] | None = None,
+    lines: int = 32,
+    claim: Claim | None = None,
+    progress: Callable[[float], None] | None = None,
+    ax: Axes | None = None,
+    **criterion: Any,
+) -> Axes:
+    """Colour the plane by the optimal policy. `x` and `y` are each (parameter, low, high).
+
+    Along each of `lines` values of y, every region of x is exact, however narrow. With a `claim`
+    about the optimal policy, each region has the colour of its verdict there.
+    """
+    from matplotlib import colormaps
+    from matplotlib.collections import PolyCollection
+    from matplotlib.patches import Patch
+
+    from mdp_core.parametric.rows import changed
+    from mdp_verify.claims.search import try_instance
+
+    family = family if isinstance(family, Family) else Family(family)
+    name, low, high = y[0], as_fraction(y[1]), as_fraction(y[2])
+    if name == x[0] or lines < 1 or not low < high:
+        raise InputError("Give two different parameters, each with a rising range, and lines ≥ 1.")
+    height, boxes, keys = (high - low) / lines, [], list[Any]()
+    for line in range(lines):
+        bottom = low + line * height
+        # A short decimal keeps the polynomials small.
+        own = changed(
+            family, values or {}, name, float(round(bottom + height / 2, _digits(height)))
+        )
+        for region in regions(family, *x, values=own, **criterion).regions:
+            across, up = (region.low, region.high), (float(bottom), float(bottom + height))
+            boxes.append([(across[i], up[j]) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))])
+            if claim is None:
+                keys.append(frozenset((s, frozenset(a)) for s, a in region.actions.items()))
+            else:
+                keys.append(kind_of(try_instance(claim, changed(family, own, x[0], region.inside))))
+        if progress is not None:
+            progress((line + 1) / lines)
+
+    ax, palette = axes(ax, (6.4, 4.4)), colormaps["tab20"]
+    colours = KINDS if claim else {key: palette(k % 20) for k, key in enumerate(Counter(keys))}
+    faces = [colours[key] for key in keys]
+    ax.add_collection(PolyCollection(boxes, facecolors=faces, edgecolors="none", antialiased=False))
+    ax.set(
+        xlim=tuple(map(float, x[1:])),
+        ylim=(float(low), float(high)),
+        xlabel=plain(x[0]),
+        ylabel=plain(name),
+    )
+    title = claim.statement if claim else f"{len(colours)} optimal policies"
+    ax.set_title(plain(title), fontsize="medium", wrap=True)
+    if claim:
+        patches = [Patch(color=KINDS[kind], label=kind) for kind in KINDS if kind in keys]
+        ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return ax
+
+
+def _digits(height: Any) -> int:
+    """The decimals that place a line within a twentieth of its strip's height from the middle."""
+    return next(k for k in range(400) if height * 10**k >= 10)

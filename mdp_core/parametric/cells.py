@@ -1,0 +1,100 @@
+"""Intervals of a parameter in which one policy, and the same actions beside it, are optimal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+from mdp_core.chains.rational import RationalChain, discounted_values
+from mdp_core.chains.rational_linear import dot
+from mdp_core.methods.rational import policy_iteration
+from mdp_core.parametric.functions import RationalFunction
+from mdp_core.parametric.roots import Root, around, samples
+from mdp_core.parametric.rows import Parametric, Rows
+
+
+class Cell(NamedTuple):
+    low: Root
+    high: Root
+    inside: Any
+    actions: dict[Any, tuple[Any, ...]] | str  # or why there is no model here
+
+
+def cover(model: Parametric, low: Any, high: Any) -> Iterator[Cell]:
+    """Cells that leave out only their own ends."""
+    gaps: list[tuple[Root, Root, Cell | None]] = [(Root.rational(low), Root.rational(high), None)]
+    while gaps:
+        left, right, near = gaps.pop()
+        if left < right:
+            yield (cell := some_cell(model, left, right, near))
+            gaps += [(cell.high, right, cell), (left, cell.low, cell)]
+
+
+def some_cell(model: Parametric, low: Root, high: Root, near: Cell | None) -> Cell:
+    """One about the middle of two values. The search for its policy starts from that of `near`."""
+    for x in samples(low, high):
+        piece, ends = model.piece(x)
+        if not all(poly(x) for poly in ends):
+            continue
+        if isinstance(piece, str) or (fault := piece.fault(x)):
+            return Cell(
+                *around(ends, x, low, high), x, piece if isinstance(piece, str) else str(fault)
+            )
+        rows, known = piece.model, near.actions if near and isinstance(near.actions, dict) else {}
+        start = [
+            next((r for r in own if rows.keys[r] in known.get(state, ())), own[0])
+            for state, own in zip(rows.states, rows.choices, strict=True)
+        ]
+        best = policy_iteration(rows.at(x), start, rows.factor, bias=True, max_dense=None)
+        margins = _margins(rows, best.rows)
+        if all(poly(x) for poly in margins):  # else x is itself a breakpoint
+            actions = [tuple(rows.keys[r] for r in own) for own in best.optimal]
+            return Cell(
+                *around([*ends, *margins], x, low, high),
+                x,
+                dict(zip(rows.states, actions, strict=True)),
+            )
+    raise AssertionError("The samples never end.")
+
+
+def _margins(model: Rows, taken: list[int]) -> list[Any]:
+    """The numerators of what each other action loses, on the first term at which it does not tie."""
+    chain, cost = [model.rows[r] for r in taken], [model.cost[r] for r in taken]
+    if model.factor is not None:
+        values = discounted_values(chain, cost, model.factor, 0)
+        terms: Any = [([model.factor * v for v in values], True)]
+    else:
+        terms = zip(
+            RationalChain(chain, 0).laurent(cost, centred=False), (False, True, False), strict=False
+        )
+    tied = [
+        (own, r) for own, rows in zip(taken, model.choices, strict=True) for r in rows if r != own
+    ]
+    margins = []
+    for level, (values, paid) in enumerate(terms):
+        if level == 0 and not paid and all(v == values[0] for v in values):
+            continue
+        # Over one denominator the sums are of polynomials, which need no common factors found.
+        functions = [RationalFunction.of(v) for v in values]
+        belows = {str(f.below): f.below for f in functions}.values()
+        below = reduce(lambda a, b: a * (b // a.gcd(b)), belows)
+        scaled = [RationalFunction(f.above * (below // f.below)) for f in functions]
+        still = []
+        for own, r in tied:
+            loss = dot(model.rows[r], scaled) - dot(model.rows[own], scaled)
+            loss += RationalFunction(below) * (model.cost[r] - model.cost[own]) * paid
+            margins.append(loss.above) if loss else still.append((own, r))
+        if not (tied := still):
+            break
+    return [poly for poly in margins if poly.degree() > 0]
+
+
+def next_cell(model: Parametric, edge: Root, reach: Any, near: Cell | None) -> Cell:
+    """The cell that begins at `edge`, and runs at most about `reach` up or down from it."""
+    far = Root.rational((edge.high if reach > 0 else edge.low) + reach)
+    while True:
+        near = some_cell(model, *((edge, far) if reach > 0 else (far, edge)), near)
+        far = near.low if reach > 0 else near.high
+        if not (edge < far or far < edge):
+            return near

@@ -1,0 +1,275 @@
+"""A family's rows as rational functions of one parameter, piece by piece."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+from flint import fmpq
+
+from mdp_core.base.errors import InputError, ModelError, TooLargeError
+from mdp_core.base.rationals import exact_discount, to_fraction, to_rational
+from mdp_core.model import Family
+from mdp_core.model.description import Description
+from mdp_core.model.time import ContinuousTime
+from mdp_core.parametric.functions import VARIABLE, RationalFunction, at
+from mdp_core.tracing import Fork, Poly
+from mdp_core.tracing.parameters import Setting, exactly
+from mdp_core.tracing.paths import Raised, explore
+from mdp_core.tracing.polynomials import Call, total
+from mdp_core.tracing.symbols import RECIPROCAL, poly_of, symbol
+
+SYMBOL = "parameter_"
+MOST_STATES = 3_000  # tuned: the functions' degree grows with the states, and minutes become hours
+
+
+@dataclass
+class Rows:
+    """Rows in any kind of number, as the rational solvers take them. `keys` has each one's action."""
+
+    states: list[Any]
+    keys: list[Any]
+    rows: list[dict[int, Any]]
+    cost: list[Any]
+    choices: list[range]
+    factor: Any  # the discount, or None
+    time = None
+
+    def at(self, x: Any) -> Rows:
+        rows = [{t: at(p, x) for t, p in row.items()} for row in self.rows]
+        cost = [at(c, x) for c in self.cost]
+        return Rows(self.states, self.keys, rows, cost, self.choices, self.factor)
+
+
+@dataclass(eq=False)
+class Piece:
+    """The model where the same branches are taken. Each of `chances` must keep its sign."""
+
+    model: Rows
+    chances: list[RationalFunction]
+
+    def fault(self, x: Any) -> str | None:
+        """Why it is no model at x."""
+        worst = min((chance(x) for chance in self.chances), default=0)
+        return f"a probability or rate is {float(worst):.6g}" if worst < 0 else None
+
+
+class Parametric:
+    """A family with all but one of its parameters fixed, and its caps kept.
+
+    `near` is a value that the family takes, and `within` are assumptions on `SYMBOL`.
+    """
+
+    def __init__(
+        self, family: Any, name: str, values: Mapping[str, Any], discount: Any, discount_rate: Any,
+        near: float, within: Sequence[str] = (SYMBOL,),
+    ):  # fmt: skip
+        self.family = family if isinstance(family, Family) else Family(family)
+        self.name, self.values = name, dict(values)
+        self.discount, self.discount_rate = discount, discount_rate
+        # If the family uniformises its own model, a discount is for one step of it.
+        sample = self.family(**changed(self.family, values, name, near))
+        self._stepwise = discount is not None and not isinstance(sample, ContinuousTime)
+        self._setting = Setting(_one_symbol(self.family, name, values), within, {})
+        self.scope = self._setting.scope()
+        self._tree = explore(self.scope, self.scope.assumed, self._read)
+        self._pieces: dict[int, Piece] = {}
+
+    def _read(self) -> Any:
+        joint = self._setting.described(self._setting.symbolic())
+        if len(joint.components) > 1 and any(part.timed for part in joint.components):
+            raise InputError("Components in continuous time cannot be taken together.")
+        tables = [_explored(part) for part in joint.components]
+        rate = None
+        if joint.components[0].timed:
+            rate = Poly.of(1)  # any will do but for a discount by the step
+            if self._stepwise:
+                rates = {
+                    total(w for w, _ in row[0])
+                    for own in tables[0].values()
+                    for row in own.values()
+                }
+                rate = poly_of(max(map(symbol, sorted(rates, key=str))))
+        return _Leaf(joint, tables, rate)
+
+    def function(self, poly: Poly) -> Any:
+        found = RationalFunction.of(0)
+        for monomial, coefficient in poly.terms.items():
+            found += math.prod(
+                map(self._factor, monomial), start=RationalFunction.of(to_rational(coefficient))
+            )
+        return found.plain()
+
+    def _factor(self, name: str) -> RationalFunction:
+        if not isinstance(name, Call):
+            return VARIABLE
+        if name.function == RECIPROCAL:
+            return 1 / RationalFunction.of(self.function(name.argument))
+        known = self.scope.assumed.logic.functions[name.function]
+        base, power = (known.base, name.argument) if known.base else (name.argument, known.exponent)
+        if power is None or not power.is_constant or power.constant % 1:
+            raise InputError(
+                f"{self.name} does not enter the model rationally: it is in a power with the "
+                f"exponent {str(power).replace(SYMBOL, self.name)}. Make that power the parameter, or use a sweep."
+            )
+        return RationalFunction.of(self.function(base)) ** int(power.constant)
+
+    def piece(self, x: Any) -> tuple[Piece | str, list[Any]]:
+        """The piece at x, or why the family refuses x; and polynomials whose roots may end it."""
+        tree, point = self._tree, {SYMBOL: to_fraction(x)}
+        ends = [self.function(fact.poly) for clause in self._setting.clauses for fact in clause]
+        if not all(any(fact.holds(point) for fact in clause) for clause in self._setting.clauses):
+            return "the family refuses it", _polynomials(ends)
+        while isinstance(tree, Fork):
+            ends.append(self.function(tree.test.poly))
+            passes = (value := at(ends[-1], x)) > 0 or (not value and not tree.test.strict)
+            tree = tree.then if passes else tree.otherwise
+        if isinstance(tree, Raised):
+            return str(tree), _polynomials(ends)
+        if id(tree) not in self._pieces:
+            self._pieces[id(tree)] = self._assembled(tree)
+        piece = self._pieces[id(tree)]
+        return piece, _polynomials([*ends, *piece.chances])
+
+    def _assembled(self, leaf: _Leaf) -> Piece:
+        joint, known = leaf.joint, dict[Poly, Any]()
+
+        def number(poly: Poly) -> Any:
+            if poly not in known:
+                known[poly] = self.function(poly)
+            return known[poly]
+
+        states = list(product(*leaf.tables))
+        if len(states) > MOST_STATES:
+            raise _too_large()
+        place, sign = (
+            {state: s for s, state in enumerate(states)},
+            -1 if joint.components[0].rewards else 1,
+        )
+        model = Rows(
+            [s if joint.coupled else s[0] for s in states],
+            [],
+            [],
+            [],
+            [],
+            exact_discount(self.discount),
+        )
+        if leaf.rate is not None and not self._stepwise and (self.discount or self.discount_rate):
+            model.factor = 1 / (1 + to_rational(self.discount_rate or -math.log(self.discount)))
+        elif self.discount_rate is not None:
+            raise InputError("discount_rate is for models in continuous time. Give discount=.")
+        for s, state in enumerate(states):
+            first, offers = (
+                len(model.rows),
+                [table[own] for table, own in zip(leaf.tables, state, strict=True)],
+            )
+            for action in product(*offers):
+                if any(sum(a in paying for a in action) > most for paying, most in joint.budgets):
+                    continue
+                own, row = (
+                    [offer[a] for offer, a in zip(offers, action, strict=True)],
+                    dict[int, Any](),
+                )
+                for moves in product(*(moves for moves, _ in own)):
+                    target = place[tuple(after for _, after in moves)]
+                    row[target] = row.get(target, 0) + math.prod(
+                        number(weight) for weight, _ in moves
+                    )
+                if leaf.rate is not None:
+                    row = {t: rate / number(leaf.rate) for t, rate in row.items() if t != s}
+                    row[s] = fmpq(1) - sum(row.values())
+                elif sum(row.values()) != 1:
+                    raise ModelError(
+                        f"In {model.states[s]!r}, the probabilities do not sum to 1 for every {self.name}."
+                    )
+                model.rows.append({t: p for t, p in row.items() if p})
+                model.cost.append(sign * number(total(cost for _, cost in own)))
+                model.keys.append(action if joint.coupled else action[0])
+            model.choices.append(range(first, len(model.rows)))
+        weights = {
+            w
+            for table in leaf.tables
+            for own in table.values()
+            for moves, _ in own.values()
+            for w, _ in moves
+        }
+        poles = [
+            RationalFunction(f.below * f.below)
+            for f in known.values()
+            if type(f) is RationalFunction
+        ]
+        return Piece(model, [*(RationalFunction.of(number(w)) for w in weights), *poles])
+
+
+@dataclass(eq=False)
+class _Leaf:
+    joint: Any
+    tables: list[dict[Any, dict[Any, Any]]]  # by component, state and action: moves, and the cost
+    rate: Poly | None
+
+
+def _polynomials(functions: list[Any]) -> list[Any]:
+    own = (f for f in functions if type(f) is RationalFunction)
+    return [poly for f in own for poly in (f.above, f.below) if poly.degree() > 0]
+
+
+def _too_large() -> TooLargeError:
+    return TooLargeError(
+        f"Exact regions take up to {MOST_STATES:,} states. Lower the caps, or use a sweep."
+    )
+
+
+def _explored(description: Description) -> dict[Any, dict[Any, Any]]:
+    """The rows of every state that is reached for some value of the parameter."""
+    waiting = list(dict.fromkeys([*description.starts, *description.states]))
+    table: dict[Any, dict[Any, Any]] = {state: {} for state in waiting}
+    for state in waiting:
+        if len(waiting) > MOST_STATES:
+            raise _too_large()
+        for action in description.offered(state):
+            moves, cost = [], total(map(poly_of, description.running(state, action).values()))
+            for weight, target, parts in description.outcomes(state, action):
+                if weight := poly_of(weight):
+                    moves.append((weight, target))
+                    cost += weight * total(map(poly_of, parts.values()))
+                    if target not in table:
+                        table[target] = {}
+                        waiting.append(target)
+            table[state][action] = moves, cost
+    return table
+
+
+def changed(
+    family: Family[Any], values: Mapping[str, Any], name: str, value: Any
+) -> dict[str, Any]:
+    """The values with one parameter changed, or one entry of a list, as in "rates[0]"."""
+    stem, _, rest = name.partition("[")
+    if stem not in family.signature.parameters and stem not in values:
+        raise InputError(
+            f"{family.name} has no parameter {stem!r}; it has {', '.join(family.signature.parameters)}."
+        )
+    if not rest:
+        return dict(values) | {name: value}
+    try:
+        entries = list((family.defaults | dict(values))[stem])
+        entries[int(rest.removesuffix("]"))] = value
+    except (KeyError, TypeError, ValueError, IndexError):
+        raise InputError(
+            f"{stem} has no entry such as {name}. Give the list a value first."
+        ) from None
+    return dict(values) | {stem: entries}
+
+
+def _one_symbol(family: Family[Any], name: str, values: Mapping[str, Any]) -> Family[Any]:
+    """The family as a function of `parameter_` alone, with the other floats read as typed."""
+
+    def alone(parameter_: Any = 0.5) -> Any:
+        return family.function(
+            **changed(family, exactly(family.defaults | dict(values)), name, parameter_)
+        )
+
+    alone.__name__ = family.name
+    return Family(alone)

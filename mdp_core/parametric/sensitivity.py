@@ -1,0 +1,153 @@
+"""How an answer moves with each parameter, and how far each may move before the policy must."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdp_core.base.display import Table, Tabled
+from mdp_core.base.errors import InputError
+from mdp_core.criteria import OPTIONS
+from mdp_core.solvers import evaluate
+
+_STEP = 1e-4  # of a parameter, relatively: two such differences leave an error near 1e-10
+_FAR = 10**9  # times a parameter's size: an interval that gets there is taken to have no end
+
+
+class Effect(NamedTuple):
+    """A parameter's `value`, the answer's `derivative` in it, and the interval, `low` to `high`, in
+    which the policy stays optimal in every state. What could not be found is nan, and has a `note`."""
+
+    value: float
+    derivative: float
+    low: float
+    high: float
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Sensitivity(Tabled, Mapping[str, Effect]):
+    """An `Effect` for each parameter, with the others held."""
+
+    effects: dict[str, Effect]
+
+    def __getitem__(self, name: str) -> Effect:
+        return self.effects[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.effects)
+
+    def __len__(self) -> int:
+        return len(self.effects)
+
+    def table(self) -> Table:
+        columns = ["parameter", "value", "derivative", "optimal from", "to", "note"]
+        return Table(columns, [(name, *effect) for name, effect in self.items()])
+
+
+def sensitivity(solution: Any, parameters: Sequence[str] | None = None) -> Sensitivity:
+    """The derivative of a solution's gain or value in each parameter of its family, and the
+    interval of each in which its policy stays optimal. By default, every number but the caps."""
+    posed = getattr(solution, "posed", None)
+    if (origin := posed and getattr(posed.model, "origin", None)) is None:
+        raise InputError(
+            "This needs the solution of a model that a @family has made, not a saved one."
+        )
+    known = dict(_numbers(origin.params, origin.family.caps.values()))
+    for name in set(parameters or ()) - known.keys():
+        raise InputError(f"{name!r} is not a number among the parameters: {', '.join(known)}.")
+    options = {k: v for k, v in posed.again.keywords.items() if k in OPTIONS}
+    effects = {}
+    for name in known if parameters is None else parameters:
+        notes, derivative, interval = [], math.nan, (math.nan, math.nan)
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                derivative = _derivative(_answer_at(solution, name, options), known[name])
+                interval = _interval(solution, name, known[name], options)
+            except InputError as error:
+                notes.append(str(error))
+        effects[name] = Effect(float(known[name]), derivative, *interval, " ".join(notes))
+    return Sensitivity(effects)
+
+
+def _numbers(values: Mapping[str, Any], caps: Any) -> Iterator[tuple[str, Any]]:
+    for name in (name for name in values if name not in caps):
+        listed = isinstance(values[name], list | tuple | np.ndarray)
+        for k, value in enumerate(values[name] if listed else [values[name]]):
+            if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+                yield f"{name}[{k}]" if listed else name, value
+
+
+def _answer_at(solution: Any, name: str, options: dict[str, Any]) -> Callable[[float], float]:
+    """An optimum moves as its own policy's cost does, to first order; but under limits, the policy
+    must move too."""
+    from mdp_core.parametric.rows import changed
+
+    origin = solution.posed.model.origin
+
+    def answer(value: float) -> float:
+        try:
+            model = origin.rebuild(**changed(origin.family, origin.params, name, value))
+            if model.n_states != solution.model.n_states:
+                raise InputError("it has other states")
+        except Exception as error:
+            raise InputError(
+                f"The model is not the same near {name} = {value:.6g}: {error}."
+            ) from error
+        if solution.posed.again.keywords.get("subject_to") is not None:
+            return float(solution.posed.again(model).answer)
+        return float(evaluate(model, solution, tol=1e-12, **options).answer)
+
+    return answer
+
+
+def _derivative(answer: Callable[[float], float], value: Any) -> float:
+    """By differences with Richardson's extrapolation; to one side, where the other has no model."""
+    x = float(value)
+    step = _STEP * (min(abs(x), abs(1 - x)) or 1 if abs(x) <= 1 else abs(x))
+    try:
+        wide, narrow = ((answer(x + h) - answer(x - h)) / (2 * h) for h in (step, step / 2))
+        return (4 * narrow - wide) / 3
+    except InputError as first:
+        for h in (step, -step):
+            try:
+                near, middle, far = (answer(x + k * h) for k in (1, 2, 3))
+                return (-2.5 * near + 4 * middle - 1.5 * far) / h
+            except InputError:
+                continue
+        if isinstance(value, Integral):
+            raise InputError("It is a count, or it decides the states.") from first
+        raise
+
+
+def _interval(solution: Any, name: str, value: Any, options: dict[str, Any]) -> tuple[float, float]:
+    from mdp_core.base.rationals import to_rational
+    from mdp_core.parametric.cells import next_cell
+    from mdp_core.parametric.roots import Root
+    from mdp_core.parametric.rows import Parametric
+
+    if not (solution.is_optimal and solution.criterion.is_long_run) or solution.beyond:
+        raise InputError("Intervals are for capped average or discounted optima without limits.")
+    origin, policy = solution.posed.model.origin, solution.polish().policy
+    discounts = options.get("discount"), options.get("discount_rate")
+    model, x = Parametric(origin.family, name, origin.params, *discounts, value), to_rational(value)
+    ends, size = [], abs(x) or to_rational(1)
+    for side in (-1, 1):
+        edge, cell, end = Root.rational(x), None, side * math.inf
+        while abs(edge.low - x) < _FAR * size:
+            cell = next_cell(model, edge, side * max(size / 4, 16 * abs(edge.low - x)), cell)
+            actions = cell.actions
+            if isinstance(actions, str) or any(
+                s in policy and policy[s] not in actions[s] for s in actions
+            ):
+                end = float(edge)
+                break
+            edge = cell.high if side > 0 else cell.low
+        ends.append(end)
+    return ends[0], ends[1]
