@@ -20,6 +20,7 @@ nav:
       - how-to/claims.md
       - how-to/prove.md
       - how-to/formulas.md
+      - how-to/regions.md
       - how-to/indices.md
       - how-to/policies.md
       - how-to/constraints.md
@@ -34,6 +35,7 @@ nav:
       - methods/verdicts.md
       - methods/proofs.md
       - methods/formulas.md
+      - methods/uncapped.md
       - methods/exact.md
       - methods/indices.md
       - methods/bounds-and-simulation.md

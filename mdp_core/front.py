@@ -193,8 +193,9 @@ def _uncapped(given: Any, finite: Model, criterion: Criterion, tol: float, optio
     from mdp_core.uncapped.proving import proved
 
     require_caps(finite)
-    why: Any = "only an average or discounted optimum without limits is"
+    found: Any = "only an average or discounted optimum without limits is"
     if criterion.is_long_run and options["subject_to"] is None:
-        if not isinstance(why := proved(given, finite, criterion, tol), str):
-            return why
-    return estimated(_grown(given, tol, MOST_STATES // 20, options), why)
+        found = proved(given, finite, criterion, tol)
+    if not isinstance(found, str):
+        return found
+    return estimated(_grown(given, tol, MOST_STATES // 20, options), found)

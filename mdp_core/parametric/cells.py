@@ -59,7 +59,7 @@ def some_cell(model: Parametric, low: Root, high: Root, near: Cell | None) -> Ce
 
 
 def _margins(model: Rows, taken: list[int]) -> list[Any]:
-    """The numerators of what each other action loses, on the first term at which it does not tie."""
+    """The numerators of what each other action loses, on the first term where it does not tie."""
     chain, cost = [model.rows[r] for r in taken], [model.cost[r] for r in taken]
     if model.factor is not None:
         values = discounted_values(chain, cost, model.factor, 0)

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import pairwise
+from itertools import zip_longest
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -103,21 +103,22 @@ def regions(
         raise InputError(f"{parameter} runs from {low!r} to {high!r}; give two rising numbers.")
     within = [f"{as_fraction(low)} < {SYMBOL} < {as_fraction(high)}"]
     model = Parametric(
-        family, parameter, values or {}, discount, discount_rate, (low + high) / 2, within
+        family, parameter, values or {}, discount, discount_rate, float(low + high) / 2, within
     )
     cells, done = [], 0.0
     for cell in cover(model, to_rational(low), to_rational(high)):
         if isinstance(cell.actions, str):
             raise InputError(
-                f"At {parameter} = {float(cell.inside):.6g} there is no model: {cell.actions}. Narrow the range."
+                f"At {parameter} = {float(cell.inside):.6g} there is no model: {cell.actions}. "
+                "Narrow the range."
             )
         cells.append(cell)
         if progress is not None:
             progress(done := done + float(cell.high.low - cell.low.low) / float(high - low))
     cells.sort(key=lambda cell: cell.inside)
     found, changes, first = [], [], cells[0]
-    for cell, after in pairwise([*cells, None]):
-        assert cell is not None and not isinstance(cell.actions, str)
+    for cell, after in zip_longest(cells, cells[1:]):
+        assert not isinstance(cell.actions, str)
         moved = {} if after is None else _changes(cell, after)
         if moved or after is None:
             found.append(

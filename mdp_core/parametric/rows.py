@@ -28,7 +28,7 @@ MOST_STATES = 3_000  # tuned: the functions' degree grows with the states, and m
 
 @dataclass
 class Rows:
-    """Rows in any kind of number, as the rational solvers take them. `keys` has each one's action."""
+    """Rows in any kind of number, as the rational solvers take them. `keys` has their actions."""
 
     states: list[Any]
     keys: list[Any]
@@ -36,7 +36,7 @@ class Rows:
     cost: list[Any]
     choices: list[range]
     factor: Any  # the discount, or None
-    time = None
+    time: list[Any] | None = None
 
     def at(self, x: Any) -> Rows:
         rows = [{t: at(p, x) for t, p in row.items()} for row in self.rows]
@@ -113,7 +113,8 @@ class Parametric:
         if power is None or not power.is_constant or power.constant % 1:
             raise InputError(
                 f"{self.name} does not enter the model rationally: it is in a power with the "
-                f"exponent {str(power).replace(SYMBOL, self.name)}. Make that power the parameter, or use a sweep."
+                f"exponent {str(power).replace(SYMBOL, self.name)}. "
+                "Make that power the parameter, or use a sweep."
             )
         return RationalFunction.of(self.function(base)) ** int(power.constant)
 
@@ -183,7 +184,8 @@ class Parametric:
                     row[s] = fmpq(1) - sum(row.values())
                 elif sum(row.values()) != 1:
                     raise ModelError(
-                        f"In {model.states[s]!r}, the probabilities do not sum to 1 for every {self.name}."
+                        f"In {model.states[s]!r}, the probabilities do not sum to 1 "
+                        f"for every {self.name}."
                     )
                 model.rows.append({t: p for t, p in row.items() if p})
                 model.cost.append(sign * number(total(cost for _, cost in own)))
@@ -249,7 +251,8 @@ def changed(
     stem, _, rest = name.partition("[")
     if stem not in family.signature.parameters and stem not in values:
         raise InputError(
-            f"{family.name} has no parameter {stem!r}; it has {', '.join(family.signature.parameters)}."
+            f"{family.name} has no parameter {stem!r}; "
+            f"it has {', '.join(family.signature.parameters)}."
         )
     if not rest:
         return dict(values) | {name: value}

@@ -22,7 +22,7 @@ _FAR = 10**9  # times a parameter's size: an interval that gets there is taken t
 
 class Effect(NamedTuple):
     """A parameter's `value`, the answer's `derivative` in it, and the interval, `low` to `high`, in
-    which the policy stays optimal in every state. What could not be found is nan, and has a `note`."""
+    which the policy stays optimal in every state. What was not found is nan, and has a `note`."""
 
     value: float
     derivative: float
@@ -55,7 +55,7 @@ def sensitivity(solution: Any, parameters: Sequence[str] | None = None) -> Sensi
     """The derivative of a solution's gain or value in each parameter of its family, and the
     interval of each in which its policy stays optimal. By default, every number but the caps."""
     posed = getattr(solution, "posed", None)
-    if (origin := posed and getattr(posed.model, "origin", None)) is None:
+    if posed is None or (origin := getattr(posed.model, "origin", None)) is None:
         raise InputError(
             "This needs the solution of a model that a @family has made, not a saved one."
         )

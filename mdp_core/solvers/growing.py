@@ -53,7 +53,7 @@ def grow(
     *,
     apart: bool = False,
 ) -> Grown:
-    """`compute` makes a result of a model with ever larger caps; of its components `apart`, or not."""
+    """`compute` makes a result at ever larger caps. With `apart`, no joint model is built."""
     result, answers = compute(given), []
     require_caps(result.model)
     while True:

@@ -95,23 +95,27 @@ class Upper:
             self._options(cost + sum(continued.drift), np.inf),
             self._options(fall + error, 0),
         )
-        least = np.zeros(base.shape)  # the ε from which an option holds along its state's rays
+        # The ε from which an option holds along its state's rays.
+        least: Vector = np.zeros(base.shape)
         for variable in box.tops:
-            slope, factor = self._options(slopes[variable], 0), self._options(factors[variable], 0)
+            slope, rise = self._options(slopes[variable], 0), self._options(factors[variable], 0)
             with np.errstate(divide="ignore", invalid="ignore"):
-                needed = np.where(slope < 0, factor / -slope, np.inf)
+                needed: Vector = np.where(slope < 0, rise / -slope, np.inf)
             least = np.where(box.far(variable)[:, None], np.maximum(least, needed), least)
         h, size = continued.at(box.points), np.abs(base[np.isfinite(base)]).max()
 
+        bounded = self._options(np.sum(list(factors.values()), axis=0), 0) == 0
+
         def bound(weight: float) -> float:
-            residual = np.where(weight >= least, base + weight * fall, np.inf).min(axis=1).max()
+            holds = weight >= least if weight else bounded  # a bounded cost needs no way back
+            residual = np.where(holds, base + weight * fall, np.inf).min(axis=1).max()
             return (
                 continued.from_start(float(residual), h + weight * w).upper
                 if residual < np.inf
                 else np.inf
             )
 
-        weights = size * 4.0 ** np.arange(-12, 48) if weight is None else [weight]
+        weights = [0.0, *size * 4.0 ** np.arange(-12, 48)] if weight is None else [weight]
         self.bound, self.weight = min((bound(x), x) for x in weights)
         self._size = size
 
@@ -234,9 +238,7 @@ def divergence(equations: Equations, caps: Mapping[str, int]) -> str | None:
     linear = [v for v in caps if outgrown(v, 1)] if not equations.discount.leak else []
     for weights in _directions(corner, linear):
         full = np.array([weights.get(v, 0.0) for v in variables])
-        if (box.follows | (full == 0))[
-            np.any([box.far(v) for v in weights], axis=0)[box.state]
-        ].all():
+        if all(box.follows[box.far(v)[box.state], variables.index(v)].all() for v in weights):
             rise = rises(lambda own, full=full: own.drift(own.points @ full, own.after @ full))
             if rise > 0:
                 rate = rise * float(equations.fixed.get(equations.trace.rate or "", 1))

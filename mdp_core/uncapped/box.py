@@ -62,10 +62,12 @@ class Equations:
 
     def _reach(self, poly: Poly) -> int:
         """A bound on the size of a polynomial in the finite variables."""
-        sizes = {v: max(abs(self.low[v]), abs(self.high[v] or 0)) for v in self.variables}
+        sizes: dict[str, Any] = {
+            v: max(abs(self.low[v]), abs(self.high[v] or 0)) for v in self.variables
+        }
         if poly.calls:
             raise UnsupportedError(f"a move or a guard takes the power in {poly}")
-        return math.ceil(Poly({m: abs(c) for m, c in poly.terms.items()}).at(sizes))
+        return math.ceil(Poly({m: max(c, -c) for m, c in poly.terms.items()}).at(sizes))
 
     def _require_homogeneous(self, tree: Any) -> None:
         far = {*self.unbounded}
@@ -74,7 +76,7 @@ class Equations:
                 rest = Poly({m: c for m, c in poly.terms.items() if m != (variable,)})
                 if rest.names & far:
                     raise UnsupportedError(f"the model tests {tree.test}, which never settles")
-                slope = abs(poly.terms[variable,])
+                slope: Any = abs(poly.terms[variable,])
                 self.threshold = max(self.threshold, math.ceil(self._reach(rest) / slope) + 1)
             self._require_homogeneous(tree.then)
             self._require_homogeneous(tree.otherwise)
@@ -177,16 +179,15 @@ class Box:
                 for weight, target in row.moves:
                     chance = e.value(weight, own) / e.total + 0 * at
                     after = np.column_stack([e.value(x, own) + 0 * at for x in target])
-                    follows = [v in x.names for v, x in zip(e.variables, target, strict=True)]
+                    keeps = [v in x.names for v, x in zip(e.variables, target, strict=True)]
                     entries.append(
-                        (at * self.shape[1] + a, chance, after, np.tile(follows, (len(at), 1)))
+                        (at * self.shape[1] + a, chance, after, np.tile(keeps, (len(at), 1)))
                     )
         cell, chance, after, follows = map(np.concatenate, zip(*entries, strict=True))
         if chance.min() < -ROUNDING:
             raise UnsupportedError("its rates exceed those of the capped model")
-        kept = chance > ROUNDING * (
-            e.trace.rate is not None
-        )  # a rate's remainder may round to this
+        # The remainder of a uniformised rate may be rounding alone.
+        kept = chance > ROUNDING * (e.trace.rate is not None)
         self.cell, self.chance, self.follows = cell[kept], chance[kept], follows[kept]
         self.after, self.state = after[kept].astype(np.int64), cell[kept] // self.shape[1]
         self.allowed: Mask = self.cost != np.inf

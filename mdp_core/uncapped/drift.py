@@ -52,8 +52,8 @@ class Corner:
             * box.follows[self.own, k]
             * rate ** (steps * box.follows[self.own, k])
         )
-        table = np.bincount(self._cell, weight * v[self._after], self.allowed.size)
-        table = box.equations.discount.factor * table.reshape(self.allowed.shape)
+        sums = np.bincount(self._cell, weight * v[self._after], self.allowed.size)
+        table: np.ndarray = box.equations.discount.factor * sums.reshape(self.allowed.shape)
         return (
             mixed(table, self.allowed, mixture)
             if mixture is not None

@@ -93,9 +93,11 @@ def _proved(equations: Equations, criterion: Criterion, tol: float) -> Solution:
         raise UnsupportedError(f"it needs a box of over {_MOST_STATES:,} states")
     found, bracket, upper = best
     if not bracket.meets(max(tol, 1e-3)):
-        raise UnsupportedError("the drift function that was found gives no narrow bracket")
+        low, high = sorted(found.model.sign * end for end in (bracket.lower, bracket.upper))
+        raise UnsupportedError(f"the drift function shows only that it is in [{low:g}, {high:g}]")
     form = " + ".join(f"{rate:.4g}^{v}" for v, rate in drift.rates.items())
-    beyond = Beyond("proved", f"Beyond the states listed, {form} is a drift function.", upper.act)
+    tail = f"{form} is a drift function" if upper.weight else "the cost is bounded"
+    beyond = Beyond("proved", f"Beyond the states listed, {tail}.", upper.act)
     found = replace(found, estimate=replace(found.estimate, policy=upper.table(), chain=None))
     return _with(found, bracket, Stop.CONVERGED if bracket.meets(tol) else Stop.BOX, beyond)
 

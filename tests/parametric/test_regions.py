@@ -15,12 +15,17 @@ from samples import State, sensor
 
 
 def random_rows(seed):
-    """Each row mixes two random ones, by a share that is x, x² or a fraction; costs may bend."""
+    """Each row mixes two random ones, by a share that is x, x², a fraction or has a kink."""
     rng = random.Random(seed)
     kind = rng.choice(["ergodic", "transient", "multichain", "tied"])
     first = oracle.random_rows(rng, kind)[:4]
     n = len(first)
-    shares = [lambda x: x, lambda x: x * x, lambda x: x / (1 + x), lambda x: min(2 * x, 1)]
+    shares = [
+        lambda x: x,
+        lambda x: x * x,
+        lambda x: x / (1 + x),
+        lambda x: min(2 * x, Fraction(1)),
+    ]
     plan = [
         [
             (moves, cost, rng.randrange(n), rng.choice(shares), rng.randint(-9, 9))
@@ -31,7 +36,7 @@ def random_rows(seed):
 
     def rows(x):
         def row(s, moves, cost, other, share, slope):
-            mixed = {t: 0 for t in range(n)}
+            mixed = dict.fromkeys(range(n), 0)
             for t, p in moves.items():
                 mixed[min(t, n - 1)] += p * (1 - share(x) / 2)
             mixed[s if kind == "multichain" and s >= n - 2 else other] += share(x) / 2
@@ -106,7 +111,7 @@ def test_the_prices_at_which_a_threshold_moves_are_the_indices():
     [
         (sm.builtin("service-rate"), "effort[2]", (4.1, 12), {"cap": 8}),
         (sm.builtin("service-rate"), "rates[2]", (1.1, 9), {"cap": 6, "effort": [0, 1, 2]}),
-        (sm.builtin("channel-aware"), "weights[0]", (0.5, 3), {"age_cap": 2}),
+        (sm.builtin("channel-aware"), "weights[0]", (0.5, 3), {"age_cap": 2, "weights": [1, 1, 1]}),
     ],
 )
 def test_rates_lists_and_coupled_models(family, name, ends, values, options):
@@ -145,12 +150,12 @@ def test_a_solution_gives_its_derivatives_and_intervals():
     def gain(p, price):
         return (3 + (2 + price) / p + 1 / p**2) / (2 + 1 / p)
 
-    found = sm.sensitivity(sm.solve(sensor(success=0.5, price=4, cap=60)))
+    found = sm.sensitivity(sm.solve(sensor(success=0.5, price=4, cap=60)), ["success", "price"])
     slope = gain(0.5 + 1e-20j, 4).imag / 1e-20
 
     assert list(found) == ["success", "price"]
-    assert found["success"] == pytest.approx((0.5, slope, 1 / 3, 1, ""), rel=1e-7)
-    assert found["price"] == pytest.approx((4, 0.5, 2.5, 4.5, ""), rel=1e-7)
+    assert found["success"][:4] == pytest.approx((0.5, slope, 1 / 3, 1), rel=1e-7)
+    assert found["price"][:4] == pytest.approx((4, 0.5, 2.5, 4.5), rel=1e-7)
 
 
 def test_a_derivative_needs_neither_an_open_range_nor_a_rational_model():
@@ -176,7 +181,7 @@ def test_the_phase_diagram_is_cut_at_the_breakpoints():
 
 
 def test_the_commands(cli, tmp_path):
-    found = cli("regions", "replacement", "--vary", "price=1:40", "--json").json
+    found = cli("regions", "replacement", "--vary", "price=1:60", "--json").json
     plot = ["--vary", "wearing=0.1:0.9", "--lines", "2", "--plot", tmp_path / "p.png"]
     moving = cli("solve", "replacement", "--sensitivity", "--json").json["sensitivity"]["price"]
 

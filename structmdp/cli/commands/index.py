@@ -134,7 +134,9 @@ def command(
             action = budgeted[0]
         elif budgeted and not gittins:
             if discount is not None:
-                raise sm.InputError("The relaxation's prices are for the average cost; give --price.")
+                raise sm.InputError(
+                    "The relaxation's prices are for the average cost; give --price."
+                )
             prices = bandits.relaxed_bound(
                 system, uncapped=uncapped, check_caps=False
             ).action_prices(arm)
