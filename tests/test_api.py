@@ -150,6 +150,8 @@ def specimens():
         "Proofs": proofs,
         "Proof": proofs[0],
         "Formula": sm.verify.formula(sensor, "gain"),
+        "Regions": sm.regions(sensor, "price", 1, 2),
+        "Sensitivity": sm.sensitivity(sm.solve(model), ["price"]),
     }
 
 

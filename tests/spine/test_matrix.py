@@ -222,7 +222,7 @@ def plot(cell, tmp_path):
     grid = sm.figures.policy_grid(result)
     plt.close(sm.figures.policy_map(result).figure)
 
-    ended = np.arange(result.model.n_states) == (0 if cell.criterion == "until" else -1)
+    ended = [cell.criterion == "until" and is_empty(s) for s in result.model.states]
     shown = np.where(ended, result.model.n_actions, result.policy.actions_taken)
     assert sorted(grid.cells.ravel()) == sorted(shown)
 
