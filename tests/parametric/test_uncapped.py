@@ -78,6 +78,13 @@ def test_a_cost_that_changes_only_far_out_is_seen():
     assert proves(found, 0.5) and found.policy[State(10**6)] == "wait"
 
 
+def test_a_cost_that_grows_too_slowly_to_show_in_a_box_is_not_taken_as_bounded():
+    # In any small box it is best never to send, and that costs next to nothing.
+    found = sm.solve(sensor(1, 200, lambda age: age / 10**4), uncapped=True, tol=0.1)
+
+    assert found.upper >= min((k * (k + 1) / 2e4 + 200) / k for k in range(1, 9000))
+
+
 def test_service_rate_control_near_saturation():
     def product_form(medium, fast):
         weight, mass, paid = 1.0, 0.0, 0.0
