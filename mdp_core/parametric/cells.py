@@ -10,7 +10,7 @@ from mdp_core.chains.rational import RationalChain, discounted_values
 from mdp_core.chains.rational_linear import dot
 from mdp_core.methods.rational import policy_iteration
 from mdp_core.parametric.functions import RationalFunction
-from mdp_core.parametric.roots import Root, around, samples
+from mdp_core.parametric.roots import Root, around, distinct, samples
 from mdp_core.parametric.rows import Parametric, Rows
 
 
@@ -77,7 +77,7 @@ def _margins(model: Rows, taken: list[int]) -> list[Any]:
             continue
         # Over one denominator the sums are of polynomials, which need no common factors found.
         functions = [RationalFunction.of(v) for v in values]
-        belows = {str(f.below): f.below for f in functions}.values()
+        belows = distinct(f.below for f in functions)
         below = reduce(lambda a, b: a * (b // a.gcd(b)), belows)
         scaled = [RationalFunction(f.above * (below // f.below)) for f in functions]
         still = []

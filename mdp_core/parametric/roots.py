@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from itertools import pairwise
+from functools import cached_property
+from itertools import accumulate, pairwise, repeat
+from operator import mul
 from typing import Any
 
-from flint import fmpq, fmpq_poly
+from flint import fmpq, fmpq_poly, fmpz_poly
 
-_SHIFT = fmpq_poly([1, 1]).numer()
+_SHIFT = fmpz_poly([1, 1])
 _BITS = 12  # of a root that bounds a search, so that few other polynomials need a second look
 
 
@@ -41,8 +43,12 @@ class Root:
             self.halve()
         return self
 
-    def __float__(self) -> float:
+    @cached_property
+    def _nearest(self) -> float:
         return float(Root(self.poly, self.low, self.high).refined(60).low)
+
+    def __float__(self) -> float:
+        return self._nearest
 
     def __lt__(self, other: Root) -> bool:
         if self.high < other.low or other.high < self.low:
@@ -65,10 +71,20 @@ class Root:
         return next(f for f in factors if f(self.low) * f(self.high) <= 0)
 
 
+def _stretched(coefficients: list[Any], factor: Any) -> list[Any]:
+    """Those of p(factor × t)."""
+    powers = accumulate(repeat(factor), mul, initial=1)
+    return [c * power for c, power in zip(coefficients, powers, strict=False)]
+
+
 def _sign_changes(poly: Any, a: Any, b: Any) -> int:
     """A bound on the roots strictly between a and b, which is exact if it is 0 or 1."""
-    on_unit = poly(fmpq_poly([a, b - a])).numer()
-    signs = [c > 0 for c in type(on_unit)(on_unit.coeffs()[::-1])(_SHIFT).coeffs() if c]
+    # In whole numbers, which spares the search for common factors.
+    scale = a.q * b.q // a.q.gcd(b.q)
+    start, width = (a * scale).p, ((b - a) * scale).p
+    whole = _stretched(poly.numer().coeffs()[::-1], scale)[::-1]
+    on_unit = _stretched(fmpz_poly(whole)(fmpz_poly([start, 1])).coeffs(), width)
+    signs = [c > 0 for c in fmpz_poly(on_unit[::-1])(_SHIFT).coeffs() if c]
     return sum(left != right for left, right in pairwise(signs))
 
 
@@ -91,10 +107,25 @@ def first_root(poly: Any, a: Any, b: Any) -> Root | None:
     return None
 
 
+def distinct(polys: Iterable[Any]) -> list[Any]:
+    """Polynomials cannot be hashed, and long ones are slow to print."""
+    alike: dict[Any, list[Any]] = {}
+    for poly in polys:
+        if poly not in (own := alike.setdefault((poly.degree(), poly.numer()(1)), [])):
+            own.append(poly)
+    return [poly for own in alike.values() for poly in own]
+
+
+def _widened(a: Any, b: Any) -> tuple[Any, Any]:
+    """A little, to short dyadic ends: the work grows with their digits times the degree."""
+    step = fmpq(2) ** ((b - a).p.bit_length() - (b - a).q.bit_length() - 3)
+    return (a / step).floor() * step, (b / step).ceil() * step
+
+
 def around(polys: Iterable[Any], x: Any, low: Root, high: Root) -> tuple[Root, Root]:
     """The widest interval about x, within these ends, in which no polynomial has a root."""
-    for poly in sorted({str(p): p for p in polys}.values(), key=lambda p: p.degree()):
-        if _sign_changes(poly, low.low, high.high):
+    for poly in sorted(distinct(polys), key=lambda p: p.degree()):
+        if _sign_changes(poly, *_widened(low.low, high.high)):
             if (root := first_root(poly, x, high.high)) and root < high:
                 high = root.refined(_BITS, x)
             if (root := first_root(poly, x, low.low)) and low < root:
