@@ -151,10 +151,14 @@ def policy_grid(
     return grid_of(solution, choose_slice(basis_of(solution).model, x, y, fixed or {}))
 
 
-def basis_of(result: Any) -> Any:
-    """The plain result whose policy and values are drawn."""
+def require_result(result: Any) -> None:
     if not hasattr(result, "criterion"):
         raise InputError(f"A plot needs a solution or an evaluation, not {result!r:.80}.")
+
+
+def basis_of(result: Any) -> Any:
+    """The plain result whose policy and values are drawn."""
+    require_result(result)
     return result.basis
 
 

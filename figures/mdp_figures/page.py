@@ -14,7 +14,7 @@ import numpy as np
 from mdp_core.base.atomic import atomic_write
 from mdp_core.base.display import html_facts, html_table, model_facts
 from mdp_core.base.errors import InputError
-from mdp_figures.heatmap import action_colours, action_names, basis_of, decisions
+from mdp_figures.heatmap import action_colours, action_names, decisions, require_result
 from mdp_figures.slices import choose_axes, levels, value_text
 
 MAX_STATES = 250_000  # embedded in the page
@@ -49,7 +49,7 @@ def report(
     `verdicts` replaces the structure that `verify.discover` would find.
     """
     require_html_suffix(path)
-    basis_of(solution)  # which refuses what is no result
+    require_result(solution)
     data, note = _heatmap_data(solution)
     script = Path(__file__).with_suffix(".js").read_text(encoding="utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
