@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
     from mdp_verify import Claim
 
 Range = tuple[str, Any, Any]
+_MOST_NAMED = 12  # policies in a legend
 
 
 def phase_diagram(
@@ -50,6 +50,7 @@ def phase_diagram(
     if name == x[0] or lines < 1 or not low < high:
         raise InputError("Give two different parameters, each with a rising range, and lines ≥ 1.")
     height, boxes, keys = (high - low) / lines, [], list[Any]()
+    policies: dict[Any, dict[Any, Any]] = {}
     for line in range(lines):
         bottom = low + line * height
         # A short decimal keeps the polynomials small.
@@ -60,14 +61,15 @@ def phase_diagram(
             across, up = (region.low, region.high), (float(bottom), float(bottom + height))
             boxes.append([(across[i], up[j]) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))])
             if claim is None:
-                keys.append(frozenset((s, frozenset(a)) for s, a in region.actions.items()))
+                keys.append(policy := frozenset(region.actions.items()))
+                policies.setdefault(policy, region.actions)
             else:
                 keys.append(kind_of(try_instance(claim, changed(family, own, x[0], region.inside))))
         if progress is not None:
             progress((line + 1) / lines)
 
     ax, palette = axes(ax, (6.4, 4.4)), colormaps["tab20"]
-    colours = KINDS if claim else {key: palette(k % 20) for k, key in enumerate(Counter(keys))}
+    colours = KINDS if claim else {key: palette(k % 20) for k, key in enumerate(policies)}
     faces = [colours[key] for key in keys]
     ax.add_collection(PolyCollection(boxes, facecolors=faces, edgecolors="none", antialiased=False))
     ax.set(
@@ -78,10 +80,24 @@ def phase_diagram(
     )
     title = claim.statement if claim else f"{len(colours)} optimal policies"
     ax.set_title(plain(title), fontsize="medium", wrap=True)
-    if claim:
-        patches = [Patch(color=KINDS[kind], label=kind) for kind in KINDS if kind in keys]
+    labels = {kind: kind for kind in KINDS if kind in keys} if claim else _names(policies)
+    if len(labels) <= _MOST_NAMED:
+        patches = [Patch(color=colours[key], label=plain(text)) for key, text in labels.items()]
         ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return ax
+
+
+def _names(policies: dict[Any, dict[Any, Any]]) -> dict[Any, str]:
+    """A number for each, and how it differs from the one before."""
+    names, before = dict[Any, str](), None
+    for number, (key, actions) in enumerate(policies.items(), 1):
+        names[key] = str(number)
+        if before is not None and (moved := [s for s in actions if actions[s] != before.get(s)]):
+            taken = " or ".join(map(str, actions[moved[0]]))
+            more = f", and {len(moved) - 1} more" * (len(moved) > 1)
+            names[key] += f": as {number - 1}, but {taken} in state {moved[0]}{more}"
+        before = actions
+    return names
 
 
 def _digits(height: Any) -> int:

@@ -72,8 +72,9 @@ class Regions(Tabled):
 
     def table(self) -> Table | None:
         def exactly(change: Breakpoint) -> str:
-            short = change.exact is not None and change.exact.denominator < 10**9
-            return str(change.exact) if short else f"of degree {len(change.polynomial) - 1}"
+            if change.exact is None:
+                return f"of degree {len(change.polynomial) - 1}"
+            return str(change.exact) if change.exact.denominator < 10**9 else "a long fraction"
 
         rows: Any = [(f"{c.value:.15g}", exactly(c), str(c)) for c in self.changes]
         return Table([self.parameter, "exactly", "what changes"], rows) if rows else None

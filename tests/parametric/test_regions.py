@@ -178,6 +178,10 @@ def test_the_phase_diagram_is_cut_at_the_breakpoints():
 
     expected = [(2, 0.5, 2.6, 0.7), (2.6, 0.5, 4, 0.7), (2, 0.7, 2.8, 0.9), (2.8, 0.7, 4, 0.9)]
     assert np.array(boxes) == pytest.approx(np.array(expected))
+    assert [text.get_text() for text in ax.get_legend().texts] == [
+        "1",
+        "2: as 1, but wait in state State(age=2)",
+    ]
 
 
 def test_the_commands(cli, tmp_path):
