@@ -161,11 +161,6 @@ class Chain:
 
         return self._ask(question)
 
-    @property
-    def class_distributions(self) -> Vector:
-        """The stationary distributions of all classes in one vector: each class sums to 1."""
-        return self._ask(lambda solver: (solver.shares, solver.accurate))
-
     def _needed(self, initial: Initial) -> tuple[Mask, Ints]:
         """The states on which the occupancy from `initial` depends, and the classes among them."""
         reached = reachable(self.transitions, initial.states)
