@@ -56,9 +56,8 @@ def _text(value: Any) -> str:
 def show(summary: dict[str, Any], evaluation: Any, as_json: bool, moving: bool = False) -> None:
     """Print the summary and, for a small model, the policy. With `moving`, its sensitivity too."""
     from mdp_core.base.display import number_text
-    from mdp_core.parametric.sensitivity import sensitivity
 
-    effects = sensitivity(evaluation) if moving else None
+    effects = sm.sensitivity(evaluation) if moving else None
     if as_json:
         more = {"sensitivity": {k: x._asdict() for k, x in effects.items()}} if effects else {}
         return print_json(summary | more)
