@@ -146,34 +146,22 @@ class Parametric:
         states = list(product(*leaf.tables))
         if len(states) > MOST_STATES:
             raise _too_large()
-        place, sign = (
-            {state: s for s, state in enumerate(states)},
-            -1 if joint.components[0].rewards else 1,
-        )
-        model = Rows(
-            [s if joint.coupled else s[0] for s in states],
-            [],
-            [],
-            [],
-            [],
-            exact_discount(self.discount),
-        )
+        place = {state: s for s, state in enumerate(states)}
+        sign = -1 if joint.components[0].rewards else 1
+        named = [s if joint.coupled else s[0] for s in states]
+        model = Rows(named, [], [], [], [], exact_discount(self.discount))
         if leaf.rate is not None and not self._stepwise and (self.discount or self.discount_rate):
             model.factor = 1 / (1 + to_rational(self.discount_rate or -math.log(self.discount)))
         elif self.discount_rate is not None:
             raise InputError("discount_rate is for models in continuous time. Give discount=.")
         for s, state in enumerate(states):
-            first, offers = (
-                len(model.rows),
-                [table[own] for table, own in zip(leaf.tables, state, strict=True)],
-            )
+            first = len(model.rows)
+            offers = [table[own] for table, own in zip(leaf.tables, state, strict=True)]
             for action in product(*offers):
                 if any(sum(a in paying for a in action) > most for paying, most in joint.budgets):
                     continue
-                own, row = (
-                    [offer[a] for offer, a in zip(offers, action, strict=True)],
-                    dict[int, Any](),
-                )
+                own = [offer[a] for offer, a in zip(offers, action, strict=True)]
+                row: dict[int, Any] = {}
                 for moves in product(*(moves for moves, _ in own)):
                     target = place[tuple(after for _, after in moves)]
                     row[target] = row.get(target, 0) + math.prod(

@@ -41,8 +41,7 @@ class Continued:
 
     @cached_property
     def box(self) -> Box:
-        e = self.inner.equations
-        return Box(e, {v: cap + e.jump for v, cap in self.inner.tops.items()})
+        return self.inner.one_move_larger()
 
     def at(self, points: Ints) -> Vector:
         return self.h[self.inner.numbers(points)]
@@ -192,7 +191,7 @@ def divergence(equations: Equations, caps: Mapping[str, int]) -> str | None:
     total is, if γPw ≥ w > 0.
     """
     inner = Box(equations, caps)
-    box = Continued(inner, np.empty(0)).box
+    box = inner.one_move_larger()
     corner, variables = Corner(box), equations.variables
     for ray in box.rays.values():
         growth.least(ray)

@@ -211,6 +211,9 @@ class Box:
         lost = leak * here[:, None]
         return factor * self.mean(change) - lost, ROUNDING * (self.mean(abs(change)) + abs(lost))
 
+    def one_move_larger(self) -> "Box":
+        return Box(self.equations, {v: cap + self.equations.jump for v, cap in self.tops.items()})
+
     def far(self, variable: str) -> Mask:
         return self.columns[variable] == self.tops[variable]
 
