@@ -12,6 +12,7 @@ validation:
 nav:
   - Start: index.md
   - Tutorial: tutorial.md
+  - Guarantees: guarantees.md
   - How to:
       - how-to/models.md
       - how-to/solve.md
@@ -23,8 +24,10 @@ nav:
       - how-to/regions.md
       - how-to/indices.md
       - how-to/policies.md
+      - how-to/sharing.md
       - how-to/constraints.md
       - how-to/time-and-goals.md
+      - how-to/beliefs.md
       - how-to/other-tools.md
       - how-to/sweeps.md
       - how-to/machines.md

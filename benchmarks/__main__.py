@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks import workloads
-from benchmarks.case import OURS, Case
-from benchmarks.scoreboard import case_lines, judged, machine, page
+from benchmarks.case import OURS, PUBLIC_FOLDER, Case
+from benchmarks.scoreboard import case_lines, judged, machine, page, with_headlines
 from mdp_core.base.atomic import atomic_write
 
 ROOT = Path(__file__).parent.parent
@@ -39,7 +39,7 @@ def measure(workload: str, number: int, case: Case, name: str, seconds: float) -
                 timeout=seconds,
             )
         except subprocess.TimeoutExpired:
-            return {"failed": f"over {seconds:.0f} s"}
+            return {"failed": f"over {seconds:.0f} s", "stopped": seconds}
         if result.exists():
             return json.loads(result.read_text())
     if any(word in done.stderr for word in ("MemoryError", "bad_alloc", "Unable to allocate")):
@@ -74,17 +74,25 @@ def main() -> None:
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(known))
     parser.add_argument("--case", default="", help="only cases whose name holds this text")
     parser.add_argument("--dry", action="store_true", help="print, and leave the scoreboard alone")
+    parser.add_argument("--public", metavar="FOLDER", help="the files of the workload `public`")
     options = parser.parse_args()
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    if options.public:
+        os.environ[PUBLIC_FOLDER] = str(Path(options.public).resolve())
     if unknown := set(options.workloads) - set(known):
         parser.error(f"no workload {', '.join(unknown)}; there are {', '.join(known)}")
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     for workload in options.workloads or known:
         cases = importlib.import_module(f"benchmarks.workloads.{workload}").CASES
+        if not cases:
+            print(f"{workload} is left as it was: give --public FOLDER to run it.")
+            continue
         old = results.get(workload, {})
         results[workload] = {case.name: old.get(case.name) for case in cases}
         for number, case in enumerate(cases):
             if options.case in case.name:
                 result = run_case(workload, number, case) | {"machine": machine()}
+                result["headline"] = case.headline
                 results[workload][case.name] = result
                 print("\n".join(case_lines(case.name, result)), flush=True)
         if not options.dry:
@@ -92,6 +100,9 @@ def main() -> None:
                 json.dump(results, file, indent=1, sort_keys=False)
             with atomic_write(ROOT / "docs" / "scoreboard.md") as file:
                 file.write(page(results))
+            readme = with_headlines((ROOT / "README.md").read_text("utf-8"), results)
+            with atomic_write(ROOT / "README.md") as file:
+                file.write(readme)
 
 
 if __name__ == "__main__":

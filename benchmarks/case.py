@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 OURS = "structmdp"
+PUBLIC_FOLDER = "STRUCTMDP_PUBLIC"  # the variable by which entries learn of `--public`
 
 
 class Clock:
@@ -46,4 +47,5 @@ class Case:
     tol: float = 1e-6
     seconds: float = 120  # for each entry
     gigabytes: float = 12  # of address space
+    headline: bool = False  # whether the README shows it
     threads: Mapping[str, int] = field(default_factory=dict)  # by entry; else every core

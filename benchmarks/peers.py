@@ -30,7 +30,8 @@ class Problem(NamedTuple):
 def ours(problem: Problem, clock: Clock) -> float:
     model = sm.from_arrays(problem.transitions, problem.cost)
     clock.built()
-    return sm.solve(model, discount=problem.discount, tol=TOL).objective
+    solution = sm.solve(model, discount=problem.discount, tol=TOL)
+    return solution.objective if solution.converged else np.nan
 
 
 def quantecon(problem: Problem, clock: Clock, method: str = "mpi") -> float:

@@ -1,4 +1,4 @@
-"""Hold measurements to their goals, and lay them out as a page."""
+"""Hold measurements to their goals, and lay them out as a page and as the README's table."""
 
 import os
 import platform
@@ -12,6 +12,8 @@ import psutil
 from benchmarks.case import OURS, Goal
 
 _PACKAGES = ("numba", "stormpy", "quantecon", "mdpsolver", "pymdptoolbox", "markovianbandit-pkg")
+_PEERS = ("Storm", "QuantEcon", "mdpsolver", "pymdptoolbox", "markovianbandit")
+_BEGIN, _END = "<!-- written by python -m benchmarks -->", "<!-- to here -->"
 _WORDS = {
     "total": ("description to answer", " s"),
     "solve": ("solve alone", " s"),
@@ -56,6 +58,11 @@ def judged(goal: Goal, entries: dict[str, Any]) -> dict[str, Any]:
         met = ours <= goal.target if goal.kind == "at most" else ours >= goal.target
         return verdict | {"measured": _number(ours) + unit, "met": met}
     rivals = {n: _read(e, goal.measure) for n, e in entries.items() if n != OURS and e.get("right")}
+    stopped = {name: entry["stopped"] for name, entry in entries.items() if "stopped" in entry}
+    if not rivals and stopped and goal.measure in ("total", "solve"):
+        best = min(stopped, key=stopped.__getitem__)
+        ratio = stopped[best] / entries[OURS]["total"]  # only its whole time has a bound
+        return verdict | {"measured": f"over {_number(ratio)}× {best}", "met": ratio >= goal.target}
     if not rivals:
         return verdict | {"measured": "no rival was right"}
     best = min(rivals, key=rivals.__getitem__)
@@ -95,23 +102,56 @@ def case_lines(name: str, result: dict[str, Any]) -> list[str]:
     return [f"### {name}", "", *_entry_table(result["entries"]), *goals, ""]
 
 
+def _cases(results: dict[str, Any]) -> dict[str, Any]:
+    return {name: case for own in results.values() for name, case in own.items() if case}
+
+
+def _lead(entries: dict[str, Any]) -> tuple[float, str] | None:
+    """The best peer's time over ours, from description to answer; and that in words."""
+    peers = {name: entry for name, entry in entries.items() if name.startswith(_PEERS)}
+    times = {name: entry["total"] for name, entry in peers.items() if entry.get("right")}
+    stopped = {name: entry["stopped"] for name, entry in peers.items() if "stopped" in entry}
+    if not entries[OURS].get("right") or not (known := times or stopped):
+        return None
+    best = min(known, key=known.__getitem__)
+    ratio, peer = known[best] / entries[OURS]["total"], best.partition(",")[0]
+    if ratio < 1:
+        return ratio, f"**{_number(1 / ratio)}× slower** than {peer}"
+    return ratio, f"{'' if times else 'over '}{_number(ratio)}× faster than {peer}"
+
+
+def _speed_table(cases: dict[str, Any]) -> list[str]:
+    rows = [
+        [name, f"{_number(ours['total'])} s", (_lead(case["entries"]) or (0, ""))[1]]
+        for name, case in cases.items()
+        if (ours := case["entries"][OURS]).get("right")
+    ]
+    return _table(["Workload", "structmdp", "Beside the best peer"], *rows)
+
+
+def with_headlines(readme: str, results: dict[str, Any]) -> str:
+    """The README, with the headline cases between its marks, and every case that we lose."""
+    cases = _cases(results)
+    lost = {name: c for name, c in cases.items() if (_lead(c["entries"]) or (1,))[0] < 1}
+    shown = {name: case for name, case in cases.items() if case.get("headline")} | lost
+    before, _, rest = readme.partition(_BEGIN)
+    return "\n".join([before + _BEGIN, *_speed_table(shown), _END + rest.partition(_END)[2]])
+
+
 def page(results: dict[str, Any]) -> str:
-    cases = {name: case for own in results.values() for name, case in own.items() if case}
-    goals = [[name, *_goal_row(goal)] for name, case in cases.items() for goal in case["goals"]]
+    cases = _cases(results)
+    goals = [(name, goal) for name, case in cases.items() for goal in case["goals"]]
     lines = [
         "# Scoreboard",
         "",
         "Written by `uv run --group peers python -m benchmarks`; [Benchmarks](benchmarks.md) gives "
-        "the method. A ratio is the best right rival's figure over ours: above 1, we are ahead.",
+        "the method, and `benchmarks/results.json` every entry. A ratio is the best right rival's "
+        "figure over ours: above 1, we are ahead.",
         "",
         *(f"Measured on {text}." for text in sorted({case["machine"] for case in cases.values()})),
         "",
-        "## Goals",
-        "",
-        *_table(["Case", "Goal", "Measured", ""], *goals),
-        "## Every entry",
-        "",
     ]
-    for name, case in cases.items():
-        lines += [f"### {name}", "", *_entry_table(case["entries"])]
+    for title, met in (("Goals missed", False), ("Goals met", True)):
+        rows = [[name, *_goal_row(goal)[:2]] for name, goal in goals if goal["met"] == met]
+        lines += [f"## {title}", "", *_table(["Case", "Goal", "Measured"], *rows)] if rows else []
     return "\n".join(lines)

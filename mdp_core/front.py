@@ -8,6 +8,7 @@ from typing import Any
 
 from mdp_core.base.errors import InputError, warn
 from mdp_core.base.numbers import Number
+from mdp_core.beliefs.bracket import bracket_hidden
 from mdp_core.constrained.budgets import constrained_optimum
 from mdp_core.criteria import Criterion, pose
 from mdp_core.methods.stopping import Progress, Stop
@@ -52,6 +53,7 @@ def solve(
     start: Any = None,
     progress: Callable[[Progress], None] | None = None,
     check_caps: bool = True,
+    mpi: Any = False,
 ) -> Solution:
     """Find an optimal policy, and bracket its cost from the initial state.
 
@@ -72,6 +74,8 @@ def solve(
     is within `tol` of its size; if it ends otherwise, on Ctrl-C too, it warns and returns the
     bracket so far. `start` is an earlier solution or its `h`. `progress` is called each iteration.
     It also warns if a declared cap shapes the answer, unless `check_caps` is false.
+
+    With `mpi`, True or a communicator, all its ranks make this call and share the work.
     """
     began = time.perf_counter()
     asked = {
@@ -80,6 +84,18 @@ def solve(
     }  # fmt: skip
     finite, criterion = pose(model, **asked)
     result: Any
+    if mpi:
+        from mdp_core.distributed.ranks import ranks_of
+        from mdp_core.distributed.solve import optimum
+
+        if exact or uncapped or method != "auto" or subject_to is not None or objective:
+            raise InputError("MPI goes with no method, limits, exact or uncapped. Drop them.")
+        ranks = ranks_of(mpi)
+        result = optimum(finite, criterion, ranks, tol, max_iterations, start, progress)
+        if check_caps and result.converged:  # one rank's walk through the states serves all
+            result.truncation = ranks.on_first(lambda: result.truncation)
+        again = partial(solve, **asked, check_caps=False)
+        return _finished(result, Posed(model, again), began, "The solve", check_caps)
     if uncapped:
         if exact or method != "auto" or start is not None:
             raise InputError(
@@ -135,6 +151,8 @@ def evaluate(
 def _finished(result: Any, posed: Posed, began: float, what: str, check_caps: bool) -> Any:
     result.posed, result.seconds = posed, time.perf_counter() - began
     plain.warn_unless_converged(result, what)
+    if any(part.interpolated for part in result.model.components):
+        bracket_hidden(result)
     if check_caps and result.converged:
         watch(result)
     return result

@@ -7,12 +7,14 @@ from mdp_core.base.errors import ModelError as ModelError
 from mdp_core.base.errors import TooLargeError as TooLargeError
 from mdp_core.model import MDP as MDP
 from mdp_core.model import Budget as Budget
+from mdp_core.model import Shared as Shared
 from mdp_core.model import Coupled as Coupled
 from mdp_core.model import Family as Family
 from mdp_core.model import Number as Number
 from mdp_core.model import Outcomes as Outcomes
 from mdp_core.model import as_fraction as as_fraction
 from mdp_core.model import build as build
+from mdp_core.beliefs.building import build_beliefs as build_beliefs
 from mdp_core.model import build_vectorised as build_vectorised
 from mdp_core.model import family as family
 from mdp_core.model import from_arrays as from_arrays
@@ -61,7 +63,7 @@ from mdp_core.formats.peers import to_pymdptoolbox as to_pymdptoolbox
 from mdp_core.formats.peers import to_quantecon as to_quantecon
 from mdp_core.formats.saved import load_solution as load_solution
 from mdp_core.formats.saved import save_solution as save_solution
-from mdp_core.formats.saved import solve_with_checkpoint as solve_with_checkpoint
+from mdp_core.formats.checkpoints import solve_with_checkpoint as solve_with_checkpoint
 from mdp_core.queries.answer import solve_query as solve_query
 from mdp_core.sweeps import Executor as Executor
 from mdp_core.sweeps.grid import sweep as sweep

@@ -58,6 +58,12 @@ CLASSICS = {
         "sensors", "random_arrivals", "Hsu's arm: updates arrive at random"
     ),
     "gilbert-elliott": _classic("sensors", "gilbert_elliott", "A two-state channel as an arm"),
+    "hidden-channels": _classic("channels", "hidden_channels", "Which unseen channel to sense"),
+    "abandonment": _classic("sharing", "abandonment", "One server, and jobs that lose patience"),
+    "index-routing": _classic(
+        "sharing", "index_routing", "Routing arrivals to any number of queues"
+    ),
+    "shared-battery": _classic("sharing", "shared_battery", "Sensors on one battery"),
 }
 
 CATALOGUE = PAPERS | CLASSICS

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from mdp_core.base.errors import ModelError
 
 __all__ = [
-    "NUMBER", "POSITIVE", "POSITIVE_PROBABILITY", "PROBABILITY", "RATE", "SHARE", "TRUTH", "Kind",
-    "integer", "is_list", "require", "require_each", "require_one_each", "require_rows", "whole",
+    "NUMBER", "POSITIVE", "POSITIVE_PROBABILITY", "PROBABILITY", "RATE", "Kind", "integer",
+    "is_list", "require", "require_each", "require_one_each", "require_rows", "whole",
 ]  # fmt: skip
 
 
@@ -25,10 +25,8 @@ class Kind(NamedTuple):
 NUMBER = Kind("a number", lambda x: True)
 POSITIVE = Kind("a number above 0", lambda x: x > 0)
 RATE = Kind("a rate of 0 or more", lambda x: x >= 0)
-SHARE = Kind("a number from 0 to 1", lambda x: 0 <= x <= 1)
-PROBABILITY = Kind("a probability from 0 to 1", SHARE.admits)
+PROBABILITY = Kind("a probability from 0 to 1", lambda x: 0 <= x <= 1)
 POSITIVE_PROBABILITY = Kind("a probability above 0, and at most 1", lambda x: 0 < x <= 1)
-TRUTH = Kind("true or false", lambda x: x in (True, False))
 
 
 def whole(least: int) -> Kind:

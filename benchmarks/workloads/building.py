@@ -1,4 +1,4 @@
-"""A million states from a step function: two ages of up to 1,000, and one channel."""
+"""A million states from a step function: two ages of up to 1,000, or one of a million."""
 
 from typing import Any, NamedTuple
 
@@ -32,13 +32,55 @@ def vectorised(cap: int, clock: Clock) -> int:
     return sm.build_vectorised(Ages(ages, ages), [0, 1], _step(cap, np.minimum)).n_states
 
 
+def untraceable(cap: int, clock: Clock) -> int:
+    step, calls = _step(cap, min), [0]
+
+    def counted(s: Ages, served: int) -> Any:
+        calls[0] += 1
+        return step(s, served)
+
+    return sm.build(Ages(1, 1), [0, 1], counted).n_states
+
+
+def chain(cap: int, clock: Clock) -> int:
+    """One age, so that the search is as deep as the model is large."""
+
+    def step(age: int, sends: int) -> Any:
+        cost = age**1.5 + 3 * sends
+        yield 0.7 * sends, 1, cost
+        yield 1 - 0.7 * sends, min(age + 1, cap**2), cost
+
+    return sm.build(1, [0, 1], step).n_states
+
+
+def rates(cap: int, clock: Clock) -> int:
+    def events(s: Ages, served: int) -> Any:
+        yield 1.5, Ages(min(s.first + 1, cap), s.second), 0
+        yield 1, s._replace(second=min(s.second + 1, cap)), 0
+        if s[served] > 1:
+            yield 0.7, Ages(s.first, 1) if served else Ages(1, s.second), 0
+
+    model = sm.ContinuousTime(Ages(1, 1), [0, 1], events, lambda s, served: s.first + s.second)
+    return model.uniformise().n_states
+
+
+def durations(cap: int, clock: Clock) -> int:
+    step = _step(cap, min)
+
+    def timed(s: Ages, served: int) -> Any:
+        return [(*outcome, 1 + served / 2) for outcome in step(s, served)]
+
+    return sm.SemiMarkov(Ages(1, 1), [0, 1], timed).uniformise().n_states
+
+
+_SECONDS = {plain: 1, chain: 1, rates: 1, durations: 1, vectorised: 1, untraceable: 10}
 CASES = [
     Case(
         f"building a million states, {entry.__name__}",
-        lambda warm_up: 10 if warm_up else 1000,
+        lambda warm_up: 150 if warm_up else 1000,  # large enough to be compiled
         {OURS: entry},
         [Goal("total", "at most", seconds)],
         answer=10**6,
     )
-    for entry, seconds in ((plain, 10), (vectorised, 1))
+    for entry, seconds in _SECONDS.items()
 ]

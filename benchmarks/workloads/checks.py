@@ -64,7 +64,7 @@ def discovery(model: Any, clock: Clock) -> float:
         "seconds solving": solving,
         "seconds polishing": polishing,
         "seconds discovering": discovering,
-        "discovery over solve": discovering / solving,
+        "check over solve": (polishing + discovering) / solving,
         "lines": len(found),
     }
     return solution.gain
@@ -83,38 +83,64 @@ def users(warm_up: bool) -> sm.Coupled:
     )
 
 
-def structured(model: Any, clock: Clock, method: str, declared: bool = True) -> float:
-    rules = [sm.Persists("restart", "device_age")] * declared
+class Powered(NamedTuple):
+    battery: int
+    age: int
+
+
+def powers(warm_up: bool) -> sm.MDP:
+    """A sensor that may spend up to four units of a battery, which gains up to three a slot."""
+    cap = 200 if warm_up else 1000
+
+    def step(s: Powered, units: int) -> sm.Outcomes[Powered]:
+        success = 1 - 0.7**units
+        for harvest, chance in enumerate((0.4, 0.3, 0.2, 0.1)):
+            battery = min(s.battery - units + harvest, 63)
+            yield chance * success, Powered(battery, 1), s.age
+            yield chance * (1 - success), Powered(battery, min(s.age + 1, cap)), s.age
+
+    return sm.build(Powered(0, 1), lambda s: range(min(s.battery, 4) + 1), step)
+
+
+def structured(model: Any, clock: Clock, rules: list[sm.Persists], method: str) -> float:
     found = sm.solve_structured(model, rules, method=method)
     clock.notes |= {"evaluations": found.evaluations, "% saved": 100 * found.saved}
     return found.solution.gain
 
 
-def structure_aware(method: str) -> Case:
+def structure_aware(name: str, describe: Any, rule: sm.Persists, method: str = "rvi") -> Case:
     entries = {
-        OURS: partial(structured, method=method),
-        "the same sweeps, nothing declared": partial(structured, method=method, declared=False),
-        "plain solve": lambda model, clock: solve(model, method=method).gain,
+        OURS: partial(structured, rules=[rule], method=method),
+        "the same sweeps, nothing declared": partial(structured, rules=[], method=method),
+        "plain solve, by that method": lambda model, clock: solve(model, method=method).gain,
+        "plain solve": lambda model, clock: solve(model).gain,
     }
-    return _case(f"structure-aware {method}, 234,256 states", partial(devices, 10), entries)
+    goals = [Goal("total", "ratio", 1)] * (method == "rvi")
+    return _case(f"structure-aware {method}, {name}", describe, entries, goals)
 
 
+_RESTARTS = "packet-sizes", partial(devices, 10), sm.Persists("restart", "device_age")
 _QUICK = [Goal("total", "at most", 10)]
 _EXACT = {OURS: exactly, "floating point": in_floats}
-_FASTER = [Goal("discovery over solve", "at most", 1)]
+_FASTER = [Goal("check over solve", "at most", 3)]
 
 CASES = [
     _case("exact, one sensor, 2,000 states", one_sensor, _EXACT, _QUICK),
     _case("exact, two sensors, 2,025 states", two_sensors, _EXACT, _QUICK),
     _case(
-        "discovery, packet-sizes, 1,048,576 states",
+        "check with its polish, packet-sizes, 1,048,576 states",
         partial(devices, 15),
         {OURS: discovery},
         _FASTER,
     ),
     _case(
-        "discovery, costly-channels, 1,000,000 states", users, {OURS: discovery}, _FASTER, 47.240596
+        "check with its polish, costly-channels, 1,000,000 states",
+        users,
+        {OURS: discovery},
+        _FASTER,
+        47.240596,
     ),
-    structure_aware("rvi"),
-    structure_aware("policy-iteration"),
+    structure_aware(*_RESTARTS),
+    structure_aware(*_RESTARTS, "policy-iteration"),
+    structure_aware("a sensor with four powers", powers, sm.Persists(4, "age")),
 ]

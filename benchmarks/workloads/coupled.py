@@ -111,14 +111,23 @@ _TOOLBOX = {"pymdptoolbox": _on(joint_problem, peers.pymdptoolbox)}
 CASES = [
     Case("coupled, N = 3", partial(users, 3), _ALL | _TOOLBOX, answer=GAINS[3]),
     Case("coupled, N = 4", partial(users, 4), _ALL, answer=GAINS[4]),
-    Case("coupled, N = 5", partial(users, 5), _ALL | _TOOLBOX, _RATIOS, GAINS[5], seconds=60),
+    Case(
+        "five users on two channels, 100,000 states",
+        partial(users, 5),
+        _ALL | _TOOLBOX,
+        _RATIOS,
+        GAINS[5],
+        seconds=60,
+        headline=True,
+    ),
     Case("coupled, 5 other users on 3 channels", other_users, _ALL, _RATIOS, tol=2e-6, seconds=60),
     Case(
         "packet-sizes, 234,256 states",
         devices,
         {OURS: partial(ours, name="packet-sizes")}
         | {name: _on(flat_devices, peer) for name, peer in _ON_ARRAYS.items()},
-        _RATIOS,
+        [Goal("solve", "ratio", 15), _RATIOS[2]],
+        headline=True,
         tol=2e-6,
         seconds=60,
     ),
@@ -132,11 +141,12 @@ CASES = [
         threads={OURS: 2, "one thread": 1},
     ),
     Case(
-        "coupled, N = 8, to 1e-4",
+        "eight users, 100 million states, to 1e-4",
         partial(users, 8),
         {OURS: partial(ours, tol=1e-4)},
         [Goal("peak", "at most", 6000)],
         seconds=900,
+        headline=True,
     ),
     Case("coupled, 12 identical users", partial(users, 12, alike=True), {OURS: ours}),
 ]

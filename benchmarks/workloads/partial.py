@@ -1,5 +1,6 @@
 """Every partial index of Zou et al.'s five groups, with ages to 50, at the LP's prices."""
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -16,9 +17,11 @@ def describe(warm_up: bool):
     return list({id(arm): arm for arm in model.components}.values())
 
 
-def ours(arms, clock: Clock):
+def ours(arms, clock: Clock, check_caps: bool = False):
+    """Of copies, so that no run finds an arm already built with larger caps."""
     prices = dict(zip(types(5), PRICES, strict=True))
-    return [sm.partial_indices(arm, prices).values[:, 1:] for arm in arms]
+    found = (sm.partial_indices(copy(arm), prices, check_caps=check_caps) for arm in arms)
+    return [indices.values[:, 1:] for indices in found]
 
 
 def _regrets(transitions, cost, policy):
@@ -56,7 +59,13 @@ def bisection(arms, clock: Clock, warm_start: bool = False):
 
 CASES = [
     Case(
-        "partial",
+        "partial, with its default look at larger caps",
+        describe,
+        {OURS: partial(ours, check_caps=True)},
+        [Goal("total", "at most", 0.01)],
+    ),
+    Case(
+        "partial, with `check_caps=False`",
         describe,
         {OURS: ours, "bisection": bisection},
         [Goal("total", "at most", 0.01), Goal("total", "ratio", 1000)],

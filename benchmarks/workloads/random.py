@@ -26,6 +26,7 @@ CASES = [
         [Goal("total", "ratio", 2), Goal("solve", "ratio", 2)],
         tol=2e-6,  # two answers, each within 1e-6
         seconds=30,
+        headline=discount == 0.99,
     )
     for discount in (0.99, 0.999, None)
 ]

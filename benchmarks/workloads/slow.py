@@ -26,5 +26,13 @@ _ENTRIES = {
     "pymdptoolbox": pymdptoolbox,
 }
 CASES = [
-    Case("slow", describe, _ENTRIES, [Goal("total", "ratio", 500)], answer=0.91427234, seconds=150)
+    Case(
+        "a slowly mixing queue",
+        describe,
+        _ENTRIES,
+        [Goal("total", "ratio", 500)],
+        answer=0.91427234,
+        seconds=150,
+        headline=True,
+    )
 ]

@@ -7,8 +7,8 @@ from mdp_figures.indices import index_curves, passive_sets
 from mdp_figures.page import report
 from mdp_figures.paper import PaperFigure
 from mdp_figures.phases import phase_diagram
+from mdp_figures.saving import save
 from mdp_figures.structure import action_gap, counterexample_map, switching_curve, value_surface
-from mdp_figures.style import save
 from mdp_figures.sweep import sweep_plot
 from mdp_figures.tradeoff import tradeoff_curve
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_figures.slices import value_text
+from mdp_figures.cells import Scale, paint
+from mdp_figures.legends import beside
 from mdp_figures.style import COLOURS, axes, plain
 
 if TYPE_CHECKING:
@@ -38,7 +40,6 @@ def claim_map(
 
     `fixed` sets the other parameters that vary in the claim's domain.
     """
-    from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
     from mdp_verify.claims.domains import OneOf, as_domains
@@ -52,22 +53,23 @@ def claim_map(
         if not isinstance(domain, OneOf) or len(domain.values) > 1:
             raise InputError(f"{name} varies in the claim's domain too: give it a value in fixed=.")
         others[name] = domain.values[0]
-    xs, ys = domains[x].grid(points), domains[y].grid(points)
+    xs, ys = (_rising(domains[name].grid(points)) for name in (x, y))
     kinds = [[kind_of(try_instance(claim, {**others, x: a, y: b})) for a in xs] for b in ys]
     cells = np.array([[list(KINDS).index(kind) for kind in row] for row in kinds])
 
     ax = axes(ax, (6.4, 4.4))
-    palette = ListedColormap(list(KINDS.values()))
-    ax.imshow(cells, cmap=palette, vmin=0, vmax=len(KINDS) - 1, origin="lower", aspect="auto")
-    for axis, values, name in ((ax.xaxis, xs, x), (ax.yaxis, ys, y)):
-        places = range(0, len(values), -(-len(values) // 8))
-        axis.set_ticks(places, [plain(value_text(values[i])) for i in places])
-        axis.set_label_text(plain(name))
+    across, up = Scale(xs), Scale(ys)
+    paint(ax, across, up, cells, list(KINDS.values()))
+    across.label(ax.xaxis, x)
+    up.label(ax.yaxis, y)
     ax.set_title(plain(claim.statement), fontsize="medium", wrap=True)
     seen = [kind for kind in KINDS if any(kind in row for row in kinds)]
-    patches = [Patch(color=KINDS[kind], label=kind) for kind in seen]
-    ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    beside(ax, [(Patch(color=KINDS[kind]), kind) for kind in seen])
     return ax
+
+
+def _rising(values: Any) -> list[Any]:
+    return sorted(values) if all(isinstance(value, Real) for value in values) else list(values)
 
 
 def kind_of(verdict: Any) -> str:

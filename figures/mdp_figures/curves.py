@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from mdp_core.base.errors import InputError
+from mdp_figures.colours import DISTINCT
+from mdp_figures.legends import beside
 from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Values = Sequence[Any] | np.ndarray
+_INKS = (*COLOURS[:6], DISTINCT[8], COLOURS[7])  # a yellow line is too faint on white
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Curves:
     title: str = ""
     xscale: Literal["linear", "log"] = "linear"
     yscale: Literal["linear", "log"] = "linear"
+    _shared: Sequence[Series] = ()  # those of all the figure's panels, which fix the styles
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
         """Each point as (series, x, y, lower, upper)."""
@@ -60,7 +65,7 @@ class Curves:
 
         ax = axes(ax)
         every_x = [x for s in self.series for x in s.x]
-        is_named = any(isinstance(x, str) or s.kind == "bars" for s in self.series for x in s.x)
+        is_named = any(not isinstance(x, Real) for x in every_x)
         names = {x: i for i, x in enumerate(dict.fromkeys(every_x))} if is_named else {}
         handles = [
             self._draw_series(ax, number, np.array([names.get(x, x) for x in s.x], dtype=float))
@@ -68,35 +73,51 @@ class Curves:
         ]
         ax.set(xlabel=plain(self.xlabel), ylabel=plain(self.ylabel))
         ax.set(xscale=self.xscale, yscale=self.yscale)
-        ax.set_title(plain(self.title), fontsize="medium")
+        ax.set_title(plain(self.title), fontsize="medium", wrap=True)
         if is_named:
             ax.set_xticks(range(len(names)), [plain(name) for name in names])
         elif self.xscale == "linear" and all(float(x).is_integer() for x in every_x):
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         ax.grid(alpha=0.25)
         ax.set_axisbelow(True)
-        if any(s.label for s in self.series):
-            beside: Any = (
-                {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(handles) > 6 else {}
-            )
-            ax.legend(handles, [plain(s.label) for s in self.series], fontsize="small", **beside)
+        if entries := [(h, s.label) for h, s in zip(handles, self.series, strict=True) if s.label]:
+            beside(ax, entries)
         return ax
+
+    def _least_gap(self) -> float:
+        xs = [x for s in self.series for x in s.x]
+        if not all(isinstance(x, Real) for x in xs):
+            return 1
+        return float(min(np.diff(np.unique(np.array(xs, dtype=float))), default=1))
+
+    def _rank(self, number: int) -> int:
+        """Which style a series has. Black reference lines count apart."""
+        s = self.series[number]
+
+        def alike(others: Sequence[Series]) -> list[str]:
+            return [t.label for t in others if (t.kind == "reference") == (s.kind == "reference")]
+
+        own = alike(self.series)
+        if self._shared and len(set(own)) == len(own):
+            return list(dict.fromkeys(alike(self._shared))).index(s.label)
+        return len(alike(self.series[:number]))
 
     def _draw_series(self, ax: Axes, number: int, x: np.ndarray) -> Any:
         s = self.series[number]
-        rank = sum((t.kind == "reference") == (s.kind == "reference") for t in self.series[:number])
-        colour = "black" if s.kind == "reference" else COLOURS[rank % len(COLOURS)]
+        rank = self._rank(number)
+        colour = "black" if s.kind == "reference" else _INKS[rank % len(_INKS)]
         y = np.asarray(s.y, dtype=float)
         band = None if s.lower is None else np.array([s.lower, s.upper], dtype=float)
         errors = None if band is None else np.abs(band - y)
         marker = MARKERS[rank % len(MARKERS)]
         if s.kind == "bars":
             bars = [i for i, other in enumerate(self.series) if other.kind == "bars"]
-            width = 0.8 / len(bars)
-            shift = width * (bars.index(number) + 0.5) - 0.4
-            return ax.bar(x + shift, y, width, yerr=errors, color=colour)
+            width = 0.8 * self._least_gap() / len(bars)
+            shift = width * (bars.index(number) + 0.5 - len(bars) / 2)
+            drawn = ax.bar(x + shift, y, width, yerr=errors, color=colour)
+            return drawn.patches[0] if drawn.patches else drawn
         if s.kind == "points":
-            return ax.errorbar(x, y, errors, fmt=marker, color=colour, markersize=5)
+            return ax.errorbar(x, y, errors, fmt=marker, color=colour, markersize=5).lines[0]
         if band is not None:
             step: Any = "post" if s.kind == "step" else None
             ax.fill_between(x, band[0], band[1], color=colour, alpha=0.2, linewidth=0, step=step)
@@ -105,7 +126,7 @@ class Curves:
         return ax.plot(
             x,
             y,
-            LINES[rank // len(COLOURS) % len(LINES)],
+            LINES[rank // len(_INKS) % len(LINES)],
             color=colour,
             drawstyle="steps-post" if s.kind == "step" else "default",
             marker=marker,

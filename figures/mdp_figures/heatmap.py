@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.base.errors import InputError
 from mdp_core.structured.quantities import Along
-from mdp_figures.slices import Slice, action_text, choose_slice, value_text
+from mdp_figures.cells import Scale, boxes, paint
+from mdp_figures.colours import MOST_STEPS, action_colours, action_levels, shades
+from mdp_figures.decisions import RANDOMISES, TIE, action_names, basis_of, chances_text, decisions
+from mdp_figures.legends import Entry, beside
+from mdp_figures.slices import Slice, choose_slice
 from mdp_figures.style import COLOURS, axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_IDLE = "none: ended, or infinite"
+Distorted = Literal["hatch", "omit"] | None
+DISTORTED = "differs with larger caps"
 _VARIES = "differs among these states"  # where a derived axis puts several states in a cell
-BESIDE: Any = {  # where a legend goes
-    "loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0, "frameon": False,
-    "fontsize": "small",
-}  # fmt: skip
 _MAX_LEGEND = 24
-_MAX_POLISHED = 50_000  # states
+_RULED = 60  # tuned: cells along an axis that lines can separate
+_RARE = 10  # tuned: randomised states that each get a mark larger than its cell
 
 
 @dataclass(frozen=True)
 class PolicyGrid:
     """A heatmap as data. `cells[row, column]` numbers one of `actions`, or is −1 for no state.
 
-    `marked` cells get a dot, which the legend explains as `mark`.
+    `marked` cells get a dot, which the legend explains as `mark`. `levels` places ordered actions
+    on a scale. `hatched` cells are those that a cap distorts.
     """
 
     xlabel: str
@@ -42,7 +45,12 @@ class PolicyGrid:
     cells: np.ndarray
     marked: np.ndarray
     title: str = ""
-    mark: str = "tie: another action is as good"
+    mark: str = TIE
+    _: KW_ONLY
+    levels: Sequence[float] | None = None
+    hatched: np.ndarray | None = None
+    _empty: str = "no such state"
+    _shared: Sequence[int] = ()  # the actions of the figure's other panels
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
         """Each cell as (action, x, y, None, None)."""
@@ -51,94 +59,138 @@ class PolicyGrid:
             action = self.actions[self.cells[row, column]]
             yield action + note, self.xs[column], self.ys[row], None, None
 
-    def draw(self, ax: Axes | None = None) -> Axes:
-        from matplotlib.colors import to_rgba_array
+    @property
+    def _used(self) -> list[int]:
+        return np.unique(self.cells[self.cells >= 0]).tolist()
 
-        is_strip = not self.ylabel
-        used = np.unique(self.cells[self.cells >= 0]).tolist()
-        if is_strip and len(used) > len(COLOURS):
-            return self._draw_points(axes(ax), used)
-        ax = axes(ax, (6.4, 1.8) if is_strip else (6.4, 4.4))
-        colours = action_colours(len(self.actions), used)
-        palette = to_rgba_array([colours.get(a, "white") for a in range(len(self.actions) + 1)])
-        ax.imshow(palette[self.cells], origin="lower", aspect="auto", interpolation="nearest")
-        if max(self.cells.shape) <= 60:
-            ax.vlines(np.arange(len(self.xs)) - 0.5, -0.5, len(self.ys) - 0.5, "white", lw=0.4)
-            ax.hlines(np.arange(len(self.ys)) - 0.5, -0.5, len(self.xs) - 0.5, "white", lw=0.4)
-        rows, columns = np.nonzero(self.marked)
-        size = float(np.clip(90 / max(self.cells.shape), 0.5, 5))
-        dot: Any = {"marker": "o", "color": "black", "linestyle": "", "markeredgewidth": 0}
-        ax.plot(columns, rows, markersize=size, rasterized=rows.size > 5000, **dot)
-        ax.set(xlim=(-0.5, len(self.xs) - 0.5), ylim=(-0.5, len(self.ys) - 0.5))
-        ax.set(xlabel=plain(self.xlabel), ylabel=plain(self.ylabel))
-        ax.set_title(plain(self.title), fontsize="medium", wrap=True)
-        places, names = _ticks(self.xs)
-        crowded = sum(map(len, names)) > 45
-        ax.set_xticks(places, names, rotation=45 * crowded, ha="right" if crowded else "center")
-        ax.set_yticks(*(([], []) if is_strip else _ticks(self.ys)))
-        self._legend(ax, colours, dot)
-        return ax
+    @property
+    def _as_points(self) -> bool:
+        """Over one variable, the action goes on the y axis if it is a number, or one of many."""
+        most = 2 if self.levels and self._are_numbers else len(COLOURS)
+        return not self.ylabel and len(self._used) > most
 
-    def _draw_points(self, ax: Axes, used: list[int]) -> Axes:
-        """One variable and too many actions for colours: the action goes on the y axis."""
-        at = np.flatnonzero(self.cells[0] >= 0)
-        heights, marked = np.searchsorted(used, self.cells[0, at]), self.marked[0, at]
-        ax.plot(at, heights, "s", color=COLOURS[0], markersize=5)
-        if marked.any():
-            ax.plot(at[marked], heights[marked], ".", color="black", label=self.mark)
-            ax.legend(fontsize="small")
-        ax.set(xlabel=plain(self.xlabel), ylabel="action")
-        ax.set_title(plain(self.title), fontsize="medium", wrap=True)
-        ax.set_xticks(*_ticks(self.xs))
-        ax.set_yticks(*_ticks([self.actions[action] for action in used]))
-        return ax
-
-    def _legend(self, ax: Axes, colours: dict[int, str], dot: Any) -> None:
-        from matplotlib.lines import Line2D
-        from matplotlib.patches import Patch
-
-        listed = list(colours)
-        if len(listed) > _MAX_LEGEND:  # colours then run in the actions' order: show a scale
-            listed = [listed[i] for i in np.linspace(0, len(listed) - 1, 12).astype(int)]
-        entries: list[tuple[Any, str]] = [
-            (Patch(color=colours[a]), self.actions[a]) for a in listed
-        ]
-        if self.marked.any():
-            entries.append((Line2D([], [], markersize=5, **dot), self.mark))
-        if (self.cells < 0).any():
-            entries.append((Patch(facecolor="white", edgecolor="grey"), "no such state"))
-        ax.legend(
-            [handle for handle, _ in entries],
-            [plain(label) for _, label in entries],
-            title="action" if len(listed) == len(colours) else f"12 of {len(colours)} actions",
-            **BESIDE,
-            ncols=1 + (len(entries) > 16),
+    @property
+    def _are_numbers(self) -> bool:
+        """Whether the levels are the actions themselves, and not the ranks of their names."""
+        return all(
+            re.fullmatch(r"[-+\d./e]+", name) for name in self.actions[: len(self.levels or ())]
         )
 
+    def _heights(self) -> tuple[Scale, dict[int, float]]:
+        used, levels = self._used, self.levels
+        if levels is not None and used[-1] < len(levels) and self._are_numbers:
+            used.sort(key=levels.__getitem__)
+            scale = Scale([int(levels[a]) if levels[a] % 1 == 0 else levels[a] for a in used])
+        else:
+            scale = Scale([self.actions[a] for a in used])
+        return scale, dict(zip(used, scale.centres.tolist(), strict=True))
 
-def action_colours(n_actions: int, used: Sequence[int]) -> dict[int, str]:
-    """While the palette has enough colours, an action keeps its own in every plot of a model."""
-    if n_actions <= len(COLOURS):
-        return {action: COLOURS[action] for action in used}
-    if len(used) <= len(COLOURS):
-        return dict(zip(used, COLOURS, strict=False))
-    from matplotlib import colormaps
-    from matplotlib.colors import to_hex
+    def _places(self, rows: Any, columns: Any) -> tuple[Any, Any]:
+        """Where these cells are drawn."""
+        across = Scale(self.xs).centres[columns]
+        if not self._as_points:
+            return across, Scale(self.ys).centres[rows]
+        heights = self._heights()[1]
+        return across, np.array([heights[a] for a in self.cells[rows, columns].tolist()])
 
-    shades = colormaps["viridis"](np.linspace(0.1, 1, len(used)))
-    return {action: to_hex(shade) for action, shade in zip(used, shades, strict=True)}
+    def draw(self, ax: Axes | None = None) -> Axes:
+        is_strip, x = not self.ylabel and not self._as_points, Scale(self.xs)
+        ax = axes(ax, (6.4, 1.8) if is_strip else (6.4, 4.4))
+        entries = self._draw_points(ax) if self._as_points else self._draw_cells(ax, x)
+        x.label(ax.xaxis, self.xlabel)
+        ax.set_title(plain(self.title), fontsize="medium", wrap=True)
+        title = "action" if entries else None
+        if entries := entries + self._draw_marks(ax) + self._draw_gaps(ax, x):
+            beside(ax, entries, title)
+        return ax
+
+    def _draw_points(self, ax: Axes) -> list[Entry]:
+        ax.plot(*self._places(*np.nonzero(self.cells >= 0)), "s", color=COLOURS[0], markersize=5)
+        self._heights()[0].label(ax.yaxis, "action")
+        return []
+
+    def _draw_cells(self, ax: Axes, x: Scale) -> list[Entry]:
+        from matplotlib.patches import Patch
+
+        y, listed = Scale(self.ys), self._used
+        colours = action_colours(len(self.actions), sorted({*listed, *self._shared}), self.levels)
+        paint(ax, x, y, self.cells, [colours.get(a, "white") for a in range(len(self.actions))])
+        if all(np.diff(s.edges).min() * _RULED >= np.ptp(s.edges) for s in (x, y)):
+            ax.vlines(x.edges, y.edges[0], y.edges[-1], "white", lw=0.4)
+            ax.hlines(y.edges, x.edges[0], x.edges[-1], "white", lw=0.4)
+        y.label(ax.yaxis, self.ylabel) if self.ylabel else ax.set_yticks([])
+        levels = self.levels or ()
+        scaled = sorted((a for a in colours if a < len(levels)), key=levels.__getitem__)
+        if len(scaled) > MOST_STEPS:
+            self._draw_scale(ax, scaled)
+            listed = [a for a in listed if a >= len(levels)]
+        elif len(listed) > _MAX_LEGEND:  # colours then run in the actions' order: show a sample
+            listed = [listed[i] for i in np.linspace(0, len(listed) - 1, 12).astype(int)]
+        elif scaled:
+            listed = [a for a in scaled if a in listed] + [a for a in listed if a >= len(levels)]
+        return [(Patch(color=colours[a]), self.actions[a]) for a in listed]
+
+    def _draw_scale(self, ax: Axes, scaled: list[int]) -> None:
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import ListedColormap, Normalize
+
+        at = [(self.levels or ())[a] for a in scaled]
+        scale = ScalarMappable(
+            Normalize(at[0], at[-1]), ListedColormap(shades(np.linspace(0, 1, 256)))
+        )
+        bar = ax.figure.colorbar(scale, ax=ax, label="action")
+        if not self._are_numbers:
+            every = -(-len(at) // 12)
+            bar.set_ticks(at[::every], labels=[plain(self.actions[a]) for a in scaled[::every]])
+
+    def _draw_marks(self, ax: Axes) -> list[Entry]:
+        from matplotlib.lines import Line2D
+
+        rows, columns = np.nonzero(self.marked)
+        if not rows.size:
+            return []
+        size = float(np.clip(90 / max(self.cells.shape), 0.5, 5))
+        style: Any = {"marker": "o", "color": "black", "linestyle": "", "markeredgewidth": 0}
+        if self.mark.startswith(RANDOMISES.partition(":")[0]):
+            size = 9 if rows.size <= _RARE else 1.4 * size
+            style |= {"marker": "D", "markerfacecolor": "white", "markeredgewidth": size / 6}
+        where = self._places(rows, columns)
+        ax.plot(*where, markersize=size, rasterized=rows.size > 5000, clip_on=False, **style)
+        style["markeredgewidth"] = min(style["markeredgewidth"], 1)
+        return [(Line2D([], [], markersize=5, **style), self.mark)]
+
+    def _draw_gaps(self, ax: Axes, x: Scale) -> list[Entry]:
+        from matplotlib.collections import PolyCollection
+        from matplotlib.patches import Patch
+
+        entries: list[Entry] = []
+        if self.hatched is not None and self.hatched.any():
+            hatch: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.15", "hatch": "////"}
+            y = Scale(self.ys)
+            if self._as_points:
+                y.edges = np.array(ax.get_ylim())
+            ax.add_collection(
+                PolyCollection(boxes(x, y, self.hatched), linewidth=0, **hatch), False
+            )
+            entries.append((Patch(linewidth=0, **hatch), DISTORTED))
+        if (self.cells < 0).any() and not self._as_points:
+            entries.append((Patch(facecolor="white", edgecolor="grey"), self._empty))
+        return entries
 
 
-def _ticks(values: Sequence[Any]) -> tuple[list[int], list[str]]:
-    room = 24 if isinstance(values[0], str) else 12
-    steps = (m * 10**e for e in range(9) for m in (1, 2, 5))
-    step = next(step for step in steps if len(values) <= room * step)
-    first = next((i for i, v in enumerate(values[:step]) if type(v) is int and v % step == 0), 0)
-    places = list(range(first, len(values), step))
-    shown = [values[i] for i in places]
-    short = [f"{x:.3g}" if isinstance(x, float) and abs(x) < 100 else value_text(x) for x in shown]
-    names = short if len(set(short)) == len(short) else map(value_text, shown)
-    return places, list(map(plain, names))
+def in_common(grids: Sequence[PolicyGrid]) -> list[PolicyGrid]:
+    """The panels of one figure, with an action in the same colour in each."""
+    names = list(dict.fromkeys(name for grid in grids for name in grid.actions))
+    if all(grid.levels is None and len({*grid.actions}) == len(grid.actions) for grid in grids):
+        numbers = [np.array([*map(names.index, grid.actions), -1]) for grid in grids]
+        grids = [
+            replace(grid, actions=names, cells=own[grid.cells])
+            for grid, own in zip(grids, numbers, strict=True)
+        ]
+    return [
+        replace(grid, _shared=[a for g in grids if g.actions == grid.actions for a in g._used])
+        for grid in grids
+    ]
 
 
 def policy_grid(
@@ -146,30 +198,59 @@ def policy_grid(
     x: Along | None = None,
     y: Along | None = None,
     fixed: Mapping[str, Any] | None = None,
+    *,
+    ordered: bool | None = None,
+    distorted: Distorted = None,
 ) -> PolicyGrid:
     """The data of `policy_map`."""
-    return grid_of(solution, choose_slice(basis_of(solution).model, x, y, fixed or {}))
+    if distorted not in (None, "hatch", "omit"):
+        raise InputError(f"distorted is {distorted!r}; give hatch or omit.")
+    chosen = choose_slice(basis_of(solution).model, x, y, fixed or {})
+    grid = grid_of(solution, chosen, ordered)
+    if distorted is None:
+        return grid
+    grid = replace(grid, hatched=_distorted_cells(solution, chosen, grid.cells.shape))
+    return grid if distorted == "hatch" else _without_hatched(grid)
 
 
-def require_result(result: Any) -> None:
-    if not hasattr(result, "criterion"):
-        raise InputError(f"A plot needs a solution or an evaluation, not {result!r:.80}.")
+def _distorted_cells(solution: Any, chosen: Slice, shape: tuple[int, ...]) -> np.ndarray:
+    from mdp_figures.distortion import distorted_states, furthest
+
+    if (larger := furthest(solution)) is None:
+        raise InputError(
+            "To find what the caps distort, the model is solved with larger ones. That takes a "
+            "@family that declares its caps, and room for the larger model."
+        )
+    cells = np.zeros(shape, dtype=bool)
+    cells.flat[chosen.cells()[2][distorted_states(solution, larger, chosen.states)]] = True
+    return cells
 
 
-def basis_of(result: Any) -> Any:
-    """The plain result whose policy and values are drawn."""
-    require_result(result)
-    return result.basis
+def _without_hatched(grid: PolicyGrid) -> PolicyGrid:
+    """Empty the distorted cells, and end each axis at the last cell that is left."""
+    assert grid.hatched is not None
+    cells = np.where(grid.hatched, -1, grid.cells)
+    if (cells < 0).all():
+        raise InputError("The caps change the action in every state of this plot. Raise them.")
+    rows, columns = (int(along.max()) + 1 for along in np.nonzero(cells >= 0))
+    kept = np.s_[:rows, :columns]
+    reasons = [grid._empty] * bool((grid.cells[kept] < 0).any())
+    return replace(
+        grid,
+        xs=grid.xs[:columns],
+        ys=grid.ys[:rows],
+        cells=cells[kept],
+        marked=(grid.marked & ~grid.hatched)[kept],
+        hatched=None,
+        _empty=", or ".join(reasons + [DISTORTED] * bool(grid.hatched[kept].any())),
+    )
 
 
-def action_names(model: Any) -> list[str]:
-    """With one more at the end, for the states that decide nothing."""
-    return [*map(action_text, model.actions), _IDLE]
-
-
-def grid_of(solution: Any, chosen: Slice) -> PolicyGrid:
+def grid_of(solution: Any, chosen: Slice, ordered: bool | None = None) -> PolicyGrid:
     xs, ys, at = chosen.cells()
     taken, marked, mark = decisions(solution, chosen.states)
+    if mark == RANDOMISES and marked.sum() == 1:
+        mark = f"randomises: {chances_text(solution, chosen.states[marked][0])}"
     actions = action_names(solution.model)[: max(solution.model.n_actions, taken.max() + 1)]
     cells = np.full((len(ys), len(xs)), -1, dtype=np.int32)
     cells.flat[at] = taken
@@ -179,30 +260,13 @@ def grid_of(solution: Any, chosen: Slice) -> PolicyGrid:
     marks = np.zeros(cells.shape, dtype=bool)
     marks.flat[at[marked]] = True
     title = chosen.title if solution.converged else f"{chosen.title} (not converged)".strip()
-    ylabel = chosen.y.name if chosen.y else ""
-    return PolicyGrid(chosen.x.name, ylabel, xs, ys, actions, cells, marks, title, mark)
-
-
-def decisions(result: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
-    """The action at each of these states, whether to mark it, and what the mark means.
-
-    The action is numbered as in `action_names`.
-    """
-    solution, mark = basis_of(result), PolicyGrid.mark
-    if solution.is_optimal:
-        if solution.converged and solution.model.n_states <= _MAX_POLISHED:
-            with suppress(TooLargeError):  # a narrow bracket alone cannot tell a tie
-                solution = solution.polish()
-        blocks = np.array_split(at, 1 + at.size * solution.model.n_actions // 4_000_000)
-        marked = np.concatenate([solution.optimal(block).sum(axis=1) > 1 for block in blocks])
-    else:
-        policy, mark = solution.policy, "randomises: the likeliest action is shown"
-        marked = np.diff(policy.table.indptr)[at] > 1 if policy.randomised else at < 0
-    taken = solution.policy.actions_taken[at]
-    if (idle := solution.criterion.idle(solution.estimate)) is not None:
-        taken = np.where(idle[at], solution.model.n_actions, taken.astype(np.int64))
-        marked &= ~idle[at]
-    return taken, marked, mark
+    ylabel, levels = (
+        chosen.y.name if chosen.y else "",
+        action_levels(solution.model.actions, ordered),
+    )
+    return PolicyGrid(
+        chosen.x.name, ylabel, xs, ys, actions, cells, marks, title, mark, levels=levels
+    )
 
 
 def policy_map(
@@ -211,10 +275,17 @@ def policy_map(
     y: Along | None = None,
     fixed: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
+    *,
+    ordered: bool | None = None,
+    distorted: Distorted = None,
 ) -> Axes:
     """Draw the policy over the state variables `x` and `y`, with a dot where actions tie.
 
     Either may be a function of the state. By default they are the two variables with the most
     values. `fixed` sets the others, which otherwise keep their values in the initial state.
+
+    Actions that are numbers get colours in order; `ordered` asks for that, in the model's order,
+    or refuses it. `distorted` is "hatch" or "omit", for the states in which the action is not
+    what it would be with larger caps.
     """
-    return policy_grid(solution, x, y, fixed).draw(ax)
+    return policy_grid(solution, x, y, fixed, ordered=ordered, distorted=distorted).draw(ax)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdp_figures.cells import Scale
+from mdp_figures.legends import beside
 from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain
 
 if TYPE_CHECKING:
@@ -79,11 +81,11 @@ def index_curves(
         for at in lines.values():
             closed = [float(formula(arm.states[s])) for s in at]
             shown[label] = ax.plot(along[at], closed, linestyle=style, color="black", lw=1)[0]
-    if along.dtype.kind in "iu" or arm.n_states > MOST_LABELS:
+    if along.dtype.kind in "iu" or (not ordered and arm.n_states > MOST_LABELS):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=plain(x), ylabel="partial index" if values.ndim == 2 else "index")
     if len(shown) > 1:
-        ax.legend(shown.values(), map(plain, shown), frameon=False)
+        beside(ax, zip(shown.values(), shown, strict=True))
     return ax
 
 
@@ -98,12 +100,17 @@ def passive_sets(indices: Indices, *, ax: Axes | None = None) -> Axes:
     ends = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.zeros(1)
     margin = 0.1 * (np.ptp(ends) or max(abs(ends[0]), 1))
     left, right = ends.min() - margin, ends.max() + margin
-    half = 0.42 if states.size <= 100 else 0.5
+    names = [states.column(name) for name in states.variables]
+    by_value = len(names) == 1 and names[0].dtype.kind in "iuf"
+    order = np.argsort(names[0]) if by_value else np.arange(states.size)
+    up = Scale(names[0][order].tolist() if by_value else [states.text(s) for s in order])
+    row, gap = np.argsort(order), np.diff(up.edges) * (0.08 if states.size <= 100 else 0)
+    bottom, top = (up.edges[:-1] + gap)[row], (up.edges[1:] - gap)[row]
     boxes = []
     for s, own in enumerate(spells):
         for spell in own:
             a, b = np.clip(np.array(spell, dtype=float), left, right)
-            boxes.append([(a, s - half), (b, s - half), (b, s + half), (a, s + half)])
+            boxes.append([(a, bottom[s]), (b, bottom[s]), (b, top[s]), (a, top[s])])
     ax = axes(ax)
     ax.set_facecolor("#EEEEEE")
     ax.add_collection(PolyCollection(boxes, facecolors=COLOURS[0], linewidths=0))
@@ -113,11 +120,9 @@ def passive_sets(indices: Indices, *, ax: Axes | None = None) -> Axes:
     ]
     handles: list[Any] = list(legend)
     if witness := indices.witness:
-        place = float(witness.active_again), states.index(witness.state)
+        place = float(witness.active_again), up.centres[row[states.index(witness.state)]]
         handles += ax.plot(*place, "X", color=COLOURS[5], ms=11, label="active again")
-    ticks = range(0, states.size, 1 + (states.size - 1) // 20)
-    ax.set_yticks(ticks, [plain(states.text(s)) for s in ticks])
-    ax.set(xlim=(left, right), ylim=(-0.5, states.size - 0.5), xlabel="charge per activation")
-    ax.set_ylabel(plain(", ".join(states.variables)))
+    ax.set(xlim=(left, right), ylim=up.edges[[0, -1]], xlabel="charge per activation")
+    up.label(ax.yaxis, ", ".join(states.variables))
     ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     return ax

@@ -10,6 +10,7 @@ from mdp_core.base.numbers import as_fraction
 from mdp_core.model import Family
 from mdp_core.parametric.regions import regions
 from mdp_figures.claims import KINDS, kind_of
+from mdp_figures.legends import beside
 from mdp_figures.style import axes, plain
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def phase_diagram(
     from mdp_core.parametric.rows import changed
     from mdp_verify.claims.search import try_instance
 
-    family = family if isinstance(family, Family) else Family(family)
+    family = Family.of(family)
     name, low, high = y[0], as_fraction(y[1]), as_fraction(y[2])
     if name == x[0] or lines < 1 or not low < high:
         raise InputError("Give two different parameters, each with a rising range, and lines ≥ 1.")
@@ -82,8 +83,7 @@ def phase_diagram(
     ax.set_title(plain(title), fontsize="medium", wrap=True)
     labels = {kind: kind for kind in KINDS if kind in keys} if claim else _names(policies)
     if len(labels) <= _MOST_NAMED:
-        patches = [Patch(color=colours[key], label=plain(text)) for key, text in labels.items()]
-        ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+        beside(ax, [(Patch(color=colours[key]), text) for key, text in labels.items()])
     return ax
 
 

@@ -10,8 +10,11 @@ import numpy as np
 from mdp_core.base.errors import InputError
 from mdp_core.structured.lines import component_of, select_actions
 from mdp_core.structured.quantities import Along
+from mdp_figures.cells import Scale
 from mdp_figures.curves import Curves, Series
-from mdp_figures.heatmap import BESIDE, basis_of, grid_of
+from mdp_figures.decisions import basis_of
+from mdp_figures.heatmap import grid_of
+from mdp_figures.legends import beside, entries_of
 from mdp_figures.slices import Slice, choose_slice, fixed_text, value_text
 from mdp_figures.style import axes, plain
 
@@ -52,16 +55,16 @@ def counterexample_map(
     ax = grid.draw(ax)
     cell = dict(zip(plotted.states.tolist(), plotted.cells()[2].tolist(), strict=True))
     shown = [cell[s] for s in map(space.index, found.states) if s in cell]
-    rows, columns = np.divmod(shown, len(grid.xs))
+    where = grid._places(*np.divmod(shown, len(grid.xs)))
     size = float(np.clip(260 / max(grid.cells.shape), 7, 16))
     ring: Any = {"marker": "o", "markersize": size, "fillstyle": "none", "linestyle": ""}
-    ax.plot(columns, rows, color="white", markeredgewidth=4, clip_on=False, **ring)
-    (marks,) = ax.plot(columns, rows, color="#C00000", markeredgewidth=2, clip_on=False, **ring)
+    ax.plot(*where, color="white", markeredgewidth=4, clip_on=False, **ring)
+    (marks,) = ax.plot(*where, color="#C00000", markeredgewidth=2, clip_on=False, **ring)
     legend: Any = ax.get_legend()
-    labels = [text.get_text() for text in legend.get_texts()]
-    labels.append("cap artefact" if verdict.artefact else "counterexample")
-    ax.legend(
-        [*legend.legend_handles, marks], labels, title=legend.get_title().get_text(), **BESIDE
+    beside(
+        ax,
+        [*entries_of(legend), (marks, "cap artefact" if verdict.artefact else "counterexample")],
+        legend and legend.get_title().get_text(),
     )
     return ax
 
@@ -154,7 +157,6 @@ def _polished(solution: Any) -> Any:
 
 def _draw(chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bool) -> Axes:
     from matplotlib.colors import TwoSlopeNorm
-    from matplotlib.ticker import MaxNLocator
 
     xs, ys, cells = chosen.cells()
     size, known = len(xs) * len(ys), np.isfinite(heights)
@@ -169,25 +171,19 @@ def _draw(chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bo
         return Curves(chosen.x.name, label, series, title=chosen.title).draw(ax)
     table = table.reshape(len(ys), len(xs))
     ax = axes(ax, (6.4, 4.4))
-    places = []
-    for axis, values in ((ax.xaxis, xs), (ax.yaxis, ys)):
-        if all(isinstance(value, int | float) for value in values):
-            axis.set_major_locator(MaxNLocator(integer=isinstance(values[0], int)))
-            places.append(np.array(values, dtype=float))
-        else:
-            places.append(np.arange(len(values), dtype=float))
-            axis.set_ticks(places[-1], [plain(value_text(value)) for value in values])
+    x, y = Scale(xs), Scale(ys)
     colours: Any = {"cmap": "viridis"}
     if signed:
         low, high = heights[known].min(initial=-1e-12), heights[known].max(initial=1e-12)
         colours = {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0, low, high)}
     if ax.name == "3d":
-        ax.plot_surface(*np.meshgrid(*places), table, **colours)
+        ax.plot_surface(*np.meshgrid(x.centres, y.centres), table, **colours)
         ax.set_zlabel(plain(label))
     else:
         ax.set_facecolor("#BBBBBB")  # no such state, or no such action there
-        mesh = ax.pcolormesh(*places, table, shading="nearest", rasterized=True, **colours)
+        mesh = ax.pcolormesh(x.edges, y.edges, table, rasterized=True, **colours)
         ax.figure.colorbar(mesh, ax=ax, label=plain(label))
-    ax.set(xlabel=plain(chosen.x.name), ylabel=plain(chosen.y.name))
+    x.label(ax.xaxis, chosen.x.name)
+    y.label(ax.yaxis, chosen.y.name)
     ax.set_title(plain(chosen.title), fontsize="medium", wrap=True)
     return ax

@@ -1,24 +1,22 @@
-"""What every figure shares: colours, plain text, axes and saving."""
+"""What every figure shares: colours, plain text, axes and formats."""
 
 from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from mdp_core.base.atomic import atomic_write
 from mdp_core.base.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
 MARKERS = "os^DvP*X<>"
 LINES = ("-", "--", "-.", ":")
 # Without dates, the same figure gives the same bytes.
-_METADATA: dict[str, dict[str, None]] = {
+METADATA: dict[str, dict[str, None]] = {
     "png": {"Software": None},
     "pdf": {"CreationDate": None},
     "svg": {"Date": None},
@@ -42,17 +40,6 @@ def axes(ax: Axes | None = None, size: tuple[float, float] = (6.0, 4.2)) -> Axes
 def figure_format(path: str | os.PathLike[str]) -> str:
     """The format that a file name asks for. Call it before long work, to refuse early."""
     kind = Path(path).suffix.lower().lstrip(".")
-    if kind not in _METADATA:
+    if kind not in METADATA:
         raise InputError(f"Cannot save a figure as {path}: name it .png, .pdf or .svg.")
     return kind
-
-
-def save(figure: Axes | Figure, path: str | os.PathLike[str]) -> None:
-    """Write a figure, or the figure of these axes, as PNG, PDF or SVG, whole or not at all."""
-    from matplotlib import rc_context
-
-    kind = figure_format(path)
-    whole: Any = figure.figure
-    settings: Any = {"pdf.fonttype": 42, "svg.hashsalt": "structmdp"}  # journals refuse Type 3
-    with rc_context(settings), atomic_write(path, "wb") as file:
-        whole.savefig(file, format=kind, dpi=150, bbox_inches="tight", metadata=_METADATA[kind])

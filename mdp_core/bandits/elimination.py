@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.bandits.pattern import Pattern
-from mdp_core.base.jit import NO_ALLOCATION, njit, register_jitable
+from mdp_core.base.jit import NO_ALLOCATION, jitable, njit
 
 FINISHED, PAUSED, STUCK = 0, 1, 2
 UNDECIDED = 1 << 30
@@ -26,8 +26,8 @@ HYSTERESIS = 64
 # Tuned: a difference this many times its noise has ten good digits, and needs no more care.
 AMPLE = 1 << 24
 # Nothing here allocates, and counting references to a tuple's arrays would take most of the time.
-jitable = register_jitable(error_model="numpy", **NO_ALLOCATION)
-inlined = register_jitable(error_model="numpy", forceinline=True, **NO_ALLOCATION)
+called = jitable(error_model="numpy", **NO_ALLOCATION)
+inlined = jitable(error_model="numpy", forceinline=True, **NO_ALLOCATION)
 
 
 class Rows(NamedTuple):
@@ -98,7 +98,7 @@ def _slot(rows: Rows, r: int, zero: Any) -> Four:
     return rows.cost[r], rows.weight[r], abs(rows.cost[r]), zero + 1
 
 
-@jitable
+@called
 def _eliminate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> int:
     """Refactor what has changed. Return how many closed classes without an anchor that met."""
     order, start, middle, column, position = pattern
@@ -146,7 +146,7 @@ def _eliminate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> in
     return closed
 
 
-@jitable
+@called
 def _choose_anchors(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) -> None:
     """Anchor each recurrent class at its most visited state: a rare one would lose digits."""
     n, anchor = pattern.order.size, work.anchor
@@ -184,7 +184,7 @@ def _choose_anchors(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers) 
     _eliminate(rows, pattern, work, numbers)
 
 
-@jitable
+@called
 def _substitute(pattern: Pattern, work: Work, forward: np.ndarray, x: np.ndarray) -> None:
     order, start, middle, column = pattern[:4]
     factor = work.factor
@@ -195,7 +195,7 @@ def _substitute(pattern: Pattern, work: Work, forward: np.ndarray, x: np.ndarray
         )
 
 
-@jitable
+@called
 def _accumulate(pattern: Pattern, work: Work, x: np.ndarray) -> None:
     """Replace x by its expected sum from each state until the next visit to an anchor."""
     order, start, middle, column = pattern[:4]
@@ -207,7 +207,7 @@ def _accumulate(pattern: Pattern, work: Work, x: np.ndarray) -> None:
     _substitute(pattern, work, x, x)
 
 
-@jitable
+@called
 def _combine(out: np.ndarray, keep: int, x: np.ndarray, sign: int) -> None:
     """out = keep * out + sign * x. Sizes add whatever the sign."""
     for s in range(out.shape[0]):
@@ -216,7 +216,7 @@ def _combine(out: np.ndarray, keep: int, x: np.ndarray, sign: int) -> None:
             out[s, c] = out[s, c] + term if keep else term
 
 
-@jitable
+@called
 def _long_run(rows: Rows, pattern: Pattern, work: Work, x: np.ndarray, out: np.ndarray) -> None:
     """Write the long-run average of x, from each state, into `out`."""
     cycle, time = work.terms[3], work.terms[4]
@@ -314,7 +314,7 @@ def _careful(rows: Rows, r: int, own: int, sums: np.ndarray, means: Any, zero: A
     )
 
 
-@jitable
+@called
 def _compare_cycles(rows: Rows, work: Work, numbers: Numbers, home: int) -> int:
     """Compare rows by the bias of a unichain policy, straight from the sums up to `home`."""
     first_row, _, indptr, successor, probability = rows[:5]
@@ -343,7 +343,7 @@ def _compare_cycles(rows: Rows, work: Work, numbers: Numbers, home: int) -> int:
     return left
 
 
-@jitable
+@called
 def _compare_terms(rows: Rows, work: Work, numbers: Numbers, y: np.ndarray, level: int) -> int:
     """Settle the rows that term `level` tells from the policy's own; count those left."""
     first_row, zero, paid, left = rows.first_row, numbers.zero, int(level == 0), 0
@@ -369,7 +369,7 @@ def _compare_terms(rows: Rows, work: Work, numbers: Numbers, y: np.ndarray, leve
     return left
 
 
-@jitable
+@called
 def _evaluate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers, depth: int) -> None:
     """Find the leading term of every row's advantage."""
     n, policy = work.policy.size, work.policy
@@ -405,7 +405,7 @@ def _evaluate(rows: Rows, pattern: Pattern, work: Work, numbers: Numbers, depth:
         level += 1
 
 
-@jitable
+@called
 def _improve(
     rows: Rows, work: Work, charge: Any, finite: bool, log: Log, logged: int, zero: Any
 ) -> int:

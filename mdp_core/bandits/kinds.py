@@ -36,13 +36,14 @@ def shared_arms(model: Model) -> list[MDP]:
     return [model.components[first[kind]] for kind in of_arm]
 
 
+def _identity(arm: MDP) -> object:
+    return arm.fingerprint, arm.clock and arm.clock.rate, *(x.tobytes() for x in arm.initial)
+
+
 def kinds(model: Model) -> Kinds:
     if model not in _known:
         numbers: dict[object, int] = {}
-        of_arm = [
-            numbers.setdefault((arm.fingerprint, *(x.tobytes() for x in arm.initial)), len(numbers))
-            for arm in model.components
-        ]
+        of_arm = [numbers.setdefault(_identity(arm), len(numbers)) for arm in model.components]
         _, first, counts = np.unique(of_arm, return_index=True, return_counts=True)
         _known[model] = Kinds(first.tolist(), of_arm, counts)
     return _known[model]

@@ -99,13 +99,15 @@ def partial_indices(
     prices: Mapping[Any, Number],
     *,
     discount: Number | None = None,
+    discount_rate: Number | None = None,
     exact: bool = False,
     uncapped: bool = False,
     check_caps: bool = True,
 ) -> PartialIndices:
     """The partial index of every state and action, given the price of each use of an action."""
-    posed = Posed(arm, partial(partial_indices, prices=prices, discount=discount, check_caps=False))
-    shown, arm, discount = posed_arm(arm, discount, exact)
+    options: Any = {"prices": prices, "discount": discount, "discount_rate": discount_rate}
+    posed = Posed(arm, partial(partial_indices, **options, check_caps=False))
+    shown, arm, discount = posed_arm(arm, discount, exact, discount_rate)
     if not isinstance(prices, Mapping) or not prices:
         raise InputError(f"prices must map one or more of {list(arm.actions)} to a number each.")
     for action, price in prices.items():

@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,14 @@ from mdp_core.bandits import elimination
 from mdp_core.bandits.elimination import HYSTERESIS, UNDECIDED, Log, Numbers, Rows, Work
 from mdp_core.bandits.pattern import Pattern, analyse
 from mdp_core.base.errors import InputError
+from mdp_core.base.jit import may_stay_plain, run_plain
 from mdp_core.model import MDP, Number, as_fraction, require_memory
 from mdp_core.reductions.level import common_part
 
 NOISE = 2.0**-44
 FLOAT_TERMS = 4  # of the Laurent series; rounding drowns later ones
 OPERATIONS_PER_CALL = 2e7  # the kernel returns this often, so that Ctrl-C works
+PLAIN_OPERATIONS = 2e3  # tuned: plain Python does so many in a hundredth of a second
 QUICK_OPERATIONS = 2e5  # tuned: one evaluation in rationals then takes about a second
 EXTREME = 1e7  # derived: the square of a ratio this large passes 1 / NOISE
 
@@ -117,10 +119,11 @@ class ChargedArm:
         """Whether paths are tried on the tableau first."""
         return not self.exact and not self._sparse_plan and self.cost.size > self.n_states
 
-    def require_few_operations(self) -> None:
-        if self.transitions.nnz < QUICK_OPERATIONS:
-            plan = self._plan(int(QUICK_OPERATIONS))
-            if plan and plan[1] < QUICK_OPERATIONS:
+    def require_few_operations(self, share: float) -> None:
+        most = share * QUICK_OPERATIONS
+        if self.transitions.nnz < most:
+            plan = self._plan(int(most))
+            if plan and plan[1] < most:
                 return
         raise TooSlow
 
@@ -227,7 +230,7 @@ class _Walk:
     def __init__(self, arm: ChargedArm, paid: Any, charged: np.ndarray, start: Number) -> None:
         self.arm, n, matrix = arm, arm.n_states, arm.transitions
         self.pattern, operations = arm._any_plan
-        self.steps = 1 if arm.exact else 1 + int(OPERATIONS_PER_CALL / (operations + matrix.nnz))
+        self.operations = operations + matrix.nnz  # of a step
         zero, discount = arm.number(0), arm.number(arm.discount)
         noise, tiny = (zero, zero) if arm.exact else (NOISE * max(1, n / 500) ** 0.5, 1e-290)
         self.numbers = Numbers(zero, 1 - discount, noise, tiny)
@@ -258,15 +261,23 @@ class _Walk:
         )
         self.log = Log(zeros(4 * n), np.zeros(4 * n, np.int64), np.zeros(4 * n))
 
+    def _kernel(self) -> tuple[Any, int]:
+        """How to advance, and by how many steps in a call."""
+        if self.arm.exact:
+            return elimination.advance.py_func, 1
+        if self.operations < PLAIN_OPERATIONS and may_stay_plain(elimination.advance):
+            return partial(run_plain, elimination.advance), int(PLAIN_OPERATIONS / self.operations)
+        return elimination.advance, 1 + int(OPERATIONS_PER_CALL / self.operations)
+
     def run(self, *, rise: bool) -> tuple[list[Any], list[int], list[Any]]:
         arm, log = self.arm, self.log
-        advance = elimination.advance.py_func if arm.exact else elimination.advance
         depth = arm.n_states if arm.exact else FLOAT_TERMS
         charges: list[Any] = []
         rows: list[int] = []
         errors: list[Any] = []
         seen: set[tuple[Any, int]] = set()
         while True:
+            advance, steps = self._kernel()
             status, logged, self.charge = advance(
                 self.rows,
                 self.pattern,
@@ -277,7 +288,7 @@ class _Walk:
                 self.finite,
                 rise,
                 depth,
-                self.steps,
+                steps,
             )
             self.finite |= rise and logged > 0
             charges += log.charge[:logged].tolist()

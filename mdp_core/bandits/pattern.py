@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mdp_core.base.jit import njit
+from mdp_core.base.jit import NO_ALLOCATION, njit
 
 
 class Pattern(NamedTuple):
@@ -23,7 +23,7 @@ class Pattern(NamedTuple):
     position: np.ndarray  # the inverse of `order`
 
 
-@njit
+@njit(**NO_ALLOCATION)
 def _fill(
     order: np.ndarray,
     first: np.ndarray,
@@ -31,13 +31,13 @@ def _fill(
     start: np.ndarray,
     middle: np.ndarray,
     column: np.ndarray,
+    work: np.ndarray,
 ) -> float:
     """Write the pattern; return the operations of one elimination, or -1 if it overflows."""
     n = order.size
-    position, seen = np.empty(n, np.int64), np.full(n, -1)
-    found = np.empty(n, np.int64)
+    position, seen, found = work[0], work[1], work[2]
     for i in range(n):
-        position[order[i]] = i
+        position[order[i]], seen[i] = i, -1
     used, operations = 0, 0.0
     for i in range(n):
         seen[i], count = i, 0
@@ -93,7 +93,7 @@ def analyse(first: np.ndarray, successor: np.ndarray, room: int) -> tuple[Patter
         order = order.astype(np.uint32)
         start, middle = np.zeros(n + 1, np.uint32), np.zeros(n, np.uint32)
         column = np.empty(min(size, n * n), np.uint32)
-        operations = _fill(order, first, successor, start, middle, column)
+        operations = _fill(order, first, successor, start, middle, column, np.empty((3, n), int))
         if operations < 0:
             return None
         position = np.argsort(order).astype(np.uint32)

@@ -3,32 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
 
 from mdp_core.bandits.path import ChargedArm, Lost, TooSlow
 from mdp_core.bandits.switching import Switching
-from mdp_core.base.errors import InputError, warn
+from mdp_core.base.errors import warn
 from mdp_core.model import MDP, Number
+from mdp_core.model.typed import from_fractions
 
 # Both tuned: what a user would sooner wait for than be warned about.
 PATIENCE = 10.0  # seconds of processor time, for rationals
 ELIMINATED_STATES = 400  # a dense arm takes n⁴ operations
+share = ContextVar("share", default=1.0)  # of that patience, for work that nobody asked for
 
 Extra = TypeVar("Extra")
 Task = Callable[[ChargedArm], tuple[list[Switching], Extra]]
-
-
-def _as_typed(arm: MDP) -> MDP:
-    """The arm made again from fractions, if its family can do that; else its floats are read."""
-    if arm.origin:
-        with suppress(InputError, TypeError):
-            again = arm.origin.exact()
-            if np.array_equal(again.row_action, arm.row_action):
-                return again
-    return arm
 
 
 def in_rationals(
@@ -36,9 +28,14 @@ def in_rationals(
 ) -> tuple[list[Switching], Extra] | None:
     """The task's exact answer, rounded to floats; None if that is not quick."""
     try:
-        ChargedArm(arm, discount=discount, exact=False, keep=keep).require_few_operations()
+        rounded = ChargedArm(arm, discount=discount, exact=False, keep=keep)
+        rounded.require_few_operations(share.get())
         exact = ChargedArm(
-            _as_typed(arm), discount=discount, exact=True, keep=keep, patience=PATIENCE
+            from_fractions(arm),
+            discount=discount,
+            exact=True,
+            keep=keep,
+            patience=PATIENCE * share.get(),
         )
         paths, extra = task(exact)
         return [path.rounded() for path in paths], extra

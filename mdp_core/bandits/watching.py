@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import warnings
 from typing import TYPE_CHECKING, Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mdp_core.base.display import Table, Tabled
 from mdp_core.base.errors import AccuracyWarning, InputError, warn
+from mdp_core.beliefs.bracket import warn_if_coarse
 from mdp_core.model import MDP
 from mdp_core.model.caps import MATTERS, Posed, TruncationWarning, caps_of, has_caps
 from mdp_core.solvers.growing import grow, lower_half
@@ -17,6 +19,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SETTLED, _MOST_STATES = 1e-7, 20_000  # for an arm without its caps. Tuned
+_KEPT_MOVES = 10_000  # tuned: some hundreds of kilobytes
+_larger: WeakKeyDictionary[MDP, Any] = WeakKeyDictionary()
+
+
+def _at_larger_caps(posed: Posed) -> Any:
+    """A small arm's is kept while the arm lives: it is often indexed again, at other prices."""
+    arm = posed.model
+    if not isinstance(arm, MDP) or arm.transitions.nnz > _KEPT_MOVES:
+        return posed.larger(0.5)
+    if (larger := _larger.get(arm)) is None and (larger := posed.larger(0.5)) is not arm:
+        _larger[arm] = larger
+    return larger
 
 
 class IndexTable(Tabled):
@@ -49,6 +63,8 @@ class IndexTable(Tabled):
         raise NotImplementedError
 
     def finished(self, uncapped: bool, check_caps: bool) -> Self:
+        if uncapped or check_caps:
+            warn_if_coarse(self.model, "These indices are for beliefs on a grid. Try a finer one.")
         if uncapped:
             return self._uncapped()
         if check_caps:
@@ -94,9 +110,9 @@ class IndexTable(Tabled):
         states, caps = self.model.states, caps_of(self.model)
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                larger = self.posed.at_larger_caps(0.5)
-            inner = lower_half(self.model)
-            here = [s for s in np.flatnonzero(inner) if states[s] in larger.model.states]
+                larger = self.posed.again(_at_larger_caps(self.posed))
+            inner = np.flatnonzero(lower_half(self.model)).tolist()
+            here = [s for s in inner if states[s] in larger.model.states]
             there = [larger.model.states.index(states[s]) for s in here]
             if not here:
                 return

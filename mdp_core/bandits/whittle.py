@@ -5,17 +5,20 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from mdp_core.bandits.kinds import require_coupled
 from mdp_core.bandits.path import ChargedArm
 from mdp_core.bandits.precision import reliably
+from mdp_core.bandits.separated import moving
 from mdp_core.bandits.switching import Switching, Witness, switching
 from mdp_core.bandits.watching import IndexTable
 from mdp_core.base.errors import InputError
 from mdp_core.criteria import pose
-from mdp_core.model import MDP, Number, Table, assemble
+from mdp_core.model import MDP, Coupled, Number, Table, assemble
 from mdp_core.model.caps import Posed
 from mdp_core.model.typed import from_fractions
 from mdp_core.reductions.derived import per_unit_time
@@ -77,14 +80,27 @@ class Indices(IndexTable):
         return super()._columns() | {"index": self.values}
 
 
-def posed_arm(given: Any, discount: Number | None, exact: bool) -> tuple[MDP, MDP, Number | None]:
+def arm_of(model: Coupled, k: int) -> Any:
+    """Component k as an arm by itself. A shared value moves with it if it ignores the use, and
+    otherwise stays as it is."""
+    require_coupled(model, "component")
+    if not (isinstance(k, Integral) and 0 <= k < len(model.components)):
+        raise InputError(f"There is no arm {k!r}; the arms are 0 to {len(model.components) - 1}.")
+    if model.timed and model.written is not None:
+        return model.written.components[k]
+    return moving(model, k) if model.exogenous else model.components[k]
+
+
+def posed_arm(
+    given: Any, discount: Number | None, exact: bool, rate: Number | None = None
+) -> tuple[MDP, MDP, Number | None]:
     """The arm; the same with a charge counted per unit of time, and in fractions if they are
     wanted; and its discount."""
-    arm, criterion = pose(given, discount=discount)
+    arm, criterion = pose(given, discount=discount, discount_rate=rate)
     if arm.is_joint:
         raise InputError(
             f"An arm is one MDP, not a {type(arm).__name__}. Of a Coupled model, take "
-            "model.components[k]."
+            "model.components[k], or give whittle_indices component=k."
         )
     own = from_fractions(arm.flatten()) if exact else arm.flatten()
     if own.clock is None or own.clock.discount is None or criterion.discount != own.clock.discount:
@@ -108,6 +124,8 @@ def whittle_indices(
     arm: Any,
     *,
     discount: Number | None = None,
+    discount_rate: Number | None = None,
+    component: int | None = None,
     active: Hashable | None = None,
     passive: Hashable | None = None,
     exact: bool = False,
@@ -119,10 +137,16 @@ def whittle_indices(
     Without a discount, each index is the limit of the discounted ones. Of an arm with several
     actions, name the `active` one: it is weighed against `passive` alone. In continuous time the
     charge is per unit of time. With `uncapped`, the declared caps grow until these indices settle.
+
+    Of a `Coupled` model, name the `component`. Its indices depend on any shared value.
     """
+    if component is not None:
+        if exact and getattr(arm, "shared", None) is not None:
+            raise InputError("Indices that depend on a shared value are in floats. Drop exact.")
+        arm = arm_of(arm, component)
     options: Any = {"discount": discount, "active": active, "passive": passive, "check_caps": False}
-    posed = Posed(arm, partial(whittle_indices, **options))
-    shown, arm, discount = posed_arm(arm, discount, exact)
+    posed = Posed(arm, partial(whittle_indices, **options, discount_rate=discount_rate))
+    shown, arm, discount = posed_arm(arm, discount, exact, discount_rate)
     passive = passive_action(arm.actions, passive, active)
     rests = arm.row_action == arm.action_number(passive)
     if active is None:
@@ -154,7 +178,8 @@ def whittle_indices(
 def gittins_indices(
     arm: Any,
     *,
-    discount: Number | None,
+    discount: Number | None = None,
+    discount_rate: Number | None = None,
     active: Hashable | None = None,
     exact: bool = False,
     uncapped: bool = False,
@@ -164,8 +189,9 @@ def gittins_indices(
 
     The index is the best discounted reward per discounted step; a cost counts as a loss.
     """
-    posed = Posed(arm, partial(gittins_indices, discount=discount, active=active, check_caps=False))
-    shown, arm, discount = posed_arm(arm, discount, exact)
+    options: Any = {"discount": discount, "discount_rate": discount_rate, "active": active}
+    posed = Posed(arm, partial(gittins_indices, **options, check_caps=False))
+    shown, arm, discount = posed_arm(arm, discount, exact, discount_rate)
     if active is None and len(arm.actions) > 1:
         others = [a for a in arm.actions if a != passive_action(arm.actions, None)]
         if len(others) > 1:

@@ -65,7 +65,8 @@ def model_facts(model: Any) -> Facts:
         ("maximises" if model.sign < 0 else "minimises", " + ".join(model.parts)),
     ]
     if model.origin is not None:
-        settings = [f"{name} = {value!s:.200}" for name, value in model.origin.params.items()]
+        texts = ((name, str(value)) for name, value in model.origin.params.items())
+        settings = [f"{name} = {text:.200}{'…' * (len(text) > 200)}" for name, text in texts]
         facts.append(("parameters", "; ".join(settings) or None))
     return facts
 

@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached. All that relies on numba's private parts is here.
+"""How kernels are made and cached.
 
 numba's own cache keeps an index of numbered files for each function. Two processes that compile
 different signatures take the same number, and one signature then loads the other's machine code.
@@ -8,9 +8,11 @@ that cannot be read or written only costs the time to compile.
 
 import contextlib
 import hashlib
+import importlib
 import inspect
 import os
 import pickle
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,9 +20,10 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, serialize
-from numba.extending import register_jitable as register_jitable
+from numba.core.runtime import rtsys
 
 from mdp_core.base.atomic import atomic_write
+from mdp_core.base.compiler import Kernel, part
 from mdp_core.base.machine import usable_cores
 
 COMPILED = not numba.config.DISABLE_JIT  # with NUMBA_DISABLE_JIT=1, kernels run as plain Python
@@ -30,6 +33,7 @@ NO_ALLOCATION: dict[str, Any] = {"_nrt": False}
 # A kernel inherits the above from its caller, unless it says that it allocates.
 ALLOCATION: dict[str, Any] = {"_nrt": True}
 
+_sharers, _plain_seconds = 1, 0.0
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -41,8 +45,8 @@ def njit(function: Callable[..., Any] | None = None, /, wraps: bool = False, **o
     options.pop("cache", None)
 
     def compiled(function: Callable[..., Any]) -> Any:
-        kernel = numba.njit(**options)(function)
         if COMPILED:
+            kernel = Kernel.of(function, options)
             with contextlib.suppress(RuntimeError, OSError):  # no folder can be written
                 kernel._cache = _Cache(function)
             return kernel
@@ -51,6 +55,48 @@ def njit(function: Callable[..., Any] | None = None, /, wraps: bool = False, **o
         return plain
 
     return compiled if function is None else compiled(function)
+
+
+def jitable(**options: Any) -> Callable[[Any], Any]:
+    """For a function that stays plain Python, on fractions too, and that kernels may call."""
+
+    def marked(function: Any) -> Any:
+        if COMPILED:
+            function._part = part(function, options, polished=True)  # its type holds it weakly
+            function._numba_type_ = numba.types.Dispatcher(function._part)
+        return function
+
+    return marked
+
+
+def put_off_compiling(seconds: float) -> None:
+    """Let `run_plain` spend this long in plain Python: for a process that answers one question."""
+    global _plain_seconds
+    _plain_seconds = seconds
+
+
+def may_stay_plain(kernel: Any) -> bool:
+    """Whether a small call should go to `run_plain`, since the kernel has never been compiled."""
+    if not COMPILED or _plain_seconds <= 0 or kernel.overloads:
+        return False
+    return not (isinstance(kernel._cache, _Cache) and kernel._cache._cache_file.any())
+
+
+def run_plain(kernel: Any, *arguments: Any) -> Any:
+    """For a kernel that calls only `jitable` functions."""
+    global _plain_seconds
+    began = time.thread_time()
+    with np.errstate(all="ignore"):
+        result = kernel.py_func(*arguments)
+    _plain_seconds -= time.thread_time() - began
+    return result
+
+
+def is_first_use(function: Callable[..., Any], use: str) -> bool:
+    """True once for each cache and each version of the function's file; never without a cache."""
+    with contextlib.suppress(RuntimeError, OSError):
+        return COMPILED and _Cache(function)._cache_file.mark(use)
+    return False
 
 
 def thread_count() -> int:
@@ -64,7 +110,13 @@ def most_threads() -> int:
     """The most that `thread_count` can be."""
     most = int(numba.config.NUMBA_NUM_THREADS)
     # numba's own default knows nothing of a quota of processor time.
-    return most if "NUMBA_NUM_THREADS" in os.environ else min(most, usable_cores())
+    return most if "NUMBA_NUM_THREADS" in os.environ else min(most, usable_cores() // _sharers or 1)
+
+
+def share_cores(processes: int) -> None:
+    """Say how many processes of one job run on this one's cores."""
+    global _sharers
+    _sharers = processes
 
 
 class _Cache(caching.FunctionCache):
@@ -73,10 +125,17 @@ class _Cache(caching.FunctionCache):
         stem = Path(self.cache_path, self._impl.filename_base)
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _Files(stem, stamp, _imported_code(function))
+        self._is_ours = function.__module__.startswith("mdp_core.")
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it
-            return super().load_overload(sig, target_context)
+            if not self._is_ours:  # it may link to symbols that only an extension's import defines
+                return super().load_overload(sig, target_context)
+            # numba would first import all that it can compile, which is a fifth of start-up.
+            # Loading needs only the symbols that these two define.
+            importlib.import_module("numba.cpython.hashing")
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -92,7 +151,8 @@ def _imported_code(function: Callable[..., Any]) -> bytes:
     files = {
         inspect.getfile(value.__wrapped__)
         for value in function.__globals__.values()
-        if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__")
+        if isinstance(value, Kernel)
+        or (type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"))
     }
     files.discard(inspect.getfile(function))
     return b"".join(hashlib.sha256(Path(file).read_bytes()).digest() for file in sorted(files))
@@ -119,6 +179,14 @@ class _Files:
         body = serialize.dumps((key, code))
         with atomic_write(self._path(key), "wb") as file:
             file.write(self._digest(body) + body)
+
+    def mark(self, use: str) -> bool:
+        """Raises `FileExistsError` the second time."""
+        Path(f"{self._stem}.{self._digest(use.encode()).hex()[:16]}.used").touch(exist_ok=False)
+        return True
+
+    def any(self) -> bool:
+        return any(self._stem.parent.glob(f"{self._stem.name}.*.nbc"))
 
     def flush(self) -> None:
         for path in self._stem.parent.glob(f"{self._stem.name}.*.nbc"):

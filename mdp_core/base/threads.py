@@ -13,6 +13,7 @@ from typing import Any
 from mdp_core.base.jit import most_threads, thread_count
 
 _WORK_PER_THREAD = 200_000  # multiply-adds that repay the waking of a thread
+_TURNS = 16  # tuned: the most pieces for each thread
 
 
 @functools.cache
@@ -36,3 +37,17 @@ def in_parallel(task: Callable[[int, int], Any], items: int, work: float) -> lis
     except BaseException:
         wait(others)  # on Ctrl-C too: they write into the caller's arrays
         raise
+
+
+def in_turns(task: Callable[[int, int, int], Any], items: int, work: float) -> list[Any]:
+    """The results of `task(owner, start, stop)` on pieces of `range(items)`, in no set order.
+
+    A thread takes the next piece when it is free, so a slow core holds up no other. No two threads
+    have the same `owner`.
+    """
+    count = min(items, _TURNS * thread_count(), int(work // _WORK_PER_THREAD))
+    if count <= thread_count():
+        return in_parallel(lambda start, stop: task(start, start, stop), items, work)
+    pieces = iter([(items * k // count, items * (k + 1) // count) for k in range(count)])
+    taken = in_parallel(lambda owner, _: [task(owner, *piece) for piece in pieces], items, work)
+    return [result for own in taken for result in own]

@@ -6,19 +6,20 @@ of one sign, every entry of the solution then has a small relative error, howeve
 and however wide the costs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numba import uint32, uint64
 
-from mdp_core.base.jit import njit
+from mdp_core.base.jit import NO_ALLOCATION, njit
 from mdp_core.base.limits import require_memory
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
 from mdp_core.operators.bracket import Discount
 
 LEAST_LEAK = 1e-200  # added to every row, so that no stay overflows
 FAINT = 1e-290  # a smaller entry is dropped: below it, floats are slow and lose digits
+NO_ROOM = "Lower the caps, or use a discount, which needs only sweeps"
 _SLICE = 1e9  # operations between looks at Ctrl-C
 _SHORT = 4  # entries, up to which rows gain nothing from running side by side
 _HUB = 10  # times the root of the size: with more neighbours, a state would slow the ordering
@@ -38,7 +39,7 @@ class _Factors(NamedTuple):
     value: Vector
 
 
-@njit(inline="always")
+@njit(forceinline=True)
 def _push(heap: Ints, size: int, item: int) -> int:
     at = size
     while at and heap[(at - 1) >> 1] > item:
@@ -48,7 +49,7 @@ def _push(heap: Ints, size: int, item: int) -> int:
     return size + 1
 
 
-@njit(inline="always")
+@njit(forceinline=True)
 def _pop(heap: Ints, size: int) -> int:
     """Take the least of `size` + 1 items."""
     least, item, at = heap[0], heap[size], 0
@@ -68,17 +69,16 @@ def _add_multiple(target: Vector, weight: float, source: Vector) -> None:
         target[e] += weight * source[e]
 
 
-@njit(nogil=True)
+@njit(nogil=True, **NO_ALLOCATION)
 def _eliminate(
     first: int, budget: float, indptr: Ints, successor: Ints, probability: Vector, factor: float,
-    leak: float, order: Ints, step_of: Ints, factors: _Factors,
+    leak: float, order: Ints, step_of: Ints, factors: _Factors, work: tuple[Any, ...],
 ) -> tuple[int, float]:  # fmt: skip
     """Go on from step `first` while the budget and the room last; return the next step and the
     operations spent."""
     start, middle, pivot, exit_, nested, column, value = factors
     n, spent = len(order), 0.0
-    row, packed, seen = np.zeros(n), np.empty(n), np.full(n, -1, dtype=np.int32)
-    heap = np.empty(n + 1, dtype=np.int32)  # the steps that this one leads to, least first
+    row, packed, seen, heap = work  # `heap` has the steps that this one leads to, least first
     for i in range(first, n):
         used, waiting, out = start[i], 0, leak
         if spent > budget or used + n > len(column):
@@ -138,7 +138,7 @@ def _eliminate(
     return n, spent
 
 
-@njit(nogil=True)
+@njit(nogil=True, **NO_ALLOCATION)
 def _substitute(factors: _Factors, x: Vector) -> None:
     start, middle, pivot, _, _, column, value = factors
     for i in range(len(x)):
@@ -153,7 +153,7 @@ def _substitute(factors: _Factors, x: Vector) -> None:
         x[i] = total if abs(total) >= FAINT else 0.0
 
 
-@njit(nogil=True)
+@njit(nogil=True, **NO_ALLOCATION)
 def _substitute_transposed(factors: _Factors, x: Vector) -> None:
     start, middle, pivot, _, _, column, value = factors
     for i in range(len(x)):
@@ -204,23 +204,31 @@ def eliminate(
     steps = np.zeros(n + 1, np.int64), np.zeros(n, np.int64), np.empty(n), np.empty(n)
     factors = _Factors(*steps, np.zeros(n + 1, bool), np.empty(0, np.int32), np.empty(0))
     rows = p.indptr, p.indices, p.data, discount.factor, discount.leak + LEAST_LEAK
+    work = np.zeros(n), np.empty(n), np.full(n, -1, np.int32), np.empty(n + 1, np.int32)
     done = 0
     while done < n:
         if budget < 0:
             return None
         if (used := int(factors.start[done])) + n > len(factors.column):
             factors = _with_room(factors, used, max(3 * used // 2, 2 * p.nnz) + 2 * n)
-        done, spent = _eliminate(done, float(min(budget, _SLICE)), *rows, order, step_of, factors)
+        some = float(min(budget, _SLICE))
+        done, spent = _eliminate(done, some, *rows, order, step_of, factors, work)
         budget -= spent
     return Elimination(order, factors)
 
 
 def _with_room(factors: _Factors, used: int, room: int) -> _Factors:
     what = f"Eliminating the {len(factors.pivot):,} states of a policy's chain"
-    require_memory(12 * room, what, "Lower the caps, or use a discount, which needs only sweeps")
+    require_memory(12 * room, what, NO_ROOM)
     column, value = np.empty(room, np.int32), np.empty(room)
     column[:used], value[:used] = factors.column[:used], factors.value[:used]
     return factors._replace(column=column, value=value)
+
+
+def hubs(p: sp.csr_array) -> Mask:
+    """The states with very many neighbours, such as the target of a reset."""
+    n = p.shape[0]
+    return np.bincount(p.indices, minlength=n) + np.diff(p.indptr) > _HUB * np.sqrt(n)
 
 
 def minimum_degree(p: sp.csr_array) -> Ints:
@@ -229,8 +237,7 @@ def minimum_degree(p: sp.csr_array) -> Ints:
 
     n = p.shape[0]
     require_memory(100 * p.nnz + 200 * n, f"Ordering the {n:,} states of a policy's chain")
-    degree = np.bincount(p.indices, minlength=n) + np.diff(p.indptr)
-    is_hub = degree > _HUB * np.sqrt(n)
+    is_hub = hubs(p)
     plain = np.flatnonzero(~is_hub)
     links = sp.csr_array((np.ones(p.nnz), p.indices, p.indptr), (n, n))[plain][:, plain]
     dominant = sp.csc_array(links + sp.eye_array(len(plain)) * (p.nnz + 1.0))

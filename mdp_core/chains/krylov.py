@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from mdp_core.base.jit import njit
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
+from mdp_core.chains.bicgstab import bicgstab, dot
 from mdp_core.chains.classes import Classes
 from mdp_core.operators.bracket import Discount
 from mdp_core.operators.rows import Choices, leaving, residuals
@@ -97,7 +98,7 @@ class Krylov:
         return matrix
 
     def _solve(self, matrix: sp.sparray, b: Vector, reduction: float = 0) -> Vector:
-        from scipy.sparse.linalg import bicgstab, lgmres
+        from scipy.sparse.linalg import lgmres
 
         scale, rtol = np.abs(b).max(initial=0), min(max(reduction, _REDUCTION), 1e-3)
         if not 0 < scale < np.inf:
@@ -105,10 +106,11 @@ class Krylov:
         b = b / scale
 
         def left(x: Vector) -> float:
-            return float(np.linalg.norm(b - matrix @ x) / np.linalg.norm(b))
+            residual = b - matrix @ x
+            return float(np.sqrt(dot(residual, residual) / dot(b, b)))
 
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            x = bicgstab(matrix, b, rtol=rtol, maxiter=min(self.steps, _PLAIN_STEPS))[0]
+            x = bicgstab(matrix.dot, b, rtol, min(self.steps, _PLAIN_STEPS))[0]
             if not left(x) < max(1e-6, 2 * rtol):  # it breaks down on nearly deterministic chains
                 x = x if left(x) < 1 else 0 * b
                 directions: list[Any] = []

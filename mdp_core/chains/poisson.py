@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.base.errors import TooLargeError
+from mdp_core.base.jit import COMPILED
 from mdp_core.base.limits import fits_in_memory
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
 from mdp_core.chains import short
 from mdp_core.chains.classes import Classes
-from mdp_core.chains.elimination import FAINT, minimum_degree
+from mdp_core.chains.dissection import Dissection, dissect
+from mdp_core.chains.elimination import FAINT, eliminate, minimum_degree
+from mdp_core.chains.fronts import eliminate_fronts
 from mdp_core.chains.krylov import CrawlsError, Krylov, envelope_width
-from mdp_core.chains.renewal import Renewal
+from mdp_core.chains.renewal import Renewal, System
 from mdp_core.model.mdp import Initial
 from mdp_core.operators.bracket import UNKNOWN, Bracket, Discount
 from mdp_core.operators.graph import reachable
@@ -28,6 +31,11 @@ _WORTH_A_TRY = 2e6  # in the order that costs nothing to find
 _WORTH_ACCURACY = 3e10  # where Krylov steps are inaccurate
 _WORTH_AN_ANSWER = 1e12  # where they crawl
 _WORTH_ORDERING = 5e9  # entries in the band, past which even finding an order is slow
+_WITHOUT_FILL = 3  # for each transition
+_DISSECTED = 4000  # states, from which dense fronts are quicker
+# Operations on dense fronts, for each state. Some 1e10 are made a second.
+_QUICK_FRONTS = 5e4
+_FRONTS_WORTH_ACCURACY = 3e5
 
 
 class Occupancy(NamedTuple):
@@ -42,7 +50,8 @@ class Occupancy(NamedTuple):
 class Chain:
     """A transition matrix, prepared to be solved for any number of costs.
 
-    `like` is a similar chain, such as the last policy's, whose likeliest states are tried first.
+    `like` is a similar chain, such as the last policy's, whose likeliest states and whose order
+    of elimination are tried first.
     """
 
     def __init__(
@@ -56,6 +65,7 @@ class Chain:
         self.n_states = transitions.shape[0]
         known = None if like is None else vars(like).get("_solver")
         self._likely = known.anchors if isinstance(known, Renewal) else None
+        self._plan: Dissection | None = None if like is None else like._plan
 
     @cached_property
     def _classes(self) -> Classes:
@@ -89,7 +99,24 @@ class Chain:
         return 0.0 if band <= 3 * np.sqrt(self.n_states) else envelope_width(p)
 
     def _eliminated(self, order: Ints, budget: float) -> Renewal | None:
-        return Renewal.of(self._classes, self.discount, order, budget, self._likely)
+        def system(inner: Mask) -> System | None:
+            return eliminate(self.transitions, self.discount, order[inner[order]], budget)
+
+        return Renewal.of(self._classes, self.discount, system, self._likely)
+
+    def _by_plan(self) -> Renewal | None:
+        if self._plan is None:
+            return None
+        system = partial(eliminate_fronts, self.transitions, self.discount, self._plan)
+        with suppress(TooLargeError):  # another order may fit, or Krylov steps
+            return Renewal.of(self._classes, self.discount, system, self._likely)
+        return None
+
+    def _by_dissection(self, budget: float) -> Renewal | None:
+        """Within a budget for each state."""
+        if COMPILED and self.n_states >= _DISSECTED:
+            self._plan = dissect(self.transitions, budget * self.n_states)
+        return self._by_plan()
 
     def _by_minimum_degree(self, budget: float = np.inf) -> Renewal | None:
         try:
@@ -103,15 +130,26 @@ class Chain:
             ) from error
 
     @cached_property
-    def _solver(self) -> Renewal | Krylov:
+    def direct(self) -> Renewal | None:
+        """An elimination, if there is a quick one."""
         p, n = self.transitions, self.n_states
+        if (found := self._by_plan()) is not None:
+            return found
         # Upstream components first, and in each the states that many enter last: ages, queues
         # and acyclic parts then fill in nothing.
         order = np.lexsort((np.bincount(p.indices, minlength=n), -self._classes.component))
-        if (quick := self._eliminated(order, 8 * p.nnz + _WORTH_A_TRY)) is not None:
-            return quick
-        # A plane, not a random graph.
-        narrow = n <= _ALWAYS_DIRECT or self._width <= 3 * np.sqrt(n)
+        budget = 8 * p.nnz + _WORTH_A_TRY
+        if n < _DISSECTED:
+            return self._eliminated(order, budget)
+        quick = self._eliminated(order, _WITHOUT_FILL * p.nnz)
+        return quick or self._by_dissection(_QUICK_FRONTS) or self._eliminated(order, budget)
+
+    @cached_property
+    def _solver(self) -> Renewal | Krylov:
+        if self.direct is not None:
+            return self.direct
+        n = self.n_states
+        narrow = n <= _ALWAYS_DIRECT or self._width <= 3 * np.sqrt(n)  # a plane, not a random graph
         if narrow and (found := self._by_minimum_degree()) is not None:
             return found
         rival = n * self._width**2
@@ -126,7 +164,8 @@ class Chain:
                 return answer
             self._solver = self._careful
         except CrawlsError:
-            self._solver = self._by_minimum_degree() or self._solver
+            dissected = self._by_dissection(_FRONTS_WORTH_ACCURACY)
+            self._solver = dissected or self._by_minimum_degree() or self._solver
         return question(self._solver)[0]
 
     @cached_property
@@ -135,7 +174,8 @@ class Chain:
         if self.n_states * self._width > _WORTH_ORDERING:
             return None
         with suppress(TooLargeError):
-            return self._by_minimum_degree(_WORTH_ACCURACY)
+            dissected = self._by_dissection(_FRONTS_WORTH_ACCURACY)
+            return dissected or self._by_minimum_degree(_WORTH_ACCURACY)
         return None
 
     def solve(self, cost: Vector, *, centred: bool = True) -> tuple[Vector, Vector]:

@@ -1,12 +1,17 @@
 """A chain solved by elimination: totals up to the return to an *anchor* state in each class."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
-from mdp_core.base.numbers import EPS, Ints, Vector
+from mdp_core.base.numbers import EPS, Ints, Mask, Vector
 from mdp_core.chains.classes import Classes
-from mdp_core.chains.elimination import LEAST_LEAK, Elimination, eliminate
+from mdp_core.chains.elimination import LEAST_LEAK, Elimination
+from mdp_core.chains.fronts import Fronts
 from mdp_core.operators.bracket import Discount
 
+System = Elimination | Fronts
 _LONGEST_STAY = EPS / LEAST_LEAK / 1e4  # steps, in which the least leak is far below rounding
 _RAREST_ANCHOR = 1e3  # visits to another state for each of its own; h loses as many digits. Tuned
 _ANCHOR_MOVES = 8
@@ -15,37 +20,53 @@ _ANCHOR_MOVES = 8
 class Renewal:
     """Under a discount there are no anchors, and the totals are the values."""
 
-    def __init__(self, classes: Classes, discount: Discount, system: Elimination, anchors: Ints):
+    def __init__(self, classes: Classes, discount: Discount, system: System, anchors: Ints):
         self.classes, self.discount = classes, discount
         self.system, self.anchors = system, anchors
-        p = classes.transitions
-        self.time = system.solve(np.ones(p.shape[0]))
-        self.trusted = self.time < _LONGEST_STAY
-        self.accurate = bool(self.trusted.all())
-        at_anchors = np.bincount(anchors, minlength=p.shape[0]) * 1.0
-        self.visits_per_return = system.solve(at_anchors @ p, transposed=True) + at_anchors
+
+    @cached_property
+    def time(self) -> Vector:
+        return self.system.solve(np.ones(len(self.classes.label)))
+
+    @cached_property
+    def trusted(self) -> Mask:
+        return self.time < _LONGEST_STAY
+
+    @cached_property
+    def accurate(self) -> bool:
+        return bool(self.trusted.all())
+
+    @cached_property
+    def visits_per_return(self) -> Vector:
+        p = self.classes.transitions
+        at_anchors = np.bincount(self.anchors, minlength=p.shape[0]) * 1.0
+        return self.system.solve(at_anchors @ p, transposed=True) + at_anchors
 
     @classmethod
     def of(
-        cls, classes: Classes, discount: Discount, order: Ints, budget: float, likely: Ints | None
+        cls,
+        classes: Classes,
+        discount: Discount,
+        eliminate: Callable[[Mask], System | None],
+        likely: Ints | None,
     ) -> "Renewal | None":
-        """Eliminate in this order, within a budget of operations. `likely` are states that had
+        """`eliminate` is given the states that are no anchors. `likely` are states that had
         large shares in a similar chain."""
-        anchors = order[:0] if discount.leak else classes.most_entered.copy()
+        anchors = classes.closed[:0] if discount.leak else classes.most_entered.copy()
         if likely is not None and not discount.leak:
             kept = likely[classes.label[likely] >= 0]
             anchors[classes.label[kept]] = kept
-        for _ in range(_ANCHOR_MOVES):
-            inner = np.ones(len(order), dtype=bool)
+        for moves_left in reversed(range(_ANCHOR_MOVES)):
+            inner = np.ones(len(classes.label), dtype=bool)
             inner[anchors] = False
-            system = eliminate(classes.transitions, discount, order[inner[order]], budget)
-            if system is None:
+            if (system := eliminate(inner)) is None:
                 return None
             found = cls(classes, discount, system, anchors)
-            if found.visits_per_return.max() <= _RAREST_ANCHOR:
-                break
+            if discount.leak or not moves_left or found.visits_per_return.max() <= _RAREST_ANCHOR:
+                return found
             anchors = classes.argmax(found.visits_per_return)
-        return found
+            del found, system  # to make room for the next
+        return None
 
     @property
     def shares(self) -> Vector:

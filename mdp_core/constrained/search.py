@@ -36,7 +36,7 @@ class Blend(NamedTuple):
     feasible: bool
 
 
-def _sum_below(terms: np.ndarray) -> float:
+def sum_below(terms: np.ndarray) -> float:
     """No more than the sum of the products that `terms` rounds."""
     return math.fsum(terms) - 2 * EPS * float(np.abs(terms).sum())
 
@@ -49,8 +49,11 @@ class Search:
         self.offsets = self.counts @ [block.offsets for block in blocks]
         self.least_steps = np.min([block.least_steps for block in blocks], axis=0)
         self.rounds: list[list[Corner]] = []
+        self._begin(len(blocks))
+
+    def _begin(self, blocks: int) -> None:
         self._cuts: list[tuple[float, np.ndarray, float]] = []  # weight, prices, least cost
-        self._totals = self._sizes = np.zeros((len(blocks), 0, len(self.offsets)))
+        self._totals = self._sizes = np.zeros((blocks, 0, len(self.offsets)))
         self.ask(np.zeros(len(self.offsets) - 1))
         self._free = self.scale(self._sizes[:, 0].sum(axis=0))
         # With exponential costs the first mix holds a ruinous policy, and its prices are as
@@ -64,12 +67,17 @@ class Search:
     def ask(self, prices: np.ndarray, weight: float = 1.0) -> float:
         """Solve every block at these prices. Return by how much that beats the known policies."""
         corners, floors = zip(*(block.best(prices, weight) for block in self.blocks), strict=True)
-        self._cuts.append((weight, prices, _sum_below(self.counts * floors)))
-        copies, factors = self.counts[:, None], np.append(weight, prices)
-        totals = (copies * [corner.totals for corner in corners])[:, None]
-        sizes = (copies * [corner.sizes for corner in corners])[:, None]
-        gained = ((self._totals - totals) @ factors).min(axis=1, initial=np.inf)
         self.rounds.append(list(corners))
+        totals = self.counts[:, None] * [corner.totals for corner in corners]
+        sizes = self.counts[:, None] * [corner.sizes for corner in corners]
+        return self._record(prices, weight, sum_below(self.counts * floors), totals, sizes)
+
+    def _record(
+        self, prices: np.ndarray, weight: float, floor: float, totals: np.ndarray, sizes: np.ndarray
+    ) -> float:
+        self._cuts.append((weight, prices, floor))
+        totals, sizes, factors = totals[:, None], sizes[:, None], np.append(weight, prices)
+        gained = ((self._totals - totals) @ factors).min(axis=1, initial=np.inf)
         self._totals = np.concatenate((self._totals, totals), axis=1)
         self._sizes = np.concatenate((self._sizes, sizes), axis=1)
         return float(gained.clip(min=0).sum())
@@ -117,7 +125,7 @@ class Search:
         With a weight of 0, a floor above 0 proves that no policy is within them.
         """
         return max(
-            _sum_below(np.append(-prices * limits, least))
+            sum_below(np.append(-prices * limits, least))
             for own, prices, least in self._cuts
             if own == weight
         )
@@ -130,7 +138,7 @@ class Search:
                 for weight, corner in own
             ]
         )
-        return np.array([-_sum_below(-column) for column in terms.T])
+        return np.array([-sum_below(-column) for column in terms.T])
 
     def ceiling(self, blend: Blend) -> float:
         """The optimum is at most this: the cost of a mix that is proved to be within the limits.
@@ -162,6 +170,6 @@ class Search:
         """A bracket on the objective, with its offset put back and in the user's sign."""
         offsets = self.counts * [block.offsets[0] for block in self.blocks]
         if offsets.any():
-            lower = _sum_below(np.append(offsets, lower))
-            upper = -_sum_below(-np.append(offsets, upper))
+            lower = sum_below(np.append(offsets, lower))
+            upper = -sum_below(-np.append(offsets, upper))
         return (lower + 0.0, upper + 0.0) if sign > 0 else (0.0 - upper, 0.0 - lower)

@@ -16,11 +16,11 @@ from mdp_core.chains.poisson import Chain
 from mdp_core.criteria.base import Criterion, Play, Warm, noun
 from mdp_core.criteria.missing import note_left_out
 from mdp_core.methods.stopping import Estimate, Stop, Stopping
-from mdp_core.methods.totals import least_totals, stopped
+from mdp_core.methods.totals import least_totals
 from mdp_core.model import MDP, Model
 from mdp_core.model.caps import Visits
 from mdp_core.operators.bracket import Bracket
-from mdp_core.operators.graph import end_components, may_reach, sure_to_reach, towards
+from mdp_core.operators.graph import end_components, may_reach, sure_to_reach
 from mdp_core.reductions.absorbing import Absorbing, in_total, reaching
 from mdp_core.reductions.derived import FOLLOW
 
@@ -35,18 +35,9 @@ class _Absorbed(Criterion):
     def _absorbing(self, mdp: MDP) -> Absorbing:
         raise NotImplementedError
 
-    @staticmethod
-    def _start(reduced: Absorbing) -> tuple[Mask, Ints]:
-        """The rows that keep the goal certain, and a policy that arrives."""
-        mdp = reduced.model
-        safe = sure_to_reach(mdp, np.ones(len(mdp.cost), dtype=bool), reduced.goal)[1]
-        return safe, np.where(reduced.goal, 0, mdp.row_action[towards(mdp, safe, reduced.goal)])
-
     def optimum(self, model: Model, stopping: Stopping, method: str, warm: Warm) -> Estimate:
         reduced = self._absorbing(model.flatten())
-        mdp, (safe, first) = reduced.model, self._start(reduced)
-        rows = stopped(mdp, ~reduced.goal, safe)
-        found = least_totals(mdp, rows, ~reduced.goal, first, stopping.tol)
+        mdp, found = reduced.model, least_totals(reduced.model, reduced.goal, stopping.tol)
         settled, (lower, upper, rounding) = mdp.sign * reduced.settled, found.bracket
         with np.errstate(invalid="ignore"):
             known = float(mdp.initial.weights @ settled[mdp.initial.states])
@@ -69,16 +60,15 @@ class _Absorbed(Criterion):
         from mdp_core.model.rational import RationalModel
 
         flat, reduced = numbers.flat, self._absorbing(numbers.flat)
-        mdp, own, (safe, first) = reduced.model, RationalModel(reduced.model), self._start(reduced)
-        start = least_totals(mdp, stopped(mdp, ~reduced.goal, safe), ~reduced.goal, first, 1e-6)
+        mdp, own = reduced.model, RationalModel(reduced.model)
+        start = least_totals(mdp, reduced.goal, 1e-6)
         goal, count = np.flatnonzero(reduced.goal).tolist(), len(own.rows)
         rests = dict(zip(goal, range(count, count + len(goal)), strict=True))
         rows: Any = SimpleNamespace(
             rows=[*own.rows, *({s: to_rational(1)} for s in goal)],
             cost=[*own.cost, *[to_rational(0)] * len(goal)],
             choices=[
-                [rests[s]] if s in rests else [r for r in choices if safe[r]]
-                for s, choices in enumerate(own.choices)
+                [rests[s]] if s in rests else list(choices) for s, choices in enumerate(own.choices)
             ],
             time=None,
         )

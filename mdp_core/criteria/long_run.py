@@ -13,6 +13,7 @@ from mdp_core.base.numbers import Ints, Number
 from mdp_core.chains.poisson import Chain
 from mdp_core.criteria.base import Criterion, Play, Warm, noun
 from mdp_core.criteria.occupancy import SOLVED_STATES, occupancy, sampled_visits
+from mdp_core.criteria.polishing import polished
 from mdp_core.methods import choice
 from mdp_core.methods.stopping import Estimate, Stop, Stopping
 from mdp_core.model import Model
@@ -40,7 +41,10 @@ class _LongRun(Criterion):
         level, report = level * self.steps, stopping.report
         if level:
             stopping = replace(stopping, report=lambda ends, h: report(raised(ends, level), h))
-        found = choice.run(bellman(excess, self.per_step), method, stopping, *warm, polish=polish)
+        if polish:
+            found = polished(excess, stopping, *warm)  # type: ignore[arg-type]
+        else:
+            found = choice.run(bellman(excess, self.per_step), method, stopping, *warm)
         return self._in_time(model, replace(found, level=level), stopping.tol)
 
     def evaluation(self, model: Model, table: Any, tol: float) -> Estimate:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from mdp_core.base.numbers import Ints, Mask
 from mdp_core.chains.poisson import Chain, Occupancy, is_wide
@@ -24,18 +25,25 @@ def occupancy(
     states: Ints = np.arange(model.n_states)
     start = model.initial
     if chain is None or chain.discount != discount:
-        # The start often reaches only a small part of a joint model.
-        small = model.is_joint and table.ndim == 1
-        kept = joint_reachable(model, model.n_states // 2, table) if small else None
-        if kept is None:
-            chain = Chain(model.chain(table), discount)
-        else:
-            chain = Chain(model.pair_transitions(kept, table[kept])[:, kept], discount)
-            states, start = kept, Initial(np.searchsorted(kept, start.states), start.weights)
+        states, moves = reached_by(model, table)
+        chain, start = (
+            Chain(moves, discount),
+            Initial(np.searchsorted(states, start.states), start.weights),
+        )
     tails = not rough or any(is_wide(part.cost) for part in set(model.components))
     found, mass = chain.occupancy(start, vouch=not rough, tails=tails), np.zeros(model.n_states)
     mass[states] = found.mass
     return found._replace(mass=mass)
+
+
+def reached_by(model: Model, table: Any) -> tuple[Ints, sp.csr_array]:
+    """States that hold all that a policy reaches, and its chain on them. The start often reaches
+    only a small part of a joint model."""
+    small = model.is_joint and table.ndim == 1
+    kept = joint_reachable(model, model.n_states // 2, table) if small else None
+    if kept is None:
+        return np.arange(model.n_states), model.chain(table)
+    return kept, model.pair_transitions(kept, table[kept])[:, kept]
 
 
 def sampled(

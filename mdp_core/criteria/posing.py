@@ -12,9 +12,10 @@ from mdp_core.criteria.base import Criterion
 from mdp_core.criteria.goal import Reach, Total, Until
 from mdp_core.criteria.horizon import Horizon, Stages, require_horizon
 from mdp_core.criteria.long_run import Average, Discounted
-from mdp_core.model import MDP, Model
+from mdp_core.model import MDP, Coupled, Model
+from mdp_core.model.forms import in_continuous_time
 from mdp_core.model.goals import goal_states
-from mdp_core.model.time import ContinuousTime
+from mdp_core.model.shared import Conditional
 from mdp_core.operators.bracket import Discount
 from mdp_core.reductions.derived import repriced
 
@@ -65,8 +66,10 @@ def finite(
     given: Any, criterion: str = "average", horizon: int | None = None, rate: Any = None
 ) -> Model:
     """The `MDP` or `Coupled` that answers for a model under the criterion of this name."""
-    if isinstance(given, ContinuousTime):
+    if in_continuous_time(given):
         return given.in_steps(criterion, rate)
+    if isinstance(given, Conditional):
+        return Coupled([given])
     if isinstance(given, Model):
         return given
     if isinstance(given, _Infinite):
@@ -106,9 +109,12 @@ def pose(given: Any, **options: Any) -> tuple[Model, Criterion]:
 
 def _discount_rate(given: Any, discount: Number | None, rate: Number | None) -> Number | None:
     """In continuous time, a discount is the weight left after one unit of time."""
-    if not isinstance(given, ContinuousTime):
+    if not in_continuous_time(given):
         if rate is not None:
-            raise InputError("discount_rate is for models in continuous time. Give discount=.")
+            raise InputError(
+                "discount_rate is for models in continuous time, not uniformised. Give discount=; "
+                "or, for one arm of a Coupled, the whole system and component=."
+            )
         return None
     if discount == 0:
         raise InputError("A discount of 0 leaves nothing to count in continuous time. Raise it.")

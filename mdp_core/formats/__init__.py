@@ -1,10 +1,23 @@
 """Files and other tools' formats, in and out."""
 
-from mdp_core.formats.export import write_model
-from mdp_core.formats.files import MODEL_SUFFIXES, read_model
-from mdp_core.formats.params import parse_value, read_params
-from mdp_core.formats.tables import write_table
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "MODEL_SUFFIXES", "parse_value", "read_model", "read_params", "write_model", "write_table",
-]  # fmt: skip
+if TYPE_CHECKING:
+    from mdp_core.formats.export import write_model as write_model
+    from mdp_core.formats.files import read_model as read_model
+    from mdp_core.formats.params import parse_value as parse_value
+    from mdp_core.formats.params import read_params as read_params
+    from mdp_core.formats.tables import write_table as write_table
+
+# Imported on first use: some of them load the solvers, and a query starts Storm before that.
+_MODULES = {
+    "write_model": "export", "read_model": "files", "parse_value": "params",
+    "read_params": "params", "write_table": "tables",
+}  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -6,8 +6,7 @@ import sys
 import warnings
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 from urllib.parse import unquote
@@ -19,6 +18,7 @@ from mdp_core.formats.csv_model import named_states, tuples_of, typed_values
 from mdp_core.formats.lines import LabelledStates, Lines
 from mdp_core.formats.numbers import parse_number
 from mdp_core.formats.rates import ListedRates
+from mdp_core.formats.storm_input import Expansion
 from mdp_core.formats.text import PathLike, open_text
 from mdp_core.model import MDP, StateSpace, Table, limits
 from mdp_core.model.time import ContinuousTime
@@ -32,15 +32,14 @@ _NOT_FINITE = re.compile(r"[-+]?(inf|nan)", re.IGNORECASE)
 _LONGEST_TYPED = 10**14  # tuned: a longer numerator, from a logarithm, was a float
 
 
-@dataclass(frozen=True)
-class Expansion:
-    """What is known of a PRISM or JANI file beyond the DRN that Storm made of it."""
-
-    transient: frozenset[str] = frozenset()  # listed among the variables, but no part of a state
-    unpaid: Mapping[str, str] = field(default_factory=dict)  # "state" or "action", by reward model
-    deadlock_rewards: Mapping[str, Sequence[tuple[int, str]]] = field(default_factory=dict)
-    rounds: bool = False  # it uses a function that Storm works out in floats
-    reward_models: Sequence[str] | None = None  # if the header cannot tell their names apart
+def deadlock_remark(file: str, stuck: Any, states: StateSpace, *, expanded: bool) -> str:
+    kept = "earns what the file says; Storm writes 0 there, where PRISM would not"
+    return (
+        f"{file} has {len(stuck):,} deadlock{'s' * (len(stuck) > 1)}, such as "
+        f"{states.describe(stuck[0])}. With no command enabled, a state stays as it is and "
+        f"{'keeps its state reward, as in PRISM' if expanded else kept}. "
+        "Add a command if that is not meant."
+    )
 
 
 def read_drn(
@@ -292,14 +291,7 @@ class _Reader:
     def remarks(self, states: StateSpace, averaging: bool) -> Iterator[str]:
         """What was decided for the user, who may have meant something else."""
         if stuck := self.labelled.get("deadlock") if not self.notes else None:
-            kept = "keeps its state reward, as in PRISM"
-            if self.expansion is None:
-                kept = "earns what the file says; Storm writes 0 there, where PRISM would not"
-            yield (
-                f"{self.file} has {len(stuck):,} deadlock{'s' * (len(stuck) > 1)}, such as "
-                f"{states.describe(stuck[0])}. With no command enabled, a state stays as it "
-                f"is and {kept}. Add a command if that is not meant."
-            )
+            yield deadlock_remark(self.file, stuck, states, expanded=self.expansion is not None)
         if averaging and (starts := len(self.labelled["init"])) > 1:
             yield (
                 f"{self.file} has {starts:,} initial states. They are taken as equally likely, so "

@@ -6,11 +6,11 @@ from mdp_core.base.errors import InputError
 from mdp_core.formats.csv_model import read_csv
 from mdp_core.formats.drn import read_drn
 from mdp_core.formats.prism import read_prism
+from mdp_core.formats.storm import CHECKER_SUFFIXES, PRISM_SUFFIXES
 from mdp_core.formats.text import PathLike, readable
+from mdp_core.model.sources import Source, marked
 
-_PRISM = (".prism", ".nm", ".pm", ".sm", ".jani")
 _CSV = (".csv", ".tsv", ".txt")
-CHECKER_SUFFIXES = (".drn", *_PRISM)
 MODEL_SUFFIXES = (*_CSV, *CHECKER_SUFFIXES)
 
 
@@ -22,6 +22,10 @@ def read_model(path: PathLike, /, **options: Any) -> Any:
     the reward structure, which is minimised unless `maximise=True`; False reads none. Any other
     option is the value of a PRISM or JANI constant.
     """
+    return marked(_read(path, options), Source.of(readable(path).name, options, {}))
+
+
+def _read(path: PathLike, options: dict[str, Any]) -> Any:
     suffix = readable(path).suffix.lower()
     if suffix not in MODEL_SUFFIXES:
         advice = "Save the sheet as CSV" if suffix in (".xlsx", ".xls", ".ods") else "Rename it"
@@ -29,7 +33,7 @@ def read_model(path: PathLike, /, **options: Any) -> Any:
     for flag in ("rescale", "maximise"):
         if options.get(flag) not in (None, True, False):
             raise InputError(f"{flag} is {options[flag]!r}; give true or false.")
-    if suffix in _PRISM:
+    if suffix in PRISM_SUFFIXES:
         return read_prism(path, **options)
     known = ["rescale"] if suffix in _CSV else ["objective", "maximise", "rescale"]
     if unknown := [name for name in options if name not in known]:

@@ -14,7 +14,10 @@ import scipy.sparse as sp
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.formats.lines import LabelledStates
 from mdp_core.model import MDP, Budget, Coupled, Fractions, Initial, Model, StateSpace
+from mdp_core.model.budgets import ByValue
 from mdp_core.model.clock import Clock
+from mdp_core.model.coupling import require_schedulable
+from mdp_core.model.shared import GivenStates
 from mdp_core.model.states import GridStates, named_values
 from mdp_core.model.typed import from_fractions
 
@@ -80,19 +83,35 @@ class Packer:
         return self._models[model]
 
     def _model(self, model: Model) -> dict[str, Any]:
-        parts = model.components
+        parts = model.factors
         distinct = {id(part): k for k, part in enumerate(parts)}
         typed: Any = model
         if sum(parts[k].transitions.nnz for k in distinct.values()) <= _MOST_EXACT:
             typed = from_fractions(model)
-        exact = typed.components
+        exact = typed.factors
         packed: dict[str, Any] = {
             "mdps": [self._mdp(parts[k], exact[k]) for k in distinct.values()]
         }
         if model.is_joint:
-            packed["components"] = [list(distinct).index(id(part)) for part in parts]
-            packed["budgets"] = [[self.label(b.actions), b.at_most] for b in model.budgets]
+            packed["components"] = [list(distinct).index(id(part)) for part in model.components]
+            packed["budgets"] = [self._budget(budget, model) for budget in model.budgets]
+            packed["shared"] = len(parts) > len(model.components)  # if so, it is the last MDP
+            packed["clock"] = self._clock(model.clock)
         return packed
+
+    def _budget(self, budget: Budget, model: Model) -> list[Any]:
+        limit = budget.at_most
+        limit = tuple(map(limit, model.factors[-1].states)) if callable(limit) else limit
+        terms = budget.actions, limit, budget.weights, budget.exactly is not None
+        return list(map(self.label, terms))
+
+    def _clock(self, clock: Clock | None) -> list[Any] | None:
+        if clock is None:
+            return None
+        return [
+            self.array(x) if isinstance(x, np.ndarray) else self.label(x)
+            for x in vars(clock).values()
+        ]
 
     def _mdp(self, mdp: MDP, typed: MDP) -> dict[str, Any]:
         p = mdp.transitions
@@ -107,15 +126,14 @@ class Packer:
             "parts": {name: self.array(part) for name, part in mdp.cost_parts.items()},
             "initial": [self.array(a) for a in mdp.initial],
             "sign": mdp.sign,
+            "interpolated": bool(mdp.interpolated),
             "exact": exact,
-            "clock": mdp.clock
-            and [
-                self.array(x) if isinstance(x, np.ndarray) else self.label(x)
-                for x in vars(mdp.clock).values()
-            ],
+            "clock": self._clock(mdp.clock),
         }
 
     def _states(self, space: StateSpace) -> dict[str, Any]:
+        if isinstance(space, GivenStates):
+            return {"own": self._states(space.own), "values": self._states(space.values)}
         if isinstance(space, GridStates):
             axes = {name: self.array(axis) for name, axis in space.axes._asdict().items()}
             return {"axes": axes, "kept": None if space.kept is None else self.array(space.kept)}
@@ -178,8 +196,32 @@ class Unpacker:
         mdps = [self._mdp(mdp) for mdp in packed["mdps"]]
         if "components" not in packed:
             return mdps[0]
-        budgets = [Budget(self.label(actions), most) for actions, most in packed["budgets"]]
-        return Coupled([mdps[k] for k in packed["components"]], budgets)
+        parts: list[Any] = [mdps[k] for k in packed["components"]]
+        shared, clock = mdps[-1] if packed.get("shared") else None, self._clock(packed.get("clock"))
+        budgets = tuple(self._budget(mdps[-1], *map(self.label, own)) for own in packed["budgets"])
+        require(not (clock and shared) and all(part.clock or not clock for part in parts))
+        for part in parts if shared else ():  # the kernels trust that an arm keeps the value
+            n, p = part.states.own.size, part.transitions
+            require(part.n_states == n * mdps[-1].n_states)
+            require((p.indices // n == np.repeat(part.row_state // n, np.diff(p.indptr))).all())
+        require_schedulable(model := Coupled.of(parts, budgets, shared, clock))
+        return model
+
+    @staticmethod
+    def _budget(
+        shared: MDP, actions: Any, limit: Any, weights: Any = None, exact: bool = False
+    ) -> Budget:
+        if isinstance(limit, tuple):
+            limit = ByValue(dict(zip(shared.states, limit, strict=True)))
+        weighted = actions if weights is None else dict(zip(actions, weights, strict=True))
+        return Budget(weighted, exactly=limit) if exact else Budget(weighted, limit)
+
+    def _clock(self, packed: list[Any] | None, rows: int = 0) -> Clock | None:
+        fields: list[Any] = [
+            self.array(x) if isinstance(x, str) else self.label(x) for x in packed or ()
+        ]
+        require(all(x.shape == (rows,) for x in fields if isinstance(x, np.ndarray)))
+        return Clock(*fields) if fields else None
 
     def _mdp(self, packed: dict[str, Any]) -> MDP:
         states, actions = self._states(packed["states"]), self.label(packed["actions"])
@@ -197,15 +239,14 @@ class Unpacker:
         require(all(part.shape == cost.shape for part in parts.values()))
         typed = partial(_fractions, packed["exact"])
         rows = first_row, row_action, transitions, cost, parts
-        fields: list[Any] = [
-            self.array(x) if isinstance(x, str) else self.label(x)
-            for x in packed.get("clock") or ()
-        ]
-        require(all(x.shape == cost.shape for x in fields if isinstance(x, np.ndarray)))
-        clock = Clock(*fields) if fields else None
-        return MDP(states, actions, *rows, initial, packed["sign"], typed=typed, clock=clock)
+        clock = self._clock(packed.get("clock"), len(cost))
+        mdp = MDP(states, actions, *rows, initial, packed["sign"], typed=typed, clock=clock)
+        mdp.interpolated = bool(packed.get("interpolated")) or None
+        return mdp
 
     def _states(self, packed: dict[str, Any]) -> StateSpace:
+        if "own" in packed:
+            return GivenStates(self._states(packed["own"]), self._states(packed["values"]))
         if "axes" in packed:
             axes = _record("State", list(packed["axes"]))(*map(self.array, packed["axes"].values()))
             return GridStates(axes, packed["kept"] and self.array(packed["kept"]))

@@ -46,12 +46,12 @@ class ListedRates(ContinuousTime):
             costs={name: cost[kept] for name, cost in table.costs.items()},
         )
         self._lines = replace(lines, table=table, place=lambda line: lines.place(kept[line]))
-        steps = self.uniformise()
+        steps = self._average = self.uniformise()
         self.states, self.actions = steps.states, steps.actions
         self.n_states, self.sign = steps.n_states, steps.sign
 
-    def _greatest_rate(self, read: Any) -> Number:
-        return self.rate
+    def _exact_rate(self) -> Fraction:
+        return as_fraction(self.rate)
 
     def _uniformised(self, scaling: Callable[[Any, Any], Number]) -> MDP:
         scale = scaling(self.rate, as_fraction)

@@ -1,9 +1,8 @@
 """Saved solutions and checkpoints: NumPy archives with a JSON header, and no pickle."""
 
 import json
-import time
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,17 +12,18 @@ import numpy as np
 
 from mdp_core.base.atomic import atomic_write
 from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.criteria import KINDS, OPTIONS, pose
+from mdp_core.criteria import KINDS
 from mdp_core.formats.packing import Packer, Unpacker
 from mdp_core.formats.text import PathLike, readable
-from mdp_core.front import solve
-from mdp_core.methods.stopping import Estimate, Later, Progress, Stop
+from mdp_core.methods.stopping import Estimate, Later, Stop
 from mdp_core.model import Model, limits, require_memory
+from mdp_core.model.sources import Source, marked, source_of_result
 from mdp_core.operators.bracket import Bracket
 from mdp_core.reductions.level import without_level
 from mdp_core.results.beyond import Beyond
 from mdp_core.results.constrained import ConstrainedSolution
 from mdp_core.results.exact import ExactEvaluation, ExactSolution
+from mdp_core.results.unseen import Unseen
 from mdp_core.solvers import Evaluation, Solution
 
 _VERSIONS = {"solution": 2, "checkpoint": 1}
@@ -50,9 +50,11 @@ def save_solution(solution: Evaluation, path: PathLike) -> None:
         "excess": excess and _packed(excess.estimate, packer),
         "details": solution.packed(packer),
         "seconds": solution.seconds,
+        "unseen": solution.unseen,
         "beyond": solution.beyond and solution.beyond[:2],
+        "source": source_of_result(solution),
     }
-    _write(path, "solution", header | {"records": list(packer.records)}, packer.arrays)
+    write_archive(path, "solution", header | {"records": list(packer.records)}, packer.arrays)
 
 
 def _packed(found: Estimate, packer: Packer) -> dict[str, Any]:
@@ -100,10 +102,11 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
 
 def load_solution(path: PathLike) -> Any:
     """Read what `save_solution` wrote. The model no longer knows the function that made it."""
-    with _reading(path, "solution") as (header, arrays):
+    with reading(path, "solution") as (header, arrays):
         header = _from_version_1(header) if header["version"] == 1 else header
         unpacker, kind = Unpacker(arrays, header["records"]), _KINDS[header["kind"]]
-        model = unpacker.model(header["model"])
+        source = header.get("source")
+        model = marked(unpacker.model(header["model"]), source and Source.of(*source))
         criterion = KINDS[header["criterion"]["name"]].unpacked(
             header["criterion"], unpacker, model
         )
@@ -113,80 +116,45 @@ def load_solution(path: PathLike) -> Any:
         details = kind.unpacked(header["details"], unpacker, model)
         result = kind(model, criterion, found, header["seconds"], **details)
         result.beyond = header.get("beyond") and Beyond(*header["beyond"])
+        result.unseen = header.get("unseen") and Unseen(*header["unseen"])
         if header["excess"]:
             less = _unpacked(header["excess"], unpacker, model)
             result.excess = kind(without_level(model)[0], criterion, less)
         return result
 
 
-def solve_with_checkpoint(
-    model: Any,
-    path: PathLike,
-    *,
-    every: float = 30,
-    progress: Callable[[Progress], None] | None = None,
-    **options: Any,
-) -> Solution:
-    """`solve`, keeping its values in `path` every so many seconds, and resuming from that file.
-
-    The file is removed once the solve converges.
-    """
-    asked = {name: options[name] for name in OPTIONS if name in options}
-    finite, criterion = pose(model, **asked)
-    if not criterion.is_long_run or options.get("subject_to") is not None:
-        raise InputError(
-            "A checkpoint holds the values of one long solve: it takes the average or a discount, "
-            "with no horizon, goal or limits."
-        )
-    discount = criterion.discount
-    problem = {"model": finite.fingerprint, "discount": discount and float(discount)}
-    if Path(path).exists():
-        with _reading(path, "checkpoint") as (header, arrays):
-            matches, options["start"] = header["problem"] == problem, arrays["h"]
-        if not matches:
-            raise InputError(
-                f"{path} is the checkpoint of another model or discount. "
-                "Delete it, or choose another name."
-            )
-    due = 0.0  # at once, so that a bad path shows before the work and not after it
-
-    def keep(h: np.ndarray) -> None:
-        _write(path, "checkpoint", {"problem": problem}, {"h": h})
-
-    def report(state: Progress) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            keep(state.h)
-            due = time.monotonic() + every
-        if progress is not None:
-            progress(state)
-
-    solution = solve(model, progress=report, **options)
-    if solution.converged:
-        Path(path).unlink(missing_ok=True)
-    else:
-        keep(solution.h)
-    return solution
-
-
-def _write(path: PathLike, kind: str, header: dict[str, Any], arrays: Mapping[str, Any]) -> None:
+def write_archive(
+    path: PathLike, kind: str, header: dict[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """An array that comes in `pieces()` is written so, and never held whole."""
     text = json.dumps(
         {"structmdp": kind, "version": _VERSIONS[kind]} | header, separators=(",", ":")
     )
     members: Any = {"header": np.frombuffer(text.encode(), dtype=np.uint8), **arrays}
-    with atomic_write(path, "wb") as file:
-        np.savez(file, **members)
+    with atomic_write(path, "wb") as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                if not hasattr(array, "pieces"):
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+                    continue
+                layout = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+                np.lib.format.write_array_header_1_0(member, layout)
+                for piece in array.pieces():
+                    member.write(piece.data)
 
 
 @contextmanager
-def _reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], Mapping[str, Any]]]:
+def reading(
+    path: PathLike, kind: str, *, whole: bool = True
+) -> Iterator[tuple[dict[str, Any], Any]]:
     """Yield the header and arrays. Whatever goes wrong with them is reported as a bad file."""
     file = readable(path)
     fault = f"{file} is not a structmdp {kind}, or is damaged"
     version = newest = _VERSIONS[kind]
     try:
         with zipfile.ZipFile(file) as archive:
-            size = sum(member.file_size for member in archive.infolist())
+            members = archive.infolist() if whole else [archive.getinfo("header.npy")]
+            size = sum(member.file_size for member in members)
         limits.require("file_bytes", size, f"{file}, unpacked,")
         require_memory(size, f"Reading {file}")
         with np.load(file, allow_pickle=False) as arrays:

@@ -1,4 +1,4 @@
-"""Run as a program: have Storm expand a PRISM or JANI file into DRN.
+"""Run as a program: have Storm expand a PRISM or JANI file into DRN or UMB.
 
 Its one argument is a JSON file of `expand`'s arguments. It imports nothing of the project, so that
 it starts quickly.
@@ -6,6 +6,7 @@ it starts quickly.
 
 import importlib
 import json
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -15,13 +16,14 @@ from typing import Any
 
 
 def expand(
-    source: str, idling: str | None, drn: str, findings: str, constants: str, *,
-    rescale: bool, floats: bool, asked: dict[str, Any] | None,
+    source: str, idling: str | None, target: str, findings: str, constants: str, *,
+    rescale: bool, floats: bool, asked: dict[str, Any] | None, named: bool,
 ) -> None:  # fmt: skip
-    """Write the model to `drn`, and to `findings` what Storm's DRN leaves out.
+    """Write the model to `target`, and to `findings` what Storm's file leaves out.
 
     `idling` is the same model with a self-loop added everywhere. `constants` reads `N=3,p=0.5`.
-    With a property that is `asked`, the model has that property's reward alone.
+    With a property that is `asked`, the model has that property's reward alone; and in UMB it has
+    its states' variables only if `named`, since they can double Storm's time.
     """
     import stormpy
 
@@ -33,19 +35,19 @@ def expand(
         Path(findings).write_text(json.dumps(found), encoding="utf-8")
         return
     _require_start_in_range(source, constants)
-    model, found = _expanded(source, constants, asked, rescale, floats)
-    precision = stormpy.io.DirectEncodingExporterOptions()
-    precision.output_precision = 17
-    stormpy.io.export_to_drn(model, drn, options=precision)
+    named = named or not target.endswith(".umb")
+    model, found = _expanded(source, constants, asked, rescale, floats, named)
+    _export(model, target)
     stuck, restored = list(model.labeling.get_states("deadlock")), {}
     paying = [name for name, reward in model.reward_models.items() if reward.has_state_rewards]
-    if stuck and paying:
+    # On the way to a goal, a deadlock either ends the total or makes it infinite.
+    if stuck and paying and not (asked and found["question"]["path"] == "F"):
         # Storm zeroes a deadlock's reward. Self-loops end the deadlocks, and renumber nothing.
         if idling is None:
             raise ValueError("it has deadlocks, whose rewards Storm drops. Give them self-loops")
         size, floats = model.nr_states, not model.is_exact
         del model
-        idle, _ = _expanded(idling, constants, asked, rescale, floats)
+        idle, _ = _expanded(idling, constants, asked, rescale, floats, named)
         if idle.nr_states != size:
             raise ValueError("it has deadlocks, whose rewards Storm drops. Give them self-loops")
         for name in paying:
@@ -54,8 +56,27 @@ def expand(
     Path(findings).write_text(json.dumps(found | {"deadlock_rewards": restored}), encoding="utf-8")
 
 
+def _export(model: Any, target: str) -> None:
+    from stormpy import io
+
+    if target.endswith(".umb"):
+        options = io.UmbExportOptions()
+        options.compression = io.CompressionMode.NO_COMPRESSION
+        options.value_type = io.UmbExportValueType.DOUBLE
+        io.export_to_umb(model, target, options=options)
+    else:
+        options = io.DirectEncodingExporterOptions()
+        options.output_precision = 17
+        io.export_to_drn(model, target, options=options)
+
+
 def _expanded(
-    source: str, constants: str, asked: dict[str, Any] | None, rescale: bool, floats: bool
+    source: str,
+    constants: str,
+    asked: dict[str, Any] | None,
+    rescale: bool,
+    floats: bool,
+    named: bool,
 ) -> tuple[Any, dict[str, Any]]:
     import stormpy
 
@@ -63,9 +84,10 @@ def _expanded(
     if asked is None:
         return _built(description, stormpy.BuilderOptions(build_full=True), rescale, floats), {}
     question, conditions, formula = _question(description, properties, asked, description)
-    # Given a single formula, Storm would stop exploring at its goal.
-    options = stormpy.BuilderOptions([formula, formula, *conditions.values()])
-    options.set_build_state_valuations()
+    # Given a single formula, Storm stops exploring at its goal. A filter may ask about more.
+    others = [formula, *conditions.values()] if "among" in conditions else []
+    options = stormpy.BuilderOptions([formula, *others])
+    options.set_build_state_valuations(named)
     model = _built(description, options, rescale, floats)
     return model, {"question": question, "sets": _sets(model, conditions)}
 
@@ -203,3 +225,4 @@ if __name__ == "__main__":
         expand(**json.loads(Path(sys.argv[1]).read_text(encoding="utf-8")))
     except Exception as error:
         sys.exit(str(error))
+    os._exit(0)  # the files are closed, and taking Python down in order is slow

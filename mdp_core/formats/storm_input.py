@@ -3,15 +3,25 @@
 import copy
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from urllib.parse import quote
-
-from mdp_core.formats.drn import Expansion
 
 _AWKWARD = re.compile(r'[\s%"&=!,\[\]]')  # in a name, these mean something else in DRN
 _IRRATIONAL = {"log", "ln", "exp", "sin", "cos", "e", "π"}  # Storm rounds these even in rationals
 _PLAIN_MODULE = re.compile(r"\bmodule\s+\w+\s+(?![\s=]).*?(?=\bendmodule\b)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """What is known of a PRISM or JANI file beyond the DRN that Storm made of it."""
+
+    transient: frozenset[str] = frozenset()  # listed among the variables, but no part of a state
+    unpaid: Mapping[str, str] = field(default_factory=dict)  # "state" or "action", by reward model
+    deadlock_rewards: Mapping[str, Sequence[tuple[int, str]]] = field(default_factory=dict)
+    rounds: bool = False  # it uses a function that Storm works out in floats
+    reward_models: Sequence[str] | None = None  # if the header cannot tell their names apart
 
 
 class StormInput(NamedTuple):

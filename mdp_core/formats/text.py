@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TextIO
 
 from mdp_core.base.errors import InputError
-from mdp_core.model import limits
+from mdp_core.base.limits import limits
 
 PathLike = str | os.PathLike[str]
 

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdp_core.base.jit import njit
-from mdp_core.base.numbers import Vector
+from mdp_core.base.numbers import Ints, Vector
 from mdp_core.base.threads import in_parallel
+from mdp_core.base.vectors import CHUNK, Vectors
 from mdp_core.operators.bracket import Bracket
 
 History = NDArray[np.float32]
-_CHUNK = 4096  # states; sums go chunk by chunk, so the answer does not depend on the threads
 _DAMPING = 0.9
 _SETBACK = 10.0  # times the narrowest bracket so far: the history is then forgotten
 DEPTH = 5
@@ -25,12 +25,12 @@ def history_bytes(n_states: int, depth: int) -> int:
 
 @njit(nogil=True, fastmath=True)
 def _remember(
-    start: int, stop: int, residual: Vector, centre: float, scale: float, residuals: History,
-    new: int, count: int, sums: Vector,
+    start: int, stop: int, cuts: Ints, residual: Vector, centre: float, scale: float,
+    residuals: History, new: int, count: int, sums: Vector,
 ) -> None:  # fmt: skip
     """Store the residual in row `new`; sum it, and its products with all `count` rows."""
     for chunk in range(start, stop):
-        part = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
+        part = slice(cuts[chunk], cuts[chunk + 1])
         fresh, stored, total = residual[part], residuals[new, part], 0.0
         for s in range(len(fresh)):
             stored[s] = (fresh[s] - centre) * scale
@@ -45,17 +45,17 @@ def _remember(
 
 @njit(nogil=True, fastmath=True)
 def _move(
-    start: int, stop: int, residuals: History, moves: History, along_residual: History,
-    along_move: History, shift: float, unit: float, new: int, h: Vector, undo: Vector,
-    offset: float,
+    start: int, stop: int, cuts: Ints, residuals: History, moves: History,
+    along_residual: History, along_move: History, shift: float, unit: float, new: int, h: Vector,
+    undo: Vector, offset: float,
 ) -> None:  # fmt: skip
     """Add a combination of the stored rows to h, and store it as move `new`.
 
     If `undo` is not empty, h has already moved by that less `offset`.
     """
-    total = np.empty(_CHUNK, dtype=np.float32)
+    total = np.empty(CHUNK, dtype=np.float32)
     for chunk in range(start, stop):
-        part = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
+        part = slice(cuts[chunk], cuts[chunk + 1])
         here, stored = h[part], moves[new, part]
         total[:] = shift
         for row in range(len(along_residual)):
@@ -75,18 +75,30 @@ def _move(
             here[s] -= moved[s] - offset
 
 
+@njit(nogil=True)
+def _follow(
+    start: int, stop: int, residual: Vector, offset: float, move: History, scale: float, h: Vector
+) -> None:
+    """Take a plain step, and add it to the last stored move."""
+    change, stored, here = residual[start:stop], move[start:stop], h[start:stop]
+    for s in range(len(here)):
+        here[s] += change[s] - offset
+        stored[s] += (change[s] - offset) * scale
+
+
 class Anderson:
     """A step of `iterate`: go to the mixture of the last iterates with the least residual."""
 
-    def __init__(self, n_states: int, depth: int = DEPTH):
-        self.slots = depth + 1
-        self.residuals = np.zeros((self.slots, n_states), dtype=np.float32)
-        self.moves = np.zeros((self.slots, n_states), dtype=np.float32)
+    def __init__(self, vectors: Vectors, depth: int = DEPTH):
+        self.vectors, self.slots = vectors, depth + 1
+        self.residuals = np.zeros((self.slots, vectors.held), dtype=np.float32)
+        self.moves = np.zeros((self.slots, vectors.held), dtype=np.float32)
         self.unit = np.ones(self.slots)  # each slot is stored in units of its bracket's width
         self.total = np.zeros(self.slots)
         self.gram = np.zeros((self.slots, self.slots))
         self.order: list[int] = []  # the slots in use, oldest first
         self.narrowest, self.waited, self.rest = np.inf, 0, 0
+        self.mixed = False  # whether the last step was a mixture
 
     def _forget_if_misled(self, width: float) -> None:
         """Plain steps never widen the bracket, so fall back on them for longer each time."""
@@ -98,10 +110,17 @@ class Anderson:
 
     def forget(self) -> None:
         self.order.clear()
-        self.narrowest, self.waited, self.rest = np.inf, 0, 0
+        self.narrowest, self.waited, self.rest, self.mixed = np.inf, 0, 0, False
 
     def __call__(self, h: Vector, residual: Vector, bounds: Bracket) -> None:
-        self.mix(h, residual, bounds)
+        """Every other step is a plain one: that needs no more backups, and half the mixing."""
+        if self.mixed:
+            stored = self.moves[self.order[-1]], 1 / self.unit[self.order[-1]]
+            arrays = residual, self.vectors.whole(residual)[0], *stored, h
+            in_parallel(lambda *run: _follow(*run, *arrays), len(h), len(h))
+        else:
+            self.mix(h, residual, bounds)
+        self.mixed = not self.mixed
 
     def mix(
         self, h: Vector, residual: Vector, bounds: Bracket, applied: float | None = None
@@ -110,7 +129,8 @@ class Anderson:
 
         With `applied`, h has already moved by the residual less that number.
         """
-        n, chunks = len(h), -(-len(h) // _CHUNK)
+        n, cuts = self.vectors.n_states, self.vectors.cuts
+        chunks = len(cuts) - 1
         if self.waited < 0:
             self.waited, self.narrowest = self.waited + 1, bounds.width
         else:
@@ -121,9 +141,9 @@ class Anderson:
         self.order.append(new)
         count, self.unit[new] = len(self.order), bounds.width
         sums = np.empty((chunks, count + 1))
-        stored = residual, bounds.middle, 1 / bounds.width, self.residuals, new, count, sums
-        in_parallel(lambda *run: _remember(*run, *stored), chunks, n * count / 2)
-        *products, self.total[new] = sums.sum(axis=0)
+        stored = cuts, residual, bounds.middle, 1 / bounds.width, self.residuals, new, count, sums
+        in_parallel(lambda *run: _remember(*run, *stored), chunks, len(h) * count / 2)
+        *products, self.total[new] = self.vectors.total(sums)
         # Residuals are compared without their means: a constant residual is a solution.
         self.gram[new, :count] = np.array(products) - self.total[:count] * self.total[new] / n
         self.gram[:count, new] = self.gram[new, :count]
@@ -137,9 +157,9 @@ class Anderson:
             (along_move * relative).astype(np.float32),
             -float(along_residual @ self.total[:count]) / n,
         )
-        arrays = self.residuals, self.moves, *mixture, bounds.width, new, h
+        arrays = cuts, self.residuals, self.moves, *mixture, bounds.width, new, h
         undo = (residual[:0], 0.0) if applied is None else (residual, applied)
-        in_parallel(lambda *run: _move(*run, *arrays, *undo), chunks, n * count / 2)
+        in_parallel(lambda *run: _move(*run, *arrays, *undo), chunks, len(h) * count / 2)
         return new, bounds.middle + bounds.width * self.total[new] / n, weights
 
     def _weights(self, count: int, relative: Vector) -> Vector:

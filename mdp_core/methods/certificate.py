@@ -133,7 +133,7 @@ def certify_total(rows: Choices, last: Round, initial: Initial, tol: float, paid
         return own
     # A cycle that costs nothing would pay once it is made cheaper, so each becomes one state.
     cycle, inside = end_components(rows, (rows.cost == 0) & ~rows.spread(_rests(rows)))
-    merged, node = _merged(rows, cycle, inside)
+    merged, node = merged_rows(rows, cycle, inside)
     if inside.any():
         value = residuals(merged, AVERAGE, _least_by(node, last.h))[0]
         tight = value <= merged.spread(value[merged.argmin(value)]) + 1e-9 * np.abs(merged.cost)
@@ -157,7 +157,7 @@ def _nodes(component: Ints) -> Ints:
     return np.where(outside, component.max() + np.cumsum(outside), component)
 
 
-def _merged(rows: Choices, component: Ints, inside: Mask) -> tuple[Choices, Ints]:
+def merged_rows(rows: Choices, component: Ints, inside: Mask) -> tuple[Choices, Ints]:
     """The model with each component as one state, less the rows `inside`; each state's number."""
     if not inside.any():
         return rows, np.arange(rows.n_states)

@@ -2,21 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.base.limits import fits_in_memory
+from mdp_core.base.jit import COMPILED
 from mdp_core.base.numbers import Ints, Vector, aligned_zeros
 from mdp_core.chains.poisson import Chain, is_wide
 from mdp_core.methods import anderson
 from mdp_core.methods.gauss_seidel import GaussSeidel
 from mdp_core.methods.graded import graded_sweeps
 from mdp_core.methods.iteration import Move, damped_step, iterate
+from mdp_core.methods.look_ahead import look_ahead
 from mdp_core.methods.modified import modified_policy_iteration
 from mdp_core.methods.policy_iteration import METHOD as POLICY_ITERATION
 from mdp_core.methods.policy_iteration import policy_iteration
 from mdp_core.methods.stopping import Estimate, Stop, Stopping
+from mdp_core.methods.transient import core_first
 from mdp_core.model import Initial
 from mdp_core.operators.bellman import Bellman, SparseBellman
 from mdp_core.operators.rows import Choices
@@ -26,8 +30,8 @@ METHODS = ("auto", "rvi", "policy-iteration", "lp")
 _SMALL = 400  # states, up to which policy iteration is always quick
 _FIRST_LOOK = 128  # sweeps before their progress is judged
 _SWEEPS_BEFORE_POLICY_ITERATION = 1500
+_LOOKED_AHEAD = 8000  # states, from which sweeps between evaluations pay
 _SWEPT_CHAIN = 20_000  # states
-_HISTORY_BYTES = 3 * 10**9  # past this, deeper acceleration is not worth its memory
 
 
 def run(
@@ -54,7 +58,10 @@ def run(
         return policy_iteration(operator, start, stopping, polish=polish)
     if stopping.discount.leak:
         h -= h[0]  # sweeps work on relative values, which keep more digits
-    return _then_finished(operator, _by_sweeps(operator, method, stopping, h), stopping)
+    sweeps = partial(_by_sweeps, method)
+    if method == "auto":
+        sweeps = partial(core_first, sweeps)
+    return _then_finished(operator, sweeps(operator, stopping, h), stopping)
 
 
 def evaluate_chain(chain: Chain, cost: Vector, initial: Initial, tol: float) -> Estimate:
@@ -87,43 +94,52 @@ def _by_lp(operator: Bellman, stopping: Stopping, h: Vector) -> Estimate:
     return replace(policy_iteration(operator, policy, stopping), method="lp")
 
 
+def first_look(operator: Any) -> int:
+    """The sweeps before their progress is judged."""
+    return max(_FIRST_LOOK, 4 * operator.diameter)
+
+
 def _patience(operator: Bellman, method: str) -> tuple[int, int]:
     """The sweeps before progress is judged, and the most that may then be left."""
-    first_look = max(_FIRST_LOOK, 4 * operator.diameter)
+    look = first_look(operator)
     if not operator.can_be_whole:  # there is nothing to hand over to
-        return 2 * first_look, 10**6
-    return first_look, _SWEEPS_BEFORE_POLICY_ITERATION * (1 if method == "auto" else 20)
+        return 2 * look, 10**6
+    return look, _SWEEPS_BEFORE_POLICY_ITERATION * (1 if method == "auto" else 20)
 
 
-def _by_sweeps(operator: Bellman, method: str, stopping: Stopping, h: Vector) -> Estimate:
+def _by_sweeps(method: str, operator: Bellman, stopping: Stopping, h: Vector) -> Estimate:
     if method == "auto" and operator.rows is not None and (whole := operator.whole()):
         return modified_policy_iteration(whole, h, stopping)
-    first_look, patience = _patience(operator, method)
+    look, patience = _patience(operator, method)
     return iterate(
         operator,
         h,
-        _move(operator, method, stopping.tol),
+        move(operator, method, stopping.tol),
         stopping,
         method="rvi" if method == "rvi" else "accelerated rvi",
-        first_look=first_look,
+        first_look=look,
         patience=patience,
     )
 
 
-def _move(operator: Bellman, method: str, tol: float) -> Move:
-    n_states = operator.n_states
+def move(operator: Any, method: str, tol: float) -> Move:
+    """The step between backups, from an operator's `vectors` and its sweeps `in_place`."""
+    vectors = operator.vectors
     for depth in range(anderson.DEPTH if method == "auto" else 0, 0, -1):
-        needed = anderson.history_bytes(n_states, depth)
-        if needed <= _HISTORY_BYTES and fits_in_memory(1.2 * (needed + 24 * n_states)):
-            mixer, sweep = anderson.Anderson(n_states, depth), operator.in_place
+        needed = anderson.history_bytes(vectors.held, depth)
+        if vectors.fit(
+            1.2 * (needed + 24 * vectors.held) if needed <= vectors.most_spare else np.inf
+        ):
+            mixer, sweep = anderson.Anderson(vectors, depth), operator.in_place
             return mixer if sweep is None else GaussSeidel(sweep, mixer, tol)
-    return damped_step
+    return partial(damped_step, vectors=vectors)
 
 
 def _then_finished(
     operator: Bellman, first: Estimate, stopping: Stopping, chain: Chain | None = None
 ) -> Estimate:
-    """Where sweeps could not finish: graded ones if the costs are wide, then policy iteration."""
+    """Where sweeps could not finish: graded ones if the costs are wide, or else look-ahead if the
+    model is large; then policy iteration."""
 
     def graded(rest: Stopping) -> Estimate | None:
         if not is_wide(operator.cost_range(np.minimum)):
@@ -131,7 +147,18 @@ def _then_finished(
         swept = graded_sweeps(operator, rest, *_patience(operator, "auto"))
         return swept if swept.bracket.width < first.bracket.width else None
 
+    def looking_ahead(rest: Stopping) -> Estimate | None:
+        suits = COMPILED and operator.n_states >= _LOOKED_AHEAD and first.stop is Stop.STALLED
+        if not suits or is_wide(operator.cost_range(np.minimum)):
+            return None
+        if (whole := operator.whole()) is None:
+            return None
+        found = look_ahead(whole, first.h, rest)
+        strayed = found.stop is Stop.STALLED and not found.bracket.width < first.bracket.width
+        return None if strayed else found
+
     first = _continued(first, stopping, graded)
+    first = _continued(first, stopping, looking_ahead)
     return _continued(first, stopping, lambda rest: _finish(operator, first, rest, chain))
 
 

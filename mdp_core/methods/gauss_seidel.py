@@ -29,7 +29,7 @@ class GaussSeidel:
     def __call__(self, h: Vector, residual: Vector, bounds: Bracket) -> None:
         if not self.pays:
             return self.anderson(h, residual, bounds)
-        gain = float(residual.mean()) if self.gain is None else self.gain
+        gain = self.anderson.vectors.mean(residual) if self.gain is None else self.gain
         steps = (self.sweep.model.shape[0] + 1) / 2  # that one sweep stands for, roughly
         for _ in range(_SWEEPS):
             changes = self.sweep.in_place(h, gain, out=residual)

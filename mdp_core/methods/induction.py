@@ -1,13 +1,16 @@
 """One stage of backward induction, with a bound on its error."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
+from mdp_core.base.jit import COMPILED
 from mdp_core.base.numbers import EPS, Ints, Vector, action_type
-from mdp_core.operators.bellman import Bellman
+from mdp_core.operators.bellman import Bellman, SparseBellman
+from mdp_core.operators.bracket import UNKNOWN, Bracket
 
 _BLOCK = 2**20  # (state, action) pairs that are compared at a time
+_MANY = 20_000  # states, from which stages that need no policy go by runs. Tuned
 
 
 def quick_stage(
@@ -15,11 +18,53 @@ def quick_stage(
 ) -> tuple[Vector, float, Ints | None]:
     """One backup, with one error for all states."""
     change = np.empty(len(later))
+    if not choose and _goes_by_runs(operator):
+        return change, _by_runs(operator, later, error, _size(later), change, len(later))[0], None
     bounds = operator.backup(later, out=change)
     policy = operator.greedy(later, change) if choose else None
     error = operator.discount.factor * error + 3 * bounds.rounding
     error += EPS * max(abs(bounds.lower), abs(bounds.upper))
     return np.add(later, change, out=change), error, policy
+
+
+def _goes_by_runs(operator: Bellman) -> TypeGuard[SparseBellman]:
+    return COMPILED and operator.n_states >= _MANY and isinstance(operator, SparseBellman)
+
+
+def _size(values: Vector) -> float:
+    return float(max(values.max(), -values.min()))
+
+
+def _by_runs(
+    operator: SparseBellman, later: Vector, error: float, size: float, now: Vector, stop: int
+) -> tuple[float, float]:
+    """Back up the states before `stop`. From the error and size of what they read, give theirs."""
+    operator.runs.sweep(operator.discount.factor, 1.0, 0.0, later, now, stop)
+    # A best action's cost is at most the two values' sizes, and its row sums to nearly 1.
+    own = _size(now[:stop])
+    return operator.discount.factor * error + 2 * operator.relative_error * (own + 2 * size), own
+
+
+def from_start(operator: Bellman, terminal: Vector, stages: int) -> Bracket:
+    """The least total from the initial states alone. It is UNKNOWN for a small model.
+
+    A stage needs only the states that can be reached by then. Where states are numbered as a
+    search finds them, those come first.
+    """
+    if not _goes_by_runs(operator):
+        return UNKNOWN
+    (first_row, indptr, successor, _), (start, weights) = operator.rows.flat(), operator.initial
+    farthest = np.maximum.accumulate(np.maximum.reduceat(successor, indptr[first_row[:-1]]))
+    reached = [int(start.max()) + 1]
+    for _ in range(stages):
+        reached.append(max(reached[-1], int(farthest[reached[-1] - 1]) + 1))
+    now, later, error = terminal.astype(np.float64), np.zeros(len(terminal)), 0.0
+    size = _size(now)
+    for stop in reversed(reached[:-1]):
+        now, later = later, now
+        error, size = _by_runs(operator, later, error, size, now, stop)
+    value, error = float(weights @ now[start]), error + EPS * len(start) * size
+    return Bracket(value - error, value + error, error)
 
 
 def local_stage(

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import Protocol
 
 from mdp_core.base.numbers import EPS, Ints, Vector, aligned_zeros
+from mdp_core.base.vectors import Vectors
 from mdp_core.methods.stopping import Estimate, Stop, Stopping
 from mdp_core.model.mdp import Initial
 from mdp_core.operators.bracket import Bracket, at_start
 
 DAMPING = 0.8  # below 1, so that periodic chains converge
-Move = Callable[[Vector, Vector, Bracket], None]
-"""Moves h in place, given Th − h (which it may overwrite) and the bounds on that."""
+Move = Callable[[Vector, Vector, Bracket], Stop | None]
+"""Moves h in place, given Th − h (which it may overwrite) and the bounds on that. Or else it
+changes nothing, and says why the iteration should stop."""
 
 
 class Sweeps(Protocol):
@@ -24,8 +26,10 @@ class Sweeps(Protocol):
     def greedy(self, h: Vector, residual: Vector) -> Ints: ...
 
 
-def damped_step(h: Vector, residual: Vector, bounds: Bracket) -> None:
-    residual -= residual[0]
+def damped_step(
+    h: Vector, residual: Vector, bounds: Bracket, vectors: Vectors | None = None
+) -> None:
+    residual -= (vectors.whole(residual) if vectors else residual)[0]
     residual *= DAMPING
     h += residual
 
@@ -49,6 +53,7 @@ def iterate(
     first_look: int,
     patience: int,
     finest: float = EPS**2,
+    vectors: Vectors | None = None,
 ) -> Estimate:
     """Back up and step until the bracket meets the stopping, changing `h` in place.
 
@@ -56,11 +61,11 @@ def iterate(
     A width of `finest` times the first counts as rounding.
     """
     residual, widths = aligned_zeros(len(h)), []
-    stop = None
+    whole, stop = vectors.whole(h) if vectors else h, None
     try:
         while stop is None:
             bounds = model.backup(h, out=residual)
-            bracket = at_start(bounds, h, model.initial, stopping.discount)
+            bracket = at_start(bounds, whole, model.initial, stopping.discount)
             widths.append(bracket.width)
             # Where both the gain and h tend to 0, rounding alone would never stop the bracket.
             bracket = bracket._replace(rounding=max(bracket.rounding, finest * widths[0]))
@@ -77,11 +82,11 @@ def iterate(
             elif not len(widths) % first_look and _sweeps_left(widths, target) > patience:
                 stop = Stop.STALLED
             else:
-                step(h, residual, bounds)
+                stop = step(h, residual, bounds)
     except KeyboardInterrupt:  # h may be half updated, but any h gives a bracket
         stop = Stop.INTERRUPTED
         bounds = model.backup(h, out=residual)
-        bracket = at_start(bounds, h, model.initial, stopping.discount)
+        bracket = at_start(bounds, whole, model.initial, stopping.discount)
     del step  # its history makes room for the policy
     policy = model.greedy(h, residual)
     if stopping.discount.leak:

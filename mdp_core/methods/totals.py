@@ -15,16 +15,19 @@ from mdp_core.methods import rescue
 from mdp_core.methods.certificate import certify_total
 from mdp_core.methods.howard import rounds
 from mdp_core.methods.stopping import Estimate, Stop
+from mdp_core.methods.topological import topological_totals
 from mdp_core.model import MDP
 from mdp_core.operators.bracket import AVERAGE
+from mdp_core.operators.graph import towards
 from mdp_core.operators.rows import Choices, OneBlock
 
 _MOST_ITERATIONS = 10_000
+_SMALL = 5000  # states, up to which policy iteration is quick, and gives more digits. Tuned
 
 
-def stopped(mdp: MDP, open_: Mask, usable: Mask) -> Choices:
-    """The usable rows of the open states. Every other state rests for free, as action 0."""
-    kept, resting = np.flatnonzero(usable), np.flatnonzero(~open_)
+def _stopped(mdp: MDP, open_: Mask) -> Choices:
+    """The rows of the open states. Every other state rests for free, as action 0."""
+    kept, resting = np.flatnonzero(open_[mdp.row_state]), np.flatnonzero(~open_)
     rests = sp.eye_array(mdp.n_states, format="csr")[resting]
     owner = np.concatenate((mdp.row_state[kept], resting))
     order = np.argsort(owner, kind="stable")
@@ -35,7 +38,19 @@ def stopped(mdp: MDP, open_: Mask, usable: Mask) -> Choices:
     return Choices(first_row, action, transitions, cost)
 
 
-def least_totals(mdp: MDP, rows: Choices, open_: Mask, policy: Ints, tol: float) -> Estimate:
+def least_totals(mdp: MDP, goal: Mask, tol: float) -> Estimate:
+    """Every state must be able to reach the goal surely."""
+    if mdp.n_states > _SMALL and (
+        found := topological_totals(Choices.of(mdp), goal, mdp.initial, tol)
+    ):
+        return found
+    policy = np.where(goal, 0, mdp.row_action[towards(mdp, ~goal[mdp.row_state], goal)])
+    return _by_policy_iteration(mdp, _stopped(mdp, ~goal), ~goal, policy, tol)
+
+
+def _by_policy_iteration(
+    mdp: MDP, rows: Choices, open_: Mask, policy: Ints, tol: float
+) -> Estimate:
     """Policy iteration from a policy that arrives. Its gain is 0, and its h is the total.
 
     An action changes only for a clear gain, so the policy keeps arriving unless a cycle pays.

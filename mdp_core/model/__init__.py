@@ -6,10 +6,12 @@ from mdp_core.base.limits import fits_in_memory, limits, require_memory
 from mdp_core.base.numbers import Ints, Mask, Number, Outcomes, Vector, as_fraction
 from mdp_core.model.arrays import from_arrays
 from mdp_core.model.assemble import Rows, Table, assemble, assemble_rows
+from mdp_core.model.budgets import Budget
 from mdp_core.model.build import build
-from mdp_core.model.coupled import Budget, Coupled
+from mdp_core.model.coupled import Coupled
 from mdp_core.model.family import Family, Origin, family
 from mdp_core.model.mdp import MDP, Fractions, Initial
+from mdp_core.model.shared import Shared
 from mdp_core.model.states import ListedStates, StateSpace
 from mdp_core.model.vectorised import build_vectorised
 
@@ -30,6 +32,7 @@ __all__ = [
     "Origin",
     "Outcomes",
     "Rows",
+    "Shared",
     "StateSpace",
     "Table",
     "Vector",

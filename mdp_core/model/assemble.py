@@ -80,26 +80,46 @@ def assemble(
     state, action = np.divmod(key[starts], len(table.actions))
     del key
     probability = np.asarray(table.probability, dtype=np.float64)[order]
-    index = index_type(max(n, lines))
-    indptr: Ints = np.append(starts, lines).astype(index)
-    matrix = sp.csr_array(
-        (probability, table.next_state[order].astype(index), indptr), shape=(len(starts), n)
-    )
-    costs: dict[str, Vector] = {}
+    matrix = by_row(probability, table.next_state[order], np.append(starts[1:], lines), n)
+    costs = {name: np.asarray(cost, dtype=np.float64)[order] for name, cost in table.costs.items()}
     rows = Rows(table.states, table.actions, state, action, matrix, costs, table.precision)
 
     def place(entry: int) -> str:
         return f" ({where(int(np.arange(lines)[order][entry]))})" if where else ""
 
-    scanned = _check_probabilities(rows, place)
-    for name, values in table.costs.items():
-        cost = np.asarray(values, dtype=np.float64)[order]
+    model = assemble_lines(rows, initial, rewards, place)
+    return with_typed(model, lines, lambda: table, typed, initial)
+
+
+def by_row(probability: Vector, target: Ints, ends: Ints, n: int) -> sp.csr_array:
+    index = index_type(max(n, len(target)))
+    indptr: Ints = np.zeros(len(ends) + 1, dtype=index)
+    indptr[1:] = ends
+    return sp.csr_array((probability, np.asarray(target, dtype=index), indptr), (len(ends), n))
+
+
+def assemble_lines(
+    rows: Rows, initial: Start, rewards: bool, place: Callable[[int], str] = lambda entry: ""
+) -> MDP:
+    """As `assemble_rows`, with a cost for each entry of the transitions."""
+    matrix, scanned, costs = rows.transitions, _check_probabilities(rows, place), {}
+    for name, cost in rows.costs.items():
         if (entry := _first_unusable(cost)) is not None:
             raise _bad_cost(rows.name(_row_of(matrix, entry)) + place(entry), name, cost[entry])
-        costs[name] = _expected(cost, probability, indptr, scanned.totals)
-    model = _finish(rows, scanned, initial, rewards, place)
+        costs[name] = _expected(cost, matrix.data, matrix.indptr, scanned.totals)
+    return _finish(rows._replace(costs=costs), scanned, initial, rewards, place)
+
+
+def with_typed(
+    model: MDP,
+    lines: int,
+    table: Callable[[], Table],
+    typed: Callable[[], Typed] | None,
+    initial: Start,
+) -> MDP:
+    """The model, which keeps its table for exact arithmetic if it is small enough."""
     small = lines <= _MOST_TYPED
-    model.typed = _TypedTable(table, typed, initial, model.sign) if small else _too_many_to_type
+    model.typed = _TypedTable(table(), typed, initial, model.sign) if small else _too_many_to_type
     return model
 
 
@@ -187,7 +207,9 @@ def _bad_sum(rows: Rows, row: int, totals: Vector, place: Callable[[int], str]) 
 def _expected(cost: Vector, probability: Vector, indptr: Ints, totals: Vector) -> Vector:
     """Each row's mean cost; exactly its one cost, where the outcomes agree."""
     first = cost[indptr[:-1]]
-    varies = cost != np.repeat(first, np.diff(indptr))
+    varies = np.empty(len(cost), dtype=bool)
+    np.not_equal(cost[1:], cost[:-1], out=varies[1:])
+    varies[indptr[:-1]] = False
     if not varies.any():
         return first
     mean = np.add.reduceat(cost * probability, indptr[:-1]) / totals
@@ -198,8 +220,8 @@ def _finish(
     rows: Rows, scanned: Scan, initial: Start, rewards: bool, place: Callable[[int], str]
 ) -> MDP:
     n = rows.states.size
-    first_row: Ints = np.searchsorted(rows.state, np.arange(n + 1, dtype=rows.state.dtype))
-    counts = np.diff(first_row)
+    counts = np.bincount(rows.state, minlength=n)
+    first_row: Ints = np.concatenate(([0], np.cumsum(counts)))
     if not counts.all():
         raise _dead_end(rows, int(np.argmin(counts)), place)
     matrix, totals = scanned.copy, scanned.totals

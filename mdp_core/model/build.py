@@ -2,58 +2,45 @@
 
 import copy
 import gc
-import heapq
 import sys
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from decimal import Decimal
 from fractions import Fraction
-from itertools import chain, pairwise
-from numbers import Real
 from types import GeneratorType
 from typing import Any, cast
 
 import numpy as np
 
 from mdp_core.base.errors import InputError, ModelError, TooLargeError
-from mdp_core.base.numbers import Outcomes, Vector, precision_of
-from mdp_core.model.assemble import Table, Typed, assemble
+from mdp_core.base.jit import COMPILED
+from mdp_core.base.numbers import Outcomes
+from mdp_core.model.assemble import Start
 from mdp_core.model.changeable import is_changeable, on_copies
 from mdp_core.model.description import Described, Description, describing
+from mdp_core.model.explored import Explored, Found, tabulate
 from mdp_core.model.mdp import MDP
 from mdp_core.model.runaway import GrowthWatch
-from mdp_core.model.states import ListedStates
+from mdp_core.model.shared import Conditional, Shared
+from mdp_core.model.sources import marked, written_in
 
-Actions = Iterable[Any] | Callable[[Any], Iterable[Any]]
+Actions = Iterable[Any] | Callable[..., Iterable[Any]]
 _NUMBERS = frozenset((int, float, Fraction, np.float64, np.int64))
+COMPILE_AT = 40_000  # tuned: outcomes, which take about as long as starting the compiled search
+_TRY_AGAIN = 4  # tuned: times as many outcomes, where there were too many paths for so few
 
 most_explored: ContextVar[int | None] = ContextVar("most_explored", default=None)
 """A limit on the states, for a build whose size is known beforehand."""
 
 
-@dataclass
-class _Found:
-    """What exploring has found: lists by state, by row and by outcome."""
-
-    states: list[Any]
-    offers: dict[tuple[Any, ...], int] = field(default_factory=dict)
-    offer: list[int] = field(default_factory=list)
-    row_end: list[int] = field(default_factory=list)
-    target: list[int] = field(default_factory=list)
-    probability: list[Any] = field(default_factory=list)
-    cost: list[Any] = field(default_factory=list)
-
-
 def build(
     initial: Any,
     actions: Actions,
-    step: Callable[[Any, Any], Outcomes[Any]],
+    step: Callable[..., Outcomes[Any]],
     *,
     states: Iterable[Any] = (),
     rewards: bool = False,
+    given: Shared | None = None,
 ) -> MDP:
     """Make the MDP of the states that `step` reaches from `initial`.
 
@@ -61,24 +48,42 @@ def build(
     the state. `step(state, action)` yields (probability, next state, cost), where a cost is a
     number or maps part names to numbers. `states` are kept even if they are never reached. With
     `rewards=True` the numbers are maximised.
+
+    With `given`, it is an arm for a `Coupled` system: `step` takes the shared value as a third
+    argument, and `actions` may take it as a second.
     """
+    if given is not None:
+        arm = Conditional(Description(initial, actions, step, states, rewards), given)
+        return cast(MDP, marked(arm, written_in(step)))
     if keep := describing.get():
         return cast(MDP, Described(keep(Description(initial, actions, step, states, rewards))))
+    found, start = explore(initial, actions, step, states, rewards)
+    return marked(found.model(start, rewards), written_in(step))
+
+
+def has_changeable(roots: Iterable[Any]) -> bool:
+    return any(map(is_changeable, {type(state): state for state in roots}.values()))
+
+
+def explore(
+    initial: Any, actions: Actions, step: Callable[..., Any], states: Iterable[Any], rewards: bool
+) -> tuple[Explored, Start]:
+    """All that `step` reaches, breadth first, and the start by number."""
     start = initial if isinstance(initial, Mapping) else None
     roots = [*(start or [initial]), *states]
     try:
         number = {state: k for k, state in enumerate(dict.fromkeys(roots))}
     except TypeError:
         raise _unhashable(f"the initial state or one of states=, such as {roots[0]!r},") from None
-    if any(map(is_changeable, {type(state): state for state in roots}.values())):
+    if has_changeable(roots):
         number, step = copy.deepcopy(number), on_copies(step)
     if isinstance(actions, str):
         raise InputError(f"actions is the text {actions!r}; give a list, such as [{actions!r}].")
     with _without_garbage_collection():
         found = _explore(number, actions if callable(actions) else tuple(actions), step)
-        table, typed = _tabulate(found, "reward" if rewards else "cost")
-    begin = {number[state]: weight for state, weight in start.items()} if start else 0
-    return assemble(table, initial=begin, rewards=rewards, typed=typed)
+        if isinstance(found, Found):
+            found = tabulate(found, "reward" if rewards else "cost")
+    return found, {number[state]: weight for state, weight in start.items()} if start else 0
 
 
 @contextmanager
@@ -93,17 +98,34 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], Any]) -> _Found:
-    found = _Found(list(number))
+def _explore(
+    number: dict[Any, int], actions: Any, step: Callable[[Any, Any], Any]
+) -> Found | Explored:
+    found = Found(list(number))
     states, offers = found.states, found.offers
     targets, probabilities, costs = found.target, found.probability, found.cost
     varying, number_of, count = callable(actions), number.setdefault, len(states)
-    watch = GrowthWatch(states, actions if varying else lambda state: actions, step)
+    watch = GrowthWatch(states, actions, step)
     offered, offer = actions, 0 if varying else offers.setdefault(actions, 0)
     most = most_explored.get() or sys.maxsize
+    roots, search, due = (
+        count,
+        None,
+        COMPILE_AT if COMPILED and most == sys.maxsize else sys.maxsize,
+    )
     for done, state in enumerate(states):  # the list grows as new states are met
         if not done % watch.EVERY:
             watch.check(done, len(targets))
+        if len(targets) >= due:
+            from mdp_core.model.compiled.recording import Untraceable
+            from mdp_core.model.compiled.search import Search
+
+            search, due = search or Search(found, roots, actions, step), due * _TRY_AGAIN
+            try:
+                if (explored := search.run()) is not None:
+                    return explored
+            except Untraceable:
+                search, due = None, sys.maxsize
         if count > most:
             raise TooLargeError(
                 f"The step function reaches more than the {most:,} states expected."
@@ -161,106 +183,3 @@ def _malformed(state: Any, action: Any, outcome: Any) -> ModelError:
     return ModelError(
         f"{place} step gave {outcome!r}. It must yield (probability, next state, cost) triples."
     )
-
-
-def _tabulate(found: _Found, unnamed: str) -> tuple[Table, Callable[[], Typed] | None]:
-    for offered, k in found.offers.items():
-        if len(set(offered)) < len(offered):
-            state, action = found.states[found.offer.index(k)], Counter(offered).most_common()[0][0]
-            raise ModelError(f"In {state!r}: action {action!r} is listed twice. List it once.")
-    actions = _merge_orders(list(found.offers))
-    rank = {action: k for k, action in enumerate(actions)}
-    ranks = [[rank[action] for action in offered] for offered in found.offers]
-    listed = chain.from_iterable(map(ranks.__getitem__, found.offer))
-    row_action = np.fromiter(listed, np.int32, len(found.row_end))
-    counts = np.array([len(offered) for offered in ranks])[found.offer]
-    row_state = np.repeat(np.arange(len(found.states), dtype=np.int32), counts)
-    lengths: Any = np.diff(np.array(found.row_end, dtype=np.int64), prepend=0)
-    state, action = np.repeat(row_state, lengths), np.repeat(row_action, lengths)
-
-    def name(state: int, action: int) -> str:
-        return f"In {found.states[state]!r}, action {actions[action]!r}"
-
-    if not lengths.all():
-        row = np.argmin(lengths)
-        raise ModelError(
-            f"{name(row_state[row], row_action[row])}: step yields no outcome of positive "
-            "probability. If the action is not available there, make actions a function of the "
-            "state and leave it out."
-        )
-    exact, precision = False, {}
-
-    def floats(values: list[Any], what: str) -> Vector:
-        nonlocal exact
-        kinds = set(map(type, values))
-        precision[what] = precision_of(*kinds)
-        for kind in kinds:
-            if not issubclass(kind, Real | Decimal | np.bool_):
-                line = next(k for k, value in enumerate(values) if type(value) is kind)
-                raise ModelError(
-                    f"{name(state[line], action[line])}: the {what} is {values[line]!r}, not a "
-                    "number. step yields (probability, next state, cost), in that order."
-                )
-            exact |= issubclass(kind, Fraction | Decimal)
-        try:
-            array = np.fromiter(values, np.float64, len(values))
-        except OverflowError:
-            raise ModelError(f"A {what} is too large for floating point. Scale it down.") from None
-        exact |= bool(np.abs(array).max(initial=0) > 2**53)
-        return array
-
-    parts = _split_parts(found.cost, unnamed)
-    table = Table(
-        ListedStates(found.states),
-        actions,
-        state,
-        action,
-        np.fromiter(found.target, np.int32, len(found.target)),
-        floats(found.probability, "probability"),
-        {part: floats(values, unnamed) for part, values in parts.items()},
-        precision["probability"],
-    )
-    return table, _AsTyped((found.probability, parts)) if exact else None
-
-
-@dataclass(frozen=True)
-class _AsTyped:
-    numbers: Typed
-
-    def __call__(self) -> Typed:
-        return self.numbers
-
-
-def _split_parts(costs: list[Any], unnamed: str) -> dict[str, list[Any]]:
-    if not any(issubclass(kind, Mapping) for kind in set(map(type, costs))):
-        return {unnamed: costs}
-    parts: dict[str, list[Any]] = defaultdict(lambda: [0] * len(costs))
-    for line, cost in enumerate(costs):
-        if type(cost) is dict or isinstance(cost, Mapping):
-            for part, value in cost.items():
-                parts[part][line] = value
-        elif cost != 0:
-            parts[unnamed][line] = cost
-    return dict(parts)
-
-
-def _merge_orders(lists: Sequence[Sequence[Any]]) -> tuple[Any, ...]:
-    """One order of all actions that agrees with each state's own list, as far as they agree."""
-    seen = list(dict.fromkeys(action for offered in lists for action in offered))
-    if all(isinstance(action, Real) for action in seen):
-        seen.sort()
-    rank = {action: k for k, action in enumerate(seen)}
-    after: dict[int, list[int]] = defaultdict(list)
-    waiting = [0] * len(seen)
-    for early, late in {(rank[a], rank[b]) for offered in lists for a, b in pairwise(offered)}:
-        after[early].append(late)
-        waiting[late] += 1
-    ready = [k for k, count in enumerate(waiting) if not count]
-    order = []
-    while ready:
-        order.append(heapq.heappop(ready))
-        for late in after[order[-1]]:
-            waiting[late] -= 1
-            if not waiting[late]:
-                heapq.heappush(ready, late)
-    return tuple(seen[k] for k in order + [k for k, count in enumerate(waiting) if count])

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
+from operator import is_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from mdp_core.base.errors import AccuracyWarning, InputError, TooLargeError, warn
 from mdp_core.base.numbers import Ints, Vector
 from mdp_core.model.mdp import policy_entries
+from mdp_core.model.shared import Conditional
 
 MATTERS = 0.01  # share of the time or of the cost at a cap from which it is worth a warning
 ABANDONED = 1 - 1e-6
@@ -36,18 +38,18 @@ def caps_of(model: Any) -> dict[str, Cap]:
         owners[variable] = (int(number), stem) if stem and number.isdecimal() else (None, variable)
     if model.is_joint:
         owners.update(model.states.owners)
-    found = {}
+    found, by_part = {}, model.is_joint and not _declares_caps(model)
     for variable, (k, name) in owners.items():
         origin = model.origin
-        if model.is_joint and k is not None and not _declares_caps(model):
-            origin = model.components[k].origin
+        if by_part and k is not None:
+            origin = model.factors[k].origin
         parameter = origin and (origin.family.caps.get(variable) or origin.family.caps.get(name))
         if origin is None or not parameter:
             continue
         value = origin.params[parameter]
-        if k is not None and np.ndim(value) == 1:
+        if k is not None and not isinstance(value, int) and np.ndim(value) == 1:
             value = value[k]
-        if isinstance(value, Integral):
+        if isinstance(value, int | Integral):
             found[variable] = Cap(parameter, int(value))
     if _declares_caps(model) and not found and model.origin is not None:
         declared = model.origin.family.caps
@@ -83,13 +85,18 @@ def with_larger_caps(model: Any, share: float, times: int = 1) -> Any:
             return [raised(each) for each in cap]
         return cap + times * max(1, round(share * cap))
 
-    if model.is_joint and not _declares_caps(model):
-        parts: Any = [with_larger_caps(part, share, times) for part in model.components]
-        return model.with_components(parts)
-    if model.origin is None or not caps_of(model):
+    names: Iterable[str]
+    if isinstance(model, Conditional):  # it has no states yet, to say which caps are in use
+        names = model.origin.family.caps.values() if model.origin else ()
+    elif model.is_joint and not _declares_caps(model):
+        if (larger := model.remade(lambda part: with_larger_caps(part, share, times))) is None:
+            raise InputError("This system cannot be made again at larger caps. Use the original.")
+        return larger
+    else:
+        names = cap_values(model) if model.origin else ()
+    if not names or model.origin is None:
         return model
-    params = model.origin.params
-    return model.origin.rebuild(**{name: raised(params[name]) for name in cap_values(model)})
+    return model.origin.rebuild(**{name: raised(model.origin.params[name]) for name in names})
 
 
 class Posed(NamedTuple):
@@ -115,6 +122,7 @@ class Posed(NamedTuple):
         """It travels with its result only if that takes none of the user's own functions."""
         options = getattr(self.again, "keywords", {}).values()
         plain = hasattr(self.model, "components") and not any(map(callable, options))
+        plain = plain and getattr(self.model, "written", None) is None
         return (Posed, tuple(self)) if plain else (type(None), ())
 
 
@@ -137,6 +145,11 @@ class Visits(NamedTuple):
     def costs(self, part: str | None = None) -> Vector:
         return self.model.pair_costs(self.states, self.actions, part)
 
+    def at_cap(self, weights: Vector, name: str, top: int) -> Vector:
+        """The sums of `weights` where a variable is at its top, and then everywhere."""
+        there = self.model.states.column(name, self.states) >= top
+        return np.array([weights @ there, weights.sum(axis=1)])
+
 
 @dataclass(frozen=True)
 class Truncation:
@@ -153,21 +166,22 @@ class Truncation:
             return cls({}, {})
         caps, owners = caps_of(model), model.states.owners
         top = cache(_top)
-        tops = {v: top(model.components[owners[v][0]], owners[v][1], caps[v].value) for v in caps}
+        tops = {v: top(model.factors[owners[v][0]], owners[v][1], caps[v].value) for v in caps}
         owned: dict[int | None, list[str]] = {None: list(caps)}
         for variable in caps:
             owned.setdefault(owners[variable][0], []).append(variable)
-        sums = {variable: np.zeros((2, 2)) for variable in caps}  # (at the cap, all) × (time, cost)
+        place = {variable: i for i, variable in enumerate(caps)}
+        sums = np.zeros((len(caps), 2, 2))  # (at the cap, all) × (time, cost)
+        last: tuple[Any, ...] = (None,) * 4
         for visits in occupancy() if caps else ():
-            weights = np.array([visits.mass, visits.mass * np.abs(visits.costs())])
+            if not all(map(is_, visits[:4], last)):  # else it is one of a run of identical arms
+                weights = np.array([visits.mass, visits.mass * np.abs(visits.costs())])
+                last, at_cap = visits, cache(partial(visits.at_cap, weights))
             for variable in owned.get(visits.component, ()):
                 name = variable if visits.component is None else owners[variable][1]
-                at_cap = visits.model.states.column(name, visits.states) >= tops[variable]
-                sums[variable] += weights @ at_cap, weights.sum(axis=1)
-        shares = {
-            v: (at / np.where(of > 0, of, 1)).clip(max=1).tolist() for v, (at, of) in sums.items()
-        }
-        return cls({v: x[0] for v, x in shares.items()}, caps, {v: x[1] for v, x in shares.items()})
+                sums[place[variable]] += at_cap(name, tops[variable])
+        mass, cost = (sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], 1)).clip(max=1).T.tolist()
+        return cls(dict(zip(caps, mass, strict=True)), caps, dict(zip(caps, cost, strict=True)))
 
     @property
     def warning(self) -> str | None:

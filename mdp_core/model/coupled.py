@@ -1,14 +1,10 @@
-"""Components that move independently, tied by budgets on their joint action."""
+"""Components tied by budgets on their joint action, and perhaps by a shared state or a clock."""
 
 import math
-import warnings
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from fractions import Fraction
-from functools import cached_property, reduce
-from itertools import product
-from numbers import Real
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import add, methodcaller, mul
 from typing import Any
 
 import numpy as np
@@ -16,100 +12,137 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 import mdp_core.model.joint as joint
-from mdp_core.base.display import Facts, listed, model_html
-from mdp_core.base.errors import AccuracyWarning, InputError, ModelError, TooLargeError, warn
+from mdp_core.base.display import Facts, model_html
+from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.base.limits import count_text, limits, require_memory
-from mdp_core.base.numbers import Ints, Vector, index_type
+from mdp_core.base.numbers import Ints, Mask, Number, Vector, index_type
+from mdp_core.model.budgets import USE_INDICES, Allowance, Budget, Use, by_use
+from mdp_core.model.clock import Clock
+from mdp_core.model.conditioning import at_value
+from mdp_core.model.coupling import made_finite, require_schedulable
 from mdp_core.model.description import coupling, describing
 from mdp_core.model.family import Origin
-from mdp_core.model.mdp import MDP, Fractions, Initial, forbidden, policy_entries, some_actions
+from mdp_core.model.joint_fractions import TypedJoint
+from mdp_core.model.mdp import (
+    MDP,
+    Initial,
+    forbidden,
+    policy_entries,
+    some_actions,
+    with_costs_times,
+)
+from mdp_core.model.shared import Shared
+from mdp_core.model.shared_clock import shared_clock, stepped
 from mdp_core.model.states import ProductStates, SelectedStates
+from mdp_core.model.time import NO_STAGES
 
 _BLOCK = 2**18  # (state, action) pairs expanded at a time
-USE_INDICES = "Use fewer or smaller components, or an index policy with the relaxed bound"
 
 
-@dataclass(frozen=True, init=False)
-class Budget:
-    """In each step, at most `at_most` components take one of `actions`."""
+@dataclass(frozen=True)
+class _Written:
+    """The user's own arguments, where the components had to be made from them."""
 
-    actions: tuple[Any, ...]
-    at_most: int
+    components: tuple[Any, ...]
+    budgets: tuple[Budget, ...]
+    shared: Shared | None
+    then: Callable[[Any], Any] | None = None
 
-    def __init__(self, actions: Iterable[Any], at_most: int):
-        if isinstance(actions, str):
-            raise InputError(f"A budget takes a list of actions, such as [{actions!r}].")
-        if not isinstance(at_most, Real) or not (at_most >= 0 and at_most % 1 == 0):
-            raise InputError(f"at_most is {at_most!r}; give a whole number, 0 or more.")
-        object.__setattr__(self, "actions", tuple(actions))
-        object.__setattr__(self, "at_most", int(at_most))
+    def __reduce__(self) -> Any:  # the user's functions need not travel with the model
+        return type(None), ()
 
 
 class Coupled:
-    """Component MDPs that move at the same time and independently, and whose costs add.
+    """Components whose costs add, and whose joint action is limited by budgets.
 
-    A joint state or action is a tuple with one entry for each component. Nothing joint is
-    enumerated until it is asked for, so a system may be far too large to solve.
+    MDPs all move in each slot, independently but for a `shared` state; `ContinuousTime` models
+    move one at a time. A joint state or action is a tuple with one entry for each component, and a
+    state ends with the shared value. Nothing joint is enumerated until it is asked for, so a system
+    may be far too large to solve.
     """
 
     is_joint = True
-    clock = None
+    clock: Clock | None = None
+    shared: MDP | None = None  # its states are the shared values, and its actions the budgets' uses
+    written: _Written | None = None
 
-    def __init__(self, components: Iterable[MDP], budgets: Iterable[Budget] = ()):
-        self.components = tuple(limits.listed("components", components, "The system"))
-        self.budgets = (budgets,) if isinstance(budgets, Budget) else tuple(budgets)
+    def __init__(
+        self,
+        components: Iterable[Any],
+        budgets: Iterable[Budget] = (),
+        *,
+        shared: Shared | None = None,
+    ):
+        given = tuple(limits.listed("components", components, "The system"))
+        budgets = (budgets,) if isinstance(budgets, Budget) else tuple(budgets)
         self.origin: Origin | None = None
         if describing.get():
-            self.description = coupling(self.components, self.budgets)
+            self.description = coupling(given, budgets, shared)
             return
-        self._validate()
-        if len(self.components) > 1 and any(part.clock for part in self.components):
-            warn(
-                "Some components are uniformised from continuous time. Coupled moves them all at "
-                "once, each by its own rate, where in continuous time one moves at a time: its "
-                "optimum and its policies' costs are not those of the system. Write the system "
-                "as one ContinuousTime model."
-            )
+        parts, process, timed = made_finite(given, budgets, shared)
+        tabulated = tuple(budget.tabulated(process.states if process else ()) for budget in budgets)
+        self._hold(parts, tabulated, process)
+        require_schedulable(self)
+        if timed:
+            self.clock = shared_clock(self)
+        if timed or process:
+            self.written = _Written(given, budgets, shared)
+
+    def _hold(self, parts: Iterable[MDP], budgets: tuple[Budget, ...], shared: MDP | None) -> None:
+        self.components, self.budgets, self.shared = tuple(parts), budgets, shared
+        self.factors = (*self.components, shared) if shared else self.components
+        self.allowance = Allowance(budgets, len(self.components))
         self.sign = self.components[0].sign
-        self.states = ProductStates([part.states for part in self.components])
+        own: list[Any] = [part.states for part in self.components]
+        self.states = ProductStates(
+            [space.own for space in own] if shared else own, shared.states if shared else None
+        )
         self.shape = self.states.shape
         self.n_states = self.states.size
 
-    def _validate(self) -> None:
-        if not self.components or not all(isinstance(part, MDP) for part in self.components):
-            timed = any(hasattr(part, "uniformise") for part in self.components)
-            raise InputError(
-                "Coupled takes a list of one or more MDPs, then a list of budgets."
-                + timed * " In continuous time, write the whole system as one model."
-            )
-        if not all(isinstance(budget, Budget) for budget in self.budgets):
-            raise InputError("Give each budget as Budget(actions, at_most).")
-        if len({part.sign for part in self.components}) > 1:
-            raise ModelError("Some components have costs and others rewards. Use one kind.")
-        firsts = {part: k for k, part in reversed(list(enumerate(self.components)))}
-        known = list(dict.fromkeys(a for part in reversed(firsts) for a in part.actions))
-        for action in (a for budget in self.budgets for a in budget.actions if a not in known):
-            raise ModelError(f"A budget names the action {action!r}, but {some_actions(known)}.")
-        for part, k in reversed(firsts.items()):
-            usage = self.usage[k]
-            free = usage[part.row_action].sum(axis=1) == 0
-            can_rest = np.logical_or.reduceat(free, part.first_row[:-1])
-            if not can_rest.all():
-                raise ModelError(
-                    f"In component {k}, {part.states.describe(np.argmin(can_rest))}: every action "
-                    "uses a budget. Add one that uses none, such as idling."
-                )
+    @classmethod
+    def of(
+        cls,
+        components: Iterable[MDP],
+        budgets: tuple[Budget, ...],
+        shared: MDP | None,
+        clock: Clock | None,
+    ) -> "Coupled":
+        """From what a `Coupled` holds, unchecked."""
+        made = cls.__new__(cls)
+        made._hold(components, budgets, shared)
+        made.origin, made.clock = None, clock
+        return made
+
+    def with_components(self, components: Iterable[MDP]) -> "Coupled":
+        """With other numbers for the same states and actions."""
+        return self.of(components, self.budgets, self.shared, self.clock)
+
+    def remade(self, change: Callable[[Any], Any]) -> "Coupled | None":
+        """With a change to each component as the user gave it; None if those are not at hand."""
+        if self.written is None and (self.shared or self.timed):
+            return None
+        given = self.written.components if self.written else self.components
+        changed = {part: change(part) for part in dict.fromkeys(given)}
+        if all(new is part for part, new in changed.items()):
+            return self
+        if self.written is None:
+            return self.with_components(map(changed.__getitem__, given))
+        made = Coupled(
+            map(changed.__getitem__, given), self.written.budgets, shared=self.written.shared
+        )
+        return self.written.then(made) if self.written.then else made
 
     def _repr_html_(self) -> str:
         return model_html(self)
 
     def outline(self) -> Facts:
-        budgets = [f"at most {b.at_most} of {listed(b.actions)}" for b in self.budgets]
-        return [("components", len(self.components)), ("budgets", "; ".join(budgets) or None)]
-
-    def with_components(self, components: Iterable[MDP]) -> "Coupled":
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # given before
-            return Coupled(components, self.budgets)
+        return [
+            ("components", len(self.components)),
+            ("budgets", "; ".join(budget.text for budget in self.budgets) or None),
+            ("shared values", self.shared and self.shared.n_states),
+            ("time", "continuous" if self.timed else None),
+        ]
 
     def by_time(self, policy: Any, power: int = 1) -> Any:
         return policy
@@ -117,7 +150,8 @@ class Coupled:
     @property
     def fingerprint(self) -> str:
         """Equal for models with the same labels, numbers and budgets."""
-        return " ".join([*(part.fingerprint for part in self.components), repr(self.budgets)])
+        rates = [str(part.clock) for part in self.components if self.timed]
+        return " ".join([*(part.fingerprint for part in self.factors), repr(self.budgets), *rates])
 
     def __repr__(self) -> str:
         return (
@@ -125,49 +159,134 @@ class Coupled:
             f"{len(self.budgets)} budgets>"
         )
 
-    @cached_property
-    def usage(self) -> list[Ints]:
-        """For each component, which budgets each of its actions draws on: (actions, budgets)."""
-        own = {
-            part: np.array([[a in b.actions for b in self.budgets] for a in part.actions], np.int64)
-            for part in set(self.components)
-        }
-        return [own[part] for part in self.components]
-
-    @cached_property
-    def capacity(self) -> Ints:
-        most = len(self.components)
-        return np.array([min(budget.at_most, most) for budget in self.budgets], dtype=np.int64)
-
     @property
     def parts(self) -> tuple[str, ...]:
         """Names of the cost parts."""
         return tuple(dict.fromkeys(name for part in self.components for name in part.parts))
 
+    # A shared clock
+
+    @property
+    def timed(self) -> bool:
+        return self.clock is not None
+
+    def in_steps(self, criterion: str, discount_rate: Number | None = None) -> "Coupled":
+        """The system that answers for this one under the criterion of that name."""
+        if self.clock is None or not self.clock.real_time or criterion == "average":
+            return self
+        if criterion == "horizon":
+            raise InputError(f"{NO_STAGES} Use a discount or a goal.")
+        clock, step = stepped(self.clock, discount_rate)
+        scaled = {part: with_costs_times(part, step) for part in set(self.components)}
+        made = self.of(map(scaled.__getitem__, self.components), self.budgets, None, clock)
+        again = methodcaller("in_steps", criterion, discount_rate)
+        made.origin = self.origin and replace(self.origin, then=again)
+        made.written = self.written and replace(self.written, then=again)
+        return made
+
+    # A shared state
+
+    @property
+    def n_values(self) -> int:
+        return self.shared.n_states if self.shared else 1
+
+    @cached_property
+    def shared_uses(self) -> Ints:
+        """The shared state's actions in whole units: (actions, budgets)."""
+        uses = [self.allowance.whole(used) for used in (self.shared.actions if self.shared else ())]
+        return np.array(uses, dtype=np.int64).reshape(len(uses), len(self.budgets))
+
+    @cached_property
+    def exogenous(self) -> bool:
+        """Whether the shared state ignores what is used."""
+        if self.shared is None:
+            return True
+        p = self.shared.transitions
+        return not (p != p[self.shared.first_row[self.shared.row_state]]).nnz
+
+    def given(self, value: int) -> tuple[MDP, ...]:
+        """The components on their own states, at the shared value of this number."""
+        if self.shared is None:
+            return self.components
+        own = {part: at_value(part, value) for part in set(self.components)}
+        return tuple(own[part] for part in self.components)
+
+    # Budgets, in whole units
+
+    @cached_property
+    def usage(self) -> list[Ints]:
+        """For each component, what each of its actions draws on the budgets: (actions, budgets)."""
+        own = {part: self.allowance.usage(part.actions) for part in set(self.components)}
+        return [own[part] for part in self.components]
+
+    @cached_property
+    def capacities(self) -> Ints:
+        """(shared values, budgets)."""
+        values = self.shared.states if self.shared else [None]
+        limits = [self.allowance.capacity(value) for value in values]
+        return np.array(limits, dtype=np.int64).reshape(self.n_values, len(self.budgets))
+
+    @cached_property
+    def capacity(self) -> Ints:
+        return self.capacities.max(axis=0)
+
+    @property
+    def exact(self) -> Mask:
+        return np.array(self.allowance.exact, dtype=bool)
+
+    @property
+    def units(self) -> Vector:
+        """What one whole unit of each budget is to the user."""
+        return 1 / np.array(self.allowance.scales, dtype=np.float64)
+
+    @cached_property
+    def _use_numbers(self) -> dict[Use, int]:
+        return {tuple(use): k for k, use in enumerate(self.shared_uses.tolist())}
+
+    def _is_allowed(self, use: Use) -> bool:
+        if self.shared:
+            return use in self._use_numbers
+        return self.allowance.meets(use, tuple(self.capacity.tolist()))
+
+    def fold_actions(
+        self, values: Sequence[Any], start: Any, extend: Any, merge: Any
+    ) -> dict[Use, Any]:
+        """A fold over the joint actions, from a value for each action of each component."""
+        options = (
+            zip(map(tuple, usage.tolist()), own, strict=True)
+            for usage, own in zip(self.usage, values, strict=True)
+        )
+        found = by_use(options, tuple(self.capacity.tolist()), start, extend, merge)
+        return {use: value for use, value in found.items() if self._is_allowed(use)}
+
+    # Joint actions
+
     @cached_property
     def n_actions(self) -> int:
-        ways = Counter({tuple(self.capacity.tolist()): 1})
+        return sum(self.fold_actions([[1] * len(own) for own in self.usage], 1, mul, add).values())
+
+    @cached_property
+    def factor_table(self) -> Ints:
+        """Each joint action's action numbers, (joint actions, factors), in dictionary order."""
+        what = f"Listing {count_text(self.n_actions)} joint actions"
+        require_memory(self.n_actions * 40 * len(self.components), what, USE_INDICES)
+        table, used = np.zeros((1, 0), dtype=np.int64), np.zeros((1, len(self.budgets)), np.int64)
+        least = np.where(self.exact, self.capacities.min(axis=0), 0)
+        to_come = sum(usage.max(axis=0) for usage in self.usage)
         for usage in self.usage:
-            after: Counter[tuple[int, ...]] = Counter()
-            for (room, count), uses in product(ways.items(), usage.tolist()):
-                left = tuple(have - use for have, use in zip(room, uses, strict=True))
-                if min(left, default=0) >= 0:
-                    after[left] += count
-            ways = after
-            if len(ways) > 10**5:
-                raise TooLargeError(f"There are too many joint actions to list. {USE_INDICES}.")
-        return sum(ways.values())
+            after, to_come = used[:, None] + usage, to_come - usage.max(axis=0)
+            hopeful = (after <= self.capacity) & (after + to_come >= least)
+            prefix, action = np.nonzero(hopeful.all(axis=2))
+            table, used = np.column_stack((table[prefix], action)), after[prefix, action]
+        if self.shared:
+            numbers = np.array([self._use_numbers.get(tuple(use), -1) for use in used.tolist()])
+            table = np.column_stack((table, numbers))[numbers >= 0]
+        return np.ascontiguousarray(table)
 
     @cached_property
     def action_table(self) -> Ints:
-        """Each joint action's action numbers, (joint actions, components), in dictionary order."""
-        what = f"Listing {count_text(self.n_actions)} joint actions"
-        require_memory(self.n_actions * 40 * len(self.components), what, USE_INDICES)
-        table, left = np.zeros((1, 0), dtype=np.int64), self.capacity[None]
-        for usage in self.usage:
-            prefix, action = np.nonzero((left[:, None] >= usage).all(axis=2))
-            table, left = np.column_stack((table[prefix], action)), left[prefix] - usage[action]
-        return np.ascontiguousarray(table)
+        """The components' columns of `factor_table`."""
+        return np.ascontiguousarray(self.factor_table[:, : len(self.components)])
 
     @cached_property
     def actions(self) -> tuple[tuple[Any, ...], ...]:
@@ -194,11 +313,11 @@ class Coupled:
     @cached_property
     def initial(self) -> Initial:
         self._require_numbers()
-        starts = [part.initial for part in self.components]
+        starts = [part.initial for part in self.factors]
         require_memory(16 * math.prod(len(s.states) for s in starts), "The initial distribution")
         states, weights = np.zeros(1, dtype=np.int64), np.ones(1)
         for size, start in zip(self.shape, starts, strict=True):
-            states = (states[:, None] * size + start.states).reshape(-1)
+            states = (states[:, None] * size + start.states % size).reshape(-1)
             weights = np.outer(weights, start.weights).reshape(-1)
         return Initial(states, weights)
 
@@ -210,28 +329,29 @@ class Coupled:
 
     @cached_property
     def stack(self) -> joint.Stack:
-        self._require_numbers()
-        return joint.stack(self.components)
+        return joint.stack(self.factors, self.shape, self.clock and self.clock.rate)
 
     def stacked_costs(self, part: str | None) -> Vector:
-        """The components' costs by row, one after another, as `stack` numbers the rows."""
+        """The factors' costs by row, one after another, as `stack` numbers the rows."""
         if part is not None and part not in self.parts:
             raise InputError(f"There is no cost part {part!r}; there are: {', '.join(self.parts)}.")
         return np.concatenate(
             [
                 own.part(part) if part in (None, *own.parts) else np.zeros(len(own.cost))
-                for own in self.components
+                for own in self.factors
             ]
         )
 
     def pair_costs(self, states: Ints, actions: Ints, part: str | None = None) -> Vector:
         """The cost of each (state, action) pair, given by numbers; inf where not allowed."""
+        self._require_numbers()
         cost = self.stacked_costs(part)
-        return joint.measure(self.stack, self.action_table, states, actions, cost)[1]
+        return joint.measure(self.stack, self.factor_table, states, actions, cost)[1]
 
     def pair_transitions(self, states: Ints, actions: Ints) -> sp.csr_array:
         """A row of transition probabilities for each pair; empty where not allowed."""
-        return joint.transitions(self.stack, self.action_table, states, actions)
+        self._require_numbers()
+        return joint.transitions(self.stack, self.factor_table, states, actions)
 
     def _table(self, at: ArrayLike | None, values: Any) -> Vector:
         size, width = self.n_states if at is None else np.size(at), self.n_actions
@@ -281,9 +401,10 @@ class Coupled:
     def flat_bytes(self, n_states: int | None = None) -> int:
         """About how much memory `flatten` needs at its peak."""
         outcomes = np.ones(self.n_actions)
-        for k, part in enumerate(self.components):
+        for k, part in enumerate(self.factors):
             lengths = np.bincount(part.row_action, np.diff(part.transitions.indptr), part.n_actions)
-            outcomes *= (lengths / part.n_states)[self.action_table[:, k]]
+            mean = (lengths / part.n_states)[self.factor_table[:, k]]
+            outcomes = outcomes + (mean - 1).clip(min=0) if self.timed else outcomes * mean
         per_state = 20 * outcomes.sum() + (64 + 8 * len(self.parts)) * self.n_actions
         return (n_states or self.n_states) * math.ceil(per_state)
 
@@ -315,31 +436,6 @@ class Coupled:
             {name: self.pair_costs(state, action, name) for name in self.parts},
             initial,
             self.sign,
-            typed=_TypedProduct(self, state, action),
+            typed=TypedJoint(self, state, action),
+            clock=self.clock,
         )
-
-
-@dataclass(frozen=True)
-class _TypedProduct:
-    model: Coupled
-    state: Ints
-    action: Ints
-
-    def __call__(self) -> Fractions:
-        parts = self.model.components
-        typed = [part.rational() for part in parts]
-        places = np.unravel_index(self.state, self.model.shape)
-        choices = self.model.action_table[self.action].T
-        rows = [part.row(s, a).tolist() for part, s, a in zip(parts, places, choices, strict=True)]
-        bounds = [part.transitions.indptr.tolist() for part in parts]
-        probability: list[Fraction] = []
-        cost = []
-        for pair in zip(*rows, strict=True):
-            own = list(zip(typed, bounds, pair, strict=True))
-            probability += _products([t.probability[b[row] : b[row + 1]] for t, b, row in own])
-            cost.append(sum((t.cost[row] for t, _, row in own), Fraction()))
-        return Fractions(probability, cost, _products([t.initial for t in typed]))
-
-
-def _products(factors: Sequence[list[Fraction]]) -> list[Fraction]:
-    return reduce(lambda left, right: [a * b for a in left for b in right], factors)

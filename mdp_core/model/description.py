@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from mdp_core.base.errors import InputError
 from mdp_core.base.limits import suspended
+from mdp_core.model.budgets import Budget
 
 Keeper = Callable[["Description"], "Description"]
 describing: ContextVar[Keeper | None] = ContextVar("describing", default=None)
@@ -108,10 +109,10 @@ def _frozen(function: Any, done: dict[int, Any]) -> Any:
 
 
 class Joint(NamedTuple):
-    """Components, and for each budget its actions and how many components may take one."""
+    """Components, and the budgets on their joint action."""
 
     components: tuple[Description, ...]
-    budgets: tuple[tuple[tuple[Any, ...], int], ...]
+    budgets: tuple[Budget, ...]
     coupled: bool = True
 
     @property
@@ -143,16 +144,17 @@ def description_of(model: Any) -> Description | Joint:
     return found
 
 
-def coupling(components: Iterable[Any], budgets: Iterable[Any]) -> Joint:
+def coupling(components: Sequence[Any], budgets: Sequence[Budget], shared: Any) -> Joint:
+    if shared is not None or any(hasattr(part, "given") for part in components):
+        raise InputError("a system with a shared state is not traced; write it as one model")
     parts = [description_of(part).joint for part in components]
     if not parts or any(part.coupled for part in parts):
         raise InputError("Coupled takes a list of one or more MDPs, then a list of budgets.")
-    limits = []
-    for budget in budgets:
-        if set(vars(budget)) != {"actions", "at_most"}:
-            raise InputError("only a budget of the form Budget(actions, at_most) is supported")
-        limits.append((budget.actions, budget.at_most))
-    return Joint(tuple(part.components[0] for part in parts), tuple(limits))
+    timed = [part.components[0].timed for part in parts]
+    uniformised = any(isinstance(part, Described) for part in components)
+    if len(parts) > 1 and any(timed) and (uniformised or not all(timed)):
+        raise InputError("components in continuous time must all be ContinuousTime, as they are")
+    return Joint(tuple(part.components[0] for part in parts), tuple(budgets))
 
 
 def describe(

@@ -28,6 +28,10 @@ class Family(Generic[_Model]):
             if parameter not in self.signature.parameters:
                 raise InputError(f"caps names {parameter!r}, not a parameter of {self.name}.")
 
+    @staticmethod
+    def of(function: Callable[..., Any]) -> "Family[Any]":
+        return function if isinstance(function, Family) else Family(function)
+
     @property
     def defaults(self) -> dict[str, Any]:
         parameters = self.signature.parameters.values()

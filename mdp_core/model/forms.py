@@ -9,6 +9,7 @@ from typing import Any
 from mdp_core.base.errors import InputError
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.mdp import MDP
+from mdp_core.model.shared import Conditional
 from mdp_core.model.time import ContinuousTime
 
 
@@ -17,9 +18,21 @@ def is_listed(given: Any) -> bool:
     return isinstance(given, MDP | Coupled | ContinuousTime)
 
 
+def components_as_written(model: Any) -> Any:
+    """Before a shared state repeats each at every one of its values, or a clock uniformises it."""
+    return (getattr(model, "written", None) or model).components
+
+
+def in_continuous_time(given: Any) -> bool:
+    """Whether its discounts are for a unit of time, and not yet for a step."""
+    if isinstance(given, Coupled):
+        return given.clock is not None and given.clock.real_time
+    return isinstance(given, ContinuousTime)
+
+
 def is_model(given: Any) -> bool:
     offers = any(hasattr(given, name) for name in ("step", "finite", "decoupled"))
-    return offers or is_listed(given) or isinstance(given, list | tuple)
+    return offers or is_listed(given) or isinstance(given, list | tuple | Conditional)
 
 
 def has_arms(given: Any) -> bool:

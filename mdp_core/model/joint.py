@@ -1,8 +1,8 @@
-"""Joint transitions of independent components, for chosen (state, action) pairs."""
+"""Joint transitions of components, for chosen (state, action) pairs."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,45 +14,64 @@ from mdp_core.model.mdp import MDP
 
 
 class Stack(NamedTuple):
-    """The components' rows in one set of arrays, so that kernels serve any number of them.
+    """The factors' rows in one set of arrays, so that kernels serve any number of them.
 
-    Component k in state s under action a has row `row[first_state[k] + s, a]`, or -1.
+    Factor k in state s under action a has row `row[first_state[k] + given[k] * z + s, a]`, or -1,
+    where z is the last factor's state. If `timed`, one factor moves at a time, and the rows hold
+    only the moves away, as chances in one joint step.
     """
 
     shape: Ints
     first_state: Ints
+    given: Ints
     row: Ints
     indptr: Ints
     successor: Ints
     probability: Vector
+    timed: bool
 
 
-def stack(components: Sequence[MDP]) -> Stack:
-    shape = np.array([part.n_states for part in components], dtype=np.int64)
-    first_state = np.cumsum(shape) - shape
-    row = np.full((shape.sum(), max(part.n_actions for part in components)), -1, dtype=np.int64)
+def stack(factors: Sequence[MDP], shape: Sequence[int], rate: Any = None) -> Stack:
+    """A factor with more states than its `shape` has them for each shared value. With a `rate`,
+    the joint system takes so many steps in a unit of time."""
+    sizes = np.array([part.n_states for part in factors], dtype=np.int64)
+    own, first_state = np.array(shape, dtype=np.int64), np.cumsum(sizes) - sizes
+    row = np.full((sizes.sum(), max(part.n_actions for part in factors)), -1, dtype=np.int64)
     done = 0
-    for part, first in zip(components, first_state, strict=True):
+    for part, first in zip(factors, first_state, strict=True):
         row[first + part.row_state, part.row_action] = done + np.arange(len(part.cost))
         done += len(part.cost)
-    matrices = [part.transitions for part in components]
-    lengths = np.concatenate([[0], *(np.diff(p.indptr) for p in matrices)])
-    successor = np.concatenate([p.indices for p in matrices]).astype(np.int64)
+    matrices = [part.transitions if rate is None else moves_away(part, rate) for part in factors]
+    ends = np.cumsum(np.concatenate([[0], *(np.diff(p.indptr) for p in matrices)]))
+    successor = np.concatenate([p.indices % n for p, n in zip(matrices, own, strict=True)])
     probability = np.concatenate([p.data for p in matrices])
-    return Stack(shape, first_state, row, np.cumsum(lengths), successor, probability)
+    given = np.where(sizes > own, own, 0)
+    return Stack(own, first_state, given, row, ends, _wide(successor), probability, bool(rate))
+
+
+def moves_away(part: MDP, rate: Any = 1) -> sp.csr_array:
+    """A uniformised model's rates to other states, by row, in units of `rate`."""
+    assert part.clock is not None
+    p = part.transitions.copy()
+    p.data *= float(part.clock.rate / rate)
+    p.data[p.indices == np.repeat(part.row_state, np.diff(p.indptr))] = 0
+    p.eliminate_zeros()
+    return p
 
 
 @njit(inline="always")
 def _find_rows(parts: Stack, state: int, choice: Ints, rows: Ints) -> int:
-    """Fill in each component's row; return the number of joint outcomes, 0 if not allowed."""
-    count = 1
+    """Fill in each factor's row; return the number of joint outcomes, 0 if not allowed."""
+    count, value = 1, state % parts.shape[-1]
     for k in range(len(rows) - 1, -1, -1):
         rest = state // parts.shape[k]
-        row = parts.row[parts.first_state[k] + state - rest * parts.shape[k], choice[k]]
+        place = parts.first_state[k] + parts.given[k] * value + state - rest * parts.shape[k]
+        row = parts.row[place, choice[k]]
         if row < 0:
             return 0
         state, rows[k] = rest, row
-        count *= parts.indptr[row + 1] - parts.indptr[row]
+        width = parts.indptr[row + 1] - parts.indptr[row]
+        count = count + width if parts.timed else count * width
     return count
 
 
@@ -93,6 +112,28 @@ def _fill(
         start += count
 
 
+@njit
+def _fill_events(
+    parts: Stack, table: Ints, states: Ints, actions: Ints, target: Ints, chance: Vector
+) -> None:
+    rows = np.empty(len(parts.shape), dtype=np.int64)
+    end = 0
+    for pair in range(len(states)):
+        state = states[pair]
+        if not _find_rows(parts, state, table[actions[pair]], rows):
+            continue
+        stride, away = 1, 0.0
+        for k in range(len(rows) - 1, -1, -1):
+            here = state // stride % parts.shape[k]
+            for e in range(parts.indptr[rows[k]], parts.indptr[rows[k] + 1]):
+                target[end] = state + (parts.successor[e] - here) * stride
+                chance[end] = parts.probability[e]
+                away, end = away + chance[end], end + 1
+            stride *= parts.shape[k]
+        target[end], chance[end] = state, 1 - away
+        end += 1
+
+
 def measure(
     parts: Stack, table: Ints, states: Ints, actions: Ints, cost: Vector
 ) -> tuple[Ints, Vector]:
@@ -108,10 +149,14 @@ def transitions(parts: Stack, table: Ints, states: Ints, actions: Ints) -> sp.cs
     size, n = int(counts.sum(dtype=np.float64)), math.prod(parts.shape.tolist())
     require_memory(20 * size, f"A matrix of {size:,} joint transitions")
     target, chance = np.empty(size, dtype=np.int64), np.empty(size)
-    _fill(parts, table, _wide(states), _wide(actions), target, chance)
+    fill = _fill_events if parts.timed else _fill
+    fill(parts, table, _wide(states), _wide(actions), target, chance)
     index = index_type(max(size, n))
     indptr = np.concatenate(([0], np.cumsum(counts))).astype(index)
-    return sp.csr_array((chance, target.astype(index), indptr), shape=(len(states), n))
+    matrix = sp.csr_array((chance, target.astype(index), indptr), shape=(len(states), n))
+    if parts.timed:
+        matrix.sort_indices()
+    return matrix
 
 
 def _wide(numbers: Ints) -> Ints:

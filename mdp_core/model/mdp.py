@@ -57,6 +57,7 @@ class MDP:
     typed: Callable[[], Fractions] | None = None
     clock: Clock | None = None
     system: Any = None  # what it approximates, if its author has said
+    interpolated: Any = None  # on a grid of beliefs: its `Controllers`, or True once saved
 
     # An MDP is a system of one component, so that other code need not ask which kind it holds.
     is_joint = False
@@ -64,6 +65,11 @@ class MDP:
 
     @property
     def components(self) -> tuple["MDP", ...]:
+        return (self,)
+
+    @property
+    def factors(self) -> tuple["MDP", ...]:
+        """What `states.owners` counts: the components, then any shared state."""
         return (self,)
 
     def with_components(self, components: Iterable["MDP"]) -> "MDP":
@@ -255,6 +261,22 @@ class _Recosted:
 
     def __call__(self) -> Fractions:
         return self.model.rational()._replace(cost=[as_fraction(value) for value in self.cost])
+
+
+def with_costs_times(model: MDP, factor: Fraction) -> MDP:
+    parts = {name: float(factor) * cost for name, cost in model.cost_parts.items()}
+    typed = _Multiple(model, factor)
+    return replace(model, cost=float(factor) * model.cost, cost_parts=parts, typed=typed)
+
+
+@dataclass(frozen=True)
+class _Multiple:
+    model: MDP
+    factor: Fraction
+
+    def __call__(self) -> Fractions:
+        numbers = self.model.rational()
+        return numbers._replace(cost=[self.factor * cost for cost in numbers.cost])
 
 
 def normalised(weights: Any) -> list[Fraction]:

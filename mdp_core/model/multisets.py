@@ -17,7 +17,7 @@ from mdp_core.base.jit import njit
 from mdp_core.base.numbers import Ints, Vector, index_type
 from mdp_core.base.threads import in_parallel
 from mdp_core.model.coupled import Coupled
-from mdp_core.model.joint import Stack, stack
+from mdp_core.model.joint import Stack
 from mdp_core.model.mdp import MDP, Initial
 from mdp_core.model.states import Column, ProductStates, StateSpace
 
@@ -64,10 +64,13 @@ def _outcomes(parts: Stack, twin: Ints, places: Ints, choice: Ints, rows: Ints) 
     for k in range(len(places)):
         if twin[k] >= 0 and places[twin[k]] == places[k] and choice[twin[k]] > choice[k]:
             return 0.0
-        rows[k] = parts.row[parts.first_state[k] + places[k], choice[k]]
+        rows[k] = parts.row[
+            parts.first_state[k] + parts.given[k] * places[-1] + places[k], choice[k]
+        ]
         if rows[k] < 0:
             return 0.0
-        count *= parts.indptr[rows[k] + 1] - parts.indptr[rows[k]]
+        width = parts.indptr[rows[k] + 1] - parts.indptr[rows[k]]
+        count = count + width if parts.timed else count * width
     return count
 
 
@@ -79,6 +82,22 @@ def _count(parts: Stack, twin: Ints, table: Ints, states: Ints, sizes: Vector) -
             count = _outcomes(parts, twin, states[s], choice, rows)
             sizes[s, 0] += count > 0
             sizes[s, 1] += count
+
+
+@njit(nogil=True)
+def _one_at_a_time(
+    parts: Stack, ranking: Ranking, state: Ints, rows: Ints, places: Ints, target: Ints,
+    chance: Vector, end: int,
+) -> int:  # fmt: skip
+    away = 0.0
+    for k in range(len(rows)):
+        for entry in range(parts.indptr[rows[k]], parts.indptr[rows[k] + 1]):
+            for j in range(len(rows)):
+                places[j] = parts.successor[entry] if j == k else state[j]
+            target[end], chance[end] = _number(ranking, places), parts.probability[entry]
+            away, end = away + chance[end], end + 1
+    target[end], chance[end] = _number(ranking, state), 1 - away
+    return end + 1
 
 
 @njit(nogil=True)
@@ -98,7 +117,9 @@ def _fill(
                 entry[k] = parts.indptr[rows[k]]
                 for part in range(len(costs)):
                     paid[part, row] += costs[part, rows[k]]
-            for _ in range(count):
+            if parts.timed:
+                end = _one_at_a_time(parts, ranking, states[s], rows, places, target, chance, end)
+            for _ in range(0 if parts.timed else count):
                 probability = 1.0
                 for k in range(n):
                     places[k] = parts.successor[entry[k]]
@@ -156,8 +177,10 @@ class Multisets(StateSpace):
         )
         for k, part in enumerate(model.components):
             alone = sizes[part.n_states, part.transitions.nnz, part.cost.sum()] == 1
-            groups[k if alone else part.fingerprint].append(k)
+            rate = part.clock.rate if model.timed and part.clock else None
+            groups[k if alone else (part.fingerprint, rate)].append(k)
         self.groups: list[list[int]] = list(groups.values())
+        self.groups += [[len(model.components)]] if model.shared else []
         self.size = math.prod(map(self._group_size, self.groups))
 
     def _group_size(self, group: list[int]) -> int:
@@ -200,7 +223,7 @@ class Multisets(StateSpace):
 
     def carry_actions(self, places: Ints, actions: Ints, *, to_sorted: bool) -> Ints:
         """Action numbers in the states `places` as those of their sorted forms, or the reverse."""
-        table, actions = self.model.action_table, actions.astype(np.int64)
+        table, actions = self.model.factor_table, actions.astype(np.int64)
         return _permuted_actions(self.ranking.twin, table, places, actions, to_sorted)
 
     @property
@@ -224,14 +247,10 @@ class Multisets(StateSpace):
         places = self.places(np.arange(self.size) if at is None else at)
         return self._whole.factors[k].column(own_name, places[:, k])
 
-    @cached_property
-    def _stack(self) -> Stack:
-        return stack(self.model.components)
-
     def _sizes(self, states: Ints) -> Vector:
         """Each state's rows and outcomes."""
-        sizes, table = np.zeros((len(states), 2)), self.model.action_table
-        fixed = self._stack, self.ranking.twin, table
+        sizes, table = np.zeros((len(states), 2)), self.model.factor_table
+        fixed = self.model.stack, self.ranking.twin, table
 
         def run(start: int, stop: int) -> None:
             _count(*fixed, states[start:stop], sizes[start:stop])
@@ -259,17 +278,15 @@ class Multisets(StateSpace):
             np.empty(outcomes, index),
             np.empty(outcomes),
         )
-        inputs = self._stack, self.ranking, model.action_table, states, firsts, costs
+        inputs = self.model.stack, self.ranking, model.factor_table, states, firsts, costs
         outputs = row_action, indptr, target, chance, paid
         in_parallel(lambda *run: _fill(*run, *inputs, *outputs), self.size, 10 * outcomes)
         matrix = sp.csr_array((chance, target, indptr), shape=(rows, self.size))
         matrix.sum_duplicates()
         parts = dict(zip(model.parts, paid[1:], strict=True))
         first_row: Ints = firsts[:, 0].astype(index)
-        start = self._initial(model.components)
-        return MDP(
-            self, model.actions, first_row, row_action, matrix, paid[0], parts, start, model.sign
-        )
+        arrays = first_row, row_action, matrix, paid[0], parts, self._initial(model.factors)
+        return MDP(self, model.actions, *arrays, model.sign, clock=model.clock)
 
     def _initial(self, components: Sequence[MDP]) -> Initial:
         """Add the components one at a time, merging permutations as they appear."""
@@ -277,7 +294,7 @@ class Multisets(StateSpace):
         weights: Any = np.ones(1)
         for k, (states, chances) in enumerate(part.initial for part in components):
             places = np.repeat(places, len(states), axis=0)
-            places[:, k] = np.tile(states, len(weights))
+            places[:, k] = np.tile(states % self.model.shape[k], len(weights))
             numbers, first, same = np.unique(self.numbers(places), True, True)
             places, weights = places[first], np.bincount(same, np.kron(weights, chances))
         return Initial(numbers, weights)

@@ -45,7 +45,7 @@ class RationalModel:
         elif self.flat.clock is not None and self.flat.clock.instant is not None:
             self.time = [fmpq(int(timed)) for timed in ~self.flat.clock.instant]
         self.choices = [range(a, b) for a, b in pairwise(self.flat.first_row.tolist())]
-        own = [c.rational() for c in source.components] if source.is_joint else [numbers]
+        own = [c.rational() for c in source.factors] if source.is_joint else [numbers]
         # Numbers such as 0.30000000000000004 break ties that the user's model means to have.
         self.rounded = any(
             _is_long(x)

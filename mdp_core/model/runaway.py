@@ -1,6 +1,6 @@
 """Stop a step function that never stops making states, and name the variable that grows."""
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from fractions import Fraction
 from numbers import Real
 from typing import Any
@@ -10,6 +10,7 @@ from mdp_core.base.limits import limits, require_memory
 from mdp_core.model.states import named_values
 
 _WALK_AT = 2**17  # states explored before one path is followed to its end
+_SAMPLES = 1_500  # tuned: states of each age that are read to see what grows
 _LARGEST_VALUE = 10_000  # digits of a number, or items of a tuple, inside one state
 _BYTES_PER_OUTCOME = 100  # the lists that hold it, and the arrays they become
 
@@ -41,8 +42,8 @@ class GrowthWatch:
 
     def __init__(
         self,
-        states: list[Any],
-        actions: Callable[[Any], Iterable[Any]],
+        states: Sequence[Any],
+        actions: Iterable[Any] | Callable[[Any], Iterable[Any]],
         step: Callable[[Any, Any], Any],
     ):
         self.states, self.actions, self.step = states, actions, step
@@ -79,7 +80,7 @@ class GrowthWatch:
         early: dict[str, Any] = {}
         late: dict[str, Any] = {}
         for peaks, states in ((early, self.states[:cut]), (late, self.states[cut:])):
-            for state in states[:: max(len(states) // 5000, 1) | 1]:
+            for state in states[:: max(len(states) // _SAMPLES, 1) | 1]:
                 for name, size in _sizes(state):
                     peaks[name] = max(size, peaks.get(name, size))
         return [name for name in late if name in early and late[name] > early[name]]
@@ -87,7 +88,7 @@ class GrowthWatch:
     def _walk(self, growing: list[str]) -> None:
         """Follow each growing variable upwards: breadth first, a wide model would take hours."""
         for name in growing:
-            state = max(self.states[-self.EVERY :], key=lambda s: dict(_sizes(s)).get(name, 0))
+            state = max(self.states[-self.EVERY :], key=_reader(self.states[-1], name))
             size = _reader(state, name)
             for count in range(limits.value("path_length")):
                 reached = size(state)
@@ -100,7 +101,7 @@ class GrowthWatch:
                 raise self._refusal(f"has reached {state!r:.200}", "path_length", [name])
 
     def _larger(self, state: Any, size: Callable[[Any], Any], reached: Any) -> Any:
-        for action in self.actions(state):
+        for action in self.actions(state) if callable(self.actions) else self.actions:
             for probability, successor, _ in self.step(state, action):
                 if probability and size(successor) > reached:
                     return successor

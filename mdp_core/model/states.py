@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -77,7 +77,7 @@ class StateSpace(ABC):
 
     def text(self, number: int | np.integer[Any]) -> str:
         """The state's values joined by commas."""
-        return ",".join(map(str, _leaves(self[number])))
+        return ",".join(map(str, leaves(self[number])))
 
     def describe(self, number: int | np.integer[Any]) -> str:
         """The state as a message names it."""
@@ -85,10 +85,30 @@ class StateSpace(ABC):
         return repr(state) if named_values(state).keys() != {"state"} else f"state {state!r}"
 
 
-def _leaves(state: Any) -> Iterator[Any]:
-    if isinstance(state, tuple) or dataclasses.is_dataclass(state):
+def is_record(value: Any) -> bool:
+    return isinstance(value, tuple) or dataclasses.is_dataclass(value)
+
+
+def filled(
+    template: Any, values: Iterator[Any], depth: int = -1, kind: Callable[[type], Any] | None = None
+) -> Any:
+    """A state like `template`, with these leaves; or these fields, at a `depth` of 1.
+
+    `kind` gives each record's class from the template's.
+    """
+    if not depth or not is_record(template):
+        return next(values)
+    fields = {key: filled(v, values, depth - 1, kind) for key, v in named_values(template).items()}
+    made: Any = type(template) if kind is None else kind(type(template))
+    if isinstance(template, tuple):
+        return getattr(made, "_make", tuple)(fields.values())
+    return made(**fields)
+
+
+def leaves(state: Any) -> Iterator[Any]:
+    if is_record(state):
         for value in named_values(state).values():
-            yield from _leaves(value)
+            yield from leaves(value)
     else:
         yield state
 
@@ -112,7 +132,7 @@ def _as_column(values: Sequence[Any]) -> Column:
     return np.fromiter(values, dtype=object, count=len(values))
 
 
-def _columns_of(values: Sequence[Any], name: str = "") -> dict[str, Column]:
+def columns_of(values: Sequence[Any], name: str = "") -> dict[str, Column]:
     """Split like-shaped records into columns; a field that is a record splits in turn."""
     first = values[0]
     fields: Any = None
@@ -128,7 +148,7 @@ def _columns_of(values: Sequence[Any], name: str = "") -> dict[str, Column]:
         keys = [f"{name}_{k if type(first) is tuple else key}" for k, key in enumerate(keys)]
     columns: dict[str, Column] = {}
     for key, field in zip(keys, fields, strict=True):
-        columns |= _columns_of(field, key)
+        columns |= columns_of(field, key)
     return columns
 
 
@@ -143,7 +163,7 @@ class ListedStates(StateSpace):
 
     @cached_property
     def _columns(self) -> dict[str, Column]:
-        return _columns_of(self.labels)
+        return columns_of(self.labels)
 
     @cached_property
     def _numbers(self) -> dict[Any, int]:
@@ -208,10 +228,10 @@ class GridStates(StateSpace):
         k = self.variables.index(name)
         if self.kept is not None:
             at = self.kept if at is None else self.kept[at]
-        return _along_axis(self.axes[k], self.shape, k, at)
+        return along_axis(self.axes[k], self.shape, k, at)
 
 
-def _along_axis(values: Column, shape: tuple[int, ...], axis: int, at: Ints | None) -> Column:
+def along_axis(values: Column, shape: tuple[int, ...], axis: int, at: Ints | None) -> Column:
     stride = math.prod(shape[axis + 1 :])
     if at is None:
         return np.tile(np.repeat(values, stride), math.prod(shape[:axis]))
@@ -219,21 +239,26 @@ def _along_axis(values: Column, shape: tuple[int, ...], axis: int, at: Ints | No
 
 
 class ProductStates(StateSpace):
-    """Tuples of one state per component; component k's `age` is called `age_k`."""
+    """Tuples of one state per component; component k's `age` is called `age_k`.
 
-    def __init__(self, factors: Sequence[StateSpace]):
-        self.factors = tuple(factors)
-        self.shape = tuple(factor.size for factor in factors)
+    A `shared` state comes last, and its variables keep their names.
+    """
+
+    def __init__(self, own: Sequence[StateSpace], shared: StateSpace | None = None):
+        self.shared, self.factors = shared, (*own, *([] if shared is None else [shared]))
+        self.shape = tuple(factor.size for factor in self.factors)
         self.size = math.prod(self.shape)
 
     @cached_property
     def owners(self) -> dict[str, tuple[int, str]]:
         """For each variable, its component and its name there."""
-        return {
-            f"{name}_{k}": (k, name)
-            for k, factor in enumerate(self.factors)
-            for name in factor.variables
-        }
+        found: dict[str, tuple[int, str]] = {}
+        for k, factor in enumerate(self.factors):
+            is_shared = self.shared is not None and k == len(self.factors) - 1
+            for name in factor.variables:
+                whole = name if is_shared else f"{name}_{k}"
+                found[f"shared_{whole}" if whole in found else whole] = k, name
+        return found
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -258,7 +283,7 @@ class ProductStates(StateSpace):
 
     def _column(self, name: str, at: Ints | None) -> Column:
         k, own_name = self.owners[name]
-        return _along_axis(self.factors[k].column(own_name), self.shape, k, at)
+        return along_axis(self.factors[k].column(own_name), self.shape, k, at)
 
 
 class SelectedStates(StateSpace):

@@ -1,10 +1,6 @@
-"""Continuous-time and semi-Markov models, reduced to discrete time by uniformisation.
-
-Puterman, Markov Decision Processes, Sections 11.4 and 11.5.
-"""
+"""Continuous-time and semi-Markov models, reduced to discrete time by uniformisation."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
@@ -16,17 +12,26 @@ import numpy as np
 
 from mdp_core.base.display import Facts, listed, model_html
 from mdp_core.base.errors import InputError, ModelError
-from mdp_core.base.numbers import EPS, Cost, Number, Outcomes, as_fraction
-from mdp_core.model.build import Actions, build
-from mdp_core.model.changeable import is_changeable, on_copies
+from mdp_core.base.numbers import Cost, Number, Outcomes, as_fraction
+from mdp_core.model.build import Actions, explore, has_changeable
+from mdp_core.model.changeable import on_copies
 from mdp_core.model.clock import Clock
 from mdp_core.model.description import Described, Description, describing
 from mdp_core.model.family import Origin
 from mdp_core.model.mdp import MDP, Fractions
+from mdp_core.model.sources import marked, written_in
+from mdp_core.model.uniformising import NOTHING, Rates, ratio
 
 Events = Callable[[Any, Any], Outcomes[Any]]
 _Read = Callable[[Any], Any]  # how the user's numbers are taken: as they are, or as fractions
-INSTANT_DIGITS = 12  # a step of no duration stands in with one this far below the shortest other
+_USUAL, _SEQUENCES, _INFINITY = (float, int, np.float64), (tuple, list), math.inf
+NO_STAGES = "A horizon counts stages, and a ContinuousTime model has none."
+
+
+def require_discount_rate(rate: Any) -> Number:
+    if not (isinstance(rate, Real) and 0 < float(rate) < math.inf):
+        raise InputError(f"discount_rate is {rate}; give a positive number.")
+    return cast(Number, rate)
 
 
 class ContinuousTime:
@@ -36,7 +41,7 @@ class ContinuousTime:
     `cost_rate(state, action)` is paid per unit of time. The rest is as in `build`.
     """
 
-    is_joint = False
+    is_joint = _has_durations = False
     origin: Origin | None = None
 
     def __init__(
@@ -56,23 +61,28 @@ class ContinuousTime:
         self._initial, self._states, self._rewards = initial, list(states), rewards
         self._actions = actions if callable(actions) or isinstance(actions, str) else list(actions)
         self._events, self._cost_rate = events, cost_rate
-        self._fastest: tuple[Any, ...] = (0, None, None)  # a total rate, its state and its action
-        skeleton = self._build(self._explore)
-        self.states, self.actions = skeleton.states, skeleton.actions
-        self.n_states, self.sign = skeleton.n_states, skeleton.sign
-        self.rate: Number = self._greatest_rate(_as_given)
+        marked(self, written_in(events))
+        self._rates = self._explored(_as_given)
+        self._average = self._rates.uniformised(1)  # which also checks the model
+        self.states, self.actions = self._average.states, self._average.actions
+        self.n_states, self.sign = self._average.n_states, self._average.sign
+        self.rate: Number = self._rates.fastest
         """The uniformisation rate: the greatest total rate of any state and action."""
 
-    def _explore(self, state: Any, action: Any) -> Outcomes[Any]:
-        moves = self._moves(state, action, _as_given)
-        if (total := sum(rate for rate, _, _ in moves)) > self._fastest[0]:
-            self._fastest = total, state, action
-        targets = [target for _, target, _ in moves] or [state]
-        return [(1 / len(targets), target, 0) for target in targets]
+    def _explored(self, read: _Read) -> Rates:
+        events, cost_rate = self._events, self._cost_rate
+        starts = self._initial if isinstance(self._initial, Mapping) else [self._initial]
+        if has_changeable([*starts, *self._states]):
+            events = on_copies(events)
+        fields = _DURATIONS if self._has_durations else _RATES
+        if read is not _as_given:
+            events, cost_rate = _reading(events, cost_rate, fields, read)
+        step = _with_mean(events) if self._has_durations else _with_total(events, cost_rate)
+        found, start = explore(self._initial, self._actions, step, self._states, self._rewards)
+        return Rates.of(found, start, self._rewards, self._has_durations)
 
-    def _greatest_rate(self, read: _Read) -> Number:
-        total, *pair = self._fastest
-        return sum(rate for rate, _, _ in self._moves(pair[0], pair[1], read)) if total else 1
+    def _exact_rate(self) -> Fraction:
+        return sum(map(as_fraction, self._rates.moves(self._rates.fastest_row))) or Fraction(1)
 
     def uniformise(self) -> MDP:
         """The MDP whose gain is the average cost per unit of time.
@@ -87,17 +97,16 @@ class ContinuousTime:
         """An MDP and the discount to solve it with, for costs that shrink as exp(−rate × time)."""
         if describing.get():  # what is proved of the model holds at every discount rate
             return self.uniformise(), math.nan
-        if not (isinstance(discount_rate, Real) and 0 < float(discount_rate) < math.inf):
-            raise InputError(f"discount_rate is {discount_rate}; give a positive number.")
-        model = self._uniformised(lambda rate, read: _ratio(1, rate + read(discount_rate)))
-        rate = as_fraction(self._greatest_rate(as_fraction))
+        require_discount_rate(discount_rate)
+        model = self._uniformised(lambda rate, read: ratio(1, rate + read(discount_rate)))
+        rate = self._exact_rate()
         model.clock = Clock(self.rate, rate / (rate + as_fraction(discount_rate)))
-        factor = _ratio(self.rate, self.rate + discount_rate)
+        factor = ratio(self.rate, self.rate + discount_rate)
         return self._remembered(model, "in_steps", "discounted", discount_rate), factor
 
     def in_total(self) -> MDP:
         """The MDP whose total cost until a goal is this model's, for `solve_until`."""
-        return self._remembered(self._uniformised(lambda rate, read: _ratio(1, rate)), "in_total")
+        return self._remembered(self._uniformised(lambda rate, read: ratio(1, rate)), "in_total")
 
     def in_steps(self, criterion: str, discount_rate: Number | None = None) -> MDP:
         """The MDP that answers for this model under the criterion of that name."""
@@ -105,8 +114,7 @@ class ContinuousTime:
             return self.discounted(discount_rate)[0]
         if criterion == "horizon":
             raise InputError(
-                "A horizon counts stages, and a ContinuousTime model has none. Use a discount or "
-                "a goal; or uniformise() it, and count its steps."
+                f"{NO_STAGES} Use a discount or a goal; or uniformise() it, and count its steps."
             )
         if criterion != "average":
             return self.in_total()
@@ -122,40 +130,24 @@ class ContinuousTime:
     def _uniformised(self, scale: Callable[[Any, _Read], Number]) -> MDP:
         """With each step costing `scale` times the cost per unit of time."""
 
-        def made(read: _Read) -> MDP:
-            fastest = self.rate if read is _as_given else self._greatest_rate(read)
-            factor = scale(fastest, read)
+        factor = scale(self.rate, _as_given)
+        rounded = self._average if factor == 1 else self._rates.uniformised(factor)
 
-            def step(state: Any, action: Any) -> Outcomes[Any]:
-                moves = self._moves(state, action, read)
-                paid = _read_cost(self._cost_rate(state, action), read)
-                charges = [(1, paid), *((rate, charge) for rate, _, charge in moves)]
-                cost = _weighted_sum((factor * weight, charge) for weight, charge in charges)
-                for rate, target, _ in moves:
-                    yield _ratio(rate, fastest), target, cost
-                stay = 1 - _ratio(sum(rate for rate, _, _ in moves), fastest)
-                yield stay if stay > 4 * EPS else 0, state, cost  # less is only rounding
+        def exact() -> MDP:
+            rates = self._explored(as_fraction)
+            if len(rates.means) == len(self._rates.means):  # rounding must not change the clock
+                rates.fastest_row = self._rates.fastest_row
+            return rates.uniformised(scale(rates.fastest, as_fraction))
 
-            return self._build(step)
-
-        model = made(_as_given)
-        model.typed, model.clock = _InFractions(made, replace(model)), Clock(self.rate)
-        return model
-
-    def _build(self, step: Events) -> MDP:
-        return build(self._initial, self._actions, step, states=self._states, rewards=self._rewards)
-
-    def _moves(self, state: Any, action: Any, read: _Read) -> list[tuple[Any, Any, Any]]:
-        moves = _tuples(self._events, state, action, ("rate", "next state", "cost"), read)
-        return [move for move in moves if move[0] != 0]
+        return replace(rounded, typed=_InFractions(exact, rounded), clock=Clock(self.rate))
 
     @property
     def fingerprint(self) -> str:
-        return self.uniformise().fingerprint
+        return self._average.fingerprint
 
     @property
     def parts(self) -> tuple[str, ...]:
-        return self.uniformise().parts
+        return self._average.parts
 
     def outline(self) -> Facts:
         return [("actions", listed(self.actions))]
@@ -175,6 +167,8 @@ class SemiMarkov(ContinuousTime):
     total cost, but not the discounted one. A step may take no time, if time passes in others.
     """
 
+    _has_durations = True
+
     def __init__(
         self,
         initial: Any,
@@ -186,59 +180,16 @@ class SemiMarkov(ContinuousTime):
     ) -> None:
         if describing.get():
             raise InputError("a SemiMarkov model has no discounted value to reason about")
-        self._step = step
-        self._shortest: Number = math.inf
-        self._durations: dict[tuple[Any, Any], float] = {}
-        self._instant: tuple[Any, Any] | None = None
-        events: Any = step  # only `_outcomes` reads it
-        super().__init__(initial, actions, events, states=states, rewards=rewards)
-        if self._instant and self._shortest == math.inf:
-            raise ModelError(
-                f"{_place(*self._instant)} the step takes no time, and nor does any other. "
-                "Give some step a duration."
-            )
-
-    def _explore(self, state: Any, action: Any) -> Outcomes[Any]:
-        outcomes, mean = self._outcomes(state, action, _as_given)
-        self._durations[state, action] = float(mean)
-        if not mean:
-            self._instant = self._instant or (state, action)
-        elif mean < self._shortest:
-            self._shortest, self._fastest = mean, (1, state, action)
-        return [(chance, target, 0) for chance, target, _ in outcomes]
-
-    def _outcomes(self, state: Any, action: Any, read: _Read) -> tuple[list[Any], Number]:
-        """(probability, next state, cost) triples, and the mean duration."""
-        fields = "probability", "next state", "cost", "duration"
-        outcomes = _tuples(self._step, state, action, fields, read)
-        if abs((total := sum(outcome[0] for outcome in outcomes)) - 1) > 1e-9:
-            raise ModelError(
-                f"{_place(state, action)} probabilities sum to {float(total):.12g}, not 1."
-            )
-        mean = sum(chance * duration for chance, _, _, duration in outcomes)
-        return [outcome[:3] for outcome in outcomes if outcome[0] != 0], mean
-
-    @property
-    def _moment(self) -> Fraction:
-        return Fraction(10) ** (math.floor(math.log10(self._shortest)) - INSTANT_DIGITS)
-
-    def _greatest_rate(self, read: _Read) -> Number:
-        if self._instant and self._shortest < math.inf:
-            return 1 / self._moment
-        return super()._greatest_rate(read)
-
-    def _moves(self, state: Any, action: Any, read: _Read) -> list[tuple[Any, Any, Any]]:
-        outcomes, mean = self._outcomes(state, action, read)
-        mean = mean or self._moment
-        return [(_ratio(chance, mean), target, cost) for chance, target, cost in outcomes]
+        super().__init__(initial, actions, cast(Events, step), states=states, rewards=rewards)
 
     def uniformise(self) -> MDP:
-        model = super().uniformise()
-        states, actions = list(model.states), model.actions
-        rows = zip(model.row_state.tolist(), model.row_action.tolist(), strict=True)
-        durations = np.array([self._durations[states[s], actions[a]] for s, a in rows])
-        instant = durations == 0 if self._instant else None
-        durations[durations == 0] = self._moment
+        model, rates = super().uniformise(), self._rates
+        rows = model.row(rates.pairs.state, rates.pairs.action)
+        durations, instant = np.empty(len(rows)), None
+        durations[rows] = rates.lasting
+        if rates.instant is not None:
+            instant = np.empty(len(rows), dtype=bool)
+            instant[rows] = rates.instant
         model.clock = Clock(self.rate, durations=durations, instant=instant)
         return model
 
@@ -250,8 +201,7 @@ class SemiMarkov(ContinuousTime):
 
     def in_total(self) -> MDP:
         """The MDP with a step for each decision: durations do not matter to a total."""
-        model = self._build(lambda state, action: self._outcomes(state, action, _as_given)[0])
-        return self._remembered(model, "in_total")
+        return self._remembered(self._rates.by_decision(), "in_total")
 
     def in_steps(self, criterion: str, discount_rate: Number | None = None) -> MDP:
         if discount_rate is not None:
@@ -262,7 +212,7 @@ class SemiMarkov(ContinuousTime):
 class _InFractions:
     """The model made again from its numbers as typed, so that 0.3 / 1.7 is 3/17."""
 
-    def __init__(self, made: Callable[[_Read], MDP], rounded: MDP):
+    def __init__(self, made: Callable[[], MDP], rounded: MDP):
         self.made, self.rounded = made, rounded
 
     def __reduce__(self) -> Any:  # the user's functions need not travel with the model
@@ -270,7 +220,7 @@ class _InFractions:
 
     def __call__(self) -> Fractions:
         try:
-            exact = self.made(as_fraction)
+            exact = self.made()
         except (InputError, TypeError):
             return self.rounded.rational()
         p, q = exact.transitions, self.rounded.transitions
@@ -286,49 +236,80 @@ def _place(state: Any, action: Any) -> str:
     return f"In {state!r}, action {action!r}:"
 
 
+_RATES = "rate", "next state", "cost"
+_DURATIONS = "probability", "next state", "cost", "duration"
+
+
+def _with_total(events: Events, cost_rate: Callable[[Any, Any], Cost]) -> Events:
+    """The events, and then the closing line that `Rates` asks for."""
+
+    def step(state: Any, action: Any) -> Outcomes[Any]:
+        rates = []
+        for item in events(state, action) or ():
+            if type(item) not in _SEQUENCES or len(item) != 3:
+                item = _checked(item, _RATES, state, action)
+            if type(rate := item[0]) not in _USUAL or not 0 <= rate < _INFINITY:
+                item = _checked(item, _RATES, state, action)
+            rates.append(item[0])
+            yield item
+        yield sum(rates) or NOTHING, state, cost_rate(state, action)
+
+    return step
+
+
+def _with_mean(outcomes: Callable[[Any, Any], Any]) -> Events:
+    """The outcomes less their durations, and then the closing line that `Rates` asks for."""
+
+    def step(state: Any, action: Any) -> Outcomes[Any]:
+        chances, times = [], []
+        for item in outcomes(state, action) or ():
+            if type(item) not in _SEQUENCES or len(item) != 4:
+                item = _checked(item, _DURATIONS, state, action)
+            chance, target, cost, time = item
+            usual = type(chance) in _USUAL and type(time) in _USUAL
+            if not (usual and 0 <= chance < _INFINITY and 0 <= time < _INFINITY):
+                chance, target, cost, time = _checked(item, _DURATIONS, state, action)
+            chances.append(chance)
+            times.append(chance * time)
+            yield chance, target, cost
+        if abs((total := sum(chances)) - 1) > 1e-9:
+            raise ModelError(
+                f"{_place(state, action)} probabilities sum to {float(total):.12g}, not 1."
+            )
+        mean = sum(times)
+        yield (mean, state, sum([p / mean for p in chances])) if mean else (NOTHING, state, 0)
+
+    return step
+
+
+def _reading(events: Any, cost_rate: Any, fields: tuple[str, ...], read: _Read) -> tuple[Any, Any]:
+    def outcomes(state: Any, action: Any) -> Iterable[Any]:
+        for item in events(state, action) or ():
+            size, target, cost, *duration = _checked(item, fields, state, action)
+            yield read(size), target, _read_cost(cost, read), *map(read, duration)
+
+    return outcomes, lambda state, action: _read_cost(cost_rate(state, action), read)
+
+
 def _read_cost(cost: Any, read: _Read) -> Any:
-    """A copy too: the user's function may go on to change what it has yielded."""
     if isinstance(cost, Mapping):
         return {name: _read_cost(value, read) for name, value in cost.items()}
     return read(cost[()] if isinstance(cost, np.ndarray) else cost)
 
 
-def _tuples(
-    function: Any, state: Any, action: Any, fields: tuple[str, ...], read: _Read
-) -> list[Any]:
-    """What the user's function yields, checked against the `fields` it should have."""
-    items = []
-    for item in (on_copies(function) if is_changeable(state) else function)(state, action) or ():
-        if not isinstance(item, tuple | list) or len(item) != len(fields):
+def _checked(item: Any, fields: tuple[str, ...], state: Any, action: Any) -> Any:
+    """What the user's function has yielded, held against the `fields` it should have."""
+    if not isinstance(item, _SEQUENCES) or len(item) != len(fields):
+        raise ModelError(
+            f"{_place(state, action)} expected ({', '.join(fields)}), and got {item!r}."
+        )
+    size, target, cost, *duration = item
+    numbers = []
+    for field, value in zip((fields[0], *fields[3:]), (size, *duration), strict=True):
+        if not (isinstance(value, Real) and 0 <= float(value) < _INFINITY):
             raise ModelError(
-                f"{_place(state, action)} expected ({', '.join(fields)}), and got {item!r}."
+                f"{_place(state, action)} the {field} is {value!r}; give a finite number, "
+                "0 or more."
             )
-        size, target, cost, *duration = item
-        for field, value in zip((fields[0], *fields[3:]), (size, *duration), strict=True):
-            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
-                raise ModelError(
-                    f"{_place(state, action)} the {field} is {value!r}; give a finite number, "
-                    "0 or more."
-                )
-        items.append((read(size), target, _read_cost(cost, read), *map(read, duration)))
-    return items
-
-
-def _ratio(above: Any, below: Any) -> Number:
-    """Whole numbers divide exactly, so that exact mode sees the true model."""
-    both_whole = isinstance(above, int) and isinstance(below, int)
-    return Fraction(above, below) if both_whole else above / below
-
-
-def _weighted_sum(terms: Iterable[tuple[Any, Cost]]) -> Cost:
-    plain: Any = 0
-    parts: dict[str, Any] = defaultdict(int)
-    for weight, cost in terms:
-        if isinstance(cost, Mapping):
-            for name, value in cost.items():
-                parts[name] += weight * value
-        else:
-            plain += weight * cost
-    if parts and plain:
-        parts["other"] += plain
-    return dict(parts) or plain
+        numbers.append(value.item() if isinstance(value, np.generic) else value)
+    return numbers[0], target, cost, *numbers[1:]

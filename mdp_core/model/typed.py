@@ -26,11 +26,9 @@ def from_fractions(model: _Model) -> _Model:
     found: Any = _rebuilt(model)
     if not getattr(found, "is_joint", False):
         return found
-    own = {id(part): part for part in found.components}
-    exact = {key: _rebuilt(part) for key, part in own.items()}
-    if all(exact[key] is own[key] for key in own):
+    whole = found.remade(_rebuilt)
+    if whole is None or whole is found or not _same(found, whole):
         return found
-    whole: Any = found.with_components(exact[id(part)] for part in found.components)
     whole.origin = found.origin
     return whole
 
@@ -48,7 +46,7 @@ def _rebuilt(model: Any) -> Any:
 
 
 def _parts(model: Any) -> list[MDP]:
-    return list(getattr(model, "components", ()))  # a System has none
+    return list(getattr(model, "factors", ()))  # a System has none, nor has an arm to be built
 
 
 @contextmanager

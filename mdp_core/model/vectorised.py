@@ -11,6 +11,7 @@ from mdp_core.base.limits import limits, require_memory
 from mdp_core.base.numbers import EPS, index_type, precision_of
 from mdp_core.model.assemble import Table, assemble
 from mdp_core.model.mdp import MDP
+from mdp_core.model.sources import marked, written_in
 from mdp_core.model.states import GridStates
 
 
@@ -72,11 +73,12 @@ def build_vectorised(
     start = (
         initial if isinstance(initial, Mapping) else {space[0] if initial is None else initial: 1}
     )
-    return assemble(
+    model = assemble(
         _interleave(space, labels, slots)._replace(precision=precision),
         initial={space.index(state): weight for state, weight in start.items()},
         rewards=rewards,
     )
+    return marked(model, written_in(step))
 
 
 def _space(grid: Any, where: Callable[[Any], Any] | None) -> GridStates:

@@ -179,17 +179,16 @@ def work_space(plan: Plan) -> tuple[Vector, Ints, Vector]:
 
 
 @njit(**_OPTIONS)
-def walk(
-    plan: Plan, mode: int, task: int, h: Vector, out: Vector, policy: Ints, tie: float,
-    scratch: Vector, stack: Ints, paid: Vector,
+def _walk(
+    plan: Plan, mode: int, task: int, h: Vector, here: Vector, out: Vector, policy: Ints,
+    tie: float, scratch: Vector, stack: Ints, paid: Vector,
 ) -> None:  # fmt: skip
-    """Visit every action in every state of one task's block, which `out` and `policy` cover.
+    """Visit every action and state of one task's block, which `here`, `out` and `policy` cover.
 
-    LEAST lowers `out` to Th. FIRST_BEST lowers `policy` to the first action within `tie` of the
-    residual in `out`. TABLE writes `out` as (actions, states).
+    LEAST lowers `out` to Th. FIRST_BEST lowers `policy` to the first action whose value less `here`
+    is within `tie` of the residual in `out`. TABLE writes `out` as (actions, states).
     """
     levels, span = len(plan.size), plan.block[plan.lane_level]
-    here = h[task * span : (task + 1) * span]
     parent, source, at, buffer = stack[0], stack[1], stack[2], stack[3]
     first_state, stop_state, state, node = stack[4], stack[5], stack[6], stack[7]
     buffer[0] = _aligned(scratch.ctypes.data)
@@ -258,22 +257,40 @@ def _subtract(h: int, out: int, length: int, spare: int) -> tuple[float, float, 
 
 
 @njit(**_OPTIONS)
-def backup(
-    start: int, stop: int, plan: Plan, h: Vector, out: Vector, no_policy: Ints, scratch: Vector,
-    stack: Ints, paid: Vector,
+def _tasks(
+    plan: Plan, mode: int, residual: bool, first: int, start: int, stop: int, h: Vector,
+    here: Vector, out: Vector, policy: Ints, tie: float, scratch: Vector, stack: Ints, paid: Vector,
 ) -> tuple[float, float, float]:  # fmt: skip
-    """Write Th − h for a range of tasks; return its least and greatest entry, and h's size."""
+    """The one way in from Python, so that the walk compiles once. `out` starts at task `first`."""
     span = plan.block[plan.lane_level]
     lower, upper, size = np.inf, -np.inf, 0.0
     for task in range(start, stop):
-        block = out[task * span : (task + 1) * span]
-        for s in range(len(block)):
+        block = out[(task - first) * span :]
+        for s in range(span if residual else 0):
             block[s] = np.inf
-        walk(plan, np.int64(LEAST), task, h, block, no_policy, 0.0, scratch, stack, paid)
-        here, there = np.int64(h[task * span :].ctypes.data), np.int64(block.ctypes.data)
-        low, high, large = _subtract(here, there, span, stack[3, 0])
-        lower, upper, size = min(lower, low), max(upper, high), max(size, large)
+        _walk(plan, mode, task, h, here, block, policy, tie, scratch, stack, paid)
+        if residual:
+            old, new = np.int64(h.ctypes.data) + 8 * task * span, np.int64(block.ctypes.data)
+            low, high, large = _subtract(old, new, span, stack[3, 0])
+            lower, upper, size = min(lower, low), max(upper, high), max(size, large)
     return lower, upper, size
+
+
+def walk(plan: Plan, mode: int, task: int, *arrays: Any) -> None:
+    _tasks(plan, mode, False, task, task, task + 1, *arrays)
+
+
+def backup(
+    start: int, stop: int, plan: Plan, h: Vector, out: Vector, no_policy: Ints, *space: Any
+) -> tuple[float, float, float]:
+    """Write Th − h for a range of tasks; return its least and greatest entry, and h's size."""
+    return _tasks(plan, LEAST, True, 0, start, stop, h, h, out, no_policy, 0.0, *space)
+
+
+def lower_to(
+    start: int, stop: int, plan: Plan, h: Vector, out: Vector, no_policy: Ints, *space: Any
+) -> None:
+    _tasks(plan, LEAST, False, 0, start, stop, h, h, out, no_policy, 0.0, *space)
 
 
 @njit(**_OPTIONS)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from mdp_core.base.numbers import Ints, Vector
 from mdp_core.operators.axis_kernel import FIRST_BEST, LEAST, TABLE, Plan, work_space
 
-__all__ = ["FIRST_BEST", "LEAST", "TABLE", "advance", "backup", "walk", "work_space"]
+__all__ = ["FIRST_BEST", "LEAST", "TABLE", "advance", "backup", "lower_to", "walk", "work_space"]
 
 
 def _action_values(
@@ -27,13 +27,14 @@ def _action_values(
     first, count = 0, size
     if level < plan.lane_level:  # the task fixes this component's state
         first, count = task * len(paid) // run % size, 1
-    by_state = values.reshape(-1, size, run).swapaxes(0, 1).reshape(size, -1)
+    held = len(values) // run if level < plan.lane_level else size  # a confined h has more
+    by_state = values.reshape(-1, held, run).swapaxes(0, 1).reshape(held, -1)
     for node in range(plan.first_child[parent], plan.first_child[parent + 1]):
         row = plan.node_row[node] + first
         ends, cost = plan.indptr[row : row + count + 1], plan.cost[row : row + count]
         own = slice(ends[0], ends[-1])
         p = sp.csr_array(
-            (plan.probability[own], plan.successor[own], ends - ends[0]), (count, size)
+            (plan.probability[own], plan.successor[own], ends - ends[0]), (count, held)
         )
         mean = (p @ by_state).reshape(count, -1, run).swapaxes(0, 1).reshape(-1)
         total = paid + cost if count == 1 else paid.reshape(-1, count, run) + cost[:, None]
@@ -41,10 +42,10 @@ def _action_values(
 
 
 def walk(
-    plan: Plan, mode: int, task: int, h: Vector, out: Vector, policy: Ints, tie: float, *_: Any
-) -> None:
+    plan: Plan, mode: int, task: int, h: Vector, here: Vector, out: Vector, policy: Ints,
+    tie: float, *_: Any,
+) -> None:  # fmt: skip
     span = plan.block[plan.lane_level]
-    here = h[task * span : (task + 1) * span]
     for action, values in _action_values(plan, task, 0, 0, h, np.zeros(span)):
         if mode == LEAST:
             np.minimum(out, values, out=out)
@@ -54,14 +55,21 @@ def walk(
             out[action * span : (action + 1) * span] = values
 
 
+def lower_to(
+    start: int, stop: int, plan: Plan, h: Vector, out: Vector, no_policy: Ints, *_: Any
+) -> None:
+    blocks = out.reshape(-1, plan.block[plan.lane_level])
+    for task in range(start, stop):
+        walk(plan, LEAST, task, h, blocks[task], blocks[task], no_policy, 0.0)
+
+
 def backup(
     start: int, stop: int, plan: Plan, h: Vector, out: Vector, no_policy: Ints, *_: Any
 ) -> tuple[float, float, float]:
     span = plan.block[plan.lane_level]
     here, change = h[start * span : stop * span], out[start * span : stop * span]
     change.fill(np.inf)
-    for task, block in enumerate(change.reshape(-1, span), start):
-        walk(plan, LEAST, task, h, block, no_policy, 0.0)
+    lower_to(start, stop, plan, h, out, no_policy)
     change -= here
     return float(change.min()), float(change.max()), float(np.abs(here).max())
 

@@ -11,17 +11,23 @@ from numpy.typing import ArrayLike
 
 from mdp_core.base.limits import count_text, fits_in_memory, require_memory
 from mdp_core.base.numbers import EPS, Ints, Vector, action_type
+from mdp_core.base.vectors import Vectors
 from mdp_core.model import MDP, Coupled, Initial
-from mdp_core.model.coupled import USE_INDICES
+from mdp_core.model.budgets import USE_INDICES
 from mdp_core.model.mdp import by_action
-from mdp_core.model.multisets import Multisets
-from mdp_core.operators.axes import AxisSweep, scratch_bytes
+from mdp_core.operators.axes import AxisSweep, suits_waves
 from mdp_core.operators.bracket import Bracket, Discount
+from mdp_core.operators.core import Core
+from mdp_core.operators.events import EventSweep
 from mdp_core.operators.graph import joint_reachable
 from mdp_core.operators.rows import Choices, OneBlock, backup
+from mdp_core.operators.runs import Runs
+from mdp_core.operators.shared import SharedSweep
+from mdp_core.operators.sweep import Sweep
 
 _BLOCK = 2**19  # (state, action) pairs of a Coupled that are written out at a time
 _KEPT_FLAT_BYTES = 2**28
+_FEW_FOR_EACH_VALUE = 1000  # states, below which a kernel costs less than calling it. Tuned
 _FEW_STATES = 1000  # whose action values come quicker one by one than from a sweep. Tuned
 
 
@@ -73,8 +79,16 @@ class Bellman(ABC):
     def whole(self) -> "SparseBellman | None":
         """The operator with all its rows written out, if they fit in memory."""
 
+    @cached_property
+    def vectors(self) -> Vectors:
+        return Vectors(self.n_states)
+
     def reachable_part(self) -> "tuple[SparseBellman, Ints] | None":
         """Where the whole does not fit: the states that the start can reach, if they do."""
+        return None
+
+    def core(self) -> Core | None:
+        """Where most states are only passed through: the rest, and how to go on from there."""
         return None
 
     def require_room(self, method: str) -> None:  # noqa: B027
@@ -98,6 +112,10 @@ class SparseBellman(OneBlock, Bellman):
 
     def greedy(self, h: Vector, residual: Vector, ties: Vector | None = None) -> Ints:
         return self.rows.row_action[self.chosen].astype(action_type(self.n_actions))
+
+    @cached_property
+    def runs(self) -> Runs:
+        return Runs(self.rows)
 
     def whole(self) -> "SparseBellman":
         return self
@@ -127,6 +145,9 @@ class CoupledBellman(Bellman):
     def __init__(self, model: Coupled, discount: Discount):
         self.model, self.discount = model, discount
         self.n_states, self.diameter = model.n_states, max(model.shape)
+        if model.timed:  # a step moves one component; and on two, policy iteration is quick
+            self.diameter = sum(model.shape) * len(model.shape) * (len(model.shape) > 2)
+        self.kind: Any = EventSweep if model.timed else SharedSweep if model.shared else AxisSweep
 
     def __getattr__(self, name: str) -> Any:
         if name in ("initial", "n_actions"):
@@ -136,8 +157,8 @@ class CoupledBellman(Bellman):
         raise AttributeError(name)
 
     @cached_property
-    def sweep(self) -> AxisSweep:
-        return AxisSweep(self.model, self.discount)
+    def sweep(self) -> Sweep:
+        return self.kind(self.model, self.discount)
 
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
         return self.sweep.backup(h, out=out)
@@ -151,10 +172,8 @@ class CoupledBellman(Bellman):
 
     @property
     def in_place(self) -> AxisSweep | None:  # type: ignore[override]
-        """The first component must be short enough to be an age, and have no twin: with one, h
-        would lose the symmetry that ties rest on."""
-        short = self.sweep.wave > 0 and 5 <= self.model.shape[0] <= 64
-        return self.sweep if short and len(Multisets(self.model).groups[0]) == 1 else None
+        waves = isinstance(self.sweep, AxisSweep) and self.sweep.wave > 0
+        return self.sweep if waves and suits_waves(self.model) else None  # type: ignore[return-value]
 
     def action_values(self, h: Vector, at: ArrayLike | None) -> Vector:
         if at is None or np.size(at) > _FEW_STATES:
@@ -165,21 +184,16 @@ class CoupledBellman(Bellman):
 
     def cost_range(self, extreme: np.ufunc) -> Vector:
         own = [extreme.reduceat(part.cost, part.first_row[:-1]) for part in self.model.components]
-        return reduce(np.add.outer, own).reshape(-1)
+        by_value = zip(*(cost.reshape(self.model.n_values, -1) for cost in own), strict=True)
+        return np.stack([reduce(np.add.outer, costs) for costs in by_value], axis=-1).reshape(-1)
 
     def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
         return self.model.chain(policy), self.model.policy_cost(policy)
 
-    def _rows(self, start: int, stop: int) -> Choices:
-        place, action = np.nonzero(np.isfinite(costs := self.model.costs(np.arange(start, stop))))
-        first_row = np.searchsorted(place, np.arange(stop - start + 1))
-        transitions = self.model.pair_transitions(start + place, action)
-        return Choices(first_row, action, transitions, costs[place, action], start)
-
     def _in_blocks(self) -> Iterator[Choices]:
         step = max(_BLOCK // self.model.n_actions, 1)
         for start in range(0, self.n_states, step):
-            yield self._rows(start, min(start + step, self.n_states))
+            yield rows_between(self.model, start, min(start + step, self.n_states))
 
     @cached_property
     def _kept(self) -> list[Choices] | None:
@@ -199,7 +213,7 @@ class CoupledBellman(Bellman):
     def whole(self) -> SparseBellman | None:
         if not self.can_be_whole:
             return None
-        rows = self._rows(0, self.n_states)
+        rows = rows_between(self.model, 0, self.n_states)
         return SparseBellman(rows, self.n_actions, self.initial, self.discount)
 
     def reachable_part(self) -> tuple[SparseBellman, Ints] | None:
@@ -209,17 +223,28 @@ class CoupledBellman(Bellman):
         kept = joint_reachable(self.model, most)
         return None if kept is None else (_sparse(self.model.restrict(kept), self.discount), kept)
 
+    def core(self) -> Core | None:
+        return Core.of(self.model, keep_start=bool(self.discount.leak))
+
     def require_room(self, method: str) -> None:
         model = self.model
         what = f"Solving {count_text(model.n_states)} states"
         require_memory(18 * model.n_states, what, USE_INDICES)
-        needed = 18 * model.n_states + scratch_bytes(model)
+        needed = 18 * model.n_states + self.kind.scratch_bytes(model)
         if method == "lp":
             needed = 20 * model.flat_bytes()
         elif method == "policy-iteration":
             needed += 400 * model.n_states + 8 * model.flat_bytes() // model.n_actions
         way_out = USE_INDICES if method in ("auto", "rvi") else "The default method needs far less"
         require_memory(needed, what, way_out)
+
+
+def rows_between(model: Any, start: int, stop: int) -> Choices:
+    """The rows of a run of states."""
+    place, action = np.nonzero(np.isfinite(costs := model.costs(np.arange(start, stop))))
+    first_row = np.searchsorted(place, np.arange(stop - start + 1))
+    transitions = model.pair_transitions(start + place, action)
+    return Choices(first_row, action, transitions, costs[place, action], start)
 
 
 def _sparse(model: MDP, discount: Discount) -> SparseBellman:
@@ -232,5 +257,12 @@ def bellman(model: Any, discount: Discount) -> Bellman:
     raise TypeError(f"{type(model).__name__} has no Bellman operator.")
 
 
+@bellman.register
+def _coupled(model: Coupled, discount: Discount) -> Bellman:
+    few = model.shared and model.n_states < _FEW_FOR_EACH_VALUE * model.n_values
+    if few and model.flat_bytes() < _KEPT_FLAT_BYTES:
+        return _sparse(model.flatten(), discount)
+    return CoupledBellman(model, discount)
+
+
 bellman.register(MDP, _sparse)
-bellman.register(Coupled, CoupledBellman)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from numba import uint32, uint64
 
 from mdp_core.base.jit import njit
 from mdp_core.base.numbers import Ints, Mask, Vector
@@ -56,15 +57,67 @@ def reachable(graph: sp.csr_array, sources: Ints) -> Mask:
     return found[:n]
 
 
+def _steps_back(rows: MDP | Choices, kept: Mask, targets: Ints, *, every: bool = False) -> Ints:
+    """Each state's fewest steps in which some `kept` row, or else `every` one, may lead to the
+    targets; -1 if there are none."""
+    p, steps = rows.transitions, np.full(len(rows.first_row) - 1, -1, dtype=np.int32)
+    steps[targets] = 0
+    if len(targets):
+        first_row = rows.first_row.astype(p.indptr.dtype, copy=False)
+        _search_back(first_row, p.indptr, p.indices, kept.copy(), every, steps)
+    return steps
+
+
+@njit(nogil=True)
+def _search_back(
+    first_row: Ints, indptr: Ints, successor: Ints, kept: Mask, every: bool, steps: Ints
+) -> None:
+    n = len(steps)
+    # The kept rows into each state, as linked lists of their entries.
+    head, following = np.full(n, -1, indptr.dtype), np.empty(len(successor), indptr.dtype)
+    row_of, owner = np.empty(len(successor), indptr.dtype), np.empty(len(kept), np.uint32)
+    needed, queue, tail = np.empty(n, np.int32), np.empty(n, np.uint32), 0
+    for s in range(n):
+        count = 0
+        if steps[s] == 0:
+            queue[tail] = s
+            tail += 1
+            continue
+        for row in range(uint64(first_row[s]), uint64(first_row[s + 1])):
+            if kept[row]:
+                owner[row], count = s, count + 1
+                for e in range(uint64(indptr[row]), uint64(indptr[row + uint64(1)])):
+                    j = uint32(successor[e])
+                    following[e], row_of[e], head[j] = head[j], row, e
+        needed[s] = count if every else 1
+    for at in range(n):
+        if at == tail:
+            break
+        entry = head[queue[at]]
+        while entry >= 0:
+            row, entry = uint64(row_of[entry]), following[entry]
+            if kept[row]:
+                source, kept[row] = owner[row], False
+                needed[source] -= 1
+                if needed[source] == 0:
+                    steps[source], queue[tail] = steps[queue[at]] + 1, source
+                    tail += 1
+
+
+def may_stay(rows: MDP | Choices, kept: Mask, havens: Mask | None = None) -> Mask:
+    """The states from which a policy can keep to `kept` rows for ever, or until a haven."""
+    ended = np.diff(np.append(0, np.cumsum(kept))[rows.first_row]) == 0
+    ended = ended if havens is None else ended & ~havens
+    return _steps_back(rows, kept, np.flatnonzero(ended), every=True) < 0
+
+
 def nearing(rows: Choices, kept: Mask, targets: Ints) -> tuple[Vector, Ints]:
     """Each state's fewest steps to the targets by `kept` rows, and its likeliest row to get nearer.
 
     The likeliest, because a policy that seldom arrives is hard to evaluate.
     """
-    from scipy.sparse.csgraph import dijkstra
-
-    p, backwards = rows.transitions, sp.csr_matrix(state_graph(rows, kept).T)
-    steps = dijkstra(backwards, unweighted=True, indices=targets, min_only=True)
+    p, counted = rows.transitions, _steps_back(rows, kept, targets)
+    steps = np.where(counted < 0, np.inf, counted)
     own = np.repeat(rows.spread(steps), np.diff(p.indptr))
     missing = -np.add.reduceat(p.data * (steps[p.indices] < own), p.indptr[:-1]) * kept
     return steps, rows.argmin(missing)
@@ -79,7 +132,8 @@ def joint_reachable(model: Model, most: int, policy: Ints | None = None) -> Ints
         block, waiting = np.split(waiting, [max(2**18 // width, 1)])
         actions = np.tile(np.arange(width), len(block)) if policy is None else policy[block]
         targets = model.pair_transitions(np.repeat(block, width), actions).indices
-        fresh = np.unique(targets[~found[targets]])
+        fresh = np.sort(targets[~found[targets]])
+        fresh = fresh[np.diff(fresh, prepend=-1) > 0]
         found[fresh] = True
         waiting, count = np.concatenate((waiting, fresh)), count + len(block)
         if count + len(waiting) > most:
@@ -126,7 +180,7 @@ def end_components(rows: MDP | Choices, among: Mask | None = None) -> tuple[Ints
 
 def may_reach(mdp: MDP, kept: Mask, targets: Mask) -> Mask:
     """The states from which `kept` rows lead to the targets with some chance."""
-    return reachable(sp.csr_array(state_graph(mdp, kept).T), np.flatnonzero(targets))
+    return _steps_back(mdp, kept, np.flatnonzero(targets)) >= 0
 
 
 def towards(mdp: MDP, kept: Mask, targets: Mask) -> Ints:
@@ -140,17 +194,15 @@ def sure_to_reach(mdp: MDP, kept: Mask, targets: Mask) -> tuple[Mask, Mask]:
     """The states from which `kept` rows can reach the targets with probability 1, and the rows
     of the other such states that keep it certain."""
     p, safe = mdp.transitions, kept & ~targets[mdp.row_state]
-    moves = np.logical_or.reduceat(
-        np.repeat(mdp.row_state, np.diff(p.indptr)) != p.indices, p.indptr[:-1]
-    )
     backward = None
     while True:
         sure = may_reach(mdp, safe, targets)
-        risky = safe & (p @ ~sure > 0)
-        if not risky.any():
+        if sure.all() or not (risky := safe & (p @ ~sure > 0)).any():
             return sure, safe
         safe &= ~risky
         if backward is None:
             backward = sp.csc_array(p.multiply(~targets))
             backward.eliminate_zeros()
+            source = np.repeat(mdp.row_state, np.diff(p.indptr))
+            moves = np.logical_or.reduceat(source != p.indices, p.indptr[:-1])
         _peel(backward.indptr, backward.indices, mdp.row_state, moves, safe)

@@ -174,7 +174,7 @@ def backup(
     def run(start: int, stop: int) -> tuple[float, float, float]:
         return _backup(start, stop, *arrays, np.empty(most_rows + 16, dtype=np.int64))
 
-    lower, upper, rounding = zip(*in_parallel(run, len(h), rows.transitions.nnz), strict=True)
+    lower, upper, rounding = zip(*in_parallel(run, len(out), rows.transitions.nnz), strict=True)
     return Bracket(min(lower), max(upper), max(rounding))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -14,7 +14,7 @@ from mdp_core.base.errors import InputError, ModelError, TooLargeError
 from mdp_core.base.rationals import exact_discount, to_fraction, to_rational
 from mdp_core.model import Family
 from mdp_core.model.description import Description
-from mdp_core.model.time import ContinuousTime
+from mdp_core.model.forms import in_continuous_time
 from mdp_core.parametric.functions import VARIABLE, RationalFunction, at
 from mdp_core.tracing import Fork, Poly
 from mdp_core.tracing.parameters import Setting, exactly
@@ -67,12 +67,12 @@ class Parametric:
         self, family: Any, name: str, values: Mapping[str, Any], discount: Any, discount_rate: Any,
         near: float, within: Sequence[str] = (SYMBOL,),
     ):  # fmt: skip
-        self.family = family if isinstance(family, Family) else Family(family)
+        self.family = Family.of(family)
         self.name, self.values = name, dict(values)
         self.discount, self.discount_rate = discount, discount_rate
         # If the family uniformises its own model, a discount is for one step of it.
         sample = self.family(**changed(self.family, values, name, near))
-        self._stepwise = discount is not None and not isinstance(sample, ContinuousTime)
+        self._stepwise = discount is not None and not in_continuous_time(sample)
         self._setting = Setting(_one_symbol(self.family, name, values), within, {})
         self.scope = self._setting.scope()
         self._tree = explore(self.scope, self.scope.assumed, self._read)
@@ -80,8 +80,6 @@ class Parametric:
 
     def _read(self) -> Any:
         joint = self._setting.described(self._setting.symbolic())
-        if len(joint.components) > 1 and any(part.timed for part in joint.components):
-            raise InputError("Components in continuous time cannot be taken together.")
         tables = [_explored(part) for part in joint.components]
         rate = None
         if joint.components[0].timed:
@@ -158,15 +156,12 @@ class Parametric:
             first = len(model.rows)
             offers = [table[own] for table, own in zip(leaf.tables, state, strict=True)]
             for action in product(*offers):
-                if any(sum(a in paying for a in action) > most for paying, most in joint.budgets):
+                if not all(budget.admits(action) for budget in joint.budgets):
                     continue
                 own = [offer[a] for offer, a in zip(offers, action, strict=True)]
                 row: dict[int, Any] = {}
-                for moves in product(*(moves for moves, _ in own)):
-                    target = place[tuple(after for _, after in moves)]
-                    row[target] = row.get(target, 0) + math.prod(
-                        number(weight) for weight, _ in moves
-                    )
+                for weights, after in _joint_moves(state, own, leaf.rate is not None):
+                    row[place[after]] = row.get(place[after], 0) + math.prod(map(number, weights))
                 if leaf.rate is not None:
                     row = {t: rate / number(leaf.rate) for t, rate in row.items() if t != s}
                     row[s] = fmpq(1) - sum(row.values())
@@ -179,7 +174,7 @@ class Parametric:
                 model.cost.append(sign * number(total(cost for _, cost in own)))
                 model.keys.append(action if joint.coupled else action[0])
             model.choices.append(range(first, len(model.rows)))
-        weights = {
+        chances = {
             w
             for table in leaf.tables
             for own in table.values()
@@ -191,7 +186,15 @@ class Parametric:
             for f in known.values()
             if type(f) is RationalFunction
         ]
-        return Piece(model, [*(RationalFunction.of(number(w)) for w in weights), *poles])
+        return Piece(model, [*(RationalFunction.of(number(w)) for w in chances), *poles])
+
+
+def _joint_moves(state: tuple[Any, ...], own: list[Any], timed: bool) -> Iterator[Any]:
+    """The weights to multiply, and the next state. In continuous time one component moves."""
+    if not timed:
+        yield from (zip(*moves, strict=True) for moves in product(*(moves for moves, _ in own)))
+    for k, (moves, _) in enumerate(own if timed else ()):
+        yield from (((rate,), (*state[:k], after, *state[k + 1 :])) for rate, after in moves)
 
 
 @dataclass(eq=False)

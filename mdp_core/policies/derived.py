@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.bandits import partial_indices, relaxed_bound, whittle_indices
+from mdp_core.bandits import Relaxation, partial_indices, relaxed_bound, whittle_indices
+from mdp_core.bandits.ahead import Ahead
 from mdp_core.bandits.kinds import kinds, require_coupled
+from mdp_core.bandits.separated import drift, moving
+from mdp_core.bandits.timing import Timing
 from mdp_core.base.errors import InputError
-from mdp_core.model import MDP, Coupled, Model
+from mdp_core.model import MDP, Coupled, Model, Number
+from mdp_core.model.conditioning import at_value
 from mdp_core.policies.independent import Independent
-from mdp_core.policies.schedulers import Matching, Priority, Scheduler
+from mdp_core.policies.schedulers import Knapsack, Matching, Priority, Scheduler, cells
 from mdp_core.reductions.level import common_part
 from mdp_core.solvers import evaluate
 
 HUGE = 1e6  # by this factor, the least saving of gain outweighs the largest of bias
 BLOCK = 2**20  # action values held at a time
+# Both tuned: the operations in a slot that the best choice may take, where a greedy one nearly does
+# as well, and where that would drain a shared state.
+MOST_WORK, MOST_WORK_ON_SHARED = 10**5, 10**7
 # Both tuned, and relative to the terms of the two numbers compared.
 BIAS_NOISE = 2.0**-44
 GAIN_NOISE = 2.0**-45
@@ -76,8 +83,14 @@ def _look_ahead(arm: MDP, h: np.ndarray, gains: np.ndarray) -> Outlook:
     return Outlook(bias, noise, *_gains_ahead(arm, gains))
 
 
-def _best_savings(model: Coupled, outlooks: Sequence[Outlook]) -> Scheduler:
-    """Minimise the sum of the arms' action values, within the budgets."""
+def _after(moves: Any, h: np.ndarray) -> np.ndarray:
+    """By the next own state and the present shared value, the mean of h once that value `moves`."""
+    return (moves @ h.reshape(moves.shape[0], -1)).ravel()
+
+
+def _best_savings(model: Coupled, outlooks: Sequence[Outlook], ending: Any = None) -> Scheduler:
+    """Minimise the sum of the arms' action values, within the budgets. `ending` is what each use
+    saves through the shared state."""
     distinct = {id(own): (own, usage) for own, usage in zip(outlooks, model.usage, strict=True)}
     rests = {key: own.best(~usage.any(axis=1)) for key, (own, usage) in distinct.items()}
     saved = {key: own.savings(rests[key]) for key, (own, _) in distinct.items()}
@@ -86,9 +99,24 @@ def _best_savings(model: Coupled, outlooks: Sequence[Outlook]) -> Scheduler:
     weight = HUGE * most / gain.min(where=gain > 0, initial=np.inf)
     totals = {key: weight * gain + bias for key, (gain, bias) in saved.items()}
     savings, rest = ([table[id(own)] for own in outlooks] for table in (totals, rests))
-    if len(model.budgets) > 1 and all(usage.sum(axis=1).max() <= 1 for usage in model.usage):
-        return Matching(model, savings, rest=rest)
-    return Priority(model, savings, above=0, rest=rest)
+    uses = np.unique(np.concatenate([usage for _, usage in distinct.values()]), axis=0)
+    uses, several = uses[uses.any(axis=1)], len(model.budgets) > 1
+    counts_arms = uses.max(initial=0) <= 1 if several else len(uses) <= 1
+    if ending is None and counts_arms and not (several and model.exact.any()):
+        if several and uses.sum(axis=1).max() <= 1:
+            return Matching(model, savings, rest=rest)
+        return Priority(model, savings, above=0, rest=rest)
+    work = len(model.components) * cells(model) * len(uses)
+    if work <= (MOST_WORK if ending is None else MOST_WORK_ON_SHARED):
+        return Knapsack(model, savings, rest, ending)
+    dense = {key: totals[key] / _weights(model, usage) for key, (_, usage) in distinct.items()}
+    return Priority(model, [dense[id(own)] for own in outlooks], above=0, rest=rest)
+
+
+def _weights(model: Coupled, usage: np.ndarray) -> np.ndarray:
+    """Each action's largest weight in a budget, or 1."""
+    weights = (usage * model.units).max(axis=1, initial=0)
+    return np.where(weights > 0, weights, 1)
 
 
 def _for_each_arm(model: Coupled, make: Any) -> list[Any]:
@@ -97,9 +125,21 @@ def _for_each_arm(model: Coupled, make: Any) -> list[Any]:
     return [tables[kind] for kind in of_arm]
 
 
-def whittle(model: Coupled) -> Scheduler:
-    """Activate the arms of highest positive Whittle index."""
+def _by_value(model: Coupled, k: int, find: Callable[[MDP], np.ndarray]) -> np.ndarray:
+    """What `find` gives for each state of arm k, with any shared value moving as in `arm_of`."""
+    if model.shared is None or model.exogenous:
+        return find(moving(model, k))
+    arms = [at_value(model.components[k], z) for z in range(model.n_values)]
+    found = {key: find(arm) for key, arm in {arm.fingerprint: arm for arm in arms}.items()}
+    return np.concatenate([found[arm.fingerprint] for arm in arms])
+
+
+def whittle(
+    model: Coupled, *, discount: Number | None = None, discount_rate: Number | None = None
+) -> Scheduler:
+    """Activate the arms of highest positive Whittle index for each unit of weight."""
     require_coupled(model, "The Whittle policy")
+    timing = Timing.of(model, discount, discount_rate)
 
     def indices(k: int, arm: Any) -> np.ndarray:
         budgeted = model.usage[k].sum(axis=1) > 0
@@ -110,55 +150,99 @@ def whittle(model: Coupled) -> Scheduler:
                 f"A Whittle index needs one free and one budgeted action, but arm {k} has "
                 f"{list(arm.actions)}. Use the partial_index or the lp policy."
             )
-        found = whittle_indices(arm, active=arm.actions[budgeted.argmax()], check_caps=False)
-        if found.witness:
-            raise InputError(f"Arm {k} is not indexable: {found.witness}. Use the lp policy.")
-        return found.values
+        options: Any = {"discount": timing.of_arm(arm), "active": arm.actions[budgeted.argmax()]}
+
+        def find(own: MDP) -> np.ndarray:
+            found = whittle_indices(own, **options, check_caps=False)
+            if found.witness:
+                raise InputError(f"Arm {k} is not indexable: {found.witness}. Use the lp policy.")
+            return found.values
+
+        return _by_value(model, k, find) / _weights(model, model.usage[k])[budgeted]
 
     return Priority(model, _for_each_arm(model, indices), above=0)
 
 
-def partial_index(model: Coupled, prices: Sequence[float] | None = None) -> Scheduler:
-    """Match arms to budgets by partial index, at a price per budget: by default, the LP's."""
+def partial_index(
+    model: Coupled,
+    prices: Sequence[float] | None = None,
+    *,
+    discount: Number | None = None,
+    discount_rate: Number | None = None,
+) -> Scheduler:
+    """Match arms to budgets by partial index, at a price per budget: by default, the LP's. Those
+    that depend on a shared value are averaged over it."""
     require_coupled(model, "The partial-index policy")
-    prices = relaxed_bound(model, check_caps=False).prices if prices is None else prices
+    timing = Timing.of(model, discount, discount_rate)
+    if prices is None:
+        prices = relaxed_bound(model, **timing.options, check_caps=False)._mean_prices()
+        if min(prices, default=0) < 0:
+            raise InputError(
+                "An exact budget has a price below 0, and partial indices begin at 0. Use the lp "
+                "policy."
+            )
     if len(prices) != len(model.budgets):
         raise InputError(f"Give one price for each of the {len(model.budgets)} budgets.")
 
     def values(k: int, arm: Any) -> Outlook:
-        uses = zip(arm.actions, model.usage[k], strict=True)
+        uses = zip(arm.actions, model.usage[k] * model.units, strict=True)
         paid = {action: float(draw @ prices) for action, draw in uses if draw.any()}
         if not paid:
             return Outlook(arm.costs())
-        found = partial_indices(arm, paid, check_caps=False)
-        if found.witness:
-            raise InputError(
-                f"Arm {k} is not partially indexable: {found.witness}. Use the lp policy."
-            )
-        loses_gain = found.values == -np.inf  # resting may, and must still be the fallback
-        bias = np.where(np.isnan(found.values), np.inf, -found.values)
+
+        def find(own: MDP) -> np.ndarray:
+            found = partial_indices(own, paid, discount=timing.of_arm(arm), check_caps=False)
+            if found.witness:
+                raise InputError(
+                    f"Arm {k} is not partially indexable: {found.witness}. Use the lp policy."
+                )
+            return found.values
+
+        indices = _by_value(model, k, find)
+        loses_gain = indices == -np.inf  # resting may, and must still be the fallback
+        bias = np.where(np.isnan(indices), np.inf, -indices)
         return Outlook(np.where(loses_gain, 0, bias), gain=1.0 * loses_gain)
 
     return _best_savings(model, _for_each_arm(model, values))
 
 
-def lp(model: Coupled) -> Scheduler:
-    """Look one slot ahead, valuing each arm's future at the relaxation's prices."""
-    relaxation = relaxed_bound(model, check_caps=False)
+def _at_stage(relaxation: Relaxation, stage: int) -> Scheduler:
+    model, ahead = relaxation.model, Ahead(relaxation._apart, relaxation._found.occupancy, stage)
 
     def values(k: int, arm: Any) -> Outlook:
-        alone = relaxation._relative_solution(k).polish()
-        return _look_ahead(arm, alone.h, alone.gains)
+        h, gains = ahead.values(kinds(model).of_arm[k])
+        return _look_ahead(arm, _after(ahead.moves, h), _after(ahead.moves, gains))
 
-    return _best_savings(model, _for_each_arm(model, values))
+    return _best_savings(model, _for_each_arm(model, values), ahead.worth_of_uses())
+
+
+def lp(
+    model: Coupled,
+    *,
+    discount: Number | None = None,
+    discount_rate: Number | None = None,
+    horizon: int | None = None,
+) -> Any:
+    """Look one slot ahead, valuing each arm's future at the relaxation's prices. Over a horizon it
+    is a list, with a scheduler for each stage."""
+    relaxation = relaxed_bound(
+        model, discount=discount, discount_rate=discount_rate, horizon=horizon, check_caps=False
+    )
+    stages = [_at_stage(relaxation, stage) for stage in range(horizon or 1)]
+    stages[0].relaxation = relaxation
+    return stages if horizon else stages[0]
 
 
 def myopic(model: Coupled) -> Scheduler:
     """Minimise the cost of this slot, plus the least cost that the next can have."""
     require_coupled(model, "The myopic policy")
+    moves = drift(model)
 
     def values(k: int, arm: Any) -> Outlook:
-        return _look_ahead(arm, _own_costs(arm).min(axis=1), np.zeros(arm.n_states))
+        # In continuous time a slot is a step of the system, and the arm's own steps are longer.
+        share = 1.0 if model.clock is None else float(arm.clock.rate / model.clock.rate)
+        least = share * _after(moves, _own_costs(arm).min(axis=1))
+        return _look_ahead(arm, least, np.zeros(arm.n_states))
 
     return _best_savings(model, _for_each_arm(model, values))
 
@@ -176,11 +260,11 @@ def one_step_improvement(model: Model, base: Any) -> Any:
     """
     if isinstance(base, Independent):
         base.require_fit(model)
-        pairs = {
-            id(own): (arm, own)
-            for arm, own in zip(base.model.components, base.evaluations, strict=True)
+        distinct = {id(own): own for own in base.evaluations}
+        by_arm = {
+            key: _look_ahead(own.model.flatten(), own.estimate.h, own.gains)
+            for key, own in distinct.items()
         }
-        by_arm = {id(own): _look_ahead(arm, own.h, own.gains) for arm, own in pairs.values()}
         return _best_savings(base.model, [by_arm[id(own)] for own in base.evaluations])
     evaluation = evaluate(model, base)
     model, best = evaluation.model, []  # in steps, if it was given in continuous time

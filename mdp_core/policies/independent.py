@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mdp_core.bandits.separated import moving
 from mdp_core.base.errors import InputError
 from mdp_core.model import Coupled, Ints, Model
 from mdp_core.policies.interface import ArmPolicy, NoTable
@@ -26,6 +27,11 @@ class Independent(ArmPolicy):
         super().__init__(model)
         if len(policies) != len(model.components):
             raise InputError(f"Give one policy for each of the {len(model.components)} arms.")
+        if model.shared is not None and not model.exogenous:
+            raise InputError(
+                "This shared state moves by the budgets' use, so arms cannot ignore the budgets. "
+                "Use Priority with requests."
+            )
         self.policies = list(policies)
 
     @cached_property
@@ -33,9 +39,9 @@ class Independent(ArmPolicy):
         """Each arm's policy, evaluated on that arm alone."""
         done: dict[tuple[int, int], Evaluation] = {}
         pairs = list(zip(self.model.components, self.policies, strict=True))
-        for arm, policy in pairs:
+        for k, (arm, policy) in enumerate(pairs):
             if (id(arm), id(policy)) not in done:
-                done[id(arm), id(policy)] = evaluate(arm, policy)
+                done[id(arm), id(policy)] = evaluate(moving(self.model, k), policy)
         return [done[id(arm), id(policy)] for arm, policy in pairs]
 
     @property

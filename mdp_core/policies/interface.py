@@ -52,6 +52,7 @@ class ArmPolicy(Policy):
     """A policy for a `Coupled` model that works on arrays of numbers, one entry for each arm.
 
     A state's number is its place in `arm.states`, and an action's its place in `arm.actions`.
+    With a shared state, an arm's states are the pairs (own state, shared value).
     """
 
     def __init__(self, model: Coupled) -> None:
@@ -67,11 +68,13 @@ class ArmPolicy(Policy):
         """Learn from the slot just played."""
 
     def _numbers(self, state: Any) -> Ints:
-        arms = self.model.components
-        if not isinstance(state, tuple | list) or len(state) != len(arms):
+        arms, shared = self.model.components, self.model.shared is not None
+        if not isinstance(state, tuple | list) or len(state) != len(arms) + shared:
             raise InputError(
-                f"A joint state has one entry for each of {len(arms)} arms: {state!r}."
+                f"A joint state has one entry for each of {len(arms)} arms"
+                f"{', and then the shared value' * shared}: {state!r}."
             )
+        state = [(own, state[-1]) for own in state[:-1]] if shared else state
         return np.array([arm.states.index(own) for arm, own in zip(arms, state, strict=True)])
 
     def act(self, state: Any) -> Any:

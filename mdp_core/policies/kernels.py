@@ -1,6 +1,7 @@
-"""Compiled scheduling and stepping of many arms. All in one file, for numba's cache.
+"""Compiled scheduling of many arms. All in one file, for numba's cache.
 
 `NO_ALLOCATION` stops numba counting references to the arrays, which would cost more than a slot.
+A part of a rule that is None is never compiled.
 """
 
 from __future__ import annotations
@@ -15,18 +16,8 @@ from mdp_core.base.jit import ALLOCATION, NO_ALLOCATION, njit
 PLACE_BITS, TIE_BITS = 26, 12
 PLACES = (1 << PLACE_BITS) - 1
 MAX_RANK = 1 << (63 - PLACE_BITS - TIE_BITS)
+JITTER = 1e-10  # relative: what breaks a knapsack's ties at random
 MATCHING_TIE = 1e-12  # relative to the weights that two paths gain and lose
-
-
-class Arms(NamedTuple):
-    """Every arm's rows, end to end. Arm k's state s is line `offset[k] + s` of `row`."""
-
-    offset: np.ndarray
-    row: np.ndarray  # (lines, actions); -1 where not allowed
-    indptr: np.ndarray
-    successor: np.ndarray
-    cumulative: np.ndarray
-    cost: np.ndarray
 
 
 class Rule(NamedTuple):
@@ -37,11 +28,23 @@ class Rule(NamedTuple):
     action: np.ndarray  # (arms, columns): each arm's own number for the action
     budget: np.ndarray  # the first that each column draws on
     uses: np.ndarray  # (columns, budgets)
-    capacity: np.ndarray
-    rank: np.ndarray  # (2, lines, columns): if requested, and if not; -1 for never
-    weight: np.ndarray  # (lines, columns) for a matching, else empty
+    capacities: np.ndarray  # (shared values, budgets)
+    exact: np.ndarray  # by budget
+    per_value: int  # the first arm's states at each shared value
+    rank: np.ndarray  # (2, lines, columns): if requested, and if not; -1 for never. Or empty
     requests: np.ndarray  # cumulative probabilities, or empty if every action is requested
     random_ties: bool
+
+
+class Packing(NamedTuple):
+    """For the choice of greatest total worth. A *cell* is a use of each budget."""
+
+    worth: np.ndarray  # (lines, columns); -inf for never
+    after: np.ndarray  # (columns, cells): where taking the action leads, or -1
+    before: np.ndarray  # (columns,): by how much that raises the cell's number
+    ending: np.ndarray  # (shared values, cells): the worth of a total use; -inf if not allowed
+    best: np.ndarray  # (2, cells)
+    taken: np.ndarray  # (arms, cells)
 
 
 class Scratch(NamedTuple):
@@ -55,8 +58,8 @@ class Scratch(NamedTuple):
     actions: np.ndarray
 
 
-@njit(inline="always", wraps=True)
-def _bits(seed: np.ndarray) -> int:
+@njit(forceinline=True, wraps=True)
+def random_bits(seed: np.ndarray) -> int:
     """53 random bits, by Steele, Lea and Flood's SplitMix64."""
     seed[0] += np.uint64(0x9E3779B97F4A7C15)
     z = seed[0]
@@ -65,7 +68,7 @@ def _bits(seed: np.ndarray) -> int:
     return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11))  # type: ignore[return-value]
 
 
-@njit(inline="always")
+@njit(forceinline=True)
 def _sift(keys: np.ndarray, i: int, size: int) -> None:
     key, child = keys[i], 2 * i + 1
     while child < size:
@@ -77,7 +80,15 @@ def _sift(keys: np.ndarray, i: int, size: int) -> None:
     keys[i] = key
 
 
-@njit(inline="always")
+@njit(forceinline=True)
+def _fits(uses: np.ndarray, column: int, spare: np.ndarray) -> bool:
+    fits = True
+    for b in range(spare.size):
+        fits &= spare[b] >= uses[column, b]
+    return fits
+
+
+@njit(forceinline=True)
 def _select(keys: np.ndarray, size: int, count: int) -> None:
     """Bring the `count` largest of distinct keys to the front: quickselect, without branches."""
     low, high = 0, size
@@ -94,9 +105,10 @@ def _select(keys: np.ndarray, size: int, count: int) -> None:
 
 
 @njit(**NO_ALLOCATION)
-def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
+def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> bool:
     """Take (arm, action) pairs by falling rank while the arm and the budgets are free."""
-    offset, rest, action, budget, uses, capacity, rank = rule[:7]
+    offset, rest, action, budget, uses = rule[:5]
+    rank, value = rule.rank, states[0] // rule.per_value
     seed, keys, spare, request, held = scratch[:5]
     n, columns, size = states.size, budget.size, 0
     column_bits = arm_bits = 0
@@ -109,39 +121,75 @@ def _walk(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> 
         out[k], held[k] = rest[line], -1
         for c in range(columns):
             level: Any = np.int64(rank[int(request[k] != c and request[k] >= 0), line, c])
-            tie = _bits(seed) & ((1 << TIE_BITS) - 1) if rule.random_ties else 0
+            tie = random_bits(seed) & ((1 << TIE_BITS) - 1) if rule.random_ties else 0
             place = (((budget[c] << arm_bits) | k) << column_bits) | c
             keys[size] = (((level << TIE_BITS) | tie) << PLACE_BITS) | (PLACES - place)
             size += level >= 0
+    for b in range(spare.size):
+        spare[b] = rule.capacities[value, b]
     if columns == 1:  # the order among the chosen does not matter
         count = size
         for b in range(spare.size):
-            count = min(count, capacity[b]) if uses[0, b] else count
+            count = min(count, spare[b] // uses[0, b]) if uses[0, b] else count
         _select(keys, size, count)
         for i in range(count):
             k = (PLACES - (keys[i] & PLACES)) & ((1 << arm_bits) - 1)
             out[k] = action[k, 0]
-        return
-    room = 0
-    for b in range(spare.size):
-        spare[b] = capacity[b]
-        room += capacity[b]
+        for b in range(spare.size):
+            spare[b] -= count * uses[0, b]
+        size = 0
     for i in range(size // 2 - 1, -1, -1):
         _sift(keys, i, size)
-    while size > 0 and room > 0:
+    room = True
+    while size > 0 and room:
         place = PLACES - (keys[0] & PLACES)
         c, k = place & ((1 << column_bits) - 1), (place >> column_bits) & ((1 << arm_bits) - 1)
-        fits = held[k] < 0
-        for b in range(spare.size):
-            fits &= spare[b] >= uses[c, b]
-        if fits:
+        if held[k] < 0 and _fits(uses, c, spare):
             out[k], held[k] = action[k, c], c
             for b in range(spare.size):
                 spare[b] -= uses[c, b]
-                room -= uses[c, b]
+            room = False
+            for c in range(columns):
+                room |= _fits(uses, c, spare)
         size -= 1
         keys[0] = keys[size]
         _sift(keys, 0, size)
+    met = True
+    for b in range(spare.size):
+        met &= not (rule.exact[b] and spare[b])
+    return met
+
+
+@njit(**NO_ALLOCATION)
+def _pack(
+    rule: Rule, scratch: Scratch, packing: Packing, states: np.ndarray, out: np.ndarray
+) -> bool:
+    """The multiple-choice knapsack, by dynamic programming over the arms."""
+    worth, after, before, ending, best, taken = packing
+    cells, value = ending.shape[1], states[0] // rule.per_value
+    for i in range(cells):
+        best[0, i] = -np.inf if i else 0.0
+    for k in range(states.size):
+        line, old, new = rule.offset[k] + states[k], k & 1, ~k & 1
+        for i in range(cells):
+            best[new, i], taken[k, i] = best[old, i], -1
+        for c in range(before.size):
+            own = worth[line, c]
+            if rule.random_ties:
+                own += JITTER * (abs(own) or 1.0) * random_bits(scratch.seed) * 2.0**-53
+            for i in range(cells if own > -np.inf else 0):
+                if after[c, i] >= 0 and best[old, i] + own > best[new, after[c, i]]:
+                    best[new, after[c, i]], taken[k, after[c, i]] = best[old, i] + own, c
+    cell, most = -1, -np.inf
+    for i in range(cells):
+        if best[states.size & 1, i] + ending[value, i] > most:
+            cell, most = i, best[states.size & 1, i] + ending[value, i]
+    for k in range(states.size - 1 if cell >= 0 else -1, -1, -1):
+        out[k] = rule.rest[rule.offset[k] + states[k]]
+        if taken[k, cell] >= 0:
+            out[k] = rule.action[k, taken[k, cell]]
+            cell -= before[taken[k, cell]]
+    return most > -np.inf
 
 
 @njit(**ALLOCATION)
@@ -208,16 +256,18 @@ def match(weight: np.ndarray, capacity: np.ndarray, held: np.ndarray, prices: np
 
 
 @njit(**NO_ALLOCATION)
-def _assign(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
+def _assign(
+    rule: Rule, scratch: Scratch, table: np.ndarray, states: np.ndarray, out: np.ndarray
+) -> None:
     offset, rest, action, budget = rule[:4]
-    table, weight, held = rule.weight, scratch.weight, scratch.held
+    weight, held = scratch.weight, scratch.held
     for k in range(states.size):
         line = offset[k] + states[k]
         for b in range(weight.shape[1]):
             weight[k, b] = -np.inf
         for c in range(budget.size):
             weight[k, budget[c]] = max(weight[k, budget[c]], table[line, c])
-    match(weight, rule.capacity, held, scratch.prices)
+    match(weight, rule.capacities[states[0] // rule.per_value], held, scratch.prices)
     for k in range(states.size):
         line = offset[k] + states[k]
         out[k] = rest[line]
@@ -227,95 +277,48 @@ def _assign(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -
 
 
 @njit(**NO_ALLOCATION)
-def schedule(rule: Rule, scratch: Scratch, states: np.ndarray, out: np.ndarray) -> None:
-    """Write each arm's action for one slot."""
-    if rule.weight.size:
-        _assign(rule, scratch, states, out)
-        return
+def schedule(
+    rule: Rule, scratch: Scratch, matching: np.ndarray | None, packing: Packing | None,
+    states: np.ndarray, out: np.ndarray,
+) -> bool:  # fmt: skip
+    """Write each arm's action for one slot. Return whether the exact budgets are met.
+
+    `matching` has a weight for each line and column. `packing` decides where ranks do not.
+    """
+    if matching is not None:
+        _assign(rule, scratch, matching, states, out)
+        return True
     requests, request, offset, seed = rule.requests, scratch.request, rule.offset, scratch.seed
     if requests.size:
         for k in range(states.size):
-            u, c = _bits(seed) * 2.0**-53, 0
+            u, c = random_bits(seed) * 2.0**-53, 0
             for j in range(requests.shape[1]):
                 c += u >= requests[offset[k] + states[k], j]
             request[k] = c
-    _walk(rule, scratch, states, out)
+    if rule.rank.size and _walk(rule, scratch, states, out):
+        return True
+    if packing is not None:
+        return _pack(rule, scratch, packing, states, out)
+    return False
 
 
-@njit(wraps=True)
+@njit(wraps=True, **NO_ALLOCATION)
 def tabulate(
-    rule: Rule, scratch: Scratch, shape: np.ndarray, digits: np.ndarray, out: np.ndarray
-) -> None:
-    """Write the joint action of every joint state, as its dot product with `digits`."""
-    states, actions = np.zeros(shape.size, np.int64), np.zeros(shape.size, np.int64)
+    rule: Rule, scratch: Scratch, matching: np.ndarray | None, packing: Packing | None,
+    shape: np.ndarray, digits: np.ndarray, states: np.ndarray, out: np.ndarray,
+) -> bool:  # fmt: skip
+    """Write the joint action of every joint state, as its dot product with `digits`. `shape` has
+    each arm's own states, and `states` starts at 0."""
+    values, actions = len(rule.capacities), scratch.actions
     for joint in range(out.size):
-        schedule(rule, scratch, states, actions)
-        out[joint] = 0
+        if not schedule(rule, scratch, matching, packing, states, actions):
+            return False
+        out[joint], last = 0, (joint + 1) % values == 0
         for k in range(shape.size):
             out[joint] += digits[k] * actions[k]
-        for k in range(shape.size - 1, -1, -1):
+            states[k] += shape[k] * (1 - values if last else 1)
+        for k in range(shape.size - 1 if last else -1, -1, -1):
             states[k] = (states[k] + 1) % shape[k]
             if states[k]:
                 break
-
-
-@njit(**NO_ALLOCATION)
-def move(
-    offset: np.ndarray,
-    row: np.ndarray,
-    indptr: np.ndarray,
-    successor: np.ndarray,
-    cumulative: np.ndarray,
-    cost: np.ndarray,
-    states: np.ndarray,
-    actions: np.ndarray,
-    uniform: np.ndarray,
-    tally: np.ndarray,
-    weight: float,
-) -> float:
-    """Step each arm by its own uniform number, and add `weight` to the `tally` of its row. Return
-    the slot's cost, or nan if an action is not allowed."""
-    total = 0.0
-    for k in range(states.size):
-        r = row[offset[k] + states[k], actions[k]]
-        if r < 0:
-            return np.nan
-        total += cost[r]
-        tally[r] += weight
-        low, size = indptr[r], indptr[r + 1] - indptr[r]
-        while size > 1:
-            half = size >> 1
-            low += half * (uniform[k] >= cumulative[low + half - 1])
-            size -= half
-        states[k] = successor[low]
-    return total
-
-
-@njit(**NO_ALLOCATION)
-def run(
-    arms: Arms,
-    rule: Rule,
-    scratch: Scratch,
-    states: np.ndarray,
-    uniform: np.ndarray,
-    costs: np.ndarray,
-    tally: np.ndarray,
-) -> None:
-    """Schedule and step for as many slots as `costs` has room for."""
-    offset, row, indptr, successor, cumulative, cost = arms
-    actions = scratch.actions
-    for t in range(costs.size):
-        schedule(rule, scratch, states, actions)
-        costs[t] = move(
-            offset,
-            row,
-            indptr,
-            successor,
-            cumulative,
-            cost,
-            states,
-            actions,
-            uniform[t],
-            tally,
-            1.0,
-        )
+    return True

@@ -17,17 +17,65 @@ from mdp_core.policies.interface import ArmPolicy, NoTable
 from mdp_core.policies.tables import TIE, Layout, Scores, exceeding, ranks
 
 MOST_DRAWS = 5e7  # (joint state, set of requests) pairs that `tabulate` goes through
-_NONE = np.zeros((0, 0))
+MOST_PACKED = 10**8  # arms × uses of the budgets, in a knapsack's table
+_NONE, _UNRANKED = np.zeros((0, 0)), np.zeros((0, 0, 0))
+
+
+def cells(model: Coupled) -> int:
+    """How many uses of the budgets there are."""
+    return math.prod((model.capacity + 1).tolist())
+
+
+def _finite(worth: np.ndarray, arms: int) -> np.ndarray:
+    """With -inf for nan, and for inf a number that outweighs all others together."""
+    outweighs_all = (np.abs(worth[np.isfinite(worth)]).max(initial=0) + 1) * 2 * arms
+    return np.nan_to_num(worth, nan=-np.inf, neginf=-np.inf, posinf=outweighs_all)
+
+
+def _packing(layout: Layout, worth: np.ndarray, ending: np.ndarray | None) -> kernels.Packing:
+    """`ending` is by row of the shared state's MDP."""
+    model, arms = layout.model, len(layout.model.components)
+    if arms * cells(model) > MOST_PACKED or len(layout.labels) >= 2**15:
+        raise TooLargeError(
+            f"The budgets can be used in {cells(model):,} ways, too many to find the best. Use "
+            "Priority, or coarser weights."
+        )
+    worth = _finite(worth, arms)
+    last_resort = -(np.abs(worth[worth > -np.inf]).max(initial=0) + 1) * 2 * arms
+    worth = np.where((worth == -np.inf) & layout.allowed() & layout.owed, last_resort, worth)
+    shape: Any = model.capacity + 1
+    used = np.indices(shape).reshape(len(shape), -1).T
+    before: Any = np.ravel_multi_index(layout.uses.T, shape, mode="clip")
+    fits = (used + layout.uses[:, None] < shape).all(axis=2)
+    spare = model.capacities[:, None] - used
+    table = np.where(np.where(model.exact, spare == 0, spare >= 0).all(axis=2), 0, -np.inf)
+    if ending is not None and model.shared is not None:
+        uses = model.shared_uses[model.shared.row_action]
+        table[model.shared.row_state, np.ravel_multi_index(uses.T, shape)] += ending
+    return kernels.Packing(
+        np.ascontiguousarray(worth),
+        np.where(fits, np.arange(len(used)) + before[:, None], -1),
+        before,
+        table,
+        np.zeros((2, len(used))),
+        np.zeros((arms, len(used)), np.int16),
+    )
 
 
 class Scheduler(ArmPolicy):
     """A rule held in tables. It never breaks a budget."""
 
+    matching: np.ndarray | None = None
+    packing: kernels.Packing | None = None
+    relaxation: Any = None  # that it was made from, so that `compare` need not find it again
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"relaxation": None}
+
     def _compile(
         self,
         layout: Layout,
-        rank: np.ndarray,
-        weight: np.ndarray = _NONE,
+        rank: np.ndarray = _UNRANKED,
         requests: np.ndarray = _NONE,
         random_ties: bool = False,
     ) -> None:
@@ -39,11 +87,12 @@ class Scheduler(ArmPolicy):
             layout.offset,
             layout.rest,
             np.ascontiguousarray(layout.action),
-            layout.uses.argmax(axis=1),
+            (layout.uses > 0).argmax(axis=1),
             layout.uses,
-            self.model.capacity,
+            np.ascontiguousarray(self.model.capacities),
+            self.model.exact,
+            self.model.shape[0],
             np.ascontiguousarray(rank, dtype=np.int32),
-            np.ascontiguousarray(weight),
             np.ascontiguousarray(requests),
             bool(random_ties),
         )
@@ -57,7 +106,20 @@ class Scheduler(ArmPolicy):
             np.zeros(budgets),
             np.zeros(n, np.int64),
         )
-        self._sizes = np.array(self.model.shape, np.uint64)
+        self._sizes = np.array([arm.n_states for arm in self.model.components], np.uint64)
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """As the kernels take them."""
+        return self.rule, self.scratch, self.matching, self.packing
+
+    @staticmethod
+    def require_met(met: bool) -> None:
+        if not met:
+            raise TooLargeError(
+                "Going by falling score has missed an exact budget, and the budgets can be used in "
+                "too many ways to search them. Use coarser weights, or at_most."
+            )
 
     def reset(self, rng: np.random.Generator) -> None:
         super().reset(rng)
@@ -68,7 +130,7 @@ class Scheduler(ArmPolicy):
         if states.shape != self._sizes.shape or (states.view(np.uint64) >= self._sizes).any():
             raise InputError(f"choose takes a state number for each arm, not {states}.")
         actions = np.empty_like(states)
-        kernels.schedule(self.rule, self.scratch, states, actions)
+        self.require_met(kernels.schedule(*self.parts, states, actions))
         return actions
 
     def tabulate(self, model: Model) -> Any:
@@ -80,28 +142,33 @@ class Scheduler(ArmPolicy):
         if not requests.size:
             return self._joint_actions(self.rule)
         chances = np.diff(requests, axis=1, prepend=0, append=1).clip(min=0)
-        by_arm = [chances[at : at + n] for at, n in zip(self.rule.offset, own.shape, strict=True)]
-        options = [np.flatnonzero(chance.any(axis=0)) for chance in by_arm]
+        by_arm = [
+            chances[at : at + arm.n_states].reshape(own.n_values, -1, chances.shape[1])
+            for at, arm in zip(self.rule.offset, own.components, strict=True)
+        ]
+        options = [np.flatnonzero(chance.any(axis=(0, 1))) for chance in by_arm]
         if math.prod(map(len, options)) * max(own.n_states, 2000) > MOST_DRAWS:
             raise NoTable("The arms' requests combine in too many ways. Simulate the policy.")
         table = sparse.csr_array((own.n_states, own.n_actions))
         fixed, lines = self.rule._replace(requests=_NONE), np.arange(own.n_states + 1)
         for draw in product(*options):
             self.scratch.request[:] = draw
-            weight = np.ones(1)
+            weight = np.ones((1, own.n_values))
             for chance, request in zip(by_arm, draw, strict=True):
-                weight = np.outer(weight, chance[:, request]).ravel()
-            table += sparse.csr_array((weight, self._joint_actions(fixed), lines), table.shape)
+                weight = (weight[:, None] * chance[..., request].T).reshape(-1, own.n_values)
+            entries = weight.ravel(), self._joint_actions(fixed), lines
+            table += sparse.csr_array(entries, table.shape)
         return table
 
     def _joint_actions(self, rule: kernels.Rule) -> Ints:
-        own = self.model
+        own, n = self.model, len(self.model.components)
         # Odd multipliers, wrapping at 64 bits, give each joint action its own code.
-        digits = np.random.default_rng(0).integers(2**62, size=len(own.shape)) * 2 + 1
+        digits = np.random.default_rng(0).integers(2**62, size=n) * 2 + 1
         codes, found = own.action_table @ digits, np.empty(own.n_states, np.int64)
         order = np.argsort(codes)
         assert np.diff(codes[order]).all()
-        kernels.tabulate(rule, self.scratch, np.array(own.shape), digits, found)
+        counting = np.array(own.shape[:n]), digits, np.zeros(n, np.int64)
+        self.require_met(kernels.tabulate(rule, *self.parts[1:], *counting, found))
         return order[np.searchsorted(codes[order], found)]
 
 
@@ -114,6 +181,9 @@ class Priority(Scheduler):
     `requests` makes the policy random: each arm asks for an action with these chances, and only
     requests count. Room that they leave is shared out by the scores `fill`, if given.
     An arm left out takes its first action that uses no budget, or the number in `rest[k][state]`.
+
+    An exact budget that is not full goes on to the scores that do not count, and then to pairs with
+    none. If that misses it, the choice is the one of greatest total score × weight that meets it.
     """
 
     def __init__(
@@ -132,7 +202,8 @@ class Priority(Scheduler):
         if fill is not None and requests is None:
             raise InputError("fill shares out what requests leave; give requests too.")
         layout = Layout(model, rest, scores=scores, requests=requests, fill=fill)
-        asked = ranks(exceeding(layout.table("scores"), above))
+        table = layout.table("scores")
+        asked = ranks(exceeding(table, above))
         spare = np.full_like(asked, -1) if fill is None else ranks(layout.table("fill"))
         rank = np.stack([asked, spare])
         if order is not None:
@@ -141,6 +212,14 @@ class Priority(Scheduler):
             turn = np.array([len(order) - 1 - list(order).index(a) for a in layout.labels])
             rank += (rank >= 0) * turn * (rank.max() + 1)
         rank[0] += (rank[0] >= 0) * (rank[1].max() + 1)
+        if layout.owed.any():
+            owed = np.where(layout.allowed() & layout.owed, ranks(table) + 1, -1)
+            rank = np.where(rank >= 0, rank + owed.max() + 1, owed)
+            # One budget that counts arms is always filled by the first that come.
+            may_miss = layout.uses.shape[1] > 1 or np.ptp(layout.uses)
+            if may_miss and len(model.components) * cells(model) <= MOST_PACKED:
+                worth = np.where((asked >= 0) | layout.owed, table, np.nan)
+                self.packing = _packing(layout, worth * (layout.uses @ model.units), None)
         cumulative = _NONE
         if requests is not None:
             chances = np.nan_to_num(layout.table("requests"))
@@ -151,29 +230,51 @@ class Priority(Scheduler):
         self._compile(layout, rank, requests=cumulative, random_ties=random_ties)
 
 
-class Matching(Scheduler):
+class Knapsack(Scheduler):
+    """Take the (arm, action) pairs of greatest total weight, whatever the budgets are.
+
+    `ending` adds a worth to each use at each shared value, by row of the shared state's MDP.
+    """
+
+    def __init__(
+        self, model: Coupled, weights: Scores, rest: Sequence[Any] | None, ending: Any = None
+    ) -> None:
+        super().__init__(model)
+        self._pack(Layout(model, rest, weights=weights), ending)
+
+    def _pack(self, layout: Layout, ending: Any = None) -> None:
+        table = layout.table("weights")
+        self.packing = _packing(layout, np.where(layout.owed, table, exceeding(table, 0)), ending)
+        self._compile(layout)
+
+
+class Matching(Knapsack):
     """Take the (arm, action) pairs of greatest total weight that the budgets allow.
 
-    Only positive weights are taken, and no action may draw on two budgets. `rest` is as for
-    `Priority`.
+    Only positive weights are taken, unless an exact budget needs others, and no action may draw on
+    two budgets. `rest` is as for `Priority`.
     """
 
     def __init__(
         self, model: Coupled, weights: Scores, *, rest: Sequence[Any] | None = None
     ) -> None:
-        super().__init__(model)
+        Scheduler.__init__(self, model)
         layout = Layout(model, rest, weights=weights)
-        if (shared := layout.uses.sum(axis=1) > 1).any():
+        if (shared := (layout.uses > 0).sum(axis=1) > 1).any():
             raise InputError(
                 f"{layout.labels[shared.argmax()]!r} draws on two budgets, so the choice is not "
                 "a matching. Use Priority."
             )
-        weight = exceeding(layout.table("weights"), 0)
-        outweighs_all = (weight[np.isfinite(weight)].max(initial=0) + 1) * len(model.components)
-        weight = np.nan_to_num(weight, nan=-np.inf, posinf=outweighs_all)
-        self._compile(layout, np.zeros((0, 0, 0)), weight)
+        if layout.owed.any() or layout.uses.max() > 1:
+            self._pack(layout)
+            return
+        weight = _finite(exceeding(layout.table("weights"), 0), len(model.components))
+        self.matching = np.ascontiguousarray(weight)
+        self._compile(layout)
 
     @property
     def prices(self) -> np.ndarray:
         """The last matching's least dual prices: what one more unit of each budget would add."""
-        return self.scratch.prices.copy()
+        if self.matching is None:
+            raise InputError("With weights or an exact budget, a matching has no dual prices.")
+        return self.scratch.prices / self.model.units

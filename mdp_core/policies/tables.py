@@ -11,10 +11,12 @@ import numpy as np
 from mdp_core.bandits.kinds import shared_arms
 from mdp_core.base.errors import InputError
 from mdp_core.model import Coupled
+from mdp_core.model.shared import takes
 
-Scores: TypeAlias = float | Callable[[int, Any, Any], Any] | Sequence[Any]
+Scores: TypeAlias = float | Callable[..., Any] | Sequence[Any]
 """One number; a function (arm number, state, action) -> number or None; or an array for each arm,
-by state or by state and action. None and nan mean "never"."""
+by state or by state and action. None and nan mean "never". With a shared state, the function may
+take its value as a fourth argument, and an array may be by the arm's own states or by the pairs."""
 
 TIE = 1e-9  # relative to the two scores compared, and never to a third
 _WHOLE = 2.0**46  # up to here a float has six bits of fraction, so rounding seldom makes it whole
@@ -25,12 +27,12 @@ class Layout:
 
     def __init__(self, model: Coupled, rest: Sequence[Any] | None, **given: Scores | None) -> None:
         self.model, arms = model, shared_arms(model)
-        self.labels = list(dict.fromkeys(a for budget in model.budgets for a in budget.actions))
+        labels = dict.fromkeys(a for budget in model.budgets for a in budget.actions)
+        self.labels = [a for a in labels if any(model.allowance.use(a))]
         if not self.labels:
             raise InputError("The model has no budgets, so there is nothing to schedule.")
-        self.uses = np.array(
-            [[a in budget.actions for budget in model.budgets] for a in self.labels], np.int64
-        )
+        self.uses = model.allowance.usage(self.labels)
+        self.owed = self.uses[:, model.exact].any(axis=1)  # columns that an exact budget may need
         self.given = {name: value for name, value in given.items() if value is not None}
         lists = {n: v for n, v in self.given.items() if not (callable(v) or isinstance(v, Real))}
         for name, value in (lists | ({} if rest is None else {"rest": rest})).items():
@@ -59,10 +61,21 @@ class Layout:
         free = self._allowed(k) & ~self.model.usage[k].any(axis=1)
         if rest is None:
             return free.argmax(axis=1)
-        chosen = np.broadcast_to(np.asarray(rest[k], dtype=np.int64), len(free))
+        chosen = np.broadcast_to(self._by_pair(k, np.asarray(rest[k], dtype=np.int64)), len(free))
         if not (np.arange(free.shape[1]) == chosen[:, None])[free].sum() == len(free):
             raise InputError(f"rest gives arm {k} an action that is forbidden or uses a budget.")
         return chosen
+
+    def _by_pair(self, k: int, values: np.ndarray) -> np.ndarray:
+        """Numbers given by the arm's own state hold at every shared value."""
+        by_own = values.ndim and len(values) == self.model.shape[k]
+        return np.concatenate([values] * self.model.n_values) if by_own else values
+
+    def allowed(self) -> np.ndarray:
+        return np.concatenate([self._offered(k) for k in self.first])
+
+    def _offered(self, k: int) -> np.ndarray:
+        return self._allowed(k)[:, self.action[k]] & (self.action[k] >= 0)
 
     def table(self, name: str) -> np.ndarray:
         """The numbers given as `name`; nan where there is none, or the action is not allowed."""
@@ -70,14 +83,17 @@ class Layout:
 
     def _lines(self, name: str, k: int) -> np.ndarray:
         arm, given, columns = self.model.components[k], self.given[name], self.action[k]
-        allowed = self._allowed(k)[:, columns] & (columns >= 0)
+        allowed, shared = self._offered(k), self.model.shared is not None
         if callable(given):
             lines = np.full(allowed.shape, np.nan)
+            sees = shared and takes(given, 4)
             for s, c in np.argwhere(allowed).tolist():
-                value = given(k, arm.states[s], self.labels[c])
+                state, *seen = arm.states[s] if shared else [arm.states[s]]
+                value = given(k, state, self.labels[c], *seen[:sees])
                 lines[s, c] = np.nan if value is None else value
             return lines
         values = np.asarray(given if isinstance(given, Real) else given[k], dtype=float)  # type: ignore[index]
+        values = self._by_pair(k, values)
         if values.shape not in ((), (arm.n_states,), (arm.n_states, arm.n_actions)):
             raise InputError(
                 f"{name} for arm {k} has shape {values.shape}; give a number, or the shape "

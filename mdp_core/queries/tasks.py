@@ -7,7 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
+from mdp_core.criteria.horizon import require_horizon
+from mdp_core.methods.induction import from_start
+from mdp_core.methods.stopping import Stop
+from mdp_core.methods.totals import least_totals
 from mdp_core.model import MDP, Initial, ListedStates
+from mdp_core.operators.bellman import bellman
+from mdp_core.operators.bracket import AVERAGE
 from mdp_core.solvers import solve
 
 
@@ -58,8 +64,13 @@ class Task:
         if not np.isfinite(offset):
             return Bounds.exactly(offset)
         found = Bounds.exactly(0)
-        if self.goal is None or not self.goal[states].all():
+        if self.goal is None:
             found = Bounds.of(self._solved(states))
+        elif not self.goal[states].all():  # the graph has been searched already
+            total = least_totals(replace(self.model, initial=_equally(states)), self.goal, self.tol)
+            (lower, upper, _), (start, weights) = total.bracket, _equally(states)
+            value = float(np.clip(weights @ total.h[start], lower, upper))
+            found = Bounds(value, lower, upper, total.stop is Stop.CONVERGED)
         value, lower, upper, converged = found
         moved = Bounds(value + offset, lower + offset, upper + offset, converged)
         return moved.rounded() if offset and len(states) > 1 else moved
@@ -136,6 +147,10 @@ class Staged:
 
     def mean(self, states: Ints) -> Bounds:
         if self.steps:
+            operator = bellman(replace(self.model, initial=_equally(states)), AVERAGE)
+            quick = from_start(operator, self.terminal, require_horizon(self.steps))
+            if quick.meets(self.tol):
+                return Bounds(quick.middle, quick.lower, quick.upper)
             return Bounds.of(self._solved(states))
         found = Bounds.exactly(self.terminal[states].mean())
         return found.rounded() if len(states) > 1 else found

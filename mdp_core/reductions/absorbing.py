@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from mdp_core.base.errors import ModelError
 from mdp_core.base.numbers import Ints, Mask, Vector
 from mdp_core.model.mdp import MDP, Fractions
-from mdp_core.operators.graph import end_components, may_reach, sure_to_reach, towards
+from mdp_core.operators.graph import end_components, may_reach, may_stay, sure_to_reach, towards
 
 _NONE = -1  # as `end_components` marks a state that is in none
 
@@ -126,10 +126,10 @@ def in_total(mdp: MDP) -> Absorbing:
 
 def _can_miss(mdp: MDP, live: Mask, lost: Mask) -> tuple[Mask, Ints]:
     """The states from which a policy surely stays on `live` rows or gets `lost`, and its rows."""
-    component, inside = end_components(mdp, live)
-    havens = (component != _NONE) | lost
-    missing, safe = sure_to_reach(mdp, live, havens)
-    return missing, np.where(havens, _first(mdp, inside), towards(mdp, safe, havens))
+    missing = may_stay(mdp, live, lost)
+    if not missing.any():
+        return missing, mdp.first_row[:-1]
+    return missing, _first(mdp, live & (mdp.transitions @ ~missing == 0))
 
 
 def _earning(mdp: MDP) -> tuple[Mask, Ints]:
@@ -165,17 +165,19 @@ def _first(mdp: MDP, rows: Mask) -> Ints:
 
 def _restricted(mdp: MDP, kept: Mask, goal: Mask) -> MDP:
     """The `kept` rows alone, with nothing to pay in the goal."""
-    rows = np.flatnonzero(kept)
+    whole = bool(kept.all())
+    rows: Any = slice(None) if whole else np.flatnonzero(kept)
     paying = ~goal[mdp.row_state[rows]]
+    first_row = mdp.first_row if whole else np.append(0, np.cumsum(kept))[mdp.first_row]
     return replace(
         mdp,
-        first_row=np.append(0, np.cumsum(kept))[mdp.first_row].astype(mdp.first_row.dtype),
+        first_row=first_row.astype(mdp.first_row.dtype, copy=False),
         row_action=mdp.row_action[rows],
-        transitions=mdp.transitions if kept.all() else mdp.transitions[rows],
+        transitions=mdp.transitions if whole else mdp.transitions[rows],
         cost=np.where(paying, mdp.cost[rows], 0),
         cost_parts={name: np.where(paying, x[rows], 0) for name, x in mdp.cost_parts.items()},
         origin=None,
-        typed=_Selected(mdp, rows, paying),
+        typed=_Selected(mdp, np.flatnonzero(kept), paying),
         clock=None,
     )
 

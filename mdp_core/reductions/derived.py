@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from mdp_core.base.numbers import Vector, as_fraction, short_fraction
 from mdp_core.model import MDP, Fractions, Model
 from mdp_core.model.clock import Clock
+from mdp_core.model.mdp import with_costs_times
 from mdp_core.model.typed import from_fractions
 
 FOLLOW = "follow the policy"
@@ -122,9 +123,4 @@ def per_unit_time(mdp: MDP) -> MDP:
     if mdp.clock is None or mdp.clock.discount is None:
         return mdp
     steps = short_fraction(mdp.clock.rate) / mdp.clock.discount
-
-    def typed() -> Fractions:
-        numbers = mdp.rational()
-        return numbers._replace(cost=[steps * cost for cost in numbers.cost])
-
-    return replace(mdp, cost=mdp.cost * float(steps), origin=None, typed=typed)
+    return replace(with_costs_times(mdp, steps), origin=None)

@@ -24,6 +24,7 @@ from mdp_core.operators.bracket import AVERAGE
 from mdp_core.reductions.level import with_level, without_level
 from mdp_core.results.beyond import Beyond
 from mdp_core.results.policy import PolicyTable
+from mdp_core.results.unseen import Unseen, one_side
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +44,7 @@ class Evaluation(Tabled):
     seconds: float = 0.0
     posed: Posed | None = None
     beyond: Beyond | None = None  # if the answer is for the model without its caps
+    unseen: Unseen | None = None  # if the model is a grid of beliefs, the true bracket
     excess: "Self | None" = field(default=None, init=False)
     """The same result without a constant that is in every cost, if one takes its digits."""
     is_optimal: ClassVar[bool] = False
@@ -68,11 +70,15 @@ class Evaluation(Tabled):
 
     @property
     def lower(self) -> float:
+        if self.unseen is not None:
+            return self.unseen.lower
         bracket = self.estimate.bracket
         return float(bracket.lower if self.model.sign > 0 else -bracket.upper) + 0.0
 
     @property
     def upper(self) -> float:
+        if self.unseen is not None:
+            return self.unseen.upper
         bracket = self.estimate.bracket
         return float(bracket.upper if self.model.sign > 0 else -bracket.lower) + 0.0
 
@@ -123,9 +129,10 @@ class Evaluation(Tabled):
 
     def details(self) -> dict[str, Any]:
         """What a summary says beside the answer and its bracket."""
-        return (
-            {} if self.beyond is None else {"evidence": self.evidence, "reason": self.beyond.reason}
-        )
+        said = {} if self.unseen is None else self.unseen.details()
+        if self.beyond is not None:
+            said |= {"evidence": self.evidence, "reason": self.beyond.reason}
+        return said
 
     @property
     def evidence(self) -> str:
@@ -162,6 +169,7 @@ class Evaluation(Tabled):
         if self.posed is not None:
             again = partial(_at_stage, again=self.posed.again, stage=stage)
             later.posed = self.posed._replace(again=again)
+        later.unseen = self.unseen and (self.unseen if stage == self.stage else one_side(later))
         return later
 
     # By state

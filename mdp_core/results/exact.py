@@ -125,7 +125,7 @@ class ExactEvaluation(Evaluation):
         from mdp_core.base.rationals import fraction_text
 
         text = str(self.answer) if isinstance(self.answer, float) else fraction_text(self.answer)
-        return {f"{self.criterion.answer}_exact": text}
+        return {f"{self.criterion.answer}_exact": text} | super().details()
 
     def __repr__(self) -> str:
         text = next(iter(self.details().values())).removesuffix("/1")

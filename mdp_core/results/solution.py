@@ -33,18 +33,19 @@ class Solution(Evaluation):
         return None if self.h_errors is None else float(np.max(self.h_errors))
 
     def polish(self) -> "Solution":
-        """The solution finished by policy iteration: h is then the optimal bias, or the optimal
+        """The solution finished to full precision: h is then the optimal bias, or the optimal
         discounted values, within `h_error`. A narrow bracket alone does not bound h."""
         if self.h_errors is not None:
             return self
         if self._polished is None:
             criterion: Any = self.criterion  # the others bound h from the first
-            stopping, warm = Stopping(criterion.per_step), (None, self.estimate.policy)
+            stopping, warm = Stopping(criterion.per_step), (self.h, self.estimate.policy)
             found = criterion.optimum(self.model, stopping, "policy-iteration", warm, polish=True)
             if found.stop is Stop.INTERRUPTED:
                 raise KeyboardInterrupt
             polished = Solution.of(self.model, criterion, found, stopping.tol)
             polished.seconds, polished.posed = self.seconds, self.posed
+            polished.unseen = self.unseen
             self._polished = polished
         return self._polished
 

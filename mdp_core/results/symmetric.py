@@ -1,5 +1,6 @@
 """Solve on multisets of identical components, and answer for the full states."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,9 +28,11 @@ def worthwhile_multisets(model: Any) -> Multisets | None:
     """The model's multisets, if solving on them is quicker, or the only way that fits."""
     if not model.is_joint or model.n_states < _SMALLEST:
         return None
+    needed = _SAVING if fits_in_memory(24 * model.n_states) else 2
+    if math.factorial(min(len(model.components), needed)) < needed:  # the most that it could save
+        return None
     multisets = Multisets(model)
-    saving = model.n_states // multisets.size
-    if saving < (_SAVING if fits_in_memory(24 * model.n_states) else 2):
+    if model.n_states // multisets.size < needed:
         return None
     fits = fits_in_memory(200 * multisets.size) and fits_in_memory(multisets.lumped_bytes())
     return multisets if fits else None
@@ -146,11 +149,12 @@ class SymmetricSolution(Solution):
 
         def visits() -> Iterator[Visits]:
             for joint in self.lumped.visits(rough=True):
-                places, actions = multisets.places(joint.states), model.action_table[joint.actions]
+                places, actions = multisets.places(joint.states), model.factor_table[joint.actions]
+                places = places + model.stack.given * places[:, -1:]
                 for group in map(list, multisets.groups):
                     own = places[:, group].ravel(), actions[:, group].ravel()
                     mass = np.repeat(joint.mass, len(group))
-                    yield from (Visits(model.components[k], *own, mass, k) for k in group)
+                    yield from (Visits(model.factors[k], *own, mass, k) for k in group)
 
         return Truncation.of(model, visits)
 

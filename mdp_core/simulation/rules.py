@@ -18,22 +18,25 @@ def as_policy(given: Any, model: Any) -> Policy:
     if isinstance(given, Policy):
         return given
     if (stages := stages_of(given)) is not None:
-        return _Staged([_Stationary(at_stage(given, t), model) for t in range(stages)])
+        return Staged([as_policy(at_stage(given, t), model) for t in range(stages)])
     return _Stationary(given, model)
 
 
-class _Staged(Policy):
-    def __init__(self, rules: list[_Stationary]) -> None:
+class Staged(Policy):
+    def __init__(self, rules: list[Policy]) -> None:
         self.rules, self.stage = rules, 0
 
     def reset(self, rng: np.random.Generator) -> None:
         self.rng, self.stage = rng, 0
+        for rule in self.rules:
+            rule.rng = rng
+            rule.reset(rng)
 
     def act(self, state: Any) -> Any:
-        self.rules[self.stage].rng = self.rng
         return self.rules[self.stage].act(state)
 
     def observe(self, state: Any, action: Any, step: Step) -> None:
+        self.rules[self.stage].observe(state, action, step)
         self.stage += 1
 
 

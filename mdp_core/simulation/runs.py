@@ -4,25 +4,32 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from copy import copy, deepcopy
 from functools import partial
 from itertools import chain, pairwise
 from numbers import Integral
+from threading import Event
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.bandits.timing import Timing
 from mdp_core.base.errors import InputError, warn
+from mdp_core.base.threads import thread_count
+from mdp_core.beliefs.bracket import warn_if_coarse
 from mdp_core.criteria import Discounted, Play, kind_of, pose
-from mdp_core.model import Model, limits, require_memory
+from mdp_core.model import Coupled, Model, limits, require_memory
 from mdp_core.model.caps import Truncation, Visits, watch
-from mdp_core.policies import ArmPolicy, Independent, Policy, kernels
+from mdp_core.operators.bracket import Discount
+from mdp_core.policies import ArmPolicy, Independent, Policy
 from mdp_core.policies.schedulers import Scheduler
 from mdp_core.reductions.derived import by_decision, under
 from mdp_core.results.policy import as_table, stages_of
 from mdp_core.simulation.result import Simulation, half_width
-from mdp_core.simulation.rules import as_policy
+from mdp_core.simulation.rules import Staged, as_policy
 from mdp_core.simulation.system import FiniteSystem, System
+from mdp_core.simulation.timed import TimedSystem
 
 if TYPE_CHECKING:
     from mdp_core.sweeps import Executor
@@ -31,6 +38,11 @@ DRIFT_CONFIDENCE = 0.9999
 BLOCK = 2**16  # arm-steps between returns to Python
 # A run's total varies far more than its long average does. Tuned.
 _STEPS, _RUNS, _RUNS_OF_A_TOTAL, _LONGEST_RUN = 10_000, 20, 400, 10**5
+_ARM_RUNS = 8000  # of a total: many arms average their luck out within one run. Tuned
+# Tuned: where each event schedules all arms again, the (arm, action) pairs that default runs weigh
+# in all, which take about 10 s; and the fewest runs and steps to which that lowers the defaults.
+_MOST_PAIRS, _FEWEST_RUNS, _FEWEST_STEPS = 8e8, 6, 500
+_THREADED = 2**18  # tuned: arm-steps in a run that repay a thread its own copy of the policy
 _SPENT = 1e-6  # tuned: a discount's weight at which a run has as good as ended
 
 
@@ -44,41 +56,68 @@ class _Run(NamedTuple):
     ended: bool = True
 
 
-def _costs(
-    system: Any, policy: Policy, cuts: np.ndarray, rng: np.random.Generator
-) -> Iterator[Any]:
-    """One run's costs, a block of slots at a time, by the fastest way that the policy allows."""
-    finite = isinstance(system, FiniteSystem)
-    by_number = finite and isinstance(policy, ArmPolicy)
-    state = system.start(rng) if by_number else system.reset(rng)
-    block = max(BLOCK // len(state), 1) if by_number else BLOCK
-    untouched = isinstance(policy, Scheduler) and all(
+def _is_compiled(policy: Policy) -> bool:
+    return isinstance(policy, Scheduler) and all(
         getattr(type(policy), name) is getattr(Scheduler, name) for name in ("choose", "learn")
     )
+
+
+def _played(
+    world: Any, policy: Any, state: Any, weights: np.ndarray, rng: np.random.Generator
+) -> tuple[Any, np.ndarray]:
+    """The state after a slot for each of `weights`, and their costs, by the fastest way that the
+    policy allows."""
+    finite = isinstance(world, FiniteSystem)
+    if finite and _is_compiled(policy):
+        state = state.copy()
+        return state, world.play(policy, state, weights, rng)
+    costs, step = np.empty(len(weights)), _by_number if _numbered(world, policy) else _slot
+    for t, weight in enumerate(weights.tolist()):
+        if not finite:
+            state, costs[t] = step(world, policy, state, rng)
+            continue
+        counted = world.counted_move(rng)
+        for move in range(world.moves_in_slot):
+            world.weight = weight * (move == counted)
+            state, cost = step(world, policy, state, rng)
+            costs[t] = cost if move == counted else costs[t]
+    return state, costs
+
+
+def _rules(policy: Policy) -> list[Policy]:
+    return policy.rules if isinstance(policy, Staged) else [policy]
+
+
+def _numbered(world: Any, policy: Policy) -> bool:
+    return isinstance(world, FiniteSystem) and isinstance(policy, ArmPolicy)
+
+
+def _costs(
+    world: Any, policy: Policy, cuts: np.ndarray, rng: np.random.Generator, weights: Any = None
+) -> Iterator[Any]:
+    """One run's costs, a block of slots at a time."""
+    rules = _rules(policy)
+    by_number = all(_numbered(world, rule) for rule in rules)
+    state = world.start(rng) if by_number else world.reset(rng)
+    block = max(BLOCK // len(state), 1) if by_number else BLOCK
+    block = 1 if (staged := by_number and rules[0] is not policy) else block
     warmup, slots = int(cuts[0]), int(cuts[-1])
     for done, stop in pairwise([*range(0, warmup, block), *range(warmup, slots, block), slots]):
-        costs = np.empty(stop - done)
-        if finite and done in (0, warmup):
-            system.tally = np.zeros(len(system.tally))
-        if by_number and untouched:
-            assert isinstance(policy, Scheduler)
-            uniform = rng.random((costs.size, state.size))
-            kernels.run(
-                system.arms, policy.rule, policy.scratch, state, uniform, costs, system.tally
-            )
-        elif by_number:
-            assert isinstance(policy, ArmPolicy)
-            budgets = not isinstance(policy, Independent)
-            for t in range(costs.size):
-                state.flags.writeable = False
-                actions = policy.choose(state)
-                after, costs[t] = system.move(state, actions, rng, budgets=budgets)
-                policy.learn(state, actions, after)
-                state = after
-        else:
-            for t in range(costs.size):
-                state, costs[t] = _slot(system, policy, state, rng)
+        if by_number and world.halt is not None and world.halt.is_set():
+            raise CancelledError
+        if isinstance(world, FiniteSystem) and done in (0, warmup):
+            world.tally = np.zeros(len(world.tally))
+        own = np.ones(stop - done) if weights is None else weights[done:stop]
+        state, costs = _played(world, rules[done] if staged else policy, state, own, rng)
         yield costs
+
+
+def _by_number(world: Any, policy: Any, state: Any, rng: np.random.Generator) -> tuple[Any, float]:
+    state.flags.writeable = False
+    actions = policy.choose(state)
+    after, cost = world.move(state, actions, rng, budgets=not isinstance(policy, Independent))
+    policy.learn(state, actions, after)
+    return after, cost
 
 
 def _slot(system: Any, policy: Policy, state: Any, rng: np.random.Generator) -> tuple[Any, float]:
@@ -98,6 +137,18 @@ def _averaged(
         blocks += [costs] if trace else []
         done += costs.size
     return _Run(sums, _tallies(worlds), np.concatenate(blocks) if trace else None)
+
+
+def _weighted(
+    worlds: list[Any], policy: Policy, luck: np.random.Generator, play: Play, trace: bool
+) -> _Run:
+    """A total over a set number of slots of one model."""
+    assert play.slots is not None
+    weights = worlds[0].slot_worth * play.factor ** np.arange(play.slots, dtype=float)
+    ended = play.factor**play.slots < _SPENT
+    weights[-1] *= play.rest if ended else 1
+    costs = np.concatenate([*_costs(worlds[0], policy, np.array([0, play.slots]), luck, weights)])
+    return _Run(np.array([weights @ costs, 0]), _tallies(worlds), costs if trace else None, ended)
 
 
 def _added_up(
@@ -139,7 +190,7 @@ def _tallies(worlds: list[Any]) -> list[np.ndarray]:
 def _seeded(run: Any, worlds: list[Any], policy: Policy, shared: bool, entropy: Any) -> _Run:
     """A worker's threads may have `shared` these objects, and a run writes to them."""
     if shared:
-        models = (getattr(owner, "model", None) for owner in (*worlds, policy))
+        models = (getattr(owner, "model", None) for owner in (*worlds, *_rules(policy)))
         kept = {
             id(model): model for model in models if isinstance(model, Model)
         }  # they never change
@@ -153,10 +204,45 @@ def _seeded(run: Any, worlds: list[Any], policy: Policy, shared: bool, entropy: 
     return run(worlds, policy, luck)
 
 
+def _on_threads(world: FiniteSystem, run: Any, seeds: list[Any]) -> Iterator[_Run]:
+    world.halt = Event()
+    with ThreadPoolExecutor(thread_count()) as pool:
+        try:
+            yield from pool.map(run, seeds)
+        finally:
+            world.halt.set()  # after an error or Ctrl-C
+
+
+def _affordable(world: Any, policy: Any) -> tuple[int, int]:
+    """The default steps and runs of an average. Runs go first, since each needs its warm-up."""
+    slow = isinstance(world, TimedSystem) and _is_compiled(policy)
+    if not (pairs := slow and world.pairs_in_slot(policy)):
+        return _STEPS, _RUNS
+    steps = _MOST_PAIRS / pairs
+    runs = int(np.clip(steps // _STEPS, _FEWEST_RUNS, _RUNS))
+    return int(np.clip(steps // runs, _FEWEST_STEPS, _STEPS)), runs
+
+
 def _whole(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or value < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
+
+
+def _of_arms(system: Any, policy: Any, options: dict[str, Any]) -> tuple[Any, Play | None] | None:
+    """A `Coupled` model's world and how it is played, unless that takes its joint states."""
+    asked = {name: value for name, value in options.items() if value is not None}
+    if not isinstance(system, Coupled) or asked.keys() - set(Timing._fields):
+        return None
+    if system.clock is not None and not system.clock.real_time:
+        return None
+    discount, rate, horizon = Timing.of(system, **asked)
+    if system.timed:
+        world = TimedSystem(system, float(rate or 0), isinstance(policy, Independent))
+        return world, Discounted(world.slot_discount).play(None) if rate else None
+    if horizon is not None:
+        return FiniteSystem(system), Play(horizon, Discount.of(discount).factor)
+    return FiniteSystem(system), None if discount is None else Discounted(discount).play(None)
 
 
 def _posed(system: Any, policy: Any, options: dict[str, Any]) -> tuple[Model | None, Play | None]:
@@ -197,14 +283,20 @@ def simulate(
     counts `steps` more (10,000). With `warmup=0` the answer is the mean over the first `steps`
     slots; otherwise it stands for the long run, and a cost that is still drifting gives a warning.
     A horizon's policy is followed stage by stage, with no warm-up. For a total there are 400 runs,
-    each to its end or for at most `steps` slots.
+    or down to 40 for many arms, each to its end or for at most `steps` slots. Among arms in
+    continuous time, a slot has as many ticks of the uniformised clock as there are arms; where each
+    event schedules many arms again, the default runs are fewer and shorter.
 
     Under one seed every policy meets the same random numbers. An `executor` shares the runs out,
     with the same result.
     """
-    model, play = _posed(system, policy, criterion)
+    world, play = _of_arms(system, policy, criterion) or (None, None)
+    model, play = (system, play) if world else _posed(system, policy, criterion)
+    warn_if_coarse(model)
     planned = None if isinstance(policy, Policy) else stages_of(policy)
     if play is None:
+        if steps is None and runs is None and not planned:
+            steps, runs = _affordable(world, policy)
         steps = _whole("steps", (planned or _STEPS) if steps is None else steps, 1)
         warmup = _whole("warmup", (0 if planned else steps // 5) if warmup is None else warmup, 0)
         slots = warmup + steps
@@ -216,15 +308,17 @@ def simulate(
         raise InputError(
             f"The policy has {planned:,} stages, and a run would take {slots:,} slots."
         )
-    runs = _whole("runs", (_RUNS_OF_A_TOTAL if play else _RUNS) if runs is None else runs, 1)
     arms = 1 if model is None else len(model.components)
+    usual = int(np.clip(_ARM_RUNS // arms, 2 * _RUNS, _RUNS_OF_A_TOTAL)) if play else _RUNS
+    runs = _whole("runs", usual if runs is None else runs, 1)
     limits.require("simulated_steps", runs * slots * arms, "The simulation (steps × runs × arms)")
     require_memory(16 * runs * (slots * trace + 200), "The simulation", "Ask for fewer runs")
 
-    worlds, stages, durations = [system], [], None
-    if model is not None:
-        if isinstance(policy, ArmPolicy):
-            policy.require_fit(model)
+    worlds, stages, durations = [world or system], [], None
+    for rule in policy if isinstance(policy, list | tuple) else [policy]:
+        if model is not None and isinstance(rule, ArmPolicy):
+            rule.require_fit(model)
+    if model is not None and world is None:
         played = model
         if model.clock is not None:
             played, durations = by_decision(model.flatten())
@@ -235,13 +329,21 @@ def simulate(
     if play is None:
         cuts = np.array([warmup, warmup + steps // 2, slots])  # type: ignore[operator]
         one_run = partial(_averaged, cuts=cuts, trace=trace)
+    elif world is not None:
+        one_run = partial(_weighted, play=play._replace(slots=slots), trace=trace)
     else:
         one_run = partial(
             _added_up, play=play._replace(slots=slots, stage=None), stages=stages, trace=trace
         )
-    seeded = partial(_seeded, one_run, worlds, as_policy(policy, model), executor is not None)
+    mapped: Any = map
+    worth_threads = slots * arms >= _THREADED and min(runs, thread_count()) > 1
+    if executor:
+        mapped = executor.map
+    elif world is not None and worth_threads and _is_compiled(policy):
+        mapped = partial(_on_threads, world)
+    seeded = partial(_seeded, one_run, worlds, as_policy(policy, model), mapped is not map)
     seeds = np.random.SeedSequence(_whole("seed", seed, 0)).spawn(runs)
-    done = (map if executor is None else executor.map)(seeded, seeds)
+    done = mapped(seeded, seeds)
     result, halves, unended = _estimated(model, worlds, done, None if play else steps, durations)
     if play is None and warmup and slots > warmup + 1 and durations is None:
         _check_drift(halves / np.diff(cuts), result)

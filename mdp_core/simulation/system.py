@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from threading import Event
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from mdp_core.bandits.kinds import shared_arms
 from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import Vector
 from mdp_core.model import MDP, Ints
 from mdp_core.model.caps import Visits
-from mdp_core.policies import kernels
 from mdp_core.policies.interface import Step
+from mdp_core.policies.schedulers import Scheduler
+from mdp_core.simulation import stepping
 
 
 @runtime_checkable
@@ -29,9 +32,8 @@ class System(Protocol):
         """Play one slot."""
 
 
-def _cumulative(arm: MDP) -> np.ndarray:
+def cumulative(p: Any) -> np.ndarray:
     """Each row's own running sums: one sum over all rows would lose small probabilities."""
-    p = arm.transitions
     total, lengths = p.data.copy(), np.diff(p.indptr)
     starts = p.indptr[:-1]
     for place in range(1, lengths.max()):
@@ -41,7 +43,12 @@ def _cumulative(arm: MDP) -> np.ndarray:
 
 
 class FiniteSystem:
-    """An `MDP` or `Coupled` model. Each arm moves by one uniform number a slot."""
+    """An `MDP` or `Coupled` model. Each arm, and any shared value, moves by one uniform number a
+    slot. States are numbered as in the components, so each holds the shared value."""
+
+    moves_in_slot = 1
+    halt: Event | None = None  # set to end the runs on other threads
+    slot_worth = 1.0  # what a cost of 1 comes to in the first slot
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -57,12 +64,12 @@ class FiniteSystem:
             row[offset[id(arm)] + arm.row_state, arm.row_action] = rows + np.arange(arm.cost.size)
             rows += arm.cost.size
         lengths = np.concatenate([[0], *(np.diff(arm.transitions.indptr) for arm in distinct)])
-        self.arms = kernels.Arms(
+        self.arms = stepping.Arms(
             np.array([offset[id(arm)] for arm in self.components]),
             row,
             lengths.cumsum(),
             np.concatenate([arm.transitions.indices for arm in distinct]).astype(np.int64),
-            np.concatenate([_cumulative(arm) for arm in distinct]),
+            np.concatenate([cumulative(self._sizes(arm)) for arm in distinct]),
             np.concatenate([arm.cost for arm in distinct]) * model.sign,
         )
         self.tally, self.weight = np.zeros(rows), 1.0  # how much each row has been played
@@ -72,16 +79,66 @@ class FiniteSystem:
             firsts = dict(zip(usage, np.cumsum([0, *map(len, usage.values())]), strict=False))
             self._usage = np.concatenate(list(usage.values()))
             self._first_use = np.array([firsts[id(arm)] for arm in self.components])
+        self.shared = model.shared if self.joint else None
+        self.supply = self.shared and self._supply(self.shared)
+        self._begins = [part.initial for part in (*self.components, self.shared) if part]
+        self._surely = np.array([own.states[0] for own in self._begins], dtype=np.int64)
+        self._in_doubt = [k for k, own in enumerate(self._begins) if len(own.states) > 1]
+
+    def _sizes(self, arm: MDP) -> Any:
+        """The chances of each row's moves."""
+        return arm.transitions
+
+    def _supply(self, shared: MDP) -> stepping.Supply:
+        model, (code, first, added) = self.model, np.zeros((3, 0), np.int64)
+        if not model.exogenous:
+            # Odd multipliers, wrapping at 64 bits, give each use its own code.
+            digits = np.random.default_rng(0).integers(2**62, size=len(model.budgets)) * 2 + 1
+            code = (model.shared_uses @ digits)[shared.row_action]
+            first, added = self._first_use, self._usage @ digits
+        p, own = shared.transitions, np.array(model.shape[:-1])
+        numbers = own, shared.first_row, code, first, added, p.indptr, p.indices
+        return stepping.Supply(*(x.astype(np.int64) for x in numbers), cumulative(p))  # type: ignore[call-arg]
 
     def start(self, rng: np.random.Generator) -> Ints:
-        draws = zip(self.components, rng.random(len(self.components)), strict=True)
-        return np.array(
-            [
-                arm.initial.states[arm.initial.weights[:-1].cumsum().searchsorted(u, "right")]
-                for arm, u in draws
-            ],
-            dtype=np.int64,
-        )
+        states, uniform = self._surely.copy(), rng.random(len(self._begins))
+        for k in self._in_doubt:
+            numbers, weights = self._begins[k]
+            states[k] = numbers[weights[:-1].cumsum().searchsorted(uniform[k], "right")]
+        if self.supply is None:
+            return states
+        return states[-1] * self.supply.own + states[:-1] % self.supply.own
+
+    def counted_move(self, rng: np.random.Generator) -> int:
+        """The move at which the next slot is costed."""
+        return 0
+
+    def play(
+        self, policy: Scheduler, states: Ints, weights: Vector, rng: np.random.Generator
+    ) -> Vector:
+        """Play a slot for each of `weights`, compiled, and return their costs."""
+        uniform = rng.random((len(weights), len(self._begins)))
+        slots = stepping.Slots(uniform, weights, np.empty(len(weights)), self.tally)
+        policy.require_met(stepping.run(self.arms, self.supply, *policy.parts, states, slots))
+        return slots.costs
+
+    def _move(self, states: Ints, actions: Ints, rng: np.random.Generator) -> float:
+        uniform = rng.random(len(self._begins))
+        arguments = self.arms, self.supply, states, actions, uniform, self.tally, self.weight
+        return stepping.move(*arguments)
+
+    def _require_budgets(self, states: Ints, actions: Ints) -> None:
+        model = self.model
+        used = np.bincount(self._first_use + actions, minlength=len(self._usage)) @ self._usage
+        limits = model.capacities[states[0] // model.shape[0]]
+        if (broken := np.where(model.exact, used != limits, used > limits)).any():
+            b = broken.argmax()
+            verb = "asks for exactly" if model.exact[b] else "allows"
+            raise InputError(
+                f"The policy uses {used[b] * model.units[b]:g} on "
+                f"{list(model.budgets[b].actions)}, but the budget {verb} "
+                f"{limits[b] * model.units[b]:g}."
+            )
 
     def move(
         self, states: Ints, actions: Ints, rng: np.random.Generator, *, budgets: bool = True
@@ -91,17 +148,8 @@ class FiniteSystem:
         if actions.shape != states.shape or (actions.view(np.uint64) >= self._n_actions).any():
             raise InputError(f"The policy must give each arm an action number, not {actions}.")
         if budgets and self.model.budgets:
-            used = np.bincount(self._first_use + actions, minlength=len(self._usage)) @ self._usage
-            if (over := used > self.model.capacity).any():
-                budget = self.model.budgets[over.argmax()]
-                raise InputError(
-                    f"The policy has {used[over.argmax()]} arms take {list(budget.actions)}, "
-                    f"but the budget allows {budget.at_most}."
-                )
-        after = states.copy()
-        cost = kernels.move(
-            *self.arms, after, actions, rng.random(states.size), self.tally, self.weight
-        )
+            self._require_budgets(states, actions)
+        cost = self._move(after := states.copy(), actions, rng)
         if cost != cost:
             k = int(self.arms.row[self.arms.offset + states, actions].argmin())
             arm = self.components[k]
@@ -121,17 +169,21 @@ class FiniteSystem:
 
     def visits(self, tally: np.ndarray) -> Iterator[Visits]:
         """Each component's occupancy. Identical ones share theirs."""
-        for k, arm in enumerate(self.components):
-            rows = np.flatnonzero(own := tally[self._rows[arm]])
-            yield Visits(arm, arm.row_state[rows], arm.row_action[rows], own[rows], k)
+        seen = {}
+        for arm, span in self._rows.items():
+            rows = np.flatnonzero(own := tally[span])
+            seen[arm] = arm, arm.row_state[rows], arm.row_action[rows], own[rows]
+        return (Visits(*seen[arm], k) for k, arm in enumerate(self.components))
 
     def enter(self, state: Any) -> Any:
         """Go on from a state that another stage's model has reached."""
+        state = [(own, state[-1]) for own in state[:-1]] if self.shared else state
         pairs = zip(self.components, state if self.joint else [state], strict=True)
         return self._label(np.array([arm.states.index(own) for arm, own in pairs]))
 
     def _label(self, numbers: Ints) -> Any:
         labels = [arm.states[s] for arm, s in zip(self.components, numbers.tolist(), strict=True)]
+        labels = [*(own for own, _ in labels), labels[0][1]] if self.shared else labels
         self._last = tuple(labels) if self.joint else labels[0], numbers
         return self._last[0]
 

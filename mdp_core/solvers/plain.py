@@ -53,12 +53,9 @@ def optimum(
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
     """The solution of a problem that is posed already, without a warning."""
-    _require_tolerance(tol)
-    if not isinstance(max_iterations, Integral) or max_iterations < 1:
-        raise InputError(f"max_iterations is {max_iterations!r}; give a whole number, 1 or more.")
+    stopping = stopping_of(model, criterion, tol, max_iterations, progress)
     if not criterion.is_long_run and (method != "auto" or start is not None):
         raise InputError(f"The {criterion.label(model)} has one method: drop method and start.")
-    stopping = Stopping(criterion.per_step, tol, max_iterations, _reporter(progress, model.sign))
     multisets = worthwhile_multisets(model) if criterion.is_long_run else None
     if multisets is not None:
         model, start = multisets.lump(), lumped_start(multisets, start)
@@ -83,6 +80,19 @@ def evaluation(model: Model, criterion: Criterion, policy: Any, tol: float = 1e-
     plan = Plan(policy, criterion.horizon)
     criterion = criterion.following(plan)
     return Evaluation.of(model, criterion, criterion.evaluation(model, plan(0, model), tol), tol)
+
+
+def stopping_of(
+    model: Model,
+    criterion: Criterion,
+    tol: float,
+    max_iterations: int,
+    progress: Callable[[Progress], None] | None,
+) -> Stopping:
+    _require_tolerance(tol)
+    if not isinstance(max_iterations, Integral) or max_iterations < 1:
+        raise InputError(f"max_iterations is {max_iterations!r}; give a whole number, 1 or more.")
+    return Stopping(criterion.per_step, tol, max_iterations, _reporter(progress, model.sign))
 
 
 def _require_tolerance(tol: Any) -> None:

@@ -151,6 +151,7 @@ def component_of(model: Model, variables: Iterable[str], component: int | None) 
         return None
     if component is None:
         owners = {model.states.owners[variable][0] for variable in variables}
+        owners.discard(len(model.components))  # the shared state takes no action
         return owners.pop() if len(owners) == 1 else None
     if component not in range(len(model.components)):
         raise InputError(

@@ -12,6 +12,7 @@ import numpy as np
 
 from mdp_core.base.errors import InputError
 from mdp_core.model import Ints, StateSpace
+from mdp_core.model.states import ProductStates, along_axis
 from mdp_core.structured.lines import Lines, codes, lines_along, positions
 
 Along = str | Callable[[Any], Any]
@@ -51,7 +52,9 @@ class Quantity:
 
     def ranked(self) -> tuple[np.ndarray, Ints]:
         """The distinct values, rising, and each state's place among them."""
-        return ranked(self.positions()) if self.ranks is None else (self.distinct, self.ranks)
+        if self.ranks is not None:
+            return self.distinct, self.ranks
+        return _ranked_variable(self.states, self.name, positions)
 
     def lines(self) -> Lines:
         if self.ranks is None:
@@ -114,11 +117,20 @@ def ranked(column: np.ndarray) -> tuple[np.ndarray, Ints]:
 
 def joint_codes(states: StateSpace, variables: Any) -> Ints:
     """Numbers from 0 that are equal where the states agree in these variables."""
-    key: Ints = np.zeros(states.size, dtype=np.int64)
+    key = None
     for name in variables:
-        distinct, own = ranked(codes(states.column(name)))
-        key = ranked(key * len(distinct) + own)[1]
-    return key
+        distinct, own = _ranked_variable(states, name, lambda s, name: codes(s.column(name)))
+        key = own if key is None else ranked(key * len(distinct) + own)[1]
+    return np.zeros(states.size, dtype=np.int64) if key is None else key
+
+
+def _ranked_variable(states: StateSpace, name: str, read: Any) -> tuple[np.ndarray, Ints]:
+    """In a product of states, only the variable's own factor is ranked."""
+    if not isinstance(states, ProductStates) or name not in states.owners:
+        return ranked(read(states, name))
+    k, own_name = states.owners[name]
+    distinct, own = ranked(read(states.factors[k], own_name))
+    return distinct, along_axis(own, states.shape, k, None)
 
 
 def _decides(key: Ints, values: Ints) -> bool:

@@ -5,21 +5,32 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mdp_core.base.errors import InputError, warn
+from mdp_core.base.numbers import EPS, index_type
+from mdp_core.base.threads import in_parallel
+from mdp_core.base.vectors import Vectors
+from mdp_core.beliefs.bracket import bracket_hidden
 from mdp_core.chains.poisson import Chain
 from mdp_core.criteria import pose
+from mdp_core.methods.anderson import Anderson
+from mdp_core.methods.iteration import iterate
+from mdp_core.methods.stopping import Stop, Stopping
 from mdp_core.model import Ints, Mask, Model, Vector
+from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import Bracket, Discount, at_start
+from mdp_core.operators.rows import Choices
 from mdp_core.solvers import Solution, solve
 from mdp_core.structured import kernel
 from mdp_core.structured.lines import component_of, lines_along, positions, select_actions
 
-DAMPING = 0.9  # below 1, so that periodic chains converge
-PATIENCE = 500  # sweeps in which the bracket must narrow by a tenth
+# Tuned: every so many sweeps, if more than so many seem to be left, the plain solver takes over.
+_FIRST_LOOK, _PATIENCE = 64, 300
+_EARLY, _REPEATS = 16, 4  # the first sweeps look at the declarations, then one in so many. Tuned
 
 
 class StructureWarning(UserWarning):
@@ -75,16 +86,38 @@ def solve_structured(
         raise InputError(f"tol={tol!r}: give a number above 0.")
     declared = [structure] if isinstance(structure, Persists) else list(structure)
     posed, criterion = pose(model, discount=discount)
-    sweeps = _Sweeps(posed, list(_spelled_out(posed, declared)), criterion.per_step)
-    iterate = _value_iteration if method == "rvi" else _policy_iteration
-    h, settled = iterate(sweeps, tol / 2, max_iterations)
+    rules, per_step = _Declared(posed, list(_spelled_out(posed, declared))), criterion.per_step
+    core = bellman(posed, per_step).core()
+    swept, states = (core.model, core.states) if core else (posed, np.arange(posed.n_states))
+    sweeps = _Sweeps(swept, rules.among(states), per_step)
+    iteration = _value_iteration if method == "rvi" else _policy_iteration
+    h, stop = iteration(sweeps, tol / 2, max_iterations)
+    if stop is Stop.INTERRUPTED:
+        raise KeyboardInterrupt
+    if core is not None:
+        h, on_core = np.zeros(posed.n_states), h
+        h[states] = on_core
+        core.extend(h, sweeps.chosen, per_step.factor, 0 if per_step.leak else sweeps.bounds.middle)
     options: Any = {"discount": discount, "tol": tol, "max_iterations": max_iterations}
-    solution = solve(model, method="rvi" if settled else "auto", start=h, **options)
-    if violation := sweeps.violation(solution, tol):
+    solution = solve(model, method="rvi" if stop is Stop.CONVERGED else "auto", start=h, **options)
+    if any(part.interpolated for part in posed.components):
+        bracket_hidden(solution)
+    if violation := rules.violation(solution, tol):
         warn(f"{violation} It was solved without it.", StructureWarning)
-    rows, full = len(sweeps.flat.cost), max(solution.iterations, 1)
-    plain = (sweeps.count + full) * rows
-    return StructuredSolution(solution, sweeps.evaluations + full * rows, plain, violation)
+    rows = len(sweeps.flat.cost)
+    whole = max(solution.iterations, 1) * rows
+    if core is not None:  # every state is backed up once more, on the way out from the core
+        whole = (max(solution.iterations, 1) + 1) * _pairs(posed)
+    plain = sweeps.count * rows + whole
+    return StructuredSolution(solution, sweeps.evaluations + whole, plain, violation)
+
+
+def _pairs(model: Any) -> int:
+    """The number of allowed (state, action) pairs of a `Coupled`."""
+    pairs = np.ones(model.n_actions, dtype=np.int64)
+    for part, actions in zip(model.components, model.action_table.T, strict=True):
+        pairs *= np.bincount(part.row_action, minlength=part.n_actions)[actions]
+    return int(pairs.sum())
 
 
 def _spelled_out(model: Model, declared: Sequence[Persists]) -> Iterator[Persists]:
@@ -98,89 +131,109 @@ def _spelled_out(model: Model, declared: Sequence[Persists]) -> Iterator[Persist
         yield from (replace(rule, along=variable) for variable in each or [rule.along])
 
 
-class _Sweeps:
-    def __init__(self, model: Model, rules: list[Persists], criterion: Discount) -> None:
-        self.rules, self.criterion = rules, criterion
-        self.flat = model.flatten()
-        n = model.n_states
-        self.before = np.full((n, len(rules)), -1, dtype=np.int32 if n < 2**31 else np.int64)
+class _Declared:
+    """The rules on one model: each one's lines, and the actions that `persists` marks."""
+
+    def __init__(self, model: Model, rules: list[Persists]) -> None:
+        self.model, self.rules = model, rules
         self.persists: Mask = np.zeros((len(rules), model.n_actions), dtype=bool)
-        keys: dict[str, Any] = {}
+        self.lines, self.signs = [], dict[str, int]()
         for r, rule in enumerate(rules):
             sign = 1 if rule.direction == "increasing" else -1
-            low, high = lines_along(model.states, rule.along).runs(2)[::sign]
-            self.before[high, r] = low
+            lines = lines_along(model.states, rule.along)
+            self.lines.append(lines if sign > 0 else lines.reversed())
             component = component_of(model, [rule.along], None)
             self.persists[r] = select_actions(model, rule.action, component)[0]
-            key = sign * positions(model.states, rule.along)
-            if not np.array_equal(keys.setdefault(rule.along, key), key):
+            if self.signs.setdefault(rule.along, sign) != sign:
                 raise InputError(f"One sweep cannot run both ways along {rule.along}: keep one.")
-        self.order: Ints = np.arange(n)
-        if (self.before >= self.order[:, None]).any():
-            self.order = np.lexsort(list(keys.values()))
-        self.chosen, self.residual = np.zeros(n, dtype=np.int32), np.empty(n)
-        self.count = self.evaluations = 0
 
-    def _sweep(self, h: Vector, persists: Mask) -> int:
-        m, p = self.flat, self.flat.transitions
-        rows = m.first_row, m.row_action, p.indptr, p.indices, p.data, m.cost
-        into = self.chosen, self.residual
-        return kernel.sweep(
-            self.order, self.before, persists, *rows, self.criterion.factor, h, *into
-        )
-
-    def backup(self, h: Vector) -> Bracket:
-        """What would bracket the answer, were the declarations true."""
-        self.evaluations += self._sweep(h, self.persists)
-        self.count += 1
-        bounds = Bracket(self.residual.min(), self.residual.max())
-        return at_start(bounds, h, self.flat.initial, self.criterion)
+    def among(self, states: Ints) -> tuple[Ints, Ints, Mask]:
+        """For these states alone, in their own numbers: an order to sweep them in, the state that
+        precedes each under each rule or else −1, and the rules' actions."""
+        number, order = np.full(self.model.n_states, -1), np.arange(len(states))
+        number[states] = order
+        before = np.full((len(states), len(self.rules)), -1, dtype=index_type(len(states)))
+        for r, lines in enumerate(self.lines):
+            low, high = lines.within(None if len(states) == len(number) else number >= 0).runs(2)
+            before[number[high], r] = number[low]
+        if (before >= order[:, None]).any():
+            space, signs = self.model.states, self.signs.items()
+            order = np.lexsort([sign * positions(space, along, states) for along, sign in signs])
+        return order, before, self.persists
 
     def violation(self, solution: Solution, tol: float) -> str | None:
         """A step along a line at which a declared action clearly stops being optimal."""
-        taken, states = solution.policy.actions_taken, self.flat.states
+        taken, states = solution.policy.actions_taken, self.model.states
         own = solution.excess or solution
         start = own.h[own.model.initial.states[0]] if own.is_average else 0
         slack = max(100 * tol, 1e-9) * (np.abs(own.h - start) + abs(own.answer))
         for r, rule in enumerate(self.rules):
-            here = np.flatnonzero(self.before[:, r] >= 0)
-            action = taken[self.before[here, r]]
+            there, here = self.lines[r].runs(2)
+            action = taken[there]
             changed = self.persists[r, action] & (action != taken[here])
-            here, action = here[changed], action[changed]
-            there, k = self.before[here, r], np.arange(len(here))
+            there, here, action = there[changed], here[changed], action[changed]
+            k = np.arange(len(here))
             q, earlier = own.q(here), own.q(there)
             loss = q[k, action] - q.min(axis=1)
             clear = (earlier <= earlier[k, action][:, None] + slack[there, None]).sum(axis=1) == 1
-            if (false := clear & (loss > slack[here]) & (self.flat.row(here, action) >= 0)).any():
+            if (false := clear & (loss > slack[here]) & (loss < np.inf)).any():
                 i = int(np.argmax(false))
+                name = self.model.actions[action[i]]
                 return (
-                    f"The declaration {rule} is false: {self.flat.actions[action[i]]!r} is optimal "
+                    f"The declaration {rule} is false: {name!r} is optimal "
                     f"in {states.describe(there[i])}, but not in {states.describe(here[i])}."
                 )
         return None
 
 
-def _value_iteration(sweeps: _Sweeps, tol: float, max_iterations: int) -> tuple[Vector, bool]:
-    h, mark = np.zeros(sweeps.flat.n_states), np.inf
-    for iteration in range(1, max_iterations + 1):
-        bracket = sweeps.backup(h)
-        if bracket.meets(tol):
-            return h, True
-        if iteration % PATIENCE == 0:
-            if not bracket.width < 0.9 * mark:
-                break
-            mark = bracket.width
-        sweeps.residual -= sweeps.residual[0]
-        sweeps.residual *= DAMPING
-        h += sweeps.residual
-    return h, False
+class _Sweeps:
+    """An operator for `iterate`, which counts the action values that it computes."""
+
+    def __init__(self, model: Model, rules: tuple[Ints, Ints, Mask], criterion: Discount) -> None:
+        self.rules, self.criterion, self.flat = rules, criterion, model.flatten()
+        n = model.n_states
+        self.chosen, self.initial = np.zeros(n, dtype=np.int32), self.flat.initial
+        numbers = self.flat.row_action, self.flat.cost, criterion.factor
+        self.rows = kernel.Rows(*Choices.of(self.flat).flat(), *numbers)
+        self.compared = np.empty((n, 2), dtype=self.rows.first_row.dtype)
+        self.count = self.evaluations = self.per_sweep = 0
+
+    def settle(self, h: Vector, out: Vector) -> Bracket:
+        """What would bound Th − h, were the declarations true."""
+        ends = kernel.settle(self.rows, *self.rules, h, self.compared, self.chosen, out)
+        self.per_sweep = int(self.compared[:, 1].sum() - self.compared[:, 0].sum())
+        return self._counted([ends])
+
+    def backup(self, h: Vector, *, out: Vector) -> Bracket:
+        """The same, but most sweeps keep to the rows that the last to settle them compared."""
+        if self.count < _EARLY or not self.count % _REPEATS:
+            return self.settle(h, out)
+        repeat = partial(kernel.repeat, rows=self.rows, h=h, compared=self.compared, out=out)
+        return self._counted(in_parallel(repeat, len(h), len(self.rows.successor)))
+
+    def _counted(self, parts: list[tuple[float, float]]) -> Bracket:
+        self.evaluations, self.count = self.evaluations + self.per_sweep, self.count + 1
+        lower, upper = min(low for low, _ in parts), max(high for _, high in parts)
+        self.bounds = Bracket(lower, upper, EPS * max(-lower, upper))
+        return self.bounds
+
+    def greedy(self, h: Vector, residual: Vector) -> Ints:
+        return self.chosen
 
 
-def _policy_iteration(sweeps: _Sweeps, tol: float, max_iterations: int) -> tuple[Vector, bool]:
+def _value_iteration(sweeps: _Sweeps, tol: float, max_iterations: int) -> tuple[Vector, Stop]:
+    n, stopping = sweeps.flat.n_states, Stopping(sweeps.criterion, tol, max_iterations)
+    limits: Any = {"first_look": _FIRST_LOOK, "patience": _PATIENCE}
+    found = iterate(sweeps, np.zeros(n), Anderson(Vectors(n)), stopping, method="rvi", **limits)
+    return found.h, found.stop
+
+
+def _policy_iteration(sweeps: _Sweeps, tol: float, max_iterations: int) -> tuple[Vector, Stop]:
     flat, h, seen = sweeps.flat, np.zeros(sweeps.flat.n_states), set()
     for _ in range(max_iterations):
-        if sweeps.backup(h).meets(tol):
-            return h, True
+        bounds = sweeps.settle(h, np.empty(len(h)))
+        if at_start(bounds, h, flat.initial, sweeps.criterion).meets(tol):
+            return h, Stop.CONVERGED
         if (key := hash(sweeps.chosen.tobytes())) in seen:
             break
         seen.add(key)
@@ -189,4 +242,4 @@ def _policy_iteration(sweeps: _Sweeps, tol: float, max_iterations: int) -> tuple
         if np.ptp(gains) > tol * np.abs(gains).max():
             # The total over a long horizon ranks actions by gain first, as Howard's method does.
             h = h + 1e3 * (1 + np.ptp(h) / np.ptp(gains)) * (gains - gains.min())
-    return h, False
+    return h, Stop.STALLED

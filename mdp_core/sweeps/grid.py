@@ -57,7 +57,7 @@ def sweep(
     """
     import pandas as pd
 
-    family = family if isinstance(family, Family) else Family(family)
+    family = Family.of(family)
     task = _Task(family, dict(fixed or {}), dict(columns or {}), options)
     axes = _axes(grid, task)
     points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]

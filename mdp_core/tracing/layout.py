@@ -2,38 +2,24 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from mdp_core.model.states import named_values
+from mdp_core.model.states import filled, is_record, named_values
 from mdp_core.tracing.paths import TraceError
 from mdp_core.tracing.symbols import MOST_VALUES, Symbol, is_number
 
 
-def _is_record(value: Any) -> bool:
-    return isinstance(value, tuple) or dataclasses.is_dataclass(value)
-
-
 def flatten(state: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     """Each variable and its value, under the names that a model's `states` gives them."""
-    if not _is_record(state):
+    if not is_record(state):
         yield name or "state", state
         return
     for k, (key, value) in enumerate(named_values(state).items()):
         inner = f"{name}_{k if type(state) is tuple else key}" if name else key
         yield from flatten(value, inner)
-
-
-def _filled(template: Any, values: Iterator[Any]) -> Any:
-    if not _is_record(template):
-        return next(values)
-    fields = {key: _filled(value, values) for key, value in named_values(template).items()}
-    if isinstance(template, tuple):
-        return getattr(template, "_make", tuple)(fields.values())
-    return type(template)(**fields)
 
 
 def _is_count(value: Any) -> bool:
@@ -72,7 +58,7 @@ class Layout:
     def state(self, point: Sequence[Any]) -> Any:
         values = zip(self.names, point, strict=True)
         own = (self.labels[name][x] if name in self.labels else x for name, x in values)
-        return _filled(self.template, own)
+        return filled(self.template, own)
 
     def point(self, state: Any) -> tuple[Any, ...]:
         values = dict(flatten(state))

@@ -147,7 +147,7 @@ class Setting:
             raise TraceError(f"There is no arm {self.arm}: use 0 to {len(found.components) - 1}.")
         arm: Description = found.components[self.arm]
         if self.charged:
-            paying = [action for actions, _ in found.budgets for action in actions]
+            paying = [a for budget in found.budgets for a in budget.actions if budget.weight(a)]
             arm = arm.charged(paying, arguments[CHARGE])
         return Joint((arm,), (), coupled=False)
 

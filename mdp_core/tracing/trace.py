@@ -98,7 +98,7 @@ def trace(
     a box if that will do; with `related`, it also bounds sums and differences of variables. What
     cannot be traced raises `TraceError`.
     """
-    family = family if isinstance(family, Family) else Family(family)
+    family = Family.of(family)
     first: TraceError | None = None
     # Fixed floats are read exactly, unless the family hands them to code that needs real floats.
     for exact, tight in product((True, False), dict.fromkeys((related, True))):
@@ -166,7 +166,7 @@ def _trace(setting: Setting, related: bool) -> Trace:
 
     inside = tuple(bound for component in components for bound in component.inside)
     case = scope.assumed.given(*inside)
-    rows = whole_model.joined(components, form.budgets, case)
+    rows = whole_model.joined(components, form.budgets, case, form.components[0].timed)
     rows, total = whole_model.without_denominators(rows, case, scope.assumed)
     assumptions, rate, least, scale = tuple(setting.clauses), None, None, total
     if form.components[0].timed:
@@ -236,7 +236,5 @@ def _require_traceable(forms: Sequence[Joint]) -> None:
             f"The system has {len(form.components)} components, and at most "
             f"{whole_model.MOST_COMPONENTS} are traced together. Take one arm alone."
         )
-    if len(form.components) > 1 and any(part.timed for part in form.components):
-        raise TraceError("Components in continuous time cannot be traced together. Take one arm.")
     if len({part.rewards for part in form.components}) > 1:
         raise TraceError("Some components have costs and others rewards. Use one kind.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -26,27 +27,38 @@ class Divides(TraceError):
         self.by = by
 
 
-def joined(components: Sequence[Component], budgets: Sequence[Any], case: Case) -> Rows:
+def joined(
+    components: Sequence[Component], budgets: Sequence[Any], case: Case, timed: bool
+) -> Rows:
     """A tree for each joint action within the budgets."""
+    here = [tuple(map(Poly.of, component.names)) for component in components]
 
-    def times(row: Row | None, tree: Any, guard: Case) -> Any:
-        return row and graft(tree, guard, lambda _, other: other and _together(row, other))
+    def times(k: int, tree: Any, guard: Case, row: Row | None) -> Any:
+        staying = (sum(here[:k], ()), here[k]) if timed else None
+        return row and graft(tree, guard, lambda _, other: other and _together(row, other, staying))
 
     rows = {}
     for action in product(*(component.rows for component in components)):
-        if all(sum(a in actions for a in action) <= most for actions, most in budgets):
+        if all(budget.admits(action) for budget in budgets):
             tree = components[0].rows[action[0]]
-            for component, own in zip(components[1:], action[1:], strict=True):
-                tree = graft(tree, case, lambda c, row, t=component.rows[own]: times(row, t, c))  # type: ignore[misc]
+            for k in range(1, len(components)):
+                tree = graft(tree, case, partial(times, k, components[k].rows[action[k]]))
             rows[action] = tree
     return rows
 
 
-def _together(a: Row, b: Row) -> Row:
+def _together(a: Row, b: Row, staying: tuple[Any, Any] | None) -> Row:
+    """Both move at once; or, in continuous time, each while the other is `staying` where it is."""
     parts = dict(a.parts)
     for name, cost in b.parts:
         parts[name] = parts.get(name, ZERO) + cost
-    return Row(merged((p * q, x + y) for p, x in a.moves for q, y in b.moves), tuple(parts.items()))
+    if staying is None:
+        moves = [(p * q, x + y) for p, x in a.moves for q, y in b.moves]
+    else:
+        moves = [(p, x + staying[1]) for p, x in a.moves] + [
+            (q, staying[0] + y) for q, y in b.moves
+        ]
+    return Row(merged(moves), tuple(parts.items()))
 
 
 def without_denominators(rows: Rows, case: Case, assumed: Case) -> tuple[Rows, Poly]:

@@ -9,6 +9,7 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Annotated
 
 import typer
@@ -69,6 +70,14 @@ def _show_warning(message: Warning | str, *where: object, **more: object) -> Non
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _first_use(line: Sequence[str]) -> AbstractContextManager[None]:
+    flags = {word.partition("=")[0] for word in line}
+    # A query starts Storm before it imports numba.
+    if len(line) < 2 or flags & {"-h", "--help", "--mpi", "--query"}:
+        return nullcontext()
+    return importlib.import_module("structmdp.cli.rehearsal").rehearsing(line[0])
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit 0 when done, 1 when not converged or surprised, 2 on bad input."""
     if arguments is None:  # this process is ours
@@ -80,7 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
             if not stream.encoding.lower().startswith("utf"):
                 stream.reconfigure(errors=importlib.import_module("mdp_core.base.console").SPELL)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _first_use(sys.argv[1:] if arguments is None else []):
         warnings.showwarning = _show_warning
         try:
             _app()(arguments, prog_name="structmdp")

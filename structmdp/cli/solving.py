@@ -1,6 +1,9 @@
 """From the flags that say what to solve, to a result."""
 
 import math
+import os
+import sys
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -12,6 +15,7 @@ from structmdp.cli.output import progress_bar
 
 _CRITERIA = {"discount", "discount_rate", "horizon", "goal", "reach", "total"}
 _TAKEN_WITH = {
+    "mpi": {"discount", "discount_rate", "tol", "max_iterations", "checkpoint"},
     "uncapped": {"tol", "subject_to", "objective", *_CRITERIA},
     "subject_to": {"objective", "grow_caps", "uncapped", *_CRITERIA},
     "grow_caps": {"exact", "tol", "subject_to", "objective", *_CRITERIA},
@@ -39,6 +43,7 @@ class Request:
     uncapped: bool = False
     grow_caps: bool = False
     checkpoint: Path | None = None
+    mpi: bool = False
 
     @classmethod
     def of(cls, flags: dict[str, Any]) -> "Request":
@@ -76,6 +81,24 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def among_ranks() -> tuple[Callable[[Any], Any], bool]:
+    """How to do work that fails on all ranks or on none, and whether this rank is the one to speak.
+
+    The others print only a traceback: errors and warnings are the same on all.
+    """
+    from mdp_core.distributed.ranks import ranks_of
+
+    ranks = ranks_of(True)
+    if ranks.rank:
+        sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+
+        def show(*error: Any) -> None:
+            traceback.print_exception(*error, file=sys.__stderr__)
+
+        sys.excepthook = show
+    return ranks.together, not ranks.rank
+
+
 def answer(model: Any, request: Request) -> Any:
     from mdp_core.front import grow_caps, solve
 
@@ -85,7 +108,7 @@ def answer(model: Any, request: Request) -> Any:
         options: Any = request.options | {"progress": _tracker(update, request)}
         if request.checkpoint is None:
             return solve(model, **options)
-        from mdp_core.formats.saved import solve_with_checkpoint
+        from mdp_core.formats.checkpoints import solve_with_checkpoint
 
         return solve_with_checkpoint(model, request.checkpoint, **options)
 

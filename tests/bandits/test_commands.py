@@ -119,3 +119,37 @@ def test_a_policy_that_raises_is_reported_with_its_line(cli, own):
     run = cli("compare", own("pair"), "--policy", own("broken"))
     assert run.exit_code == 2
     assert "line 28: ZeroDivisionError" in run.stderr
+
+
+SHARING = """
+import structmdp as sm
+
+def battery():
+    level = sm.Shared(0, lambda z, used: [(1, min(z - used[0] + 1, 2))], name="level")
+    step = lambda age, action, z: [(1, 1 if action == "send" else min(age + 1, 4), age)]
+    arm = sm.build(1, ["wait", "send"], step, given=level)
+    return sm.Coupled([arm] * 2, [sm.Budget(["send"], at_most=lambda z: z)])
+
+def queues():
+    def events(n, action):
+        return [(1, min(n + 1, 20), 0), (n + 3 * (action == "serve" and n > 0), max(n - 1, 0), 0)]
+    queue = sm.ContinuousTime(0, ["idle", "serve"], events, lambda n, action: n)
+    return sm.Coupled([queue] * 2, [sm.Budget(["serve"], at_most=1)])
+"""
+
+
+def test_the_commands_take_a_criterion_and_systems_that_share(cli, own, tmp_path):
+    (path := tmp_path / "sharing.py").write_text(SHARING)
+    # Ages add up to 2, 4 and 4: the first slot has no energy, and the second sends one.
+    report = cli("bound", f"{path}:battery", "--horizon", 3, "--json").json
+    assert report["bound"] == pytest.approx(2 + 4 + 4)
+    assert {"0", "1"} <= report["prices"][0].keys() and len(report["prices"][0]["1"]) == 3
+    rows = cli("compare", f"{path}:battery", "--horizon", 3, "--json").json
+    assert [row["value"] for row in rows[:4]] == pytest.approx([10] * 4)
+    assert "discounted cost is at least" in cli("bound", own("pair"), "--discount", 0.5).stdout
+    run = cli("compare", f"{path}:queues", "--discount-rate", 2)
+    assert run.stdout.split()[:2] == ["policy", "value"] and "whittle" in run.stdout
+    indices = cli("index", f"{path}:queues", "--discount-rate", 2, "--json").json["indices"]
+    assert indices["5"] == pytest.approx(3 / (1 + 2))
+    assert cli("index", f"{path}:battery", "--json").json["indexable"]
+    assert cli("compare", f"{path}:queues", "--horizon", 3).exit_code == 2

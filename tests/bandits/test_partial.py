@@ -74,3 +74,22 @@ def test_a_large_dense_arm_with_three_actions():
 def test_bad_prices_are_refused(prices):
     with pytest.raises(sm.InputError):
         sm.partial_indices(sensor(), prices)
+
+
+def test_the_caps_are_checked_at_each_price_on_one_larger_arm():
+    caps = []
+
+    @sm.family(caps={"state": "cap"})
+    def source(cap):
+        def step(age, action):
+            success = 0.1 * (action == "send")
+            return [(success, 1, age), (1 - success, min(age + 1, cap), age)]
+
+        caps.append(cap)
+        return sm.build(1, ["wait", "send"], step)
+
+    arm = source(20)
+    for price in (1, 5):
+        with pytest.warns(sm.TruncationWarning):
+            sm.partial_indices(arm, {"send": price})
+    assert caps == [20, 30]

@@ -114,3 +114,27 @@ def test_claim_map_colours_each_cell_by_its_verdict(ax):
     sm.figures.claim_map(claim, "a", "b", points=3, ax=ax)
 
     assert ax.images[0].get_array().tolist() == [[0, 1, 1], [0, 0, 1], [0, 0, 0]]
+
+
+def test_check_draws_what_solve_draws(cli, tmp_path):
+    model = ["energy-harvesting", "--set", "cap=20", "--x", "battery", "--y", "age"]
+    checked = cli("check", *model, "--no-truncation", "--json", "--plot", tmp_path / "check.png")
+    cli("solve", *model, "--plot", tmp_path / "solve.png")
+
+    assert checked.exit_code == 0 and any(row["verdict"] == "holds" for row in checked.json)
+    assert (tmp_path / "check.png").read_bytes() == (tmp_path / "solve.png").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--x", "wear"], "Add --plot FILE"),
+        (["--plot", "absent/policy.png"], "no such folder"),
+        (["--plot", "policy.png", "--x", "age"], "no state variable 'age'"),
+    ],
+)
+def test_check_refuses_a_plot_that_it_cannot_draw(cli, tmp_path, monkeypatch, flags, cause):
+    monkeypatch.chdir(tmp_path)
+    result = cli("check", "replacement", *flags)
+
+    assert result.exit_code == 2 and cause in result.stderr and not result.stdout

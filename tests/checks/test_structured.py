@@ -36,6 +36,19 @@ def test_declaration_covers_every_component(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("discount", [None, 0.9])
+def test_a_large_system_is_swept_on_its_core_and_certified_by_one_backup(method, discount):
+    model = sm.builtin("packet-sizes")(packets=3, device_age_cap=7, receiver_age_cap=7)
+    rule = sm.Persists("restart", "device_age")
+    found = sm.solve_structured(model, rule, method=method, discount=discount)
+
+    plain = sm.solve(model, method="rvi", discount=discount)
+    assert found.violation is None and found.saved > 0 and found.solution.iterations == 1
+    assert found.solution.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert 2 < found.evaluations / len(model.flatten().cost) < plain.iterations / 4
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_false_declaration_is_reported_and_the_answer_stays_right(method):
     with pytest.warns(sm.StructureWarning, match="optimal in state 1, but not in state 2"):
         found = sm.solve_structured(preferring("a b a a"), sm.Persists("b", "state"), method=method)
@@ -67,5 +80,3 @@ def test_a_model_in_continuous_time_is_taken_as_it_is(method, discount):
 
     assert found.violation is None and found.saved > 0.1
     assert found.solution.answer == pytest.approx(sm.solve(queue, discount=discount).answer)
-    with pytest.raises(sm.InputError, match="as one model"):
-        sm.Coupled([queue, queue], [])

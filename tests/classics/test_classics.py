@@ -98,6 +98,30 @@ def test_the_belief_arm_has_its_beliefs_as_indices_just_after_use():
     assert solved("gilbert-elliott").gain == pytest.approx(0.5)
 
 
+def test_like_impatient_classes_are_one_birth_and_death_chain():
+    jobs = np.arange(1, 80)
+    shares = birth_death(2 / (3 + 0.5 * jobs))
+    alike = {"service": (3, 3), "patience": (0.5, 0.5)}
+
+    assert solved("abandonment", **alike).gain == pytest.approx(shares @ np.arange(80))
+    assert solved("abandonment").gain == pytest.approx(1.454595, abs=1e-6)
+
+
+def test_routing_to_queues_of_one_place_is_erlangs_loss_system():
+    blocked = birth_death(2.5 / np.arange(1, 5))[-1]
+    model = sm.builtin("index-routing")(service=[1] * 4, cap=1)
+
+    expected = 2.5 * (1 - blocked) + 200 * 2.5 * blocked
+    assert sm.solve(model, check_caps=False).gain == pytest.approx(expected)
+
+
+def test_sensors_with_a_unit_of_energy_in_every_slot_take_turns():
+    # Kadota et al.'s greedy policy: n like sensors have ages that sum to n (n + 1) / (2 success).
+    solution = solved("shared-battery", harvest=1, success=[0.9] * 3, capacity=1, cap=16)
+
+    assert solution.gain == pytest.approx(3 * 4 / (2 * 0.9))
+
+
 @pytest.mark.parametrize("claim", CLAIMS, ids=lambda claim: claim.name)
 def test_the_known_structure_holds(claim):
     replace(claim, proofs=()).assert_expected(instances=3)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import structmdp as sm
-from mdp_core.formats import prism, storm_child
+from mdp_core.formats import storm_child
 
 storm = pytest.importorskip("stormpy")
 pytestmark = pytest.mark.filterwarnings("ignore:.*deadlock")
@@ -57,15 +57,15 @@ init x>0 & x<5 endinit
 def storm_in_this_process(monkeypatch, request):
     """Starting a process takes far longer than these models do."""
 
-    def run(job, name):
+    def run(self, **changes):
         try:
-            storm_child.expand(**json.loads(job.read_text(encoding="utf-8")))
+            storm_child.expand(**self.job | changes)
         except Exception as error:
             return 1, str(error)
         return 0, ""
 
     if "cli" not in request.fixturenames:
-        monkeypatch.setattr(prism, "_run_storm", run)
+        monkeypatch.setattr("mdp_core.formats.storm._Storm._run", run)
         monkeypatch.setattr("sys.path", list(storm_child.sys.path))
 
 
@@ -340,3 +340,36 @@ def test_a_jani_file_takes_prisms_language_too_and_lists_its_properties(file):
         sm.solve_query(path, "asked")
     with pytest.raises(sm.InputError, match="not offered: it has '≥'"):
         sm.solve_query(path, "asked for")
+
+
+def test_a_probability_that_is_only_rounding_makes_no_total_infinite(file):
+    # In floats the last chance is 1e-16 or so, and leads to a trap.
+    text = """dtmc
+    module m
+      x : [0..9] init 7;
+      [] x=7 -> x/10 : (x'=1) + (10-x)/10 : (x'=0) + (1 - x/10 - (10-x)/10) : (x'=9);
+      [] x<2 -> (x'=2);
+      [] x=2 | x=9 -> true;
+    endmodule"""
+
+    assert_brackets(sm.solve_query(file(text), "T=? [F x=2]"), 2)
+
+
+def test_a_query_builds_no_state_beyond_its_goal_and_names_a_deadlock(file):
+    text = "dtmc module m x : [3..9] init 3; b : bool; [] x<9 -> (x'=x+1) & (b'=!b); endmodule"
+
+    assert sm.solve_query(file(text), "T=? [F x=5]").states == 3
+    assert sm.solve_query(file(text), "filter(max, P=? [F x=5], x>6)").value == 0
+    with pytest.warns(UserWarning, match=r"1 deadlock, such as State\(.*x=9"):
+        assert_brackets(sm.solve_query(file(text), 'T=? [F "deadlock" & !b]'), 6)
+
+
+@pytest.mark.parametrize(
+    ("command", "complaint"),
+    [("(x'=x+2)", "out-of-bounds"), ("0.5 : (x'=1) + 0.4999999999 : (x'=2)", "sum to one")],
+)
+def test_a_query_in_floats_refuses_what_the_whole_model_would(file, command, complaint):
+    text = f"dtmc module m x : [0..3]; [] x<3 -> {command}; [] x=3 -> true; endmodule"
+
+    with pytest.raises(sm.InputError, match=complaint):
+        sm.solve_query(file(text), "P=? [F x=3]")

@@ -89,11 +89,11 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     solution, path = sm.solve(odd_labels()), tmp_path / "s.npz"
     path.write_text("old")
 
-    def full(file, **arrays):
+    def full(file, array, **options):
         file.write(b"half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(np, "savez", full)
+    monkeypatch.setattr(np.lib.format, "write_array", full)
     with pytest.raises(sm.InputError, match="No space"):
         sm.save_solution(solution, path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

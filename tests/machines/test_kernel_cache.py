@@ -59,7 +59,9 @@ def load(tmp_path, monkeypatch):
 
 
 def stored(folder):
-    return sorted(folder.glob("__pycache__/cached_kernel.*"))
+    return sorted(
+        path for path in folder.glob("__pycache__/cached_kernel.*") if path.suffix != ".pyc"
+    )
 
 
 def hits(kernel):
@@ -71,6 +73,16 @@ def test_a_second_run_loads_what_the_first_compiled(load):
 
     assert (first(21), hits(first)) == (42, 0)
     assert (second(21), hits(second)) == (42, 1)
+
+
+def test_a_warm_solve_does_not_import_the_compilers_library():
+    code = (
+        "import sys, structmdp as sm; gain = sm.solve(sm.builtin('costly-channels')()).gain;"
+        "print(round(gain, 5), 'numba.np.arraymath' in sys.modules)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2)]
+
+    assert runs[1].split() == ["18.07905", "False"]
 
 
 def test_an_install_and_a_home_that_cannot_be_written_only_cost_time(load, tmp_path, monkeypatch):
@@ -151,4 +163,40 @@ def test_no_kernel_goes_round_this_cache():
         if direct.search(path.read_text(encoding="utf-8"))
     ]
 
-    assert found == ["jit.py"]
+    assert found == []
+
+
+def test_a_kernel_that_another_calls_gets_no_machine_code_of_its_own(load):
+    scaled = load()
+
+    assert scaled(21) == 42
+    assert not scaled.py_func.__globals__["factor"].overloads
+    assert scaled.py_func.__globals__["factor"]() == 2
+
+
+def test_a_first_use_comes_once_for_each_command(load):
+    function = load().py_func
+
+    assert [jit.is_first_use(function, use) for use in "aba"] == [True, True, False]
+
+
+def test_every_step_of_a_rehearsal_runs():
+    from structmdp.cli import rehearsal
+
+    rehearsal.rehearse(sorted(set().union(*rehearsal._STEPS.values())))
+
+    assert importlib.import_module("mdp_core.policies.kernels").tabulate.overloads
+
+
+def test_indices_are_the_same_in_plain_python(monkeypatch):
+    import structmdp as sm
+    from mdp_core.bandits import elimination
+
+    arm = sm.builtin("gilbert-elliott")()
+    compiled = sm.whittle_indices(arm, check_caps=False).values
+    fresh = jit.Kernel.of(elimination.advance.py_func, {})
+    monkeypatch.setattr(elimination, "advance", fresh)
+    monkeypatch.setattr(jit, "_plain_seconds", 100.0)
+
+    assert sm.whittle_indices(arm, check_caps=False).values == pytest.approx(compiled, rel=1e-12)
+    assert not fresh.overloads

@@ -50,7 +50,7 @@ def test_plain_python_gives_the_compiled_answers():
 
 @pytest.mark.parametrize("discount", [None, 0.9])
 @pytest.mark.parametrize(
-    "shape", [(450,), (9, 50), (60, 7), (3, 2, 9, 11), (9, 9, 4, 60), (70, 9, 2), (2,) * 9]
+    "shape", [(450,), (9, 50), (60, 7), (3, 10, 9, 11), (9, 9, 4, 60), (70, 9, 2), (2,) * 9]
 )
 def test_the_axes_kernel_agrees_with_its_twin_and_the_flat_matrix(shape, discount, monkeypatch):
     rng = np.random.default_rng(len(shape))

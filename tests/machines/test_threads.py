@@ -56,9 +56,11 @@ def test_threads_do_not_change_the_answer(case, monkeypatch):
         monkeypatch.setattr(threads, "_pool", lambda: pool)
         monkeypatch.setattr(threads, "thread_count", lambda: 1)
         alone = solve(np.random.default_rng(0), **options)
+        q = alone.q()
         assert not ran_on
         monkeypatch.setattr(threads, "thread_count", lambda: 3)
         shared = solve(np.random.default_rng(0), **options)
+        assert np.array_equal(shared.q(), q)
 
     assert modules <= ran_on.keys()
     assert len(set.union(*ran_on.values()) - {threading.current_thread()}) == 2
@@ -66,6 +68,24 @@ def test_threads_do_not_change_the_answer(case, monkeypatch):
     assert (shared.lower, shared.upper) == (alone.lower, alone.upper)
     assert np.array_equal(shared.h, alone.h)
     assert np.array_equal(shared.policy.actions_taken, alone.policy.actions_taken)
+
+
+def test_a_slow_thread_leaves_the_other_pieces_to_the_rest(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+    monkeypatch.setattr(threads, "most_threads", lambda: 2)
+    monkeypatch.setattr(threads, "_pool", threads._pool.__wrapped__)
+    rest_is_done = threading.Event()
+
+    def task(owner, start, stop):
+        if stop == 100:
+            rest_is_done.set()
+        assert start or rest_is_done.wait(10)
+        return start, stop, owner
+
+    done = sorted(threads.in_turns(task, 100, sys.maxsize))
+
+    assert [item for start, stop, _ in done for item in range(start, stop)] == [*range(100)]
+    assert done[0][1] < 10 and done[0][2] not in {owner for _, _, owner in done[1:]}
 
 
 def test_slices_run_at_once_and_all_end_before_an_error_is_raised(monkeypatch):

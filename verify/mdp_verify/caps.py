@@ -10,6 +10,7 @@ import numpy as np
 from mdp_core.model import Mask, Model
 from mdp_core.model.caps import cap_values, caps_of
 from mdp_verify.backends.numbers import Numbers
+from mdp_verify.effort import frugally
 from mdp_verify.precision import settle
 from mdp_verify.property import Property
 from mdp_verify.regions import Where, region_of
@@ -34,7 +35,7 @@ def across_caps(
 
     while found.holds and len(tried) < 3 and (larger := numbers.larger(len(tried))):
         tried.append(larger)
-        found, trial = settle(larger, claimed, region_of(larger.model.states, where))
+        found, trial = _settle(larger, claimed, region_of(larger.model.states, where))
     if found.status == "inconclusive":
         tried.pop()
         verdict = verdict.noting(f"At larger caps it could not be decided. {found.reason}")
@@ -98,6 +99,15 @@ class _Undecided(Exception):
     """Larger caps cannot tell what a violation owes to the cap."""
 
 
+def _settle(numbers: Numbers, claimed: Property, region: Mask | None) -> tuple[Verdict, Trial]:
+    """With a counterexample that says at which caps it was found."""
+    with frugally():
+        verdict, trial = settle(numbers, claimed, region)
+    if (example := verdict.counterexample) is not None:
+        verdict = replace(verdict, counterexample=replace(example, caps=cap_values(numbers.model)))
+    return verdict, trial
+
+
 def _caps(numbers: Numbers) -> str:
     return show_parameters(cap_values(numbers.model))
 
@@ -117,7 +127,7 @@ def _lasting(
     base, middle, last = runs
 
     def rerun(numbers: Numbers, region: Mask) -> tuple[Verdict, Trial]:
-        again, found = settle(numbers, claimed, region)
+        again, found = _settle(numbers, claimed, region)
         too_fine = not found.sure and abs(trial.margin or np.inf) <= found.tolerance
         if too_fine or (again.status == "inconclusive" and not found.empty):
             raise _Undecided("at larger caps floating point cannot decide it")

@@ -29,6 +29,7 @@ def check(numbers: Numbers, claimed: Property, where: Where, truncation: bool) -
             verdict = across_caps(numbers, verdict, trial, claimed, where)
         except InputError as error:  # such as an order that lacks the larger model's actions
             verdict = unchecked(verdict, f"at larger caps, {error}".removesuffix("."))
+    verdict = replace(verdict, along=claimed.named, of_values=claimed.of_values)
     return verdict.noting(numbers.remark)
 
 

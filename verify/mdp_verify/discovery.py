@@ -18,7 +18,7 @@ from mdp_core.model.caps import caps_of
 from mdp_core.structured.lines import positions, select_actions
 from mdp_verify.backends.floats import Subject, numbers_of
 from mdp_verify.backends.numbers import Numbers
-from mdp_verify.effort import Effort, effort
+from mdp_verify.effort import Effort, effort, frugally
 from mdp_verify.properties import chains, conditions, lattice, policy, values
 from mdp_verify.properties.indices import indexable
 from mdp_verify.verdict import CapsNote, Verdict
@@ -76,7 +76,7 @@ def discover(
     """
     numbers = numbers_of(subject)
     shared = numbers.reading_all() if _few_action_values(numbers) else nullcontext()
-    with effort(Effort.SURVEY), shared:
+    with effort(Effort.SURVEY), frugally(), shared:
         lines = list(_survey(numbers))
     recheck = truncation and bool(caps_of(numbers.model))
     small = numbers.model.n_states <= SMALL
@@ -84,7 +84,7 @@ def discover(
     for done, line in enumerate(lines):
         if progress is not None:
             progress(done / len(lines))
-        with effort(Effort.FULL if small else Effort.BRIEF):
+        with effort(Effort.FULL if small else Effort.BRIEF), frugally():
             verdict = line.check(truncation=recheck) if recheck or small else line.verdict
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
     remarks = [numbers.remark, numbers.cap_warning if truncation else ""]
@@ -153,7 +153,7 @@ def _ordered_variables(numbers: Numbers) -> Iterator[tuple[str, int | None]]:
     for variable, (k, name) in model.states.owners.items():
         with suppress(InputError):
             numbers.lines(variable)
-            if np.ptp(positions(model.components[k].states, name)):
+            if np.ptp(positions(model.factors[k].states, name)):
                 yield variable, k if model.is_joint else None
 
 
@@ -335,7 +335,9 @@ def _across(
 
 def _monotone_model(numbers: Numbers, along: str, direction: str) -> tuple[str, ...]:
     model = numbers.model
-    own = model.components[model.states.owners[along][0]]
+    if (k := model.states.owners[along][0]) >= len(model.components):  # the shared state
+        return ()
+    own = model.components[k]
     # A goal, a terminal cost or a model that changes by stage can undo the argument.
     if not numbers.criterion.is_long_run:
         return ()

@@ -1,9 +1,10 @@
 """How hard the checks inside a claim should try. The claim's runner sets it; checks read it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from enum import Enum
+from typing import Any
 
 
 class Effort(Enum):
@@ -15,16 +16,30 @@ class Effort(Enum):
 
 
 _EFFORT = ContextVar("effort", default=Effort.FULL)
+_FRUGAL = ContextVar("frugal", default=False)
 
 
 def current_effort() -> Effort:
     return _EFFORT.get()
 
 
+def is_frugal() -> bool:
+    return _FRUGAL.get()
+
+
+def effort(level: Effort) -> AbstractContextManager[None]:
+    return setting(_EFFORT, level)
+
+
+def frugally() -> AbstractContextManager[None]:
+    """Among many checks, what holds within rounding is not worth seconds of rationals."""
+    return setting(_FRUGAL, True)
+
+
 @contextmanager
-def effort(level: Effort) -> Iterator[None]:
-    token = _EFFORT.set(level)
+def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _EFFORT.reset(token)
+        variable.reset(token)

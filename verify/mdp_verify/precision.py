@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from mdp_core.model import Mask
 from mdp_verify.backends.numbers import Numbers
-from mdp_verify.effort import Effort, current_effort
+from mdp_verify.effort import Effort, current_effort, is_frugal
 from mdp_verify.property import Property
 from mdp_verify.trial import LOOSEST, Trial
 from mdp_verify.verdict import Verdict, counterexample
@@ -30,7 +30,10 @@ def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> tuple[Ve
     if rough is not None and (rough.evidence or (rough.sure and not rough.tolerance)):
         return _verdict(numbers, statement, rough, rough.evidence or "exact"), rough
     confirming = current_effort() is Effort.CONFIRM or _faint(rough)
-    if (rough is None or not rough.sure or numbers.delicate or confirming) and numbers.rational:
+    wanted = rough is None or not rough.sure or numbers.delicate or confirming
+    if wanted and is_frugal() and rough and not (rough.violated or rough.loose or confirming):
+        wanted = numbers.rationals_are_quick
+    if wanted and numbers.rational:
         found = claimed.trial(numbers.rational, region)
         unseen = rough is None or not rough.violated
         if found.violated and numbers.rational.rounded and unseen:

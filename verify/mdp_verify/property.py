@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from mdp_core.model import Mask
 from mdp_verify.backends.action_sets import of_policy
@@ -13,6 +14,14 @@ from mdp_verify.trial import Trial
 @dataclass(frozen=True)
 class Property(ABC):
     statement: str
+    of_values: ClassVar[bool] = False
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The state variables that it runs along."""
+        given = getattr(self, "variables", None) or getattr(self, "along", ())
+        listed = given if isinstance(given, list | tuple) else [given]
+        return tuple(name for name in listed if isinstance(name, str))
 
     def scope(self, numbers: Numbers) -> Mask | None:
         """The states that it speaks of, if not all."""

@@ -30,6 +30,10 @@ class CapsNote(str):
     """A note on which caps were tried, or why none were."""
 
 
+class CapWarning(str):
+    """A note on how much of the time and the cost is at a cap."""
+
+
 class ProofNote(str):
     """A note on what was proved, and of which parameters."""
 
@@ -49,6 +53,7 @@ class Counterexample:
     visited: bool | None = None  # does the policy reach one of them from the initial state?
     parameters: Mapping[str, Any] = field(default_factory=dict)
     reproduce: str = ""
+    caps: Mapping[str, Any] = field(default_factory=dict)  # where larger ones were tried, its own
 
     def __str__(self) -> str:
         if not self.parameters:
@@ -96,6 +101,8 @@ class Verdict:
     switches: tuple[SwitchingCurve, ...] = ()  # where the policy changes action
     gap: float | None = None  # what the best threshold policy found loses
     instances: int | None = None  # for a claim, how many instances were decided
+    along: tuple[str, ...] = ()  # the state variables that it is about
+    of_values: bool = False  # and not of the policy or the model
 
     def __post_init__(self) -> None:
         if self.status not in STATUSES:

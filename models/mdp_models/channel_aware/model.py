@@ -8,7 +8,7 @@ from structmdp.parameters import (
     NUMBER,
     POSITIVE,
     PROBABILITY,
-    TRUTH,
+    Kind,
     require,
     require_each,
     require_one_each,
@@ -16,6 +16,7 @@ from structmdp.parameters import (
 )
 
 ACTIONS = ["idle", "send"]
+TRUTH = Kind("true or false", lambda x: x in (True, False))
 
 
 class Blind(NamedTuple):

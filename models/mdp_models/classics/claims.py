@@ -23,6 +23,8 @@ from structmdp.verify import (
     threshold,
 )
 
+from . import sharing_claims as sharing
+from .channels import channel, hidden_channels
 from .inventory import Shelf, inventory
 from .queues import admission, c_mu, routing, service_rate, slow_server, tandem
 from .replacement import replacement
@@ -123,6 +125,20 @@ def index_formula(turn_good: Number, memory: Number) -> Iterator[Verdict | bool]
 
 def belief_arm_indexable(stay_good: Number, turn_good: Number) -> Verdict:
     return indexable(gilbert_elliott(stay_good, turn_good, cap=8))
+
+
+def myopic_sensing(turn_good: Number, memory: Number) -> Verdict:
+    model = hidden_channels([turn_good + memory] * 2, [turn_good] * 2)
+    return policy_satisfies(
+        solve(model), lambda s, a: "sense" in a and s[a.index("sense")] == max(s)
+    )
+
+
+def sensing_index(turn_good: Number, memory: Number) -> Verdict:
+    rates = turn_good + memory, turn_good
+    indices = whittle_indices(channel(*rates), check_caps=False)
+    # Beliefs within 1e-7 of the steady one are interpolated, which moves an index about as far.
+    return equal(indices, lambda s: belief_index(s.p_good, *rates), tol=1e-5)
 
 
 def _claim(statement: str, source: str, check: Any, *proofs: ForAll, **domain: object) -> Claim:
@@ -292,6 +308,72 @@ CLAIMS_OF = {
             turn_good=Between(0.1, 0.3),
             memory=Between(0.2, 0.6),
         ),
+    ],
+    "hidden-channels": [
+        _claim(
+            "With identical channels of positive memory, it is optimal to sense the likeliest.",
+            "Liu and Zhao, myopic sensing",
+            myopic_sensing,
+            turn_good=Between(0.1, 0.3),
+            memory=Between(0.2, 0.6),
+        ),
+        _claim(
+            "The index of a hidden channel with positive memory has a closed form in its belief.",
+            "Liu and Zhao, index on beliefs",
+            sensing_index,
+            turn_good=Between(0.1, 0.3),
+            memory=Between(0.2, 0.6),
+        ),
+    ],
+    "abandonment": [
+        _claim(
+            "A class's index is cμ/θ: its holding cost times its service rate, over its patience.",
+            "Atar et al., cμ/θ index",
+            sharing.c_mu_theta_index,
+            service=Between(0.5, 4),
+            patience=Between(0.2, 1),
+            holding=Between(0.5, 5),
+        ),
+        _claim(
+            "With equal service rates, a class that costs more and abandons less is served first.",
+            "Down et al., priority under abandonment",
+            sharing.dear_and_patient_first,
+            patience=Between(0.3, 1),
+            restless=Between(1, 3),
+            dearer=Between(1, 3),
+        ),
+        Claim(
+            "With one server, it is optimal to serve the class with the greatest cμ/θ.",
+            source="Atar et al., cμ/θ rule on one server",
+            check=sharing.c_mu_theta_rule,
+            domain={"service": Between(0.8, 1.5), "lead": Between(1.01, 1.2)},
+            instances=10,
+            expected="fails",
+        ),
+    ],
+    "index-routing": [
+        _claim(
+            "A queue's index is −λ/μ times the sum of (jobs + 1 − k) (λ/μ)^k, for k up to jobs.",
+            "Niño-Mora, admission index",
+            sharing.admission_index,
+            arrival=Between(0.2, 2),
+        ),
+        _claim(
+            "With three equal servers, it is optimal to join the shortest queue.",
+            "Winston, shortest of three queues",
+            sharing.shortest_of_three,
+            arrival=Between(0.5, 2.2),
+        ),
+    ],
+    "shared-battery": [
+        _claim(
+            "Of two like sensors the older sends first, and more energy never costs more.",
+            "Sensors on one battery, oldest first",
+            sharing.oldest_first,
+            harvest=Between(0.4, 0.9),
+            success=Between(0.5, 1),
+            capacity=Integers(1, 3),
+        )
     ],
 }
 CLAIMS = [claim for claims in CLAIMS_OF.values() for claim in claims]

@@ -6,6 +6,10 @@ from structmdp import MDP, ModelError, Number, Outcomes, build, family
 from structmdp.parameters import NUMBER, PROBABILITY, require, whole
 
 
+class Age(NamedTuple):
+    age: int
+
+
 class Sensor(NamedTuple):
     age: int
     battery: int

@@ -26,7 +26,7 @@ from structmdp import (
 from structmdp.parameters import (
     NUMBER,
     PROBABILITY,
-    SHARE,
+    Kind,
     integer,
     is_list,
     require,
@@ -37,6 +37,7 @@ from structmdp.parameters import (
 )
 
 Schedule = tuple[int, ...]  # the source on each channel
+SHARE = Kind("a number from 0 to 1", lambda x: 0 <= x <= 1)
 _MOST_OUTCOMES = 20_000_000
 _MOST_SOURCES = 50_000  # their correlation then takes 20 GB
 

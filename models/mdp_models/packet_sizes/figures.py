@@ -144,9 +144,13 @@ def fig8(quick: bool) -> list[PolicyGrid]:
 
 FIGURES = [
     PaperFigure("fig3", "Fig. 3. The optimal policy of one device; L = 4, λ = 0.8.", fig3),
-    PaperFigure("fig4", "Fig. 4. Two devices, at receiver ages 5 and one packet left.", fig4),
+    PaperFigure(
+        "fig4", "Fig. 4. Two devices, at receiver ages 5 and one packet left.", fig4, columns=3
+    ),
     PaperFigure("fig5", "Fig. 5. Two devices with L = 3, evaluated exactly.", fig5),
     PaperFigure("fig6", "Fig. 6. Many devices; λ = 0.8, caps 100, 95% bands.", fig6),
     PaperFigure("fig7", "Fig. 7. Thirty devices; caps 100, 95% bands.", fig7),
-    PaperFigure("fig8", "Fig. 8. Random arrivals, at buffer age 3; L = 4, λ = 0.8.", fig8),
+    PaperFigure(
+        "fig8", "Fig. 8. Random arrivals, at buffer age 3; L = 4, λ = 0.8.", fig8, columns=3
+    ),
 ]

@@ -1,7 +1,20 @@
 """`structmdp bound`."""
 
+import sys
+from typing import Annotated
+
 from structmdp.cli.loading import load_model
-from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption, UncappedOption
+from structmdp.cli.options import (
+    DiscountOption,
+    DiscountRateOption,
+    HorizonOption,
+    JsonOption,
+    ModelArgument,
+    ParamsOption,
+    SetOption,
+    UncappedOption,
+    option,
+)
 from structmdp.cli.output import print_json, print_table
 
 
@@ -9,23 +22,44 @@ def command(
     model: ModelArgument,
     sets: SetOption = None,
     params: ParamsOption = None,
+    discount: DiscountOption = None,
+    discount_rate: DiscountRateOption = None,
+    horizon: HorizonOption = None,
+    history: Annotated[int, option("N", "Prices see this many earlier shared values.")] = 0,
     uncapped: UncappedOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Bound the optimal gain by letting the budgets hold only on average."""
-    from mdp_core.bandits import relaxed_bound
+    """Bound the optimum by letting the budgets hold only on average."""
+    from mdp_core.bandits.relaxation import POOLED, relaxed_bound
     from mdp_core.model.forms import decoupled
 
     given = load_model(model, sets, params)
-    result = relaxed_bound(system := decoupled(given), uncapped=uncapped)
+    result = relaxed_bound(
+        system := decoupled(given),
+        discount=discount,
+        discount_rate=discount_rate,
+        horizon=horizon,
+        history=history,
+        uncapped=uncapped,
+    )
+    if result.pooled:
+        print(POOLED, file=sys.stderr if as_json else sys.stdout)
     if as_json:
+        prices = [
+            {system.shared.states.text(z): x for z, x in enumerate(price.values())}
+            if system.shared
+            else price
+            for price in result.prices
+        ]
         return print_json(
-            {"bound": result.bound, "prices": result.prices, "usage": result.usage}
+            {"bound": result.bound, "prices": prices, "usage": result.usage}
             | ({"evidence": result.evidence} if uncapped else {})
+            | ({"pooled": True} if result.pooled else {})
         )
     whose = "the" if system is given else "the decoupled arms'"
+    kind = "total" if horizon else "average" if discount is discount_rate is None else "discounted"
     side = "cost is at least" if system.sign > 0 else "reward is at most"
     print(
-        f"Under any policy, {whose} average {side} {result.bound:.10g}{', by estimate' * uncapped}."
+        f"Under any policy, {whose} {kind} {side} {result.bound:.10g}{', by estimate' * uncapped}."
     )
     print_table(*result.table()[:2])

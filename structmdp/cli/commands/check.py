@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from structmdp.cli import options as shared
+from structmdp.cli import plotting
 from structmdp.cli.output import print_json, progress_bar
 from structmdp.cli.saved import load_solution
 from structmdp.cli.solving import Request
@@ -25,6 +26,12 @@ def command(
     truncation: Annotated[
         bool, typer.Option(help="Solve again with larger caps, to tell their artefacts apart.")
     ] = True,
+    plot: plotting.PlotOption = None,
+    x: plotting.XOption = None,
+    y: plotting.YOption = None,
+    fix: plotting.FixOption = None,
+    distorted: plotting.DistortedOption = None,
+    width: plotting.WidthOption = None,
     as_json: shared.JsonOption = False,
 ) -> None:
     """Try every property on every variable and action: what holds, what fails, and where."""
@@ -32,7 +39,12 @@ def command(
 
     # With larger caps tried, the report itself says what they do.
     options = Request.of(locals()).options | {"check_caps": not truncation}
+    picture = plotting.Plot.of(locals())
+    if picture:
+        picture.require_place(model)
     solution = load_solution(model, sets, params, **options)
+    if picture:
+        picture.draw(solution)  # first: a slip in a name must not cost the checks
     with progress_bar("Checking") as update:
         found = discover(solution, truncation=truncation, progress=update)
     if as_json:

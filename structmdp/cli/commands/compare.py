@@ -3,6 +3,7 @@
 import inspect
 import sys
 from contextlib import ExitStack
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -10,7 +11,16 @@ import typer
 import structmdp as sm
 from structmdp.catalogue import PAPERS
 from structmdp.cli.loading import is_function, load_function, load_model, users_code
-from structmdp.cli.options import JsonOption, ModelArgument, ParamsOption, SetOption, option
+from structmdp.cli.options import (
+    DiscountOption,
+    DiscountRateOption,
+    HorizonOption,
+    JsonOption,
+    ModelArgument,
+    ParamsOption,
+    SetOption,
+    option,
+)
 from structmdp.cli.output import print_json, print_table, progress_bar
 
 _GENERAL = "whittle", "partial_index", "lp", "myopic", "random"
@@ -28,7 +38,15 @@ def _users_policy(name: str, model: Any) -> Any:
         return found() if inspect.isclass(found) else found
 
 
-def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
+def _under(make: Any, asked: dict[str, Any]) -> Any:
+    """The maker, told whatever it takes of the criterion."""
+    taken = {name: x for name, x in asked.items() if name in inspect.signature(make).parameters}
+    if taken.get("discount") == 1 and "horizon" not in taken:
+        del taken["discount"]
+    return partial(make, **taken)
+
+
+def _policies(name: str, model: Any, wanted: list[str], asked: dict[str, Any]) -> dict[str, Any]:
     from mdp_core import policies
     from mdp_core.model.forms import has_arms
 
@@ -44,7 +62,7 @@ def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
             made[policy] = _users_policy(policy, model)
         elif policy in known:
             try:
-                made[policy] = known[policy](model)
+                made[policy] = _under(known[policy], asked)(model)
             except sm.InputError as error:
                 if wanted:
                     raise
@@ -56,9 +74,14 @@ def _policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
     return made
 
 
-def _how(row: Any) -> str:
+def _given(context: Any, **options: Any) -> dict[str, Any]:
+    source = context.get_parameter_source
+    return {name: x for name, x in options.items() if source(name).name != "DEFAULT"}
+
+
+def _how(row: Any, pooled: bool) -> str:
     if row.policy == "bound":
-        return "relaxation"
+        return "pooled relaxation" if pooled else "relaxation"
     how = "exact" if row.converged else "not converged"
     how = how if row.exact else "simulated, 95%"
     return how if row.keeps_budgets else f"{how}; ignores the budgets"
@@ -70,14 +93,14 @@ def _print_comparison(result: Any) -> None:
 
     bases = [name for name in ("optimal", "bound") if name in result]
     print_table(
-        ["policy", "gain", "±", *(f"gap to {name}" for name in bases), "how"],
+        ["policy", result.table()[0][1], "±", *(f"gap to {name}" for name in bases), "how"],
         (
             (
                 row.policy,
                 row.gain,
                 None if row.exact and row.converged else f"{(row.upper - row.lower) / 2:.2g}",
                 *(percent(result.gap(row.policy, name)) for name in bases),
-                _how(row),
+                _how(row, result._pooled),
             )
             for row in result
         ),
@@ -85,16 +108,20 @@ def _print_comparison(result: Any) -> None:
 
 
 def command(
+    context: typer.Context,
     model: ModelArgument,
     sets: SetOption = None,
     params: ParamsOption = None,
     policy: Annotated[
         list[str] | None, option("P", "A policy's name, or file.py:function. May be repeated.")
     ] = None,
+    discount: DiscountOption = None,
+    discount_rate: DiscountRateOption = None,
+    horizon: HorizonOption = None,
     max_states: Annotated[
         int, option("N", "Solve and evaluate exactly up to this size.")
     ] = 200_000,
-    steps: Annotated[int, option("T", "Slots counted in each run.")] = 10_000,
+    steps: Annotated[int, option("T", "Slots counted in each run of an average.")] = 10_000,
     runs: Annotated[int, option("R", "Independent runs.")] = 20,
     warmup: Annotated[int | None, option("T", "Slots played first; a fifth of --steps.")] = None,
     seed: Annotated[int, option("S", "Seed of the simulation.")] = 0,
@@ -103,12 +130,17 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Compare policies with the optimum and the relaxed bound."""
-    from mdp_core.model.forms import is_listed
+    from mdp_core.bandits.relaxation import POOLED
+    from mdp_core.bandits.timing import Timing
+    from mdp_core.model.forms import has_arms, is_listed
     from mdp_core.simulation import compare
     from mdp_core.sweeps import Executor
 
     system = load_model(model, sets, params)
-    policies = _policies(model, system, policy or [])
+    asked = Timing(discount, discount_rate, horizon).options
+    if has_arms(system):
+        Timing.of(system, **asked)  # or each policy would be left out for the same reason
+    policies = _policies(model, system, policy or [], asked)
     with ExitStack() as stack:
         executor = None
         if workers != 1 or scheduler:
@@ -118,9 +150,9 @@ def command(
         result = compare(
             system,
             policies,
+            **asked,
             max_states=max_states,
-            steps=steps,
-            runs=runs,
+            **_given(context, steps=steps, runs=runs),
             warmup=warmup,
             seed=seed,
             executor=executor,
@@ -128,8 +160,10 @@ def command(
         )
     if "optimal" not in result and is_listed(system):
         print("The model is too large to solve here; see --max-states.", file=sys.stderr)
+    if result._pooled:
+        print(POOLED, file=sys.stderr)
     if as_json:
-        print_json([row._asdict() for row in result])
+        print_json([row._asdict() | ({"value": row.value} if asked else {}) for row in result])
     else:
         _print_comparison(result)
     if not all(row.converged for row in result):

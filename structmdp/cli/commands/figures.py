@@ -27,6 +27,9 @@ def command(
         list[str] | None, option("NAME", "One figure, such as fig4; repeatable.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Token sizes, for a trial run.")] = False,
+    width: Annotated[
+        str | None, option("W", "Set for a journal: column, page, or a number of inches.")
+    ] = None,
 ) -> None:
     """Redraw a paper's numerical figures as PNG and PDF, with their data as CSV."""
     if paper is not None and paper.endswith(".py"):
@@ -47,4 +50,4 @@ def command(
             update(done / len(chosen), f"{name} {figure.name}")
             # A trial run must not replace the real figures.
             folder = out / name / "quick" if quick else out / name
-            print(figure.write(folder, quick=quick)[0], flush=True)
+            print(figure.write(folder, quick=quick, width=width)[0], flush=True)

@@ -10,6 +10,7 @@ import structmdp as sm
 from structmdp.cli.loading import load_model, split_setting
 from structmdp.cli.options import (
     DiscountOption,
+    DiscountRateOption,
     JsonOption,
     ModelArgument,
     ParamsOption,
@@ -91,6 +92,7 @@ def command(
     params: ParamsOption = None,
     arm: Annotated[int, option("K", "Which arm, counted from 0.")] = 0,
     discount: DiscountOption = None,
+    discount_rate: DiscountRateOption = None,
     active: Annotated[
         str | None, option("ACTION", "Weigh this action alone against resting.")
     ] = None,
@@ -113,6 +115,7 @@ def command(
     """
     import mdp_figures
     from mdp_core import bandits
+    from mdp_core.bandits.whittle import arm_of
     from mdp_core.model.forms import decoupled
     from mdp_core.model.typed import from_fractions
     from mdp_figures.style import figure_format
@@ -126,31 +129,30 @@ def command(
     arms = system.components if system.is_joint else [system]
     if not 0 <= arm < len(arms):
         raise sm.InputError(f"There is no arm {arm}; the arms are 0 to {len(arms) - 1}.")
-    own = arms[arm]
+    if exact and system.is_joint and system.shared:
+        raise sm.InputError("Indices that depend on a shared value are in floats. Drop --exact.")
+    own = arm_of(system, arm) if system.is_joint else system
+    asked: Any = {"discount": discount, "discount_rate": discount_rate, "uncapped": uncapped}
     action, prices = _action(own, active), _prices(own, price or [])
     if system.is_joint and action is None and not prices:
         budgeted = [a for a, uses in zip(own.actions, system.usage[arm], strict=True) if uses.any()]
         if len(budgeted) == 1:
             action = budgeted[0]
         elif budgeted and not gittins:
-            if discount is not None:
+            if discount is not None or discount_rate is not None or system.shared:
                 raise sm.InputError(
-                    "The relaxation's prices are for the average cost; give --price."
+                    "The default prices are for the average cost with nothing shared; give --price."
                 )
-            prices = bandits.relaxed_bound(
-                system, uncapped=uncapped, check_caps=False
-            ).action_prices(arm)
+            prices = bandits.relaxed_bound(system, **asked, check_caps=False).action_prices(arm)
 
     result: Any
     if prices:
         if plot_passive:
             raise sm.InputError("--plot-passive draws one action against resting; give --active.")
-        result = bandits.partial_indices(
-            own, prices, discount=discount, exact=exact, uncapped=uncapped
-        )
+        result = bandits.partial_indices(own, prices, **asked, exact=exact)
     else:
         find = bandits.gittins_indices if gittins else bandits.whittle_indices
-        result = find(own, discount=discount, active=action, exact=exact, uncapped=uncapped)
+        result = find(own, **asked, active=action, exact=exact)
     if plot_passive:
         mdp_figures.save(mdp_figures.passive_sets(result), plot_passive)
     if plot:

@@ -21,7 +21,7 @@ from mdp_core.operators.graph import end_components, reachable
 from mdp_core.solvers import Evaluation, Stop, solve
 from mdp_verify.backends.action_sets import ActionSets, of_policy
 from mdp_verify.backends.growth import at_larger_caps, cap_warning
-from mdp_verify.backends.numbers import ALWAYS_EXACT, EXACT, EXACT_OUTCOMES, Numbers
+from mdp_verify.backends.numbers import ALWAYS_EXACT, EXACT, EXACT_OUTCOMES, SEARCH_EXACT, Numbers
 from mdp_verify.backends.rationals import RationalNumbers, RationalRows
 from mdp_verify.backends.scales import (
     base_cost,
@@ -37,6 +37,7 @@ from mdp_verify.trial import LOOSEST
 ROUNDING = 8 * EPS  # tuned: of the terms of an action value, or of a difference of a few values
 EXACT_STAGES = 200  # tuned: each stage adds digits to the rationals
 SAME_GAIN = 2.0**-42  # tuned: gains this close, against the costs that make them, are equal
+_SPARSE = 4  # tuned: entries of an elimination for each state, as in ages and single queues
 EVEN = LOOSEST / 16  # an error this small against the finest costs is not worth finding by state
 
 
@@ -232,6 +233,17 @@ class FloatNumbers(Numbers):
         finally:
             self._readers -= 1
             self._q = self._q if self._readers else None
+
+    @property
+    def rationals_are_quick(self) -> bool:  # type: ignore[override]
+        """They are in a small model, and where the policy's chain is eliminated without fill."""
+        n = self.model.n_states
+        if n <= SEARCH_EXACT or "_rational" in vars(self):
+            return True
+        if n > EXACT // 2 or not self.criterion.is_long_run:
+            return False
+        direct = self.polished.chain.direct
+        return direct is not None and direct.system.entries <= _SPARSE * n
 
     def _in_rationals(self) -> Any:
         return RationalNumbers(self, self.polished)

@@ -7,6 +7,7 @@ from typing import Any
 from mdp_core.base.errors import AccuracyWarning, TooLargeError
 from mdp_core.model.caps import Posed, caps_of
 from mdp_core.solvers import solve
+from mdp_verify.verdict import CapWarning
 
 GROWN_STATES = 100_000  # tuned: larger caps may take this many states, or else
 GROWTH = 4  # this many times the model's own
@@ -24,7 +25,7 @@ def at_larger_caps(result: Any, step: int, *, by_arm: bool = False) -> Any:
         return None
     model, n = result.model, size(result.model)
     capped = max(1, len(caps_of(model)) // (len(model.components) if by_arm else 1))
-    room = max(GROWN_ARM if by_arm else GROWN_STATES, GROWTH * n)
+    room = max(GROWN_ARM, 2 * n) if by_arm else max(GROWN_STATES, GROWTH * n)
     share = min(0.5, ((room / n) ** (1 / capped) - 1) / 2)
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
@@ -44,6 +45,6 @@ def _plainly_posed(result: Any) -> Posed | None:
 def cap_warning(result: Any) -> str:
     """What the result says of its caps. Indices have no one occupancy, and warn when found."""
     try:
-        return getattr(getattr(result, "truncation", None), "warning", None) or ""
+        return CapWarning(getattr(getattr(result, "truncation", None), "warning", None) or "")
     except TooLargeError as error:
-        return f"What the caps do to the answer was not measured. {error}"
+        return CapWarning(f"What the caps do to the answer was not measured. {error}")

@@ -52,6 +52,7 @@ class Numbers:
     usable = True  # the floats' error is bounded at all
     delicate = False  # a tie could change the answer by more than the error bound
     error = 0.0
+    rationals_are_quick = True
     even = True  # `error` is small enough to stand for every state's
     base = Fraction(0)  # a constant in every cost adds this to gains, or values; they leave it out
 

@@ -18,7 +18,7 @@ def family_of(subject: Any) -> tuple[Family[Any], dict[str, Any]]:
         return origin.family, dict(origin.params)
     if not callable(subject):
         raise InputError("Give the function that makes the model, or a model that a family made.")
-    return subject if isinstance(subject, Family) else Family(subject), {}
+    return Family.of(subject), {}
 
 
 def texts_of(given: str | Sequence[str]) -> list[str]:

@@ -128,14 +128,18 @@ def _own(subject: Subject, along: Along | Sequence[Along] | None) -> tuple[MDP, 
     if len(owners) > 1:
         raise InputError(f"{names} belong to different components: check each by itself.")
     k = min(owners, default=0)
+    if k == len(model.components):
+        raise InputError(f"{names} is shared: check this on the whole model, with .flatten().")
     part = model.components[k]
 
     def own(variable: str | Derived) -> str | Derived:
         if isinstance(variable, str):
             return states.owners[variable][1]
-        stride = math.prod(later.n_states for later in model.components[k + 1 :])
-        distinct, ranks = variable.on(states).ranked()
-        return Derived(lambda s: distinct[ranks[stride * part.states.index(s)]], part.states)
+        shape = getattr(states, "shape", ()) if model.is_joint else (states.size,)
+        stride, (distinct, ranks) = math.prod(shape[k + 1 :]), variable.on(states).ranked()
+        return Derived(
+            lambda s: distinct[ranks[stride * (part.states.index(s) % shape[k])]], part.states
+        )
 
     return part, list(map(own, variables)) if model.is_joint else variables, names
 

@@ -47,6 +47,7 @@ def values_satisfy(
 @dataclass(frozen=True)
 class _OwnInequality(Property):
     inequality: Callable[[Any, Any, Any], Any]
+    of_values = True
 
     def scope(self, numbers: Numbers) -> Mask | None:
         return numbers.finite

@@ -8,14 +8,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from mdp_core.bandits import Indices, whittle_indices
+from mdp_core.bandits import Indices, precision, whittle_indices
 from mdp_core.base.errors import AccuracyWarning
 from mdp_core.model import Mask, Number
 from mdp_core.model.caps import Posed
 from mdp_verify.backends.growth import at_larger_caps
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.checking import check
-from mdp_verify.effort import Effort, current_effort
+from mdp_verify.effort import Effort, current_effort, setting
 from mdp_verify.property import Property
 from mdp_verify.regions import sentence
 from mdp_verify.trial import Trial
@@ -24,6 +24,7 @@ from mdp_verify.verdict import Verdict
 EXACT_STATES = 25  # an arm this small is always swept in rationals
 CONFIRMED_STATES = 120  # and one this small, to confirm a failure
 TIE = 1e-9
+_UNASKED = 0.03  # tuned: the share of the usual wait for rationals, at larger caps
 
 
 def indexable(
@@ -57,7 +58,8 @@ class _Arm(Numbers):
         self.result = indices
 
     def larger(self, step: int) -> Numbers | None:
-        found = at_larger_caps(self.result, step, by_arm=True)
+        with setting(precision.share, _UNASKED):
+            found = at_larger_caps(self.result, step, by_arm=True)
         return None if found is None else _Arm(found)
 
 

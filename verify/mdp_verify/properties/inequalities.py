@@ -91,6 +91,7 @@ def equalities(lines: Lines, along: Quantity) -> Iterator[Inequalities]:
 @dataclass(frozen=True)
 class ValueShape(Property):
     sign: int  # −1 turns every inequality round
+    of_values = True
 
     def scope(self, numbers: Numbers) -> Mask | None:
         return numbers.finite

@@ -18,6 +18,7 @@ from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS
 from mdp_core.base.rationals import recognised, to_rational
 from mdp_core.model import Ints, Mask
+from mdp_core.model.assemble import looks_computed
 from mdp_core.structured.lines import component_of, select_actions, whose
 from mdp_core.structured.quantities import Along, Derived, Quantity
 from mdp_verify.backends.floats import Subject, numbers_of
@@ -37,7 +38,7 @@ from mdp_verify.trial import Trial
 from mdp_verify.verdict import Verdict, show
 
 BLOCK = 2**15  # values compared at a time
-_BLUR = 32 * EPS  # tuned: the rounding of a derived quantity that was computed in floats
+_BLUR = 32 * EPS  # tuned: the rounding of a position, such as a belief, that was computed in floats
 
 
 def monotone_value(
@@ -119,7 +120,9 @@ class Convex(ValueShape):
         along, lines = numbers.quantity(self.along), numbers.lines(self.along).within(region)
         yield from equalities(lines, along)
         distinct, ranks = along.ranked()
-        computed = along.ranks is not None and distinct.dtype.kind == "f"
+        computed = distinct.dtype.kind == "f" and (
+            along.ranks is not None or any(map(looks_computed, distinct.tolist()))
+        )
         x = (_exact_positions(distinct) if numbers.exact else distinct)[ranks]
         for a, b, c in lines.distinct().blocks(3, BLOCK):
             left, right = x[b] - x[a], x[c] - x[b]

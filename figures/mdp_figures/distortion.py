@@ -1,0 +1,56 @@
+"""The states in which a cap changes what the policy does, as larger caps show."""
+
+from typing import Any
+
+import numpy as np
+
+from mdp_core.base.errors import InputError
+from mdp_core.model.caps import cap_values, caps_of
+from mdp_figures.decisions import polished
+from mdp_figures.slices import fixed_text
+from mdp_verify.backends.floats import numbers_of
+from mdp_verify.backends.growth import at_larger_caps
+
+_STEPS = 2, 1  # of the caps: the furthest that the checks go, or else the nearest
+_BLOCK = 2**22  # action values at a time
+
+
+def larger_result(result: Any, step: int) -> Any:
+    """The result with its caps raised by so many steps, shared with the checks; or None."""
+    if not caps_of(result.model):
+        return None
+    try:
+        found: Any = numbers_of(result).larger(step)
+    except InputError:  # no check reads it: only a mixture attains it, or it is too large
+        return at_larger_caps(result, step)
+    return found and found.result
+
+
+def caps_text(model: Any) -> str:
+    caps = cap_values(model)
+    alike = len(caps) > 1 and len({*map(str, caps.values())}) == 1
+    return f"caps of {next(iter(caps.values()))}" if alike else fixed_text(caps)
+
+
+def furthest(result: Any) -> Any:
+    return next(filter(None, (larger_result(result, step) for step in _STEPS)), None)
+
+
+def distorted_states(result: Any, larger: Any, at: np.ndarray) -> np.ndarray:
+    """Whether each of these states takes an action that the `larger` result would not."""
+    small, large = polished(result), polished(larger)
+    labels = (small.model.states[s] for s in at)
+    places = np.array(
+        [large.model.states.index(x) if x in large.model.states else -1 for x in labels]
+    )
+    numbers = {action: a for a, action in enumerate(large.model.actions)}
+    own = np.array([numbers.get(action, -1) for action in small.model.actions])
+    taken = own[small.policy.actions_taken[at]]
+    kept = (places >= 0) & (taken >= 0)
+    known = np.flatnonzero(kept)
+    for block in np.array_split(known, 1 + known.size * large.model.n_actions // _BLOCK):
+        if large.is_optimal:
+            kept[block] = large.optimal(places[block])[np.arange(block.size), taken[block]]
+        else:
+            kept[block] = large.policy.actions_taken[places[block]] == taken[block]
+    return ~kept

@@ -1,0 +1,74 @@
+"""Legends stand outside the axes, where they cover no data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from mdp_figures.style import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Entry = tuple[Any, str]  # a handle and its label
+_MOST_ROWS = 16  # tuned: beside axes of the default height
+
+
+def beside(ax: Axes, entries: Iterable[Entry], title: str | None = None) -> None:
+    handles, labels = zip(*entries, strict=True)
+    ax.legend(
+        handles,
+        [plain(label) for label in labels],
+        title=title,
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        borderaxespad=0,
+        frameon=False,
+        fontsize="small",
+        ncols=-(-len(labels) // _MOST_ROWS),
+    )
+
+
+def entries_of(legend: Any) -> list[Entry]:
+    """With the labels as they were given, before `plain`."""
+    texts = (text.get_text().replace(r"\$", "$") for text in legend.get_texts()) if legend else ()
+    return list(zip(legend.legend_handles if legend else (), texts, strict=True))
+
+
+def gather(figure: Figure, **style: Any) -> None:
+    """Put one legend under the panels, in the place of theirs, as wide as the figure allows."""
+    entries: dict[Any, Entry] = {}
+    titles = set()
+    for legend in filter(None, [*figure.legends, *(ax.get_legend() for ax in figure.axes)]):
+        for handle, text in zip(legend.legend_handles, legend.get_texts(), strict=True):
+            entries.setdefault((text.get_text(), _colour(handle)), (handle, text.get_text()))
+        titles.add(legend.get_title().get_text())
+        legend.remove()
+    if not entries:
+        return
+    # Marks and reference lines are black, and come after what they annotate.
+    handles, labels = zip(
+        *sorted(entries.values(), key=lambda e: _colour(e[0]) == "black"), strict=True
+    )
+    for rows in range(1, len(labels) + 1):
+        shared = figure.legend(
+            handles,
+            labels,
+            title=next(iter(titles)) if len(titles) == 1 else None,
+            loc="outside lower center",
+            ncols=-(-len(labels) // rows),
+            frameon=False,
+            columnspacing=1.2,
+            **style,
+        )
+        shared.get_title().set_fontproperties(shared.prop)
+        if rows == len(labels) or shared.get_window_extent().width < 0.98 * figure.bbox.width:
+            return
+        shared.remove()
+
+
+def _colour(handle: Any) -> str:
+    """Panels that give one label two colours each keep their entry."""
+    read = getattr(handle, "get_facecolor", None) or getattr(handle, "get_color", str)
+    return str(read())

@@ -1,0 +1,91 @@
+"""Which model the page is about: its name, and every parameter."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from mdp_core.base.display import model_facts
+from mdp_core.model.forms import components_as_written
+from mdp_core.model.sources import Source, source_of, source_of_result
+from mdp_figures.page.markup import Html, folded, joined, table, tag
+from mdp_figures.slices import action_text
+
+_SHORT = 120  # tuned: letters of a value that are shown unfolded
+_LONGEST = 20_000  # tuned: and that the page holds
+_BRIEF = 40  # tuned: in the line under the title
+
+
+def _is_default(source: Source, key: str) -> bool:
+    return source.defaults.get(key) == (source.values or {})[key]
+
+
+def name(result: Any) -> str | None:
+    source = source_of_result(result)
+    if source is None and result.model.is_joint:
+        parts = [*map(source_of, _components(result))]
+        counts = Counter(part.name for part in parts if part) if all(parts) else Counter()
+        return " + ".join(f"{count} × {kind}" for kind, count in counts.items()) or None
+    return source.name if source and source.name != "<lambda>" else None
+
+
+def _components(result: Any) -> Any:
+    posed = result.posed and result.posed.model
+    return components_as_written(posed if hasattr(posed, "components") else result.model)
+
+
+def _cut(text: str, most: int) -> str:
+    return text if len(text) <= most else f"{text[:most]}… (cut, of {len(text):,} letters)"
+
+
+def _shown(text: str) -> Any:
+    if len(text) <= _SHORT:
+        return text
+    return folded(f"{text[:_SHORT]}… (open for the rest)", _cut(text, _LONGEST))
+
+
+def headline(result: Any) -> Html:
+    """What sets this instance apart: the parameters that are not at their defaults."""
+    size = f"{result.model.n_states:,} states"
+    if (source := source_of_result(result)) is None or source.values is None:
+        return tag("p", size, class_="muted")
+    changed = [key for key in source.values if not _is_default(source, key)]
+    texts = ((key, source.values[key]) for key in changed)
+    said = [f"{key} = {text[:_BRIEF]}{'…' * (len(text) > _BRIEF)}" for key, text in texts]
+    if len(changed) < len(source.values):
+        said.append("the other parameters at their defaults" if changed else "default parameters")
+    return tag("p", "; ".join([*said, size]), class_="muted")
+
+
+def _parameters(source: Source) -> Iterator[tuple[str, Any]]:
+    for key, value in (source.values or {}).items():
+        if not _is_default(source, key):
+            yield key, _shown(value)
+        elif value == "None":
+            yield key, tag("span", "not given: the model's default", class_="muted")
+        else:
+            yield key, joined(_shown(value), tag("span", " (default)", class_="muted"))
+
+
+def facts(result: Any) -> Html:
+    model, source = result.model, source_of_result(result)
+    rows: dict[str, Any] = {"name": name(result), **dict(model_facts(model))}
+    rows |= {
+        "variables": _shown(", ".join(model.states.variables)),
+        "actions": _shown("; ".join(map(action_text, model.actions))),
+        "parameters": None,
+    }
+    parts = [source] if source or not model.is_joint else [*map(source_of, _components(result))]
+    tables = [
+        joined(
+            tag("h3", "Parameters" if source else f"Component {k}: {own.name}"),
+            table(_parameters(own)),
+        )
+        for k, own in enumerate(parts)
+        if own and own.values is not None and (own.values or not source)
+    ]
+    unknown = not any(own and own.values is not None for own in parts) and tag(
+        "p",
+        "Its parameters are not known. A model records them if its function has @family.",
+        class_="muted",
+    )
+    return joined(table(rows.items()), tables, unknown)

@@ -1,0 +1,224 @@
+"""The states, actions and values that the page's viewer draws, as JSON."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdp_core.base.errors import InputError
+from mdp_figures.cells import Scale
+from mdp_figures.colours import DISTINCT, MOST_STEPS, NEUTRAL, action_colours, action_levels, shades
+from mdp_figures.decisions import IDLE, RANDOMISES, chances_text, decisions, polished
+from mdp_figures.distortion import caps_text, distorted_states, furthest
+from mdp_figures.heatmap import DISTORTED
+from mdp_figures.slices import action_text, choose_axes, levels, value_text
+
+MAX_STATES = 250_000  # tuned: of the model itself; a browser filters as many at once
+_MAX_LARGER = 30_000  # tuned: of each model with larger caps, past which only slices are kept
+_VALUE_DIGITS = 10
+_SHADES = 9  # stops of a colour scale
+_ENDED = object()  # in the place of an action
+
+
+class Sight(NamedTuple):
+    """What a finding shows: some states of a result, or its course along some variables."""
+
+    result: Any
+    states: list[int]
+    along: list[str]
+    of_values: bool
+    status: str
+    outcome: str
+    caption: str
+
+    def axes(self) -> list[str]:
+        """The variables in which its states differ come first. Values along one are a curve."""
+        model = self.result.model
+        names = model.states.variables if self.states else ()
+        differing = [v for v in names if len({*model.states.column(v, self.states).tolist()}) > 1]
+        chosen = [*dict.fromkeys([*differing, *self.along])][:2]
+        if self.of_values and chosen:
+            return chosen
+        x, y = [*chosen, None, None][:2]
+        return [axis.name for axis in choose_axes(model, x, y, {})]
+
+
+def page_data(result: Any, sights: Sequence[Sight | None]) -> tuple[dict[str, Any] | None, str]:
+    """The data; or None, and why there is nothing to draw."""
+    results = [result, *dict.fromkeys(s.result for s in sights if s and s.result is not result)]
+    results[1:] = sorted(results[1:], key=lambda each: each.model.n_states)
+    try:
+        axes = [axis.name for axis in choose_axes(result.model, None, None, {})]
+        held = [
+            _embedded(each, axes, [s for s in sights if s and s.result is each], each is result)
+            for each in results
+        ]
+        decided = [decisions(each, at) for each, (at, _) in zip(results, held, strict=True)]
+    except InputError as error:  # too many states to list; or only a mixture attains the optimum
+        return None, str(error)
+    labels = [[*each.model.actions, _ENDED] for each in results]
+    every = [*dict.fromkeys(a for own in labels[::-1] for a in own[:-1]), _ENDED]
+    taken = {own[a] for own, d in zip(labels, decided, strict=True) for a in np.unique(d[0])}
+    used = [action for action in every if action in taken]
+    number = {action: k for k, action in enumerate(used)}
+    models = []
+    for each, (at, note), (own, marked, mark), names in zip(
+        results, held, decided, labels, strict=True
+    ):
+        numbers = np.array([number.get(action, -1) for action in names])
+        models.append(
+            _model(each, at, note, each is result)
+            | {
+                "taken": numbers[own].tolist(),
+                "mark": mark,
+                "marked": _marks(each, at, marked, mark),
+            }
+        )
+
+    models[0]["start"] = _opening(models[0], axes)
+
+    def finding(sight: Sight) -> dict[str, Any]:
+        k = results.index(sight.result)
+        return {
+            "model": k,
+            "states": np.searchsorted(held[k][0], sight.states).tolist(),
+            "axes": sight.axes(),
+            "show": "values" if sight.of_values else "policy",
+            **{key: getattr(sight, key) for key in ("status", "outcome", "caption")},
+        }
+
+    return {
+        "models": models,
+        "axes": axes,
+        "layers": _layers(results[-1].model, every[:-1], used),
+        "findings": [sight and finding(sight) for sight in sights],
+        "valueName": "Lagrangian " * hasattr(result, "prices")
+        + "relative " * result.is_average
+        + "value",
+        "distortedName": DISTORTED,
+        "palette": DISTINCT,
+        "neutral": NEUTRAL,
+        "shades": shades(np.linspace(0, 1, _SHADES)),
+    }, ""
+
+
+def _embedded(
+    result: Any, axes: list[str], sights: list[Sight], is_own: bool
+) -> tuple[np.ndarray, str]:
+    """As many states as a page can hold, and always the slices that the findings need."""
+    model, space = result.model, result.model.states
+    if model.n_states <= (MAX_STATES if is_own else _MAX_LARGER):
+        return np.arange(model.n_states), ""
+    start, pinned = int(model.initial.states[0]), list[str]()
+    kept = [np.array(sight.states, dtype=np.int64) for sight in sights]
+    for sight in sights:
+        others = [name for name in space.variables if name not in sight.axes()]
+        kept += [_like(space, s, others)[0][:MAX_STATES] for s in sight.states or [start]]
+    if is_own:
+        at, pinned = _like(
+            space, start, [v for v in space.variables[::-1] if v not in axes], MAX_STATES
+        )
+        if at.size > MAX_STATES:
+            pinned.append(f"a number below {at[MAX_STATES]:,}")
+        kept += [at[:MAX_STATES], np.array([start])]
+    at = np.unique(np.concatenate(kept))
+    which = [f"those with {', '.join(pinned)}"] * is_own + ["the findings' slices"] * bool(sights)
+    return at, f"The page holds {at.size:,} of {model.n_states:,} states: {', and '.join(which)}."
+
+
+def _like(
+    space: Any, state: int, names: list[str], enough: int = 0
+) -> tuple[np.ndarray, list[str]]:
+    """The states that agree with one in these variables, or in as many as leave few `enough`."""
+    at, pinned = np.arange(space.size), []
+    for name in names:
+        if at.size > enough:
+            value = space.column(name, [state]).tolist()
+            values, places = levels(space.column(name, at))
+            at = at[places == values.index(value[0])]
+            pinned.append(f"{name} = {value_text(value[0])}")
+    return at, pinned
+
+
+def _model(result: Any, at: np.ndarray, note: str, is_own: bool) -> dict[str, Any]:
+    model, caps = result.model, caps_text(result.model)
+    start = int(np.searchsorted(at, model.initial.states[0]).clip(max=at.size - 1))
+    larger = furthest(result) if is_own and result.beyond is None else None
+    distorted = np.flatnonzero(distorted_states(result, larger, at)).tolist() if larger else []
+    stage = getattr(result, "stage", None)
+    return {
+        "name": caps if not is_own else f"{caps} (as solved)" if caps else "",
+        "note": note,
+        "when": "" if stage is None else f"stage {stage} of {result.horizon}",
+        "variables": [
+            _variable(name, model.states.column(name, at)) for name in model.states.variables
+        ],
+        "start": start,
+        "values": [_number(value) for value in polished(result)._values(at).tolist()],
+        "distorted": distorted,
+    }
+
+
+def _opening(model: dict[str, Any], axes: list[str]) -> int:
+    """A state of the slice to open with: the start's, unless it has only one action."""
+    others = [own["codes"] for own in model["variables"] if own["name"] not in axes]
+    if not others:
+        return int(model["start"])
+    _, first, slices = np.unique(others, axis=1, return_index=True, return_inverse=True)
+    variety = np.bincount(np.unique([slices.ravel(), model["taken"]], axis=1)[0])
+    is_dull = variety[slices.ravel()[model["start"]]] == 1 < variety.max()
+    return int(first[variety.argmax()] if is_dull else model["start"])
+
+
+def _number(value: float) -> float | str:
+    return float(f"{value:.{_VALUE_DIGITS}g}") if np.isfinite(value) else str(value)
+
+
+def _variable(name: str, column: np.ndarray) -> dict[str, Any]:
+    values, codes = levels(column)
+    scale, labels = Scale(values), [value_text(value) for value in values]
+    if len(set(labels)) < len(labels):  # a link names a value by its label
+        labels = [repr(value) for value in values]
+    return {
+        "name": name,
+        "labels": labels,
+        "numeric": scale.numeric,
+        "centres": scale.centres.tolist(),
+        "edges": scale.edges.tolist(),
+        "codes": codes.tolist(),
+    }
+
+
+def _marks(result: Any, at: np.ndarray, marked: np.ndarray, mark: str) -> dict[int, str]:
+    """For each marked state, its chances if it randomises."""
+    places = np.flatnonzero(marked).tolist()
+    return {k: chances_text(result, at[k]) if mark == RANDOMISES else "" for k in places}
+
+
+def _layers(model: Any, every: list[Any], used: list[Any]) -> list[dict[str, Any]]:
+    """The ways to colour a map: by the action, or by one component's part of it."""
+    layers = [_layer("policy", every, used)]
+    for k in range(len(model.components) if len(model.components) > 1 else 0):
+        own = [*dict.fromkeys([*model.components[k].actions, *(action[k] for action in every)])]
+        parts = [action if action is _ENDED else action[k] for action in used]
+        layers.append(_layer(f"policy of component {k}", own, parts))
+    return layers
+
+
+def _layer(name: str, every: list[Any], parts: list[Any]) -> dict[str, Any]:
+    """`parts` has an entry for each action that is taken. `of` finds it among the layer's own."""
+    scale = action_levels(every)
+    every = every if scale is None else sorted(every)
+    scale, number = scale and sorted(scale), {a: k for k, a in enumerate([*every, _ENDED])}
+    used = sorted({number[part] for part in parts})
+    colours = action_colours(len(every) + (len(every) in used), used, scale)
+    place = {a: k for k, a in enumerate(used)}
+    return {
+        "name": name,
+        "actions": [action_text(every[a]) if a < len(every) else IDLE for a in used],
+        "of": [place[number[part]] for part in parts],
+        # With too many names for one palette, each view shares it out anew.
+        "colours": [colours[a] for a in used] if scale or len(used) <= len(DISTINCT) else None,
+        "levels": scale and [scale[a] if a < len(every) else None for a in used],
+        "graded": bool(scale) and sum(a < len(every) for a in used) > MOST_STEPS,
+    }

@@ -1,0 +1,63 @@
+"""A system's criterion as each arm meets it alone. Posing it lists no joint states."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from mdp_core.base.errors import InputError
+from mdp_core.base.numbers import Number, as_fraction
+from mdp_core.criteria import kind_of
+from mdp_core.criteria.horizon import require_horizon
+from mdp_core.model import MDP, Coupled
+from mdp_core.model.time import NO_STAGES, require_discount_rate
+from mdp_core.operators.bracket import Discount
+
+
+class Timing(NamedTuple):
+    """In continuous time a discount is always held as its rate."""
+
+    discount: Number | None = None
+    discount_rate: Number | None = None
+    horizon: int | None = None
+
+    @classmethod
+    def of(
+        cls, model: Coupled, discount: Any = None, discount_rate: Any = None, horizon: Any = None
+    ) -> Timing:
+        kind_of({"discount": discount, "discount_rate": discount_rate, "horizon": horizon})
+        if not model.timed:
+            if discount_rate is not None:
+                raise InputError("discount_rate is for models in continuous time. Give discount=.")
+            horizon = None if horizon is None else require_horizon(horizon)
+            return cls(None if discount == 1 else discount, None, horizon)
+        if horizon is not None:
+            raise InputError(f"{NO_STAGES} Use a discount.")
+        if model.clock is not None and not model.clock.real_time:
+            raise InputError(
+                "This is a solve's own model, in steps. Pass the system as it was built."
+            )
+        if discount == 0:
+            raise InputError(
+                "A discount of 0 leaves nothing to count in continuous time. Raise it."
+            )
+        rate = discount_rate if discount is None else -math.log(discount)
+        return cls(None, None if rate is None else require_discount_rate(rate))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+    @property
+    def scale(self) -> float:
+        """An arm's total over its mean cost. Over a horizon, totals are kept as they are."""
+        if self.discount_rate is not None:
+            return 1 / float(self.discount_rate)
+        return 1.0 if self.horizon else 1 / (Discount.of(self.discount).leak or 1)
+
+    def of_arm(self, arm: MDP) -> Number | None:
+        """The discount of one of the arm's own steps."""
+        if self.discount_rate is None or arm.clock is None:
+            return self.discount
+        rate = as_fraction(arm.clock.rate)
+        return rate / (rate + as_fraction(self.discount_rate))

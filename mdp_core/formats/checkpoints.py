@@ -1,0 +1,107 @@
+"""Checkpoints: one solve's h, in one file, whatever number of ranks wrote it or reads it."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdp_core.base.errors import InputError
+from mdp_core.criteria import OPTIONS, pose
+from mdp_core.distributed.ranks import ranks_of
+from mdp_core.distributed.spread import PIECE
+from mdp_core.formats.saved import reading, write_archive
+from mdp_core.formats.text import PathLike
+from mdp_core.front import solve
+from mdp_core.methods.stopping import Progress
+from mdp_core.results.solution import Solution
+
+_WRITING_SHARE = 0.1  # of the time, at most, where a checkpoint is slow to write
+
+
+class _Stored:
+    """A checkpoint's h, read piece by piece."""
+
+    def __init__(self, path: PathLike, n_states: int):
+        self.path, self.shape = path, (n_states,)
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        with (
+            reading(self.path, "checkpoint", whole=False) as (_, arrays),
+            arrays.zip.open("h.npy") as member,
+        ):
+            np.lib.format.read_magic(member)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+            if shape != self.shape or dtype.kind != "f":
+                raise InputError("its values do not fit the model")
+            for start in range(0, shape[0], PIECE):
+                count = min(PIECE, shape[0] - start)
+                yield np.frombuffer(member.read(count * dtype.itemsize), dtype, count).astype(float)
+
+
+def solve_with_checkpoint(
+    model: Any,
+    path: PathLike,
+    *,
+    every: float = 30,
+    progress: Callable[[Progress], None] | None = None,
+    **options: Any,
+) -> Solution:
+    """`solve`, keeping its values in `path` every so many seconds, and resuming from that file.
+
+    The file is removed once the solve converges.
+    """
+    asked = {name: options[name] for name in OPTIONS if name in options}
+    finite, criterion = pose(model, **asked)
+    if not criterion.is_long_run or options.get("subject_to") is not None:
+        raise InputError(
+            "A checkpoint holds the values of one long solve: it takes the average or a discount, "
+            "with no horizon, goal or limits."
+        )
+    discount = criterion.discount
+    problem = {"model": finite.fingerprint, "discount": discount and float(discount)}
+    once: Any = ranks_of(options["mpi"]).on_first if options.get("mpi") else lambda work: work()
+
+    def is_there() -> bool:
+        if not Path(path).exists():
+            return False
+        with reading(path, "checkpoint", whole=False) as (header, _):
+            matches = header["problem"] == problem
+        if "states" not in header and finite.clock and finite.clock.discount:
+            # The first release rounded such costs differently in their last bit. The discount
+            # tells these models apart too, and a wrong h could only slow the solve.
+            matches = header["problem"]["discount"] == problem["discount"]
+        if not matches:
+            raise InputError(
+                f"{path} is the checkpoint of another model or discount. "
+                "Delete it, or choose another name."
+            )
+        return True
+
+    if once(is_there):
+        if options.get("mpi"):
+            options["start"] = _Stored(path, finite.n_states)
+        else:
+            with reading(path, "checkpoint") as (_, arrays):
+                options["start"] = arrays["h"]
+    due = 0.0  # at once, so that a bad path shows before the work and not after it
+
+    def keep(h: Any) -> None:
+        write_archive(path, "checkpoint", {"problem": problem, "states": finite.n_states}, {"h": h})
+
+    def keep_if_due(h: Any) -> None:
+        nonlocal due
+        if (began := time.monotonic()) >= due:
+            keep(h)
+            now = time.monotonic()
+            due = now + (every and max(every, (now - began) / _WRITING_SHARE))
+
+    def report(state: Progress) -> None:
+        once(lambda: keep_if_due(state.h))
+        if progress is not None:
+            progress(state)
+
+    solution = solve(model, progress=report, **options)
+    once(lambda: Path(path).unlink(missing_ok=True) if solution.converged else keep(solution.h))
+    return solution

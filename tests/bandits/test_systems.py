@@ -1,0 +1,297 @@
+"""Scheduling under every criterion, of systems that share a budget, a clock or a state."""
+
+import contextlib
+from itertools import product
+
+import numpy as np
+import pytest
+
+import structmdp as sm
+from bandits.arms import network, sensor
+from bandits.systems import RandomSystem
+from mdp_core.bandits import apart, program, relaxation, separated
+from mdp_core.simulation import runs
+from structmdp.cli import main
+
+SLOTTED = [{}, {"discount": 0.8}, {"horizon": 6}, {"horizon": 3, "discount": 0.5}]
+TIMED = [{}, {"discount_rate": 1.5}]
+KINDS = [
+    *((budgets, None) for budgets in ("one", "exactly", "weights", "exact weights", "two")),
+    *((budgets, "clock") for budgets in ("one", "exactly", "exact weights", "two")),
+    ("two, one exact", None),
+    *((b, sharing) for b in ("by value", "exactly by value") for sharing in ("channel", "battery")),
+    ("either", "clock"),
+]
+
+
+def ready_made(model, criterion):
+    stationary = {name: x for name, x in criterion.items() if name != "horizon"}
+    index = sm.policies.whittle if model.components[0].n_actions == 2 else sm.policies.partial_index
+    policies = {
+        "lp": sm.policies.lp(model, **criterion),
+        "myopic": sm.policies.myopic(model),
+        "lottery": sm.policies.Priority(model, lambda k, s, a: (k + s + a) % 3, requests=0.4),
+    }
+    with contextlib.suppress(sm.InputError):  # a random arm need not be indexable
+        policies["index"] = index(model, **stationary)
+    return policies
+
+
+def on_labels(policy, model):
+    """As a mapping, which the flat model refuses wherever it breaks a budget."""
+    if isinstance(policy, list):
+        return [on_labels(own, model) for own in policy]
+    return dict(sm.PolicyTable(model, policy.tabulate(model)))
+
+
+@pytest.mark.parametrize(("budgets", "sharing"), KINDS)
+def test_bound_then_optimum_then_every_policy_and_simulations_cover(budgets, sharing):
+    seed = KINDS.index((budgets, sharing))
+    system = RandomSystem(seed, budgets, sharing, rewards=bool(seed % 2))
+    model, flat, sign = system.coupled(), system.flat(), -1 if system.rewards else 1
+    for criterion in TIMED if sharing == "clock" else SLOTTED:
+        found, optimum = sm.relaxed_bound(model, **criterion), sm.solve(flat, **criterion)
+        assert found.converged
+        assert found.bound == pytest.approx(system.by_program(**criterion), abs=1e-6)
+        assert sign * found.bound <= sign * optimum.answer + 1e-7
+        for name, policy in ready_made(model, criterion).items():
+            exact = sm.evaluate(flat, on_labels(policy, model), **criterion).answer
+            assert sign * exact >= sign * optimum.answer - 1e-7
+            assert name != "lp" or abs(exact - optimum.answer) < 0.08 * (1 + abs(optimum.answer))
+            run = sm.simulate(
+                model, policy, runs=100, steps=None if criterion else 300, **criterion
+            )
+            assert abs(run.answer - exact) <= run.upper - run.lower + 1e-9, name
+
+
+@pytest.mark.parametrize(
+    ("sharing", "budgets", "criterion"),
+    [
+        (None, "two, one exact", {"horizon": 10, "discount": 0.9}),
+        ("channel", "by value", {"horizon": 7}),
+        ("battery", "by value", {}),
+        ("battery", "exactly by value", {"horizon": 3}),
+    ],
+)
+@pytest.mark.parametrize("method", ["interior point", "search"])
+def test_the_methods_for_large_systems_find_the_same_bound(
+    sharing, budgets, criterion, method, monkeypatch
+):
+    monkeypatch.setattr(program, "_SIMPLEX", 0)
+    monkeypatch.setattr(relaxation, "_SEVERAL", 10**6 if method == "search" else 0)
+    monkeypatch.setattr(relaxation, "_MANY", 0)
+    system = RandomSystem(20, budgets, sharing, rewards=True)
+    found, best = sm.relaxed_bound(system.coupled(), **criterion), system.by_program(**criterion)
+    assert found.converged
+    assert best - 1e-8 <= found.bound <= best + 1e-5
+
+
+@pytest.mark.parametrize("criterion", SLOTTED[:3])
+def test_pooled_arms_give_a_looser_bound_and_still_a_policy(criterion, monkeypatch):
+    monkeypatch.setattr(separated, "_can_follow", lambda model, stages: False)
+    system = RandomSystem(21, "by value", "battery")
+    model = system.coupled()
+    assert sm.relaxed_bound(model, **criterion).bound < system.by_program(**criterion) - 1e-3
+    sm.evaluate(system.flat(), on_labels(sm.policies.lp(model, **criterion), model), **criterion)
+
+    # Sure sensors on 1/2 a unit in each slot: ages cycle to 6, whatever the battery's size.
+    battery = sm.Shared(0, lambda z, used: [(0.5, z - used[0]), (0.5, min(z - used[0] + 1, 3))])
+    arm = sm.build(
+        1,
+        ["wait", "send"],
+        lambda s, a, z: [(1, 1 if a == "send" else min(s + 1, 9), s)],
+        given=battery,
+    )
+    found = sm.relaxed_bound(sm.Coupled([arm] * 3, [sm.Budget(["send"], lambda z: z)]))
+    assert found.bound == pytest.approx(3 * 3.5) and found.usage == pytest.approx((0.5,))
+
+
+def test_bad_prices_still_give_a_bound_and_say_so(monkeypatch):
+    def astray(apart):
+        found = few_prices(apart)
+        return found._replace(prices=found.prices + 1)
+
+    few_prices, system = relaxation.few_prices, RandomSystem(22, "exactly", rewards=True)
+    monkeypatch.setattr(relaxation, "few_prices", astray)
+    for criterion in ({}, {"discount": 0.8}, {"horizon": 3}):
+        with pytest.warns(sm.AccuracyWarning, match="holds, but"):
+            found = sm.relaxed_bound(system.coupled(), **criterion)
+        assert not found.converged and found.bound > system.by_program(**criterion) + 1e-3
+
+
+def test_prices_that_see_more_history_tighten_the_bound():
+    system = RandomSystem(23, "by value", "channel")
+    bounds = [sm.relaxed_bound(system.coupled(), history=n).bound for n in range(3)]
+    assert bounds[0] + 1e-4 < bounds[1] < bounds[2] <= sm.solve(system.flat()).gain
+    with pytest.raises(sm.InputError, match="ignores the use"):
+        sm.relaxed_bound(RandomSystem(0, "by value", "battery").coupled(), history=1)
+
+
+@pytest.mark.parametrize("method", ["program", "search"])
+def test_an_arm_cannot_start_in_a_class_that_it_never_reaches(method, monkeypatch):
+    def step(s, action, z):  # by chance it ends in state 1 or 2, where sending saves s
+        return [(0.5, s or end, 5 - s * (action == "send")) for end in (1, 2)]
+
+    monkeypatch.setattr(relaxation, "_SEVERAL", 100 if method == "search" else 0)
+    channel = sm.Shared(0, lambda z, used: [(0.2, after) for after in range(5)])
+    arm = sm.build(0, ["wait", "send"], step, given=channel)
+    found = sm.relaxed_bound(sm.Coupled([arm] * 4, [sm.Budget(["send"], 3)]))
+    assert found.converged and found.bound == pytest.approx(4 * 5 - 2 * 2 - 1)
+
+
+def test_many_distinct_arms_need_no_general_solve(monkeypatch):
+    rng = np.random.default_rng(0)
+    arms = [sensor(p, 12) for p in rng.uniform(0.2, 1, 30)] + [sensor(1, 12)]
+    model = sm.Coupled(arms, [sm.Budget(["send"], 8)])
+    for discount in (None, 0.95):
+        with monkeypatch.context() as patch:
+            patch.delattr(apart.LongRun, "_in_general")
+            found = sm.relaxed_bound(model, discount=discount)
+        alone = sum(found.solution(k).answer for k in range(len(arms)))
+        paid = 8 * found.prices[0] / (1 - (discount or 0))
+        assert found.converged and found.bound == pytest.approx(alone - paid, rel=1e-8)
+
+
+def test_prices_are_in_the_units_of_the_weights_and_may_be_negative():
+    arm = sm.build(0, ["rest", "work"], lambda s, a: [(1, 0, 3 * (a == "work"))])
+    model = sm.Coupled([arm] * 4, [sm.Budget({"work": 0.5}, exactly=1)])
+    found = sm.relaxed_bound(model, horizon=2, discount=0.5)
+    assert found.bound == pytest.approx(9) and found.usage == pytest.approx((1,))
+    assert found.prices[0] == pytest.approx((-6, -6))
+    assert found.occupancy(0, stage=1)[0] == pytest.approx([0.5, 0.5])
+
+
+def test_matching_with_weights_is_the_best_of_all_joint_actions():
+    rng = np.random.default_rng(0)
+    for budgets in ("weights", "exact weights", "two, one exact"):
+        system = RandomSystem(0, budgets)
+        weights = rng.normal(size=(3, 3, 3)) * [0, 1, 1]
+        policy = sm.policies.Matching(system.coupled(), list(weights))
+        for state in product(range(3), repeat=3):
+            worth = {a: weights[range(3), state, a].sum() for a in system.joint_actions(0)}
+            assert policy.act(state) == max(worth, key=worth.get)
+
+
+def test_the_whittle_policy_ranks_by_index_for_each_unit_of_weight():
+    def arm(action, saving):
+        return sm.build(0, ["rest", action], lambda s, a: [(1, 0, -saving * (a == action))])
+
+    arms = [arm("boost", 5), arm("send", 3), arm("send", 3)]
+    model = sm.Coupled(arms, [sm.Budget({"send": 1, "boost": 2}, 2)])
+    assert sm.policies.whittle(model).act((0, 0, 0)) == ("rest", "send", "send")
+
+
+def queue(service, patience, cap=30):
+    def events(n, action):
+        yield 1, min(n + 1, cap), 0
+        yield patience * n + service * (action == "serve" and n > 0), max(n - 1, 0), 0
+
+    return sm.ContinuousTime(0, ["idle", "serve"], events, lambda n, action: n)
+
+
+def test_a_queue_with_abandonments_has_the_index_mu_over_theta_plus_the_discount_rate():
+    model = sm.Coupled([queue(3, 0.5), queue(2, 0.2)], [sm.Budget(["serve"], 1)])
+    assert sm.whittle_indices(queue(3, 0.5), discount_rate=0.1)[10] == pytest.approx(3 / 0.6)
+    assert sm.whittle_indices(model, component=0, discount_rate=1)[10] == pytest.approx(3 / 1.5)
+    assert sm.policies.whittle(model).act((9, 9)) == ("idle", "serve")
+    assert sm.policies.whittle(model, discount_rate=1).act((9, 9)) == ("serve", "idle")
+
+
+@pytest.mark.parametrize("criterion", TIMED)
+@pytest.mark.parametrize("budgets", ["exactly", "two"])
+def test_random_ties_in_continuous_time_share_the_time_evenly(budgets, criterion):
+    system = RandomSystem(24, budgets, "clock")
+    model, full = system.coupled(), [a for a in system.joint_actions(0) if a.count(0) == 1]
+    exact = sm.evaluate(system.flat(), lambda s: dict.fromkeys(full, 1 / len(full)), **criterion)
+    runs = 2000 if criterion else 20
+    run = sm.simulate(model, sm.policies.random(model), runs=runs, **criterion)
+    assert abs(run.answer - exact.answer) < run.upper - run.lower < 0.1
+
+
+@pytest.mark.parametrize("sharing", ["channel", "battery", "clock"])
+def test_a_policy_of_ones_own_sees_the_shared_value_and_meets_the_same_luck(sharing):
+    model = RandomSystem(25, "one" if sharing == "clock" else "by value", sharing).coupled()
+
+    def score(k, own, action, value=0):
+        return (k + own + value) % 3
+
+    def on_states(state):
+        value = state[3] if len(state) > 3 else 0
+        best = sorted(range(3), key=lambda k: -score(k, state[k], 1, value))
+        return tuple(int(k in best[: value if len(state) > 3 else 1]) for k in range(3))
+
+    class OnNumbers(sm.policies.ArmPolicy):
+        def choose(self, states):
+            own = [arm.states[s] for arm, s in zip(model.components, states, strict=True)]
+            return on_states(own if sharing == "clock" else [*(x for x, _ in own), own[0][1]])
+
+    forms = sm.policies.Priority(model, score), on_states, OnNumbers(model)
+    first, *others = (sm.simulate(model, p, steps=100, runs=2, trace=True).trace for p in forms)
+    for trace in others:
+        np.testing.assert_allclose(trace, first)
+
+
+def test_a_policy_that_misses_a_budget_is_stopped():
+    with pytest.raises(sm.InputError, match=r"uses 0 .* asks for exactly 2"):
+        sm.simulate(RandomSystem(0, "exactly", "clock").coupled(), lambda state: (0, 0, 0))
+    with pytest.raises(sm.InputError, match=r"uses 1 .* allows 0"):
+        sm.simulate(RandomSystem(0, "by value", "battery").coupled(), lambda state: (1, 0, 0))
+
+
+def test_a_horizon_of_many_arms_is_compared_without_joint_states():
+    model = network([0.5, 0.9] * 30, cap=12, channels=12)
+    policies = {"lp": sm.policies.lp(model, horizon=8), "random": sm.policies.random(model)}
+    for horizon, own in ((8, policies), (5, {"lp": policies["lp"][0]})):
+        table = sm.compare(model, own, horizon=horizon, runs=100)
+        assert table["bound"].value == sm.relaxed_bound(model, horizon=horizon).bound
+        assert -0.005 < table.gap("lp", "bound") < 0.02
+    assert sm.compare(model, policies, horizon=8).gap("random", "bound") > 0.05
+
+
+def test_threads_do_not_change_a_simulation(monkeypatch):
+    model = RandomSystem(3, "two", "clock").coupled()
+    policy, found = sm.policies.random(model), []
+    monkeypatch.setattr(runs, "_THREADED", 0)
+    for threads in (1, 3):
+        monkeypatch.setattr(runs, "thread_count", lambda n=threads: n)
+        found.append(sm.simulate(model, policy, steps=2000, runs=7, warmup=0).means.tolist())
+
+    assert found[0] == found[1] and len(set(found[0])) == 7
+
+
+def test_default_runs_shrink_only_where_each_event_schedules_all_arms(monkeypatch):
+    monkeypatch.setattr(runs, "_MOST_PAIRS", 1)
+    slow, quick = (RandomSystem(3, budgets, "clock").coupled() for budgets in ("two", "one"))
+    policy = sm.policies.myopic(slow)
+
+    found = sm.simulate(slow, policy, trace=True)
+
+    assert found.trace.shape == (6, 600)
+    assert found.lower <= sm.evaluate(slow, policy).gain <= found.upper
+    assert len(sm.simulate(slow, policy, steps=10, warmup=0).means) == 20
+    assert len(sm.simulate(quick, sm.policies.myopic(quick)).means) == 20
+
+
+@pytest.mark.parametrize("command", [["bound"], ["compare", "--policy", "myopic"]])
+def test_commands_say_that_a_bound_is_pooled(command, monkeypatch, capsys):
+    def printed():
+        with contextlib.suppress(SystemExit):
+            main([command[0], "shared-battery", *command[1:]])
+        return capsys.readouterr().out
+
+    assert "pooled" not in printed()
+    monkeypatch.setattr(separated, "_can_follow", lambda model, stages: False)
+    assert "pooled" in printed()
+
+
+def test_indices_on_a_coarse_grid_of_beliefs_warn():
+    def step(good, action):
+        return [(0.8, good, -good * (action == "use")), (0.2, 1 - good, -good * (action == "use"))]
+
+    def observe(*seen):
+        return [(1, None)]
+
+    arm = sm.build_beliefs({0: 0, 1: 1}, ["rest", "use"], step, observe, grid=4)
+
+    with pytest.warns(sm.AccuracyWarning, match="indices are for beliefs on a grid"):
+        sm.whittle_indices(arm, discount=0.9)

@@ -1,0 +1,193 @@
+"""Large models that mix slowly: look-ahead, dense fronts and multigrid."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import structmdp as sm
+from mdp_core.base.jit import COMPILED
+from mdp_core.chains import multigrid
+from mdp_core.chains.dissection import dissect
+from mdp_core.chains.fronts import Fronts, eliminate_fronts
+from mdp_core.chains.poisson import Chain
+from mdp_core.methods.look_ahead import look_ahead
+from mdp_core.methods.stopping import Stopping
+from mdp_core.model import Initial
+from mdp_core.operators.bellman import bellman
+from mdp_core.operators.bracket import Discount
+from mdp_core.operators.rows import Choices
+from mdp_core.operators.runs import Runs
+
+pytestmark = pytest.mark.skipif(not COMPILED, reason="these kernels work by address")
+
+
+def queue(size, up, down):
+    return sp.diags_array([np.full(size - 1, up), np.full(size - 1, down)], offsets=[1, -1])
+
+
+def with_rest(moves):
+    return sp.csr_array(moves + sp.diags_array(1 - moves.sum(axis=1)))
+
+
+def side_by_side(queues):
+    return with_rest(reduce(lambda a, b: sp.kronsum(b, a), queues))
+
+
+def speeds(size, count):
+    """One queue's moves and costs under each of two speeds, when `count` queues share the clock."""
+    moves = [queue(size, 0.45 / count, down / count) for down in (0.4, 0.5)]
+    return moves, [np.arange(size) / 10, np.arange(size) / 10 + 3]
+
+
+def separate(size, count):
+    """Queues that share nothing, as one MDP: its optimum is `count` times that of one."""
+    moves, costs = speeds(size, count)
+    choices = list(np.ndindex(*[2] * count))
+    matrices = [side_by_side([moves[k] for k in choice]) for choice in choices]
+    paid = [reduce(np.add.outer, [costs[k] for k in choice]).ravel() for choice in choices]
+    return from_matrices(matrices, np.transpose(paid))
+
+
+def from_matrices(matrices, cost):
+    order = np.arange(cost.size).reshape(cost.shape[::-1]).T.ravel()
+    return sm.from_arrays(sp.csr_array(sp.vstack(matrices))[order], cost)
+
+
+def alone(size, count, discount):
+    moves, costs = speeds(size, count)
+    model = from_matrices([with_rest(m) for m in moves], np.transpose(costs))
+    return sm.solve(model, discount=discount, method="lp", tol=1e-11).objective
+
+
+@pytest.mark.parametrize("discount", [None, 0.9999])
+@pytest.mark.parametrize(
+    ("size", "count", "method"),
+    [(100, 2, "look-ahead policy iteration"), (34, 3, "by multigrid")],
+)
+def test_queues_that_share_nothing_cost_the_sum_of_their_optima(size, count, method, discount):
+    solution = sm.solve(separate(size, count), discount=discount)
+
+    truth = count * alone(size, count, discount)
+    assert solution.converged and solution.method.endswith(method)
+    assert solution.lower - 1e-11 * truth <= truth <= solution.upper + 1e-11 * truth
+    assert solution.iterations < 40
+
+
+def test_a_moderate_discount_needs_no_evaluation(monkeypatch):
+    discount, truth = Discount.of(0.9), 2 * alone(100, 2, 0.9)
+    monkeypatch.setattr(Chain, "__init__", None)
+
+    found = look_ahead(bellman(separate(100, 2), discount), np.zeros(10_000), Stopping(discount))
+
+    assert found.bracket.middle == pytest.approx(truth, rel=1e-8)
+
+
+def test_gains_that_differ_go_on_to_policy_iteration():
+    low, high = separate(70, 2), separate(64, 2)
+    cost = np.concatenate((low.cost, high.cost + 1)).reshape(-1, 4)
+    model = sm.from_arrays(sp.csr_array(sp.block_diag([low.transitions, high.transitions])), cost)
+
+    solution = sm.solve(model)
+
+    assert solution.converged and "look-ahead policy iteration, then" in solution.method
+    truth = 2 * alone(70, 2, None), 2 * alone(64, 2, None) + 1
+    assert solution.gains[[0, -1]] == pytest.approx(truth, rel=1e-8)
+    assert solution.iterations < 60
+
+
+def test_multigrid_that_fails_leaves_the_answer_to_policy_iteration(monkeypatch):
+    monkeypatch.setattr("mdp_core.chains.poisson._QUICK_FRONTS", 0)
+    monkeypatch.setattr(multigrid.Multigrid, "solve", lambda self, b, r: (b * np.nan, np.nan))
+
+    solution = sm.solve(separate(90, 2))
+
+    assert solution.converged and "multigrid, then policy-iteration" in solution.method
+    assert solution.gain == pytest.approx(2 * alone(90, 2, None), rel=1e-8)
+
+
+def test_the_rounding_of_far_states_does_not_hide_the_gain():
+    # M/M/1 at load 1/2: the mean of x² is 3. At the cap h is some 1e11 times that.
+    moves = with_rest(queue(9000, 0.25, 0.5))
+    cost = np.arange(9000.0)[:, None] ** 2 + [0, 1]
+
+    solution = sm.solve(from_matrices([moves, moves], cost), tol=1e-7)
+
+    assert solution.converged and solution.method.endswith("look-ahead policy iteration")
+    assert solution.lower <= 3 <= solution.upper
+
+
+def test_dense_fronts_keep_the_digits_of_the_rarest_share():
+    loads = np.array([0.3, 0.05])
+    chain = Chain(side_by_side([queue(80, 0.3 * load, 0.3) for load in loads]))
+
+    shares = chain.stationary(Initial(np.array([0]), np.ones(1)))
+
+    truth = np.outer(*(load ** np.arange(80) for load in loads)).ravel()
+    assert isinstance(chain.direct.system, Fronts) and truth.min() < 1e-140
+    assert shares == pytest.approx(truth / truth.sum(), rel=1e-12, abs=0)
+
+
+def scattered(rng, n):
+    """One-way moves between near points, in several pieces, with a reset to state 0."""
+    source = rng.integers(n, size=3 * n)
+    target = (source + rng.choice([-1, 1, 17, -16, 0], size=3 * n)).clip(0, n - 1)
+    kept = source // 300 == target // 300
+    source, target = np.append(source[kept], np.arange(n // 2)), target[kept]
+    target = np.append(target, np.zeros(n // 2, dtype=int))
+    moves = sp.csr_array((rng.random(len(source)), (source, target)), shape=(n, n))
+    return with_rest(moves / (1.01 * moves.sum(axis=1).max()))
+
+
+@pytest.mark.parametrize("n", [1, 9, 40, 333, 1000])
+def test_dense_fronts_agree_with_a_dense_solve(n):
+    rng = np.random.default_rng(n)
+    p, inner, b = scattered(rng, n), rng.random(n) < 0.95, rng.normal(size=n)
+
+    fronts = eliminate_fronts(p, Discount.of(0.99), dissect(p, np.inf), inner)
+
+    matrix = (np.eye(n) - 0.99 * p.toarray())[inner][:, inner]
+    for transposed in (False, True):
+        truth = np.zeros(n)
+        truth[inner] = np.linalg.solve(matrix.T if transposed else matrix, b[inner])
+        assert fronts.solve(b, transposed=transposed) == pytest.approx(truth, abs=1e-10)
+
+
+def test_a_plan_is_not_used_for_a_chain_that_it_does_not_fit():
+    p = side_by_side([queue(70, 0.2, 0.25)] * 2)
+    shuffled, cost = np.random.default_rng(0).permutation(4900), np.arange(4900.0)
+    first = Chain(p, 0.99)
+    values = first.solve(cost)[1]
+
+    other = Chain(p[shuffled][:, shuffled], 0.99, like=first)
+
+    assert other.solve(cost[shuffled])[1] == pytest.approx(values[shuffled], rel=1e-12)
+    assert dissect(p, 1e5) is None
+
+
+class Shop(NamedTuple):
+    shelf: int
+    waiting: int
+
+
+@pytest.mark.parametrize("length", [3, 11, 18, 41])
+def test_a_sweep_by_runs_is_a_backup(length):
+    def step(s, order):
+        served = min(s.shelf, 3) / (10 + (s.waiting == 20))  # rates that differ by state
+        cost = np.sin(s.shelf * s.waiting) + order
+        yield served, Shop(max(s.shelf - 1, 0), max(s.waiting - 1, 0)), cost
+        yield 0.3, Shop(s.shelf, min(s.waiting + 1, length - 1)), cost
+        yield 0.7 - served, Shop(min(s.shelf + order, 6), s.waiting), cost
+
+    states = [Shop(*s) for s in np.ndindex(7, length)]
+    model = sm.build(states[0], lambda s: range(3 - s.shelf % 3), step, states=states)
+    h, out = np.random.default_rng(0).normal(size=(2, model.n_states))
+
+    runs = Runs(Choices.of(model))
+    runs.sweep(0.9, 0.75, 2.0, h, out)
+
+    best = np.minimum.reduceat(model.cost + 0.9 * model.transitions @ h, model.first_row[:-1])
+    assert out == pytest.approx(h + 0.75 * (best - h - 2), abs=1e-14)
+    assert (runs.layout.size.max() > 1) == (length > 8)

@@ -1,0 +1,102 @@
+"""What the tests run under mpiexec: `job.py NAME [ARGUMENT ...]`. Rank 0 prints the findings."""
+
+import json
+import os
+import pickle
+import signal
+import sys
+import warnings
+
+import numpy as np
+
+import structmdp as sm
+from samples import random_graph
+from systems import system
+
+
+def ages(users=5, level=0):
+    holding = [[level + (n + 1) * s**1.5 / 4 for s in range(1, 9)] for n in range(users)]
+    return sm.builtin("costly-channels")(holding=holding)
+
+
+def graph():
+    return sm.from_arrays(*random_graph(np.random.default_rng(0), 9000), rewards=True)
+
+
+def two_wells():
+    p = np.zeros((200, 1, 200))
+    p[np.arange(200), 0, np.arange(200) % 2] = 1
+    return sm.from_arrays(p, np.arange(200.0)[:, None])
+
+
+MODELS = {
+    "waves": (ages, {}),
+    "a level, discounted": (lambda: ages(4, 1e7), {"discount": 0.9}),
+    "axes": (lambda: system("exactly", 0, (4, 6, 7, 8), flat=False), {}),
+    "battery": (lambda: system("battery", 0, (9, 7, 8), flat=False), {}),
+    "clock": (lambda: system("routing", 2, (6, 5, 12, 12), flat=False), {"discount_rate": 0.3}),
+    "joint rows": (lambda: system("weights", 0, (8, 9), flat=False), {}),
+    "rows": (graph, {}),
+    "multichain": (two_wells, {}),
+    "tiny": (lambda: system("weights", 0, (2,), flat=False), {}),
+}
+
+
+def some_states(model):
+    return np.random.default_rng(0).integers(model.n_states, size=40)
+
+
+def answers(rank):
+    found = {}
+    for name, (make, criterion) in MODELS.items():
+        model, seen = make(), []
+        result = sm.solve(model, mpi=True, progress=seen.append, check_caps=False, **criterion)
+        if rank == 0:  # and the others do not ask
+            at = some_states(model)
+            found[name] = {
+                "numbers": [result.answer, result.lower, result.upper, result.iterations],
+                "converged": result.converged,
+                "method": result.method,
+                "reports": len(seen),
+                "held": len(getattr(result.h, "own", result.h)) / model.n_states,
+                "policy": [str(result.policy[model.states[s]]) for s in at],
+                "q": result.q(at).min(axis=1).tolist(),
+                "values": result.to_frame(at).filter(like="value").iloc[:, 0].tolist(),
+                "travels": pickle.loads(pickle.dumps(result)).answer == result.answer,
+            }
+    return found
+
+
+def stopped(rank, path, how):
+    """The last rank dies, fails or is interrupted at the second backup."""
+    from mpi4py import MPI
+
+    def progress(now):
+        if now.iteration == 2 and rank == MPI.COMM_WORLD.size - 1:
+            os.kill(os.getpid(), getattr(signal, how)) if how != "error" else 1 / 0
+
+    with warnings.catch_warnings(action="ignore"):
+        result = sm.solve_with_checkpoint(ages(), path, every=0, progress=progress, mpi=True)
+    return result.stop.name
+
+
+def resumed(rank, path):
+    widths = []
+    report = lambda now: widths.append(now.upper - now.lower)  # noqa: E731
+    result = sm.solve_with_checkpoint(ages(), path, progress=report, mpi=True, check_caps=False)
+    return result.gain, widths[0]
+
+
+def unlike(rank):
+    try:
+        sm.solve(ages(level=rank), mpi=True)
+    except sm.InputError as error:
+        return str(error)
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    result = globals()[sys.argv[1]](MPI.COMM_WORLD.rank, *sys.argv[2:])
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(result))
