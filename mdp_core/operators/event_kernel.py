@@ -6,6 +6,7 @@ import numpy as np
 
 from mdp_core.base.jit import NO_ALLOCATION, njit
 from mdp_core.base.numbers import Ints, Vector
+from mdp_core.operators.simd import greater, lesser
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, **NO_ALLOCATION}
 
@@ -22,12 +23,12 @@ class Plan(NamedTuple):
     slot: Ints  # where h has each run; empty if it has them all, in order
     shape: Ints
     stride: Ints  # of each outer component, in runs
-    terms: Ints  # (component, first, stop)
+    terms: Ints  # (component, first, stop, its row of `lane_cost`)
     cost: Vector
     indptr: Ints
     successor: Ints
     probability: Vector
-    lane_cost: Vector  # by term; the first has that of all common terms
+    lane_cost: Vector  # the distinct rows; the first term pays for all common ones
     segments: Ints
     weight: Vector
     first_edge: Ints
@@ -40,37 +41,38 @@ def _slot(plan: Plan, run: int) -> int:
 
 
 @njit(forceinline=True, **_OPTIONS)
-def _add_events(plan: Plan, term: int, state: int, run: int, h: Vector, out: Vector) -> None:
-    k, first, base = plan.terms[term, 0], plan.terms[term, 1], _slot(plan, run) * len(out)
-    if k >= len(plan.stride):
-        for segment in range(first, plan.terms[term, 2]):
-            start, stop = plan.segments[segment, 0], plan.segments[segment, 1]
-            y, x, w = out[start:stop], h[base + start :], plan.weight[plan.segments[segment, 3] :]
-            z = h[base + start + plan.segments[segment, 2] :]
-            for i in range(len(y)):
-                y[i] += w[i] * (z[i] - x[i])
-        return
-    x = h[base:]
-    for e in range(plan.indptr[first + state], plan.indptr[first + state + 1]):
-        p = plan.probability[e]
-        z = h[_slot(plan, run + (plan.successor[e] - state) * plan.stride[k]) * len(out) :]
-        for i in range(len(out)):
-            out[i] += p * (z[i] - x[i])
-
-
-@njit(forceinline=True, **_OPTIONS)
 def _sum_terms(
     plan: Plan, first: int, stop: int, states: Ints, run: int, h: Vector, out: Vector
 ) -> None:
-    paid, cost = 0.0, plan.lane_cost[first]
-    for term in range(first, stop):
+    """The costs go in with the first outer event, which saves a pass over the lanes."""
+    lanes, base = len(out), _slot(plan, run) * len(out)
+    outer, x = first, h[base:]
+    paid, cost, begun = 0.0, plan.lane_cost[plan.terms[first, 3]], False
+    while outer < stop and plan.terms[outer, 0] < len(plan.stride):
+        paid += plan.cost[plan.terms[outer, 1] + states[plan.terms[outer, 0]]]
+        outer += 1
+    for term in range(first, outer):
         k = plan.terms[term, 0]
-        if k < len(plan.stride):
-            paid += plan.cost[plan.terms[term, 1] + states[k]]
-    for i in range(len(out)):
+        row = plan.terms[term, 1] + states[k]
+        for e in range(plan.indptr[row], plan.indptr[row + 1]):
+            p = plan.probability[e]
+            z = h[_slot(plan, run + (plan.successor[e] - states[k]) * plan.stride[k]) * lanes :]
+            if begun:
+                for i in range(lanes):
+                    out[i] += p * (z[i] - x[i])
+            else:
+                for i in range(lanes):
+                    out[i] = paid + cost[i] + p * (z[i] - x[i])
+            begun = True
+    for i in range(0 if begun else lanes):
         out[i] = paid + cost[i]
-    for term in range(first, stop):
-        _add_events(plan, term, states[plan.terms[term, 0]], run, h, out)
+    for term in range(outer, stop):
+        for segment in range(plan.terms[term, 1], plan.terms[term, 2]):
+            start, end = plan.segments[segment, 0], plan.segments[segment, 1]
+            y, here, w = out[start:end], x[start:], plan.weight[plan.segments[segment, 3] :]
+            z = h[base + start + plan.segments[segment, 2] :]
+            for i in range(len(y)):
+                y[i] += w[i] * (z[i] - here[i])
 
 
 @njit(forceinline=True, **_OPTIONS)
@@ -83,12 +85,9 @@ def _locate(plan: Plan, run: int, states: Ints) -> None:
 def backup(
     start: int, stop: int, plan: Plan, h: Vector, out: Vector, states: Ints, scratch: Vector
 ) -> tuple[float, float, float]:
-    """`scratch` has the common terms, the least sum, running minima, and four lines to work in."""
-    own, lanes = scratch[-1], scratch.shape[1]
-    lower, upper, size = scratch[-2], scratch[-3], scratch[-4]
-    least = scratch[1]
-    for i in range(lanes):
-        lower[i], upper[i], size[i] = np.inf, -np.inf, 0.0
+    """`scratch` has the common terms, the least sum, running minima, and a line to work in."""
+    own, least, lanes = scratch[-1], scratch[1], scratch.shape[1]
+    lower, upper, size = np.inf, -np.inf, 0.0
     for run in range(start, stop):
         _locate(plan, run, states)
         _sum_terms(plan, np.int64(0), len(states), states, run, h, scratch[0])
@@ -103,20 +102,16 @@ def backup(
                         after[i] = before[i] + own[i]
                 elif rival == to:  # apart, or the compiler would fear an overlap
                     for i in range(lanes):
-                        after[i] = min(after[i], before[i] + own[i])
+                        after[i] = lesser(after[i], before[i] + own[i])
                 else:
                     for i in range(lanes):
-                        after[i] = min(other[i], before[i] + own[i])
+                        after[i] = lesser(other[i], before[i] + own[i])
         x, y = h[_slot(plan, run) * lanes :], out[_slot(plan, run) * lanes :]
         for i in range(lanes):
-            y[i] = least[i] - plan.leak * x[i]
-        for i in range(lanes):
-            lower[i], upper[i] = min(lower[i], y[i]), max(upper[i], y[i])
-            size[i] = max(size[i], abs(x[i]))
-    low, high, large = np.inf, -np.inf, 0.0
-    for i in range(lanes):
-        low, high, large = min(low, lower[i]), max(high, upper[i]), max(large, size[i])
-    return low, high, large
+            y[i] = change = least[i] - plan.leak * x[i]
+            lower, upper = lesser(lower, change), greater(upper, change)
+            size = greater(size, abs(x[i]))
+    return lower, upper, size
 
 
 @njit(**_OPTIONS)

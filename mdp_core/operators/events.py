@@ -134,17 +134,18 @@ def _plan(model: Coupled, terms: list[_Term], numbers: Ints, leak: float) -> Pla
             places.append((k, first, first + len(segments[-1])))
         first_row += shape[k]
     edges = _edges(model, terms, numbers)
+    _, kept, own = np.unique(lane_cost, axis=0, return_index=True, return_inverse=True)
     return Plan(
         leak,
         slot=np.zeros(0, dtype=np.int64),
         shape=np.array(shape),
         stride=np.array([math.prod(shape[k + 1 : lane]) for k in range(lane)], dtype=np.int64),
-        terms=np.array(places),
+        terms=np.column_stack((places, own)),
         cost=np.concatenate([term.cost for term in terms]),
         indptr=np.cumsum(np.concatenate([[0], *(np.diff(term.moves.indptr) for term in terms)])),
         successor=np.concatenate([term.moves.indices for term in terms]).astype(np.int64),
         probability=np.concatenate([term.moves.data for term in terms]),
-        lane_cost=lane_cost,
+        lane_cost=lane_cost[kept],
         segments=np.concatenate(segments),
         weight=np.concatenate(weights),
         first_edge=np.cumsum([0, *map(len, edges)]),
@@ -174,7 +175,7 @@ class EventSweep(Sweep):
         plan, found = self.plan, [blocks]
         shape = len(plan.cost), int(plan.shape.max())
         moves = sp.csr_array((plan.probability, plan.successor, plan.indptr), shape)
-        for k, first, _ in plan.terms[plan.terms[:, 0] < len(plan.stride)]:
+        for k, first, *_ in plan.terms[plan.terms[:, 0] < len(plan.stride)]:
             state = blocks // plan.stride[k] % plan.shape[k]
             p = moves[first + state].tocoo()
             found.append(np.unique(blocks[p.row] + (p.col - state[p.row]) * plan.stride[k]))
@@ -188,7 +189,7 @@ class EventSweep(Sweep):
 
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
         def run(_: int, start: int, stop: int) -> tuple[float, float, float]:
-            lines = self.plan.edges[:, 0].max() + 5
+            lines = self.plan.edges[:, 0].max() + 2
             scratch = aligned_zeros(lines * self.span).reshape(lines, self.span)
             return event_kernel.backup(
                 self.first + start,

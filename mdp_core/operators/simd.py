@@ -13,9 +13,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from mdp_core.base.jit import COMPILED
+
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _I32 = ir.IntType(32)
+_ORDERED = "nnan", "nsz"
 
 
 class _Doubles(types.Type):
@@ -55,10 +58,21 @@ def _splat(builder: Any, value: Any) -> Any:
     return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), empty, [0] * WIDTH)
 
 
-def _call(name: str, flags: tuple[str, ...], builder: Any, *vectors: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
+def _call(name: str, flags: tuple[str, ...], builder: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(values[0].type, [value.type for value in values])
     function = cgutils.get_or_insert_function(builder.module, kind, name)
-    return builder.call(function, vectors, fastmath=flags)
+    return builder.call(function, values, fastmath=flags)
+
+
+def _of_two(name: str, plain: Callable[..., Any]) -> Any:
+    def typed(context: Any, a: Any, b: Any) -> Any:
+        return _emit(types.float64(types.float64, types.float64), partial(_call, name, _ORDERED))
+
+    return intrinsic(typed) if COMPILED else plain
+
+
+# For single doubles without nan. In a loop, `min` becomes a comparison and a slow masked store.
+lesser, greater = _of_two("llvm.minnum.f64", min), _of_two("llvm.maxnum.f64", max)
 
 
 @intrinsic
@@ -91,7 +105,7 @@ def multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def minimum(context: Any, a: Any, b: Any) -> Any:
     """For vectors without nan."""
-    return _emit(doubles(doubles, doubles), partial(_call, "llvm.minnum.v8f64", ("nnan", "nsz")))
+    return _emit(doubles(doubles, doubles), partial(_call, "llvm.minnum.v8f64", _ORDERED))
 
 
 @intrinsic
