@@ -3,9 +3,8 @@
 import io
 import re
 import shutil
-from functools import cache
 from html.parser import HTMLParser
-from itertools import combinations, count
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ import structmdp as sm
 
 pytestmark = pytest.mark.filterwarnings("ignore::structmdp.TruncationWarning")
 MARKUP = '</script><img src=x onerror="document.title=1"><!--$x$'
-VISITS = count()
 MODES = ["plain", "<b>bold</b>"]
 BLUE, ORANGE, WHITE, RED = (0x00, 0x72, 0xB2), (0xE6, 0x9F, 0x00), (255, 255, 255), (0xC0, 0, 0)
 
@@ -79,7 +77,7 @@ class Tab:
         return getattr(self.page, name)
 
     def place(self, x, y=None):
-        self.page.locator("#frame").scroll_into_view_if_needed()
+        self.page.evaluate("frame.scrollIntoView({block: 'nearest'})")
         area = self.page.locator(".nsewdrag").bounding_box()
         up = area["y"] + area["height"] / 2 if y is None else self._tick("y", y, "height")
         return self._tick("x", x, "width"), up
@@ -113,36 +111,45 @@ class Tab:
         return self.page.locator(".legendtext").all_text_contents()
 
 
+# Plotly takes seconds to load, so later pages are written over the first, and use its copy.
+REWRITE = """([html, address]) => {
+    const own = [...document.styleSheets].filter((sheet) => sheet.ownerNode.id);
+    const rules = own.flatMap((sheet) => [...sheet.cssRules].map((rule) => rule.cssText));
+    history.pushState(null, "", address || "#");
+    document.open();
+    document.write(`${html}<style id="kept">${rules.join("")}</style>`);
+    document.close();
+    scrollTo(0, 0);
+}"""
+
+
 @pytest.fixture(scope="module")
-def tabs(browser, tmp_path_factory):
-    """A desk's and a phone's. They last, since a new one takes seconds to compile Plotly."""
+def window(browser, tmp_path_factory):
     path, faults = tmp_path_factory.mktemp("page") / "r.html", []
-
-    @cache
-    def tab(phone):
-        size = {"width": 390, "height": 844} if phone else {"width": 1000, "height": 900}
-        page = browser.new_context(offline=True, viewport=size, has_touch=phone).new_page()
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        own = (path.as_uri(), "blob:")
-        page.on(
-            "request", lambda request: request.url.startswith(own) or faults.append(request.url)
-        )
-        return Tab(page)
-
-    return tab, path, faults
+    page = browser.new_context(offline=True, has_touch=True).new_page()
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    own = (path.as_uri(), "blob:")
+    page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
+    return Tab(page), page.context.new_cdp_session(page), path, faults
 
 
 @pytest.fixture
-def show(tabs):
+def show(window):
     """Write a report and open it, offline. No page may raise an error or load anything."""
-    tab_of, path, faults = tabs
+    tab, device, path, faults = window
 
     def opened(result=None, address="", phone=False, **options):
         if result is not None:
             sm.figures.report(result, path, **options)
-        tab = tab_of(phone)
-        tab.goto(f"{path.as_uri()}?{next(VISITS)}{address}")  # a new query loads the file anew
+        tab.mouse.move(0, 0)
+        tab.set_viewport_size({"width": 390 if phone else 1000, "height": 844})
+        device.send("Emulation.setTouchEmulationEnabled", {"enabled": phone})
+        if tab.url == "about:blank":
+            tab.goto(path.as_uri() + address)
+        else:
+            before, _, rest = path.read_text(encoding="utf-8").partition("<script>")
+            tab.evaluate(REWRITE, [before + rest.partition("</script>")[2], address])
         tab.wait_for_selector("#readout:not(:empty)")
         return tab
 

@@ -1,4 +1,4 @@
-"""What the tests run under mpiexec: `job.py NAME [ARGUMENT ...]`. Rank 0 prints the findings."""
+"""What the tests run under mpiexec: `job.py NAME ARGUMENT ...`."""
 
 import json
 import os
@@ -11,6 +11,7 @@ import numpy as np
 
 import structmdp as sm
 from samples import random_graph
+from structmdp.cli import main
 from systems import system
 
 
@@ -46,12 +47,12 @@ def some_states(model):
     return np.random.default_rng(0).integers(model.n_states, size=40)
 
 
-def answers(rank):
+def answers(ranks):
     found = {}
     for name, (make, criterion) in MODELS.items():
         model, seen = make(), []
-        result = sm.solve(model, mpi=True, progress=seen.append, check_caps=False, **criterion)
-        if rank == 0:  # and the others do not ask
+        result = sm.solve(model, mpi=ranks, progress=seen.append, check_caps=False, **criterion)
+        if ranks.rank == 0:  # and the others do not ask
             at = some_states(model)
             found[name] = {
                 "numbers": [result.answer, result.lower, result.upper, result.iterations],
@@ -67,12 +68,11 @@ def answers(rank):
     return found
 
 
-def stopped(rank, path, how):
+def stopped(ranks, path, how):
     """The last rank dies, fails or is interrupted at the second backup."""
-    from mpi4py import MPI
 
     def progress(now):
-        if now.iteration == 2 and rank == MPI.COMM_WORLD.size - 1:
+        if now.iteration == 2 and ranks.rank == ranks.size - 1:
             os.kill(os.getpid(), getattr(signal, how)) if how != "error" else 1 / 0
 
     with warnings.catch_warnings(action="ignore"):
@@ -80,7 +80,7 @@ def stopped(rank, path, how):
     return result.stop.name
 
 
-def resumed(rank, path):
+def resumed(path):
     widths = []
     report = lambda now: widths.append(now.upper - now.lower)  # noqa: E731
     result = sm.solve_with_checkpoint(ages(), path, progress=report, mpi=True, check_caps=False)
@@ -94,9 +94,22 @@ def unlike(rank):
         return str(error)
 
 
+def everything(ranks, checkpoint, interrupted):
+    """In one job, since each takes seconds to start. Rank 0 prints the findings."""
+    alone = ranks.Split(ranks.rank)
+    found = {
+        "three": answers(ranks),
+        "one": ranks.bcast(answers(alone) if ranks.rank == 1 else None, root=1),
+        "resumed": resumed(checkpoint),
+        "interrupted": stopped(ranks, interrupted, "SIGINT"),
+        "unlike": unlike(ranks.rank),
+    }
+    if ranks.rank == 0:
+        print(json.dumps(found), flush=True)
+    main(["solve", "inventory", "--mpi", "--set", "cap=-1"])
+
+
 if __name__ == "__main__":
     from mpi4py import MPI
 
-    result = globals()[sys.argv[1]](MPI.COMM_WORLD.rank, *sys.argv[2:])
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(result))
+    print(globals()[sys.argv[1]](MPI.COMM_WORLD, *sys.argv[2:]))

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,22 +29,37 @@ def launch(ranks, *arguments):
     )
 
 
-def found(ranks, *arguments):
-    done = launch(ranks, JOB, *arguments)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+@pytest.fixture(scope="module")
+def ran(tmp_path_factory):
+    """Two ranks, of which one is killed; and then three, which begin from their checkpoint."""
+    paths = [tmp_path_factory.mktemp("ranks") / "h.npz" for _ in range(2)]
+    killed = launch(2, JOB, "stopped", paths[0], "SIGKILL")
+    done = launch(3, JOB, "everything", *paths)
+    assert done.stdout, done.stderr
+    return SimpleNamespace(killed=killed, done=done, paths=paths, **json.loads(done.stdout))
 
 
 @functools.cache
-def plain_gain():
-    return sm.solve(job["ages"](), check_caps=False).gain
+def from_cold():
+    seen = []
+    gain = sm.solve(job["ages"](), progress=seen.append, check_caps=False).gain
+    return gain, seen[0].upper - seen[0].lower
 
 
-def test_every_kind_of_model_has_the_same_answer_on_any_number_of_ranks():
-    one, three = found(1, "answers"), found(3, "answers")
+def assert_resumed(path, gain, first_width):
+    assert gain == pytest.approx(from_cold()[0], rel=1e-8) and not path.exists()
+    assert first_width < from_cold()[1] / 3
 
+
+def assert_resumes_without_mpi(path):
+    seen = []
+    gain = sm.solve_with_checkpoint(job["ages"](), path, progress=seen.append).gain
+    assert_resumed(path, gain, seen[0].upper - seen[0].lower)
+
+
+def test_every_kind_of_model_has_the_same_answer_on_any_number_of_ranks(ran):
     for name, (make, criterion) in job["MODELS"].items():
-        model, own = make(), three[name]
+        model, own = make(), ran.three[name]
         expected, at = sm.solve(model, check_caps=False, **criterion), job["some_states"](model)
         answer, lower, upper, iterations = own["numbers"]
         assert own["converged"] and own["travels"], name
@@ -57,43 +73,39 @@ def test_every_kind_of_model_has_the_same_answer_on_any_number_of_ranks():
         else:
             assert own["method"].endswith("on 3 ranks") and own["held"] < 0.4, name
             assert own["reports"] == iterations
-            assert own["numbers"] == one[name]["numbers"], name  # to the last bit
+            assert own["numbers"] == ran.one[name]["numbers"], name  # to the last bit
 
 
-@pytest.mark.parametrize("how", ["SIGKILL", "error", "SIGINT"])
-def test_a_job_that_is_cut_off_resumes_on_another_number_of_ranks(how, tmp_path):
-    path, cold = tmp_path / "h.npz", []
-    done = launch(3 if how == "SIGKILL" else 2, JOB, "stopped", path, how)
-    if how == "SIGINT":
-        assert json.loads(done.stdout) == "INTERRUPTED"
-    else:
-        assert done.returncode != 0 and "CONVERGED" not in done.stdout
-        assert ("ZeroDivisionError" in done.stderr) == (how == "error")
+def test_a_killed_rank_ends_the_job_which_resumes_on_another_number(ran):
+    assert ran.killed.returncode != 0 and "CONVERGED" not in ran.killed.stdout
+    assert_resumed(ran.paths[0], *ran.resumed)
 
-    sm.solve(job["ages"](), progress=cold.append, check_caps=False)
-    if how == "SIGKILL":
-        gain, width = found(2, "resumed", path)
-    else:  # and without MPI
-        seen = []
-        gain = sm.solve_with_checkpoint(job["ages"](), path, progress=seen.append).gain
-        width = seen[0].upper - seen[0].lower
-    assert gain == pytest.approx(plain_gain(), rel=1e-8) and not path.exists()
-    assert width < (cold[0].upper - cold[0].lower) / 3
+
+def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(ran):
+    assert ran.interrupted == "INTERRUPTED"
+    assert_resumes_without_mpi(ran.paths[1])
+
+
+def test_an_error_is_said_once_and_ends_all_ranks(ran):
+    assert ran.done.returncode == 2 and ran.done.stderr.count("Error:") == 1
+    assert "different models" in ran.unlike
+
+
+def test_a_rank_that_fails_alone_ends_the_job(tmp_path):
+    done = launch(2, JOB, "stopped", tmp_path / "h.npz", "error")
+
+    assert done.returncode != 0 and "CONVERGED" not in done.stdout
+    assert "ZeroDivisionError" in done.stderr
+    assert_resumes_without_mpi(tmp_path / "h.npz")
 
 
 def test_the_command_prints_once_and_draws_a_slice(tmp_path):
-    model = ["costly-channels", "--set", "users=6", "--json", "--tol", "1e-6"]
+    model = ["costly-channels", "--set", "users=5", "--json", "--tol", "1e-6"]
     plot = ["--plot", tmp_path / "map.png", "--x", "age_0", "--y", "age_1"]
     done = launch(2, "-m", "structmdp", "solve", *model, "--mpi", *plot)
 
-    summary, expected = json.loads(done.stdout), sm.solve(sm.builtin(model[0])(users=6), tol=1e-6)
+    summary, expected = json.loads(done.stdout), sm.solve(sm.builtin(model[0])(users=5), tol=1e-6)
     assert summary["gain"] == pytest.approx(expected.gain, rel=1e-6) and done.returncode == 0
     # Of one user's ten ages, each rank borrows one: the age after its last, or else the first.
-    assert summary["bytes_per_sweep"] == 8 * 2 * 10**5
+    assert summary["bytes_per_sweep"] == 8 * 2 * 10**4
     assert (tmp_path / "map.png").stat().st_size > 5000
-
-
-def test_an_error_is_said_once_and_ends_all_ranks():
-    done = launch(2, "-m", "structmdp", "solve", "inventory", "--mpi", "--set", "cap=-1")
-    assert done.returncode == 2 and done.stderr.count("Error:") == 1
-    assert "different models" in found(2, "unlike")

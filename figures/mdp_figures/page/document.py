@@ -60,7 +60,8 @@ def report(
         tag("h2", "Solve"),
         table((key, plain_text(value)) for key, value in solution.facts()),
     )
-    scripts = [library, "\n".join(['"use strict";', *map(_own, _SCRIPTS)])] if data else []
+    own = "\n".join(['"use strict"; {', *map(_own, _SCRIPTS), "}"])  # a block leaves no globals
+    scripts = [library, own] if data else []
     with atomic_write(path, "w") as file:
         file.write(_document(title, body, data, scripts))
 
