@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
 from typing import Any, TypeVar
@@ -48,8 +48,7 @@ class Limits:
     def value(self, name: str) -> int:
         variable = f"STRUCTMDP_MAX_{name.upper()}"
         chosen = getattr(self, name)
-        default = next(field.default for field in fields(self) if field.name == name)
-        if chosen != default or variable not in os.environ:
+        if chosen != getattr(_DEFAULTS, name) or variable not in os.environ:
             return int(chosen)
         try:
             return int(float(os.environ[variable]))
@@ -83,7 +82,7 @@ class Limits:
         )
 
 
-limits = Limits()
+limits, _DEFAULTS = Limits(), Limits()
 
 
 @contextmanager

@@ -27,8 +27,8 @@ if hasattr(os, "register_at_fork"):
 
 def in_parallel(task: Callable[[int, int], Any], items: int, work: float) -> list[Any]:
     """The results of `task(start, stop)` on slices that cover `range(items)`, in order."""
-    threads = max(min(thread_count(), items, int(work // _WORK_PER_THREAD)), 1)
-    if threads == 1:
+    most = min(items, int(work // _WORK_PER_THREAD))
+    if most < 2 or (threads := min(thread_count(), most)) == 1:
         return [task(0, items)]
     cuts = [items * k // threads for k in range(threads + 1)]
     others = [_pool().submit(task, cuts[k], cuts[k + 1]) for k in range(1, threads)]
@@ -45,9 +45,10 @@ def in_turns(task: Callable[[int, int, int], Any], items: int, work: float) -> l
     A thread takes the next piece when it is free, so a slow core holds up no other. No two threads
     have the same `owner`.
     """
-    count = min(items, _TURNS * thread_count(), int(work // _WORK_PER_THREAD))
-    if count <= thread_count():
+    most = min(items, int(work // _WORK_PER_THREAD))
+    if most <= 2 or most <= thread_count():
         return in_parallel(lambda start, stop: task(start, start, stop), items, work)
+    count = min(most, _TURNS * thread_count())
     pieces = iter([(items * k // count, items * (k + 1) // count) for k in range(count)])
     taken = in_parallel(lambda owner, _: [task(owner, *piece) for piece in pieces], items, work)
     return [result for own in taken for result in own]

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from mdp_core.base.numbers import Ints, Mask
 from mdp_core.chains.poisson import Chain, Occupancy, is_wide
-from mdp_core.model import Initial, Model
+from mdp_core.model import Coupled, Initial, Model
 from mdp_core.model.caps import Visits
+from mdp_core.model.mdp import among
 from mdp_core.operators.bracket import Discount
 from mdp_core.operators.graph import joint_reachable
 
@@ -39,11 +40,12 @@ def occupancy(
 def reached_by(model: Model, table: Any) -> tuple[Ints, sp.csr_array]:
     """States that hold all that a policy reaches, and its chain on them. The start often reaches
     only a small part of a joint model."""
-    small = model.is_joint and table.ndim == 1
-    kept = joint_reachable(model, model.n_states // 2, table) if small else None
+    kept = None
+    if isinstance(model, Coupled) and table.ndim == 1:
+        kept = joint_reachable(model, model.n_states // 2, table)
     if kept is None:
         return np.arange(model.n_states), model.chain(table)
-    return kept, model.pair_transitions(kept, table[kept])[:, kept]
+    return kept, among(model.pair_transitions(kept, table[kept]), kept)
 
 
 def sampled(

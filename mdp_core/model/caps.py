@@ -138,7 +138,7 @@ class Visits(NamedTuple):
     @classmethod
     def of(cls, model: Any, table: Any, mass: Any) -> Visits:
         """From a policy, and a weight for each state."""
-        states = np.flatnonzero(mass)
+        states = np.flatnonzero(mass != 0)  # many times quicker than on floats
         place, actions, chances = policy_entries(model.by_time(table)[states])
         return cls(model, states[place], actions, mass[states][place] * chances)
 

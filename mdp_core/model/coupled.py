@@ -26,6 +26,7 @@ from mdp_core.model.joint_fractions import TypedJoint
 from mdp_core.model.mdp import (
     MDP,
     Initial,
+    among,
     forbidden,
     policy_entries,
     some_actions,
@@ -353,6 +354,11 @@ class Coupled:
         self._require_numbers()
         return joint.transitions(self.stack, self.factor_table, states, actions)
 
+    def successors(self, states: Ints, actions: Ints) -> Ints:
+        """Where the pairs may lead, all together and with repeats."""
+        self._require_numbers()
+        return joint.outcomes(self.stack, self.factor_table, states, actions)[1]
+
     def _table(self, at: ArrayLike | None, values: Any) -> Vector:
         size, width = self.n_states if at is None else np.size(at), self.n_actions
         require_memory(8 * size * width, "A table of states by actions", "Ask for fewer states")
@@ -423,8 +429,7 @@ class Coupled:
         p, initial = self.pair_transitions(state, action), self.initial
         index = index_type(max(p.nnz, len(numbers)))
         if kept is not None:
-            targets = np.searchsorted(kept, p.indices).astype(index)
-            p = sp.csr_array((p.data, targets, p.indptr.astype(index)), (len(state), len(kept)))
+            p = among(p, kept)
             initial = Initial(np.searchsorted(kept, initial.states), initial.weights)
         return MDP(
             self.states if kept is None else SelectedStates(self.states, kept),

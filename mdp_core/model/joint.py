@@ -143,14 +143,21 @@ def measure(
     return counts, total
 
 
-def transitions(parts: Stack, table: Ints, states: Ints, actions: Ints) -> sp.csr_array:
-    """A row of joint transition probabilities for each pair; empty if it is not allowed."""
+def outcomes(parts: Stack, table: Ints, states: Ints, actions: Ints) -> tuple[Ints, Ints, Vector]:
+    """Each pair's number of outcomes; and all their states and chances, pair after pair."""
     counts, _ = measure(parts, table, states, actions, np.zeros(len(parts.indptr)))
-    size, n = int(counts.sum(dtype=np.float64)), math.prod(parts.shape.tolist())
+    size = int(counts.sum(dtype=np.float64))
     require_memory(20 * size, f"A matrix of {size:,} joint transitions")
     target, chance = np.empty(size, dtype=np.int64), np.empty(size)
     fill = _fill_events if parts.timed else _fill
     fill(parts, table, _wide(states), _wide(actions), target, chance)
+    return counts, target, chance
+
+
+def transitions(parts: Stack, table: Ints, states: Ints, actions: Ints) -> sp.csr_array:
+    """A row of joint transition probabilities for each pair; empty if it is not allowed."""
+    counts, target, chance = outcomes(parts, table, states, actions)
+    size, n = len(target), math.prod(parts.shape.tolist())
     index = index_type(max(size, n))
     indptr = np.concatenate(([0], np.cumsum(counts))).astype(index)
     matrix = sp.csr_array((chance, target.astype(index), indptr), shape=(len(states), n))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from mdp_core.base.display import Facts, listed, model_html
 from mdp_core.base.errors import InputError
 from mdp_core.base.limits import require_memory
-from mdp_core.base.numbers import Ints, Vector, as_fraction
+from mdp_core.base.numbers import Ints, Vector, as_fraction, index_type
 from mdp_core.model.clock import Clock
 from mdp_core.model.family import Origin
 from mdp_core.model.states import StateSpace
@@ -151,7 +151,7 @@ class MDP:
 
     def rows_of(self, at: Ints) -> tuple[Ints, Ints]:
         """The rows of the states `at`, and for each row its state's place in `at`."""
-        return _rows_of(self.first_row, at)
+        return gathered(self.first_row, at)
 
     def by_action(self, per_row: NDArray[Any], at: ArrayLike | None, missing: Any) -> NDArray[Any]:
         """Lay out a value per row as a (states, actions) table."""
@@ -229,7 +229,16 @@ class MDP:
         return Fractions(probability, cost, normalised(self.initial.weights))
 
 
-def _rows_of(first_row: Ints, at: Ints) -> tuple[Ints, Ints]:
+def among(moves: sp.csr_array, kept: Ints) -> sp.csr_array:
+    """The same rows, with their successors numbered by their places in the rising `kept`."""
+    index = index_type(max(moves.nnz, len(kept)))
+    places = np.searchsorted(kept, moves.indices).astype(index)
+    shape = moves.shape[0], len(kept)
+    return sp.csr_array((moves.data, places, moves.indptr.astype(index)), shape)
+
+
+def gathered(first_row: Ints, at: Ints) -> tuple[Ints, Ints]:
+    """The ranges of `first_row` that are numbered `at`, and each member's place in `at`."""
     counts = first_row[at + 1] - first_row[at]
     place = np.repeat(np.arange(len(at)), counts)
     shift = first_row[at] - (np.cumsum(counts) - counts)
@@ -248,7 +257,7 @@ def by_action(
     if at is None:
         rows, place = slice(None), np.repeat(np.arange(size), np.diff(first_row))
     else:
-        rows, place = _rows_of(first_row, np.asarray(at, dtype=np.int64))
+        rows, place = gathered(first_row, np.asarray(at, dtype=np.int64))
     table = np.full((size, n_actions), missing)
     table[place, row_action[rows]] = values(rows)
     return table

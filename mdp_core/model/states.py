@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -137,8 +138,9 @@ def columns_of(values: Sequence[Any], name: str = "") -> dict[str, Column]:
     first = values[0]
     fields: Any = None
     if isinstance(first, tuple):
-        if all(isinstance(value, tuple) and len(value) == len(first) for value in values):
-            fields = [[value[k] for value in values] for k in range(len(first))]
+        tuples = all(issubclass(kind, tuple) for kind in set(map(type, values)))
+        if tuples and len(set(map(len, values))) == 1:
+            fields = [list(map(itemgetter(k), values)) for k in range(len(first))]
     elif dataclasses.is_dataclass(first) and len(set(map(type, values))) == 1:
         fields = [[getattr(value, key) for value in values] for key in named_values(first)]
     if not fields:

@@ -25,17 +25,20 @@ from mdp_core.model.multisets import Multisets
 from mdp_core.operators import axis_kernel, axis_twin
 from mdp_core.operators.axis_kernel import Plan
 from mdp_core.operators.bracket import Bracket, Discount
+from mdp_core.operators.simd import WIDTH
 from mdp_core.operators.sweep import Sweep, empty_table, extremes, longest_row, slots
 
 if not COMPILED:  # the kernel works by address, which plain Python cannot
     axis_kernel = axis_twin  # type: ignore[misc]
 
+# All tuned.
 _LANES = 48
 _MOST_LANES = 1024
 _MOST_LANE_OUTCOMES = 16  # of one row of the merged components
 _TASKS = 8
 _SHARED_BLOCK = 2**16  # a larger one is cut again, so that threads can share one wave
-_LARGEST_BLOCK = 2**21
+_CACHED_BLOCK, _LARGEST_BLOCK = 2**18, 2**21
+_LONGEST_WAVE_AXIS = 64
 _NO_POLICY = np.empty(0, dtype=np.int32)
 
 
@@ -81,6 +84,14 @@ def _split(model: Coupled | Independent) -> Split:
         or math.prod(shape[tasks:]) > _LARGEST_BLOCK
     ):
         tasks += 1
+    # The lanes' level is several times slower on fewer runs than fill a vector, which outweighs
+    # threads while a block stays in the cache. Gauss–Seidel sweeps need the first axis cut.
+    while (
+        tasks > (shape[0] <= _LONGEST_WAVE_AXIS)
+        and math.prod(shape[tasks:lane]) < WIDTH
+        and math.prod(shape[tasks - 1 :]) <= _CACHED_BLOCK
+    ):
+        tasks -= 1
     # Apart, a task axis takes its expectation over all states of the next, of which a task needs
     # only the successors of one: so where those are few, the two are merged.
     cuts = [k for k in range(tasks) if not k or not _is_narrow(parts[k])]
@@ -91,7 +102,7 @@ def split_apart(models: Sequence[Coupled | Independent], blocks: int) -> Split |
     """One split for all, whose task axes are one level: so a task reads whole blocks of h."""
     splits, shape = list(map(_split, models)), models[0].shape
     tasks, lane = max(split.tasks for split in splits), max(split.lane for split in splits)
-    while tasks < lane and math.prod(shape[:tasks]) < blocks:
+    while tasks < lane and math.prod(shape[:tasks]) < max(blocks, _TASKS):
         tasks += 1
     return Split(tasks, lane, [(0, tasks)]) if tasks else None
 
@@ -99,7 +110,7 @@ def split_apart(models: Sequence[Coupled | Independent], blocks: int) -> Split |
 def suits_waves(model: Coupled) -> bool:
     """For Gauss–Seidel sweeps the first component must be short enough to be an age, and have no
     twin: with one, h would lose the symmetry that ties rest on."""
-    return 5 <= model.shape[0] <= 64 and len(Multisets(model).groups[0]) == 1
+    return 5 <= model.shape[0] <= _LONGEST_WAVE_AXIS and len(Multisets(model).groups[0]) == 1
 
 
 def _is_narrow(part: MDP) -> bool:
@@ -260,10 +271,10 @@ class AxisSweep(Sweep):
         self.work *= len(own) / self.tasks
         self.tasks, self.wave = len(own), len(own) // self.model.shape[0]
 
-    def _work_space(self, first_task: int) -> tuple[Vector, Ints, Vector]:
-        if first_task not in self._work_spaces:
-            self._work_spaces[first_task] = axis_kernel.work_space(self.plan)
-        return self._work_spaces[first_task]
+    def _work_space(self, owner: int) -> tuple[Vector, Ints, Vector]:
+        if owner not in self._work_spaces:
+            self._work_spaces[owner] = axis_kernel.work_space(self.plan)
+        return self._work_spaces[owner]
 
     def _back_up(self, first: int, last: int, h: Vector, out: Vector) -> list[Any]:
         def run(owner: int, start: int, stop: int) -> tuple[float, float, float]:

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numba import uint64
 
 from mdp_core.base.jit import njit
@@ -19,6 +18,8 @@ from mdp_core.base.numbers import EPS, Ints, Vector, action_type
 from mdp_core.base.threads import in_parallel
 from mdp_core.model import MDP, Coupled, Initial, ListedStates
 from mdp_core.model.joint import Stack
+from mdp_core.model.mdp import among, gathered
+from mdp_core.operators.simd import lesser
 from mdp_core.operators.sweep import longest_row
 
 # All tuned.
@@ -42,10 +43,7 @@ def _layers(part: MDP, keep_start: bool) -> list[Ints]:
 
 def _restricted(part: MDP, kept: Ints, keep_start: bool) -> MDP:
     rows, place = part.rows_of(kept)
-    p, (start, weights) = part.transitions[rows], part.initial
-    moves = sp.csr_array(
-        (p.data, np.searchsorted(kept, p.indices), p.indptr), (len(rows), len(kept))
-    )
+    moves, (start, weights) = among(part.transitions[rows], kept), part.initial
     anywhere = Initial(np.zeros(1, dtype=np.int64), np.ones(1))
     return replace(
         part,
@@ -66,58 +64,96 @@ class _Lists(NamedTuple):
     states: Ints
 
 
+class _Line(NamedTuple):
+    """The last component's outcomes from a list of its states. Under its action a, they run from
+    `first[a]` to `first[a + 1]`, and each comes from a `place` in the list."""
+
+    cost: Vector  # (actions, places); infinite where the action is not allowed
+    first: Ints
+    place: Ints
+    successor: Ints
+    probability: Vector
+
+    @classmethod
+    def of(cls, part: MDP, states: Ints) -> "_Line":
+        p, (rows, place) = part.transitions, part.rows_of(states)
+        order = np.argsort(part.row_action[rows], kind="stable")
+        rows, place, action = rows[order], place[order], part.row_action[rows[order]]
+        cost = np.full((part.n_actions, len(states)), np.inf)
+        cost[action, place] = part.cost[rows]
+        entries, own = gathered(p.indptr, rows)
+        first = np.searchsorted(action[own], np.arange(part.n_actions + 1))
+        place, successor = place[own].astype(np.uint32), p.indices[entries].astype(np.uint32)
+        return cls(cost, first, place, successor, p.data[entries])
+
+
 @njit(nogil=True)
 def _back_up(
-    start: int, stop: int, parts: Stack, cost: Vector, table: Ints, lists: _Lists, width: int,
-    factor: float, gain: float, error: float, h: Vector, policy: Ints,
+    start: int, stop: int, parts: Stack, cost: Vector, table: Ints, lists: _Lists, own: _Line,
+    width: int, factor: float, gain: float, error: float, h: Vector, policy: Ints,
 ) -> None:  # fmt: skip
     """Line by line along the last component: the others' outcomes are multiplied out once."""
     last = len(parts.shape) - 1
     line = lists.states[lists.first[last] :]
     places, offset, weight = np.empty(last, np.int64), np.empty(width, np.int64), np.empty(width)
     q, mean = np.empty((len(table), len(line))), np.empty(parts.shape[last])
+    least, best, paid = np.empty(len(line)), np.empty(len(line), np.int64), 0.0
     for number in range(start, stop):
         for k in range(last - 1, -1, -1):
             number, place = divmod(number, lists.first[k + 1] - lists.first[k])
             places[k] = lists.states[lists.first[k] + place]
+        least[:] = np.inf
         for action in range(len(table)):
-            offset[0], weight[0], count, paid = 0, factor, 1, 0.0
+            same = action > 0  # whether the others act as before, so that their mean stands
             for k in range(last):
-                row = parts.row[parts.first_state[k] + places[k], table[action, k]]
-                if row < 0:
-                    count, paid = 0, np.inf
-                    break
-                paid, first = paid + cost[row], parts.indptr[row]
-                outcomes = parts.indptr[row + 1] - first
-                for j in range(count - 1, -1, -1):  # backwards, so that it can expand in place
-                    base, chance = offset[j] * parts.shape[k], weight[j]
-                    for e in range(outcomes):
-                        offset[j * outcomes + e] = base + parts.successor[first + e]
-                        weight[j * outcomes + e] = chance * parts.probability[first + e]
-                count *= outcomes
-            mean[:] = 0.0
-            for j in range(count):
-                later, chance = h[offset[j] * len(mean) :], weight[j]
-                for y in range(len(mean)):
-                    mean[y] += chance * later[y]
-            rows, values = parts.row[parts.first_state[last] :, table[action, last]], q[action]
+                same = same and table[action, k] == table[action - 1, k]
+            if not same:
+                paid = _average(parts, cost, places, table[action], factor, offset, weight, h, mean)
+            a, values = table[action, last], q[action]
             for i in range(len(line)):
-                row, total = rows[uint64(line[i])], np.inf
-                if row >= 0:
-                    total = paid + cost[uint64(row)]
-                    for e in range(uint64(parts.indptr[row]), uint64(parts.indptr[row + 1])):
-                        total += parts.probability[e] * mean[uint64(parts.successor[e])]
-                values[i] = total
+                values[i] = paid + own.cost[a, i]
+            for e in range(uint64(own.first[a]), uint64(own.first[a + 1])):
+                values[own.place[e]] += own.probability[e] * mean[own.successor[e]]
+            for i in range(len(line)):
+                least[i] = lesser(least[i], values[i])
+        best[:] = 0
+        for action in range(len(table) - 1):  # count the actions before the first best
+            values = q[action]
+            for i in range(len(line)):
+                best[i] += (best[i] == action) & (values[i] > least[i] + error)
         base = 0
         for k in range(last):
             base = (base + places[k]) * parts.shape[k + 1]
         for i in range(len(line)):
-            least, best = np.inf, 0
-            for action in range(len(table)):
-                least = min(least, q[action, i])
-            while q[best, i] > least + error:
-                best += 1
-            h[base + line[i]], policy[base + line[i]] = least - gain, best
+            h[uint64(base + line[i])], policy[uint64(base + line[i])] = least[i] - gain, best[i]
+
+
+@njit(inline="always")
+def _average(
+    parts: Stack, cost: Vector, places: Ints, choice: Ints, factor: float, offset: Ints,
+    weight: Vector, h: Vector, mean: Vector,
+) -> float:  # fmt: skip
+    """Write the `mean` of h over the moves of all components but the last; return their cost."""
+    offset[0], weight[0], count, paid = 0, factor, 1, 0.0
+    for k in range(len(places)):
+        row = parts.row[parts.first_state[k] + places[k], choice[k]]
+        if row < 0:
+            count, paid = 0, np.inf
+            break
+        paid, first = paid + cost[row], parts.indptr[row]
+        outcomes = parts.indptr[row + 1] - first
+        for j in range(count - 1, -1, -1):  # backwards, so that it can expand in place
+            base, chance = offset[j] * parts.shape[k], weight[j]
+            for e in range(outcomes):
+                offset[j * outcomes + e] = base + parts.successor[first + e]
+                weight[j * outcomes + e] = chance * parts.probability[first + e]
+        count *= outcomes
+    mean[:] = 0.0
+    for j in range(count):
+        later, chance = h[offset[j] * len(mean) :], weight[j]
+        for y in range(len(mean)):
+            mean[y] += chance * later[y]
+    return paid
 
 
 class Core:
@@ -156,12 +192,14 @@ class Core:
         relative = EPS * (width + lengths[-1] + 3 * len(lengths) + 4)
         paid = sum(np.abs(part.cost).max() for part in whole.components) + abs(gain)
         size, every = np.abs(h[self.states]).max(), [np.arange(n) for n in whole.shape]
+        whole_line = _Line.of(last := whole.components[-1], every[-1])
         for k in reversed(range(len(every))):
             for layer in self.layers[k][1:]:
                 size += paid
                 own = [*(layers[0] for layers in self.layers[:k]), layer, *every[k + 1 :]]
                 lists = _Lists(np.cumsum([0, *map(len, own)]), np.concatenate(own))
-                fixed = whole.stack, cost, whole.action_table, lists, width, factor, gain
+                line = _Line.of(last, layer) if k == len(every) - 1 else whole_line
+                fixed = whole.stack, cost, whole.action_table, lists, line, width, factor, gain
                 run = partial(_on_lines, (*fixed, relative * size, h, policy))
                 lines = math.prod(map(len, own[:-1]))
                 in_parallel(run, lines, 8 * lines * len(own[-1]) * whole.n_actions)

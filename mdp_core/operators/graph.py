@@ -6,7 +6,7 @@ from numba import uint32, uint64
 
 from mdp_core.base.jit import njit
 from mdp_core.base.numbers import Ints, Mask, Vector
-from mdp_core.model import Model
+from mdp_core.model import Coupled
 from mdp_core.model.mdp import MDP
 from mdp_core.operators.rows import Choices
 
@@ -123,17 +123,17 @@ def nearing(rows: Choices, kept: Mask, targets: Ints) -> tuple[Vector, Ints]:
     return steps, rows.argmin(missing)
 
 
-def joint_reachable(model: Model, most: int, policy: Ints | None = None) -> Ints | None:
+def joint_reachable(model: Coupled, most: int, policy: Ints | None = None) -> Ints | None:
     """The joint states that `policy`, or else any, reaches; None once they outnumber `most`."""
     found = np.zeros(model.n_states, dtype=bool)
     waiting, count, width = model.initial.states, 0, model.n_actions if policy is None else 1
-    found[waiting] = True
+    found[waiting], at_once = True, max(2**18 // width, 1)
     while len(waiting):
-        block, waiting = np.split(waiting, [max(2**18 // width, 1)])
+        block, waiting = waiting[:at_once], waiting[at_once:]
         actions = np.tile(np.arange(width), len(block)) if policy is None else policy[block]
-        targets = model.pair_transitions(np.repeat(block, width), actions).indices
+        targets = model.successors(np.repeat(block, width), actions)
         fresh = np.sort(targets[~found[targets]])
-        fresh = fresh[np.diff(fresh, prepend=-1) > 0]
+        fresh = np.append(fresh[:1], fresh[1:][fresh[1:] != fresh[:-1]])
         found[fresh] = True
         waiting, count = np.concatenate((waiting, fresh)), count + len(block)
         if count + len(waiting) > most:

@@ -27,10 +27,18 @@ def sensor(p, cap):
 def network(chances, cap, channels=1):
     return sm.Coupled([sensor(p, cap) for p in chances], [sm.Budget(["send"], channels)])
 
+def queue(service):
+    def events(n, action):
+        yield 1, min(n + 1, 7), 0
+        yield service * (action == "serve"), max(n - 1, 0), 0
+
+    return sm.ContinuousTime(0, ["idle", "serve"], events, lambda n, action: n)
+
 small, many = network([0.5, 0.9], 5), network([0.1 * k for k in range(1, 8)], 2, 5)
 answers = [
     sm.solve(network([0.5, 0.7, 0.9], 12)).gain,
     sm.solve(network([0.5] * 4, 5), discount=0.5).value,
+    sm.solve(sm.Coupled(map(queue, [7, 8, 9]), sm.Budget(["serve"], 1)), discount_rate=9).value,
     sm.solve(small.flatten(), method="rvi").gain,
     float(max(sm.whittle_indices(sensor(0.5, 4), exact=True).values)),
     sm.evaluate(many, sm.policies.whittle(many)).gain,
@@ -50,7 +58,8 @@ def test_plain_python_gives_the_compiled_answers():
 
 @pytest.mark.parametrize("discount", [None, 0.9])
 @pytest.mark.parametrize(
-    "shape", [(450,), (9, 50), (60, 7), (3, 10, 9, 11), (9, 9, 4, 60), (70, 9, 2), (2,) * 9]
+    "shape",
+    [(450,), (9, 50), (60, 7), (3, 10, 9, 11), (9, 9, 4, 60), (70, 9, 2), (66, 50), (2,) * 9],
 )
 def test_the_axes_kernel_agrees_with_its_twin_and_the_flat_matrix(shape, discount, monkeypatch):
     rng = np.random.default_rng(len(shape))
