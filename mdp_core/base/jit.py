@@ -125,7 +125,7 @@ class _Cache(caching.FunctionCache):
         stem = Path(self.cache_path, self._impl.filename_base)
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _Files(stem, stamp, _imported_code(function))
-        self._is_ours = function.__module__.startswith("mdp_core.")
+        self._is_ours = function.__module__.startswith(("mdp_core.", "mdp_verify."))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it

@@ -75,10 +75,11 @@ def test_a_second_run_loads_what_the_first_compiled(load):
     assert (second(21), hits(second)) == (42, 1)
 
 
-def test_a_warm_solve_does_not_import_the_compilers_library():
+def test_a_warm_solve_and_check_do_not_import_the_compilers_library():
     code = (
-        "import sys, structmdp as sm; gain = sm.solve(sm.builtin('costly-channels')()).gain;"
-        "print(round(gain, 5), 'numba.np.arraymath' in sys.modules)"
+        "import sys, structmdp as sm; found = sm.solve(sm.builtin('costly-channels')());"
+        "sm.verify.multi_threshold(found, 'age_0', truncation=False);"
+        "print(round(found.gain, 5), 'numba.np.arraymath' in sys.modules)"
     )
     runs = [subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2)]
 

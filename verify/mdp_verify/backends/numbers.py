@@ -18,9 +18,7 @@ from mdp_core.model import Ints, Mask, Model
 from mdp_core.structured.lines import Lines
 from mdp_core.structured.quantities import Derived, Quantity, joint_codes
 from mdp_verify.backends.action_sets import ActionSets
-from mdp_verify.backends.scales import (
-    cost_step,
-)
+from mdp_verify.backends.scales import cost_step
 from mdp_verify.effort import Effort, current_effort
 
 # Sizes up to which rationals are used: whenever actions tie; near a tie, while sampling a claim;
