@@ -30,7 +30,11 @@ def core_first(sweeps: Sweeps, operator: Bellman, stopping: Stopping, h: Vector)
     # The core is closed. Under a discount it holds the start, and under the average every policy
     # soon enters it: so its bracket is the whole model's.
     method = f"{found.method} on {len(core.states):,} states, then one pass"
-    is_coarse = found.stop is Stop.CONVERGED and error > found.bracket.width * (leak or 1)
+    (lower, upper, rounding), error = found.bracket, error / (leak or 1)
+    is_coarse = False
+    if found.stop is Stop.CONVERGED and error > upper - lower:  # the width speaks for all of h
+        found = replace(found, bracket=Bracket(lower - error, upper + error, rounding + error))
+        is_coarse = not found.bracket.meets(stopping.tol)
     # A small core gives up early, counting on a policy iteration for which the whole is too large.
     if not (is_coarse or (found.stop is Stop.STALLED and not operator.can_be_whole)):
         return replace(found, h=h, policy=policy, method=method)

@@ -91,23 +91,22 @@ def solve_structured(
     swept, states = (core.model, core.states) if core else (posed, np.arange(posed.n_states))
     sweeps = _Sweeps(swept, rules.among(states), per_step)
     iteration = _value_iteration if method == "rvi" else _policy_iteration
-    h, stop = iteration(sweeps, tol / 2, max_iterations)
+    h = np.zeros(posed.n_states)
+    h[states], stop = iteration(sweeps, tol / 2, max_iterations)
     if stop is Stop.INTERRUPTED:
         raise KeyboardInterrupt
-    if core is not None:
-        h, on_core = np.zeros(posed.n_states), h
-        h[states] = on_core
-        core.extend(h, sweeps.chosen, per_step.factor, 0 if per_step.leak else sweeps.bounds.middle)
+    # "auto" too begins with the core; on a small model it would evaluate a policy in place of h.
+    plainly = "rvi" if stop is Stop.CONVERGED and core is None else "auto"
     options: Any = {"discount": discount, "tol": tol, "max_iterations": max_iterations}
-    solution = solve(model, method="rvi" if stop is Stop.CONVERGED else "auto", start=h, **options)
+    solution = solve(model, method=plainly, start=h, **options)
     if any(part.interpolated for part in posed.components):
         bracket_hidden(solution)
     if violation := rules.violation(solution, tol):
         warn(f"{violation} It was solved without it.", StructureWarning)
     rows = len(sweeps.flat.cost)
     whole = max(solution.iterations, 1) * rows
-    if core is not None:  # every state is backed up once more, on the way out from the core
-        whole = (max(solution.iterations, 1) + 1) * _pairs(posed)
+    if core is not None:  # the other states are backed up once, on the way out from the core
+        whole += _pairs(posed) - rows
     plain = sweeps.count * rows + whole
     return StructuredSolution(solution, sweeps.evaluations + whole, plain, violation)
 
@@ -166,17 +165,22 @@ class _Declared:
         taken, states = solution.policy.actions_taken, self.model.states
         own = solution.excess or solution
         start = own.h[own.model.initial.states[0]] if own.is_average else 0
-        slack = max(100 * tol, 1e-9) * (np.abs(own.h - start) + abs(own.answer))
+        answer = abs(own.answer)
+
+        def slack(at: Ints) -> Vector:
+            return max(100 * tol, 1e-9) * (np.abs(own.h[at] - start) + answer)
+
         for r, rule in enumerate(self.rules):
-            there, here = self.lines[r].runs(2)
-            action = taken[there]
-            changed = self.persists[r, action] & (action != taken[here])
-            there, here, action = there[changed], here[changed], action[changed]
+            lines = self.lines[r]
+            along = taken[lines.order]
+            steps = np.flatnonzero((along[1:] != along[:-1]) & ~lines.starts[1:])
+            steps = steps[self.persists[r, along[steps]]]
+            there, here, action = lines.order[steps], lines.order[steps + 1], along[steps]
             k = np.arange(len(here))
             q, earlier = own.q(here), own.q(there)
             loss = q[k, action] - q.min(axis=1)
-            clear = (earlier <= earlier[k, action][:, None] + slack[there, None]).sum(axis=1) == 1
-            if (false := clear & (loss > slack[here]) & (loss < np.inf)).any():
+            clear = (earlier <= (earlier[k, action] + slack(there))[:, None]).sum(axis=1) == 1
+            if (false := clear & (loss > slack(here)) & (loss < np.inf)).any():
                 i = int(np.argmax(false))
                 name = self.model.actions[action[i]]
                 return (
@@ -214,8 +218,7 @@ class _Sweeps:
     def _counted(self, parts: list[tuple[float, float]]) -> Bracket:
         self.evaluations, self.count = self.evaluations + self.per_sweep, self.count + 1
         lower, upper = min(low for low, _ in parts), max(high for _, high in parts)
-        self.bounds = Bracket(lower, upper, EPS * max(-lower, upper))
-        return self.bounds
+        return Bracket(lower, upper, EPS * max(-lower, upper))
 
     def greedy(self, h: Vector, residual: Vector) -> Ints:
         return self.chosen

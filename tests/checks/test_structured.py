@@ -45,7 +45,7 @@ def test_a_large_system_is_swept_on_its_core_and_certified_by_one_backup(method,
     plain = sm.solve(model, method="rvi", discount=discount)
     assert found.violation is None and found.saved > 0 and found.solution.iterations == 1
     assert found.solution.objective == pytest.approx(plain.objective, rel=1e-7)
-    assert 2 < found.evaluations / len(model.flatten().cost) < plain.iterations / 4
+    assert 1 < found.evaluations / len(model.flatten().cost) < plain.iterations / 4
 
 
 @pytest.mark.parametrize("method", METHODS)
