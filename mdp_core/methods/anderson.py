@@ -45,31 +45,31 @@ def _remember(
 
 @njit(nogil=True, fastmath=True)
 def _move(
-    start: int, stop: int, cuts: Ints, residuals: History, moves: History,
-    along_residual: History, along_move: History, shift: float, unit: float, new: int, h: Vector,
-    undo: Vector, offset: float,
+    start: int, stop: int, cuts: Ints, residual: History, mean: float, moves: History, order: Ints,
+    along: History, carried: float, unit: float, h: Vector, undo: Vector, offset: float,
 ) -> None:  # fmt: skip
-    """Add a combination of the stored rows to h, and store it as move `new`.
+    """Move h by the damped residual and by a combination of the moves in `order`.
 
-    If `undo` is not empty, h has already moved by that less `offset`.
+    The last of them is new: it gets that combination. The one before it is first completed by the
+    damped residual, `carried` into its own unit. If `undo` is not empty, h has already moved by
+    that less `offset`.
     """
-    total = np.empty(CHUNK, dtype=np.float32)
+    damped = np.empty(CHUNK, dtype=np.float32)
     for chunk in range(start, stop):
         part = slice(cuts[chunk], cuts[chunk + 1])
-        here, stored = h[part], moves[new, part]
-        total[:] = shift
-        for row in range(len(along_residual)):
-            a, x, b, y = (
-                along_residual[row],
-                residuals[row, part],
-                along_move[row],
-                moves[row, part],
-            )
-            for s in range(len(here)):
-                total[s] += a * x[s] + b * y[s]
+        here, fresh, total = h[part], residual[part], moves[order[-1], part]
         for s in range(len(here)):
-            stored[s] = total[s]
-            here[s] += unit * total[s]
+            damped[s], total[s] = np.float32(_DAMPING) * (fresh[s] - np.float32(mean)), 0
+        if len(along):
+            latest = moves[order[-2], part]
+            for s in range(len(here)):
+                latest[s] += np.float32(carried) * damped[s]
+        for k in range(len(along)):
+            weight, earlier = along[k], moves[order[k], part]
+            for s in range(len(here)):
+                total[s] += weight * earlier[s]
+        for s in range(len(here)):
+            here[s] += unit * (np.float64(total[s]) + damped[s])
         moved = undo[part]
         for s in range(len(moved)):
             here[s] -= moved[s] - offset
@@ -87,7 +87,11 @@ def _follow(
 
 
 class Anderson:
-    """A step of `iterate`: go to the mixture of the last iterates with the least residual."""
+    """A step of `iterate`: go to the mixture of the last iterates with the least residual.
+
+    What is mixed is where a damped step leads from each iterate; `moves` run from one such point
+    to the next.
+    """
 
     def __init__(self, vectors: Vectors, depth: int = DEPTH):
         self.vectors, self.slots = vectors, depth + 1
@@ -149,18 +153,13 @@ class Anderson:
         self.gram[:count, new] = self.gram[new, :count]
         relative = self.unit[:count] / bounds.width
         weights = self._weights(count, relative)
-        along_move = np.zeros(count)
-        along_move[self.order[:-1]] = -np.cumsum(weights[self.order[:-1]])
-        along_residual = _DAMPING * weights * relative
-        mixture = (
-            along_residual.astype(np.float32),
-            (along_move * relative).astype(np.float32),
-            -float(along_residual @ self.total[:count]) / n,
-        )
-        arrays = cuts, self.residuals, self.moves, *mixture, bounds.width, new, h
+        order, mean = np.array(self.order), self.total[new] / n
+        along = (-np.cumsum(weights[order]) * relative[order])[:-1].astype(np.float32)
+        carried = 1 / relative[order[-2]] if count > 1 else 0.0
+        arrays = cuts, self.residuals[new], mean, self.moves, order, along, carried, bounds.width, h
         undo = (residual[:0], 0.0) if applied is None else (residual, applied)
         in_parallel(lambda *run: _move(*run, *arrays, *undo), chunks, len(h) * count / 2)
-        return new, bounds.middle + bounds.width * self.total[new] / n, weights
+        return new, bounds.middle + bounds.width * mean, weights
 
     def _weights(self, count: int, relative: Vector) -> Vector:
         """The weights, summing to 1, whose mixture of residuals is shortest."""

@@ -21,16 +21,23 @@ from mdp_core.operators.axes import AxisSweep, Independent, Split, split_apart
 from mdp_core.operators.bracket import Bracket, Discount
 from mdp_core.operators.sweep import Sweep, empty_table
 
+_CHUNK = 512  # tuned
+
 
 @njit(nogil=True)
 def _average(
     start: int, stop: int, h: Vector, values: int, successor: Ints, probability: Vector, out: Vector
 ) -> None:
-    for s in range(uint64(start), uint64(stop)):
-        total = 0.0
-        for k in range(len(successor)):
-            total += probability[k] * h[s * uint64(values) + uint64(successor[k])]
-        out[s] = total
+    """Two outcomes in a pass, over states that stay in the cache: a short inner loop is slow."""
+    for first in range(start, stop, _CHUNK):
+        mean = out[first : min(first + _CHUNK, stop)]
+        mean[:] = 0.0
+        for k in range(0, len(successor), 2):
+            j = min(k + 1, len(successor) - 1)
+            p, q = probability[k], probability[j] * (j > k)
+            x, y = h[first * values + successor[k] :], h[first * values + successor[j] :]
+            for s in range(uint64(len(mean))):
+                mean[s] += p * x[s * uint64(values)] + q * y[s * uint64(values)]
 
 
 @njit(nogil=True)
