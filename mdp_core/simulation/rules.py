@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mdp_core.base.errors import InputError
 from mdp_core.policies import Policy, Step
-from mdp_core.results.policy import at_stage, stages_of
+from mdp_core.results.policy import PolicyTable, as_table, at_stage, same_labels, stages_of
 
 
 def as_policy(given: Any, model: Any) -> Policy:
@@ -19,7 +19,26 @@ def as_policy(given: Any, model: Any) -> Policy:
         return given
     if (stages := stages_of(given)) is not None:
         return Staged([as_policy(at_stage(given, t), model) for t in range(stages)])
-    return _Stationary(given, model)
+    rule = getattr(given, "policy", given)
+    if model is None:
+        return _Stationary(rule, model)
+    if isinstance(rule, np.ndarray | list) and np.shape(rule) == (model.n_states,):
+        rule = as_table(model, rule)
+    listed = isinstance(rule, PolicyTable) and same_labels(rule.model, model)
+    return Tabulated(rule) if listed and not rule.randomised else _Stationary(rule, model)
+
+
+class Tabulated(Policy):
+    """An action's number for each state. It runs compiled."""
+
+    def __init__(self, policy: PolicyTable) -> None:
+        self.policy, self.table = policy, policy.table
+
+    def __deepcopy__(self, memo: Any) -> Tabulated:  # threads may share what no run writes to
+        return self
+
+    def act(self, state: Any) -> Any:
+        return self.policy[state]
 
 
 class Staged(Policy):
@@ -41,10 +60,9 @@ class Staged(Policy):
 
 
 class _Stationary(Policy):
-    """A function, mapping or table from a state to an action, or to chances of actions."""
+    """A function or mapping from a state to an action or to chances, or a table of chances."""
 
     def __init__(self, rule: Any, system: Any) -> None:
-        rule = getattr(rule, "policy", rule)
         self.rule: Callable[[Any], Any]
         if isinstance(rule, np.ndarray | list) or sparse.issparse(rule):
             self.rule = self._from_table(
@@ -61,8 +79,6 @@ class _Stationary(Policy):
     def _from_table(table: Any, model: Any) -> Callable[[Any], Any]:
         if model is None or table.shape[0] != model.n_states:
             raise InputError("A policy given as an array needs a row for each state of the model.")
-        if table.ndim == 1:
-            return lambda state: model.actions[table[model.states.index(state)]]
         rows = sparse.csr_array(table)
 
         def chances(state: Any) -> dict[Any, float]:

@@ -27,7 +27,7 @@ from mdp_core.policies.schedulers import Scheduler
 from mdp_core.reductions.derived import by_decision, under
 from mdp_core.results.policy import as_table, stages_of
 from mdp_core.simulation.result import Simulation, half_width
-from mdp_core.simulation.rules import Staged, as_policy
+from mdp_core.simulation.rules import Staged, Tabulated, as_policy
 from mdp_core.simulation.system import FiniteSystem, System
 from mdp_core.simulation.timed import TimedSystem
 
@@ -57,6 +57,8 @@ class _Run(NamedTuple):
 
 
 def _is_compiled(policy: Policy) -> bool:
+    if isinstance(policy, Tabulated):
+        return True
     return isinstance(policy, Scheduler) and all(
         getattr(type(policy), name) is getattr(Scheduler, name) for name in ("choose", "learn")
     )
@@ -89,7 +91,7 @@ def _rules(policy: Policy) -> list[Policy]:
 
 
 def _numbered(world: Any, policy: Policy) -> bool:
-    return isinstance(world, FiniteSystem) and isinstance(policy, ArmPolicy)
+    return isinstance(world, FiniteSystem) and isinstance(policy, ArmPolicy | Tabulated)
 
 
 def _costs(
@@ -191,9 +193,7 @@ def _seeded(run: Any, worlds: list[Any], policy: Policy, shared: bool, entropy: 
     """A worker's threads may have `shared` these objects, and a run writes to them."""
     if shared:
         models = (getattr(owner, "model", None) for owner in (*worlds, *_rules(policy)))
-        kept = {
-            id(model): model for model in models if isinstance(model, Model)
-        }  # they never change
+        kept = {id(own): own for own in models if isinstance(own, Model)}  # they never change
         if isinstance(worlds[0], FiniteSystem):
             worlds, policy = list(map(copy, worlds)), deepcopy(policy, kept)
         else:
@@ -336,12 +336,13 @@ def simulate(
             _added_up, play=play._replace(slots=slots, stage=None), stages=stages, trace=trace
         )
     mapped: Any = map
+    policy = as_policy(policy, model)
     worth_threads = slots * arms >= _THREADED and min(runs, thread_count()) > 1
     if executor:
         mapped = executor.map
     elif world is not None and worth_threads and _is_compiled(policy):
         mapped = partial(_on_threads, world)
-    seeded = partial(_seeded, one_run, worlds, as_policy(policy, model), mapped is not map)
+    seeded = partial(_seeded, one_run, worlds, policy, mapped is not map)
     seeds = np.random.SeedSequence(_whole("seed", seed, 0)).spawn(runs)
     done = mapped(seeded, seeds)
     result, halves, unended = _estimated(model, worlds, done, None if play else steps, durations)

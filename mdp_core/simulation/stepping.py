@@ -58,6 +58,14 @@ class Line(NamedTuple):
     room: int
 
 
+class Joint(NamedTuple):
+    """How a table's numbers of joint states and actions are those of the arms."""
+
+    own: np.ndarray  # how many states each arm has at one shared value
+    actions: np.ndarray  # (joint actions, arms)
+    fits: np.ndarray  # (shared values, joint actions): whether it keeps the budgets
+
+
 class Slots(NamedTuple):
     """Each slot's random numbers, and its weight in the `tally` of the rows played."""
 
@@ -204,6 +212,44 @@ def run_ticks(
             if i == uniform[t, 0]:
                 costs[t] = count(arms, states, actions, tally, weights[t])
             stale = tick(arms, ticks, states, actions, busy, uniform[t, i + 1])
+    return True
+
+
+@njit(forceinline=True)
+def _look_up(
+    arms: Arms, joint: Joint, table: np.ndarray, states: np.ndarray, actions: np.ndarray
+) -> bool:
+    """Write each arm's action. Return whether the model allows them."""
+    number, value = 0, states[0] // joint.own[0]
+    for k in range(states.size):
+        number = number * joint.own[k] + states[k] - value * joint.own[k]
+    choice = table[number * len(joint.fits) + value]
+    allowed = joint.fits[value, choice]
+    for k in range(states.size):
+        actions[k] = joint.actions[choice, k]
+        allowed &= arms.row[arms.offset[k] + states[k], actions[k]] >= 0
+    return allowed
+
+
+@njit(nogil=True, **NO_ALLOCATION)
+def run_table(
+    arms: Arms, supply: Supply | None, ticks: Ticks | None, joint: Joint, table: np.ndarray,
+    states: np.ndarray, actions: np.ndarray, slots: Slots,
+) -> bool:  # fmt: skip
+    """As `run`, or with `ticks` as `run_ticks`, by a joint action's number for each joint state.
+    Return False at the first that is not allowed."""
+    uniform, weights, costs, tally = slots
+    for t in range(costs.size):
+        for i in range(1 if ticks is None else states.size):
+            if not _look_up(arms, joint, table, states, actions):
+                return False
+            if ticks is None:
+                costs[t] = move(arms, supply, states, actions, uniform[t], tally, weights[t])
+            else:
+                if i == uniform[t, 0]:
+                    costs[t] = count(arms, states, actions, tally, weights[t])
+                busy = enlist(arms, ticks, states, actions)
+                tick(arms, ticks, states, actions, busy, uniform[t, i + 1])
     return True
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from threading import Event
 from typing import Any, Protocol, runtime_checkable
 
@@ -16,6 +17,7 @@ from mdp_core.model.caps import Visits
 from mdp_core.policies.interface import Step
 from mdp_core.policies.schedulers import Scheduler
 from mdp_core.simulation import stepping
+from mdp_core.simulation.rules import Tabulated
 
 
 @runtime_checkable
@@ -49,6 +51,7 @@ class FiniteSystem:
     moves_in_slot = 1
     halt: Event | None = None  # set to end the runs on other threads
     slot_worth = 1.0  # what a cost of 1 comes to in the first slot
+    _ticks: stepping.Ticks | None = None  # in continuous time
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -113,14 +116,38 @@ class FiniteSystem:
         """The move at which the next slot is costed."""
         return 0
 
+    def _uniform(self, slots: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.random((slots, len(self._begins)))
+
     def play(
-        self, policy: Scheduler, states: Ints, weights: Vector, rng: np.random.Generator
+        self, policy: Scheduler | Tabulated, states: Ints, weights: Vector, rng: np.random.Generator
     ) -> Vector:
         """Play a slot for each of `weights`, compiled, and return their costs."""
-        uniform = rng.random((len(weights), len(self._begins)))
+        uniform = self._uniform(len(weights), rng)
         slots = stepping.Slots(uniform, weights, np.empty(len(weights)), self.tally)
-        policy.require_met(stepping.run(self.arms, self.supply, *policy.parts, states, slots))
+        if isinstance(policy, Scheduler):
+            policy.require_met(self._schedule(policy, states, slots))
+            return slots.costs
+        world, actions = (self.arms, self.supply, self._ticks, self._joint), np.empty_like(states)
+        if not stepping.run_table(*world, policy.table, states, actions, slots):
+            self.move(states, actions, rng)  # which says what is wrong with them
         return slots.costs
+
+    def _schedule(self, policy: Scheduler, states: Ints, slots: stepping.Slots) -> bool:
+        return stepping.run(self.arms, self.supply, *policy.parts, states, slots)
+
+    @cached_property
+    def _joint(self) -> stepping.Joint:
+        model = self.model
+        if not self.joint:
+            own, each = np.array([model.n_states]), np.arange(model.n_actions)
+            return stepping.Joint(own, each.reshape(-1, 1), np.ones((1, len(each)), bool))
+        used = sum(own[a] for own, a in zip(model.usage, model.action_table.T, strict=True))
+        fits = ~self._broken(used, model.capacities[:, None]).any(axis=2)
+        return stepping.Joint(np.array(model.shape), model.action_table, fits)
+
+    def _broken(self, used: Any, limits: Ints) -> Any:
+        return np.where(self.model.exact, used != limits, used > limits)
 
     def _move(self, states: Ints, actions: Ints, rng: np.random.Generator) -> float:
         uniform = rng.random(len(self._begins))
@@ -131,7 +158,7 @@ class FiniteSystem:
         model = self.model
         used = np.bincount(self._first_use + actions, minlength=len(self._usage)) @ self._usage
         limits = model.capacities[states[0] // model.shape[0]]
-        if (broken := np.where(model.exact, used != limits, used > limits)).any():
+        if (broken := self._broken(used, limits)).any():
             b = broken.argmax()
             verb = "asks for exactly" if model.exact[b] else "allows"
             raise InputError(

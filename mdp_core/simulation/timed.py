@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.numbers import Ints, Vector
+from mdp_core.base.numbers import Ints
 from mdp_core.model import MDP, Coupled
 from mdp_core.policies.kernels import Rule
 from mdp_core.policies.schedulers import Scheduler
@@ -32,6 +32,7 @@ class TimedSystem(FiniteSystem):
     """A move is one tick, and a slot has a tick for each arm. It is costed at one of them, drawn in
     proportion to the discount, so that costs take no longer than the ticks do."""
 
+    _ticks: stepping.Ticks
     _line: tuple[Rule | None, stepping.Line | None] = None, None  # of the last rule played
 
     def __init__(self, model: Coupled, discount_rate: float, unlimited: bool = False) -> None:
@@ -64,9 +65,8 @@ class TimedSystem(FiniteSystem):
         return rates
 
     def start(self, rng: np.random.Generator) -> Ints:
-        self._ticks = self._ticks._replace(
-            order=np.arange(self.moves_in_slot)
-        )  # a run writes to it
+        order = np.arange(self.moves_in_slot)  # a run writes to it, so each has its own
+        self._ticks = self._ticks._replace(order=order)
         return super().start(rng)
 
     def pairs_in_slot(self, policy: Scheduler) -> int:
@@ -81,21 +81,20 @@ class TimedSystem(FiniteSystem):
     def counted_move(self, rng: np.random.Generator) -> int:
         return int(self._counted(rng.random()))
 
-    def play(
-        self, policy: Scheduler, states: Ints, weights: Vector, rng: np.random.Generator
-    ) -> Vector:
-        uniform, rule = rng.random((len(weights), self.moves_in_slot + 1)), policy.rule
+    def _uniform(self, slots: int, rng: np.random.Generator) -> np.ndarray:
+        uniform = rng.random((slots, self.moves_in_slot + 1))
         uniform[:, 0] = self._counted(uniform[:, 0])
-        slots = stepping.Slots(uniform, weights, np.empty(len(weights)), self.tally)
-        world = self.arms, self._ticks
+        return uniform
+
+    def _schedule(self, policy: Scheduler, states: Ints, slots: stepping.Slots) -> bool:
+        world, rule = (self.arms, self._ticks), policy.rule
         if self._line[0] is not rule:
             self._line = rule, _line(rule)
-        if (line := self._line[1]) is not None:
-            keys = -np.sort(-stepping.line_keys(line, rule.offset, states, np.arange(len(states))))
-            stepping.run_in_line(*world, rule, policy.scratch, line, keys, states, slots)
-        else:
-            policy.require_met(stepping.run_ticks(*world, *policy.parts, states, slots))
-        return slots.costs
+        if (line := self._line[1]) is None:
+            return stepping.run_ticks(*world, *policy.parts, states, slots)
+        keys = -np.sort(-stepping.line_keys(line, rule.offset, states, np.arange(len(states))))
+        stepping.run_in_line(*world, rule, policy.scratch, line, keys, states, slots)
+        return True
 
     def _move(self, states: Ints, actions: Ints, rng: np.random.Generator) -> float:
         cost = stepping.count(self.arms, states, actions, self.tally, self.weight)
