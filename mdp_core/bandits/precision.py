@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from mdp_core.bandits.path import ChargedArm, Lost, TooSlow
-from mdp_core.bandits.switching import Switching
+from mdp_core.bandits.switching import ACCURACY, Switching
 from mdp_core.base.errors import warn
 from mdp_core.model import MDP, Number
 from mdp_core.model.typed import from_fractions
@@ -18,6 +18,9 @@ from mdp_core.model.typed import from_fractions
 PATIENCE = 10.0  # seconds of processor time, for rationals
 ELIMINATED_STATES = 400  # a dense arm takes n⁴ operations
 share = ContextVar("share", default=1.0)  # of that patience, for work that nobody asked for
+for_policy = ContextVar("for_policy", default=False)  # which needs ranks, and proves nothing
+# Tuned: 1 less each discount tried for an index's limit. Each leaves an eighth of the last's error.
+_LEAKS = [8.0**-power for power in range(9, 13)]
 
 Extra = TypeVar("Extra")
 Task = Callable[[ChargedArm], tuple[list[Switching], Extra]]
@@ -43,10 +46,38 @@ def in_rationals(
         return None
 
 
+def _near_the_limit(
+    task: Task[Extra], arm: MDP, keep: np.ndarray | None
+) -> tuple[list[Switching], Extra] | None:
+    """The task's answer at a discount near 1, if the arm is indexable and its indices settle.
+
+    A queue that drifts away from its cap takes too long to reach it for floats to count, and a
+    discount cuts that wait short.
+    """
+    before = None
+    for leak in _LEAKS:
+        try:
+            paths, extra = task(ChargedArm(arm, discount=1 - leak, exact=False, keep=keep))
+        except Lost:
+            return None
+        if any(path.doubtful or path.witness(arm, None) for path in paths):
+            continue
+        indices = np.array([path.last_active() for path in paths], float)
+        if before is not None and np.allclose(before, indices, rtol=7 * ACCURACY, atol=0):
+            return paths, extra
+        before = indices
+    return None
+
+
 def reliably(
     task: Task[Extra], arm: MDP, discount: Number | None, exact: bool, keep: np.ndarray | None
 ) -> tuple[list[Switching], Extra]:
     """Try the tableau, elimination and rationals in turn. If doubt remains, warn."""
+
+    def again() -> tuple[list[Switching], Extra] | None:
+        near = _near_the_limit(task, arm, keep) if for_policy.get() and discount is None else None
+        return near or in_rationals(task, arm, discount, keep)
+
     charged = ChargedArm(arm, discount=discount, exact=exact, keep=keep)
     try:
         paths, extra = task(charged)
@@ -54,12 +85,12 @@ def reliably(
             charged.dense = False
             paths, extra = task(charged)
     except Lost:
-        if found := in_rationals(task, arm, discount, keep):
+        if found := again():
             return found
         raise
     worst = max(paths, key=lambda path: path.doubt)
     if worst.doubtful:
-        if found := in_rationals(task, arm, discount, keep):
+        if found := again():
             return found
         warn(
             f"{worst.caveat}: the arm mixes very slowly, or its costs differ too much in size, and "

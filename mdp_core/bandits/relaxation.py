@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -95,15 +95,11 @@ class Relaxation(Tabled):
         return Table(["budget", "mean use", "price"], rows)
 
     def action_prices(self, k: int = 0) -> dict[Hashable, float]:
-        """What each budgeted action costs arm k, as `partial_indices` takes it."""
-        if not all(isinstance(price, float) for price in self.prices):
-            raise InputError("These prices change with the stage or the shared value: see prices.")
-        arm, usage = self.model.components[k], self.model.usage[k] * self.model.units
-        return {
-            action: float(uses @ self.prices)
-            for action, uses in zip(arm.actions, usage, strict=True)
-            if uses.any()
-        }
+        """What each budgeted action costs arm k, as `partial_indices` takes it. A price that
+        depends on the shared value is averaged over it."""
+        if self._apart.system.timing.horizon:
+            raise InputError("These prices change with the stage: see prices.")
+        return priced_actions(self.model, k, self._mean_prices())
 
     def _mean_prices(self) -> list[float]:
         """Each budget's price, averaged over the time at each shared value."""
@@ -156,6 +152,12 @@ class Relaxation(Tabled):
         blank = np.flatnonzero(share.sum(axis=1) == 0)
         share[blank, best[blank]] = 1
         return share / share.sum(axis=1, keepdims=True)
+
+
+def priced_actions(model: Coupled, k: int, prices: Sequence[float]) -> dict[Hashable, float]:
+    """What each budgeted action of arm k costs, at a price for each budget."""
+    uses = zip(model.components[k].actions, model.usage[k] * model.units, strict=True)
+    return {action: float(draw @ prices) for action, draw in uses if draw.any()}
 
 
 def _uncapped(model: Coupled, options: dict[str, Any]) -> Relaxation:

@@ -10,6 +10,8 @@ import numpy as np
 from mdp_core.bandits import Relaxation, partial_indices, relaxed_bound, whittle_indices
 from mdp_core.bandits.ahead import Ahead
 from mdp_core.bandits.kinds import kinds, require_coupled
+from mdp_core.bandits.precision import for_policy
+from mdp_core.bandits.relaxation import priced_actions
 from mdp_core.bandits.separated import drift, moving
 from mdp_core.bandits.timing import Timing
 from mdp_core.base.errors import InputError
@@ -121,7 +123,11 @@ def _weights(model: Coupled, usage: np.ndarray) -> np.ndarray:
 
 def _for_each_arm(model: Coupled, make: Any) -> list[Any]:
     first, of_arm, _ = kinds(model)
-    tables = [make(k, model.components[k]) for k in first]
+    token = for_policy.set(True)
+    try:
+        tables = [make(k, model.components[k]) for k in first]
+    finally:
+        for_policy.reset(token)
     return [tables[kind] for kind in of_arm]
 
 
@@ -185,9 +191,7 @@ def partial_index(
         raise InputError(f"Give one price for each of the {len(model.budgets)} budgets.")
 
     def values(k: int, arm: Any) -> Outlook:
-        uses = zip(arm.actions, model.usage[k] * model.units, strict=True)
-        paid = {action: float(draw @ prices) for action, draw in uses if draw.any()}
-        if not paid:
+        if not (paid := priced_actions(model, k, prices)):
             return Outlook(arm.costs())
 
         def find(own: MDP) -> np.ndarray:

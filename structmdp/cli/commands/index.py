@@ -139,10 +139,8 @@ def command(
         if len(budgeted) == 1:
             action = budgeted[0]
         elif budgeted and not gittins:
-            if discount is not None or discount_rate is not None or system.shared:
-                raise sm.InputError(
-                    "The default prices are for the average cost with nothing shared; give --price."
-                )
+            if discount is not None or discount_rate is not None:
+                raise sm.InputError("The default prices are for the average cost; give --price.")
             prices = bandits.relaxed_bound(system, **asked, check_caps=False).action_prices(arm)
 
     result: Any
