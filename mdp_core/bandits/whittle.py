@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -20,6 +21,7 @@ from mdp_core.base.errors import InputError
 from mdp_core.criteria import pose
 from mdp_core.model import MDP, Coupled, Number, Table, assemble
 from mdp_core.model.caps import Posed
+from mdp_core.model.family import Origin
 from mdp_core.model.typed import from_fractions
 from mdp_core.reductions.derived import per_unit_time
 
@@ -86,9 +88,29 @@ def arm_of(model: Coupled, k: int) -> Any:
     require_coupled(model, "component")
     if not (isinstance(k, Integral) and 0 <= k < len(model.components)):
         raise InputError(f"There is no arm {k!r}; the arms are 0 to {len(model.components) - 1}.")
-    if model.timed and model.written is not None:
-        return model.written.components[k]
-    return moving(model, k) if model.exogenous else model.components[k]
+    given = model.written.components[k] if model.timed and model.written else model.components[k]
+    arm = moving(model, k) if model.shared and model.exogenous else given
+    if given.origin and given.origin.family.caps:
+        origin = given.origin if arm is given else _then(given.origin, partial(_moving_in, model))
+    elif model.origin and model.origin.family.caps.keys() & set(arm.states.variables):
+        origin = _then(model.origin, partial(arm_of, k=k))
+    else:
+        return arm
+    arm = copy(arm)
+    arm.origin = origin  # so that its caps are watched, and can grow
+    return arm
+
+
+def _moving_in(model: Coupled, arm: MDP) -> Any:
+    return arm_of(model.with_components([arm]), 0)
+
+
+def _then(origin: Origin, last: Callable[[Any], Any]) -> Origin:
+    return replace(origin, then=partial(_followed, origin.then, last))
+
+
+def _followed(first: Callable[[Any], Any] | None, last: Callable[[Any], Any], made: Any) -> Any:
+    return last(first(made) if first else made)
 
 
 def posed_arm(

@@ -33,7 +33,7 @@ ACTIONS_PER_STATE = 200  # beyond this, joint actions count against the limit on
 
 
 class _Default(int):
-    """A number that the caller has not given, and that `simulate` may therefore lower."""
+    """A number that the caller has not given, and that `simulate` therefore chooses."""
 
 
 _STEPS, _RUNS = _Default(10_000), _Default(20)
@@ -152,7 +152,6 @@ def compare(
     asked: Any = Timing(discount, discount_rate, horizon).options
     answer = kind_of(asked).answer
     finite = None if isinstance(model, System) else pose(model)[0]
-    warn_if_coarse(finite)
     rows, fits, shortfall = [], _fits(finite, max_states), 0.0
     unset = steps is _STEPS and runs is _RUNS
     behind: dict[str, Any] = {}  # each row's result, for its caps
@@ -179,7 +178,7 @@ def compare(
             model,
             policy,
             steps=None if asked or unset else steps,  # a total's runs go on to their end
-            runs=None if unset and not asked else runs,
+            runs=None if unset or (asked and runs is _RUNS) else runs,
             warmup=warmup,
             seed=seed,
             executor=executor,
@@ -193,6 +192,8 @@ def compare(
         if progress is not None:
             progress(done / len(policies), name)
         rows.append(measure(name, policy))
+    if all(row.exact for row in rows):  # a simulation has said so already
+        warn_if_coarse(finite)
     shaped = {name: text for name in behind if check_caps and (text := cap_warning(behind[name]))}
     if shaped:
         name, text = next(iter(shaped.items()))

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from bandits.arms import network, sensor
+from bandits.arms import State, network, sensor
 from bandits.systems import RandomSystem
-from mdp_core.bandits import apart, program, relaxation, separated
+from mdp_core.bandits import apart, precision, program, relaxation, separated
 from mdp_core.simulation import runs
+from mdp_core.simulation.system import FiniteSystem
 from structmdp.cli import main
 
 SLOTTED = [{}, {"discount": 0.8}, {"horizon": 6}, {"horizon": 3, "discount": 0.5}]
@@ -225,7 +226,8 @@ def test_a_policy_of_ones_own_sees_the_shared_value_and_meets_the_same_luck(shar
             own = [arm.states[s] for arm, s in zip(model.components, states, strict=True)]
             return on_states(own if sharing == "clock" else [*(x for x, _ in own), own[0][1]])
 
-    forms = sm.policies.Priority(model, score), on_states, OnNumbers(model)
+    ranked = sm.policies.Priority(model, score)
+    forms = ranked, on_states, OnNumbers(model), sm.evaluate(model, ranked)
     first, *others = (sm.simulate(model, p, steps=100, runs=2, trace=True).trace for p in forms)
     for trace in others:
         np.testing.assert_allclose(trace, first)
@@ -236,6 +238,55 @@ def test_a_policy_that_misses_a_budget_is_stopped():
         sm.simulate(RandomSystem(0, "exactly", "clock").coupled(), lambda state: (0, 0, 0))
     with pytest.raises(sm.InputError, match=r"uses 1 .* allows 0"):
         sm.simulate(RandomSystem(0, "by value", "battery").coupled(), lambda state: (1, 0, 0))
+
+
+def test_a_table_is_followed_without_labels_and_stopped_where_it_breaks_a_budget(monkeypatch):
+    monkeypatch.delattr(FiniteSystem, "step")
+    model = RandomSystem(0, "by value", "battery").coupled()
+    for criterion in ({}, {"horizon": 4}):
+        best = sm.solve(model, **criterion)
+        run = sm.simulate(model, best, **criterion)
+        assert abs(run.answer - best.answer) < run.upper - run.lower
+    with pytest.raises(sm.InputError, match=r"uses 1 .* allows 0"):
+        sm.simulate(model, np.full(model.n_states, model.action_number((1, 0, 0))))
+
+
+def test_compare_gives_a_total_as_many_runs_as_simulate_does():
+    model = network()
+    policy = sm.policies.myopic(model)
+    row = sm.compare(model, {"myopic": policy}, horizon=5, max_states=0)["myopic"]
+    assert row.upper == sm.simulate(model, policy, horizon=5, runs=400).upper
+
+
+def test_the_index_policy_of_stable_queues_needs_no_rationals(monkeypatch):
+    model = sm.Coupled([queue(mu, 0, cap=24) for mu in (8, 12)], [sm.Budget(["serve"], 1)])
+    exact = [sm.whittle_indices(model, component=k, exact=True).values for k in range(2)]
+    monkeypatch.delattr(precision, "in_rationals")
+    policy = sm.policies.whittle(model)
+    for jobs in product(range(1, 25), repeat=2):
+        assert policy.act(jobs).index("serve") == (exact[1][jobs[1]] > exact[0][jobs[0]])
+
+
+@pytest.mark.parametrize("declared_by", ["arm", "system"])
+def test_the_caps_of_a_component_are_watched_and_can_grow(declared_by):
+    channel = sm.Shared(0, lambda z, used: [(0.5, 0), (0.5, 1)])
+    capped = sm.family(caps={"age": "cap"})
+
+    def arm(cap=4):
+        def step(s, action, z):
+            delivery = 0.5 * (action == "send")
+            return [(delivery, State(1), s.age), (1 - delivery, State(min(s.age + 1, cap)), s.age)]
+
+        return sm.build(State(1), ["wait", "send"], step, given=channel)
+
+    def pair(arm):
+        return sm.Coupled([arm] * 2, [sm.Budget(["send"], 1)])
+
+    model = pair(capped(arm)()) if declared_by == "arm" else capped(lambda cap=4: pair(arm(cap)))()
+    with pytest.warns(sm.TruncationWarning):
+        sm.whittle_indices(model, component=1)
+    found = sm.whittle_indices(model, component=1, uncapped=True)
+    assert found[State(3), 0] == pytest.approx(3 + 0.25 * 3 * 2)  # a + p a (a − 1) / 2
 
 
 def test_a_horizon_of_many_arms_is_compared_without_joint_states():
@@ -295,3 +346,15 @@ def test_indices_on_a_coarse_grid_of_beliefs_warn():
 
     with pytest.warns(sm.AccuracyWarning, match="indices are for beliefs on a grid"):
         sm.whittle_indices(arm, discount=0.9)
+    model = sm.Coupled([arm] * 2, [sm.Budget(["use"], 1)])
+    for names in (["myopic"], ["myopic", "random"]):
+        with pytest.warns(sm.AccuracyWarning, match="results are for beliefs") as caught:
+            sm.compare(model, {name: getattr(sm.policies, name)(model) for name in names})
+        assert len(caught) == 1
+
+
+def test_an_action_is_priced_by_the_mean_over_the_shared_values():
+    channel = sm.Shared(0, lambda z, used: [(0.75, 0), (0.25, 1)])
+    arm = sm.build(0, [0, 1], lambda s, a, z: [(1, 0, -a * (2 + 4 * z))], given=channel)
+    found = sm.relaxed_bound(sm.Coupled([arm] * 2, [sm.Budget([1], 1)]))
+    assert found.action_prices() == pytest.approx({1: 0.75 * 2 + 0.25 * 6})

@@ -122,7 +122,7 @@ def command(
         int, option("N", "Solve and evaluate exactly up to this size.")
     ] = 200_000,
     steps: Annotated[int, option("T", "Slots counted in each run of an average.")] = 10_000,
-    runs: Annotated[int, option("R", "Independent runs.")] = 20,
+    runs: Annotated[int, option("R", "Independent runs; more for a total.")] = 20,
     warmup: Annotated[int | None, option("T", "Slots played first; a fifth of --steps.")] = None,
     seed: Annotated[int, option("S", "Seed of the simulation.")] = 0,
     workers: Annotated[int, option("N", "Processes that simulate.")] = 1,
