@@ -28,6 +28,7 @@ _Answer = TypeVar("_Answer")
 _ALWAYS_DIRECT = 400  # states
 # Operations of an elimination, which makes some 2e9 a second. All tuned.
 _WORTH_A_TRY = 2e6  # in the order that costs nothing to find
+_WORTH_A_WAIT = 1e9  # before dense fronts are tried
 _WORTH_ACCURACY = 3e10  # where Krylov steps are inaccurate
 _WORTH_AN_ANSWER = 1e12  # where they crawl
 _WORTH_ORDERING = 5e9  # entries in the band, past which even finding an order is slow
@@ -144,13 +145,25 @@ class Chain:
         quick = self._eliminated(order, _WITHOUT_FILL * p.nnz)
         return quick or self._by_dissection(_QUICK_FRONTS) or self._eliminated(order, budget)
 
+    def _if_narrow(self) -> Renewal | None:
+        """An elimination of what looks like a plane, and not like a random graph.
+
+        A minimum degree suits small strong components, and dense fronts wide moves. One solid
+        component among many small ones only looks narrow on average.
+        """
+        found = self._by_minimum_degree(_WORTH_A_WAIT) or self._by_dissection(
+            _FRONTS_WORTH_ACCURACY
+        )
+        largest = np.bincount(self._classes.component).max()
+        is_plane = self._width * self.n_states / largest <= 3 * np.sqrt(largest)
+        return found or (self._by_minimum_degree() if is_plane else None)
+
     @cached_property
     def _solver(self) -> Renewal | Krylov:
         if self.direct is not None:
             return self.direct
         n = self.n_states
-        narrow = n <= _ALWAYS_DIRECT or self._width <= 3 * np.sqrt(n)  # a plane, not a random graph
-        if narrow and (found := self._by_minimum_degree()) is not None:
+        if (n <= _ALWAYS_DIRECT or self._width <= 3 * np.sqrt(n)) and (found := self._if_narrow()):
             return found
         rival = n * self._width**2
         gives_way = rival < _WORTH_AN_ANSWER and fits_in_memory(30 * n * self._width)
