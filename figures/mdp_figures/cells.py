@@ -15,9 +15,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-_MOST_NAMES = 24  # tuned, as the next two are: ticks on an axis of names
+# Tuned, for an axis in a journal's column.
+_MOST_NAMES = 24  # that each get a tick; of more, half as many do
 _EVERY_VALUE = 6  # numbers that each get a tick
 _CROWDED = 45  # letters along an axis
+_LONGEST = 22  # letters of a tick
+_FINE = 120  # cells to the axis, from which one is hard to see
+_END = 1 / 8  # of an axis: the part that counts as its start, or its end
+_FEWEST = 12  # of its narrowest cells: the least that is shown of an axis that is cut
 _MOST_OUTLINED = 20_000  # tuned: cells that are drawn as shapes, and not as an image
 
 
@@ -35,20 +40,69 @@ class Scale:
         ends = at[0] - min(gaps[0], usual) / 2, at[-1] + min(gaps[-1], usual) / 2
         self.edges = np.concatenate([ends[:1], (at[1:] + at[:-1]) / 2, ends[1:]])
         self.even = bool(np.allclose(gaps, gaps[0], rtol=1e-6, atol=0))
+        self.shown, self._note = len(values), ""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.edges[0], self.edges[self.shown]
+
+    def cut(self, changes: np.ndarray) -> None:
+        """End a long axis early, if the cells at which something changes crowd at its start.
+
+        Those at its far end, where a cap acts, are then only spoken of.
+        """
+        along = (self.edges - self.edges[0]) / np.ptp(self.edges)
+        early, late = (changes[side] for side in (along[changes] < _END, along[changes] >= _END))
+        is_fine = self.numeric and np.diff(along).min() * _FINE < 1
+        if not (is_fine and early.size) or (along[late] < 1 - _END).any():
+            return
+        reach = max(2 * along[early.max()], _FEWEST * np.diff(along).min())
+        shown = max(np.searchsorted(along, reach), early.max() + 1)
+        if shown < late.min(initial=len(self.values)):
+            self.shown, last = int(shown), value_text(self.values[-1])
+            self._note = f" (no further change up to {last})"
+            if late.size:
+                self._note = f" (next change at {value_text(self.values[late.min()])} of {last})"
 
     def label(self, axis: Axis, name: str) -> None:
         from matplotlib.ticker import MaxNLocator
 
-        axis.set_label_text(plain(name))
-        if self.numeric and (len(self.values) > _EVERY_VALUE or not self.even):
+        is_x = axis.axis_name == "x"  # type: ignore[attr-defined]
+        axis.set_label_text(plain(name + self._note))
+        if self.numeric and not self._has_room_for_each(is_x):
             whole = all(isinstance(v, Integral) for v in self.values)
             axis.set_major_locator(MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10]))
             return
-        at = range(0, len(self.values), -(-len(self.values) // _MOST_NAMES))
-        names = [plain(value_text(self.values[k])) for k in at]
-        turned = axis.axis_name == "x" and sum(map(len, names)) > _CROWDED  # type: ignore[attr-defined]
+        count = len(self.values)
+        at = range(0, count, 1 if count <= _MOST_NAMES else -(-2 * count // _MOST_NAMES))
+        texts = brief(distinct_texts(self.values))
+        names = [plain(texts[k]) for k in at]
+        turned = is_x and sum(map(len, names)) > _CROWDED
         slant: Any = {"rotation": 45, "ha": "right"} if turned else {}
         axis.set_ticks(self.centres[at], names, **slant)
+
+    def _has_room_for_each(self, is_x: bool) -> bool:
+        if len(self.values) > _EVERY_VALUE:
+            return False
+        letters = 1 + max(map(len, distinct_texts(self.values))) if is_x else 2
+        gap = np.diff(self.centres).min(initial=np.inf) / np.ptp(self.edges)
+        return self.even or bool(gap * _CROWDED >= letters)
+
+
+def distinct_texts(values: Sequence[Any]) -> list[str]:
+    texts = [value_text(value) for value in values]
+    return texts if len(set(texts)) == len(texts) else [repr(value) for value in values]
+
+
+def brief(names: Sequence[str]) -> list[str]:
+    """Short enough for ticks: without the start that all share, and then without the middle."""
+    if max(map(len, names)) <= _LONGEST:
+        return list(names)
+    first, last = min(names), max(names)  # what these two share, all do
+    same = next((k for k, letter in enumerate(first) if letter != last[k]), 0)
+    common = first.rfind(" ", 0, same) + 1
+    rests, half = ["…" * bool(common) + name[common:] for name in names], _LONGEST // 2
+    return [r if len(r) <= _LONGEST else f"{r[:half]}…{r[1 - half :]}" for r in rests]
 
 
 def paint(ax: Axes, x: Scale, y: Scale, cells: np.ndarray, colours: Sequence[Any]) -> None:
@@ -65,7 +119,7 @@ def paint(ax: Axes, x: Scale, y: Scale, cells: np.ndarray, colours: Sequence[Any
         )
     else:
         ax.pcolormesh(x.edges, y.edges, table, rasterized=cells.size > _MOST_OUTLINED, **shading)
-    ax.set(xlim=x.edges[[0, -1]], ylim=y.edges[[0, -1]])
+    ax.set(xlim=x.limits, ylim=y.limits)
 
 
 def boxes(x: Scale, y: Scale, inside: np.ndarray) -> list[list[tuple[float, float]]]:

@@ -11,7 +11,7 @@ import numpy as np
 from mdp_core.base.errors import InputError
 from mdp_figures.cells import Scale, paint
 from mdp_figures.legends import beside
-from mdp_figures.style import COLOURS, axes, plain
+from mdp_figures.style import COLOURS, axes, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +62,7 @@ def claim_map(
     paint(ax, across, up, cells, list(KINDS.values()))
     across.label(ax.xaxis, x)
     up.label(ax.yaxis, y)
-    ax.set_title(plain(claim.statement), fontsize="medium", wrap=True)
+    set_title(ax, claim.statement)
     seen = [kind for kind in KINDS if any(kind in row for row in kinds)]
     beside(ax, [(Patch(color=KINDS[kind]), kind) for kind in seen])
     return ax

@@ -1,12 +1,13 @@
 """The colour of each action: distinct ones for names, and a scale for actions with an order."""
 
+import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from mdp_figures.style import COLOURS
+from mdp_figures.style import COLOURS, IDLE
 
 # Each further colour is the one that lies furthest, in CIELAB, from those before it.
 DISTINCT = (
@@ -18,9 +19,16 @@ MOST_STEPS = 8  # tuned: steps of a scale that the eye can match to a legend
 _DARKEST = 0.12  # tuned: where viridis is light enough for a black dot to show
 
 
+def is_number(action: Any) -> bool:
+    """A file's labels are text, so "3" counts too."""
+    if isinstance(action, str):
+        return bool(re.fullmatch(r"[-+]?\d{1,15}(\.\d+)?", action))
+    return isinstance(action, Real) and bool(np.isfinite(float(action)))
+
+
 def action_levels(actions: Sequence[Any], ordered: bool | None = None) -> list[float] | None:
     """Each action's place on a scale. By default only three or more numbers have one."""
-    numeric = all(isinstance(a, Real) and np.isfinite(float(a)) for a in actions)
+    numeric = all(map(is_number, actions)) and len({*map(float, actions)}) == len(actions)
     if not (numeric and len(actions) > 2 if ordered is None else ordered):
         return None
     return [float(a) for a in (actions if numeric else range(len(actions)))]
@@ -36,11 +44,12 @@ def shades(shares: Any) -> list[str]:
 
 
 def action_colours(
-    n_actions: int, used: Sequence[int], levels: Sequence[float] | None = None
+    names: Sequence[str], used: Sequence[int], levels: Sequence[float] | None = None
 ) -> dict[int, str]:
     """While the actions are few, each keeps its colour in every plot of a model.
 
-    `used` may go past `levels`, to entries that are not actions.
+    `used` may go past `levels`, to entries that are not actions. Without `levels`, it has no more
+    entries than `DISTINCT`.
     """
     if levels is not None:
         own = [a for a in used if a < len(levels)]
@@ -48,10 +57,9 @@ def action_colours(
         places = np.array([levels[a] for a in scaled])
         places = places if len(own) > MOST_STEPS else places.argsort().argsort()
         shares = (places - places.min()) / (np.ptp(places) or 1) if len(places) else []
-        scale = dict(zip(scaled, shades(shares), strict=True))
-        return {a: scale.get(a, NEUTRAL if a == len(levels) else DISTINCT[3]) for a in used}
-    if n_actions <= len(COLOURS):
-        return {action: COLOURS[action] for action in used}
-    if len(used) <= len(DISTINCT):
-        return dict(zip(used, DISTINCT, strict=False))
-    return dict(zip(used, shades(np.linspace(0, 1, len(used))), strict=True))
+        colours = dict(zip(scaled, shades(shares), strict=True))
+    elif len(names) <= len(COLOURS):
+        colours = dict(enumerate(COLOURS))
+    else:
+        colours = dict(zip(used, DISTINCT[: len(used)], strict=True))
+    return {a: NEUTRAL if names[a] == IDLE else colours.get(a, DISTINCT[3]) for a in used}

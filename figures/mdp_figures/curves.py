@@ -12,7 +12,7 @@ import numpy as np
 from mdp_core.base.errors import InputError
 from mdp_figures.colours import DISTINCT
 from mdp_figures.legends import beside
-from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain
+from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +73,7 @@ class Curves:
         ]
         ax.set(xlabel=plain(self.xlabel), ylabel=plain(self.ylabel))
         ax.set(xscale=self.xscale, yscale=self.yscale)
-        ax.set_title(plain(self.title), fontsize="medium", wrap=True)
+        set_title(ax, self.title)
         if is_named:
             ax.set_xticks(range(len(names)), [plain(name) for name in names])
         elif self.xscale == "linear" and all(float(x).is_integer() for x in every_x):

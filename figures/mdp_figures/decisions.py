@@ -7,10 +7,10 @@ import numpy as np
 
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_figures.slices import action_text
+from mdp_figures.style import IDLE
 
 TIE = "tie: another action is as good"
 RANDOMISES = "randomises: the likeliest action is shown"
-IDLE = "none: ended, or infinite"
 _MAX_POLISHED = 50_000  # states
 
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import re
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from mdp_core.base.errors import InputError
 from mdp_core.structured.quantities import Along
-from mdp_figures.cells import Scale, boxes, paint
-from mdp_figures.colours import MOST_STEPS, action_colours, action_levels, shades
+from mdp_figures.cells import Scale, boxes, brief, paint
+from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades
 from mdp_figures.decisions import RANDOMISES, TIE, action_names, basis_of, chances_text, decisions
 from mdp_figures.legends import Entry, beside
-from mdp_figures.slices import Slice, choose_slice
-from mdp_figures.style import COLOURS, axes, plain
+from mdp_figures.slices import Slice, choose_slice, stage_text
+from mdp_figures.style import COLOURS, IDLE, axes, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 Distorted = Literal["hatch", "omit"] | None
 DISTORTED = "differs with larger caps"
 _VARIES = "differs among these states"  # where a derived axis puts several states in a cell
-_MAX_LEGEND = 24
 _RULED = 60  # tuned: cells along an axis that lines can separate
 _RARE = 10  # tuned: randomised states that each get a mark larger than its cell
 
@@ -51,6 +51,7 @@ class PolicyGrid:
     hatched: np.ndarray | None = None
     _empty: str = "no such state"
     _shared: Sequence[int] = ()  # the actions of the figure's other panels
+    _ringed: tuple[Sequence[int], Sequence[int]] = ((), ())  # rows and columns, to keep in view
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
         """Each cell as (action, x, y, None, None)."""
@@ -72,9 +73,11 @@ class PolicyGrid:
     @property
     def _are_numbers(self) -> bool:
         """Whether the levels are the actions themselves, and not the ranks of their names."""
-        return all(
-            re.fullmatch(r"[-+\d./e]+", name) for name in self.actions[: len(self.levels or ())]
-        )
+        try:
+            pairs = zip(self.actions, self.levels or (), strict=False)
+            return all(math.isclose(Fraction(name), at, rel_tol=1e-5) for name, at in pairs)
+        except (ValueError, ZeroDivisionError):
+            return False
 
     def _heights(self) -> tuple[Scale, dict[int, float]]:
         used, levels = self._used, self.levels
@@ -93,39 +96,54 @@ class PolicyGrid:
         heights = self._heights()[1]
         return across, np.array([heights[a] for a in self.cells[rows, columns].tolist()])
 
+    def _scales(self) -> tuple[Scale, Scale]:
+        """Across and up, each cut short if that is the only way to see a threshold."""
+        x, y = Scale(self.xs), Scale(self.ys)
+        looks = 4 * self.cells + 2 * self.marked + (0 if self.hatched is None else self.hatched)
+        for axis, scale in enumerate((y, x)):
+            changes = 1 + np.flatnonzero(np.diff(looks, axis=axis).any(axis=1 - axis))
+            scale.cut(np.append(changes, self._ringed[axis]).astype(int))
+            if max(self._ringed[axis], default=0) >= scale.shown:
+                return Scale(self.xs), Scale(self.ys)
+        return x, y
+
     def draw(self, ax: Axes | None = None) -> Axes:
-        is_strip, x = not self.ylabel and not self._as_points, Scale(self.xs)
+        if self.levels is None and len({*self._used, *self._shared}) > len(DISTINCT):
+            count = sum(name not in (IDLE, _VARIES) for name in self.actions)
+            return replace(self, levels=action_levels(self.actions[:count], True)).draw(ax)
+        is_strip, (x, y) = not self.ylabel and not self._as_points, self._scales()
         ax = axes(ax, (6.4, 1.8) if is_strip else (6.4, 4.4))
-        entries = self._draw_points(ax) if self._as_points else self._draw_cells(ax, x)
+        entries = self._draw_points(ax, x) if self._as_points else self._draw_cells(ax, x, y)
         x.label(ax.xaxis, self.xlabel)
-        ax.set_title(plain(self.title), fontsize="medium", wrap=True)
+        set_title(ax, self.title)
         title = "action" if entries else None
-        if entries := entries + self._draw_marks(ax) + self._draw_gaps(ax, x):
+        if entries := entries + self._draw_marks(ax, x, y) + self._draw_gaps(ax, x, y):
             beside(ax, entries, title)
         return ax
 
-    def _draw_points(self, ax: Axes) -> list[Entry]:
-        ax.plot(*self._places(*np.nonzero(self.cells >= 0)), "s", color=COLOURS[0], markersize=5)
+    def _draw_points(self, ax: Axes, x: Scale) -> list[Entry]:
+        size = float(np.clip(250 / x.shown, 2, 5))
+        ax.plot(*self._places(*np.nonzero(self.cells >= 0)), "s", color=COLOURS[0], markersize=size)
+        if x.shown < len(self.xs):
+            ax.set_xlim(x.limits)
         self._heights()[0].label(ax.yaxis, "action")
         return []
 
-    def _draw_cells(self, ax: Axes, x: Scale) -> list[Entry]:
+    def _draw_cells(self, ax: Axes, x: Scale, y: Scale) -> list[Entry]:
         from matplotlib.patches import Patch
 
-        y, listed = Scale(self.ys), self._used
-        colours = action_colours(len(self.actions), sorted({*listed, *self._shared}), self.levels)
+        listed = self._used
+        colours = action_colours(self.actions, sorted({*listed, *self._shared}), self.levels)
         paint(ax, x, y, self.cells, [colours.get(a, "white") for a in range(len(self.actions))])
-        if all(np.diff(s.edges).min() * _RULED >= np.ptp(s.edges) for s in (x, y)):
-            ax.vlines(x.edges, y.edges[0], y.edges[-1], "white", lw=0.4)
-            ax.hlines(y.edges, x.edges[0], x.edges[-1], "white", lw=0.4)
+        if all(np.diff(s.edges).min() * _RULED >= np.ptp(s.limits) for s in (x, y)):
+            ax.vlines(x.edges[: x.shown + 1], *y.limits, "white", lw=0.4)
+            ax.hlines(y.edges[: y.shown + 1], *x.limits, "white", lw=0.4)
         y.label(ax.yaxis, self.ylabel) if self.ylabel else ax.set_yticks([])
         levels = self.levels or ()
         scaled = sorted((a for a in colours if a < len(levels)), key=levels.__getitem__)
         if len(scaled) > MOST_STEPS:
             self._draw_scale(ax, scaled)
             listed = [a for a in listed if a >= len(levels)]
-        elif len(listed) > _MAX_LEGEND:  # colours then run in the actions' order: show a sample
-            listed = [listed[i] for i in np.linspace(0, len(listed) - 1, 12).astype(int)]
         elif scaled:
             listed = [a for a in scaled if a in listed] + [a for a in listed if a >= len(levels)]
         return [(Patch(color=colours[a]), self.actions[a]) for a in listed]
@@ -141,15 +159,16 @@ class PolicyGrid:
         bar = ax.figure.colorbar(scale, ax=ax, label="action")
         if not self._are_numbers:
             every = -(-len(at) // 12)
-            bar.set_ticks(at[::every], labels=[plain(self.actions[a]) for a in scaled[::every]])
+            names = brief([self.actions[a] for a in scaled[::every]])
+            bar.set_ticks(at[::every], labels=[*map(plain, names)])
 
-    def _draw_marks(self, ax: Axes) -> list[Entry]:
+    def _draw_marks(self, ax: Axes, x: Scale, y: Scale) -> list[Entry]:
         from matplotlib.lines import Line2D
 
-        rows, columns = np.nonzero(self.marked)
+        rows, columns = np.nonzero(self.marked[: y.shown, : x.shown])
         if not rows.size:
             return []
-        size = float(np.clip(90 / max(self.cells.shape), 0.5, 5))
+        size = float(np.clip(90 / max(x.shown, y.shown), 0.5, 5))
         style: Any = {"marker": "o", "color": "black", "linestyle": "", "markeredgewidth": 0}
         if self.mark.startswith(RANDOMISES.partition(":")[0]):
             size = 9 if rows.size <= _RARE else 1.4 * size
@@ -159,14 +178,13 @@ class PolicyGrid:
         style["markeredgewidth"] = min(style["markeredgewidth"], 1)
         return [(Line2D([], [], markersize=5, **style), self.mark)]
 
-    def _draw_gaps(self, ax: Axes, x: Scale) -> list[Entry]:
+    def _draw_gaps(self, ax: Axes, x: Scale, y: Scale) -> list[Entry]:
         from matplotlib.collections import PolyCollection
         from matplotlib.patches import Patch
 
         entries: list[Entry] = []
-        if self.hatched is not None and self.hatched.any():
+        if self.hatched is not None and self.hatched[: y.shown, : x.shown].any():
             hatch: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.15", "hatch": "////"}
-            y = Scale(self.ys)
             if self._as_points:
                 y.edges = np.array(ax.get_ylim())
             ax.add_collection(
@@ -259,11 +277,10 @@ def grid_of(solution: Any, chosen: Slice, ordered: bool | None = None) -> Policy
         actions.append(_VARIES)
     marks = np.zeros(cells.shape, dtype=bool)
     marks.flat[at[marked]] = True
-    title = chosen.title if solution.converged else f"{chosen.title} (not converged)".strip()
-    ylabel, levels = (
-        chosen.y.name if chosen.y else "",
-        action_levels(solution.model.actions, ordered),
-    )
+    title = ", ".join(filter(None, [stage_text(solution), chosen.title]))
+    title = title if solution.converged else f"{title} (not converged)".strip()
+    ylabel = chosen.y.name if chosen.y else ""
+    levels = action_levels(solution.model.actions, ordered)
     return PolicyGrid(
         chosen.x.name, ylabel, xs, ys, actions, cells, marks, title, mark, levels=levels
     )

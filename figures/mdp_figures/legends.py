@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from mdp_figures.style import plain
+from mdp_figures.style import LINE, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,7 @@ def beside(ax: Axes, entries: Iterable[Entry], title: str | None = None) -> None
     handles, labels = zip(*entries, strict=True)
     ax.legend(
         handles,
-        [plain(label) for label in labels],
+        [plain(_wrapped(label)) for label in labels],
         title=title,
         loc="upper left",
         bbox_to_anchor=(1.01, 1),
@@ -28,6 +29,10 @@ def beside(ax: Axes, entries: Iterable[Entry], title: str | None = None) -> None
         fontsize="small",
         ncols=-(-len(labels) // _MOST_ROWS),
     )
+
+
+def _wrapped(label: str) -> str:
+    return textwrap.fill(label, LINE) if len(label) > LINE else label
 
 
 def entries_of(legend: Any) -> list[Entry]:

@@ -11,7 +11,7 @@ from mdp_core.model import Family
 from mdp_core.parametric.regions import regions
 from mdp_figures.claims import KINDS, kind_of
 from mdp_figures.legends import beside
-from mdp_figures.style import axes, plain
+from mdp_figures.style import axes, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ def phase_diagram(
         ylabel=plain(name),
     )
     title = claim.statement if claim else f"{len(colours)} optimal policies"
-    ax.set_title(plain(title), fontsize="medium", wrap=True)
+    set_title(ax, title)
     labels = {kind: kind for kind in KINDS if kind in keys} if claim else _names(policies)
     if len(labels) <= _MOST_NAMED:
         beside(ax, [(Patch(color=colours[key]), text) for key, text in labels.items()])

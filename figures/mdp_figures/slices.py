@@ -1,5 +1,6 @@
 """Choosing the states that a plot over two variables shows."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.model.states import ProductStates
 from mdp_core.structured.quantities import Along, Derived, Quantity
 
 _MAX_CELLS = 20_000_000
@@ -26,11 +28,7 @@ class Slice(NamedTuple):
         """The values along each axis, and each state's cell, counted row by row."""
         xs, columns = levels(self.x.column(self.states))
         ys, rows = levels(self.y.column(self.states)) if self.y else ([""], 0 * columns)
-        if len(xs) * len(ys) > _MAX_CELLS:
-            raise TooLargeError(
-                f"A plot over these axes has {len(xs):,} × {len(ys):,} cells. Plot other "
-                "variables, or fix one of these."
-            )
+        _require_few(len(xs) * len(ys))
         cells = rows * len(xs) + columns
         derived = any(axis and axis.ranks is not None for axis in (self.x, self.y))
         if not derived and len(np.unique(cells)) < len(cells):
@@ -38,6 +36,45 @@ class Slice(NamedTuple):
                 "Several states have the same variables. Add one that tells them apart."
             )
         return xs, ys, cells
+
+
+class Selection:
+    """Some states of a space. Of a product it holds some of each factor's, so that a slice of
+    10¹² states is found as quickly as any."""
+
+    def __init__(self, space: Any):
+        is_product = isinstance(space, ProductStates)
+        self.factors = space.factors if is_product else (space,)
+        self.owners = space.owners if is_product else {v: (0, v) for v in space.variables}
+        self.kept = [np.arange(factor.size) for factor in self.factors]
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.kept))
+
+    def column(self, name: str) -> np.ndarray:
+        """A variable's values in the states that its factor keeps."""
+        k, own = self.owners[name]
+        return self.factors[k].column(own, self.kept[k])
+
+    def keep(self, name: str, matches: np.ndarray) -> None:
+        k, _ = self.owners[name]
+        self.kept[k] = self.kept[k][matches]
+
+    def states(self) -> np.ndarray:
+        """Their numbers, rising."""
+        _require_few(self.size)
+        numbers = np.zeros(1, dtype=np.int64)
+        for factor, kept in zip(self.factors, self.kept, strict=True):
+            numbers = np.add.outer(numbers * factor.size, kept).reshape(-1)
+        return numbers
+
+
+def _require_few(cells: int) -> None:
+    if cells > _MAX_CELLS:
+        raise TooLargeError(
+            f"A plot over these axes has {cells:,} cells. Plot other variables, or fix one."
+        )
 
 
 def fixed_text(fixed: Mapping[str, Any]) -> str:
@@ -64,7 +101,8 @@ def choose_axes(
     if len(given) == 2:
         return given
     names = [name for name in _left_free(space, given) if name not in fixed]
-    names.sort(key=lambda name: -len(levels(space.column(name))[0]))
+    every = Selection(space)
+    names.sort(key=lambda name: -len(levels(every.column(name))[0]))
     free = [Quantity.of(space, name) for name in names]
     chosen = [*free[:1], *given] if x is None and y is not None else [*given, *free][:2]
     if not chosen:
@@ -81,10 +119,10 @@ def choose_slice(model: Any, x: Along | None, y: Along | None, fixed: Mapping[st
     space = model.states
     plotted = choose_axes(model, x, y, fixed)
     others = [name for name in space.variables if name in (*fixed, *_left_free(space, plotted))]
-    at: np.ndarray | None = None
+    chosen = Selection(space)
     values: dict[str, Any] = {}
     for name in sorted(others, key=lambda name: name not in fixed):
-        column = space.column(name, at)
+        column = chosen.column(name)
         wanted = fixed[name] if name in fixed else space.column(name, model.initial.states[:1])[0]
         matches = _equal(column, wanted)
         if not matches.any() and name in fixed:
@@ -96,10 +134,9 @@ def choose_slice(model: Any, x: Along | None, y: Along | None, fixed: Mapping[st
             wanted = column[0]
             matches = _equal(column, wanted)
         values[name] = wanted
-        at = np.flatnonzero(matches) if at is None else at[matches]
-    states = np.arange(model.n_states) if at is None else at
+        chosen.keep(name, matches)
     shown = {name: values[name] for name in others}
-    return Slice(plotted[0], plotted[1] if len(plotted) > 1 else None, shown, states)
+    return Slice(plotted[0], plotted[1] if len(plotted) > 1 else None, shown, chosen.states())
 
 
 def _equal(column: np.ndarray, value: Any) -> np.ndarray:
@@ -127,6 +164,11 @@ def levels(column: np.ndarray) -> tuple[list[Any], np.ndarray]:
 
 def value_text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def stage_text(result: Any) -> str:
+    stage = getattr(result, "stage", None)
+    return "" if stage is None else f"stage {stage} of {result.horizon}"
 
 
 def action_text(action: Any) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from mdp_figures.decisions import basis_of
 from mdp_figures.heatmap import grid_of
 from mdp_figures.legends import beside, entries_of
 from mdp_figures.slices import Slice, choose_slice, fixed_text, value_text
-from mdp_figures.style import axes, plain
+from mdp_figures.style import axes, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +35,8 @@ def counterexample_map(
     ax: Axes | None = None,
 ) -> Axes:
     """The policy heatmap through a verdict's counterexample, with its states ringed."""
+    from matplotlib.lines import Line2D
+
     found = verdict.counterexample
     if found is None or not found.variables:
         raise InputError(f"This verdict has no states to mark. {verdict.headline}")
@@ -52,14 +55,16 @@ def counterexample_map(
     fixed = {name: first[name] for name in choose_slice(solution.model, x, y, {}).fixed}
     plotted = choose_slice(solution.model, x, y, fixed)
     grid = grid_of(solution, plotted)
-    ax = grid.draw(ax)
     cell = dict(zip(plotted.states.tolist(), plotted.cells()[2].tolist(), strict=True))
     shown = [cell[s] for s in map(space.index, found.states) if s in cell]
-    where = grid._places(*np.divmod(shown, len(grid.xs)))
+    ringed: Any = np.divmod(shown, len(grid.xs))
+    ax, where = replace(grid, _ringed=ringed).draw(ax), grid._places(*ringed)
     size = float(np.clip(260 / max(grid.cells.shape), 7, 16))
     ring: Any = {"marker": "o", "markersize": size, "fillstyle": "none", "linestyle": ""}
     ax.plot(*where, color="white", markeredgewidth=4, clip_on=False, **ring)
-    (marks,) = ax.plot(*where, color="#C00000", markeredgewidth=2, clip_on=False, **ring)
+    ring |= {"color": "#C00000", "markeredgewidth": 2}
+    ax.plot(*where, clip_on=False, **ring)
+    marks = Line2D([], [], **ring | {"markersize": 7})
     legend: Any = ax.get_legend()
     beside(
         ax,
@@ -185,5 +190,5 @@ def _draw(chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bo
         ax.figure.colorbar(mesh, ax=ax, label=plain(label))
     x.label(ax.xaxis, chosen.x.name)
     y.label(ax.yaxis, chosen.y.name)
-    ax.set_title(plain(chosen.title), fontsize="medium", wrap=True)
+    set_title(ax, chosen.title)
     return ax

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
 MARKERS = "os^DvP*X<>"
 LINES = ("-", "--", "-.", ":")
+IDLE = "none: ended, or infinite"  # in the place of an action
+LINE = 50  # tuned: letters that fit across a journal's column
 # Without dates, the same figure gives the same bytes.
 METADATA: dict[str, dict[str, None]] = {
     "png": {"Software": None},
@@ -26,6 +28,12 @@ METADATA: dict[str, dict[str, None]] = {
 def plain(text: object) -> str:
     """A label as text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def set_title(ax: Axes, text: str) -> None:
+    if len(text) > LINE:  # it may wrap, but not within "age = 3"
+        text = text.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+    ax.set_title(plain(text), fontsize="medium", wrap=True)
 
 
 def axes(ax: Axes | None = None, size: tuple[float, float] = (6.0, 4.2)) -> Axes:

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mdp_core.base.limits import count_text, fits_in_memory, require_memory
 from mdp_core.base.numbers import Ints, Vector
@@ -61,18 +62,26 @@ class _Collective:
         return ranks.merged(found).reshape(np.shape(states))[()]
 
 
-class Spread:
-    """An array whose entries any one rank can ask for, without the others asking too."""
+class Spread(NDArrayOperatorsMixin):
+    """An array whose entries any one rank can ask for, without the others asking too.
+
+    Arithmetic and an array's other methods work on a gathered copy.
+    """
 
     ndim = 1
 
     def __init__(self, vectors: SplitVectors, own: np.ndarray):
         self.layout, self.ranks, self.own = vectors.layout, vectors.ranks, own
-        self.dtype, self.shape = own.dtype, (vectors.n_states,)
+        self.dtype, self.size, self.shape = own.dtype, vectors.n_states, (vectors.n_states,)
         self._window: Any = self.ranks.expose(own, self) if self.ranks.size > 1 else None
 
     def __len__(self) -> int:
-        return self.shape[0]
+        return self.size
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(np.asarray(self), name)
 
     def __getitem__(self, states: Any) -> Any:
         numbers = np.arange(*states.indices(len(self))) if isinstance(states, slice) else states
@@ -112,6 +121,12 @@ class Spread:
                     self.ranks.wait(self._window.Rput(run, rank, target=first))
                     self._window.Flush(rank)
             done += len(piece)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(out, Spread) for out in options.get("out", ())):
+            return NotImplemented
+        gathered = (np.asarray(x) if isinstance(x, Spread) else x for x in inputs)
+        return getattr(ufunc, method)(*gathered, **options)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         what = f"An array over {count_text(len(self))} states, on one rank,"

@@ -51,12 +51,12 @@ class Plot:
         figure_format(self.path)
 
     def require_axes(self, model: Any) -> None:
-        """A slip in a variable's name must not cost the solve."""
+        """A slip in a variable's name or value must not cost the solve."""
         from mdp_core.model.forms import is_listed
-        from mdp_figures.slices import choose_axes
+        from mdp_figures.slices import choose_slice
 
         if is_listed(model):
-            choose_axes(model, self.x, self.y, self.fixed)
+            choose_slice(model, self.x, self.y, self.fixed)
 
     def draw(self, solution: Any) -> None:
         from mdp_figures import policy_map, save

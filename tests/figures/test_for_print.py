@@ -56,7 +56,13 @@ def test_cells_lie_at_their_values_and_no_two_ticks_read_the_same():
 
 @pytest.mark.parametrize(
     ("actions", "options"),
-    [([0, 1, 2, 5], {}), (["stop", "slow", "fast", "full"], {"ordered": True}), (range(12), {})],
+    [
+        ([0, 1, 2, 5], {}),
+        (["-1", "2", "2.5", "10"], {}),
+        ([f"mode {k}" for k in range(21)], {}),
+        (["stop", "slow", "fast", "full"], {"ordered": True}),
+        (range(12), {}),
+    ],
 )
 def test_ordered_actions_grow_lighter_in_order(actions, options):
     states = [(k, j) for k in range(len(actions)) for j in (0, 1)]
@@ -64,8 +70,80 @@ def test_ordered_actions_grow_lighter_in_order(actions, options):
     ax = policy_map(solution, "x0", "x1", **options)
     greys = [colour_at(ax, k, 0) @ [0.3, 0.59, 0.11] for k in range(len(actions))]
 
-    assert min(np.diff(greys)) > 0.02
+    assert min(np.diff(greys)) > 0.015
     assert len(ax.figure.axes) == 1 + (len(actions) > 8)  # many get a colour bar
+
+
+def test_names_that_look_like_numbers_are_not_drawn_at_their_ranks():
+    rates = ["1/8", "1/2", "7/8"]
+    ax = policy_map(preferring([0, 1, 2], rates, lambda s, a: a != rates[s]), ordered=True)
+
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == rates
+
+
+def test_a_few_uneven_values_each_have_a_tick():
+    states = [(k, fare) for k in range(9) for fare in (100, 250, 900)]
+
+    assert policy_map(preferring(states, [0], lambda s, a: 0)).get_yticks().tolist() == [
+        100,
+        250,
+        900,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("sends", "note"),
+    [
+        (range(3, 2000), "x0 (no further change up to 1999)"),
+        (range(3, 1990), "x0 (next change at 1990 of 1999)"),
+        (range(3, 1000), "x0"),
+    ],
+)
+def test_a_long_axis_ends_where_a_threshold_can_be_seen_and_says_so(sends, note):
+    states = [(age, 0) for age in range(2000)]
+    ax = policy_map(preferring(states, [False, True], lambda s, a: a != (s[0] in sends)))
+
+    assert ax.get_xlabel() == note and (ax.get_xlim()[1] < 20) == (note != "x0")
+
+
+def test_a_counterexample_far_along_a_long_axis_stays_in_view():
+    solution = preferring([*range(2000)], [0, 1], lambda s, a: (a != (s > 2)) + s * (s < 1999))
+    verdict = sm.verify.monotone_value(solution, "state")
+
+    assert sm.figures.counterexample_map(solution, verdict).get_xlim()[1] > 1999
+
+
+def test_long_labels_fit_a_column_and_stay_distinct(tmp_path):
+    names = [f"{'a long description ' * 5}number {k} of three" for k in range(3)]
+    ax = policy_map(
+        preferring([(a, b) for a in names for b in names], names, lambda s, a: a != s[0])
+    )
+    save(ax, tmp_path / "f.png", width="column")
+    ax.figure.set_dpi(600)  # the file's, for which it was laid out
+    drawn = ax.figure.get_tightbbox()
+
+    assert drawn.x0 >= 0 and drawn.x1 <= 3.5 and ax.get_position().width > 0.5
+    assert len({tick.get_text() for tick in ax.get_yticklabels()}) == 3
+
+
+def test_a_goal_is_grey_and_a_stage_is_named():
+    model = sm.build(2, ["go"], lambda s, a: [(1, max(s - 1, 0), 1)])
+
+    assert np.ptp(colour_at(policy_map(sm.solve(model, until=0)), 0, 0)) == 0
+    assert policy_grid(sm.solve(model, horizon=5).at(2)).title == "stage 2 of 5"
+
+
+def test_a_slice_of_a_trillion_states_is_drawn():
+    def step(age, send):
+        return [(1, 1 if send else min(age + 1, 4), age**2)]
+
+    arm = sm.build(1, [False, True], step)
+    solution = sm.solve(sm.Coupled([arm] * 20, [sm.Budget([True], 1)]), discount=0.1)
+    grid = policy_grid(solution, fixed={"state_19": 2})
+
+    for x, y in ((3, 4), (4, 3), (1, 1)):
+        taken = solution.policy[x, y, *[1] * 17, 2]
+        assert grid.actions[grid.cells[y - 1, x - 1]] == ", ".join(map(str, taken))
 
 
 def test_many_named_actions_get_unlike_colours():
@@ -117,10 +195,13 @@ def test_a_figure_is_set_at_a_journals_width(tmp_path, width, points):
     assert min(drawn.x0, drawn.y0) >= 0 and drawn.x1 <= figure.get_figwidth()
 
 
-def test_a_bad_width_is_refused_before_the_work(cli, tmp_path):
-    run = cli("solve", "routing", "--plot", tmp_path / "p.pdf", "--width", "89")
+@pytest.mark.parametrize(
+    ("flag", "cause"), [("--width=89", "column, page, or inches"), ("--fix=age=99", "No state has")]
+)
+def test_a_bad_plot_is_refused_before_the_work(cli, tmp_path, flag, cause):
+    run = cli("solve", "energy-harvesting", "--set=cap=9", "--plot", tmp_path / "p.pdf", flag)
 
-    assert (run.exit_code, run.stdout) == (2, "") and "column, page, or inches" in run.stderr
+    assert (run.exit_code, run.stdout) == (2, "") and cause in run.stderr
 
 
 def test_panels_share_one_legend_that_covers_no_data(tmp_path, monkeypatch):

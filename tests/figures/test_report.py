@@ -215,8 +215,11 @@ def test_the_keyboard_reaches_every_cell(solution, show):
 def test_on_a_phone_it_fits_and_a_tap_reads(solution, show):
     tab = show(solution, phone=True, title=MARKUP)
     area = tab.locator(".nsewdrag").bounding_box()
-    tab.touchscreen.tap(*tab.place(3, 0))
+    x, y = tab.place(3, 0)
+    tab.set_viewport_size({"width": 390, "height": (height := int(y) + 70)})  # hides the legend
+    tab.touchscreen.tap(x, y)
 
+    assert tab.locator("#readout").bounding_box()["y"] < height - 20
     assert tab.evaluate("document.documentElement.scrollWidth") == 390
     assert area["x"] + area["width"] < 390 and area["width"] > 280
     assert tab.readout.startswith("x = 3, y = 0, <i>mode</i> = plain: rest")
@@ -253,7 +256,7 @@ def test_a_state_with_only_a_label_can_be_looked_up(show):
 
 
 def test_many_actions_are_told_apart(show):
-    stock = show(sm.solve(sm.builtin("inventory")()), verdicts=[])
+    stock = show(preferring(range(44), range(41), lambda s, a: abs(s + a - 40)), verdicts=[])
     assert tuple(stock.pixels(*stock.place(0, 40), 1)[1, 1]) == BLUE  # order up to 40
     assert stock.colour(20, 40) == WHITE
 
@@ -264,6 +267,25 @@ def test_many_actions_are_told_apart(show):
     screen = 255 * imread(io.BytesIO(tab.screenshot()))[..., :3]
     colours = [screen[int(up[y]), int(across[x])] for x, y in states]
     assert min(np.linalg.norm(a - b) for a, b in combinations(colours, 2)) > 50
+
+
+def test_more_names_than_colours_run_in_a_scale(show):
+    names = [f"mode {k}" for k in range(24)]
+    states = [(x, y) for x in range(12) for y in range(2)]
+    tab = show(preferring(states, names, lambda s, a: a != names[s[0] + 12 * s[1]]), verdicts=[])
+    greys = [sum(tab.colour(*cell)) for cell in ((0, 0), (1, 0), (11, 1))]
+
+    assert greys == sorted({*greys})
+    assert "mode 22" in tab.locator(".colorbar text").all_text_contents()
+
+
+def test_every_stage_of_a_horizon_can_be_shown(show):
+    tab = show(sm.solve(sensor(cap=9), horizon=4), verdicts=[])
+    assert tab.read(7).startswith("age = 7: send")
+    tab.select_option("#model", index=3)
+
+    assert tab.input_value("#model").startswith("stage 3 of 4")
+    assert tab.read(7) == "age = 7: wait (value 7)"  # it is too late for a send to pay
 
 
 def test_the_caps_are_spoken_of_once_beside_the_cost(show):
@@ -312,6 +334,7 @@ def test_randomised_and_distorted_states_are_marked(show):
     tab = show(sm.solve(sm.build(1, [False, True], step), subject_to={"sent": 0.4}), verdicts=[])
     assert "randomises: False 50%; True 50%" in tab.read(2)
     assert tuple(tab.pixels(*tab.place(2), 1)[1, 1]) == WHITE
+    assert "with sent at most 0.4" in tab.inner_text("#answer")
 
     tab = show(sm.solve(sm.builtin("routing")(cap=10)), verdicts=[])
     assert "differs with larger caps" in tab.read(10, 8) and "differs" not in tab.read(2, 2)

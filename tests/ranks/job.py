@@ -63,6 +63,8 @@ def answers(ranks):
                 "policy": [str(result.policy[model.states[s]]) for s in at],
                 "q": result.q(at).min(axis=1).tolist(),
                 "values": result.to_frame(at).filter(like="value").iloc[:, 0].tolist(),
+                "span": float(result.h.max() - (1 * result.h).min()),
+                "restarted": name != "rows" or sm.solve(model, start=result).converged,
                 "travels": pickle.loads(pickle.dumps(result)).answer == result.answer,
             }
     return found

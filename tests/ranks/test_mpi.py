@@ -62,7 +62,8 @@ def test_every_kind_of_model_has_the_same_answer_on_any_number_of_ranks(ran):
         model, own = make(), ran.three[name]
         expected, at = sm.solve(model, check_caps=False, **criterion), job["some_states"](model)
         answer, lower, upper, iterations = own["numbers"]
-        assert own["converged"] and own["travels"], name
+        assert own["converged"] and own["travels"] and own["restarted"], name
+        assert own["span"] == pytest.approx(np.ptp(expected.h), rel=1e-5), name
         assert answer == pytest.approx(expected.answer, rel=1e-8), name
         assert max(lower, expected.lower) <= min(upper, expected.upper), name
         assert own["policy"] == [str(expected.policy[model.states[s]]) for s in at], name

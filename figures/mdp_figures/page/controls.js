@@ -75,7 +75,7 @@ function showControls() {
   const free = model.variables.filter((each) => each.labels.length > 1 || each === x || each === y);
   const names = free.map(({ name }) => [name, name]);
   const shows = [...DATA.layers.map(({ name }) => [name, name]), [`${DATA.valueName}s`, "values"]];
-  const models = DATA.models.map(({ name }, k) => [name, k]);
+  const models = DATA.models.map(({ name, when }, k) => [[when, name].filter(Boolean).join(", "), k]);
   const hatch = element("input", { id: "hatch", type: "checkbox", checked: view.hatched });
   hatch.onchange = () => go({ hatch: hatch.checked ? "yes" : "no" });
   const labels = [
@@ -83,7 +83,7 @@ function showControls() {
       go({ show }, y ? [] : ["yrange"]),
     ),
     models.length > 1 &&
-      selector("with", "model", models, DATA.models.indexOf(model), (k) =>
+      selector(model.when ? "at" : "with", "model", models, DATA.models.indexOf(model), (k) =>
         go({ model: k }, afresh),
       ),
     free.length > 1 &&
@@ -165,7 +165,7 @@ function notes() {
     kind === "none" && `${x.name} and ${y.name} make too many cells to draw. Choose other axes.`,
     layer && !y && x.numeric && runsText(),
     ...zoomed,
-    model.when && `This is ${model.when}.`,
+    DATA.models.length === 1 && model.when && `This is ${model.when}.`,
     model.note,
   ];
 }
@@ -223,6 +223,7 @@ function cellUnder({ clientX, clientY }) {
 // Read a cell out, and put the cursor round it.
 function point(cell) {
   readout.textContent = cell ? cellText(view, cell) : HINT;
+  readout.classList.toggle("reading", Boolean(cell));
   cursor.hidden = true;
   if (!cell || view.kind === "none") return;
   const { box, toPixels } = geometry();

@@ -45,7 +45,7 @@ def _shown(text: str) -> Any:
 
 def headline(result: Any) -> Html:
     """What sets this instance apart: the parameters that are not at their defaults."""
-    size = f"{result.model.n_states:,} states"
+    size = f"{result.model.n_states:,} state{'s' * (result.model.n_states > 1)}"
     if (source := source_of_result(result)) is None or source.values is None:
         return tag("p", size, class_="muted")
     changed = [key for key in source.values if not _is_default(source, key)]
@@ -74,16 +74,19 @@ def facts(result: Any) -> Html:
         "actions": _shown("; ".join(map(action_text, model.actions))),
         "parameters": None,
     }
+    if hasattr(result, "prices"):  # under limits, only the objective is optimised
+        rows["maximises" if model.sign < 0 else "minimises"] = " + ".join(result.objective)
     parts = [source] if source or not model.is_joint else [*map(source_of, _components(result))]
+    known = {k: own for k, own in enumerate(parts) if own and own.values is not None}
     tables = [
         joined(
             tag("h3", "Parameters" if source else f"Component {k}: {own.name}"),
             table(_parameters(own)),
         )
-        for k, own in enumerate(parts)
-        if own and own.values is not None and (own.values or not source)
+        for k, own in known.items()
+        if own.values or not source
     ]
-    unknown = not any(own and own.values is not None for own in parts) and tag(
+    unknown = not known and tag(
         "p",
         "Its parameters are not known. A model records them if its function has @family.",
         class_="muted",

@@ -5,7 +5,7 @@ const SPARSE = 0.05; // tuned: the share of cells with a state under which dots 
 const LETTER = 7; // pixels: the mean width of a letter, as the next is the height of a line
 const LINE = 20;
 const SWATCH = 50; // pixels that a legend adds to each name
-const LONGEST_TICK = 22; // letters
+const MOST_TICKS = 12; // tuned: names on a colour bar, or uneven numbers on an axis
 const RING = "#C00000";
 
 // Plotly reads tags and entities in its text.
@@ -61,28 +61,29 @@ function gradient() {
 }
 
 function colourBar(title) {
-  return { title: { text: asText(title), side: "right" }, thickness: 12, outlinewidth: 0, xpad: 4 };
+  const look = { thickness: 12, outlinewidth: 0, xpad: 4, exponentformat: "power" };
+  return { title: { text: asText(title), side: "right" }, ...look };
 }
 
-// The colour and name of each entry of the legend, and the entry of each action in view.
+// The actions in view with their colours, and the colour bar of those that have no key of their own.
 function entriesOf(view) {
   const { layer } = view;
-  const counts = new Map();
-  view.states.forEach((s) =>
-    counts.set(actionAt(view, s), (counts.get(actionAt(view, s)) ?? 0) + 1),
-  );
-  const commonest = [...counts.keys()].sort((a, b) => counts.get(b) - counts.get(a));
-  const own = commonest
-    .slice(0, layer.colours ? Infinity : DATA.palette.length)
-    .sort((a, b) => a - b);
+  const own = [...new Set(view.states.map((s) => actionAt(view, s)))].sort((a, b) => a - b);
+  const place = new Map(own.map((a, k) => [a, k]));
+  const entryAt = (s) => place.get(actionAt(view, s));
+  if (!layer.colours && own.length > DATA.palette.length) {
+    const shade = (k) => DATA.shades[Math.round((k * (DATA.shades.length - 1)) / (own.length - 1))];
+    const tickvals = [...own.keys()].filter((k) => k % Math.ceil(own.length / MOST_TICKS) === 0);
+    const ticktext = tickvals.map((k) => wrapped(layer.actions[own[k]], 2 * MOST_TICKS));
+    const bar = { ends: [0, own.length - 1], ticks: { tickvals, ticktext } };
+    return { entries: own.map((_, k) => ({ colour: shade(k) })), entryAt, bar };
+  }
   const entries = own.map((a, k) => ({
     colour: layer.colours?.[a] ?? DATA.palette[k],
     name: layer.graded && layer.levels[a] !== null ? undefined : layer.actions[a],
   }));
-  const rest = commonest.length - own.length;
-  if (rest) entries.push({ colour: DATA.neutral, name: `${rest} rarer actions` });
-  const place = new Map(own.map((a, k) => [a, k]));
-  return { entries, entryAt: (s) => place.get(actionAt(view, s)) ?? own.length };
+  const levels = layer.graded && layer.levels.filter((level) => level !== null);
+  return { entries, entryAt, bar: levels && { ends: [levels[0], levels.at(-1)] } };
 }
 
 function heatmap(view, heightAt, textAt, room) {
@@ -94,7 +95,7 @@ function heatmap(view, heightAt, textAt, room) {
   };
   const gap = room.across > 7 && room.up > 7 ? 1 : 0;
   const trace = { type: "heatmap", x: x.edges, y: y?.edges ?? [-0.5, 0.5], xgap: gap, ygap: gap };
-  const fits = (s) => textAt(s).length * LETTER < room.across;
+  const fits = (s) => (textAt(s).length + 0.4) * LETTER < room.across;
   if (textAt && room.up > 14 && view.states.length <= 2500 && view.states.every(fits)) {
     const text = grid((s) => asText(textAt(s)), "");
     Object.assign(trace, { text, texttemplate: "%{text}", textfont: { size: 11 } });
@@ -115,14 +116,14 @@ function valueTraces(view, room) {
 
 function actionTraces(view, room) {
   const { layer } = view;
-  const { entries, entryAt } = entriesOf(view);
+  const { entries, entryAt, bar } = entriesOf(view);
   const traces = entries
     .filter((e) => e.name !== undefined)
     .map((e) => key(e.name, square(e.colour)));
-  if (layer.graded) {
-    const color = layer.levels.filter((level) => level !== null);
-    const scale = { colorscale: gradient(), showscale: true, colorbar: colourBar("action") };
-    traces.push({ ...key("", { color: [color[0], color.at(-1)], ...scale }), showlegend: false });
+  if (bar) {
+    const colorbar = { ...colourBar("action"), ...bar.ticks };
+    const scale = { color: bar.ends, colorscale: gradient(), showscale: true, colorbar };
+    traces.push({ ...key("", scale), showlegend: false });
   }
   if (view.kind === "dots") {
     const color = view.states.map((s) => entries[entryAt(s)].colour);
@@ -133,7 +134,7 @@ function actionTraces(view, room) {
     [k / n, colour],
     [(k + 1) / n, colour],
   ]);
-  const written = layer.graded ? (s) => layer.actions[actionAt(view, s)] : undefined;
+  const written = bar ? (s) => layer.actions[actionAt(view, s)] : undefined;
   const colours = { colorscale, zmin: -0.5, zmax: n - 0.5, showscale: false };
   return [{ ...heatmap(view, entryAt, written, room), ...colours }, ...traces];
 }
@@ -235,19 +236,16 @@ function axisOf(variable, range, pixels) {
     type: "linear",
   };
   const places = placesIn(variable, range);
-  const whole = variable.numeric && variable.centres.every(Number.isInteger);
-  if (
-    variable.numeric &&
-    !(whole && places.length * 26 < pixels && range[1] - range[0] <= 2 * places.length)
-  ) {
-    return axis;
-  }
-  const every = Math.ceil((places.length * 24) / pixels);
+  const { centres, numeric } = variable;
+  // Whole numbers, or a few of any kind, each get a tick if there is room.
+  const perUnit = pixels / (range[1] - range[0]);
+  const isApart = (k, i) => !i || (centres[k] - centres[k - 1]) * perUnit > 24;
+  const isFew = places.length <= MOST_TICKS || centres.every(Number.isInteger);
+  if (numeric && !(places.length && isFew && places.every(isApart))) return axis;
+  const every = numeric ? 1 : Math.ceil((places.length * 24) / pixels);
   const ticks = places.filter((_, k) => k % every === 0);
-  const brief = (label) =>
-    label.length > LONGEST_TICK ? `${label.slice(0, LONGEST_TICK - 1)}…` : label;
-  const ticktext = ticks.map((k) => asText(brief(variable.labels[k])));
-  return { ...axis, tickvals: ticks.map((k) => variable.centres[k]), ticktext };
+  const ticktext = ticks.map((k) => asText((variable.ticks ?? variable.labels)[k]));
+  return { ...axis, tickvals: ticks.map((k) => centres[k]), ticktext };
 }
 
 function tracesOf(view, room) {
@@ -293,9 +291,7 @@ function figureOf(view, width, title = []) {
   const names = listed.map((trace) => (trace.name = wrapped(trace.name, letters)));
   const heading = title.map((line) => wrapped(line, letters)).join("<br>");
   const top = 16 + LINE * heading.split("<br>").length;
-  const longest = x.numeric
-    ? 0
-    : Math.min(leastBy(x.labels, (l) => -l.length).length, LONGEST_TICK);
+  const longest = x.numeric ? 0 : leastBy(x.ticks ?? x.labels, (l) => -l.length).length;
   const bottom = 60 + 0.7 * LETTER * longest + legendHeight(names, width);
   const frame = {
     automargin: true,
@@ -305,6 +301,7 @@ function figureOf(view, width, title = []) {
     mirror: true,
     linecolor: "#888",
     ticks: "outside",
+    exponentformat: "power", // and not "2.5n"
   };
   const corner = { x: 0, xref: "container", yref: "container" };
   const layout = {

@@ -11,7 +11,7 @@ function viewOf(address) {
   const own = finding && DATA.models[finding.model] === model ? finding : undefined;
   const axes = own?.axes ?? DATA.axes;
   const named = (name) => model.variables.find((variable) => variable.name === name);
-  const x = named(asked.get("x")) ?? named(axes[0]);
+  const x = named(asked.get("x")) ?? named(axes[0]) ?? model.variables[0];
   const up = named(asked.get("y") ?? axes[1]);
   const show = asked.get("show") ?? own?.show;
   const state = wholeNumber(asked.get("state"));

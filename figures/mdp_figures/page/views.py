@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.base.errors import InputError
-from mdp_figures.cells import Scale
-from mdp_figures.colours import DISTINCT, MOST_STEPS, NEUTRAL, action_colours, action_levels, shades
-from mdp_figures.decisions import IDLE, RANDOMISES, chances_text, decisions, polished
+from mdp_figures.cells import Scale, brief, distinct_texts
+from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades
+from mdp_figures.decisions import RANDOMISES, chances_text, decisions, polished
 from mdp_figures.distortion import caps_text, distorted_states, furthest
 from mdp_figures.heatmap import DISTORTED
-from mdp_figures.slices import action_text, choose_axes, levels, value_text
+from mdp_figures.slices import Selection, action_text, choose_axes, levels, stage_text, value_text
+from mdp_figures.style import IDLE
 
 MAX_STATES = 250_000  # tuned: of the model itself; a browser filters as many at once
 _MAX_LARGER = 30_000  # tuned: of each model with larger caps, past which only slices are kept
 _VALUE_DIGITS = 10
-_SHADES = 9  # stops of a colour scale
+_MOST_STAGES = 50  # tuned: of a horizon, after the first
+_SHADES = 64  # stops of a colour scale
 _ENDED = object()  # in the place of an action
 
 
@@ -45,16 +47,16 @@ class Sight(NamedTuple):
 
 def page_data(result: Any, sights: Sequence[Sight | None]) -> tuple[dict[str, Any] | None, str]:
     """The data; or None, and why there is nothing to draw."""
-    results = [result, *dict.fromkeys(s.result for s in sights if s and s.result is not result)]
-    results[1:] = sorted(results[1:], key=lambda each: each.model.n_states)
+    larger = dict.fromkeys(s.result for s in sights if s and s.result is not result)
     try:
+        results = [result, *_later_stages(result), *sorted(larger, key=lambda r: r.model.n_states)]
         axes = [axis.name for axis in choose_axes(result.model, None, None, {})]
         held = [
             _embedded(each, axes, [s for s in sights if s and s.result is each], each is result)
             for each in results
         ]
         decided = [decisions(each, at) for each, (at, _) in zip(results, held, strict=True)]
-    except InputError as error:  # too many states to list; or only a mixture attains the optimum
+    except InputError as error:  # too many cells; or only a mixture attains the optimum
         return None, str(error)
     labels = [[*each.model.actions, _ENDED] for each in results]
     every = [*dict.fromkeys(a for own in labels[::-1] for a in own[:-1]), _ENDED]
@@ -97,9 +99,18 @@ def page_data(result: Any, sights: Sequence[Sight | None]) -> tuple[dict[str, An
         + "value",
         "distortedName": DISTORTED,
         "palette": DISTINCT,
-        "neutral": NEUTRAL,
         "shades": shades(np.linspace(0, 1, _SHADES)),
     }, ""
+
+
+def _later_stages(result: Any) -> list[Any]:
+    """As many as fit, evenly spaced up to the last."""
+    first, size = getattr(result, "stage", None), result.model.n_states
+    if first is None or size > _MAX_LARGER:
+        return []
+    count = min(result.horizon - 1 - first, _MOST_STAGES, MAX_STATES // size)
+    stages = np.linspace(first, result.horizon - 1, count + 1)[1:].round().astype(int)
+    return [result.at(stage) for stage in stages.tolist()]
 
 
 def _embedded(
@@ -110,7 +121,7 @@ def _embedded(
     if model.n_states <= (MAX_STATES if is_own else _MAX_LARGER):
         return np.arange(model.n_states), ""
     start, pinned = int(model.initial.states[0]), list[str]()
-    kept = [np.array(sight.states, dtype=np.int64) for sight in sights]
+    kept = [np.array(s.states, dtype=np.int64) for s in sights] or [np.array([start])]
     for sight in sights:
         others = [name for name in space.variables if name not in sight.axes()]
         kept += [_like(space, s, others)[0][:MAX_STATES] for s in sight.states or [start]]
@@ -130,14 +141,14 @@ def _like(
     space: Any, state: int, names: list[str], enough: int = 0
 ) -> tuple[np.ndarray, list[str]]:
     """The states that agree with one in these variables, or in as many as leave few `enough`."""
-    at, pinned = np.arange(space.size), []
+    chosen, pinned = Selection(space), []
     for name in names:
-        if at.size > enough:
-            value = space.column(name, [state]).tolist()
-            values, places = levels(space.column(name, at))
-            at = at[places == values.index(value[0])]
-            pinned.append(f"{name} = {value_text(value[0])}")
-    return at, pinned
+        if chosen.size > enough:
+            (value,) = space.column(name, [state]).tolist()
+            values, places = levels(chosen.column(name))
+            chosen.keep(name, places == values.index(value))
+            pinned.append(f"{name} = {value_text(value)}")
+    return chosen.states(), pinned
 
 
 def _model(result: Any, at: np.ndarray, note: str, is_own: bool) -> dict[str, Any]:
@@ -145,11 +156,10 @@ def _model(result: Any, at: np.ndarray, note: str, is_own: bool) -> dict[str, An
     start = int(np.searchsorted(at, model.initial.states[0]).clip(max=at.size - 1))
     larger = furthest(result) if is_own and result.beyond is None else None
     distorted = np.flatnonzero(distorted_states(result, larger, at)).tolist() if larger else []
-    stage = getattr(result, "stage", None)
     return {
         "name": caps if not is_own else f"{caps} (as solved)" if caps else "",
         "note": note,
-        "when": "" if stage is None else f"stage {stage} of {result.horizon}",
+        "when": stage_text(result),
         "variables": [
             _variable(name, model.states.column(name, at)) for name in model.states.variables
         ],
@@ -176,12 +186,12 @@ def _number(value: float) -> float | str:
 
 def _variable(name: str, column: np.ndarray) -> dict[str, Any]:
     values, codes = levels(column)
-    scale, labels = Scale(values), [value_text(value) for value in values]
-    if len(set(labels)) < len(labels):  # a link names a value by its label
-        labels = [repr(value) for value in values]
+    scale, labels = Scale(values), distinct_texts(values)  # a link names a value by its label
+    ticks = brief(labels)
     return {
         "name": name,
         "labels": labels,
+        "ticks": None if ticks == labels else ticks,
         "numeric": scale.numeric,
         "centres": scale.centres.tolist(),
         "edges": scale.edges.tolist(),
@@ -208,17 +218,18 @@ def _layers(model: Any, every: list[Any], used: list[Any]) -> list[dict[str, Any
 def _layer(name: str, every: list[Any], parts: list[Any]) -> dict[str, Any]:
     """`parts` has an entry for each action that is taken. `of` finds it among the layer's own."""
     scale = action_levels(every)
-    every = every if scale is None else sorted(every)
+    every = every if scale is None else sorted(every, key=float)
     scale, number = scale and sorted(scale), {a: k for k, a in enumerate([*every, _ENDED])}
     used = sorted({number[part] for part in parts})
-    colours = action_colours(len(every) + (len(every) in used), used, scale)
+    names = [*map(action_text, every)] + [IDLE] * (len(every) in used)
+    # With too many names for one palette, each view shares it out anew.
+    colours = action_colours(names, used, scale) if scale or len(used) <= len(DISTINCT) else None
     place = {a: k for k, a in enumerate(used)}
     return {
         "name": name,
-        "actions": [action_text(every[a]) if a < len(every) else IDLE for a in used],
+        "actions": [names[a] for a in used],
         "of": [place[number[part]] for part in parts],
-        # With too many names for one palette, each view shares it out anew.
-        "colours": [colours[a] for a in used] if scale or len(used) <= len(DISTINCT) else None,
+        "colours": colours and [colours[a] for a in used],
         "levels": scale and [scale[a] if a < len(every) else None for a in used],
         "graded": bool(scale) and sum(a < len(every) for a in used) > MOST_STEPS,
     }

@@ -13,6 +13,7 @@ from structmdp.catalogue import CATALOGUE, CLASSICS
 from structmdp.cli import options as shared
 from structmdp.cli.loading import is_function, load_family, load_traceable, users_code
 from structmdp.cli.options import option
+from structmdp.cli.plotting import require_place
 from structmdp.cli.saved import load_solution
 from structmdp.cli.solving import Request
 
@@ -44,8 +45,7 @@ def command(
 
     require_html_suffix(out)
     request = Request.of(locals())
-    if not out.parent.is_dir():
-        raise sm.InputError(f"Cannot write {out}: no such folder. Choose another place.")
+    require_place(out, model)
     theorems = {"": [_rechecked(path, model) for path in certificate or ()]}
     solution = load_solution(model, sets, params, **request.options)
     if assume:
