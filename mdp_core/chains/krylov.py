@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from mdp_core.base.jit import njit
 from mdp_core.base.numbers import EPS, Ints, Mask, Vector
+from mdp_core.base.threads import in_parallel
 from mdp_core.chains.bicgstab import bicgstab, dot
 from mdp_core.chains.classes import Classes
 from mdp_core.operators.bracket import Discount
@@ -45,6 +46,13 @@ def envelope_width(matrix: sp.csr_array) -> float:
     return float(band.mean()) + len(degree) - len(plain)
 
 
+def _threaded(matrix: sp.sparray) -> Callable[[Vector], Vector]:
+    """The product with a vector, by blocks of rows."""
+    rows = sp.csr_array(matrix)
+    block = cache(lambda start, stop: rows[start:stop])
+    return lambda x: np.concatenate(in_parallel(lambda *run: block(*run) @ x, len(x), rows.nnz))
+
+
 class Krylov:
     """`accurate` turns False once an answer could not be refined to rounding.
 
@@ -58,6 +66,7 @@ class Krylov:
         self.steps = int(np.clip(rival / (100 * (self.p.nnz + 2 * self.n)), 60, 5000))
         self.leaving = leaving(Choices.of_chain(self.p, np.empty(self.n)))
         self.accurate = True
+        self._last: tuple[Vector, Vector, Vector] | None = None
         # For each recurrent state, the place among them of its class's anchor.
         self._anchor = np.searchsorted(classes.closed, classes.most_entered)[classes.own]
 
@@ -110,7 +119,7 @@ class Krylov:
             return float(np.sqrt(dot(residual, residual) / dot(b, b)))
 
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            x = bicgstab(matrix.dot, b, rtol, min(self.steps, _PLAIN_STEPS))[0]
+            x = bicgstab(_threaded(matrix), b, rtol, min(self.steps, _PLAIN_STEPS))[0]
             if not left(x) < max(1e-6, 2 * rtol):  # it breaks down on nearly deterministic chains
                 x = x if left(x) < 1 else 0 * b
                 directions: list[Any] = []
@@ -177,6 +186,12 @@ class Krylov:
         return self._spread(self.classes.total(self.shares * cost)[self.classes.label])
 
     def solve(self, cost: Vector) -> tuple[Vector, Vector]:
+        """The last answer is kept: the search for the least bias begins by asking for it again."""
+        if self._last is None or not np.array_equal(cost, self._last[0]):
+            self._last = cost.copy(), *self._gains_and_values(cost)
+        return self._last[1].copy(), self._last[2].copy()
+
+    def _gains_and_values(self, cost: Vector) -> tuple[Vector, Vector]:
         gains, h = np.zeros(self.n), np.zeros(self.n)
         if self.discount.leak:
 

@@ -12,6 +12,7 @@ from mdp_core.base.jit import COMPILED
 from mdp_core.chains import multigrid
 from mdp_core.chains.dissection import dissect
 from mdp_core.chains.fronts import Fronts, eliminate_fronts
+from mdp_core.chains.krylov import Krylov
 from mdp_core.chains.poisson import Chain
 from mdp_core.methods.look_ahead import look_ahead
 from mdp_core.methods.stopping import Stopping
@@ -153,6 +154,25 @@ def test_dense_fronts_agree_with_a_dense_solve(n):
         truth = np.zeros(n)
         truth[inner] = np.linalg.solve(matrix.T if transposed else matrix, b[inner])
         assert fronts.solve(b, transposed=transposed) == pytest.approx(truth, abs=1e-10)
+
+
+@pytest.mark.parametrize(("size", "count", "way"), [(70, 2, Fronts), (33, 3, Krylov)])
+def test_what_is_too_wide_for_a_quick_elimination_is_not_left_to_a_slow_one(
+    size, count, way, monkeypatch
+):
+    grid = side_by_side([queue(size, 0.2 / count, 0.6 / count)] * count)
+    # States that are only passed through make any chain look narrow on average.
+    entering = sp.eye_array(grid.shape[0], format="csr")[np.zeros(2 * grid.shape[0], int)]
+    nowhere = sp.csr_array((3 * grid.shape[0], 2 * grid.shape[0]))
+    chain = Chain(sp.csr_array(sp.hstack([sp.vstack([grid, entering]), nowhere])))
+    for name, budget in {"QUICK_FRONTS": 0, "WORTH_A_WAIT": 1e5}.items():
+        monkeypatch.setattr(f"mdp_core.chains.poisson._{name}", budget)
+    monkeypatch.setattr("mdp_core.chains.poisson._FRONTS_WORTH_ACCURACY", 5e3)
+
+    gains, _ = chain.solve(np.eye(1, chain.n_states)[0])
+
+    assert isinstance(getattr(chain._solver, "system", chain._solver), way)
+    assert gains == pytest.approx((2 / 3) ** count, rel=1e-9)  # the chance that all are empty
 
 
 def test_a_plan_is_not_used_for_a_chain_that_it_does_not_fit():
