@@ -28,7 +28,8 @@ def preferring(states, actions, cost):
 
 
 def colour_at(ax, x, y):
-    ax.figure.canvas.draw()
+    if ax.figure.stale:
+        ax.figure.canvas.draw()
     pixels = np.asarray(ax.figure.canvas.buffer_rgba())
     column, row = ax.transData.transform((x, y)).astype(int)
     return pixels[len(pixels) - 1 - row, column, :3] / 255

@@ -47,9 +47,10 @@ def some_states(model):
     return np.random.default_rng(0).integers(model.n_states, size=40)
 
 
-def answers(ranks):
+def answers(ranks, names):
     found = {}
-    for name, (make, criterion) in MODELS.items():
+    for name in names:
+        make, criterion = MODELS[name]
         model, seen = make(), []
         result = sm.solve(model, mpi=ranks, progress=seen.append, check_caps=False, **criterion)
         if ranks.rank == 0:  # and the others do not ask
@@ -98,10 +99,10 @@ def unlike(rank):
 
 def everything(ranks, checkpoint, interrupted):
     """In one job, since each takes seconds to start. Rank 0 prints the findings."""
-    alone = ranks.Split(ranks.rank)
+    alone = answers(ranks.Split(ranks.rank), [*MODELS][ranks.rank :: ranks.size])
     found = {
-        "three": answers(ranks),
-        "one": ranks.bcast(answers(alone) if ranks.rank == 1 else None, root=1),
+        "three": answers(ranks, MODELS),
+        "one": {name: own for part in ranks.allgather(alone) for name, own in part.items()},
         "resumed": resumed(checkpoint),
         "interrupted": stopped(ranks, interrupted, "SIGINT"),
         "unlike": unlike(ranks.rank),

@@ -121,7 +121,7 @@ def _embedded(
     if model.n_states <= (MAX_STATES if is_own else _MAX_LARGER):
         return np.arange(model.n_states), ""
     start, pinned = int(model.initial.states[0]), list[str]()
-    kept = [np.array(s.states, dtype=np.int64) for s in sights] or [np.array([start])]
+    kept = [np.array(sight.states, dtype=np.int64) for sight in sights]
     for sight in sights:
         others = [name for name in space.variables if name not in sight.axes()]
         kept += [_like(space, s, others)[0][:MAX_STATES] for s in sight.states or [start]]
