@@ -26,7 +26,10 @@ class Arms(NamedTuple):
 
 
 class Supply(NamedTuple):
-    """The shared state. Its rows are by value, and by use unless it ignores that."""
+    """The shared state. Its rows are by value, and by use unless it ignores that.
+
+    Where there is none its arrays are empty: a None would have every kernel compiled twice.
+    """
 
     own: np.ndarray  # how many states each arm has at one value
     first_row: np.ndarray
@@ -101,7 +104,7 @@ def _share(supply: Supply, states: np.ndarray, actions: np.ndarray, uniform: flo
 
 @njit(**NO_ALLOCATION)
 def move(
-    arms: Arms, supply: Supply | None, states: np.ndarray, actions: np.ndarray,
+    arms: Arms, supply: Supply, states: np.ndarray, actions: np.ndarray,
     uniform: np.ndarray, tally: np.ndarray, weight: float,
 ) -> float:  # fmt: skip
     """Step each arm, and then the shared value, by a uniform number of its own. Return the slot's
@@ -115,14 +118,14 @@ def move(
         total += cost[r]
         tally[r] += weight
         states[k] = successor[_entry(indptr, cumulative, r, uniform[k])]
-    if supply is not None:
+    if supply.own.size:
         _share(supply, states, actions, uniform[states.size])
     return total
 
 
 @njit(nogil=True, **NO_ALLOCATION)
 def run(
-    arms: Arms, supply: Supply | None, rule: Rule, scratch: Scratch, matching: np.ndarray | None,
+    arms: Arms, supply: Supply, rule: Rule, scratch: Scratch, matching: np.ndarray | None,
     packing: Packing | None, states: np.ndarray, slots: Slots,
 ) -> bool:  # fmt: skip
     """Schedule and step. Return whether the exact budgets were always met."""
@@ -233,7 +236,7 @@ def _look_up(
 
 @njit(nogil=True, **NO_ALLOCATION)
 def run_table(
-    arms: Arms, supply: Supply | None, ticks: Ticks | None, joint: Joint, table: np.ndarray,
+    arms: Arms, supply: Supply, ticks: Ticks | None, joint: Joint, table: np.ndarray,
     states: np.ndarray, actions: np.ndarray, slots: Slots,
 ) -> bool:  # fmt: skip
     """As `run`, or with `ticks` as `run_ticks`, by a joint action's number for each joint state.

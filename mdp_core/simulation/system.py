@@ -83,7 +83,7 @@ class FiniteSystem:
             self._usage = np.concatenate(list(usage.values()))
             self._first_use = np.array([firsts[id(arm)] for arm in self.components])
         self.shared = model.shared if self.joint else None
-        self.supply = self.shared and self._supply(self.shared)
+        self.supply = self._supply(self.shared)
         self._begins = [part.initial for part in (*self.components, self.shared) if part]
         self._surely = np.array([own.states[0] for own in self._begins], dtype=np.int64)
         self._in_doubt = [k for k, own in enumerate(self._begins) if len(own.states) > 1]
@@ -92,7 +92,9 @@ class FiniteSystem:
         """The chances of each row's moves."""
         return arm.transitions
 
-    def _supply(self, shared: MDP) -> stepping.Supply:
+    def _supply(self, shared: MDP | None) -> stepping.Supply:
+        if shared is None:
+            return stepping.Supply._make([*np.zeros((7, 0), np.int64), np.zeros(0)])
         model, (code, first, added) = self.model, np.zeros((3, 0), np.int64)
         if not model.exogenous:
             # Odd multipliers, wrapping at 64 bits, give each use its own code.
@@ -108,7 +110,7 @@ class FiniteSystem:
         for k in self._in_doubt:
             numbers, weights = self._begins[k]
             states[k] = numbers[weights[:-1].cumsum().searchsorted(uniform[k], "right")]
-        if self.supply is None:
+        if self.shared is None:
             return states
         return states[-1] * self.supply.own + states[:-1] % self.supply.own
 
