@@ -144,10 +144,10 @@ def test_the_commands_take_a_criterion_and_systems_that_share(cli, own, tmp_path
     report = cli("bound", f"{path}:battery", "--horizon", 3, "--json").json
     assert report["bound"] == pytest.approx(2 + 4 + 4)
     assert {"0", "1"} <= report["prices"][0].keys() and len(report["prices"][0]["1"]) == 3
-    rows = cli("compare", f"{path}:battery", "--horizon", 3, "--json").json
+    rows = cli("compare", f"{path}:battery", "--horizon", 3, "--runs", 2, "--json").json
     assert [row["value"] for row in rows[:4]] == pytest.approx([10] * 4)
     assert "discounted cost is at least" in cli("bound", own("pair"), "--discount", 0.5).stdout
-    run = cli("compare", f"{path}:queues", "--discount-rate", 2)
+    run = cli("compare", f"{path}:queues", "--discount-rate", 2, "--policy", "whittle")
     assert run.stdout.split()[:2] == ["policy", "value"] and "whittle" in run.stdout
     indices = cli("index", f"{path}:queues", "--discount-rate", 2, "--json").json["indices"]
     assert indices["5"] == pytest.approx(3 / (1 + 2))

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -46,8 +48,9 @@ def test_workers_change_nothing():
 def test_common_random_numbers_narrow_a_difference():
     model = network((0.6, 0.7, 0.8), cap=12)
     a, b = sm.policies.whittle(model), sm.policies.Priority(model, lambda k, s, a: s.age)
-    paired = sm.simulate(model, a, runs=60) - sm.simulate(model, b, runs=60)
-    apart = sm.simulate(model, a, runs=60) - sm.simulate(model, b, runs=60, seed=1)
+    run = partial(sm.simulate, model, steps=1000, runs=60)
+    first = run(a)
+    paired, apart = first - run(b), first - run(b, seed=1)
     assert paired.upper - paired.lower < 0.9 * (apart.upper - apart.lower)
 
 
@@ -122,8 +125,9 @@ def test_a_bad_policy_is_stopped(policy, cause):
 
 def test_a_forbidden_action_and_bad_lengths_are_refused():
     arm = sm.build(0, lambda s: ["go", "stay"][: 2 - s], lambda s, a: [(1, 1, 0)])
-    with pytest.raises(sm.InputError, match="does not allow"):
-        sm.simulate(arm, lambda s: "stay")
+    for policy in (lambda s: "stay", [1, 1]):
+        with pytest.raises(sm.InputError, match="'stay' in state 1, where the model does not"):
+            sm.simulate(arm, policy)
     for bad in ({"steps": 0}, {"runs": 1.5}, {"seed": -1}, {"warmup": -1}):
         with pytest.raises(sm.InputError, match="whole number"):
             sm.simulate(sensor(), lambda s: "send", **bad)

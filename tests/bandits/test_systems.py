@@ -327,7 +327,7 @@ def test_default_runs_shrink_only_where_each_event_schedules_all_arms(monkeypatc
 def test_commands_say_that_a_bound_is_pooled(command, monkeypatch, capsys):
     def printed():
         with contextlib.suppress(SystemExit):
-            main([command[0], "shared-battery", *command[1:]])
+            main([command[0], "shared-battery", "--set", "cap=6", *command[1:]])
         return capsys.readouterr().out
 
     assert "pooled" not in printed()

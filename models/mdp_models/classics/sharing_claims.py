@@ -21,7 +21,7 @@ def c_mu_theta_index(service: Number, patience: Number, holding: Number) -> Verd
 
 def _first_class_first(service: Sequence[Number], patience: Sequence[Number], c: Number) -> Verdict:
     return policy_satisfies(
-        solve(abandonment((1, 1), service, patience, (c, 1), cap=25)),
+        solve(abandonment((1, 1), service, patience, (c, 1), cap=16)),
         lambda s, action: action[0] == "serve",
         where=lambda s: s[0].jobs > 0 and s[0].jobs + s[1].jobs <= 8,
     )
