@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,8 +19,8 @@ PATIENCE = 10.0  # seconds of processor time, for rationals
 ELIMINATED_STATES = 400  # a dense arm takes n⁴ operations
 share = ContextVar("share", default=1.0)  # of that patience, for work that nobody asked for
 for_policy = ContextVar("for_policy", default=False)  # which needs ranks, and proves nothing
-# Tuned: 1 less each discount tried for an index's limit. Each leaves an eighth of the last's error.
-_LEAKS = [8.0**-power for power in range(9, 13)]
+_LEAKS = [8.0**-power for power in range(11, 5, -1)]  # tuned: 1 less each discount that is tried
+_AGREED = 63 * ACCURACY  # derived: the rougher of two extrapolations has 64 times the error
 
 Extra = TypeVar("Extra")
 Task = Callable[[ChargedArm], tuple[list[Switching], Extra]]
@@ -46,27 +46,39 @@ def in_rationals(
         return None
 
 
-def _near_the_limit(
+def _extrapolated(near: Any, far: Any) -> Any:
+    """Richardson's rule, where the error in `far` is 8 times that in `near`."""
+    with np.errstate(invalid="ignore"):
+        return np.where(near == far, near, near + (near - far) / 7)
+
+
+def _towards_the_limit(
     task: Task[Extra], arm: MDP, keep: np.ndarray | None
-) -> tuple[list[Switching], Extra] | None:
-    """The task's answer at a discount near 1, if the arm is indexable and its indices settle.
+) -> tuple[list[Switching], Any] | None:
+    """The task's answer from the three discounts nearest 1 that leave no doubt, if the arm is
+    indexable at them and they agree on a limit.
 
     A queue that drifts away from its cap takes too long to reach it for floats to count, and a
     discount cuts that wait short.
     """
-    before = None
+    found: list[tuple[list[Switching], Any]] = []
     for leak in _LEAKS:
         try:
-            paths, extra = task(ChargedArm(arm, discount=1 - leak, exact=False, keep=keep))
+            found.append(task(ChargedArm(arm, discount=1 - leak, exact=False, keep=keep)))
+            if any(path.doubtful or path.witness(arm, None) for path in found[-1][0]):
+                found.clear()
         except Lost:
-            return None
-        if any(path.doubtful or path.witness(arm, None) for path in paths):
-            continue
-        indices = np.array([path.last_active() for path in paths], float)
-        if before is not None and np.allclose(before, indices, rtol=7 * ACCURACY, atol=0):
-            return paths, extra
-        before = indices
-    return None
+            found.clear()
+        if len(found) == 3:
+            break
+    else:
+        return None
+    near, middle, far = (np.array([p.last_active() for p in own], float) for own, _ in found)
+    limits, (paths, extra) = _extrapolated(near, middle), found[0]
+    if not np.allclose(_extrapolated(middle, far), limits, rtol=_AGREED, atol=0):
+        return None
+    paths = [Switching.up_to(p.start, own) for p, own in zip(paths, limits.tolist(), strict=True)]
+    return paths, extra if extra is None else _extrapolated(extra, found[1][1])
 
 
 def reliably(
@@ -75,7 +87,7 @@ def reliably(
     """Try the tableau, elimination and rationals in turn. If doubt remains, warn."""
 
     def again() -> tuple[list[Switching], Extra] | None:
-        near = _near_the_limit(task, arm, keep) if for_policy.get() and discount is None else None
+        near = for_policy.get() and discount is None and _towards_the_limit(task, arm, keep)
         return near or in_rationals(task, arm, discount, keep)
 
     charged = ChargedArm(arm, discount=discount, exact=exact, keep=keep)

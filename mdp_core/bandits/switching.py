@@ -48,6 +48,11 @@ class Switching:
     doubt: float = 0.0
     caveat: str = ""
 
+    @classmethod
+    def up_to(cls, start: Number, indices: list[Number]) -> Switching:
+        """Each state is active from `start` to its index."""
+        return cls(start, [[start, x][: 1 + (x < math.inf)] if x > start else [] for x in indices])
+
     @property
     def doubtful(self) -> bool:
         return self.doubt > ACCURACY

@@ -258,13 +258,14 @@ def test_compare_gives_a_total_as_many_runs_as_simulate_does():
     assert row.upper == sm.simulate(model, policy, horizon=5, runs=400).upper
 
 
-def test_the_index_policy_of_stable_queues_needs_no_rationals(monkeypatch):
+@pytest.mark.parametrize("make", [sm.policies.whittle, sm.policies.partial_index])
+def test_an_index_policy_of_stable_queues_needs_no_rationals(make, monkeypatch):
     model = sm.Coupled([queue(mu, 0, cap=24) for mu in (8, 12)], [sm.Budget(["serve"], 1)])
-    exact = [sm.whittle_indices(model, component=k, exact=True).values for k in range(2)]
+    with monkeypatch.context() as patch:
+        patch.setattr(precision, "_LEAKS", [])
+        in_rationals = make(model).tabulate(model)
     monkeypatch.delattr(precision, "in_rationals")
-    policy = sm.policies.whittle(model)
-    for jobs in product(range(1, 25), repeat=2):
-        assert policy.act(jobs).index("serve") == (exact[1][jobs[1]] > exact[0][jobs[0]])
+    np.testing.assert_array_equal(make(model).tabulate(model), in_rationals)
 
 
 @pytest.mark.parametrize("declared_by", ["arm", "system"])
