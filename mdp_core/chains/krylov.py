@@ -66,7 +66,6 @@ class Krylov:
         self.steps = int(np.clip(rival / (100 * (self.p.nnz + 2 * self.n)), 60, 5000))
         self.leaving = leaving(Choices.of_chain(self.p, np.empty(self.n)))
         self.accurate = True
-        self._last: tuple[Vector, Vector, Vector] | None = None
         # For each recurrent state, the place among them of its class's anchor.
         self._anchor = np.searchsorted(classes.closed, classes.most_entered)[classes.own]
 
@@ -155,7 +154,7 @@ class Krylov:
             floor += EPS * np.median(floor)
             residual = residual[at]
             residual[np.abs(residual) <= (0, 1, 8)[min(attempt, 2)] * floor] = 0
-            size = np.abs(residual).max()
+            size = np.abs(residual).max() * (np.abs(residual) > floor).any()
             if not 0 < size < previous / 2 or attempt == _REFINEMENTS:
                 self.accurate &= bool((np.abs(residual) <= 1e3 * (floor + np.median(floor))).all())
                 # A nearly singular system gives a huge x, whose residual looks like rounding.
@@ -185,14 +184,9 @@ class Krylov:
     def limit(self, cost: Vector) -> Vector:
         return self._spread(self.classes.total(self.shares * cost)[self.classes.label])
 
-    def solve(self, cost: Vector) -> tuple[Vector, Vector]:
-        """The last answer is kept: the search for the least bias begins by asking for it again."""
-        if self._last is None or not np.array_equal(cost, self._last[0]):
-            self._last = cost.copy(), *self._gains_and_values(cost)
-        return self._last[1].copy(), self._last[2].copy()
-
-    def _gains_and_values(self, cost: Vector) -> tuple[Vector, Vector]:
-        gains, h = np.zeros(self.n), np.zeros(self.n)
+    def solve(self, cost: Vector, near: Vector | None = None) -> tuple[Vector, Vector]:
+        """`near` is an h to refine."""
+        gains, h = np.zeros(self.n), np.zeros(self.n) if near is None else near.copy()
         if self.discount.leak:
 
             def correct_values(x: Vector) -> None:
@@ -201,6 +195,11 @@ class Krylov:
             self._refine(self._discounted, h, slice(None), cost, 0.0, correct_values)
             return gains, h
         closed, anchor = self.classes.closed, self._anchor
+        if near is not None:
+            anchors = self.classes.most_entered
+            h -= h[anchors[0]]
+            gains[closed] = (cost[anchors] + self.p[anchors] @ h - h[anchors])[self.classes.own]
+            h[closed] -= h[anchors][self.classes.own]
 
         def correct(x: Vector) -> None:
             gains[closed] += x[anchor]

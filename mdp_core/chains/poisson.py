@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
@@ -191,14 +192,28 @@ class Chain:
             return dissected or self._by_minimum_degree(_WORTH_ACCURACY)
         return None
 
-    def solve(self, cost: Vector, *, centred: bool = True) -> tuple[Vector, Vector]:
+    def solve(
+        self, cost: Vector, *, centred: bool = True, near: Vector | None = None
+    ) -> tuple[Vector, Vector]:
         """The gain and bias of each state; under a discount, zeros and the values.
 
         With `centred=False`, h is the bias plus a constant for each class, which is quicker.
+        Krylov steps begin at an h that is `near`, such as a similar policy's.
         """
         cost = np.ascontiguousarray(cost, dtype=np.float64)
+
+        def question(solver: Renewal | Krylov) -> tuple[tuple[Vector, Vector], bool]:
+            if near is not None and isinstance(solver, Krylov) and solver.accurate:
+                attempt = copy(solver)  # if it fails, the start may be to blame
+                with suppress(CrawlsError):
+                    found = attempt.solve(cost, near)
+                    if attempt.accurate:
+                        self._solver = attempt
+                        return found, True
+            return solver.solve(cost), solver.accurate
+
         with np.errstate(over="ignore", invalid="ignore"):
-            gains, h = self._ask(lambda solver: (solver.solve(cost), solver.accurate))
+            gains, h = self._ask(question)
             if not np.abs(h).max() < 1e290:
                 self._solver.accurate, h = False, np.nan_to_num(h).clip(-1e290, 1e290)
                 gains = np.nan_to_num(gains).clip(cost.min(), cost.max())

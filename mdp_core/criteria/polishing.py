@@ -36,7 +36,7 @@ def polished(model: Model, stopping: Stopping, h: Vector, policy: Ints) -> Estim
     is_large = operator.rows is None and model.clock is None and model.flat_bytes() >= _LEAST_BYTES
     if found is None and is_large and not any(is_wide(part.cost) for part in model.components):
         found = _by_sweeps(model, operator, stopping, h - h[0])
-    return found or choice.run(operator, "policy-iteration", stopping, None, policy, polish=True)
+    return found or choice.run(operator, "policy-iteration", stopping, h, policy, polish=True)
 
 
 def _from_the_core(

@@ -50,12 +50,13 @@ def run(
     small = operator.n_states <= _SMALL
     if method == "lp" or (small and not polish):
         operator = operator.whole() or operator
+    near = h if polish else None  # a solution's
     h = aligned_zeros(operator.n_states) if h is None else h
     if method == "lp":
         return _by_lp(operator, stopping, h)
     if method == "policy-iteration" or (method == "auto" and small):
         start = _greedy(operator, h) if policy is None else policy
-        return policy_iteration(operator, start, stopping, polish=polish)
+        return policy_iteration(operator, start, stopping, polish=polish, near=near)
     if stopping.discount.leak:
         h -= h[0]  # sweeps work on relative values, which keep more digits
     sweeps = partial(_by_sweeps, method)

@@ -118,30 +118,33 @@ def rounds(
     *,
     for_bias: bool = False,
     detour: bool = True,
+    near: Vector | None = None,
 ) -> Iterator[Round]:
     """Evaluate and improve until no action is better, or only rounding says that one is.
 
-    `chain` is the first policy's, if it is at hand.
+    `chain` is the first policy's, and `near` about its h, if they are at hand.
 
     With `for_bias`, ties are broken by the next Laurent term, so that the last h is the optimal
     bias (Veinott, "On finding optimal policies in discrete dynamic programming with no
     discounting").
     """
     seen, doubtful, chains_policy = set(), 0, policy
+    later: Vector | None = None
     while (key := hashlib.sha1(policy.tobytes()).digest()) not in seen:
         seen.add(key)
         transitions, cost = model.follow(policy)
         if chain is None or policy is not chains_policy:
             chain, chains_policy = Chain(transitions, discount, like=chain), policy
-        gains, h = chain.solve(cost, centred=for_bias)
+        gains, h = chain.solve(cost, centred=for_bias, near=near)
+        near, later = (h, later) if chain.accurate else (None, None)
         if detour and not (chain.accurate or discount.leak):
             detour = False
-            for near in islice(rounds(model, SLIGHT, policy), _LONGEST_DETOUR):
+            for slight in islice(rounds(model, SLIGHT, policy), _LONGEST_DETOUR):
                 yield Round(policy, chain, cost, gains, h, UNKNOWN, False)
-                better = near.policy
+                better = slight.policy
             policy, seen = policy if np.array_equal(better, policy) else better, set()
             continue
-        later = chain.solve(-h, centred=False)[1] if for_bias else None
+        later = chain.solve(-h, centred=False, near=later)[1] if for_bias else None
         improved, margin, tied, bounds = policy.copy(), 0.0, False, []
         for rows in model.blocks():
             states = slice(rows.first_state, rows.first_state + rows.n_states)

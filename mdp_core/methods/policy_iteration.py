@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from mdp_core.base.numbers import Ints
+from mdp_core.base.numbers import Ints, Vector
 from mdp_core.chains.poisson import Chain
 from mdp_core.methods import rescue
 from mdp_core.methods.certificate import certify, shaped
@@ -28,12 +28,14 @@ def policy_iteration(
     chain: Chain | None = None,
     *,
     polish: bool = False,
+    near: Vector | None = None,
 ) -> Estimate:
-    """Improve `policy` (which makes `chain`) until it is optimal. With `polish`, also bound the
-    error in h."""
+    """Improve `policy` (which makes `chain`, and about the h `near`) until it is optimal. With
+    `polish`, also bound the error in h."""
     last, count, stop, initial = None, 0, Stop.ROUNDING, model.initial
     try:
-        steps = rounds(model, stopping.discount, policy, chain, detour=model.n_actions > 1)
+        detour = model.n_actions > 1
+        steps = rounds(model, stopping.discount, policy, chain, detour=detour, near=near)
         for count, last in enumerate(steps, start=1):
             stopping.report(at_start(last.residual, last.h, initial, stopping.discount), last.h)
             if count >= stopping.max_iterations:
@@ -75,9 +77,9 @@ def _with_optimal_bias(model: Bellman, last: Round, stopping: Stopping) -> Round
     if stopping.discount.leak:
         return last
     if model.n_actions > 1 and (last.tied or last.chain.classes.max() > 0):
-        steps = rounds(
-            model, stopping.discount, last.policy, last.chain, for_bias=True, detour=False
-        )
+        start = model, stopping.discount, last.policy, last.chain
+        near = last.h if last.chain.accurate else None
+        steps = rounds(*start, for_bias=True, detour=False, near=near)
         first, *rest = islice(steps, 200)
         best = rest[-1] if rest else first
         typical = np.median(np.abs(first.h))

@@ -175,6 +175,27 @@ def test_what_is_too_wide_for_a_quick_elimination_is_not_left_to_a_slow_one(
     assert gains == pytest.approx((2 / 3) ** count, rel=1e-9)  # the chance that all are empty
 
 
+@pytest.mark.parametrize("discount", [None, 0.99])
+def test_krylov_steps_from_any_start_give_the_dense_answer(discount, monkeypatch):
+    rng, n = np.random.default_rng(0), 500
+    # Two closed classes, and states that lead into both.
+    targets = [rng.integers(*ends, (n, 6)) for ends in [(0, n), (n, 2 * n), (0, 3 * n)]]
+    entries = rng.dirichlet(np.ones(6), 3 * n).ravel(), np.ravel(targets), 6 * np.arange(3 * n + 1)
+    p, cost = sp.csr_array(entries), rng.random(3 * n) + np.repeat([0, 5, 1], n)
+    p.sum_duplicates()
+    dense = p.toarray()
+    limit = np.linalg.matrix_power(dense, 256) * (discount is None)
+    values = np.linalg.solve(np.eye(3 * n) - (discount or 1) * dense + limit, cost - limit @ cost)
+    monkeypatch.setattr(Chain, "direct", None)
+    monkeypatch.setattr(Chain, "_if_narrow", lambda self: None)
+
+    for near in (values + 7, values + rng.normal(0, 1e-6, 3 * n), 1e200 * cost, np.nan * cost):
+        gains, h = (chain := Chain(p, discount)).solve(cost, near=near)
+
+        assert isinstance(chain._solver, Krylov) and chain.accurate
+        np.testing.assert_allclose([gains, h], [limit @ cost, values], rtol=0, atol=1e-9)
+
+
 def test_a_plan_is_not_used_for_a_chain_that_it_does_not_fit():
     p = side_by_side([queue(70, 0.2, 0.25)] * 2)
     shuffled, cost = np.random.default_rng(0).permutation(4900), np.arange(4900.0)
