@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -305,11 +305,12 @@ class _TypedTable:
         moves: dict[tuple[int, int], dict[int, Fraction]] = defaultdict(dict)
         paid: dict[tuple[int, int], Fraction] = defaultdict(Fraction)
         pairs = zip(table.state.tolist(), table.action.tolist(), strict=True)
+        exact = lru_cache(2**12, typed=True)(as_fraction)  # the same few numbers recur
         for line, (pair, target) in enumerate(zip(pairs, table.next_state.tolist(), strict=True)):
             if table.probability[line] > 0:
-                chance = as_fraction(chances[line])
+                chance = exact(chances[line])
                 moves[pair][target] = moves[pair].get(target, 0) + chance
-                paid[pair] += chance * sum(as_fraction(part[line]) for part in costs.values())
+                paid[pair] += chance * sum(exact(part[line]) for part in costs.values())
         probability: list[Fraction] = []
         cost = []
         for pair, row in sorted(moves.items()):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from mdp_core.model import Mask, Model
 from mdp_core.model.caps import cap_values, caps_of
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.effort import frugally
-from mdp_verify.precision import settle
+from mdp_verify.precision import settle, with_visits
 from mdp_verify.property import Property
 from mdp_verify.regions import Where, region_of
 from mdp_verify.trial import Trial
@@ -42,17 +43,18 @@ def across_caps(
     if not found.fails:
         return with_caps(verdict, models())
     first = len(tried) - 1
+    shown = partial(with_visits, tried[first], found, trial) if first else lambda: verdict
     tried += filter(None, (numbers.larger(first + k) for k in (1, 2)))
     hidden = f"It holds at {_caps(numbers)}, but fails at {_caps(tried[first])}" if first else ""
     try:
         if len(tried) < first + 3:
             raise _Undecided("larger caps need too many states, or do not fit the problem")
-        how = _lasting(tried[first:], found, trial, claimed, where)
+        how = _lasting(tried[first:], shown, trial, claimed, where)
     except _Undecided as why:
         if not first:
             return unchecked(verdict, str(why))
         reason = f"{hidden}. That may be a cap artefact, but {why}."
-        return replace(found, status="inconclusive", reason=reason)
+        return replace(shown(), status="inconclusive", reason=reason)
     if isinstance(how, Verdict):
         return with_caps(how.noting(hidden and f"{hidden}: the cap hides it."), models())
     if first:
@@ -121,9 +123,10 @@ def with_caps(verdict: Verdict, tried: Sequence[Model]) -> Verdict:
 
 
 def _lasting(
-    runs: Sequence[Numbers], verdict: Verdict, trial: Trial, claimed: Property, where: Where
-) -> Verdict | str:
-    """A failure of the first of three runs that outlasts its caps; or how it depends on them."""
+    runs: Sequence[Numbers], failure: Callable[[], Verdict], trial: Trial, claimed: Property,
+    where: Where,
+) -> Verdict | str:  # fmt: skip
+    """The first run's `failure`, or another that outlasts its caps; or how it depends on them."""
     base, middle, last = runs
 
     def rerun(numbers: Numbers, region: Mask) -> tuple[Verdict, Trial]:
@@ -141,7 +144,7 @@ def _lasting(
         if fades(*sizes):
             return f"the violation fades as the caps grow ({', '.join(f'{x:.2g}' for x in sizes)})"
     elif rerun(last, _same_states(base, trial.states, last))[1].violated:
-        return verdict
+        return failure()
     else:
         # A violated region may shift a little and yet stay, so try several of its counterexamples.
         inner = _window(base, middle, where, INNER)
@@ -158,8 +161,11 @@ def _lasting(
     # The first counterexample may itself be the cap's doing, so show the one that lasts.
     own, found = rerun(base, _same_states(last, third.states, base))
     if found.violated and list(found.states) == list(trial.states):
-        return verdict
-    shown = own if found.violated else final.noting(f"These numbers are at {_caps(last)}.")
+        return failure()
+    if found.violated:
+        shown = with_visits(base, own, found)
+    else:
+        shown = with_visits(last, final, third).noting(f"These numbers are at {_caps(last)}.")
     return shown.noting(base.cap_warning)
 
 

@@ -10,7 +10,7 @@ from mdp_core.model.caps import cap_values
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.caps import across_caps, unchecked
 from mdp_verify.effort import Effort, current_effort
-from mdp_verify.precision import settle
+from mdp_verify.precision import settle, with_visits
 from mdp_verify.property import Property
 from mdp_verify.regions import Where, region_of
 from mdp_verify.verdict import Verdict
@@ -21,6 +21,7 @@ def check(numbers: Numbers, claimed: Property, where: Where, truncation: bool) -
     claimed = replace(claimed, statement=claimed.statement + ending)
     region = region_of(numbers.model.states, where)
     verdict, trial = settle(numbers, claimed, region)
+    verdict = with_visits(numbers, verdict, trial)
     if verdict.counterexample and verdict.counterexample.visited is False:
         verdict = verdict.noting(_where_it_goes(numbers, claimed, region))
     if truncation and verdict.status != "inconclusive":

@@ -85,6 +85,14 @@ def _verdict(numbers: Numbers, statement: str, found: Trial, evidence: str) -> V
             and found.tolerance > LOOSEST * numbers.unit
         )
         return verdict.noting(_WIDEST if wide else "")
+    example = counterexample(numbers.model.states, found.description, found.states)
+    return replace(verdict, counterexample=example)
+
+
+def with_visits(numbers: Numbers, verdict: Verdict, found: Trial) -> Verdict:
+    """Say how often the policy meets a counterexample. That can cost more than finding it."""
+    if verdict.counterexample is None:
+        return verdict
     visited, visits = numbers.visits(found.states)
-    example = counterexample(numbers.model.states, found.description, found.states, visited)
+    example = replace(verdict.counterexample, visited=visited)
     return replace(verdict, counterexample=example).noting(visits)

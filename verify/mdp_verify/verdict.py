@@ -70,11 +70,9 @@ class Counterexample:
         }
 
 
-def counterexample(
-    states: StateSpace, text: str, at: Sequence[int], visited: bool | None = None
-) -> Counterexample:
+def counterexample(states: StateSpace, text: str, at: Sequence[int]) -> Counterexample:
     variables = tuple(variables_at(states, s) for s in at)
-    return Counterexample(text, tuple(states[s] for s in at), variables, visited)
+    return Counterexample(text, tuple(states[s] for s in at), variables)
 
 
 @printable
