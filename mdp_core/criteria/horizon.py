@@ -105,6 +105,8 @@ class Horizon(Criterion):
                 paid += float(visits.mass @ np.abs(visits.costs()))
                 if found.bracket.converged(stopping.tol, paid):
                     return replace(found, stop=Stop.CONVERGED)
+            if not paid and found.bracket.converged(stopping.tol, _least_cost(model)):
+                return replace(found, stop=Stop.CONVERGED)
         return found
 
     def evaluation(self, model: Model, table: Any, tol: float) -> Estimate:
@@ -237,6 +239,12 @@ class Horizon(Criterion):
         plan = tables and partial(_listed_table, tables)
         discount = unpacker.label(packed["discount"])
         return cls(stages.__getitem__, terminal, len(stages), discount, packed["stage"], plan)
+
+
+def _least_cost(model: Model) -> float:
+    """The measure for a total of 0, where nothing at all is paid."""
+    sizes = np.abs(np.concatenate([part.cost for part in model.components]))
+    return float(sizes.min(where=sizes > 0, initial=sizes.max()))
 
 
 def _listed_table(tables: Sequence[Any], stage: int, model: Model) -> Any:

@@ -89,6 +89,18 @@ def test_a_gain_of_zero_converges(method):
         assert -1e-12 < solution.lower <= 0 <= solution.upper < 1e-12
 
 
+@pytest.mark.parametrize("stages", [1, 3])
+def test_a_horizon_in_which_nothing_is_paid_converges(stages):
+    def step(age, action):
+        yield 1, min(age + 1, 5), 0.3 * (action == "send") - 0.1 * (age > 3)
+
+    arms = [sm.build(0, ["wait", "send"], step)] * 2
+    for model in (arms[0], sm.Coupled(arms, sm.Budget(["send"], 1))):
+        solution = sm.solve(model, horizon=stages)
+
+        assert solution.converged and solution.lower <= 0 <= solution.upper < 1e-12
+
+
 def test_the_error_in_h_is_bounded_where_every_policy_ties():
     devices = {"packets": [2, 3], "success": [0.58, 0.64], "arrival": [0.32, 0.2]}
     caps = {"device_age_cap": 3, "receiver_age_cap": 1, "buffer_age_cap": 2}
