@@ -213,6 +213,7 @@ def test_dedhia_and_moharirs_printed_index_is_right_only_on_a_sure_channel():
         "The right formula is weight*(age + 1)*(age + 2)/2.",
         "The two agree only where p == 1.",
     )
+    assert verdict.counterexample.parameters["p"] == Fraction(1, 2)
 
 
 def test_an_index_that_divides_by_a_parameter_is_derived_on_each_side():

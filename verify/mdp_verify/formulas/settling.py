@@ -154,11 +154,12 @@ class Derived:
         self, region: Region, entry: Entry, printed: Any, name: str
     ) -> Counterexample | None:
         span = entry.span
-        simple = region.case.sample(dict.fromkeys(self.names, _ROUND))
+        # A formula is often right at 1 and wrong beside it.
+        simple = [region.case.sample(dict.fromkeys(self.names, _ROUND[k:])) for k in (0, 1)]
         top = math.inf if span.high is None else span.high
         steps = _LEVELS if entry.where == sympy.true else range(MOST_LEVELS)
         levels = [span.low + k for k in steps if span.low + k <= top] if span.variable else [0]
-        for point in filter(lambda point: point is not None, [simple, *region.fresh(_SAMPLES)]):
+        for point in filter(lambda point: point is not None, [*simple, *region.fresh(_SAMPLES)]):
             assert point is not None
             for level in levels:
                 state = dict(span.pins) | ({span.variable: level} if span.variable else {})
