@@ -1,3 +1,4 @@
+import gc
 import importlib
 import json
 import os
@@ -9,6 +10,7 @@ from structmdp.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests themselves fill the cores
+gc.set_threshold(100_000)  # the libraries' millions of objects make each full collection slow
 
 
 def pytest_addoption(parser):

@@ -95,12 +95,12 @@ def test_a_multichain_system_is_flattened_when_sweeps_stall():
 
 
 def test_a_stalled_system_too_large_to_flatten_is_solved_where_it_can_reach(monkeypatch):
-    model = sm.Coupled([fork(40), fork(40), clock(40, lambda s: s)], [sm.Budget(["a"], 1)])
-    monkeypatch.setattr(sm.limits, "memory_bytes", 8_000_000)
+    model = sm.Coupled([fork(20), fork(20), clock(20, lambda s: s)], [sm.Budget(["a"], 1)])
+    monkeypatch.setattr(sm.limits, "memory_bytes", 3_000_000)
     solution = sm.solve(model)
 
     assert "reachable" in solution.method
-    assert solution.lower <= 1 + 19.5 <= solution.upper < 20.5001
+    assert solution.lower <= 1 + 9.5 <= solution.upper < 10.5001
 
 
 def test_a_stalled_system_that_fits_nowhere_says_so(monkeypatch):

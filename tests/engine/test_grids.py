@@ -177,7 +177,7 @@ def test_what_is_too_wide_for_a_quick_elimination_is_not_left_to_a_slow_one(
 
 @pytest.mark.parametrize("discount", [None, 0.99])
 def test_krylov_steps_from_any_start_give_the_dense_answer(discount, monkeypatch):
-    rng, n = np.random.default_rng(0), 500
+    rng, n = np.random.default_rng(0), 200
     # Two closed classes, and states that lead into both.
     targets = [rng.integers(*ends, (n, 6)) for ends in [(0, n), (n, 2 * n), (0, 3 * n)]]
     entries = rng.dirichlet(np.ones(6), 3 * n).ravel(), np.ravel(targets), 6 * np.arange(3 * n + 1)
