@@ -93,8 +93,10 @@ class Anderson:
     to the next.
     """
 
-    def __init__(self, vectors: Vectors, depth: int = DEPTH):
+    def __init__(self, vectors: Vectors, depth: int = DEPTH, diameter: int = 0):
         self.vectors, self.slots = vectors, depth + 1
+        # Tuned, in mixtures: the bracket may stand still until a change has crossed the model.
+        self.patience = max(3 * self.slots, diameter // 8)
         self.residuals = np.zeros((self.slots, vectors.held), dtype=np.float32)
         self.moves = np.zeros((self.slots, vectors.held), dtype=np.float32)
         self.unit = np.ones(self.slots)  # each slot is stored in units of its bracket's width
@@ -107,7 +109,7 @@ class Anderson:
     def _forget_if_misled(self, width: float) -> None:
         """Plain steps never widen the bracket, so fall back on them for longer each time."""
         self.waited = 0 if width < self.narrowest else self.waited + 1
-        if width > _SETBACK * self.narrowest or self.waited > 3 * self.slots:
+        if width > _SETBACK * self.narrowest or self.waited > self.patience:
             self.rest = 2 * max(self.rest, 1)
             self.narrowest, self.waited = width, -self.rest
         self.narrowest = min(self.narrowest, width)

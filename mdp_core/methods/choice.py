@@ -131,7 +131,7 @@ def move(operator: Any, method: str, tol: float) -> Move:
         if vectors.fit(
             1.2 * (needed + 24 * vectors.held) if needed <= vectors.most_spare else np.inf
         ):
-            mixer, sweep = anderson.Anderson(vectors, depth), operator.in_place
+            mixer, sweep = anderson.Anderson(vectors, depth, operator.diameter), operator.in_place
             return mixer if sweep is None else GaussSeidel(sweep, mixer, tol)
     return partial(damped_step, vectors=vectors)
 
