@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from mdp_core.bandits.apart import Apart, Round
 from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import Vector
+from mdp_core.base.numbers import Vector, least_size
 from mdp_core.constrained.master import Mix
 from mdp_core.constrained.search import MET, Blend, Search
 
@@ -36,8 +36,7 @@ class Found(NamedTuple):
 
 def least_cost(apart: Apart) -> float:
     """The smallest cost other than 0, or 1: a scale for totals of 0."""
-    sizes = np.abs(apart.system.cost)
-    return float(sizes[sizes > 0].min()) if sizes.any() else 1.0
+    return least_size(apart.system.cost) or 1.0
 
 
 def _mixed(apart: Apart, rounds: list[Round], weights: Vector) -> Vector:

@@ -20,6 +20,7 @@ from mdp_core.base.errors import InputError
 from mdp_core.base.limits import require_memory
 from mdp_core.base.numbers import EPS, Ints, Mask, Number, Vector
 from mdp_core.model import MDP, Coupled, Initial, ListedStates
+from mdp_core.model.mdp import gathered
 from mdp_core.reductions.level import common_part
 
 # All tuned, for arms that follow a shared state that heeds the use: the occupancies past which the
@@ -78,10 +79,7 @@ def _remembering(model: Coupled, history: int) -> tuple[MDP, Ints]:
 def _together(model: Coupled, k: int, supplier: MDP, value: Ints, room: Ints) -> Block:
     """Arm k beside the supplier, whose states have these values and whose rows offer `room`."""
     arm, n = model.components[k], model.shape[k]
-    first = arm.first_row[::n][value[supplier.row_state]]
-    counts = arm.first_row[n::n][value[supplier.row_state]] - first
-    cell = np.repeat(np.arange(len(counts)), counts)
-    row = np.arange(len(cell)) + (first - counts.cumsum() + counts)[cell]
+    row, cell = gathered(arm.first_row[::n], value[supplier.row_state])
     fits = (model.usage[k][arm.row_action[row]] <= room[cell]).all(axis=1)
     state = supplier.row_state[cell].astype(np.int64) * n + arm.row_state[row] % n
     kept = np.flatnonzero(fits)[np.argsort(state[fits], kind="stable")]

@@ -11,6 +11,7 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any, TypeVar
 
+from mdp_core.base.context import setting
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.base.machine import available_memory
 
@@ -88,11 +89,8 @@ limits, _DEFAULTS = Limits(), Limits()
 @contextmanager
 def suspended() -> Iterator[None]:
     """Within this, `limits.require` passes anything."""
-    token = _in_force.set(False)
-    try:
+    with setting(_in_force, False):
         yield
-    finally:
-        _in_force.reset(token)
 
 
 def length(items: Sized) -> int:

@@ -43,6 +43,12 @@ def precision_of(*kinds: Any) -> float:
     return max((float(np.finfo(t).eps) for t in types & {np.float16, np.float32}), default=EPS)
 
 
+def least_size(costs: Vector) -> float:
+    """The least absolute cost other than 0, if any: the measure where nothing at all is paid."""
+    sizes = np.abs(costs)
+    return float(sizes.min(where=sizes > 0, initial=sizes.max()))
+
+
 def aligned_zeros(size: int) -> Vector:
     """A vector that starts on a cache line, so that vector instructions do not straddle two."""
     room = np.zeros(size + 7)

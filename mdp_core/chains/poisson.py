@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from mdp_core.base.errors import TooLargeError
 from mdp_core.base.jit import COMPILED
 from mdp_core.base.limits import fits_in_memory
-from mdp_core.base.numbers import EPS, Ints, Mask, Vector
+from mdp_core.base.numbers import EPS, Ints, Mask, Vector, least_size
 from mdp_core.chains import short
 from mdp_core.chains.classes import Classes
 from mdp_core.chains.dissection import Dissection, dissect
@@ -152,12 +152,13 @@ class Chain:
         A minimum degree suits small strong components, and dense fronts wide moves. One solid
         component among many small ones only looks narrow on average.
         """
-        found = self._by_minimum_degree(_WORTH_A_WAIT) or self._by_dissection(
-            _FRONTS_WORTH_ACCURACY
-        )
+        if found := self._by_minimum_degree(_WORTH_A_WAIT):
+            return found
+        if found := self._by_dissection(_FRONTS_WORTH_ACCURACY):
+            return found
         largest = np.bincount(self._classes.component).max()
         is_plane = self._width * self.n_states / largest <= 3 * np.sqrt(largest)
-        return found or (self._by_minimum_degree() if is_plane else None)
+        return self._by_minimum_degree() if is_plane else None
 
     @cached_property
     def _solver(self) -> Renewal | Krylov:
@@ -289,7 +290,7 @@ class Chain:
                 return 0.0
             own = values if total or self.discount.leak else gains
             paid = float(initial.weights @ own[initial.states])
-        return float(paid or size.min(where=size > 0, initial=size.max()))
+        return float(paid or least_size(cost))
 
     def enclose(self, cost: Vector, initial: Initial, *, total: bool = False) -> Bracket:
         """A bracket on the gain or value, or on the `total` paid before the chain is absorbed.

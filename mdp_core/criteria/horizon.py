@@ -13,7 +13,7 @@ import numpy as np
 
 from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.base.limits import count_text, limits
-from mdp_core.base.numbers import EPS, Ints, Number, Vector
+from mdp_core.base.numbers import EPS, Ints, Number, Vector, least_size
 from mdp_core.criteria.base import Criterion, Play, Stationary, Warm, noun
 from mdp_core.criteria.goal import Until
 from mdp_core.criteria.occupancy import SAMPLED_STEPS, SOLVED_STATES, sampled
@@ -105,7 +105,8 @@ class Horizon(Criterion):
                 paid += float(visits.mass @ np.abs(visits.costs()))
                 if found.bracket.converged(stopping.tol, paid):
                     return replace(found, stop=Stop.CONVERGED)
-            if not paid and found.bracket.converged(stopping.tol, _least_cost(model)):
+            costs = np.concatenate([part.cost for part in model.components])
+            if not paid and found.bracket.converged(stopping.tol, least_size(costs)):
                 return replace(found, stop=Stop.CONVERGED)
         return found
 
@@ -239,12 +240,6 @@ class Horizon(Criterion):
         plan = tables and partial(_listed_table, tables)
         discount = unpacker.label(packed["discount"])
         return cls(stages.__getitem__, terminal, len(stages), discount, packed["stage"], plan)
-
-
-def _least_cost(model: Model) -> float:
-    """The measure for a total of 0, where nothing at all is paid."""
-    sizes = np.abs(np.concatenate([part.cost for part in model.components]))
-    return float(sizes.min(where=sizes > 0, initial=sizes.max()))
 
 
 def _listed_table(tables: Sequence[Any], stage: int, model: Model) -> Any:

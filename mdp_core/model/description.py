@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
+from mdp_core.base.context import setting
 from mdp_core.base.errors import InputError
 from mdp_core.base.limits import suspended
 from mdp_core.model.budgets import Budget
@@ -161,9 +162,5 @@ def describe(
     function: Callable[..., Any], arguments: Mapping[str, Any], keep: Keeper = Description.frozen
 ) -> Joint:
     """Call a function that makes a model, and return what it would have been built from."""
-    token = describing.set(keep)
-    try:
-        with suspended():  # nothing is built, so nothing is too large
-            return description_of(function(**arguments)).joint
-    finally:
-        describing.reset(token)
+    with setting(describing, keep), suspended():  # nothing is built, so nothing is too large
+        return description_of(function(**arguments)).joint

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mdp_core.base.context import setting
 from mdp_core.model.build import most_explored
 from mdp_core.model.mdp import MDP
 
@@ -53,11 +54,8 @@ def _parts(model: Any) -> list[MDP]:
 def _no_larger_than(model: Any) -> Iterator[None]:
     """States that settle in floats may go on for ever in fractions, which grow longer as well."""
     sizes = [part.n_states for part in _parts(model)]
-    token = most_explored.set(_HELPER_STATES + 2 * max(sizes) if sizes else None)
-    try:
+    with setting(most_explored, _HELPER_STATES + 2 * max(sizes) if sizes else None):
         yield
-    finally:
-        most_explored.reset(token)
 
 
 def _same(a: Any, b: Any) -> bool:

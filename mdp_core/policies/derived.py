@@ -14,6 +14,7 @@ from mdp_core.bandits.precision import for_policy
 from mdp_core.bandits.relaxation import priced_actions
 from mdp_core.bandits.separated import drift, moving
 from mdp_core.bandits.timing import Timing
+from mdp_core.base.context import setting
 from mdp_core.base.errors import InputError
 from mdp_core.model import MDP, Coupled, Model, Number
 from mdp_core.model.conditioning import at_value
@@ -123,11 +124,8 @@ def _weights(model: Coupled, usage: np.ndarray) -> np.ndarray:
 
 def _for_each_arm(model: Coupled, make: Any) -> list[Any]:
     first, of_arm, _ = kinds(model)
-    token = for_policy.set(True)
-    try:
+    with setting(for_policy, True):
         tables = [make(k, model.components[k]) for k in first]
-    finally:
-        for_policy.reset(token)
     return [tables[kind] for kind in of_arm]
 
 

@@ -1,10 +1,10 @@
 """How hard the checks inside a claim should try. The claim's runner sets it; checks read it."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from enum import Enum
-from typing import Any
+
+from mdp_core.base.context import setting
 
 
 class Effort(Enum):
@@ -34,12 +34,3 @@ def effort(level: Effort) -> AbstractContextManager[None]:
 def frugally() -> AbstractContextManager[None]:
     """Among many checks, what holds within rounding is not worth seconds of rationals."""
     return setting(_FRUGAL, True)
-
-
-@contextmanager
-def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Ints, Mask, Vector
-from mdp_core.model.mdp import policy_entries
+from mdp_core.model.mdp import gathered, policy_entries
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class ActionSets:
         example[label] = np.arange(len(label))
         kind, example = (np.cumsum(example >= 0) - 1).astype(np.int32)[label], example[example >= 0]
         first = np.append(0, np.cumsum(counts[example]))
-        entries = np.arange(first[-1]) + np.repeat(begins[example] - first[:-1], counts[example])
+        entries = gathered(np.append(begins, len(state)), example)[0]
         return ActionSets(kind, first, action[entries].astype(np.int32), **rest)
 
     @property

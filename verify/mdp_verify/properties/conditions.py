@@ -17,6 +17,7 @@ import numpy as np
 from mdp_core.base.errors import InputError
 from mdp_core.base.numbers import EPS, Vector
 from mdp_core.model import MDP, Ints, Mask
+from mdp_core.model.mdp import gathered
 from mdp_core.structured.lines import Lines
 from mdp_core.structured.quantities import Along, Derived, Quantity, joint_codes
 from mdp_verify.backends.floats import ROUNDING, FloatRows, Subject, model_of
@@ -189,9 +190,7 @@ def _tails(numbers: FloatRows, terms: Terms, along: Quantity, lines: Lines) -> T
     lines = lines.distinct()
     cases, places, masses = [], [], []
     for sign, rows in terms:
-        counts = np.diff(p.indptr)[rows]
-        case = np.repeat(np.arange(len(rows)), counts)
-        entry = np.arange(len(case)) + (p.indptr[rows] - (np.cumsum(counts) - counts))[case]
+        entry, case = gathered(p.indptr, rows)
         cases.append(case)
         places.append(rank[p.indices[entry]])
         masses.append(sign * numbers.chances[entry])

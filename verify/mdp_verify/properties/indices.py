@@ -9,13 +9,14 @@ from functools import partial
 from typing import Any
 
 from mdp_core.bandits import Indices, precision, whittle_indices
+from mdp_core.base.context import setting
 from mdp_core.base.errors import AccuracyWarning
 from mdp_core.model import Mask, Number
 from mdp_core.model.caps import Posed
 from mdp_verify.backends.growth import at_larger_caps
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.checking import check
-from mdp_verify.effort import Effort, current_effort, setting
+from mdp_verify.effort import Effort, current_effort
 from mdp_verify.property import Property
 from mdp_verify.regions import sentence
 from mdp_verify.trial import Trial
