@@ -1,6 +1,6 @@
 """The public surface as data: names, signatures, the attributes of real results, and flags.
 
-Run with a release's Python, it prints that release's file for `data/stored`.
+Copied into a release's `tests` and run there, it prints that release's file for `data/stored`.
 """
 
 import inspect
@@ -174,9 +174,23 @@ def surface():
         }
 
 
+def shown(found):
+    """Less the attributes that the manual does not show, which were never promised."""
+    pages = [page for page in PAGE.parent.rglob("*.md") if page.stem != "architecture"]
+    text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    listed = promised()
+    named = {*re.findall(r"`(\w+)[`(]", text), *re.findall(r"\.(\w+)", text)}
+    unlisted = named.difference(*listed.values())
+    for kind, one in specimens().items():
+        kinds = [kind, *(base.__name__ for base in type(one).__mro__)]
+        own = unlisted.union(*(listed.get(name, ()) for name in kinds))
+        found["attributes"][kind] = {k: v for k, v in found["attributes"][kind].items() if k in own}
+    return found
+
+
 if __name__ == "__main__":
     sections = (
         f'"{title}": {{\n' + ",\n".join(json.dumps({k: v})[1:-1] for k, v in rows.items()) + "\n}"
-        for title, rows in surface().items()
+        for title, rows in shown(surface()).items()
     )
     print("{" + ",\n".join(sections) + "}")  # a line for each entry

@@ -5,6 +5,7 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import structmdp as sm
@@ -14,9 +15,10 @@ from surface import always, sensor
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # of caps and rounded numbers
 
 RELEASES = sorted((Path(__file__).parent / "data/stored").glob("surface-*.json"))
-NOT_PROMISED = {
-    "Evaluation", "Solution",  # their constructors: results are made by functions
-    "Solution, horizon.stages",  # the solver's own work space, which no manual showed
+MADE_BY_FUNCTIONS = {  # so the manual does not promise their constructors
+    "MDP", "Evaluation", "Solution", "ExactEvaluation", "ExactSolution", "ConstrainedSolution",
+    "PolicyTable", "Truncation", "Regions", "Sensitivity", "StructuredSolution", "Tradeoff",
+    "QueryAnswer", "Indices", "PartialIndices", "Relaxation", "Simulation", "Comparison",
 }  # fmt: skip
 SAME_DEFAULT = {  # None stands for these
     ("simulate", "*steps=10000"), ("simulate", "*runs=20"), ("evaluate", "*tol=1e-08"),
@@ -86,7 +88,7 @@ def test_every_released_name_takes_the_same_calls(release, today):
     assert not [
         fault
         for name, old in release["names"].items()
-        if old is not None and name not in NOT_PROMISED
+        if old is not None and name not in MADE_BY_FUNCTIONS
         for fault in breaks(name, old, today["names"][name])
     ]
 
@@ -98,7 +100,7 @@ def test_every_released_attribute_is_of_the_same_sort(release, today):
             new, place = today["attributes"][kind].get(name, "gone"), f"{kind}.{name}"
             if isinstance(old, list) and isinstance(new, list):
                 faults += breaks(place, old, new)
-            elif new != old and place not in NOT_PROMISED and (old != "none" or new == "gone"):
+            elif new != old and (old != "none" or new == "gone"):
                 faults.append(f"{place} was {old}, and is {new}")
 
     assert not faults
@@ -126,6 +128,12 @@ def test_keywords_that_are_passed_on_have_their_effect():
     assert sm.grow_caps(model, discount=0.5).value == pytest.approx(best.value)
     assert sm.solve_exact(model, discount=None, horizon=1).value == 1
     assert sm.evaluate(model, always, discount=None).gain == pytest.approx(3 + 1 / 0.7)
+
+
+def test_a_simulation_can_be_made_from_a_number_for_each_run():
+    run = sm.Simulation(np.array([1.0, 2.0, 3.0]))
+
+    assert (run.gain, run.upper) == pytest.approx((2, 2 + 4.302653 / 3**0.5))  # Student's t
 
 
 def test_a_simulation_has_the_released_length_by_default():
