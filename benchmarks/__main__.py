@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks import workloads
 from benchmarks.case import OURS, PUBLIC_FOLDER, Case
 from benchmarks.scoreboard import case_lines, judged, machine, page, with_headlines
-from mdp_core.base.atomic import atomic_write
+from mdp_core.runtime.atomic import atomic_write
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results.json"

@@ -1,8 +1,8 @@
 """What a solve across ranks sends in a sweep, worked out: `python -m benchmarks.traffic`."""
 
 import structmdp as sm
-from mdp_core.distributed.parts import layout_of
 from mdp_core.operators.bracket import AVERAGE
+from mdp_core.solvers.mpi.parts import layout_of
 
 
 def borrowed_bytes(model: sm.Coupled, ranks: int) -> list[int]:

@@ -22,7 +22,7 @@ def _read_public_names() -> dict[str, str | None]:
 def _leave_mpi_job() -> None:
     """Here, since a rank may fail before its first solve."""
     if sys.modules.get("mpi4py.MPI"):
-        importlib.import_module("mdp_core.distributed.ranks").leave()
+        importlib.import_module("mdp_core.solvers.mpi.ranks").leave()
 
 
 _SOURCES = _read_public_names()

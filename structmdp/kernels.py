@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from mdp_core.base import jit
-from mdp_core.policies.selection import assign, highest
+from mdp_core.bandits.policies.selection import assign, highest
+from mdp_core.runtime import jit
 
 __all__ = ["assign", "highest", "njit"]
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sized
 from numbers import Integral, Number
 from typing import Any, NamedTuple
 
-from mdp_core.base.errors import ModelError
+from mdp_core.runtime.errors import ModelError
 
 __all__ = [
     "NUMBER", "POSITIVE", "POSITIVE_PROBABILITY", "PROBABILITY", "RATE", "Kind", "integer",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import structmdp as sm
 from benchmarks.case import OURS, Case, Clock, Goal
-from mdp_core.solvers import solve
+from mdp_core.solvers.floating_point import solve
 
 _case = partial(Case, gigabytes=5)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 import structmdp as sm
 from benchmarks.case import OURS, Case, Clock, Goal
-from mdp_core.operators.axes import AxisSweep
 from mdp_core.operators.bracket import AVERAGE
+from mdp_core.operators.tensor_product import AxisSweep
 
 
 def _best_seconds(work: Any) -> float:

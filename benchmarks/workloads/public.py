@@ -41,9 +41,9 @@ def _printed(*command: Any) -> Any:
 @cache
 def _our_solving(asked: Query) -> float:
     """The seconds from Storm's arrays to the answer, once the kernels are loaded."""
-    from mdp_core.formats.asked import asked_of
-    from mdp_core.formats.storm import expanded
-    from mdp_core.queries.solving import bounds
+    from mdp_core.io.asked import asked_of
+    from mdp_core.io.queries.solving import bounds
+    from mdp_core.io.storm import expanded
 
     constants = dict(item.split("=") for item in asked.constants.split(",") if item)
     with expanded(asked.path, constants, asked.query) as built:

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.beliefs.belief_model import BeliefModel
-from mdp_core.beliefs.controller import Controller
-from mdp_core.beliefs.point_based import PointBased
-from mdp_core.beliefs.pomdp import NoHiddenProblem, Points
-from mdp_core.beliefs.results import HiddenSolution
-from mdp_core.beliefs.search import TOL, BeliefSearch
-from mdp_core.beliefs.successors import Successors, doubting
-from mdp_core.methods.stopping import Stop
 from mdp_core.model import Ints, Mask, Vector
-from mdp_core.structured.quantities import Along
+from mdp_core.problem.stopping import Stop
+from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.pomdp.arrays import BeliefPoints, NoHiddenProblem
+from mdp_core.solvers.pomdp.belief_model import BeliefModel
+from mdp_core.solvers.pomdp.controller import Controller
+from mdp_core.solvers.pomdp.point_based import PointBased
+from mdp_core.solvers.pomdp.results import HiddenSolution
+from mdp_core.solvers.pomdp.search import TOL, BeliefSearch
+from mdp_core.solvers.pomdp.successors import Successors, doubting
+from mdp_core.solvers.structured.quantities import Along
 from mdp_figures.decisions import basis_of, decisions, polished
 from mdp_figures.slices import choose_axes, choose_slice, levels
 
@@ -58,12 +58,12 @@ def probabilities(beliefs: BeliefModel) -> Sequence[str]:
     return beliefs.fields[len(beliefs.seen[0]) :]
 
 
-def points_at(beliefs: BeliefModel, view: Ints, given: Vector) -> tuple[Points, Mask]:
+def points_at(beliefs: BeliefModel, view: Ints, given: Vector) -> tuple[BeliefPoints, Mask]:
     """From the probabilities that a state holds: the beliefs among them, and which those are."""
     chances = np.column_stack([1 - given.sum(axis=1), given])
     belief = np.take_along_axis(chances, beliefs.kind[view], 1) * beliefs.pomdp.places[view]
     real = (view >= 0) & (chances.min(axis=1) >= -_SUM) & (abs(belief.sum(axis=1) - 1) <= _SUM)
-    return Points(view[real], belief[real].clip(min=0)), real
+    return BeliefPoints(view[real], belief[real].clip(min=0)), real
 
 
 def most_steps(result: Any, cells_across: int) -> int:
@@ -79,7 +79,7 @@ def most_steps(result: Any, cells_across: int) -> int:
 class Actor:
     """One component's beliefs vary. In a `Coupled` system, the rest is as in the state `anchor`."""
 
-    def __init__(self, result: Any, points: Points, component: int = 0, anchor: int = 0):
+    def __init__(self, result: Any, points: BeliefPoints, component: int = 0, anchor: int = 0):
         self.result, self.points = basis_of(result), points
         self.component, self.anchor, self.is_rough = component, anchor, False
 
@@ -146,7 +146,7 @@ class Actor:
         taken[is_lost], h[is_lost] = model.n_actions, np.inf
         return Acts(taken, model.sign * h + 0.0, q, None)
 
-    def _action_values(self, controller: Controller, points: Points) -> Vector:
+    def _action_values(self, controller: Controller, points: BeliefPoints) -> Vector:
         pomdp, count = controller.pomdp, len(points.view)
         q = np.full((count, self.result.model.n_actions), np.inf)
         size = count * pomdp.cost.shape[1] * len(pomdp.observation) // pomdp.views
@@ -166,7 +166,9 @@ class Plane(NamedTuple):
     fixed: dict[str, Any]
     own: list[str]  # the component's variables
 
-    def cells(self, beliefs: BeliefModel, steps: int) -> tuple[list[Any], list[Any], Points, Mask]:
+    def cells(
+        self, beliefs: BeliefModel, steps: int
+    ) -> tuple[list[Any], list[Any], BeliefPoints, Mask]:
         """The values along each axis, the beliefs row by row, and the cells that hold one."""
         visible, names = len(beliefs.seen[0]), self.own
         room = 1 - sum(self.fixed.get(name, 0) for name in names[visible:])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.errors import InputError
 from mdp_figures.cells import Scale, paint
 from mdp_figures.legends import beside
 from mdp_figures.style import COLOURS, axes, set_title

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.errors import InputError
 from mdp_figures.colours import DISTINCT
 from mdp_figures.legends import beside
 from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain, set_title

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError, TooLargeError
+from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_figures.slices import action_text
 from mdp_figures.style import IDLE
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
 from mdp_core.model.caps import cap_values, caps_of
+from mdp_core.runtime.errors import InputError
 from mdp_figures.beliefs import Actor, points_at, probabilities
 from mdp_figures.decisions import polished
 from mdp_figures.slices import fixed_text

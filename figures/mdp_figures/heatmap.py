@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.structured.quantities import Along
+from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.quantities import Along
 from mdp_figures.beliefs import Actor, Plane, choose_plane, most_steps
 from mdp_figures.cells import Scale, boxes, brief, paint
 from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades

@@ -9,9 +9,9 @@ from numbers import Rational, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from mdp_core.base.console import printable
-from mdp_core.base.errors import InputError
-from mdp_core.formats.tables import write_table
+from mdp_core.io.tables import write_table
+from mdp_core.runtime.console import printable
+from mdp_core.runtime.errors import InputError
 from mdp_figures.curves import Curves
 from mdp_figures.heatmap import PolicyGrid, in_common
 from mdp_figures.legends import gather

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import as_fraction
 from mdp_core.model import Family
 from mdp_core.parametric.regions import regions
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import as_fraction
 from mdp_figures.claims import KINDS, kind_of
 from mdp_figures.legends import beside
 from mdp_figures.style import axes, plain, set_title

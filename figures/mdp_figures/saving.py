@@ -6,8 +6,8 @@ import os
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from mdp_core.base.atomic import atomic_write
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.atomic import atomic_write
+from mdp_core.runtime.errors import InputError
 from mdp_figures.legends import gather
 from mdp_figures.style import METADATA, figure_format
 

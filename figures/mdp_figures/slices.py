@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.model.states import ProductStates
-from mdp_core.structured.quantities import Along, Derived, Quantity
+from mdp_core.runtime.errors import InputError, TooLargeError
+from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
 
 _MAX_CELLS = 20_000_000
 

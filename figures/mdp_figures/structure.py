@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.structured.lines import component_of, select_actions
-from mdp_core.structured.quantities import Along
+from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.lines import component_of, select_actions
+from mdp_core.solvers.structured.quantities import Along
 from mdp_figures.beliefs import choose_plane
 from mdp_figures.cells import Scale
 from mdp_figures.curves import Curves, Series

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

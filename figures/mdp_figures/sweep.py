@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.errors import InputError
 from mdp_figures.curves import Curves, Series
 from mdp_figures.slices import value_text
 

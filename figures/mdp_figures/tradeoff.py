@@ -9,7 +9,7 @@ from mdp_figures.style import COLOURS, axes, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mdp_core.constrained import Tradeoff
+    from mdp_core.solvers.constrained import Tradeoff
 
 
 def tradeoff_curve(curve: Tradeoff, *, ax: Axes | None = None) -> Axes:

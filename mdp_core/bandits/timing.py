@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import Number, as_fraction
-from mdp_core.criteria import kind_of
-from mdp_core.criteria.horizon import require_horizon
 from mdp_core.model import MDP, Coupled
-from mdp_core.model.time import NO_STAGES, require_discount_rate
+from mdp_core.model.continuous_time import NO_STAGES, require_discount_rate
 from mdp_core.operators.bracket import Discount
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Number, as_fraction
+from mdp_core.solvers.criteria import kind_of
+from mdp_core.solvers.criteria.finite_horizon import require_horizon
 
 
 class Timing(NamedTuple):

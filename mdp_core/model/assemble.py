@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.errors import ModelError, TooLargeError
-from mdp_core.base.limits import limits
-from mdp_core.base.numbers import EPS, Ints, Vector, as_fraction, index_type, precision_of
 from mdp_core.model.mdp import MDP, Fractions, Initial, normalised
 from mdp_core.model.scan import Scan, scan
 from mdp_core.model.states import StateSpace
+from mdp_core.runtime.errors import ModelError, TooLargeError
+from mdp_core.runtime.limits import limits
+from mdp_core.runtime.numbers import EPS, Ints, Vector, as_fraction, index_type, precision_of
 
 SUM_TOLERANCE = 1e-9
 _LOOSEST_SUM = 2.0**-8  # tuned: four spacings of half precision, which sums in single
@@ -27,7 +27,7 @@ Typed = tuple[Sequence[Any], Mapping[str, Sequence[Any]]]
 Start = int | Mapping[int, Any]
 
 
-class Table(NamedTuple):
+class OutcomeTable(NamedTuple):
     """A line per outcome, in any order. Repeated lines add up; a cost is paid on its outcome."""
 
     states: StateSpace
@@ -40,7 +40,7 @@ class Table(NamedTuple):
     precision: float = EPS  # of the type that the probabilities came in
 
 
-class Rows(NamedTuple):
+class AssembledRows(NamedTuple):
     """A row per (state, action) pair, sorted by state and then action, with expected costs."""
 
     states: StateSpace
@@ -57,7 +57,7 @@ class Rows(NamedTuple):
 
 
 def assemble(
-    table: Table,
+    table: OutcomeTable,
     *,
     initial: Start = 0,
     rewards: bool = False,
@@ -82,7 +82,7 @@ def assemble(
     probability = np.asarray(table.probability, dtype=np.float64)[order]
     matrix = by_row(probability, table.next_state[order], np.append(starts[1:], lines), n)
     costs = {name: np.asarray(cost, dtype=np.float64)[order] for name, cost in table.costs.items()}
-    rows = Rows(table.states, table.actions, state, action, matrix, costs, table.precision)
+    rows = AssembledRows(table.states, table.actions, state, action, matrix, costs, table.precision)
 
     def place(entry: int) -> str:
         return f" ({where(int(np.arange(lines)[order][entry]))})" if where else ""
@@ -99,7 +99,10 @@ def by_row(probability: Vector, target: Ints, ends: Ints, n: int) -> sp.csr_arra
 
 
 def assemble_lines(
-    rows: Rows, initial: Start, rewards: bool, place: Callable[[int], str] = lambda entry: ""
+    rows: AssembledRows,
+    initial: Start,
+    rewards: bool,
+    place: Callable[[int], str] = lambda entry: "",
 ) -> MDP:
     """As `assemble_rows`, with a cost for each entry of the transitions."""
     matrix, scanned, costs = rows.transitions, _check_probabilities(rows, place), {}
@@ -113,7 +116,7 @@ def assemble_lines(
 def with_typed(
     model: MDP,
     lines: int,
-    table: Callable[[], Table],
+    table: Callable[[], OutcomeTable],
     typed: Callable[[], Typed] | None,
     initial: Start,
 ) -> MDP:
@@ -123,7 +126,7 @@ def with_typed(
     return model
 
 
-def assemble_rows(rows: Rows, *, initial: Start = 0, rewards: bool = False) -> MDP:
+def assemble_rows(rows: AssembledRows, *, initial: Start = 0, rewards: bool = False) -> MDP:
     """Validate rows and make their MDP, which shares no array with them."""
     scanned = _check_probabilities(rows, lambda entry: "")
     for name, cost in rows.costs.items():
@@ -161,7 +164,7 @@ def _sum_tolerance(precision: float, count: Any) -> Any:
     return np.clip(precision * (2 + np.sqrt(count)), SUM_TOLERANCE, _LOOSEST_SUM)
 
 
-def _check_probabilities(rows: Rows, place: Callable[[int], str]) -> Scan:
+def _check_probabilities(rows: AssembledRows, place: Callable[[int], str]) -> Scan:
     """Refuse what is not a distribution."""
     p, states = rows.transitions, rows.states
     limits.require("states", states.size, "The model")
@@ -186,7 +189,9 @@ def _check_probabilities(rows: Rows, place: Callable[[int], str]) -> Scan:
     return scanned
 
 
-def _bad_sum(rows: Rows, row: int, totals: Vector, place: Callable[[int], str]) -> ModelError:
+def _bad_sum(
+    rows: AssembledRows, row: int, totals: Vector, place: Callable[[int], str]
+) -> ModelError:
     p, total = rows.transitions, totals[row]
     entries = range(p.indptr[row], p.indptr[row + 1])
     head = f"In {rows.name(row)}{place(entries[0]) if entries else ''}: "
@@ -217,7 +222,7 @@ def _expected(cost: Vector, probability: Vector, indptr: Ints, totals: Vector) -
 
 
 def _finish(
-    rows: Rows, scanned: Scan, initial: Start, rewards: bool, place: Callable[[int], str]
+    rows: AssembledRows, scanned: Scan, initial: Start, rewards: bool, place: Callable[[int], str]
 ) -> MDP:
     n = rows.states.size
     counts = np.bincount(rows.state, minlength=n)
@@ -244,7 +249,7 @@ def _finish(
     return MDP(rows.states, rows.actions, first_row, row_action, matrix, cost, parts, start, sign)
 
 
-def _dead_end(rows: Rows, state: int, place: Callable[[int], str]) -> ModelError:
+def _dead_end(rows: AssembledRows, state: int, place: Callable[[int], str]) -> ModelError:
     entries = np.flatnonzero(rows.transitions.indices == state)
     source = ""
     if len(entries):
@@ -294,7 +299,7 @@ def looks_computed(number: Any) -> bool:
 
 @dataclass(frozen=True)
 class _TypedTable:
-    table: Table
+    table: OutcomeTable
     typed: Callable[[], Typed] | None
     initial: Start
     sign: int

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mdp_core.base.display import listed
-from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.base.numbers import Ints, short_fraction
+from mdp_core.runtime.display import listed
+from mdp_core.runtime.errors import InputError, TooLargeError
+from mdp_core.runtime.numbers import Ints, short_fraction
 
 Use = tuple[int, ...]  # of each budget, in its own whole units
 USE_INDICES = "Use fewer or smaller components, or an index policy with the relaxed bound"

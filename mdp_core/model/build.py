@@ -12,16 +12,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from mdp_core.base.errors import InputError, ModelError, TooLargeError
-from mdp_core.base.numbers import Outcomes
 from mdp_core.model.assemble import Start
-from mdp_core.model.changeable import is_changeable, on_copies
 from mdp_core.model.description import Described, Description, describing
-from mdp_core.model.explored import Explored, Found, tabulate
+from mdp_core.model.exploration import Exploration, Explored, tabulate
 from mdp_core.model.mdp import MDP
-from mdp_core.model.runaway import GrowthWatch
-from mdp_core.model.shared import Conditional, Shared
+from mdp_core.model.mutable_states import is_changeable, on_copies
+from mdp_core.model.shared_state import Conditional, Shared
 from mdp_core.model.sources import marked, written_in
+from mdp_core.model.unbounded_states import GrowthWatch
+from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
+from mdp_core.runtime.numbers import Outcomes
 
 Actions = Iterable[Any] | Callable[..., Iterable[Any]]
 _NUMBERS = frozenset((int, float, Fraction, np.float64, np.int64))
@@ -94,8 +94,8 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], Any]) -> Found:
-    found = Found(list(number))
+def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], Any]) -> Exploration:
+    found = Exploration(list(number))
     states, offers = found.states, found.offers
     targets, probabilities, costs = found.target, found.probability, found.cost
     varying, number_of, count = callable(actions), number.setdefault, len(states)

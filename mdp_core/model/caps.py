@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.model.shared import Conditional
+from mdp_core.model.shared_state import Conditional
+from mdp_core.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

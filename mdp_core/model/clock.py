@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from mdp_core.base.numbers import Mask, Number, Vector
+from mdp_core.runtime.numbers import Mask, Number, Vector
 
 
 @dataclass(frozen=True)

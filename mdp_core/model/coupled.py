@@ -11,18 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-import mdp_core.model.joint as joint
-from mdp_core.base.display import Facts, model_html
-from mdp_core.base.errors import InputError, TooLargeError
-from mdp_core.base.limits import count_text, limits, require_memory
-from mdp_core.base.numbers import Ints, Mask, Number, Vector, index_type
+import mdp_core.model.coupled_transitions as joint
 from mdp_core.model.budgets import USE_INDICES, Allowance, Budget, Use, by_use
 from mdp_core.model.clock import Clock
-from mdp_core.model.conditioning import at_value
-from mdp_core.model.coupling import made_finite, require_schedulable
+from mdp_core.model.continuous_time import NO_STAGES
+from mdp_core.model.coupled_components import made_finite, require_schedulable
+from mdp_core.model.coupled_fractions import TypedJoint
 from mdp_core.model.description import coupling, describing
 from mdp_core.model.family import Origin
-from mdp_core.model.joint_fractions import TypedJoint
 from mdp_core.model.mdp import (
     MDP,
     Initial,
@@ -32,10 +28,14 @@ from mdp_core.model.mdp import (
     some_actions,
     with_costs_times,
 )
-from mdp_core.model.shared import Shared
 from mdp_core.model.shared_clock import shared_clock, stepped
+from mdp_core.model.shared_state import Shared
+from mdp_core.model.shared_state_layout import at_value
 from mdp_core.model.states import ProductStates, SelectedStates
-from mdp_core.model.time import NO_STAGES
+from mdp_core.runtime.display import Facts, model_html
+from mdp_core.runtime.errors import InputError, TooLargeError
+from mdp_core.runtime.limits import count_text, limits, require_memory
+from mdp_core.runtime.numbers import Ints, Mask, Number, Vector, index_type
 
 _BLOCK = 2**18  # (state, action) pairs expanded at a time
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
-from mdp_core.base.context import setting
-from mdp_core.base.errors import InputError
-from mdp_core.base.limits import suspended
 from mdp_core.model.budgets import Budget
+from mdp_core.runtime.context import setting
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.limits import suspended
 
 Keeper = Callable[["Description"], "Description"]
 describing: ContextVar[Keeper | None] = ContextVar("describing", default=None)

@@ -9,8 +9,8 @@ from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import as_fraction
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import as_fraction
 
 _Model = TypeVar("_Model")
 

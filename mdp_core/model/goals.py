@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import Mask
 from mdp_core.model.states import StateSpace
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Mask
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": np.inf}
 _OPERATORS: dict[type, Callable[..., Any]] = {

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from mdp_core.base.display import Facts, listed, model_html
-from mdp_core.base.errors import InputError
-from mdp_core.base.limits import require_memory
-from mdp_core.base.numbers import Ints, Vector, as_fraction, index_type
 from mdp_core.model.clock import Clock
 from mdp_core.model.family import Origin
 from mdp_core.model.states import StateSpace
+from mdp_core.runtime.display import Facts, listed, model_html
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.limits import require_memory
+from mdp_core.runtime.numbers import Ints, Vector, as_fraction, index_type
 
 
 class Initial(NamedTuple):

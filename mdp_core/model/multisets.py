@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.jit import njit
-from mdp_core.base.numbers import Ints, Vector, index_type
-from mdp_core.base.threads import in_parallel
 from mdp_core.model.coupled import Coupled
-from mdp_core.model.joint import Stack
+from mdp_core.model.coupled_transitions import Stack
 from mdp_core.model.mdp import MDP, Initial
 from mdp_core.model.states import Column, ProductStates, StateSpace
+from mdp_core.runtime.jit import njit
+from mdp_core.runtime.numbers import Ints, Vector, index_type
+from mdp_core.runtime.threads import in_parallel
 
 
 class Ranking(NamedTuple):

@@ -8,12 +8,12 @@ from typing import Any
 
 from flint import fmpq
 
-from mdp_core.base.errors import TooLargeError
-from mdp_core.base.numbers import as_fraction
-from mdp_core.base.rationals import Row, to_rational
 from mdp_core.model import Model
 from mdp_core.model.assemble import Verbatim, looks_computed
-from mdp_core.model.typed import from_fractions
+from mdp_core.model.exact_numbers import from_fractions
+from mdp_core.runtime.errors import TooLargeError
+from mdp_core.runtime.numbers import as_fraction
+from mdp_core.runtime.rationals import Row, to_rational
 
 MAX_STATES = 300_000
 _LONG = 2**50  # a numerator of 16 digits was computed in floating point, not typed

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from numba import uint64
 
-from mdp_core.base.jit import njit
-from mdp_core.base.numbers import Ints, Vector, index_type
-from mdp_core.base.threads import in_parallel
+from mdp_core.runtime.jit import njit
+from mdp_core.runtime.numbers import Ints, Vector, index_type
+from mdp_core.runtime.threads import in_parallel
 
 
 class Scan(NamedTuple):

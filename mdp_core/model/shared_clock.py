@@ -5,10 +5,10 @@ from fractions import Fraction
 from operator import add
 from typing import Any
 
-from mdp_core.base.numbers import Number, as_fraction
 from mdp_core.model.clock import Clock
-from mdp_core.model.joint import moves_away
-from mdp_core.model.time import require_discount_rate
+from mdp_core.model.continuous_time import require_discount_rate
+from mdp_core.model.coupled_transitions import moves_away
+from mdp_core.runtime.numbers import Number, as_fraction
 
 _MOST_LISTED = 64  # components; a system of more is never solved whole, so any rate will do
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.limits import count_text, require_memory
-from mdp_core.base.numbers import Ints
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.limits import count_text, require_memory
+from mdp_core.runtime.numbers import Ints
 
 Column = NDArray[Any]
 

@@ -9,21 +9,21 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mdp_core.base.limits import count_text, fits_in_memory, require_memory
-from mdp_core.base.numbers import EPS, Ints, Vector, action_type
-from mdp_core.base.vectors import Vectors
 from mdp_core.model import MDP, Coupled, Initial
 from mdp_core.model.budgets import USE_INDICES
 from mdp_core.model.mdp import by_action
-from mdp_core.operators.axes import AxisSweep, suits_waves
+from mdp_core.operators.banded_rows import Runs
 from mdp_core.operators.bracket import Bracket, Discount
-from mdp_core.operators.core import Core
+from mdp_core.operators.coupled_backup import Sweep
 from mdp_core.operators.events import EventSweep
 from mdp_core.operators.graph import joint_reachable
-from mdp_core.operators.rows import Choices, OneBlock, backup
-from mdp_core.operators.runs import Runs
-from mdp_core.operators.shared import SharedSweep
-from mdp_core.operators.sweep import Sweep
+from mdp_core.operators.shared_state import SharedSweep
+from mdp_core.operators.sparse_rows import Choices, OneBlock, backup
+from mdp_core.operators.tensor_product import AxisSweep, suits_waves
+from mdp_core.operators.transient_states import Core
+from mdp_core.runtime.limits import count_text, fits_in_memory, require_memory
+from mdp_core.runtime.numbers import EPS, Ints, Vector, action_type
+from mdp_core.runtime.vectors import Vectors
 
 _BLOCK = 2**19  # (state, action) pairs of a Coupled that are written out at a time
 _KEPT_FLAT_BYTES = 2**28

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import EPS, Vector, as_fraction
 from mdp_core.model.mdp import Initial
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import EPS, Vector, as_fraction
 
 
 class Discount(NamedTuple):

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.jit import NO_ALLOCATION, njit
-from mdp_core.base.numbers import Ints, Vector
 from mdp_core.operators.simd import greater, lesser
+from mdp_core.runtime.jit import NO_ALLOCATION, njit
+from mdp_core.runtime.numbers import Ints, Vector
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, **NO_ALLOCATION}
 
 
-class Plan(NamedTuple):
+class EventPlan(NamedTuple):
     """The common terms come first, one for each component.
 
     An outer component's term has a row for each state, from its `first` on. A lane component's has
@@ -36,13 +36,13 @@ class Plan(NamedTuple):
 
 
 @njit(forceinline=True, **_OPTIONS)
-def _slot(plan: Plan, run: int) -> int:
+def _slot(plan: EventPlan, run: int) -> int:
     return plan.slot[run] if len(plan.slot) else run
 
 
 @njit(forceinline=True, **_OPTIONS)
 def _sum_terms(
-    plan: Plan, first: int, stop: int, states: Ints, run: int, h: Vector, out: Vector
+    plan: EventPlan, first: int, stop: int, states: Ints, run: int, h: Vector, out: Vector
 ) -> None:
     """The costs go in with the first outer event, which saves a pass over the lanes."""
     lanes, base = len(out), _slot(plan, run) * len(out)
@@ -76,14 +76,14 @@ def _sum_terms(
 
 
 @njit(forceinline=True, **_OPTIONS)
-def _locate(plan: Plan, run: int, states: Ints) -> None:
+def _locate(plan: EventPlan, run: int, states: Ints) -> None:
     for k in range(len(plan.stride)):
         states[k] = run // plan.stride[k] % plan.shape[k]
 
 
 @njit(**_OPTIONS)
 def backup(
-    start: int, stop: int, plan: Plan, h: Vector, out: Vector, states: Ints, scratch: Vector
+    start: int, stop: int, plan: EventPlan, h: Vector, out: Vector, states: Ints, scratch: Vector
 ) -> tuple[float, float, float]:
     """`scratch` has the common terms, the least sum, running minima, and a line to work in."""
     own, least, lanes = scratch[-1], scratch[1], scratch.shape[1]
@@ -116,7 +116,7 @@ def backup(
 
 @njit(**_OPTIONS)
 def changes(
-    plan: Plan, runs: Ints, terms: Ints, h: Vector, states: Ints, own: Vector, out: Vector
+    plan: EventPlan, runs: Ints, terms: Ints, h: Vector, states: Ints, own: Vector, out: Vector
 ) -> None:
     """What each joint action, given by its `terms`, adds to h: (actions, runs, lanes)."""
     lanes = own.shape[1]

@@ -17,14 +17,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mdp_core.base.numbers import EPS, Ints, Vector, action_type, aligned_zeros
-from mdp_core.base.threads import in_parallel, in_turns, thread_count
 from mdp_core.model import Coupled
-from mdp_core.model.joint import moves_away
+from mdp_core.model.coupled_transitions import moves_away
 from mdp_core.operators import event_kernel
 from mdp_core.operators.bracket import Bracket, Discount
-from mdp_core.operators.event_kernel import Plan
-from mdp_core.operators.sweep import Sweep, empty_table, longest_row
+from mdp_core.operators.coupled_backup import Sweep, empty_table, longest_row
+from mdp_core.operators.event_kernel import EventPlan
+from mdp_core.runtime.numbers import EPS, Ints, Vector, action_type, aligned_zeros
+from mdp_core.runtime.threads import in_parallel, in_turns, thread_count
 
 # All tuned.
 _LANES, _MOST_LANES = 128, 2048
@@ -117,7 +117,7 @@ def _edges(model: Coupled, terms: list[_Term], numbers: Ints) -> list[Ints]:
     return [np.array(own, dtype=np.int64).reshape(-1, 3) for own in found]
 
 
-def _plan(model: Coupled, terms: list[_Term], numbers: Ints, leak: float) -> Plan:
+def _plan(model: Coupled, terms: list[_Term], numbers: Ints, leak: float) -> EventPlan:
     shape, lane = model.shape, _first_lane(model.shape)
     lanes = np.arange(math.prod(shape[lane:]))
     lane_cost, weights = np.zeros((len(terms), len(lanes))), [np.zeros(0)]
@@ -135,7 +135,7 @@ def _plan(model: Coupled, terms: list[_Term], numbers: Ints, leak: float) -> Pla
         first_row += shape[k]
     edges = _edges(model, terms, numbers)
     _, kept, own = np.unique(lane_cost, axis=0, return_index=True, return_inverse=True)
-    return Plan(
+    return EventPlan(
         leak,
         slot=np.zeros(0, dtype=np.int64),
         shape=np.array(shape),

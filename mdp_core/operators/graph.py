@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 from numba import uint32, uint64
 
-from mdp_core.base.jit import njit
-from mdp_core.base.numbers import Ints, Mask, Vector
 from mdp_core.model import Coupled
 from mdp_core.model.mdp import MDP
-from mdp_core.operators.rows import Choices
+from mdp_core.operators.sparse_rows import Choices
+from mdp_core.runtime.jit import njit
+from mdp_core.runtime.numbers import Ints, Mask, Vector
 
 
 def state_graph(rows: MDP | Choices, kept: Mask | None = None) -> sp.csr_array:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdp_core.parametric.pieces import Rows
+from mdp_core.parametric.pieces import ParametricRows
 from mdp_core.second_opinion.reached import Reached
 
 _SLACK = 1e-8  # relatively: the function's own floats may cancel
 
 
-def difference(rows: Rows, rate: float, reached: Reached) -> str | None:
+def difference(rows: ParametricRows, rate: float, reached: Reached) -> str | None:
     """Where the two differ. `rows` are at a number; in continuous time, uniformised at `rate`."""
     coupled, width = reached.joint.coupled, len(reached.actions)
     states = [state if coupled else state[0] for state in reached.states]

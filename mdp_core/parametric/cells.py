@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
-from mdp_core.base.allowance import spend
-from mdp_core.chains.rational import RationalChain, discounted_values
-from mdp_core.chains.rational_linear import dot
-from mdp_core.methods.rational import policy_iteration
+from mdp_core.linalg.rational_elimination import dot
+from mdp_core.linalg.rational_poisson import RationalChain, discounted_values
 from mdp_core.parametric.functions import RationalFunction
-from mdp_core.parametric.pieces import Piece, Rows
+from mdp_core.parametric.pieces import ParametricRows, Piece
 from mdp_core.parametric.roots import Root, around, distinct, samples
 from mdp_core.parametric.rows import Parametric
 from mdp_core.parametric.second_opinion import Claimed
+from mdp_core.runtime.work_limit import spend
+from mdp_core.solvers.methods.rational_policy_iteration import policy_iteration
 
 
 class Cell(NamedTuple):
@@ -67,7 +67,7 @@ def some_cell(model: Parametric, low: Root, high: Root, near: Cell | None) -> Ce
     raise AssertionError("The samples never end.")
 
 
-def _margins(model: Rows, taken: list[int]) -> list[Any]:
+def _margins(model: ParametricRows, taken: list[int]) -> list[Any]:
     """The numerators of what each other action loses, on the first term where it does not tie."""
     chain, cost = [model.rows[r] for r in taken], [model.cost[r] for r in taken]
     if model.factor is not None:

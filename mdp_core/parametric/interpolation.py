@@ -15,15 +15,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
-from mdp_core.base.errors import TooLargeError
-from mdp_core.base.numbers import EPS, Ints, Vector
-from mdp_core.base.rationals import to_rational
-from mdp_core.chains.poisson import Chain
-from mdp_core.methods.howard import last_round
+from mdp_core.linalg.poisson import Chain
 from mdp_core.operators.bracket import Discount
-from mdp_core.operators.rows import Choices, residuals
+from mdp_core.operators.sparse_rows import Choices, residuals
 from mdp_core.parametric.functions import at
-from mdp_core.parametric.pieces import Rows
+from mdp_core.parametric.pieces import ParametricRows
+from mdp_core.runtime.errors import TooLargeError
+from mdp_core.runtime.numbers import EPS, Ints, Vector
+from mdp_core.runtime.rationals import to_rational
+from mdp_core.solvers.methods.howard import last_round
 
 ACCURACY = 1e-6  # of the parameter's size: how far rounding may move an end without a word
 _NODES = chebyshev.chebpts1(16)
@@ -41,7 +41,7 @@ class Undecided(TooLargeError):
 class FloatRows:
     """A piece's rows, to be read at any float. Few of their entries differ."""
 
-    def __init__(self, rows: Rows):
+    def __init__(self, rows: ParametricRows):
         self.exact = rows
         places: dict[Any, int] = {}
 
@@ -101,7 +101,7 @@ class _Losses(NamedTuple):
     scale: float
 
 
-class Search:
+class IntervalSearch:
     """From a parameter's value, in one direction. `tied` says that before the end which was found,
     some action came within rounding of the policy's."""
 

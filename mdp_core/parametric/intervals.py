@@ -6,16 +6,16 @@ import math
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from mdp_core.base.allowance import allowance
-from mdp_core.base.errors import TooLargeError
-from mdp_core.base.rationals import to_rational
 from mdp_core.model.family import Origin
 from mdp_core.parametric.cells import next_cell, next_piece
-from mdp_core.parametric.interpolation import FloatRows, Search, Undecided
+from mdp_core.parametric.interpolation import FloatRows, IntervalSearch, Undecided
 from mdp_core.parametric.roots import Root
 from mdp_core.parametric.rows import Parametric
 from mdp_core.parametric.second_opinion import Claimed, Probe, confirm
-from mdp_core.tracing.interrupts import interruptible
+from mdp_core.runtime.errors import TooLargeError
+from mdp_core.runtime.rationals import to_rational
+from mdp_core.runtime.work_limit import allowance
+from mdp_core.symbolic.interrupts import interruptible
 
 _FAR = 10**9  # times a parameter's size: an interval that gets there is taken to have no end
 _DIGITS = 11  # of that size, to which an end in floats is rounded
@@ -69,7 +69,7 @@ def _reach(x: Any, edge: Root) -> Any:
 
 def _in_floats(model: Parametric, x: Any, side: int, policy: Any) -> _End:
     size, edge, end = float(_size(x)), Root.rational(x), side * math.inf
-    search = Search(policy, size, _EVALUATED_STATES // (policy.model.n_states + _OVERHEAD))
+    search = IntervalSearch(policy, size, _EVALUATED_STATES // (policy.model.n_states + _OVERHEAD))
     probes: list[Probe] = []
     inner, rows = None, None  # the last stretch in which the policy is optimal
     while abs(edge.low - x) < _FAR * _size(x):

@@ -9,7 +9,7 @@ from mdp_core.parametric.functions import RationalFunction, at
 
 
 @dataclass
-class Rows:
+class ParametricRows:
     """Rows in any kind of number, as the rational solvers take them. `keys` has their actions."""
 
     states: list[Any]
@@ -20,17 +20,17 @@ class Rows:
     factor: Any  # the discount, or None
     time: list[Any] | None = None
 
-    def at(self, x: Any) -> Rows:
+    def at(self, x: Any) -> ParametricRows:
         rows = [{t: at(p, x) for t, p in row.items()} for row in self.rows]
         cost = [at(c, x) for c in self.cost]
-        return Rows(self.states, self.keys, rows, cost, self.choices, self.factor)
+        return ParametricRows(self.states, self.keys, rows, cost, self.choices, self.factor)
 
 
 @dataclass(eq=False)
 class Piece:
     """The model where the same branches are taken. Each of `chances` must keep its sign."""
 
-    model: Rows
+    model: ParametricRows
     chances: list[RationalFunction]
     rate: Any  # at which it is uniformised, or 1
     audited: bool = False

@@ -15,9 +15,9 @@ from itertools import pairwise, zip_longest
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mdp_core.base.display import Table, Tabled, listed
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import Number, as_fraction
+from mdp_core.runtime.display import Table, Tabled, listed
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Number, as_fraction
 
 if TYPE_CHECKING:
     from mdp_core.parametric.cells import Cell
@@ -99,11 +99,11 @@ def regions(
     The other parameters have their `values`, or their defaults, and the caps are kept. An entry of
     a list is named as "rates[0]". The parameter must enter by arithmetic and comparisons.
     """
-    from mdp_core.base.rationals import to_fraction, to_rational
     from mdp_core.parametric.cells import cover
     from mdp_core.parametric.rows import SYMBOL, Parametric
     from mdp_core.parametric.second_opinion import confirm
-    from mdp_core.tracing.interrupts import interruptible
+    from mdp_core.runtime.rationals import to_fraction, to_rational
+    from mdp_core.symbolic.interrupts import interruptible
 
     if not (all(isinstance(x, Real) and math.isfinite(x) for x in (low, high)) and low < high):
         raise InputError(f"{parameter} runs from {low!r} to {high!r}; give two rising numbers.")

@@ -10,8 +10,8 @@ from typing import Any
 
 from flint import fmpq, fmpq_poly, fmpz_poly
 
-from mdp_core.base.allowance import spend
 from mdp_core.parametric.functions import RationalFunction
+from mdp_core.runtime.work_limit import spend
 
 _SHIFT = fmpz_poly([1, 1])
 _BITS = 12  # of a root that bounds a search, so that few other polynomials need a second look

@@ -10,20 +10,20 @@ from typing import Any
 
 from flint import fmpq
 
-from mdp_core.base.errors import InputError, ModelError, TooLargeError
-from mdp_core.base.rationals import exact_discount, to_fraction, to_rational
 from mdp_core.model import Family
 from mdp_core.model.description import Description
-from mdp_core.model.forms import in_continuous_time
+from mdp_core.model.kinds import in_continuous_time
 from mdp_core.parametric.audit import difference
 from mdp_core.parametric.functions import VARIABLE, RationalFunction, at
-from mdp_core.parametric.pieces import Piece, Rows
+from mdp_core.parametric.pieces import ParametricRows, Piece
+from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
+from mdp_core.runtime.rationals import exact_discount, to_fraction, to_rational
 from mdp_core.second_opinion.reached import NoModel, Reached, described
-from mdp_core.tracing import Fork, Poly, TraceError
-from mdp_core.tracing.parameters import Setting, exactly
-from mdp_core.tracing.paths import Raised, explore
-from mdp_core.tracing.polynomials import Call, total
-from mdp_core.tracing.symbols import RECIPROCAL, poly_of, symbol
+from mdp_core.symbolic import Fork, Poly, TraceError
+from mdp_core.symbolic.parameters import Setting, exactly
+from mdp_core.symbolic.paths import Raised, explore
+from mdp_core.symbolic.polynomials import Call, total
+from mdp_core.symbolic.symbols import RECIPROCAL, poly_of, symbol
 
 SYMBOL = "parameter_"
 _AUDITED = 50_000  # tuned: outcomes of a piece, which is all of them in most models
@@ -55,7 +55,7 @@ class Parametric:
         """The user's own model at a number."""
         return self.family(**changed(self.family, self.values, self.name, value))
 
-    def audit(self, piece: Piece, rows: Rows, x: Any) -> None:
+    def audit(self, piece: Piece, rows: ParametricRows, x: Any) -> None:
         """Refuse a function that takes a symbol for something else than a number. `rows` are those
         of the piece at x."""
         if piece.audited or to_fraction(x) != (value := float(x)):
@@ -143,7 +143,7 @@ class Parametric:
         place = {state: s for s, state in enumerate(states)}
         sign = -1 if joint.components[0].rewards else 1
         named = [s if joint.coupled else s[0] for s in states]
-        model = Rows(named, [], [], [], [], exact_discount(self.discount))
+        model = ParametricRows(named, [], [], [], [], exact_discount(self.discount))
         if leaf.rate is not None and not self._stepwise and (self.discount or self.discount_rate):
             model.factor = 1 / (1 + to_rational(self.discount_rate or -math.log(self.discount)))
         elif self.discount_rate is not None:

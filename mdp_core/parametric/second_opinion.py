@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import InputError, withdrawn
-from mdp_core.criteria import pose
-from mdp_core.methods.stopping import Stopping
 from mdp_core.model import Model
 from mdp_core.model.rational import RationalModel
-from mdp_core.results.solution import Solution
-from mdp_core.solvers.estimated import uninterrupted
+from mdp_core.problem.stopping import Stopping
+from mdp_core.runtime.errors import InputError, withdrawn
+from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.extrapolation import uninterrupted
+from mdp_core.solvers.results.solution import Solution
 
 _NEAR = 0.00137  # of an interval's width. Not round, so as to miss a value that a model singles out
 _NARROWEST = 1e-9  # relatively: floats cannot stand near the ends of a narrower interval

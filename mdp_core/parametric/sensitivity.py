@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.display import Table, Tabled
-from mdp_core.base.errors import InputError
-from mdp_core.beliefs.policy import controller_of
-from mdp_core.beliefs.results import HiddenSolution
-from mdp_core.criteria import OPTIONS, pose
-from mdp_core.solvers.plain import evaluation
+from mdp_core.runtime.display import Table, Tabled
+from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.criteria import OPTIONS, pose
+from mdp_core.solvers.floating_point import evaluation
+from mdp_core.solvers.pomdp.policy import controller_of
+from mdp_core.solvers.pomdp.results import HiddenSolution
 
 _STEP = 1e-4  # of a parameter, relatively: two such differences leave an error near 1e-10
 
@@ -102,7 +102,7 @@ def _answer_at(solution: Any, name: str, options: dict[str, Any]) -> Callable[[f
             raise InputError(
                 f"The model is not the same near {name} = {value:.6g}: {error}."
             ) from error
-        if solution.unseen is not None:
+        if solution.pomdp_bounds is not None:
             return _on_hidden_chain(solution, model, options)
         if "subject_to" in solution.problem.options:
             return float(replace(solution.problem, model=model).answer().answer)
@@ -142,7 +142,7 @@ def _derivative(answer: Callable[[float], float], value: Any) -> float:
 def _interval(solution: Any, name: str, value: Any, options: dict[str, Any]) -> Any:
     from mdp_core.parametric.intervals import optimal_interval
 
-    if not (solution.is_optimal and solution.criterion.is_long_run) or solution.beyond:
+    if not (solution.is_optimal and solution.criterion.is_long_run) or solution.untruncated:
         raise InputError("Intervals are for capped average or discounted optima without limits.")
     origin = solution.problem.model.origin
     if not isinstance(origin.then, methodcaller | None):  # which only changes the clock

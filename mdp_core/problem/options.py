@@ -5,8 +5,8 @@ from itertools import combinations
 from numbers import Integral, Real
 from typing import Any
 
-from mdp_core.base.errors import InputError
-from mdp_core.model.stated import stated_discount
+from mdp_core.model.stated_discount import stated_discount
+from mdp_core.runtime.errors import InputError
 
 CRITERIA = "discount", "discount_rate", "horizon", "until", "reach", "total"
 _ENDING = "horizon", "until", "reach", "total"

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.errors import ModelError
-from mdp_core.base.numbers import Ints, Mask, Vector
 from mdp_core.model.mdp import MDP, Fractions
 from mdp_core.operators.graph import end_components, may_reach, may_stay, sure_to_reach, towards
+from mdp_core.runtime.errors import ModelError
+from mdp_core.runtime.numbers import Ints, Mask, Vector
 
 _NONE = -1  # as `end_components` marks a state that is in none
 

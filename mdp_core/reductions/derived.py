@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.numbers import Vector, as_fraction, short_fraction
 from mdp_core.model import MDP, Fractions, Model
 from mdp_core.model.clock import Clock
+from mdp_core.model.exact_numbers import from_fractions
 from mdp_core.model.mdp import with_costs_times
-from mdp_core.model.typed import from_fractions
+from mdp_core.runtime.numbers import Vector, as_fraction, short_fraction
 
 FOLLOW = "follow the policy"
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.numbers import Vector
 from mdp_core.model.build import has_changeable
-from mdp_core.model.changeable import on_copies
 from mdp_core.model.description import Description, Joint, describe
+from mdp_core.model.mutable_states import on_copies
 from mdp_core.model.states import columns_of, leaves
+from mdp_core.runtime.numbers import Vector
 
 NO_CAP = 10**12  # stands for a removed cap: above every state that is reached
 CHARGE = "charge"

@@ -3,11 +3,11 @@
 import time
 from typing import Any
 
-from mdp_core.base.errors import warn
 from mdp_core.model import Model
 from mdp_core.reductions.derived import under
-from mdp_core.results.evaluation import Evaluation
-from mdp_core.results.exact import ExactEvaluation, ExactSolution
+from mdp_core.runtime.errors import warn
+from mdp_core.solvers.results.evaluation import Evaluation
+from mdp_core.solvers.results.exact import ExactEvaluation, ExactSolution
 
 
 def as_given(model: Model) -> Any:

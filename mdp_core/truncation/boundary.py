@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.numbers import Ints, Mask, Vector
 from mdp_core.model.caps import caps_of
+from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import StateSpace
-from mdp_core.model.visits import Visits
+from mdp_core.runtime.numbers import Ints, Mask, Vector
 
 
 class Shares(NamedTuple):

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from mdp_core.base.display import number_text
 from mdp_core.model.caps import Cap
+from mdp_core.runtime.display import number_text
 
 MATTERS = 1e-3  # a relative move that is worth a warning
 _ABANDONED = 1 - 1e-6

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import TooLargeError, TruncationWarning, warn
 from mdp_core.model.caps import caps_of, has_caps, with_larger_caps
-from mdp_core.model.visits import Visits
+from mdp_core.model.occupancy import Visits
+from mdp_core.runtime.errors import TooLargeError, TruncationWarning, warn
 from mdp_core.truncation.boundary import Shares, shares_at_caps
+from mdp_core.truncation.convergence import AnswerAtCaps, Sequence, moves
 from mdp_core.truncation.effect import NO_CAPS, Truncation, caps_text
-from mdp_core.truncation.larger import Answer, size_of, work
-from mdp_core.truncation.sequence import Sequence, Term, moves
+from mdp_core.truncation.larger_caps import Answer, size_of, work
 
 # All tuned. Budgets are for one solve, in the units of `work`.
 _SMALL = 200_000  # is spent on any model
@@ -37,7 +37,7 @@ def _shares(result: Answer, larger: Any) -> Shares:
     return Shares({}, {})
 
 
-def _effect(sequence: Sequence, term: Term, shares: Shares | None = None) -> Truncation:
+def _effect(sequence: Sequence, term: AnswerAtCaps, shares: Shares | None = None) -> Truncation:
     """Of the caps of one term, as the later ones show it."""
     terms, result, status = sequence.terms, sequence.results[term.steps], sequence.status(_SETTLED)
     later = terms[terms.index(term) + 1 :]

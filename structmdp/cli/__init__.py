@@ -107,7 +107,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):  # one that lacks a symbol still gets its answer
             stream.reconfigure(errors="backslashreplace")
             if not stream.encoding.lower().startswith("utf"):
-                stream.reconfigure(errors=importlib.import_module("mdp_core.base.console").SPELL)
+                stream.reconfigure(errors=importlib.import_module("mdp_core.runtime.console").SPELL)
     line = sys.argv[1:] if arguments is None else []
     with warnings.catch_warnings(), _attended(line):
         warnings.showwarning = _show_warning
@@ -119,7 +119,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print("Error: out of memory. Make the model smaller.", file=sys.stderr)
             sys.exit(2)
         except ValueError as error:
-            if not isinstance(error, importlib.import_module("mdp_core.base.errors").InputError):
+            if not isinstance(error, importlib.import_module("mdp_core.runtime.errors").InputError):
                 raise
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)

@@ -27,7 +27,7 @@ def load_params(sets: Sequence[str] | None, params: Path | None) -> dict[str, An
     """The parameters of `--params`, overridden by each `--set`."""
     if not sets and params is None:
         return {}
-    from mdp_core.formats import parse_value, read_params
+    from mdp_core.io import parse_value, read_params
 
     values = {} if params is None else dict(read_params(params))
     return values | {name: parse_value(text) for name, text in map(split_setting, sets or ())}
@@ -124,7 +124,7 @@ def load_family(name: str) -> Any:
         close = difflib.get_close_matches(name, CATALOGUE, n=1)
         hint = f"Did you mean {close[0]}?" if close else "`structmdp models` lists the built-ins."
         raise sm.InputError(f"There is no file or built-in model {name!r}. {hint}")
-    from mdp_core.formats import read_model
+    from mdp_core.io import read_model
 
     return Family(lambda **constants: read_model(name, **constants))
 
@@ -143,17 +143,17 @@ def load_model(
     Without `costs`, a model checker's file needs no reward structure, nor a choice among several.
     Its structures that are `limited`, or the `objective`, are read as cost parts.
     """
-    from mdp_core.model.forms import is_model
+    from mdp_core.model.kinds import is_model
 
     if is_saved(name):
-        from mdp_core.formats.saved import load_solution
+        from mdp_core.io.saved import load_solution
 
         if sets or params:
             raise sm.InputError(f"{name} is solved already. To change it, solve its model again.")
         return _model_of(load_solution(name), name)
     family, values = load_family(name), load_params(sets, params)
     if name not in CATALOGUE and not is_function(name):
-        from mdp_core.formats.files import CHECKER_SUFFIXES, with_limits
+        from mdp_core.io.files import CHECKER_SUFFIXES, with_limits
 
         if Path(name).suffix.lower() in CHECKER_SUFFIXES:
             if not costs:

@@ -47,8 +47,8 @@ def measured(result: Any) -> dict[str, Any]:
 
 
 def _cell(value: Any) -> str:
-    from mdp_core.base.console import for_console
-    from mdp_core.base.display import number_text
+    from mdp_core.runtime.console import for_console
+    from mdp_core.runtime.display import number_text
 
     text = (
         "" if value is None else number_text(value, 8) if isinstance(value, float) else str(value)

@@ -52,7 +52,7 @@ class Plot:
 
     def require_axes(self, model: Any) -> None:
         """A slip in a variable's name or value must not cost the solve."""
-        from mdp_core.model.forms import is_listed
+        from mdp_core.model.kinds import is_listed
         from mdp_figures.beliefs import choose_plane
         from mdp_figures.slices import choose_slice
 

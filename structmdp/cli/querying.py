@@ -14,7 +14,7 @@ _TAKEN = {"name", "query", "sets", "params", "tol", "as_json"}
 
 
 def answer_query(context: typer.Context) -> NoReturn:
-    from mdp_core.queries.answer import solve_query
+    from mdp_core.io.queries.answer import solve_query
 
     given = {
         option.name: option.opts[0]

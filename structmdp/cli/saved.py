@@ -12,10 +12,10 @@ def load_solution(
     name: str, sets: Sequence[str] | None = None, params: Path | None = None, **options: Any
 ) -> Any:
     """`options` go to `solve`."""
-    from mdp_core.formats import saved
+    from mdp_core.io import saved
 
     if not is_saved(name):
-        from mdp_core.front import solve
+        from mdp_core.solvers.solve import solve
 
         parts: Any = {
             "limited": options.get("subject_to", ()),

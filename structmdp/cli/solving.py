@@ -51,7 +51,7 @@ class Request:
     @property
     def options(self) -> dict[str, Any]:
         """The arguments of `solve` that were given."""
-        from mdp_core.formats import parse_value
+        from mdp_core.io import parse_value
 
         options = {name: getattr(self, name) for name in self.given}
         if "goal" in options:
@@ -73,7 +73,7 @@ def among_ranks() -> tuple[Callable[[Any], Any], bool]:
 
     The others print only a traceback: errors and warnings are the same on all.
     """
-    from mdp_core.distributed.ranks import ranks_of
+    from mdp_core.solvers.mpi.ranks import ranks_of
 
     ranks = ranks_of(True)
     if ranks.rank:
@@ -88,7 +88,7 @@ def among_ranks() -> tuple[Callable[[Any], Any], bool]:
 
 def answer(model: Any, request: Request) -> Any:
     """A checkpoint is left for the caller to remove, once the result is written."""
-    from mdp_core.front import grow_caps, solve
+    from mdp_core.solvers.solve import grow_caps, solve
 
     with progress_bar("Solving") as update, patient():
         options: Any = request.options | {"progress": _tracker(update, request)}
@@ -97,7 +97,7 @@ def answer(model: Any, request: Request) -> Any:
         model = open_caps(model)
         if request.checkpoint is None:
             return solve(model, **options)
-        from mdp_core.formats.checkpoints import solve_with_checkpoint
+        from mdp_core.io.checkpoints import solve_with_checkpoint
 
         return solve_with_checkpoint(model, request.checkpoint, keep=True, **options)
 

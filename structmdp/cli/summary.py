@@ -69,7 +69,7 @@ def show_sensitivity(summary: dict[str, Any], evaluation: Any, as_json: bool) ->
 
 def show(summary: dict[str, Any], evaluation: Any, as_json: bool) -> None:
     """Print the summary and, for a small model, the policy."""
-    from mdp_core.base.display import number_text
+    from mdp_core.runtime.display import number_text
 
     if as_json:
         return print_json(summary)

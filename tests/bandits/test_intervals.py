@@ -11,7 +11,7 @@ import pytest
 
 import structmdp as sm
 from bandits.arms import network, sensor
-from mdp_core.simulation import front
+from mdp_core.experiments.simulation import driver
 
 ONE = [sm.Budget(["send"], at_most=1)]
 pytestmark = pytest.mark.filterwarnings("error::structmdp.AccuracyWarning")
@@ -164,7 +164,7 @@ def test_every_run_goes_on_to_its_end():
 
 
 def test_a_run_that_does_not_end_is_refused(monkeypatch):
-    monkeypatch.setattr("mdp_core.simulation.experiment._LONGEST_IN_DOUBT", 100)
+    monkeypatch.setattr("mdp_core.experiments.simulation.experiment._LONGEST_IN_DOUBT", 100)
     model = sm.build(0, ["wait", "send"], lambda s, a: [(1, int(a == "send"), 1)])
     with pytest.raises(sm.InputError, match="may never end"):
         sm.simulate(model, Always("wait"), until=1)
@@ -255,8 +255,8 @@ def test_runs_at_larger_caps_show_a_move_only_where_there_is_one():
 
 
 def test_nothing_is_simulated_again_far_from_the_caps(monkeypatch):
-    calls, sample = [], front.sample
-    monkeypatch.setattr(front, "sample", lambda *a, **k: calls.append(1) or sample(*a, **k))
+    calls, sample = [], driver.sample
+    monkeypatch.setattr(driver, "sample", lambda *a, **k: calls.append(1) or sample(*a, **k))
     run = sm.simulate(queue(0.3, 60), lambda n: "send", steps=200)
 
     assert run.truncation.status == "settled" and len(calls) == 1

@@ -11,11 +11,11 @@ from scipy.optimize import linprog
 
 import structmdp as sm
 from bandits.arms import State, dense_arrays, network, rough_arm, rough_table, sensor
-from mdp_core.bandits import precision
-from mdp_core.bandits.path import ChargedArm, Path
+from mdp_core.bandits.indices import precision
+from mdp_core.bandits.indices.policy_path import ChargedArm, Path
 from transforms import renamed, scaled, shifted, with_bystander, with_unreachable
 
-pytestmark = pytest.mark.filterwarnings("error::mdp_core.base.errors.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("error::mdp_core.runtime.errors.AccuracyWarning")
 
 ONE_CHANNEL = [sm.Budget(["send"], 1)]
 # Each with what it does to an index, and to the gain of one arm.

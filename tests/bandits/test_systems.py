@@ -9,9 +9,12 @@ import pytest
 import structmdp as sm
 from bandits.arms import State, network, sensor
 from bandits.systems import RandomSystem
-from mdp_core.bandits import apart, precision, program, relaxation, separated
-from mdp_core.simulation import experiment, runs
-from mdp_core.simulation.system import FiniteSystem
+from mdp_core.bandits import decomposition
+from mdp_core.bandits.indices import precision
+from mdp_core.bandits.relaxation import bound, linear_program
+from mdp_core.bandits.relaxation import subproblems as apart
+from mdp_core.experiments.simulation import experiment, runs
+from mdp_core.experiments.simulation.system import FiniteSystem
 from structmdp.cli import main
 
 SLOTTED = [{}, {"discount": 0.8}, {"horizon": 6}, {"horizon": 3, "discount": 0.5}]
@@ -79,9 +82,9 @@ def test_bound_then_optimum_then_every_policy_and_simulations_cover(budgets, sha
 def test_the_methods_for_large_systems_find_the_same_bound(
     sharing, budgets, criterion, method, monkeypatch
 ):
-    monkeypatch.setattr(program, "_SIMPLEX", 0)
-    monkeypatch.setattr(relaxation, "_SEVERAL", 10**6 if method == "search" else 0)
-    monkeypatch.setattr(relaxation, "_MANY", 0)
+    monkeypatch.setattr(linear_program, "_SIMPLEX", 0)
+    monkeypatch.setattr(bound, "_SEVERAL", 10**6 if method == "search" else 0)
+    monkeypatch.setattr(bound, "_MANY", 0)
     system = RandomSystem(20, budgets, sharing, rewards=True)
     found, best = sm.relaxed_bound(system.coupled(), **criterion), system.by_program(**criterion)
     assert found.converged
@@ -90,7 +93,7 @@ def test_the_methods_for_large_systems_find_the_same_bound(
 
 @pytest.mark.parametrize("criterion", SLOTTED[:3])
 def test_pooled_arms_give_a_looser_bound_and_still_a_policy(criterion, monkeypatch):
-    monkeypatch.setattr(separated, "_can_follow", lambda model, stages: False)
+    monkeypatch.setattr(decomposition, "_can_follow", lambda model, stages: False)
     system = RandomSystem(21, "by value", "battery")
     model = system.coupled()
     assert sm.relaxed_bound(model, **criterion).bound < system.by_program(**criterion) - 1e-3
@@ -113,8 +116,8 @@ def test_bad_prices_still_give_a_bound_and_say_so(monkeypatch):
         found = few_prices(apart)
         return found._replace(prices=found.prices + 1)
 
-    few_prices, system = relaxation.few_prices, RandomSystem(22, "exactly", rewards=True)
-    monkeypatch.setattr(relaxation, "few_prices", astray)
+    few_prices, system = bound.few_prices, RandomSystem(22, "exactly", rewards=True)
+    monkeypatch.setattr(bound, "few_prices", astray)
     for criterion in ({}, {"discount": 0.8}, {"horizon": 3}):
         with pytest.warns(sm.AccuracyWarning, match="holds, but"):
             found = sm.relaxed_bound(system.coupled(), **criterion)
@@ -134,7 +137,7 @@ def test_an_arm_cannot_start_in_a_class_that_it_never_reaches(method, monkeypatc
     def step(s, action, z):  # by chance it ends in state 1 or 2, where sending saves s
         return [(0.5, s or end, 5 - s * (action == "send")) for end in (1, 2)]
 
-    monkeypatch.setattr(relaxation, "_SEVERAL", 100 if method == "search" else 0)
+    monkeypatch.setattr(bound, "_SEVERAL", 100 if method == "search" else 0)
     channel = sm.Shared(0, lambda z, used: [(0.2, after) for after in range(5)])
     arm = sm.build(0, ["wait", "send"], step, given=channel)
     found = sm.relaxed_bound(sm.Coupled([arm] * 4, [sm.Budget(["send"], 3)]))
@@ -333,7 +336,7 @@ def test_commands_say_that_a_bound_is_pooled(command, monkeypatch, capsys):
         return capsys.readouterr().out
 
     assert "pooled" not in printed()
-    monkeypatch.setattr(separated, "_can_follow", lambda model, stages: False)
+    monkeypatch.setattr(decomposition, "_can_follow", lambda model, stages: False)
     assert "pooled" in printed()
 
 

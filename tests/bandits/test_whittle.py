@@ -17,7 +17,7 @@ from bandits.arms import (
     rough_table,
     sensor,
 )
-from mdp_core.bandits import elimination, path, precision
+from mdp_core.bandits.indices import policy_path, precision, sparse_path
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 EXPECTED = [c for c in json.loads((CASES / "expected.json").read_text()) if c["task"] == "index"]
@@ -170,9 +170,11 @@ def test_rationals_are_given_up_in_the_middle_of_an_evaluation(monkeypatch):
     with pytest.raises(sm.InputError, match="Use exact=True"):
         sm.whittle_indices(arm)
 
-    monkeypatch.delattr(elimination, "_substitute")  # which the first evaluation would reach
-    with pytest.raises(path.TooSlow):
-        path.ChargedArm(arm, discount=None, exact=True, patience=0).follow(0, arm.row_action == 1)
+    monkeypatch.delattr(sparse_path, "_substitute")  # which the first evaluation would reach
+    with pytest.raises(policy_path.TooSlow):
+        policy_path.ChargedArm(arm, discount=None, exact=True, patience=0).follow(
+            0, arm.row_action == 1
+        )
 
 
 @pytest.mark.parametrize("patience", [0, 10])

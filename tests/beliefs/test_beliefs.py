@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.beliefs.grids import Freudenthal
-from mdp_core.beliefs.hidden import Belief
+from mdp_core.solvers.pomdp.grids import Freudenthal
+from mdp_core.solvers.pomdp.hidden_chain import Belief
 from mdp_models.classics.channels import channel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (solve|evaluation) did not converge")

@@ -11,9 +11,9 @@ from scipy.optimize import linprog
 
 import structmdp as sm
 from beliefs.random_pomdps import Dense
-from mdp_core.beliefs import search
-from mdp_core.beliefs.interpolation import Interpolation
-from mdp_core.beliefs.pomdp import Points
+from mdp_core.solvers.pomdp import search
+from mdp_core.solvers.pomdp.arrays import BeliefPoints
+from mdp_core.solvers.pomdp.interpolation import Interpolation
 
 STORED = Path(__file__).parents[1] / "data" / "stored"
 
@@ -21,7 +21,7 @@ STORED = Path(__file__).parents[1] / "data" / "stored"
 @pytest.fixture(autouse=True)
 def small_grids(monkeypatch):
     """The search then does the work, and models are built quickly."""
-    monkeypatch.setattr("mdp_core.beliefs.grids._FEW", 60)
+    monkeypatch.setattr("mdp_core.solvers.pomdp.grids._FEW", 60)
 
 
 def holds(result, truth, slack=1e-9, width=1e-3):
@@ -376,9 +376,9 @@ def test_each_mixture_is_the_linear_programs_best():
     rng, pomdp = np.random.default_rng(0), Dense(0, 6).model().beliefs.pomdp
     grid, inner = Interpolation(pomdp), rng.dirichlet(np.full(6, 0.5), 80).round(2)
     inner /= inner.sum(axis=1, keepdims=True)
-    grid.add(Points(np.zeros(60, int), inner[:60]), pomdp.cost, 0.0)
+    grid.add(BeliefPoints(np.zeros(60, int), inner[:60]), pomdp.cost, 0.0)
     grid.values = -np.square(grid.points.belief).sum(axis=1) + rng.random(66) / 20
-    weights = grid.mixed(Points(np.zeros(20, int), inner[60:])).toarray()
+    weights = grid.mixed(BeliefPoints(np.zeros(20, int), inner[60:])).toarray()
 
     assert weights @ grid.points.belief == pytest.approx(inner[60:], abs=1e-11)
     for belief, own in zip(inner[60:], weights, strict=True):

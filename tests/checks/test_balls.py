@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.chains import rational_linear
+from mdp_core.linalg import rational_elimination
 from mdp_verify import precision
 from mdp_verify.backends.subjects import numbers_of
 from spine.uncapped_families import priority
@@ -74,13 +74,13 @@ def test_balls_decide_what_floats_leave_open(monkeypatch):
 
 
 def test_long_rationals_are_given_up(monkeypatch):
-    spend, longest = rational_linear.spend, []
+    spend, longest = rational_elimination.spend, []
 
     def watched(operations, number, **more):
         longest.append(operations * getattr(number, "height_bits", int)() ** 1.5)
         spend(operations, number, **more)
 
-    monkeypatch.setattr(rational_linear, "spend", watched)
+    monkeypatch.setattr(rational_elimination, "spend", watched)
     solution = sm.solve(priority(0.23756, 0.16447, 1.6, 23), check_caps=False)
     verdict = sm.verify.interval(solution, "x", "x", truncation=False)
 

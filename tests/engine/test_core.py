@@ -63,7 +63,7 @@ def test_a_polish_without_the_joint_matrix_bounds_the_optimal_bias(how, discount
         else sm.Coupled([funnel(rng, n, 8) for n in (150, 160)], budget)
     )
     expected = sm.solve(model.flatten(), discount=discount, check_caps=False).polish()
-    monkeypatch.setattr("mdp_core.criteria.polishing._LEAST_BYTES", 10**6)
+    monkeypatch.setattr("mdp_core.solvers.criteria.polishing._LEAST_BYTES", 10**6)
     blocks = CoupledBellman.blocks
     monkeypatch.setattr(
         CoupledBellman, "blocks", lambda self: self.n_states < 4000 and blocks(self)
@@ -77,7 +77,7 @@ def test_a_polish_without_the_joint_matrix_bounds_the_optimal_bias(how, discount
 
 
 def test_ties_between_visited_states_are_left_to_policy_iteration(monkeypatch):
-    monkeypatch.setattr("mdp_core.criteria.polishing._LEAST_BYTES", 0)
+    monkeypatch.setattr("mdp_core.solvers.criteria.polishing._LEAST_BYTES", 0)
     arms = ages(4).components
     twins = sm.Coupled([arms[1], arms[3], arms[3]], ages(4).budgets)
 

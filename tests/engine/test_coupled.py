@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.results import symmetric
+from mdp_core.solvers.results import symmetric
 from samples import State, random_component, sensor
 
 ONE_EACH = [sm.Budget(["a"], 1), sm.Budget(["a", "b"], 2)]

@@ -8,19 +8,19 @@ import pytest
 import scipy.sparse as sp
 
 import structmdp as sm
-from mdp_core.base.jit import COMPILED
-from mdp_core.chains import multigrid
-from mdp_core.chains.dissection import dissect
-from mdp_core.chains.fronts import Fronts, eliminate_fronts
-from mdp_core.chains.krylov import Krylov
-from mdp_core.chains.poisson import Chain
-from mdp_core.methods.look_ahead import look_ahead
-from mdp_core.methods.stopping import Stopping
+from mdp_core.linalg import multigrid
+from mdp_core.linalg.krylov import Krylov
+from mdp_core.linalg.multifrontal import Fronts, eliminate_fronts
+from mdp_core.linalg.nested_dissection import dissect
+from mdp_core.linalg.poisson import Chain
 from mdp_core.model import Initial
+from mdp_core.operators.banded_rows import Runs
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import Discount
-from mdp_core.operators.rows import Choices
-from mdp_core.operators.runs import Runs
+from mdp_core.operators.sparse_rows import Choices
+from mdp_core.problem.stopping import Stopping
+from mdp_core.runtime.jit import COMPILED
+from mdp_core.solvers.methods.lookahead_policy_iteration import look_ahead
 
 pytestmark = pytest.mark.skipif(not COMPILED, reason="these kernels work by address")
 
@@ -125,7 +125,7 @@ def test_gains_that_differ_by_noise_do_not_undo_the_switches_of_the_bias():
 
 
 def test_multigrid_that_fails_leaves_the_answer_to_policy_iteration(monkeypatch):
-    monkeypatch.setattr("mdp_core.chains.poisson._QUICK_FRONTS", 0)
+    monkeypatch.setattr("mdp_core.linalg.poisson._QUICK_FRONTS", 0)
     monkeypatch.setattr(multigrid.Multigrid, "solve", lambda self, b, r: (b * np.nan, np.nan))
 
     solution = sm.solve(separate(90, 2))
@@ -191,8 +191,8 @@ def test_what_is_too_wide_for_a_quick_elimination_is_not_left_to_a_slow_one(
     nowhere = sp.csr_array((3 * grid.shape[0], 2 * grid.shape[0]))
     chain = Chain(sp.csr_array(sp.hstack([sp.vstack([grid, entering]), nowhere])))
     for name, budget in {"QUICK_FRONTS": 0, "WORTH_A_WAIT": 1e5}.items():
-        monkeypatch.setattr(f"mdp_core.chains.poisson._{name}", budget)
-    monkeypatch.setattr("mdp_core.chains.poisson._FRONTS_WORTH_ACCURACY", 5e3)
+        monkeypatch.setattr(f"mdp_core.linalg.poisson._{name}", budget)
+    monkeypatch.setattr("mdp_core.linalg.poisson._FRONTS_WORTH_ACCURACY", 5e3)
 
     gains, _ = chain.solve(np.eye(1, chain.n_states)[0])
 

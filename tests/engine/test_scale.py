@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import structmdp as sm
-from mdp_core.chains.krylov import Krylov
+from mdp_core.linalg.krylov import Krylov
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import AVERAGE
 

@@ -5,11 +5,11 @@ import pytest
 import scipy.sparse as sp
 
 import structmdp as sm
-from mdp_core.base.jit import COMPILED
-from mdp_core.methods import totals
-from mdp_core.methods.induction import from_start
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import AVERAGE
+from mdp_core.runtime.jit import COMPILED
+from mdp_core.solvers.methods import stochastic_shortest_path
+from mdp_core.solvers.methods.backward_induction import from_start
 
 
 def layered(seed, n=60, free=0.3, back=0.25):
@@ -43,7 +43,7 @@ def test_topological_sweeps_enclose_the_exact_total_and_their_policys(shape, ask
     for seed in range(12):
         model = layered(seed, **shape)
         with monkeypatch.context() as patch:
-            patch.setattr(totals, "_SMALL", 0)
+            patch.setattr(stochastic_shortest_path, "_SMALL", 0)
             found = sm.solve(model, **asked)
         exact = sm.solve(model, exact=True, **asked)
         own = sm.evaluate(model, found.policy, exact=True, **asked)

@@ -10,7 +10,7 @@ from matplotlib.cbook import is_math_text
 from matplotlib.text import Text
 
 import structmdp as sm
-from mdp_core.base.latex import in_math, in_text, variables
+from mdp_core.runtime.latex import in_math, in_text, variables
 from mdp_verify.formulas.latex import latex
 
 UP, DOWN = "100% up", "a & $b"

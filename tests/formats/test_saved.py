@@ -55,7 +55,9 @@ def test_a_saved_model_keeps_its_exact_numbers(tmp_path):
 
 def test_check_and_report_take_a_saved_result_without_solving(cli, tmp_path, monkeypatch):
     sm.save_solution(sm.solve(sm.builtin("replacement")()), tmp_path / "s.npz")
-    monkeypatch.setattr("mdp_core.solvers.plain.optimum", lambda *_: pytest.fail("it solved again"))
+    monkeypatch.setattr(
+        "mdp_core.solvers.floating_point.optimum", lambda *_: pytest.fail("it solved again")
+    )
     found = cli("check", tmp_path / "s.npz", "--json").json
 
     assert any("replace" in row["property"] and row["verdict"] == "holds" for row in found)

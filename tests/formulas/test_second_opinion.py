@@ -6,7 +6,7 @@ import sympy
 import structmdp as sm
 from formulas import arms, pitfalls
 from formulas.pitfalls import SOLD, Channel, cycle, fading, house
-from mdp_core.tracing import TraceError, trace
+from mdp_core.symbolic import TraceError, trace
 from mdp_verify.formulas import cases, deriving, growth, ladder, poisson, results, settling
 from structmdp.verify import equal, formula
 

@@ -4,7 +4,7 @@ import pytest
 import sympy
 
 from formulas import arms
-from mdp_core.tracing import trace
+from mdp_core.symbolic import trace
 from mdp_verify.formulas.reading import ratio_of, typed
 from mdp_verify.formulas.signs import Region
 

@@ -12,7 +12,7 @@ import sympy
 
 import structmdp as sm
 from formulas import arms, pitfalls
-from mdp_core.base import deadline
+from mdp_core.runtime import deadline
 from mdp_verify.formulas import deriving, quantities
 from structmdp.verify import equal, formula
 

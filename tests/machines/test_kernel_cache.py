@@ -10,13 +10,13 @@ from pathlib import Path
 import numba
 import pytest
 
-from mdp_core.base import jit
+from mdp_core.runtime import jit
 
 pytestmark = pytest.mark.skipif(not jit.COMPILED, reason="numba is switched off")
 
-CALLEE = "from mdp_core.base.jit import njit\n\n@njit\ndef factor():\n    return {}\n"
+CALLEE = "from mdp_core.runtime.jit import njit\n\n@njit\ndef factor():\n    return {}\n"
 KERNEL = """
-from mdp_core.base.jit import njit
+from mdp_core.runtime.jit import njit
 from cached_callee import factor
 
 @njit

@@ -9,7 +9,7 @@ import numba
 import pytest
 
 import structmdp as sm
-from mdp_core.base import jit, machine
+from mdp_core.runtime import jit, machine
 from samples import sensor
 
 MB, UNLIMITED = 10**6, 2**63 - 4096
@@ -110,7 +110,7 @@ def test_a_system_without_cgroups_has_the_whole_machine(large_machine):
 def test_ulimit_counts(kind, used):
     script = f"""
 import psutil, resource
-from mdp_core.base.machine import available_memory
+from mdp_core.runtime.machine import available_memory
 cap = psutil.Process().memory_info().{used} + 200_000_000
 resource.setrlimit(resource.RLIMIT_{kind}, (cap, cap))
 print(available_memory())

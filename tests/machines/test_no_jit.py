@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.operators import axes, axis_twin
+from mdp_core.operators import tensor_numpy, tensor_product
 from mdp_core.operators.bracket import Discount
 from samples import random_component
 
@@ -68,7 +68,7 @@ def test_the_axes_kernel_agrees_with_its_twin_and_the_flat_matrix(shape, discoun
     h = rng.normal(0, 10, model.n_states)
 
     def results():
-        sweep = axes.AxisSweep(model, Discount.of(discount))
+        sweep = tensor_product.AxisSweep(model, Discount.of(discount))
         residual, moved = np.empty_like(h), h.copy()
         bracket = sweep.backup(h, out=residual)
         if sweep.wave:  # else the first component is not cut into tasks
@@ -77,7 +77,7 @@ def test_the_axes_kernel_agrees_with_its_twin_and_the_flat_matrix(shape, discoun
         return sweep.table(h, None), residual, policy, moved, [bracket.lower, bracket.upper]
 
     compiled = results()
-    monkeypatch.setattr(axes, "axis_kernel", axis_twin)
+    monkeypatch.setattr(tensor_product, "axis_kernel", tensor_numpy)
     twin = results()
 
     for ours, theirs in zip(compiled, twin, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.base import threads
+from mdp_core.runtime import threads
 from samples import random_component, random_graph, sensor
 
 BUDGETS = [sm.Budget(["a"], 1), sm.Budget(["a", "b"], 2)]

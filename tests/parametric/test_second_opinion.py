@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.methods.stopping import Stop
 from mdp_core.parametric.rows import Parametric
-from mdp_core.solvers import plain
-from mdp_core.uncapped import proving
-from mdp_core.uncapped.box import Equations
+from mdp_core.problem.stopping import Stop
+from mdp_core.solvers import floating_point
+from mdp_core.solvers.lyapunov import proving
+from mdp_core.solvers.lyapunov.box import Equations
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -83,7 +83,7 @@ def traced_as(monkeypatch, twin, **values):
 
 
 def is_withdrawn(result):
-    return result.evidence == "estimated" and "withdrawn" in result.beyond.reason
+    return result.evidence == "estimated" and "withdrawn" in result.untruncated.reason
 
 
 # The start
@@ -123,7 +123,7 @@ def test_values_that_agree_at_two_clipped_starts_have_not_settled():
 
 
 def test_a_start_at_the_cap_is_refused_where_it_matters(monkeypatch):
-    monkeypatch.setattr("mdp_core.front.MOST_STATES", 20_000)
+    monkeypatch.setattr("mdp_core.solvers.solve.MOST_STATES", 20_000)
     model = sensor(start=lambda cap: cap)
 
     with pytest.raises(sm.InputError, match="initial state still moves with the caps"):
@@ -132,7 +132,7 @@ def test_a_start_at_the_cap_is_refused_where_it_matters(monkeypatch):
 
 
 def test_one_arm_is_not_given_the_bracket_of_its_system():
-    from mdp_core.bandits.whittle import arm_of
+    from mdp_core.bandits.indices.whittle import arm_of
 
     @sm.family(caps={"state": "cap"})
     def system(cap=9):
@@ -293,9 +293,9 @@ def test_the_wrong_branch_on_a_sentinel_is_withdrawn(monkeypatch):
     ids=["not infinite", "not finite", "heavy load", "slightly off"],
 )
 def test_the_bracket_of_another_load_is_withdrawn(monkeypatch, traced, true):
-    monkeypatch.setattr("mdp_core.front.MOST_STATES", 20_000)
-    monkeypatch.setattr("mdp_core.uncapped.second_opinion._MOST_OUTCOMES", 10_000)
-    monkeypatch.setattr("mdp_core.uncapped.second_opinion._MOST_STATES", 5_000)
+    monkeypatch.setattr("mdp_core.solvers.solve.MOST_STATES", 20_000)
+    monkeypatch.setattr("mdp_core.solvers.lyapunov.second_opinion._MOST_OUTCOMES", 10_000)
+    monkeypatch.setattr("mdp_core.solvers.lyapunov.second_opinion._MOST_STATES", 5_000)
     # The twin is as fast in all, so that the model's own clock serves it.
     traced_as(monkeypatch, queue, arrival=traced * (true + 4) / (traced + 4) * (1 - 1e-12),
               service=2 * (true + 4) / (traced + 4) * (1 - 1e-12))  # fmt: skip
@@ -322,7 +322,7 @@ def test_a_cap_with_a_rule_of_its_own_raises_no_alarm(after, paid):
 
 
 def test_ctrl_c_in_any_solve_ends_the_work(monkeypatch):
-    optimum, calls = plain.optimum, []
+    optimum, calls = floating_point.optimum, []
 
     def interrupted(*arguments, **options):
         found = optimum(*arguments, **options)
@@ -331,7 +331,7 @@ def test_ctrl_c_in_any_solve_ends_the_work(monkeypatch):
             found.estimate = replace(found.estimate, stop=Stop.INTERRUPTED)
         return found
 
-    monkeypatch.setattr(plain, "optimum", interrupted)
+    monkeypatch.setattr(floating_point, "optimum", interrupted)
     for options in ({}, {"horizon": 3}):
         calls.clear()
         with pytest.raises(KeyboardInterrupt), warnings.catch_warnings(action="ignore"):

@@ -9,7 +9,7 @@ import pytest
 
 import structmdp as sm
 from mdp_core.second_opinion.parameters import spread_out
-from mdp_core.tracing import trace
+from mdp_core.symbolic import trace
 from structmdp.verify import prove, recheck
 
 

@@ -11,8 +11,8 @@ import pytest
 import z3
 
 import structmdp as sm
-from mdp_core.base import deadline
-from mdp_core.tracing import TraceError, trace
+from mdp_core.runtime import deadline
+from mdp_core.symbolic import TraceError, trace
 from mdp_verify.proofs import checker, proving
 from proofs.families import SENSOR, sensor, sensor_with
 from structmdp.verify import prove

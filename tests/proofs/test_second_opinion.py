@@ -8,14 +8,14 @@ from importlib import import_module
 import pytest
 
 import structmdp as sm
-from mdp_core.tracing import layout, symbols
+from mdp_core.symbolic import layout, symbols
 from mdp_verify.proofs import accepting, checker, conjectures, proving, statements
 from proofs import pitfalls
 from proofs.families import BUFFER, SENSOR, buffer, sensor
 from proofs.pitfalls import FADING, LOSS, WARM
 from structmdp.verify import Between, Claim, ForAll, prove, recheck
 
-tracing = import_module("mdp_core.tracing.trace")
+tracing = import_module("mdp_core.symbolic.trace")
 BUG = "second opinion disagrees.*bug in structmdp"
 
 

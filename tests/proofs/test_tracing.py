@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.tracing import TraceError, leaf_at, trace
+from mdp_core.symbolic import TraceError, leaf_at, trace
 from proofs import pitfalls
 from proofs.families import SENSOR, Age, Queue, sensor, sensor_with
 

@@ -99,7 +99,7 @@ def unlike(rank):
 
 def kept(ranks):
     """More solutions than MPI may keep windows for: the values of each, and the windows open."""
-    from mdp_core.distributed import ranks as module
+    from mdp_core.solvers.mpi import ranks as module
 
     module._MOST_WINDOWS, model = 4, ages(4)
     options = {"mpi": ranks.Dup(), "check_caps": False}

@@ -12,7 +12,7 @@ from mdp_core.model.caps import with_larger_caps
 from mdp_core.model.multisets import Multisets
 from mdp_core.operators.bellman import CoupledBellman
 from mdp_core.operators.bracket import Discount
-from mdp_core.results import symmetric
+from mdp_core.solvers.results import symmetric
 from systems import KINDS, criteria, system
 
 
@@ -98,7 +98,7 @@ def test_identical_components_are_solved_on_multisets(kind, monkeypatch):
     model = system(kind, 1, [4] * 4, twins=True, flat=False)
     whole = [sm.solve(model, **criterion) for criterion in criteria(kind)[:2]]
     monkeypatch.setattr(symmetric, "worthwhile_multisets", Multisets)
-    monkeypatch.setattr("mdp_core.solvers.plain.worthwhile_multisets", Multisets)
+    monkeypatch.setattr("mdp_core.solvers.floating_point.worthwhile_multisets", Multisets)
 
     for criterion, expected in zip(criteria(kind), whole, strict=False):
         lumped = sm.solve(model, **criterion)

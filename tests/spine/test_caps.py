@@ -6,8 +6,8 @@ from typing import NamedTuple
 import pytest
 
 import structmdp as sm
-from mdp_core.criteria import long_run
-from mdp_core.results import symmetric
+from mdp_core.solvers.criteria import infinite_horizon
+from mdp_core.solvers.results import symmetric
 
 
 class State(NamedTuple):
@@ -108,8 +108,8 @@ def test_a_cap_that_is_seldom_reached_counts_by_its_cost():
 @pytest.mark.parametrize("discount", [None, 0.9])
 def test_a_model_too_large_for_its_chain_is_sampled(discount, monkeypatch):
     solved = sm.solve(network(5), discount=discount, check_caps=False).truncation
-    monkeypatch.setattr(long_run, "SOLVED_STATES", 0)
-    monkeypatch.setattr(long_run, "occupancy", None)
+    monkeypatch.setattr(infinite_horizon, "SOLVED_STATES", 0)
+    monkeypatch.setattr(infinite_horizon, "occupancy", None)
     with pytest.warns(sm.TruncationWarning):
         sampled = sm.solve(network(5), discount=discount).truncation
 

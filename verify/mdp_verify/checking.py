@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from mdp_core.base.errors import InputError
 from mdp_core.model import Mask
 from mdp_core.model.caps import cap_values
+from mdp_core.runtime.errors import InputError
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.caps import across_caps, unchecked
 from mdp_verify.effort import Effort, current_effort

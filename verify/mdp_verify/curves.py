@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Ints
-from mdp_core.structured.quantities import Quantity
+from mdp_core.solvers.structured.quantities import Quantity
 
 
 @dataclass(frozen=True, eq=False, repr=False)

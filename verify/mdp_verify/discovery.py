@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.deadline import on_time
-from mdp_core.base.display import html_table
-from mdp_core.base.errors import InputError
 from mdp_core.model.caps import caps_of
-from mdp_core.structured.lines import positions, select_actions
+from mdp_core.runtime.deadline import on_time
+from mdp_core.runtime.display import html_table
+from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.lines import positions, select_actions
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.backends.subjects import Subject, numbers_of
 from mdp_verify.effort import Effort, effort, frugally

@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from enum import Enum
 
-from mdp_core.base.context import setting
+from mdp_core.runtime.context import setting
 
 
 class Effort(Enum):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
 from mdp_core.model import Mask, StateSpace
-from mdp_core.structured.quantities import Along, Derived, Quantity, named_states
+from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.quantities import Along, Derived, Quantity, named_states
 
 Where = Callable[[Any], Any] | Mapping[str, Any] | None
 

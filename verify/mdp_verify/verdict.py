@@ -11,10 +11,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mdp_core.base.console import printable
-from mdp_core.base.display import card
-from mdp_core.base.errors import InputError
 from mdp_core.model import StateSpace
+from mdp_core.runtime.console import printable
+from mdp_core.runtime.display import card
+from mdp_core.runtime.errors import InputError
 from mdp_verify.curves import SwitchingCurve
 from mdp_verify.regions import variables_at
 

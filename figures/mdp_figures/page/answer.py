@@ -4,8 +4,8 @@ import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
-from mdp_core.base.display import number_text
 from mdp_core.model.caps import has_caps
+from mdp_core.runtime.display import number_text
 from mdp_figures.page.markup import Html, tag
 
 _DIGITS = 6  # that are shown
@@ -62,12 +62,12 @@ def _certainty(result: Any) -> tuple[str, bool]:
     ends, narrow = _ends(result), _agreeing(result.lower, result.upper) >= _DIGITS
     if not result.converged:
         return f"It is not certain, since {result.stop.value}. It lies {ends}.", False
-    if result.unseen is not None:
+    if result.pomdp_bounds is not None:
         return f"That is for beliefs on a grid. The true answer lies {ends}.", narrow
-    if result.beyond is not None:
+    if result.untruncated is not None:
         proved = result.evidence == "proved"
         said = f"It is proved to lie {ends}." if proved else "It is an estimate."
-        return f"That is with the caps removed. {said} {result.beyond.reason}", proved
+        return f"That is with the caps removed. {said} {result.untruncated.reason}", proved
     model = "For the model as it is capped" if has_caps(result.model) else "For this model"
     if exact := result.details().get(f"{result.criterion.answer}_exact"):
         short = len(exact) < 4 * _FINEST
@@ -78,7 +78,7 @@ def _certainty(result: Any) -> tuple[str, bool]:
 
 
 def _caps(result: Any) -> tuple[Any, bool]:
-    if result.beyond is not None:
+    if result.untruncated is not None:
         return None, True
     if not (found := result.truncation).caps:
         return "No caps are declared, so the effect of any truncation is not measured.", True

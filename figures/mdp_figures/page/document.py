@@ -9,9 +9,9 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from mdp_core.base.atomic import atomic_write
-from mdp_core.base.display import plain_text
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.atomic import atomic_write
+from mdp_core.runtime.display import plain_text
+from mdp_core.runtime.errors import InputError
 from mdp_figures.decisions import require_result
 from mdp_figures.page import answer, findings, identity, views
 from mdp_figures.page.markup import Html, joined, table, tag

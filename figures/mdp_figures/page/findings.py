@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
-from mdp_core.base.errors import InputError
 from mdp_core.model.caps import cap_values
+from mdp_core.runtime.errors import InputError
 from mdp_figures.distortion import caps_text, larger_result
 from mdp_figures.page.markup import Html, joined, tag
 from mdp_figures.page.views import Sight

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from mdp_core.base.display import model_facts
-from mdp_core.model.forms import components_as_written
+from mdp_core.model.kinds import components_as_written
 from mdp_core.model.sources import Source, source_of, source_of_result
+from mdp_core.runtime.display import model_facts
 from mdp_figures.page.markup import Html, folded, joined, table, tag
 from mdp_figures.slices import action_text
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.beliefs.pomdp import Points
 from mdp_core.model import Vector
+from mdp_core.solvers.pomdp.arrays import BeliefPoints
 from mdp_figures.beliefs import points_at, probabilities
 
 _STEPS, _FEWEST_STEPS = 100, 10  # tuned: the viewer opens a longer axis zoomed in
@@ -15,7 +15,7 @@ _WHOLE = 3  # tuned: probabilities up to which every slice is held
 
 
 class Lattice(NamedTuple):
-    points: Points
+    points: BeliefPoints
     columns: dict[str, np.ndarray]
     places: dict[int, int]  # of the model's states that were asked for
     note: str

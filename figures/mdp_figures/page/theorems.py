@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.errors import InputError
 from mdp_figures.page.markup import Html, folded, joined, tag
 
 _STATUS = {"proved": ("holds", "✓"), "fails": ("fails", "✗")}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.errors import InputError
 from mdp_figures.beliefs import Actor, most_steps
 from mdp_figures.cells import Scale, brief, distinct_texts
 from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades
@@ -122,7 +122,7 @@ def _later_stages(result: Any) -> list[Any]:
 
 
 def _larger(result: Any, is_own: bool) -> Any:
-    return furthest(result) if is_own and result.beyond is None else None
+    return furthest(result) if is_own and result.untruncated is None else None
 
 
 def _states(result: Any, axes: list[str], sights: list[Sight], is_own: bool) -> _Held:

@@ -31,8 +31,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Bound the optimum by letting the budgets hold only on average."""
-    from mdp_core.bandits.relaxation import POOLED, relaxed_bound
-    from mdp_core.model.forms import decoupled
+    from mdp_core.bandits.relaxation.bound import POOLED, relaxed_bound
+    from mdp_core.model.kinds import decoupled
 
     given = load_model(model, sets, params)
     result = relaxed_bound(

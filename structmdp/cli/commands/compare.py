@@ -29,7 +29,7 @@ _GENERAL = "whittle", "partial_index", "lp", "myopic", "random"
 
 def _users_policy(name: str, model: Any) -> Any:
     """A policy as it stands; or a class, or a function of `model`, that makes one."""
-    from mdp_core.results.policy import remembering_maker
+    from mdp_core.solvers.results.policy import remembering_maker
 
     found = load_function(name)
     if not (inspect.isclass(found) or inspect.isfunction(found)):
@@ -50,9 +50,9 @@ def _under(make: Any, asked: dict[str, Any]) -> Any:
 
 
 def _policies(name: str, model: Any, wanted: list[str], asked: dict[str, Any]) -> dict[str, Any]:
-    from mdp_core import policies
-    from mdp_core.model.forms import has_arms
-    from mdp_core.results.policy import remembering_maker
+    from mdp_core.bandits import policies
+    from mdp_core.model.kinds import has_arms
+    from mdp_core.solvers.results.policy import remembering_maker
 
     paper = vars(PAPERS[name].beside("policies")) if name in PAPERS else {}
     own = paper.get("POLICIES", {})
@@ -150,12 +150,12 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Compare policies with the optimum and the relaxed bound."""
-    from mdp_core.bandits.relaxation import POOLED
+    from mdp_core.bandits.relaxation.bound import POOLED
     from mdp_core.bandits.timing import Timing
-    from mdp_core.model.forms import has_arms, is_listed
+    from mdp_core.experiments.compare import compare
+    from mdp_core.experiments.sweeps import Executor
+    from mdp_core.model.kinds import has_arms, is_listed
     from mdp_core.problem import with_stated_discount
-    from mdp_core.simulation import compare
-    from mdp_core.sweeps import Executor
 
     system = load_model(model, sets, params)
     asked = with_stated_discount(system, Timing(discount, discount_rate, horizon).options)

@@ -142,9 +142,9 @@ def command(
     """
     import mdp_figures
     from mdp_core import bandits
-    from mdp_core.bandits.whittle import arm_of
-    from mdp_core.model.forms import decoupled
-    from mdp_core.model.typed import from_fractions
+    from mdp_core.bandits.indices.whittle import arm_of
+    from mdp_core.model.exact_numbers import from_fractions
+    from mdp_core.model.kinds import decoupled
     from mdp_figures.style import figure_format
 
     for path in filter(None, (plot, plot_passive)):

@@ -28,8 +28,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Find every value of a parameter at which an optimal action changes, and what changes."""
-    from mdp_core.base.errors import InputError
     from mdp_core.parametric.regions import regions
+    from mdp_core.runtime.errors import InputError
     from structmdp.cli.loading import load_traceable, users_code
     from structmdp.cli.output import print_json, progress_bar
 
@@ -61,8 +61,8 @@ def command(
 
 
 def _range(setting: str) -> tuple[str, Any, Any]:
-    from mdp_core.base.errors import InputError
-    from mdp_core.formats.numbers import parse_number
+    from mdp_core.io.numbers import parse_number
+    from mdp_core.runtime.errors import InputError
     from structmdp.cli.loading import split_setting
 
     name, text = split_setting(setting, "--vary")

@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """The best average cost under every limit on the average of one cost part."""
     import mdp_figures
-    from mdp_core.constrained import tradeoff
+    from mdp_core.solvers.constrained import tradeoff
     from mdp_figures.style import figure_format
 
     if plot:

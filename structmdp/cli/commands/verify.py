@@ -42,7 +42,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Search each claim's domain for a counterexample. Exits 1 on an unexpected verdict."""
-    from mdp_core.sweeps import Executor
+    from mdp_core.experiments.sweeps import Executor
     from mdp_verify.claims.tables import Row, around_table, write_into
 
     chosen, parameters = _choose(paper, claim), load_params(sets, None)

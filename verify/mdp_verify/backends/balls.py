@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import arb, ctx
 
-from mdp_core.base.numbers import EPS, Vector
-from mdp_core.base.rationals import exact_discount
-from mdp_core.chains.rational_linear import dot
+from mdp_core.linalg.rational_elimination import dot
 from mdp_core.model.rational import RationalModel
+from mdp_core.problem.stopping import Stop
 from mdp_core.reductions.derived import under
-from mdp_core.solvers import Evaluation, Stop
+from mdp_core.runtime.numbers import EPS, Vector
+from mdp_core.runtime.rationals import exact_discount
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.backends.action_sets import ActionSets
 from mdp_verify.trial import SOME_ERROR
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from mdp_core.beliefs.arms import has_hidden_chain, is_fine
-from mdp_core.beliefs.policy import FINE
-from mdp_core.beliefs.results import HiddenSolution
 from mdp_core.model import Ints, Mask, Vector
-from mdp_core.solvers import Evaluation
+from mdp_core.solvers.pomdp.arms import has_hidden_chain, is_fine
+from mdp_core.solvers.pomdp.policy import FINE
+from mdp_core.solvers.pomdp.results import HiddenSolution
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.backends.floats import FloatNumbers
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.trial import LOOSEST
@@ -128,7 +128,7 @@ class GridNumbers(BeliefNumbers):
 
     @cached_property
     def _moved(self) -> float:
-        unseen = self.result.unseen
+        unseen = self.result.pomdp_bounds
         # Only an optimum of linear costs is sure to have no jump between the points.
         is_continuous = self.optimal and unseen is not None and unseen.is_answer
         if not (self.is_fine or is_continuous):

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.allowance import allowance
-from mdp_core.base.errors import AccuracyWarning, InputError, TooLargeError
-from mdp_core.base.numbers import EPS
-from mdp_core.chains.poisson import Chain
+from mdp_core.linalg.poisson import Chain
 from mdp_core.model import MDP, Ints, Mask, Vector, fits_in_memory
 from mdp_core.operators.graph import end_components, reachable
-from mdp_core.solvers import Evaluation, Stop
+from mdp_core.problem.stopping import Stop
+from mdp_core.runtime.errors import AccuracyWarning, InputError, TooLargeError
+from mdp_core.runtime.numbers import EPS
+from mdp_core.runtime.work_limit import allowance
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.truncation.effect import caps_text
 from mdp_verify.backends import balls
 from mdp_verify.backends.action_sets import ActionSets, of_policy

@@ -4,7 +4,7 @@ from typing import Any
 
 from mdp_core import truncation
 from mdp_core.problem import Problem
-from mdp_core.solvers import solve
+from mdp_core.solvers.floating_point import solve
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.verdict import CapWarning
 

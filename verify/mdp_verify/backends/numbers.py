@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.allowance import allowance
-from mdp_core.base.errors import TooLargeError
-from mdp_core.base.numbers import short_fraction
-from mdp_core.base.rationals import to_fraction, to_rational
-from mdp_core.criteria.long_run import Average
 from mdp_core.model import Ints, Mask, Model
-from mdp_core.structured.lines import Lines
-from mdp_core.structured.quantities import Derived, Quantity, joint_codes
+from mdp_core.runtime.errors import TooLargeError
+from mdp_core.runtime.numbers import short_fraction
+from mdp_core.runtime.rationals import to_fraction, to_rational
+from mdp_core.runtime.work_limit import allowance
+from mdp_core.solvers.criteria.infinite_horizon import Average
+from mdp_core.solvers.structured.lines import Lines
+from mdp_core.solvers.structured.quantities import Derived, Quantity, joint_codes
 from mdp_verify.backends.action_sets import ActionSets
 from mdp_verify.backends.scales import cost_step
 from mdp_verify.effort import Effort, current_effort

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.rationals import exact_discount, to_fraction, to_rational
-from mdp_core.chains.rational_linear import dot
+from mdp_core.linalg.rational_elimination import dot
 from mdp_core.model import Ints, Mask, Model
 from mdp_core.model.rational import RationalModel
 from mdp_core.reductions.derived import under
-from mdp_core.solvers import Evaluation
+from mdp_core.runtime.rationals import exact_discount, to_fraction, to_rational
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.backends.action_sets import ActionSets
 from mdp_verify.backends.numbers import Numbers
 

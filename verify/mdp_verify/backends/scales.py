@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.numbers import EPS
-from mdp_core.base.rationals import exact_discount, to_fraction
 from mdp_core.model import MDP, Model
-from mdp_core.reductions.level import without_level
+from mdp_core.reductions.cost_offset import without_offset
+from mdp_core.runtime.numbers import EPS
+from mdp_core.runtime.rationals import exact_discount, to_fraction
 
 _SPARE_BITS = 8  # tuned: a cost that was rounded ends in so many zeros once in 256 times
 
@@ -42,7 +42,7 @@ def level_rounding(model: Model) -> float:
 
 
 def _level_rounding(part: MDP) -> float:
-    level = without_level(part)[1]
+    level = without_offset(part)[1]
     # Farther costs lose no more to the constant than to their own rounding.
     near = part.cost[np.abs(part.cost - level) <= abs(level)]
     if not level or not np.ptp(near):
@@ -66,4 +66,4 @@ def level_total(result: Any) -> Fraction:
 
 
 def _level(model: Model) -> Fraction:
-    return sum((Fraction(without_level(part)[1]) for part in model.components), Fraction(0))
+    return sum((Fraction(without_offset(part)[1]) for part in model.components), Fraction(0))

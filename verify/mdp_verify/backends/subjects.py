@@ -3,12 +3,13 @@
 import warnings
 from typing import Any, TypeAlias
 
-from mdp_core import front
-from mdp_core.base.errors import AccuracyWarning, InputError
-from mdp_core.beliefs.arms import has_hidden_chain
-from mdp_core.criteria.posing import finite
 from mdp_core.model import Model, require_memory
-from mdp_core.solvers import Evaluation, solve
+from mdp_core.runtime.errors import AccuracyWarning, InputError
+from mdp_core.solvers import solve as driver
+from mdp_core.solvers.criteria.canonicalisation import finite
+from mdp_core.solvers.floating_point import solve
+from mdp_core.solvers.pomdp.arms import has_hidden_chain
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.backends.beliefs import float_numbers
 from mdp_verify.backends.numbers import Numbers
 
@@ -50,4 +51,4 @@ def _solved(model: Any) -> Evaluation:
     if not has_hidden_chain(model_of(model)):
         return solve(model)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # the verdict says it
-        return front.solve(model, check_caps=False)
+        return driver.solve(model, check_caps=False)

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
-from mdp_core.base.console import printable
-from mdp_core.base.errors import InputError
-from mdp_core.sweeps import Executor
+from mdp_core.experiments.sweeps import Executor
+from mdp_core.runtime.console import printable
+from mdp_core.runtime.errors import InputError
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.claims.search import search
 from mdp_verify.verdict import STATUSES, Status, Verdict, as_verdict, show_parameters

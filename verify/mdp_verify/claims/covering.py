@@ -11,13 +11,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from mdp_core.base.errors import InputError
-from mdp_core.tracing import Case, Poly, Trace, leaves, trace
-from mdp_core.tracing.interrupts import interruptible
-from mdp_core.tracing.logic import Logic
-from mdp_core.tracing.parameters import Setting
-from mdp_core.tracing.paths import Raised, Scope, current, explore
-from mdp_core.tracing.symbols import Symbol, is_number, poly_of, symbol
+from mdp_core.runtime.errors import InputError
+from mdp_core.symbolic import Case, Poly, Trace, leaves, trace
+from mdp_core.symbolic.interrupts import interruptible
+from mdp_core.symbolic.logic import Logic
+from mdp_core.symbolic.parameters import Setting
+from mdp_core.symbolic.paths import Raised, Scope, current, explore
+from mdp_core.symbolic.symbols import Symbol, is_number, poly_of, symbol
 from mdp_verify.claims.domains import as_domains
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.formulas.front import formula

@@ -11,7 +11,7 @@ from numbers import Integral, Real
 from random import Random
 from typing import Any
 
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.errors import InputError
 
 Parameters = dict[str, Any]
 End = Callable[[], int | None]  # which end of its range a value takes: 0, 1, or None for anywhere

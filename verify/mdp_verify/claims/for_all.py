@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, Protocol
 
-from mdp_core.base.errors import InputError, TruncationWarning
+from mdp_core.experiments.sweeps import Executor
 from mdp_core.model.family import as_fractions
-from mdp_core.sweeps import Executor
+from mdp_core.runtime.errors import InputError, TruncationWarning
 from mdp_verify.claims.domains import Domain, Parameters, as_domains, draws, refit
 from mdp_verify.effort import Effort, effort
 from mdp_verify.verdict import Counterexample, Doubt, Verdict, all_of, show_parameters

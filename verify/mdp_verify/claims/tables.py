@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mdp_core.base.atomic import atomic_write
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.atomic import atomic_write
+from mdp_core.runtime.errors import InputError
 from mdp_verify.claims.claim import Claim
 from mdp_verify.verdict import Doubt, ProofNote, Verdict
 

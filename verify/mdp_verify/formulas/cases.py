@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import sympy
 
-from mdp_core.base.deadline import OutOfTime
-from mdp_core.tracing import Case, Inequality
+from mdp_core.runtime.deadline import OutOfTime
+from mdp_core.symbolic import Case, Inequality
 from mdp_verify.formulas.algebra import FEWER_SYMBOLS, NoFormula, Ratio
 from mdp_verify.formulas.reading import ratio_of
 from mdp_verify.formulas.signs import Region, Undecided

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from random import Random
 
-from mdp_core.tracing import Inequality, Poly
+from mdp_core.symbolic import Inequality, Poly
 from mdp_verify.formulas.algebra import FEWER_SYMBOLS, NoFormula, Ratio
 from mdp_verify.formulas.growth import Diverges, require_true_cost
 from mdp_verify.formulas.indices import drift

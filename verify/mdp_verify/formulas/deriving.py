@@ -13,15 +13,15 @@ from typing import Any
 
 import sympy
 
-from mdp_core.bandits.whittle import passive_action
-from mdp_core.base.deadline import OutOfTime, seconds_left, time_limited
-from mdp_core.base.errors import InputError, withdrawn
+from mdp_core.bandits.indices.whittle import passive_action
 from mdp_core.model import Family
-from mdp_core.tracing import Case, Poly, Trace, TraceError, trace
-from mdp_core.tracing.interrupts import interruptible
-from mdp_core.tracing.parameters import CONTRADICTS, Setting
-from mdp_core.tracing.symbols import is_number, rational
-from mdp_core.tracing.whole_model import Divides
+from mdp_core.runtime.deadline import OutOfTime, seconds_left, time_limited
+from mdp_core.runtime.errors import InputError, withdrawn
+from mdp_core.symbolic import Case, Poly, Trace, TraceError, trace
+from mdp_core.symbolic.interrupts import interruptible
+from mdp_core.symbolic.parameters import CONTRADICTS, Setting
+from mdp_core.symbolic.symbols import is_number, rational
+from mdp_core.symbolic.whole_model import Divides
 from mdp_verify.formulas.algebra import NoFormula
 from mdp_verify.formulas.cases import TIME_RAN_OUT, Entry, Part, Span, joined, split
 from mdp_verify.formulas.ladder import Action, Ladder

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from mdp_core.base.errors import InputError
 from mdp_core.model import Number
+from mdp_core.runtime.errors import InputError
 from mdp_verify.proofs.front import family_of, texts_of
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
-from mdp_core.tracing import Fork, Inequality, Poly, Trace
+from mdp_core.symbolic import Fork, Inequality, Poly, Trace
 from mdp_verify.formulas.algebra import LEVEL, NoFormula, Ratio
 from mdp_verify.formulas.signs import Region, Undecided
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import sympy
 
-from mdp_core.base.latex import in_math, variables
+from mdp_core.runtime.latex import in_math, variables
 
 
 def latex(expression: sympy.Basic, beside: Iterable[sympy.Basic] = ()) -> str:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
 
-from mdp_core.base.deadline import on_time
+from mdp_core.runtime.deadline import on_time
 from mdp_verify.formulas.algebra import CHARGE, LEVEL, Line, NoFormula, Ratio, collect
 from mdp_verify.formulas.ladder import Action, Choice, Ladder, Phase
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.base.numbers import short_fraction
+from mdp_core.runtime.numbers import short_fraction
 from mdp_core.second_opinion.parameters import spread_out
 from mdp_core.second_opinion.reading import Names, parsed, read
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import sympy
 
-from mdp_core.base.errors import InputError
-from mdp_core.tracing import Inequality, Poly
+from mdp_core.runtime.errors import InputError
+from mdp_core.symbolic import Inequality, Poly
 from mdp_verify.formulas.algebra import CHARGE, LEVEL, THRESHOLD, NoFormula, Ratio, collect
 from mdp_verify.formulas.cases import Entry, Span
 from mdp_verify.formulas.covering import cover

@@ -17,10 +17,10 @@ from typing import Any, Literal, NamedTuple
 
 import sympy
 
-from mdp_core.base.deadline import on_time
-from mdp_core.base.errors import InputError
-from mdp_core.tracing.expressions import parse
-from mdp_core.tracing.symbols import is_number, rational
+from mdp_core.runtime.deadline import on_time
+from mdp_core.runtime.errors import InputError
+from mdp_core.symbolic.expressions import parse
+from mdp_core.symbolic.symbols import is_number, rational
 from mdp_verify.formulas.algebra import LEVEL, NoFormula, Ratio
 from mdp_verify.formulas.printed import plain
 from mdp_verify.formulas.signs import Region

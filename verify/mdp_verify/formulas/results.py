@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import sympy
 
-from mdp_core.base.console import printable
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.console import printable
+from mdp_core.runtime.errors import InputError
 from mdp_verify.formulas.latex import latex
 from mdp_verify.formulas.printed import THRESHOLD, Printed, Range
 from mdp_verify.formulas.reading import constant, number_of

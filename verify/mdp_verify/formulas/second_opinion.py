@@ -17,9 +17,9 @@ from itertools import islice, permutations, product
 from statistics import median
 from typing import Any, NamedTuple, TypeVar
 
-from mdp_core.base.deadline import OutOfTime, on_time
 from mdp_core.model import Family
 from mdp_core.model.description import Joint
+from mdp_core.runtime.deadline import OutOfTime, on_time
 from mdp_core.second_opinion.parameters import arguments_at
 from mdp_core.second_opinion.reached import NO_CAP, described
 from mdp_core.second_opinion.reading import Names

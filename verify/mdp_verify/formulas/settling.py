@@ -13,11 +13,11 @@ from typing import Any
 
 import sympy
 
-from mdp_core.base.deadline import OutOfTime, time_limited
-from mdp_core.base.errors import InputError, withdrawn
+from mdp_core.runtime.deadline import OutOfTime, time_limited
+from mdp_core.runtime.errors import InputError, withdrawn
 from mdp_core.second_opinion.reading import Names, read
-from mdp_core.tracing import Case
-from mdp_core.tracing.interrupts import interruptible
+from mdp_core.symbolic import Case
+from mdp_core.symbolic.interrupts import interruptible
 from mdp_verify.formulas.algebra import LEVEL, NoFormula, Ratio
 from mdp_verify.formulas.cases import TIME_RAN_OUT, Entry, Part, Span, split
 from mdp_verify.formulas.ladder import MOST_LEVELS

@@ -11,9 +11,9 @@ from fractions import Fraction
 from itertools import product
 from random import Random
 
-from mdp_core.base.deadline import on_time
-from mdp_core.tracing import Case, Inequality, Poly
-from mdp_core.tracing.polynomials import Call
+from mdp_core.runtime.deadline import on_time
+from mdp_core.symbolic import Case, Inequality, Poly
+from mdp_core.symbolic.polynomials import Call
 from mdp_verify.formulas.algebra import (
     FEWER_SYMBOLS,
     LEVEL,

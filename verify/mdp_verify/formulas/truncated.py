@@ -10,8 +10,8 @@ from collections.abc import Collection, Mapping, Sequence
 from decimal import Context, Decimal
 from typing import Any, NamedTuple
 
-from mdp_core.base.deadline import on_time
 from mdp_core.model.description import Joint
+from mdp_core.runtime.deadline import on_time
 from mdp_core.second_opinion.reached import Reached
 from mdp_verify.formulas.printed import plain
 

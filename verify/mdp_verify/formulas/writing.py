@@ -10,8 +10,8 @@ import sympy
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from mdp_core.base.deadline import on_time
-from mdp_core.tracing import Inequality, Poly
+from mdp_core.runtime.deadline import on_time
+from mdp_core.symbolic import Inequality, Poly
 from mdp_verify.formulas.algebra import LEVEL, THRESHOLD, Ratio, collect, fraction
 from mdp_verify.formulas.signs import Region
 

@@ -9,12 +9,12 @@ from functools import partial
 from random import Random
 from typing import Any
 
-from mdp_core.base.errors import withdrawn
 from mdp_core.model import Family
+from mdp_core.runtime.errors import withdrawn
 from mdp_core.second_opinion.parameters import arguments_at
 from mdp_core.second_opinion.reached import NO_CAP, described
 from mdp_core.second_opinion.reading import Names, Unreadable, read
-from mdp_core.tracing import Trace
+from mdp_core.symbolic import Trace
 from mdp_verify.proofs import equations
 from mdp_verify.proofs.checker import Invalid, Theorem, check
 from mdp_verify.proofs.invariants import conserved, is_closed, speaks_within, time_left

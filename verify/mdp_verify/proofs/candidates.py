@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement, permutations, product
 
-from mdp_core.tracing import Point, Poly, Row, Trace, leaves
-from mdp_core.tracing.polynomials import ONE, ZERO
+from mdp_core.symbolic import Point, Poly, Row, Trace, leaves
+from mdp_core.symbolic.polynomials import ONE, ZERO
 from mdp_verify.proofs.lemmas import (
     At,
     Lemma,

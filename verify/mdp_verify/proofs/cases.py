@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from mdp_core.base.deadline import on_time
-from mdp_core.tracing import Case, Fork, Inequality, Poly, Row, Trace
-from mdp_core.tracing.polynomials import ONE, ZERO
+from mdp_core.runtime.deadline import on_time
+from mdp_core.symbolic import Case, Fork, Inequality, Poly, Row, Trace
+from mdp_core.symbolic.polynomials import ONE, ZERO
 from mdp_verify.proofs.conjectures import Obligation
 from mdp_verify.proofs.hypotheses import Knowledge, Use
 from mdp_verify.proofs.lemmas import Lemma, shifted

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.limits import limits
-from mdp_core.tracing import Fork, Trace
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.limits import limits
+from mdp_core.symbolic import Fork, Trace
 from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid
 from mdp_verify.proofs.conjectures import Conjecture, Route, labels_of
 from mdp_verify.proofs.induction import Shown

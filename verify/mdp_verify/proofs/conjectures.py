@@ -9,9 +9,9 @@ from enum import Enum
 from itertools import combinations, islice, pairwise, permutations
 from typing import Any
 
-from mdp_core.base.errors import InputError
-from mdp_core.tracing import Inequality, Poly, Trace
-from mdp_core.tracing.polynomials import ONE, ZERO
+from mdp_core.runtime.errors import InputError
+from mdp_core.symbolic import Inequality, Poly, Trace
+from mdp_core.symbolic.polynomials import ONE, ZERO
 from mdp_verify.proofs.inequalities import known_of_x, read_inequality, read_region, require_order
 from mdp_verify.proofs.lemmas import Lemma, Offset, plus, shifted, times, unit
 

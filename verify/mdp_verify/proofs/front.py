@@ -6,8 +6,8 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from mdp_core.base.errors import InputError
 from mdp_core.model import Family
+from mdp_core.runtime.errors import InputError
 from mdp_verify.proofs.results import Proofs
 
 TIME_LIMIT = 100.0  # seconds for each property
@@ -45,7 +45,7 @@ def prove(
     like any other. `time_limit` is in seconds, for the search on each property; tracing the
     model and checking the proofs each get as long, and at least 5 s.
     """
-    from mdp_core.tracing.interrupts import interruptible
+    from mdp_core.symbolic.interrupts import interruptible
     from mdp_verify.proofs.proving import prove_family
 
     if not time_limit > 0:
@@ -70,7 +70,7 @@ def recheck(
     With a family, the certificate must also have the equations that tracing it gives, and its
     theorems must hold in value iteration on that family's own function.
     """
-    from mdp_core.tracing.interrupts import interruptible
+    from mdp_core.symbolic.interrupts import interruptible
     from mdp_verify.proofs.accepting import rechecked
     from mdp_verify.proofs.certificates import read_certificate
 

@@ -8,9 +8,9 @@ from fractions import Fraction
 from functools import cache
 from itertools import combinations, permutations
 
-from mdp_core.base.deadline import on_time
-from mdp_core.tracing import Case, Inequality, Point, Poly, Trace
-from mdp_core.tracing.polynomials import ZERO
+from mdp_core.runtime.deadline import on_time
+from mdp_core.symbolic import Case, Inequality, Point, Poly, Trace
+from mdp_core.symbolic.polynomials import ZERO
 from mdp_verify.proofs.lemmas import Lemma, Offset, is_held, plus, shifted, times
 from mdp_verify.proofs.weights import Form
 

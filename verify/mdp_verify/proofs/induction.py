@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mdp_core.tracing import Trace
+from mdp_core.symbolic import Trace
 from mdp_verify.proofs.cases import Search, Stuck
 from mdp_verify.proofs.conjectures import Obligation, step_goal
 from mdp_verify.proofs.lemmas import Lemma

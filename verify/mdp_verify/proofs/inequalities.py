@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from enum import Enum
 from typing import Any
 
-from mdp_core.base.errors import InputError
-from mdp_core.tracing import Case, Fork, Inequality, Point, Poly, Trace, expressions, leaves
-from mdp_core.tracing.paths import Raised
-from mdp_core.tracing.polynomials import ONE, ZERO, total
-from mdp_core.tracing.symbols import (
+from mdp_core.runtime.errors import InputError
+from mdp_core.symbolic import Case, Fork, Inequality, Point, Poly, Trace, expressions, leaves
+from mdp_core.symbolic.paths import Raised
+from mdp_core.symbolic.polynomials import ONE, ZERO, total
+from mdp_core.symbolic.symbols import (
     Symbol,
     cleared,
     denominators,
@@ -22,7 +22,7 @@ from mdp_core.tracing.symbols import (
     rational,
     symbol,
 )
-from mdp_core.tracing.trace import typed
+from mdp_core.symbolic.trace import typed
 from mdp_verify.proofs.labels import AFTER, NUMBER, value_of
 from mdp_verify.proofs.lemmas import At, Lemma, collected, is_held
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.base.deadline import on_time
-from mdp_core.tracing import Inequality, Poly, Trace, leaves, numeric
-from mdp_core.tracing.numeric import NumericRows, State
+from mdp_core.runtime.deadline import on_time
+from mdp_core.symbolic import Inequality, Poly, Trace, leaves, numeric
+from mdp_core.symbolic.numeric import NumericRows, State
 from mdp_verify.proofs.lemmas import Lemma, Offset, plus, values
 
 ROUNDING = 1e-9  # tuned: relative to the values compared, and far above what iteration loses

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from flint import fmpz_mat
 
-from mdp_core.base.deadline import on_time, seconds_left
-from mdp_core.tracing import Poly
+from mdp_core.runtime.deadline import on_time, seconds_left
+from mdp_core.symbolic import Poly
 from mdp_verify.proofs.checker import ONE, ZERO, Case, Checker, Invalid, P, number
 
 Sample = tuple[dict[str, Any], Sequence[tuple[int, ...]]]

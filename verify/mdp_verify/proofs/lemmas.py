@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from mdp_core.tracing import Inequality, Point, Poly
-from mdp_core.tracing.polynomials import ZERO
+from mdp_core.symbolic import Inequality, Point, Poly
+from mdp_core.symbolic.polynomials import ZERO
 
 
 @dataclass(frozen=True)

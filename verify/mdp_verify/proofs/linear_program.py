@@ -10,10 +10,10 @@ import highspy
 import numpy as np
 import z3
 
-from mdp_core.base.deadline import on_time, seconds_left
-from mdp_core.base.numbers import Vector
-from mdp_core.tracing.polynomials import Coefficient
-from mdp_core.tracing.z3_context import CONTEXT, LOCK, limited
+from mdp_core.runtime.deadline import on_time, seconds_left
+from mdp_core.runtime.numbers import Vector
+from mdp_core.symbolic.polynomials import Coefficient
+from mdp_core.symbolic.z3_context import CONTEXT, LOCK, limited
 
 Columns = Sequence[dict[int, Coefficient]]
 Solution = dict[int, Fraction]

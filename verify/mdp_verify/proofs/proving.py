@@ -10,11 +10,11 @@ from fractions import Fraction
 from random import Random
 from typing import Any
 
-from mdp_core.base.deadline import OutOfTime, on_time, time_limited
-from mdp_core.base.errors import InputError
 from mdp_core.model import Family
-from mdp_core.tracing import Case, Trace, TraceError, trace
-from mdp_core.tracing.trace import LEAST_SECONDS
+from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
+from mdp_core.runtime.errors import InputError
+from mdp_core.symbolic import Case, Trace, TraceError, trace
+from mdp_core.symbolic.trace import LEAST_SECONDS
 from mdp_verify.proofs import survey
 from mdp_verify.proofs.accepting import Withdrawn, accepted
 from mdp_verify.proofs.candidates import Candidates

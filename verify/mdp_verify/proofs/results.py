@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mdp_core.base.atomic import atomic_write
-from mdp_core.base.console import printable
-from mdp_core.base.errors import InputError
+from mdp_core.runtime.atomic import atomic_write
+from mdp_core.runtime.console import printable
+from mdp_core.runtime.errors import InputError
 from mdp_verify.proofs.labels import AFTER, NOTATION, NUMBER
 from mdp_verify.proofs.statements import Words
 from mdp_verify.verdict import Counterexample

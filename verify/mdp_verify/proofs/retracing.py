@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
 from mdp_core.model import Family
-from mdp_core.tracing import Poly, Trace, trace
+from mdp_core.runtime.errors import InputError
+from mdp_core.symbolic import Poly, Trace, trace
 from mdp_verify.proofs.certificates import (
     NOT_STORED,
     contained,

@@ -8,7 +8,7 @@ from itertools import product
 from typing import Any
 
 from mdp_core.model import build
-from mdp_core.tracing import Trace
+from mdp_core.symbolic import Trace
 from mdp_verify.discovery import findings
 from mdp_verify.proofs.conjectures import (
     OF_ACTIONS,

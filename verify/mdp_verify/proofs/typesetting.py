@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from mdp_core.base.latex import in_text, variable, variables
+from mdp_core.runtime.latex import in_text, variable, variables
 from mdp_verify.proofs.labels import AFTER, NUMBER
 
 _RELATIONS = {

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from mdp_core.tracing import Trace
+from mdp_core.symbolic import Trace
 from mdp_verify.proofs.certificates import model_data, theorem_data
 from mdp_verify.proofs.checker import Checker, Invalid
 from mdp_verify.proofs.conjectures import Conjecture, Route

@@ -12,9 +12,9 @@ from functools import cache, lru_cache
 from itertools import combinations
 from typing import Any
 
-from mdp_core.base.deadline import on_time
-from mdp_core.tracing import Poly
-from mdp_core.tracing.polynomials import ONE, Monomial, product
+from mdp_core.runtime.deadline import on_time
+from mdp_core.symbolic import Poly
+from mdp_core.symbolic.polynomials import ONE, Monomial, product
 from mdp_verify.proofs.linear_program import cheapest
 
 Form = dict[Hashable, Poly]

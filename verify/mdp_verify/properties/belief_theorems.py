@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.beliefs.belief_model import BeliefModel
-from mdp_core.beliefs.successors import Successors
 from mdp_core.model import Vector
+from mdp_core.solvers.pomdp.belief_model import BeliefModel
+from mdp_core.solvers.pomdp.successors import Successors
 from mdp_verify.backends.beliefs import BracketedNumbers
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.trial import Trial

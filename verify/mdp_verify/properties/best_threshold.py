@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdp_core.base.errors import AccuracyWarning
 from mdp_core.model import Mask, Vector
-from mdp_core.solvers import Evaluation
-from mdp_core.solvers.plain import evaluation
-from mdp_core.structured.lines import Lines
+from mdp_core.runtime.errors import AccuracyWarning
+from mdp_core.solvers.floating_point import evaluation
+from mdp_core.solvers.results.evaluation import Evaluation
+from mdp_core.solvers.structured.lines import Lines
 from mdp_verify.backends.floats import ROUNDING
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.verdict import Verdict

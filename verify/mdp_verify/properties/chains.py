@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from mdp_core.beliefs.arms import has_hidden_chain
-from mdp_core.chains.classes import Classes
+from mdp_core.linalg.closed_classes import Classes
 from mdp_core.model import MDP, Ints, Mask, Model
 from mdp_core.operators.graph import end_components, state_graph
-from mdp_core.solvers import Evaluation
+from mdp_core.solvers.pomdp.arms import has_hidden_chain
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.backends.beliefs import ONLY_THE_GRID
 from mdp_verify.backends.subjects import Subject, model_of, result_of
 from mdp_verify.regions import place

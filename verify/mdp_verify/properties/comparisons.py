@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from mdp_core.bandits import Indices
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import EPS
 from mdp_core.model import Model, as_fraction
 from mdp_core.model.caps import caps_of
-from mdp_core.solvers import Evaluation
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import EPS
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.backends.beliefs import FINER
 from mdp_verify.backends.growth import at_larger_caps, cap_warning
 from mdp_verify.backends.scales import base_cost, cost_step, level_rounding

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import EPS, Vector
 from mdp_core.model import MDP, Ints, Mask
 from mdp_core.model.mdp import gathered
-from mdp_core.structured.lines import Lines
-from mdp_core.structured.quantities import Along, Derived, Quantity, joint_codes
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import EPS, Vector
+from mdp_core.solvers.structured.lines import Lines
+from mdp_core.solvers.structured.quantities import Along, Derived, Quantity, joint_codes
 from mdp_verify.backends.beliefs import ONLY_THE_GRID
 from mdp_verify.backends.floats import ROUNDING, FloatRows
 from mdp_verify.backends.scales import base_cost

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import EPS
-from mdp_core.base.rationals import to_fraction
 from mdp_core.model import Mask, as_fraction
-from mdp_core.structured.quantities import named_states
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import EPS
+from mdp_core.runtime.rationals import to_fraction
+from mdp_core.solvers.structured.quantities import named_states
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.backends.subjects import Subject, numbers_of
 from mdp_verify.checking import check

@@ -8,11 +8,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from mdp_core.bandits import Indices, precision, whittle_indices
-from mdp_core.base.context import setting
-from mdp_core.base.errors import AccuracyWarning
+from mdp_core.bandits import Indices, whittle_indices
+from mdp_core.bandits.indices import precision
 from mdp_core.model import Mask, Number
 from mdp_core.problem import Problem
+from mdp_core.runtime.context import setting
+from mdp_core.runtime.errors import AccuracyWarning
 from mdp_verify.backends.growth import at_larger_caps
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.checking import check

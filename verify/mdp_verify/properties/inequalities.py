@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Ints, Mask
-from mdp_core.structured.lines import Lines
-from mdp_core.structured.quantities import Quantity
+from mdp_core.solvers.structured.lines import Lines
+from mdp_core.solvers.structured.quantities import Quantity
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.property import Property

@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from mdp_core.base.jit import njit
+from mdp_core.runtime.jit import njit
 
 Array = NDArray[Any]
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError, TooLargeError
 from mdp_core.model import Ints, Mask
-from mdp_core.structured.lines import Lines
-from mdp_core.structured.quantities import Along, Derived, Quantity, ranked
+from mdp_core.runtime.errors import InputError, TooLargeError
+from mdp_core.solvers.structured.lines import Lines
+from mdp_core.solvers.structured.quantities import Along, Derived, Quantity, ranked
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.backends.subjects import Subject, numbers_of
 from mdp_verify.checking import check

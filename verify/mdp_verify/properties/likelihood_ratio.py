@@ -17,11 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import EPS
-from mdp_core.beliefs.belief_model import BeliefModel
 from mdp_core.model import Ints, Mask, Model, require_memory
-from mdp_core.structured.lines import component_of, whose
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import EPS
+from mdp_core.solvers.pomdp.belief_model import BeliefModel
+from mdp_core.solvers.structured.lines import component_of, whose
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.backends.subjects import Subject, numbers_of
 from mdp_verify.checking import check

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdp_core.model import Mask, Model
-from mdp_core.structured.lines import Lines
-from mdp_core.structured.quantities import Derived
+from mdp_core.solvers.structured.lines import Lines
+from mdp_core.solvers.structured.quantities import Derived
 from mdp_verify.backends.action_sets import ActionSets
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.curves import SwitchingCurve

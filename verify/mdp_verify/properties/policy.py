@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
 from mdp_core.model import Mask, Model
-from mdp_core.structured.lines import component_of, select_actions, whose
-from mdp_core.structured.quantities import Along, named_states
+from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.lines import component_of, select_actions, whose
+from mdp_core.solvers.structured.quantities import Along, named_states
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.backends.subjects import Subject, numbers_of
 from mdp_verify.checking import check

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.errors import InputError
-from mdp_core.base.numbers import EPS
-from mdp_core.base.rationals import recognised, to_rational
 from mdp_core.model import Ints, Mask
 from mdp_core.model.assemble import looks_computed
-from mdp_core.structured.lines import component_of, select_actions, whose
-from mdp_core.structured.quantities import Along, Derived, Quantity
+from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import EPS
+from mdp_core.runtime.rationals import recognised, to_rational
+from mdp_core.solvers.structured.lines import component_of, select_actions, whose
+from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
 from mdp_verify.backends.numbers import Numbers
 from mdp_verify.backends.subjects import Subject, numbers_of
 from mdp_verify.checking import check

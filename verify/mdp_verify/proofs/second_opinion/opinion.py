@@ -10,9 +10,9 @@ from itertools import islice
 from random import Random
 from typing import Any
 
-from mdp_core.base.deadline import on_time
 from mdp_core.model.description import Joint
 from mdp_core.model.states import filled, leaves
+from mdp_core.runtime.deadline import on_time
 from mdp_core.second_opinion.parameters import off_the_ends, spread_out
 from mdp_core.second_opinion.reached import NoModel, Reached
 from mdp_core.second_opinion.reading import Names

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.numbers import Mask
+from mdp_core.runtime.numbers import Mask
 from mdp_core.second_opinion.reading import Expression, Unreadable, items, parsed, read
 from mdp_verify.proofs.second_opinion.scope import Sentence, by_number
 from mdp_verify.proofs.second_opinion.solved import Point, Solved, View

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.base.numbers import Mask
 from mdp_core.model.family import as_fractions
+from mdp_core.runtime.numbers import Mask
 from mdp_core.second_opinion.reached import Reached
 from mdp_core.second_opinion.reading import Expression, Names
 from mdp_verify.proofs.second_opinion.scope import Scope

@@ -1,0 +1,1 @@
+"""Whittle, Gittins and partial indices of one arm of a restless bandit."""

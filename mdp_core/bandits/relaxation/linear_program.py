@@ -1,0 +1,94 @@
+"""The relaxation as one linear program in the blocks' occupancies, whose duals are the prices."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_core.bandits.decomposition import fills_in
+from mdp_core.bandits.relaxation.dual_search import DualSolution, least_cost
+from mdp_core.bandits.relaxation.subproblems import Subproblems
+from mdp_core.operators.bracket import Discount
+from mdp_core.operators.graph import end_components
+from mdp_core.runtime.limits import require_memory
+
+_SIMPLEX = 3000  # tuned: variables up to which the simplex method beats an interior point
+_NEGLIGIBLE = 1e-11  # tuned: a stage of less weight is left out, and has no price
+_BYTES = 4000  # tuned: for each variable, in the interior-point method
+_TOLERANCES = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10) | {"max_iter": 60}
+
+
+def _flows(apart: Subproblems, stages: int) -> tuple[sp.csr_array, np.ndarray]:
+    """The equations of the occupancies, which over a horizon are not discounted: late stages would
+    drown in the solver's tolerance. Any further variables are visits on the way to a class."""
+    system, whole = apart.system, apart.system.whole
+    n, count = whole.n_states, len(whole.cost)
+    leaves = sp.csr_array((np.ones(count), np.arange(count), whole.first_row), (n, count))
+    factor, leak = np.array([Discount.of(own) for own in system.discounts]).T
+    if system.timing.horizon:
+        later = sp.kron(sp.eye_array(stages, k=-1), whole.transitions.T, format="csr")
+        flows = sp.kron(sp.eye_array(stages), leaves, format="csr") - later
+        return sp.csr_array(flows), np.append(system.start, np.zeros(n * (stages - 1)))
+    net = sp.csr_array(leaves - whole.transitions.T * factor[system.block_of])
+    sizes = np.diff(system.first_state)
+    if leak.any():
+        return net, system.start * np.repeat(leak, sizes)
+    # With one end component a block may settle as it likes. With more it must get there (Hordijk
+    # and Kallenberg, "Linear Programming and Markov Decision Chains").
+    component, block = end_components(whole)[0], np.repeat(np.arange(len(sizes)), sizes)
+    labels, states = np.unique(component, return_index=True)
+    several = np.bincount(block[states[labels >= 0]], minlength=len(sizes)) > 1
+    total = sp.csr_array((np.ones(count), (system.block_of, np.arange(count))))[~several]
+    states, rows = np.flatnonzero(several[block]), np.flatnonzero(several[system.block_of])
+    flows = sp.block_array([[net, None], [total, None], [leaves[states], net[states][:, rows]]])
+    side = np.concatenate((np.zeros(n), np.ones(total.shape[0]), system.start[states]))
+    return sp.csr_array(flows), side
+
+
+def by_program(apart: Subproblems) -> DualSolution | None:
+    """None if the solver finds no optimum."""
+    import cvxpy as cp
+
+    system = apart.system
+    weights = Discount.of(system.timing.discount).factor ** np.arange(apart.stages)[:, None]
+    stages = len(weights := weights[weights[:, 0] > _NEGLIGIBLE])
+    equal = np.tile(system.exact, stages)
+    count = stages * len(system.cost)
+    what = f"The relaxation's linear program, of {count:,} variables,"
+    require_memory(_BYTES * count, what, "Use fewer kinds of arm, lower caps or a shorter horizon")
+    copies, (flows, side) = system.counts[system.block_of], _flows(apart, stages)
+    paid = apart.best(np.zeros(len(apart.exact))).sizes[:, 0].sum()
+    unit = (paid or least_cost(apart)) / len(system.blocks) / apart.steps
+    uses = sp.kron(sp.eye_array(stages), system.uses.T * copies, format="csr")
+    variables = cp.Variable(flows.shape[1], nonneg=True)
+    occupancy, limits = variables[:count], {}
+    if equal.any():
+        limits[True] = uses[equal] @ occupancy == 0
+    if not equal.all():
+        limits[False] = uses[~equal] @ occupancy <= 0
+    cost = cp.Minimize((weights * copies * system.cost / unit).ravel() @ occupancy)
+    problem = cp.Problem(cost, [flows @ variables == side, *limits.values()])
+    options: dict[str, Any] = {"solver": cp.HIGHS}
+    if count > _SIMPLEX and fills_in(system.model, stages):
+        options["highs_options"] = {"solver": "ipm"}  # which iterates where the other factors
+        if stages > 1:  # the way on to a vertex can take far longer than the rest
+            options["highs_options"] |= {"run_crossover": "off", "ipm_optimality_tolerance": 1e-10}
+    elif count > _SIMPLEX:
+        options = {"solver": cp.CLARABEL, **_TOLERANCES}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(**options)
+    except (cp.SolverError, ValueError):
+        return None
+    if variables.value is None:
+        return None
+    prices = np.zeros(len(equal))
+    for exact, limit in limits.items():
+        prices[equal == exact] = unit * limit.dual_value
+    prices = np.where(equal, prices, prices.clip(min=0))
+    shares, later = variables.value[:count].clip(min=0), ((0, apart.stages - stages), (0, 0))
+    prices = np.pad(prices.reshape(stages, -1) / weights, later).ravel()
+    return DualSolution(prices, np.pad(weights * shares.reshape(stages, -1), later))

@@ -1,0 +1,1 @@
+"""Numerical experiments: simulation, comparisons of policies, and parameter sweeps."""

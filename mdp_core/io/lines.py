@@ -1,0 +1,74 @@
+"""What the file readers have in common: a line for each outcome, made into an MDP."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from mdp_core.io.umb import ROUNDING
+from mdp_core.model import MDP, ListedStates, OutcomeTable, Vector, assemble
+from mdp_core.runtime.errors import ModelError
+
+MOST_ROUNDING = 0.02  # a sum further from 1 is a mistake, and is never rescaled
+
+
+class LabelledStates(ListedStates):
+    """States with PRISM's labels: `sets` maps each label to the numbers of its states."""
+
+    is_start_open = False  # there are several initial states, and no distribution over them
+
+    def __init__(
+        self, labels: Sequence[Any], columns: Mapping[str, Any], sets: Mapping[str, Sequence[int]]
+    ) -> None:
+        super().__init__(labels, columns)
+        self.sets = dict(sets)
+
+
+@dataclass(frozen=True)
+class OutcomeLines:
+    table: OutcomeTable
+    rewards: bool
+    place: Callable[[int], str]
+    exact: Callable[[], tuple[list[Fraction], dict[str, list[Fraction]]]]
+    initial: Mapping[int, Any]
+
+    def require_sums(self) -> None:
+        """A program's probabilities may miss 1 only as floats written in full do."""
+        sums = _sums(table := self.table)
+        for line in np.flatnonzero(np.abs(sums - 1) > ROUNDING)[:1]:
+            raise ModelError(
+                f"{self.place(line)}, in {table.states.describe(table.state[line])}: the "
+                f"probabilities of {table.actions[table.action[line]]!r} do not sum to one, but to "
+                f"{sums[line]:.15g}. If they were rounded, divide them by their sum with "
+                "--set rescale=true."
+            )
+
+    def model(self, *, rescale: bool) -> MDP:
+        """With `rescale`, probabilities that were rounded are divided by their sum."""
+        try:
+            return assemble(
+                _rescaled(self.table) if rescale else self.table,
+                initial=self.initial,
+                rewards=self.rewards,
+                where=self.place,
+                typed=self.exact,  # exact arithmetic rescales every row by itself
+            )
+        except ModelError as error:
+            if "were rounded" not in str(error):
+                raise
+            advice = "Or divide them by their sum, with --set rescale=true."
+            raise ModelError(f"{error} {advice}") from None
+
+
+def _sums(table: OutcomeTable) -> Vector:
+    """For each line, that of its state and action."""
+    key = table.state.astype(np.int64) * len(table.actions) + table.action
+    pair = np.unique(key, return_inverse=True)[1]
+    return np.bincount(pair, table.probability).astype(float)[pair]
+
+
+def _rescaled(table: OutcomeTable) -> OutcomeTable:
+    divisors = np.where(np.abs((sums := _sums(table)) - 1) <= MOST_ROUNDING, sums, 1)
+    return table._replace(probability=table.probability / divisors)

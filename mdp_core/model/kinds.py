@@ -1,0 +1,58 @@
+"""What a user may pass as a model. A `System` is any object, so only here is it asked what it has.
+
+A system may offer `decoupled()`, its parts as independent arms, and `relaxed()`, arms that cost no
+more than it does. `criteria.pose` takes up its `finite(horizon)`.
+"""
+
+from typing import Any
+
+from mdp_core.model.continuous_time import ContinuousTime
+from mdp_core.model.coupled import Coupled
+from mdp_core.model.mdp import MDP
+from mdp_core.model.shared_state import Conditional
+from mdp_core.runtime.errors import InputError
+
+
+def is_listed(given: Any) -> bool:
+    """Whether it has a list of `states`, as neither a system nor a list of stages has."""
+    return isinstance(given, MDP | Coupled | ContinuousTime)
+
+
+def components_as_written(model: Any) -> Any:
+    """Before a shared state repeats each at every one of its values, or a clock uniformises it."""
+    return (getattr(model, "written", None) or model).components
+
+
+def in_continuous_time(given: Any) -> bool:
+    """Whether its discounts are for a unit of time, and not yet for a step."""
+    if isinstance(given, Coupled):
+        return given.clock is not None and given.clock.real_time
+    return isinstance(given, ContinuousTime)
+
+
+def is_model(given: Any) -> bool:
+    offers = any(hasattr(given, name) for name in ("step", "finite", "decoupled"))
+    return offers or is_listed(given) or isinstance(given, list | tuple | Conditional)
+
+
+def has_arms(given: Any) -> bool:
+    return is_listed(given) and given.is_joint
+
+
+def decoupled(given: Any) -> Any:
+    """The model that has the indices and the relaxed bound: itself, or its system's arms."""
+    system = given.system if isinstance(given, MDP) and given.system is not None else given
+    if hasattr(system, "decoupled"):
+        return system.decoupled()
+    if not is_listed(given):
+        raise InputError(
+            f"A {type(given).__name__} has no arms. Give a model, or a system whose decoupled() "
+            "returns a Coupled one."
+        )
+    return given
+
+
+def relaxed(given: Any) -> Coupled | None:
+    """Arms whose relaxed bound no policy of `given` beats, if there are such."""
+    arms = given.relaxed() if hasattr(given, "relaxed") else given
+    return arms if has_arms(arms) else None

@@ -1,0 +1,80 @@
+"""What a method is told, why it stops, and what it has found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple
+
+from mdp_core.operators.bracket import Bracket, Discount
+from mdp_core.runtime.numbers import Ints, Vector
+
+
+class Stop(Enum):
+    CONVERGED = "the bracket meets the tolerance"
+    ROUNDING = "rounding allows no narrower bracket; loosen tol, or use exact arithmetic"
+    LIMIT = "it ran out of iterations; raise max_iterations"
+    STALLED = (
+        "the bracket stopped narrowing, as it does when gains differ by state or states mix "
+        "slowly, and the model is too large to flatten; use a discount or smaller components"
+    )
+    MEMORY = (
+        "sweeps narrow the bracket too slowly, and policy iteration does not fit in memory; "
+        "lower the caps, or use a discount"
+    )
+    UNSETTLED = "the answer does not settle as the caps grow; the cost may be unbounded"
+    BOX = "no box that fits gives a narrower bracket without the caps; loosen tol"
+    BUDGET = "the search for beliefs has had its minute; loosen tol, or give max_iterations"
+    BELIEFS = "more beliefs no longer narrow the bracket; loosen tol"
+    GRID = "the grid's beliefs allow no narrower bracket; leave out grid=, or raise it"
+    ARMS = "the arms' grids of beliefs allow no narrower bracket; build them with a larger grid="
+    LATER = "the beliefs were chosen for the first stage; solve with the horizon that is left"
+    NO_CONTROLLER = "the answer is that of a grid of beliefs, and not the hidden chain's"
+    INTERRUPTED = "it was interrupted; pass the solution as start= to go on"
+
+
+class Later(NamedTuple):
+    """Within a horizon, the next stage's values, their errors, and the constant they leave out."""
+
+    h: Vector
+    errors: Vector
+    level: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a method found, in state and action numbers, minimising. `gains` is None if constant."""
+
+    h: Vector
+    policy: Ints
+    bracket: Bracket
+    iterations: int
+    stop: Stop
+    method: str
+    gains: Vector | None = None
+    h_errors: Vector | None = None
+    accurate: bool = True  # False if the gains of other states than the initial one are in doubt
+    level: float = 0.0  # what a constant in the costs adds to the answer; nothing here includes it
+    later: Later | None = None
+    chain: Any = field(default=None, compare=False)  # the policy's, where it is worth keeping
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"chain": None}  # it is made again on demand
+
+
+class Progress(NamedTuple):
+    """Where a solve stands. `h` is a valid `start=`; copy it to keep it."""
+
+    iteration: int
+    lower: float
+    upper: float
+    h: Vector
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """What every method is told: when to stop, and whom to tell on the way."""
+
+    discount: Discount
+    tol: float = 1e-8
+    max_iterations: int = 100_000
+    report: Callable[[Bracket, Vector], None] = lambda bracket, h: None

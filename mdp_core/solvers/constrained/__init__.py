@@ -1,0 +1,5 @@
+"""Limits on named cost parts."""
+
+from mdp_core.solvers.constrained.tradeoff_curve import Tradeoff, tradeoff
+
+__all__ = ["Tradeoff", "tradeoff"]

@@ -1,0 +1,136 @@
+"""The infinite horizon: the average cost, and the discounted one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+from mdp_core.linalg.poisson import Chain
+from mdp_core.model import Model
+from mdp_core.model.occupancy import Visits
+from mdp_core.operators.bellman import bellman
+from mdp_core.operators.bracket import Bracket
+from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.reductions.cost_offset import raised, without_offset
+from mdp_core.runtime.errors import ModelError
+from mdp_core.runtime.numbers import Ints, Number
+from mdp_core.solvers import strategy
+from mdp_core.solvers.criteria.criterion import Criterion, Play, Warm, noun
+from mdp_core.solvers.criteria.occupancy import SOLVED_STATES, occupancy, sampled_visits
+from mdp_core.solvers.criteria.polishing import polished
+
+if TYPE_CHECKING:  # FLINT is slow to import
+    from mdp_core.model.rational import RationalModel
+    from mdp_core.solvers.methods.rational_policy_iteration import Optimum
+
+_NEGLIGIBLE = 1e-9  # a discount's weight at which a simulated run ends
+_INSTANTS = 1e-10  # the share of time for which instant steps stand in, unless more is measured
+
+
+class _LongRun(Criterion):
+    is_long_run = True
+    steps: float
+
+    def optimum(
+        self, model: Model, stopping: Stopping, method: str, warm: Warm, *, polish: bool = False
+    ) -> Estimate:
+        excess, level = without_offset(model)
+        level, report = level * self.steps, stopping.report
+        if level:
+            stopping = replace(stopping, report=lambda ends, h: report(raised(ends, level), h))
+        if polish:
+            found = polished(excess, stopping, *warm)  # type: ignore[arg-type]
+        else:
+            found = strategy.run(bellman(excess, self.per_step), method, stopping, *warm)
+        return self._in_time(model, replace(found, level=level), stopping.tol)
+
+    def evaluation(self, model: Model, table: Any, tol: float) -> Estimate:
+        excess, level = without_offset(model)
+        chain = Chain(model.chain(table), self.per_step)
+        found = strategy.evaluate_chain(chain, excess.policy_cost(table), model.initial, tol)
+        found = replace(found, policy=table, chain=chain, level=level * self.steps)
+        return self._in_time(model, found, tol)
+
+    def _in_time(self, model: Model, found: Estimate, tol: float) -> Estimate:
+        """Allow for the very short time that steps of no duration stand in with."""
+        if model.clock is None or (instant := model.clock.instant) is None:
+            return found
+        visits = next(self.visits(model, found, rough=False))
+        rows = model.flatten().row(visits.states, visits.actions)
+        if (share := float(visits.mass @ instant[rows])) > 1e-3:
+            state = visits.states[(visits.mass * instant[rows]).argmax()]
+            raise ModelError(
+                f"From {model.states.describe(state)}, the policy takes steps of no duration for "
+                "ever, so no time passes. Give one of them a duration, or a cost."
+            )
+        lower, upper, rounding = found.bracket
+        slack = max(4 * share, _INSTANTS) * (max(-lower, upper) + abs(found.level))
+        narrow = found.stop is not Stop.CONVERGED or 8 * share < tol > 2 * _INSTANTS
+        bracket = Bracket(lower - slack, upper + slack, rounding + slack)
+        return replace(found, bracket=bracket, stop=found.stop if narrow else Stop.ROUNDING)
+
+    def exactly(
+        self, numbers: RationalModel, policy: Ints, *, bias: bool, max_dense: int | None
+    ) -> Optimum:
+        from mdp_core.runtime.rationals import exact_discount
+        from mdp_core.solvers.methods.rational_policy_iteration import policy_iteration
+
+        factor, rows = exact_discount(self.discount), numbers.rows_taken(policy)
+        return policy_iteration(numbers, rows, factor, bias=bias, max_dense=max_dense)
+
+    def visits(self, model: Model, found: Estimate, *, rough: bool) -> Iterator[Visits]:
+        if rough and model.n_states > SOLVED_STATES:
+            yield sampled_visits(model, found.policy, self.per_step)
+        else:
+            mass = occupancy(model, found.policy, self.per_step, found.chain, rough=rough).mass
+            yield Visits.of(model, found.policy, mass)
+
+
+@dataclass(frozen=True)
+class Average(_LongRun):
+    name, answer, steps = "average", "gain", 1.0
+
+    def label(self, model: Model) -> str:
+        return f"average {noun(model)}{' per unit of time' * bool(model.clock)}"
+
+    def play(self, model: Model) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Discounted(_LongRun):
+    name = "discounted"
+    discount: Number = 0.0
+
+    @property
+    def steps(self) -> float:  # type: ignore[override]
+        return 1 / self.per_step.leak
+
+    def label(self, model: Model) -> str:
+        if model.clock is not None and model.clock.discount == self.discount:
+            return f"{noun(model)}, discounted at the rate {model.clock.discount_rate:.10g}"
+        return f"{noun(model)}, discounted by {self.discount}"
+
+    def play(self, model: Model | None) -> Play:
+        factor, leak = self.per_step
+        slots = math.log(_NEGLIGIBLE) / math.log1p(-leak) if factor else 1
+        return Play(math.ceil(slots), factor, rest=1 / leak)
+
+    def packed(self, packer: Any) -> dict[str, Any]:
+        return {"discount": packer.label(self.discount)}
+
+    @classmethod
+    def unpacked(cls, packed: dict[str, Any], unpacker: Any, model: Model) -> Discounted:
+        return cls.of(unpacker.label(packed["discount"]), model)
+
+    @classmethod
+    def of(cls, discount: Any, model: Any) -> Discounted:
+        """A uniformised model knows its discount to more digits than a float near 1 holds."""
+        factor = cls(discount).per_step.factor
+        own = model.clock and model.clock.discount
+        if own and abs(factor - own) <= 1e-15:
+            return cls(own)
+        return cls(discount if isinstance(discount, Fraction) else factor)

@@ -1,0 +1,81 @@
+"""Where a stationary policy spends its time: by solving its chain, or else by sampling it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdp_core.linalg.poisson import Chain, Occupancy, is_wide
+from mdp_core.model import Coupled, Initial, Model
+from mdp_core.model.mdp import among
+from mdp_core.model.occupancy import Visits
+from mdp_core.operators.bracket import Discount
+from mdp_core.operators.graph import joint_reachable
+from mdp_core.runtime.numbers import Ints, Mask
+
+# All tuned: a share of 1% is then found to about a tenth of itself, in a tenth of a second.
+SOLVED_STATES = 500_000  # past this, the occupancy can cost more than the solve
+_WALKERS, SAMPLED_STEPS = 128, 512
+
+
+def occupancy(
+    model: Model, table: Any, discount: Discount, chain: Chain | None, *, rough: bool = False
+) -> Occupancy:
+    """`chain` is the policy's, if it is at hand. A `rough` answer may miss a deep well."""
+    states: Ints = np.arange(model.n_states)
+    start = model.initial
+    if chain is None or chain.discount != discount:
+        states, moves = reached_by(model, table)
+        chain, start = (
+            Chain(moves, discount),
+            Initial(np.searchsorted(states, start.states), start.weights),
+        )
+    tails = not rough or any(is_wide(part.cost) for part in set(model.components))
+    found, mass = chain.occupancy(start, vouch=not rough, tails=tails), np.zeros(model.n_states)
+    mass[states] = found.mass
+    return found._replace(mass=mass)
+
+
+def reached_by(model: Model, table: Any) -> tuple[Ints, sp.csr_array]:
+    """States that hold all that a policy reaches, and its chain on them. The start often reaches
+    only a small part of a joint model."""
+    kept = None
+    if isinstance(model, Coupled) and table.ndim == 1:
+        kept = joint_reachable(model, model.n_states // 2, table)
+    if kept is None:
+        return np.arange(model.n_states), model.chain(table)
+    return kept, among(model.pair_transitions(kept, table[kept]), kept)
+
+
+def sampled(
+    model: Model, table_at: Callable[[int], Any], steps: int, stop: Mask | None = None
+) -> Iterator[tuple[Ints, Ints]]:
+    """The states and actions of some seeded walkers, step by step."""
+    rng, (start, weights) = np.random.default_rng(0), model.initial
+    states = rng.choice(start, _WALKERS, p=weights)
+    for step in range(steps):
+        if not len(states := states if stop is None else states[~stop[states]]):
+            return
+        table = table_at(step)
+        actions = table[states] if table.ndim == 1 else _drawn(table[states], rng)
+        yield states, actions
+        states = _drawn(model.pair_transitions(states, actions), rng)
+
+
+def _drawn(rows: Any, rng: np.random.Generator) -> Ints:
+    total = np.cumsum(rows.data)
+    before = total[rows.indptr[:-1]] - rows.data[rows.indptr[:-1]]
+    entry = np.searchsorted(total, before + rng.random(len(before)), "right")
+    return rows.indices[np.minimum(entry, rows.indptr[1:] - 1)].astype(np.int64)
+
+
+def sampled_visits(model: Model, table: Any, discount: Discount) -> Visits:
+    """The later half of the steps stands for all that follow."""
+    states, actions = map(
+        np.array, zip(*sampled(model, lambda t: table, SAMPLED_STEPS), strict=True)
+    )
+    half, (factor, leak) = SAMPLED_STEPS // 2, discount
+    early = factor ** np.arange(half) * bool(leak)
+    weights = np.append(early, np.full(half, factor**half / (leak or 1) / half))
+    return Visits(model, states.ravel(), actions.ravel(), np.repeat(weights / _WALKERS, _WALKERS))

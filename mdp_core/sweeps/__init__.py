@@ -1,5 +1,0 @@
-"""Parameter grids, and the executor that runs them."""
-
-from mdp_core.sweeps.executor import Executor, Failure
-
-__all__ = ["Executor", "Failure"]

@@ -1,0 +1,170 @@
+"""Trace one step function: its set of states, and a decision tree of rows for each action."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+from mdp_core.model.description import Description
+from mdp_core.symbolic.guarded import Row, graft, leaves, merged
+from mdp_core.symbolic.layout import Layout
+from mdp_core.symbolic.logic import Case, Inequality
+from mdp_core.symbolic.paths import NeedsWhole, Raised, Scope, TraceError, current, explore
+from mdp_core.symbolic.polynomials import ONE, ZERO, Point, Poly, total
+from mdp_core.symbolic.symbols import Symbol, cleared, denominators, keep, poly_of, symbol
+
+_ROUNDED = 1e-9  # as in `build`: numbers that sum to 1 within this are scaled to do so exactly
+
+
+@dataclass
+class Component:
+    """One component of a model. `describe` runs the family on symbols, and gives its part."""
+
+    scope: Scope
+    describe: Callable[[], Description]
+    layout: Layout
+    names: tuple[str, ...]
+    inside: list[Inequality] = field(default_factory=list)
+    starts: list[Point] = field(default_factory=list)
+    rows: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def case(self) -> Case:
+        return self.scope.assumed.given(*self.inside)
+
+    def trace(self, guessed: Sequence[Inequality]) -> None:
+        """Keep those of the guessed bounds that hold at the start, and that every step keeps."""
+        assumed = self.scope.assumed
+        begun = self._explore(assumed, lambda: tuple(map(self._point, self.describe().starts)))
+        self.starts = list(dict.fromkeys(p for _, own in leaves(begun, assumed) for p in own))
+        bounds = [b for b in guessed if all(assumed.implies(self._at(b, p)) for p in self.starts)]
+        while True:
+            self.inside = assumed.without_repeats(bounds)
+            self._trace_rows()
+            broken = {
+                bound
+                for tree in self.rows.values()
+                for case, row in leaves(tree, self.case)
+                for _, target in (row.moves if row else ())
+                for bound in self.inside
+                if not case.implies(self._at(bound, target))
+            }
+            if not broken:
+                return
+            bounds = [bound for bound in bounds if bound not in broken]
+
+    def _at(self, bound: Inequality, point: Point) -> Inequality:
+        return self.scope.assumed.logic.moved(bound, dict(zip(self.names, point, strict=True)))
+
+    def _explore(self, case: Case, function: Callable[[], Any]) -> Any:
+        tree = explore(self.scope, case, function)
+        for guard, leaf in leaves(tree, case):
+            if isinstance(leaf, Raised):
+                own = [str(fact) for fact in guard.facts if fact not in self.scope.assumed.facts]
+                where = f" Where {' and '.join(own)}, it raises." if own else ""
+                raise TraceError(f"The model cannot be traced.{where} {leaf}") from leaf.error
+        return tree
+
+    def _state(self) -> Any:
+        current().stepping = True
+        return self.layout.state([symbol(Poly.of(name)) for name in self.names])
+
+    def _trace_rows(self) -> None:
+        offers = self._explore(
+            self.case, lambda: tuple(map(_plain, self.describe().offered(self._state())))
+        )
+        offered = [own for _, own in leaves(offers, self.case)]
+        if not all(offered):
+            raise TraceError("The model cannot be traced: some state offers no action.")
+        listed = list(dict.fromkeys(a for own in sorted(offered, key=len)[::-1] for a in own))
+        if all(isinstance(action, int | float) for action in listed):
+            listed.sort()
+        self.rows = {action: self._tree(offers, action) for action in listed}
+
+    def _tree(self, offers: Any, action: Any) -> Any:
+        def outcomes(case: Case, available: bool) -> Any:
+            return self._explore(case, lambda: self._row(action)) if available else None
+
+        return graft(graft(offers, self.case, lambda _, own: action in own), self.case, outcomes)
+
+    def _row(self, action: Any) -> Row:
+        description, run = self.describe(), current()
+        moves, costs = [], []
+        for number, state, cost in description.outcomes(self._state(), action):
+            weight = self._finite(poly_of(number))
+            if weight and self._happens(weight, target := self._point(state)):
+                if not run.case.nonnegative(cleared(weight, denominators([weight]))):
+                    kind = "rate" if description.timed else "probability"
+                    run.refuse(
+                        f"under {action!r} the {kind} {weight} may be negative. Assume what keeps "
+                        "it from being so"
+                    )
+                moves.append((weight, target))
+                costs.append({name: self._finite(poly_of(c)) for name, c in cost.items()})
+        weights = [weight for weight, _ in moves]
+        if description.timed:
+            running = description.running(self._state(), action)
+            common = {name: self._finite(poly_of(c)) for name, c in running.items()}
+        else:
+            weights = _summing_to_one(weights, action)
+            common = costs[0]  # paid whatever happens, so that it is not multiplied out
+            costs = [{n: c.get(n, ZERO) - common.get(n, ZERO) for n in common | c} for c in costs]
+        parts = dict(common)
+        for weight, cost in zip(weights, costs, strict=True):
+            for name, amount in cost.items():
+                parts[name] = parts.get(name, ZERO) + weight * amount
+        sign = -1 if description.rewards else 1
+        return Row(
+            merged(zip(weights, (target for _, target in moves), strict=True)),
+            tuple((name, amount * sign) for name, amount in parts.items() if amount),
+        )
+
+    def _happens(self, weight: Poly, target: Point) -> bool:
+        """False where a move leaves the states, but with weight 0, as `rate * jobs` does."""
+        run = current()
+        if weight.names.isdisjoint(self.names):
+            return True
+        for bound in (self._at(bound, target) for bound in self.inside):
+            if run.case.implies(bound):
+                continue
+            outside = run.case.given(run.case.logic.negation(bound))
+            vanishes = outside.zero(cleared(weight, denominators([weight])))
+            if vanishes and not run.test(bound.poly, bound.strict):
+                return False
+        return True
+
+    def _point(self, state: Any) -> Point:
+        run = current()
+        point = tuple(self._finite(poly_of(x)) for x in self.layout.point(state))
+        for name, x in zip(self.names, point, strict=True):
+            if real := (x.variables & self.scope.parameters) - run.case.logic.whole:
+                run.stop(NeedsWhole(real))
+            if not run.case.logic.is_whole(x):
+                run.refuse(f"{name} becomes {x}, which need not be a whole number")
+        return point
+
+    def _finite(self, poly: Poly) -> Poly:
+        if caps := poly.names & self.scope.removed:
+            current().refuse(f"{poly} has no value once {min(caps)} is removed. {keep(min(caps))}")
+        return poly
+
+
+def _plain(action: Any) -> Any:
+    """An action that is computed from the state, one value at a time."""
+    if isinstance(action, Symbol):
+        return action.plain if action.poly.is_constant else operator.index(action)
+    if isinstance(action, tuple):
+        return getattr(action, "_make", tuple)(map(_plain, action))
+    return action
+
+
+def _summing_to_one(weights: list[Poly], action: Any) -> list[Poly]:
+    run, excess = current(), total(weights) - ONE
+    if excess.is_constant and 0 < abs(slip := Fraction(excess.constant)) <= _ROUNDED:
+        return [weight * (1 / (slip + 1)) for weight in weights]
+    if not run.case.zero(cleared(excess, denominators([excess]))):
+        run.refuse(f"under {action!r} the probabilities sum to {total(weights)}. Assume that is 1")
+    return weights

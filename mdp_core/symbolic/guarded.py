@@ -1,0 +1,73 @@
+"""What tracing gives: for each action, guarded outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from mdp_core.symbolic.logic import Case, Inequality
+from mdp_core.symbolic.polynomials import Point, Poly, total
+
+
+class Row(NamedTuple):
+    """One action's outcomes. Divided by the trace's `total`, these are probabilities and costs."""
+
+    moves: tuple[tuple[Poly, Point], ...]  # (weight, next state)
+    parts: tuple[tuple[str, Poly], ...]  # the expected cost by name; a reward is negated
+
+    @property
+    def cost(self) -> Poly:
+        return total(cost for _, cost in self.parts)
+
+    def map(self, change: Callable[[Poly], Poly]) -> Row:
+        """The same next states, with each weight and cost changed."""
+        moves = tuple((change(weight), target) for weight, target in self.moves)
+        return Row(moves, tuple((name, change(cost)) for name, cost in self.parts))
+
+
+@dataclass(frozen=True)
+class Fork:
+    """A decision tree. Whatever is not a fork is a leaf."""
+
+    test: Inequality
+    then: Any
+    otherwise: Any
+
+
+def fork(test: Inequality, then: Any, otherwise: Any) -> Any:
+    return then if then == otherwise else Fork(test, then, otherwise)
+
+
+def leaves(tree: Any, case: Case) -> Iterator[tuple[Case, Any]]:
+    """Each leaf, with its guard added to the case."""
+    if isinstance(tree, Fork):
+        yield from leaves(tree.then, case.given(tree.test))
+        yield from leaves(tree.otherwise, case.given(case.logic.negation(tree.test)))
+    else:
+        yield case, tree
+
+
+def graft(tree: Any, case: Case, grow: Callable[[Case, Any], Any]) -> Any:
+    """Put `grow(guard, leaf)` in the place of each leaf, and prune what the case rules out."""
+    if not isinstance(tree, Fork):
+        return grow(case, tree)
+    if (known := case.decides(tree.test)) is not None:
+        return graft(tree.then if known else tree.otherwise, case, grow)
+    then = graft(tree.then, case.given(tree.test), grow)
+    otherwise = graft(tree.otherwise, case.given(case.logic.negation(tree.test)), grow)
+    return fork(tree.test, then, otherwise)
+
+
+def leaf_at(tree: Any, values: Mapping[str, Any]) -> Any:
+    while isinstance(tree, Fork):
+        tree = tree.then if tree.test.holds(values) else tree.otherwise
+    return tree
+
+
+def merged(moves: Any) -> tuple[tuple[Poly, Point], ...]:
+    """One move for each next state, and none of weight 0."""
+    weights: dict[Point, Poly] = {}
+    for weight, target in moves:
+        weights[target] = weights[target] + weight if target in weights else weight
+    return tuple((weight, target) for target, weight in weights.items() if weight)

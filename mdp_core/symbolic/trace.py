@@ -1,0 +1,333 @@
+"""Run a family on symbols."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from itertools import islice, product
+from random import Random
+from typing import Any
+
+from mdp_core.model.description import Joint
+from mdp_core.model.family import Family
+from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
+from mdp_core.symbolic import state_set, whole_model
+from mdp_core.symbolic.audit import Visit, audit
+from mdp_core.symbolic.component import Component
+from mdp_core.symbolic.guarded import Row, leaves
+from mdp_core.symbolic.interrupts import interruptible
+from mdp_core.symbolic.layout import Layout, flatten
+from mdp_core.symbolic.logic import Case, Clause, Inequality, Logic
+from mdp_core.symbolic.parameters import Setting
+from mdp_core.symbolic.paths import NeedsWhole, Raised, Scope, TraceError, current, explore
+from mdp_core.symbolic.polynomials import Point, Poly
+from mdp_core.symbolic.symbols import Symbol, symbol
+
+_VISITS = (150, 200, 260, 330, 700)  # tuned; they differ, so that only a true bound is met twice
+_PROBED = 12  # tuned: states in which to look for a loop over a removed cap
+LEAST_SECONDS = 5.0  # that tracing is given under any time limit, since no verdict comes without it
+RATE = "Lambda"  # the uniformisation rate's name, with underscores added until it is new
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A family's equations, for all parameters that meet `assumptions`.
+
+    The states are the whole points that meet `inside`: a convex set, which holds `starts` and
+    which no move leaves. `rows` has a decision tree for each action, whose leaves are a `Row`, or
+    None where the action is not available. An action is a tuple, with an entry for each component.
+    In every row the weights are non-negative and sum to `total`, so that
+
+        total × Q(x, action) = cost + Σ weight × V(next state).
+
+    In continuous time the weights are rates, and `total` is the symbol named `rate`.
+    """
+
+    setting: Setting
+    scope: Scope
+    assumptions: tuple[Clause, ...]
+    variables: tuple[str, ...]
+    labels: Mapping[str, Sequence[Any]]  # the values of a variable that is numbered 0, 1, …
+    members: Mapping[str, Sequence[Any]]  # of the IntEnum that a variable holds
+    owners: Mapping[str, int]  # each variable's component; empty if the model is not coupled
+    inside: tuple[Inequality, ...]
+    starts: tuple[Point, ...]
+    rows: Mapping[tuple[Any, ...], Any]
+    total: Poly
+    rewards: bool
+    rate: str | None
+    least_rate: Poly | None  # the model is the same at every `rate` from this one up
+    scale: Poly  # what cleared the denominators: `total`, unless time is continuous
+
+    @property
+    def logic(self) -> Logic:
+        return self.scope.assumed.logic
+
+    @property
+    def case(self) -> Case:
+        """The assumptions, and that the variables are those of a state."""
+        return self.scope.assumed.given(*self.inside)
+
+    def outcomes(self, action: tuple[Any, ...]) -> Iterator[tuple[list[Inequality], Row]]:
+        """The action's guarded outcomes. The guards do not overlap."""
+        for case, row in leaves(self.rows[action], self.logic.case()):
+            if row is not None:
+                yield case.facts, row
+
+    def explore(
+        self, function: Callable[[dict[str, Any]], Any], case: Case, *, numbered: bool = False
+    ) -> Any:
+        """The decision tree of a function of the parameters and state variables, given by name.
+
+        A variable with labels is given as its label, or an enum's name; or else `numbered`.
+        """
+
+        def run() -> Any:
+            names = self.setting.symbolic()
+            names |= {f"{name}_": names[name] for name in self.variables if name in names}
+            for name in self.variables:
+                x = symbol(Poly.of(name))
+                names[name] = (
+                    x if numbered or name not in self.labels else typed(self.labels[name][x])
+                )
+            return function(names)
+
+        return explore(self.scope, case, run)
+
+
+def typed(label: Any) -> Any:
+    """A label as it is written in a property."""
+    return label.name if isinstance(label, Enum) and not isinstance(label, str | int) else label
+
+
+@interruptible()
+def trace(
+    family: Callable[..., Any],
+    assume: Sequence[str] = (),
+    values: Mapping[str, Any] | None = None,
+    *,
+    arm: int | None = None,
+    related: bool = False,
+    bounds: Sequence[tuple[Poly, bool]] | None = None,
+    time_limit: float = math.inf,
+) -> Trace:
+    """The family's guarded outcomes, with a symbol for each parameter that `assume` names.
+
+    The other parameters have their `values`, or their defaults. Declared caps are removed unless
+    `assume` names them. `arm` takes one component of a `Coupled` model alone. The set of states is
+    a box if that will do; with `related`, it also bounds sums and differences of variables.
+    `bounds` are tried in the place of those guesses: each is a polynomial, and whether it is
+    strictly positive. What cannot be traced raises `TraceError`.
+    """
+    try:
+        with time_limited(seconds := max(time_limit, LEAST_SECONDS)):
+            return _first_that_traces(Family.of(family), assume, values, arm, related, bounds)
+    except OutOfTime:
+        on_time()  # the caller's own limit is the caller's to report
+        raise TraceError(
+            f"The model was not traced within the time limit of {seconds:g} s. Raise the limit, or "
+            "name fewer parameters in the assumptions."
+        ) from None
+
+
+def _first_that_traces(
+    family: Family[Any],
+    assume: Sequence[str],
+    values: Mapping[str, Any] | None,
+    arm: int | None,
+    related: bool,
+    bounds: Sequence[tuple[Poly, bool]] | None,
+) -> Trace:
+    first: TraceError | None = None
+    # Fixed floats are read exactly, unless the family hands them to code that needs real floats.
+    for exact, tight in product((True, False), dict.fromkeys((related, True))):
+        whole: set[str] = set()
+        taken: set[str] = set()
+        try:
+            while True:
+                try:
+                    setting = Setting(
+                        family,
+                        assume,
+                        values or {},
+                        arm=arm,
+                        whole=whole,
+                        state_names=taken,
+                        exact=exact,
+                    )
+                    return _trace(setting, tight, bounds)
+                except NeedsWhole as need:
+                    whole |= need.names
+                except _NameTaken as clash:
+                    taken |= clash.names
+        except TraceError as error:
+            first = first or error
+    assert first is not None
+    raise first
+
+
+class _NameTaken(Exception):
+    """Parameters have the names of state variables: trace again, with underscores after them."""
+
+    def __init__(self, names: set[str]):
+        self.names = names
+
+
+def _trace(setting: Setting, related: bool, bounds: Sequence[tuple[Poly, bool]] | None) -> Trace:
+    form, visited = _instances(setting)
+    layouts = [Layout([state for visit in own for state in visit.states]) for own in visited]
+    names = [
+        tuple(f"{name}_{k}" if form.coupled else name for name in layout.names)
+        for k, layout in enumerate(layouts)
+    ]
+    variables = tuple(name for own in names for name in own)
+    if clash := set(variables) & {name.partition("[")[0] for name in setting.symbols}:
+        raise _NameTaken(clash)
+    if clash := set(variables) & {*setting.removed, *setting.unknown}:
+        raise TraceError(f"{min(clash)} names a parameter and a state variable. Rename one.")
+    scope = setting.scope(variables)
+    logic = scope.assumed.logic
+
+    def described(k: int) -> Any:
+        found = setting.described(setting.symbolic())
+        if found.form != form.form:
+            current().refuse("the parameters decide what kind of model it is. Fix those that do")
+        return found.components[k]
+
+    sizes = [n for n, own in setting.symbols.items() if n in setting.whole or type(own) is int]
+    components = []
+    for k, layout in enumerate(layouts):
+        component = Component(scope, lambda k=k: described(k), layout, names[k])  # type: ignore[misc]
+        instances = [(visit.point, visit.states) for visit in visited[k]]
+        if bounds is None:
+            guessed = state_set.guess(logic, names[k], layout, instances, sizes, related=related)
+            component.trace(guessed)
+            if lower := state_set.floors(component, visited[k][-1].states):
+                component.trace([*component.inside, *lower])
+        else:
+            others = {*variables} - {*names[k]}
+            component.trace([logic.inequality(*b) for b in bounds if others.isdisjoint(b[0].names)])
+        audit(setting, component, k, visited[k])
+        components.append(component)
+
+    inside = tuple(bound for component in components for bound in component.inside)
+    case = scope.assumed.given(*inside)
+    rows = whole_model.joined(components, form.budgets, case, form.components[0].timed)
+    rows, total = whole_model.without_denominators(rows, case, scope.assumed)
+    assumptions, rate, least, scale = tuple(setting.clauses), None, None, total
+    if form.components[0].timed:
+        rate = RATE
+        while rate in {*variables, *scope.parameters}:
+            rate += "_"
+        least, total = whole_model.fastest(rows, case, variables), Poly.of(rate)
+        rows = whole_model.uniformised(rows, case, variables, total)
+        enough = [logic.inequality(total - least)]
+        if not scope.assumed.positive(least):
+            enough.append(logic.inequality(total, strict=True))
+        scope = Scope(scope.assumed.given(*enough), scope.parameters | {rate}, scope.removed)
+        assumptions += tuple((fact,) for fact in enough)
+    return Trace(
+        setting,
+        scope,
+        assumptions,
+        variables,
+        {
+            name: layout.labels[plain]
+            for layout, own in zip(layouts, names, strict=True)
+            for name, plain in zip(own, layout.names, strict=True)
+            if plain in layout.labels
+        },
+        {
+            name: layout.members[plain]
+            for layout, own in zip(layouts, names, strict=True)
+            for name, plain in zip(own, layout.names, strict=True)
+            if layout.members.get(plain)
+        },
+        {name: k for k, own in enumerate(names) for name in own if form.coupled},
+        inside,
+        tuple(sum(starts, ()) for starts in product(*(c.starts for c in components))),
+        rows,
+        total,
+        form.components[0].rewards,
+        rate,
+        least,
+        scale,
+    )
+
+
+def _instances(setting: Setting) -> tuple[Joint, list[list[Visit]]]:
+    """The model's form, and for each component its states at samples of the parameters."""
+    rng, assumed = Random(0), setting.scope().assumed
+    samples = []
+    for k in range(len(_VISITS)):
+        sizes = {name: [2 + (k * (1 + j % 4) + j) % 5] for j, name in enumerate(setting.symbols)}
+        first = {name: size for name, size in sizes.items() if name in setting.whole}
+        if (point := setting.sample(assumed, rng, first, counting=True)) is None:
+            raise TraceError(
+                "No rational values of the parameters meet the assumptions. Loosen them."
+            )
+        samples.append(point)
+    if setting.removed:
+        _require_no_loop_over_caps(setting, samples[0])
+    try:
+        forms = [setting.described(setting.concrete(point)) for point in samples]
+        _require_traceable(forms)
+        visited = [
+            [
+                Visit(point, form.components[k], state_set.visit(form.components[k], most))
+                for point, form, most in zip(samples, forms, _VISITS, strict=True)
+            ]
+            for k in range(len(forms[0].components))
+        ]
+    except (TraceError, OutOfTime):
+        raise
+    except MemoryError as error:
+        raise TraceError(
+            "The model lists too much to be traced, as it does if it loops over a cap that is "
+            "removed. Give that cap a value in an assumption, such as `cap == 10`."
+        ) from error
+    except Exception as error:
+        raise TraceError(
+            f"The model raises within the assumptions. {Raised(error)}. Assume what prevents that."
+        ) from error
+    return forms[0], visited
+
+
+def _require_no_loop_over_caps(setting: Setting, point: Mapping[str, Any]) -> None:
+    """With the caps as symbols: on the number that stands for no cap, such a loop would not end."""
+    scope, listing = setting.scope(), "outcomes"
+
+    def probe() -> None:
+        nonlocal listing
+        caps = {name: symbol(Poly.of(name)) for name in setting.removed}
+        for description in setting.described(setting.concrete(point) | caps).components:
+            states = description.starts
+            for state in islice(states, _PROBED):  # the list grows
+                if any(isinstance(x, Symbol) for _, x in flatten(state)):
+                    return  # the trace itself refuses this, and says why
+                listing = "actions"
+                offered = description.offered(state)
+                listing = "outcomes"
+                for action in offered:
+                    outcomes = description.outcomes(state, action)
+                    states += [to for weight, to, _ in outcomes if weight and to not in states]
+
+    try:
+        explore(scope, scope.assumed, probe)
+    except TraceError as error:
+        raise TraceError(f"The {listing} depend on a cap that is removed. {error}") from error
+
+
+def _require_traceable(forms: Sequence[Joint]) -> None:
+    form = forms[0]
+    if any(other.form != form.form for other in forms):
+        raise TraceError("The parameters decide what kind of model it is. Fix those that do.")
+    if len(form.components) > whole_model.MOST_COMPONENTS:
+        raise TraceError(
+            f"The system has {len(form.components)} components, and at most "
+            f"{whole_model.MOST_COMPONENTS} are traced together. Take one arm alone."
+        )
+    if len({part.rewards for part in form.components}) > 1:
+        raise TraceError("Some components have costs and others rewards. Use one kind.")
