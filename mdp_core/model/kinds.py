@@ -1,16 +1,53 @@
 """What a user may pass as a model. A `System` is any object, so only here is it asked what it has.
 
 A system may offer `decoupled()`, its parts as independent arms, and `relaxed()`, arms that cost no
-more than it does. `criteria.pose` takes up its `finite(horizon)`.
+more than it does. `pose` takes up its `finite(horizon)`.
 """
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 from mdp_core.model.continuous_time import ContinuousTime
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.mdp import MDP
 from mdp_core.model.shared_state import Conditional
 from mdp_core.runtime.errors import InputError
+
+
+@runtime_checkable
+class Infinite(Protocol):
+    """A model with real-valued states, of which a horizon reaches finitely many."""
+
+    def finite(self, horizon: int | None) -> MDP: ...
+
+
+@runtime_checkable
+class Decouples(Protocol):
+    def decoupled(self) -> Coupled: ...
+
+
+@runtime_checkable
+class Steps(Protocol):
+    """A simulator's `System`."""
+
+    @property
+    def step(self) -> Callable[..., object]: ...
+
+
+Listed: TypeAlias = MDP | Coupled | ContinuousTime
+BuiltModel: TypeAlias = Listed | Conditional | Infinite | Decouples | Steps
+
+
+@dataclass(frozen=True)
+class OpenCaps:
+    """A model that stands for its family: the caps that were left unset are ours to choose."""
+
+    model: BuiltModel
+
+
+ModelLike: TypeAlias = BuiltModel | Sequence[BuiltModel] | Callable[..., BuiltModel] | OpenCaps
+"""A model; one for each stage of a horizon; or a family, or a function of the stage."""
 
 
 def is_listed(given: Any) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,9 @@ from mdp_core.runtime.display import Facts, listed, model_html
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import Ints, Vector, as_fraction, index_type
+
+PolicyArray: TypeAlias = Ints | sp.csr_array
+"""An action number for each state, or a sparse (states, actions) array of probabilities."""
 
 
 class Initial(NamedTuple):

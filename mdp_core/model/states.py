@@ -3,11 +3,11 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +17,10 @@ from mdp_core.runtime.limits import count_text, require_memory
 from mdp_core.runtime.numbers import Ints
 
 Column = NDArray[Any]
+State: TypeAlias = Hashable
+Action: TypeAlias = Hashable
+"""The user's own values, as they are passed in. One that is handed back is `Any`, so that
+the user's code can read its fields."""
 
 
 class StateSpace(ABC):

@@ -1,6 +1,7 @@
 """A question about a model: which options go together, and the same question at other caps."""
 
+from mdp_core.model.kinds import OpenCaps
 from mdp_core.problem.options import require_options, with_stated_discount
-from mdp_core.problem.problem import OpenCaps, Problem, built
+from mdp_core.problem.problem import Problem, built
 
 __all__ = ["OpenCaps", "Problem", "built", "require_options", "with_stated_discount"]

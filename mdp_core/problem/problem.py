@@ -9,19 +9,13 @@ from typing import Any
 
 from mdp_core.model.caps import with_larger_caps
 from mdp_core.model.family import Family
+from mdp_core.model.kinds import OpenCaps
 from mdp_core.problem.options import given_options, require_options, with_stated_discount
 
 # They say how one model is solved, and not what is asked of it.
 _METHOD_OPTIONS = frozenset(
     ("exact", "mpi", "start", "method", "max_iterations", "tol", "progress")
 )
-
-
-@dataclass(frozen=True)
-class OpenCaps:
-    """A model that stands for its family: the caps that were left unset are ours to choose."""
-
-    model: Any
 
 
 def built(given: Any) -> tuple[Any, bool]:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from functools import partial
 from numbers import Real
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
-from mdp_core.model import MDP, Coupled, Model
+from mdp_core.model import Coupled, Model
 from mdp_core.model.goals import goal_states
-from mdp_core.model.kinds import in_continuous_time
+from mdp_core.model.kinds import Infinite, in_continuous_time
 from mdp_core.model.shared_state import Conditional
 from mdp_core.operators.bracket import Discount
 from mdp_core.problem.options import given_options, require_options
@@ -23,13 +23,6 @@ from mdp_core.solvers.criteria.total_cost import Reach, Total, Until
 KINDS = {kind.name: kind for kind in (Average, Discounted, Horizon, Until, Reach, Total)}
 OPTIONS = "discount", "discount_rate", "horizon", "terminal", "until", "reach", "maximise", "total"
 _LEADING = "horizon", "reach", "until", "total", "discount_rate", "discount"
-
-
-@runtime_checkable
-class _Infinite(Protocol):
-    """A model with real-valued states, of which a horizon reaches finitely many."""
-
-    def finite(self, horizon: int | None) -> MDP: ...
 
 
 def kind_of(options: Mapping[str, Any]) -> type[Criterion]:
@@ -61,7 +54,7 @@ def finite(
         return Coupled([given])
     if isinstance(given, Model):
         return given
-    if isinstance(given, _Infinite):
+    if isinstance(given, Infinite):
         return given.finite(horizon)
     hint = " Call it to make one, or mark it as a @family." if callable(given) else ""
     raise InputError(

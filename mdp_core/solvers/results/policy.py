@@ -1,19 +1,41 @@
 """A stationary policy as a table, and the forms in which users give one."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, wraps
 from numbers import Number
-from typing import Any
+from typing import Any, Protocol, TypeAlias, Union
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from mdp_core.model import Model
 from mdp_core.model.assemble import SUM_TOLERANCE
 from mdp_core.model.states import same_states
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints, Vector, action_type
+
+
+class HasPolicy(Protocol):
+    """A result."""
+
+    @property
+    def policy(self) -> "PolicyTable": ...
+
+
+class Tabulates(Protocol):
+    """A ready-made policy, or a `Policy` of the user's."""
+
+    def tabulate(self, model: Model) -> object: ...
+
+
+PolicyLike: TypeAlias = Union[
+    Callable[..., object], Mapping[Any, object], HasPolicy, Tabulates, "PolicyMaker", ArrayLike,
+    Sequence["PolicyLike"],
+]  # fmt: skip
+"""A function or mapping from a state to an action, or to {action: probability}; a result; an array
+of action numbers or of probabilities; or, over a horizon, one of these for each stage."""
 
 
 class PolicyTable(Mapping[Any, Any]):
