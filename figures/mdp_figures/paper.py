@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from mdp_core.io.tables import write_table
-from mdp_core.runtime.console import printable
 from mdp_core.runtime.errors import InputError
 from mdp_figures.curves import Curves
 from mdp_figures.heatmap import PolicyGrid, in_common
@@ -39,7 +38,6 @@ class Panel(Protocol):
         """Each point as (series, x, y, lower, upper)."""
 
 
-@printable
 @dataclass(frozen=True)
 class PaperFigure:
     """`compute(quick)` returns the panels: at the paper's size, or at a token size if `quick`."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.io.input_files import PathLike
 from mdp_core.io.saved import reading, write_archive
-from mdp_core.io.text import PathLike
 from mdp_core.problem import built, require_options, with_stated_discount
 from mdp_core.problem.stopping import Progress
 from mdp_core.runtime.atomic import is_disk_full

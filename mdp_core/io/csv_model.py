@@ -10,9 +10,9 @@ import numpy as np
 
 from mdp_core.io.csv_columns import LabelColumn, NumberColumn, Place, blocks, decimal_mark
 from mdp_core.io.csv_header import Column, Header, find_header
+from mdp_core.io.input_files import PathLike, open_text
 from mdp_core.io.lines import OutcomeLines
 from mdp_core.io.rates import ListedSteps
-from mdp_core.io.text import PathLike, open_text
 from mdp_core.model import MDP, ListedStates, OutcomeTable, limits
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import short_fraction

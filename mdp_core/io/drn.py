@@ -15,11 +15,11 @@ from urllib.parse import unquote
 import numpy as np
 
 from mdp_core.io.csv_model import named_states, tuples_of, typed_values
+from mdp_core.io.input_files import PathLike, open_text
 from mdp_core.io.lines import LabelledStates, OutcomeLines
 from mdp_core.io.numbers import parse_number
 from mdp_core.io.rates import ListedSteps, of_rates
 from mdp_core.io.storm_input import Expansion
-from mdp_core.io.text import PathLike, open_text
 from mdp_core.model import MDP, OutcomeTable, StateSpace, limits
 from mdp_core.model.continuous_time import ContinuousTime
 from mdp_core.model.goals import goal_states

@@ -9,8 +9,8 @@ from urllib.parse import quote
 import numpy as np
 
 from mdp_core.io.drn import NOTE
+from mdp_core.io.input_files import PathLike
 from mdp_core.io.tables import write_table
-from mdp_core.io.text import PathLike
 from mdp_core.model import MDP, Model, Vector
 from mdp_core.model.initial_states import is_start_open, require_start
 from mdp_core.runtime.atomic import atomic_write

@@ -5,9 +5,9 @@ from typing import Any
 
 from mdp_core.io.csv_model import read_csv
 from mdp_core.io.drn import read_drn
+from mdp_core.io.input_files import PathLike, readable
 from mdp_core.io.prism import read_prism
 from mdp_core.io.storm import CHECKER_SUFFIXES, PRISM_SUFFIXES
-from mdp_core.io.text import PathLike, readable
 from mdp_core.model.sources import Source, marked
 from mdp_core.runtime.errors import InputError
 

@@ -6,8 +6,8 @@ import re
 import tomllib
 from typing import Any
 
+from mdp_core.io.input_files import PathLike, open_text, readable
 from mdp_core.io.numbers import fold, parse_number
-from mdp_core.io.text import PathLike, open_text, readable
 from mdp_core.runtime.errors import InputError
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf}

@@ -7,10 +7,10 @@ from numbers import Real
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from mdp_core.io.input_files import PathLike, open_text
 from mdp_core.io.lines import MOST_ROUNDING
 from mdp_core.io.pomdp_syntax import PREAMBLE, FileStatement, Names, Word, statements
 from mdp_core.io.pomdp_tables import Row, WildcardTable
-from mdp_core.io.text import PathLike, open_text
 from mdp_core.model import MDP, build
 from mdp_core.model.sources import Source, marked
 from mdp_core.model.stated_discount import StatedDiscount, stating

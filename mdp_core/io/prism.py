@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from mdp_core.io.drn import Objective, read_drn
+from mdp_core.io.input_files import PathLike
 from mdp_core.io.storm import expanded
-from mdp_core.io.text import PathLike
 from mdp_core.model import MDP
 from mdp_core.model.continuous_time import ContinuousTime
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.io.input_files import PathLike, readable
 from mdp_core.io.packing import Packer, Unpacker
 from mdp_core.io.packing_beliefs import HIDDEN_KINDS, packed_result, unpacked_result
-from mdp_core.io.text import PathLike, readable
 from mdp_core.model import Model, limits, require_memory
 from mdp_core.model.sources import Source, marked, source_of_result
 from mdp_core.operators.bracket import Bracket

@@ -16,12 +16,12 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from mdp_core.io import prism_query
+from mdp_core.io.input_files import PathLike, open_text
 from mdp_core.io.jani_input import of_jani, reading_jani
 from mdp_core.io.prism_input import of_prism
 from mdp_core.io.questions import Posed, pose
 from mdp_core.io.storm_input import StormInput
 from mdp_core.io.terms import ExpressionError
-from mdp_core.io.text import PathLike, open_text
 from mdp_core.io.umb import Archive, Valuations
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.limits import bytes_text, free_memory

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from mdp_core.io.text import PathLike
+from mdp_core.io.input_files import PathLike
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.latex import in_text

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.runtime.console import printable
 from mdp_core.runtime.limits import count_text
 
 Facts = list[tuple[str, Any]]
@@ -98,7 +97,6 @@ def _aligned(rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-@printable
 class Tabled:
     """A result that prints, and shows in a notebook, as its facts over a table."""
 

@@ -106,8 +106,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # one that lacks a symbol still gets its answer
             stream.reconfigure(errors="backslashreplace")
-            if not stream.encoding.lower().startswith("utf"):
-                stream.reconfigure(errors=importlib.import_module("mdp_core.runtime.console").SPELL)
     line = sys.argv[1:] if arguments is None else []
     with warnings.catch_warnings(), _attended(line):
         warnings.showwarning = _show_warning

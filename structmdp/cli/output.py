@@ -47,13 +47,13 @@ def measured(result: Any) -> dict[str, Any]:
 
 
 def _cell(value: Any) -> str:
-    from mdp_core.runtime.console import for_console
     from mdp_core.runtime.display import number_text
 
     text = (
         "" if value is None else number_text(value, 8) if isinstance(value, float) else str(value)
     )
-    text = for_console(text)  # before the columns are measured
+    encoding = sys.stdout.encoding or "utf-8"  # escaped before the columns are measured
+    text = text.encode(encoding, "backslashreplace").decode(encoding)
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 

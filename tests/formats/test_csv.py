@@ -89,7 +89,31 @@ def test_every_way_of_saving_gives_the_same_model(read, way):
     assert model.rational().cost == [1, Fraction(2469, 2), Fraction(-5, 2)]
 
 
+@pytest.mark.parametrize("label", ["é", "€5", "λ", "α≥1", "故障", "износ", "+AGE-", "😀"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+def test_a_short_file_in_unicode_keeps_its_label_without_a_word(read, recwarn, label, encoding):
+    model = read(f"{HEADER}\n{label},go,{label},1,2\n".encode(encoding))
+
+    assert list(model.states) == [label] and not recwarn.list
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_be_on_the_last_line(read, encoding):
+    rows = "".join(f"state {k},go,state {k},1,2\n" for k in range(20_000))
+
+    assert read(f"{HEADER}\n{rows}é€,go,é€,1,2\n".encode(encoding)).states[20_000] == "é€"
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "mac_cyrillic", "shift_jis"])
+def test_another_code_page_gives_the_same_numbers_and_a_warning(read, encoding):
+    with pytest.warns(UnicodeWarning, match="read as Windows-1252.*save it as UTF-8"):
+        model = read(PLAIN.replace("usé", "износ…").encode(encoding))
+
+    assert model.cost.tolist() == [1, 1234.5, -2.5]
+
+
 REFUSED = [
+    (b"\x1f\x8b\x08\0\0\0", "not text.*gzip.*unpack"),
     (f"{HEADER}\n", "no rows"),
     ("\n \n", "empty file"),
     ("a,go,a,1,2\n", "no header"),

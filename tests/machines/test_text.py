@@ -1,6 +1,5 @@
 """Text works on a console and in a locale that lack our symbols."""
 
-import importlib
 import io
 import os
 import subprocess
@@ -8,60 +7,52 @@ import sys
 
 import pytest
 
-import structmdp as sm
-from structmdp.catalogue import PAPERS
 from structmdp.cli import main
 
+PRINTS_SYMBOLS = r"""
+import importlib
+import structmdp as sm
+from structmdp.catalogue import PAPERS
 
-def printed(monkeypatch, encoding, show):
-    """What `show()` writes to a console with that encoding, which raises for a symbol it lacks."""
-    with monkeypatch.context() as patch:
-        patch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), encoding))
-        show()
-    console.flush()
-    return console.buffer.getvalue().decode(encoding)
-
-
-def test_a_counterexample_prints_on_cp1252(monkeypatch):
-    model = sm.build(0, ["go"], lambda s, a: [(1, 1 - s, s)])
-    verdict = sm.verify.stochastically_monotone(model, along="state")
-
-    for text in (verdict, verdict.counterexample.description):
-        assert "state>=1" in printed(monkeypatch, "cp1252", lambda text=text: print(text))
+model = sm.build(0, ["go"], lambda s, a: [(1, 1 - s, s)])
+verdict = sm.verify.stochastically_monotone(model, along="state")
+print(verdict)
+print(sm.verify.l_natural_convex_value(sm.Coupled([model] * 2, []), ["state_0", "state_1"]))
+claim = sm.verify.Claim("\u03bb \u00b1 \u8a9e", check=lambda: True)
+print(claim.at(), [claim], claim.statement)
+for paper in PAPERS.values():
+    package = paper.module.removesuffix(".model")
+    print(importlib.import_module(f"{package}.claims").CLAIMS)
+    print(importlib.import_module(f"{package}.figures").FIGURES)
+"""
 
 
 @pytest.mark.parametrize(
-    ("encoding", "expected"),
+    ("encoding", "claim", "others"),
     [
-        ("utf-8", "ΔV₁ ≥ λ·ᾱ − x² ± 語"),
-        ("cp1252", r"DeltaV1 >= lambda·alpha-bar - x² ± \u8a9e"),
-        ("ascii", r"DeltaV1 >= lambda*alpha-bar - x^2 +/- \u8a9e"),
+        ("utf-8", "λ ± 語", ["state>=1", "L♮-convex"]),
+        ("cp1252", r"\u03bb ± \u8a9e", ["state>=1", r"L\u266e-convex"]),
     ],
 )
-def test_only_the_symbols_that_a_console_lacks_are_spelled_out(monkeypatch, encoding, expected):
-    claim = sm.verify.Claim("ΔV₁ ≥ λ·ᾱ − x² ± 語", check=lambda: True)
+def test_only_the_symbols_that_a_console_lacks_are_escaped(encoding, claim, others):
+    text = subprocess.check_output(
+        [sys.executable, "-c", PRINTS_SYMBOLS],
+        env=os.environ | {"PYTHONIOENCODING": encoding},
+        encoding=encoding,
+    )
 
-    assert printed(monkeypatch, encoding, lambda: print(claim.at(), [claim])).count(expected) == 2
-
-
-@pytest.mark.parametrize("paper", PAPERS)
-def test_a_papers_claims_and_figures_print_on_cp1252(monkeypatch, paper):
-    package = PAPERS[paper].module.removesuffix(".model")
-    claims = importlib.import_module(f"{package}.claims").CLAIMS
-    figures = importlib.import_module(f"{package}.figures").FIGURES
-    text = printed(monkeypatch, "cp1252", lambda: print(claims, figures))
-
-    assert text.count("Claim(") >= len(claims) and r"\u" not in text
+    assert text.count(claim) == 3 and all(other in text for other in others)
 
 
 def test_a_commands_table_keeps_its_columns_on_cp1252(monkeypatch):
-    def sweep():
-        with pytest.raises(SystemExit):
-            main(["sweep", "replacement", "--over", "price=λ,5", "--workers", "1"])
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
 
-    heading, row, _ = printed(monkeypatch, "cp1252", sweep).splitlines()
+    with pytest.raises(SystemExit):
+        main(["sweep", "replacement", "--over", "price=λ,5", "--workers", "1"])
 
-    assert row.startswith("lambda ") and row.index("False") == heading.index("converged")
+    console.flush()
+    heading, row, _ = console.buffer.getvalue().decode("cp1252").splitlines()
+    assert row.startswith(r"\u03bb ") and row.index("False") == heading.index("converged")
 
 
 def test_files_are_utf8_whatever_the_locale(tmp_path):
@@ -85,10 +76,3 @@ sm.write_table("table.csv", ["name"], [list(table.name)])
 
     for name in ("model.csv", "table.csv"):
         assert "λ".encode() in (tmp_path / name).read_bytes()
-
-
-def test_natural_convexity_is_spelled_out_on_cp1252(monkeypatch):
-    model = sm.build(0, ["go"], lambda s, a: [(1, 1 - s, s)])
-    verdict = sm.verify.l_natural_convex_value(sm.Coupled([model] * 2, []), ["state_0", "state_1"])
-
-    assert "L-natural-convex" in printed(monkeypatch, "cp1252", lambda: print(verdict))

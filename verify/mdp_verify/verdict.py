@@ -12,7 +12,6 @@ from typing import Any, Literal
 import numpy as np
 
 from mdp_core.model import StateSpace
-from mdp_core.runtime.console import printable
 from mdp_core.runtime.display import card
 from mdp_core.runtime.errors import InputError
 from mdp_verify.curves import SwitchingCurve
@@ -42,7 +41,6 @@ class Doubt(str):
     """A note on what a verdict that holds leaves open."""
 
 
-@printable
 @dataclass(frozen=True)
 class Counterexample:
     """Where a statement fails, in the model's own names."""
@@ -75,7 +73,6 @@ def counterexample(states: StateSpace, text: str, at: Sequence[int]) -> Countere
     return Counterexample(text, tuple(states[s] for s in at), variables)
 
 
-@printable
 @dataclass(frozen=True, repr=False)
 class Verdict:
     """The outcome of a check. It is true only when the status is "holds".

@@ -20,7 +20,7 @@ import numpy as np
 
 from mdp_core.experiments.sweeps.executor import Executor, Failure
 from mdp_core.experiments.sweeps.journal import Finished, Journal
-from mdp_core.io.text import PathLike
+from mdp_core.io.input_files import PathLike
 from mdp_core.model import Family, limits, require_memory
 from mdp_core.model.stated_discount import stated_discount
 from mdp_core.model.states import same_states

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mdp_core.io.text import PathLike
+from mdp_core.io.input_files import PathLike
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError, warn
 

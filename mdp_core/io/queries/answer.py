@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from mdp_core.io.input_files import PathLike, readable
 from mdp_core.io.storm import CHECKER_SUFFIXES, expanded
-from mdp_core.io.text import PathLike, readable
 from mdp_core.runtime.errors import InputError, ModelError, warn
 
 

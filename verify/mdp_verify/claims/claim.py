@@ -8,14 +8,12 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 from mdp_core.experiments.sweeps import Executor
-from mdp_core.runtime.console import printable
 from mdp_core.runtime.errors import InputError
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.claims.search import search
 from mdp_verify.verdict import STATUSES, Status, Verdict, as_verdict, show_parameters
 
 
-@printable
 @dataclass(frozen=True, eq=False)
 class Claim:
     """A statement about every instance in a domain.

@@ -12,7 +12,6 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import sympy
 
-from mdp_core.runtime.console import printable
 from mdp_core.runtime.errors import InputError
 from mdp_verify.formulas.latex import latex
 from mdp_verify.formulas.printed import THRESHOLD, Printed, Range
@@ -65,7 +64,6 @@ class Scope:
         ]
 
 
-@printable
 @dataclass(frozen=True, repr=False)
 class Formula:
     """A closed form. It is true only when it is proved.

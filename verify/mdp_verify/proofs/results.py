@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdp_core.runtime.atomic import atomic_write
-from mdp_core.runtime.console import printable
 from mdp_core.runtime.errors import InputError
 from mdp_verify.proofs.labels import AFTER, NOTATION, NUMBER
 from mdp_verify.proofs.statements import Words
@@ -25,7 +24,6 @@ Certificate = dict[str, Any]
 SUFFIXES = (".json", ".gz", ".tex", ".md")
 
 
-@printable
 @dataclass(frozen=True)
 class Proof:
     """The outcome for one property. It is true only if it is proved."""
@@ -55,7 +53,6 @@ class Proof:
         return f"{self.verdict}: {self.statement}" + (f"\n  {detail}" if detail else "")
 
 
-@printable
 class Proofs(list[Proof]):
     """An outcome for each property. `certificate` covers those that are proved, or is None."""
 
