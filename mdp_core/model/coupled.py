@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import add, methodcaller, mul
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,6 +36,9 @@ from mdp_core.runtime.display import Facts, model_html
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.limits import count_text, limits, require_memory
 from mdp_core.runtime.numbers import Ints, Mask, Number, Vector, index_type
+
+if TYPE_CHECKING:
+    import sparse
 
 _BLOCK = 2**18  # (state, action) pairs expanded at a time
 
@@ -420,6 +423,10 @@ class Coupled:
         require_memory(100 * self.n_states, what, USE_INDICES)
         require_memory(self.flat_bytes(), what, USE_INDICES)
         return self.restrict(None)
+
+    def transition_tensor(self) -> "sparse.COO":
+        """That of `flatten()`: (state, action, next state), as an array of the `sparse` package."""
+        return self.flatten().transition_tensor()
 
     def restrict(self, kept: Ints | None) -> MDP:
         """The `MDP` on rising state numbers that no action leaves; on all states if None."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,9 @@ from mdp_core.runtime.display import Facts, listed, model_html
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import Ints, Vector, as_fraction, index_type
+
+if TYPE_CHECKING:
+    import sparse
 
 PolicyArray: TypeAlias = Ints | sp.csr_array
 """An action number for each state, or a sparse (states, actions) array of probabilities."""
@@ -152,6 +155,21 @@ class MDP:
     def pair_transitions(self, states: Ints, actions: Ints) -> sp.csr_array:
         """A row of transition probabilities for each allowed pair of numbers."""
         return self.transitions[self.row(states, actions)]
+
+    def transition_tensor(self) -> "sparse.COO":
+        """The probabilities as a (state, action, next state) array of the `sparse` package.
+
+        An action that is not allowed has no entries, and an infinite cost in `costs()`. So
+        `from_arrays(model.transition_tensor(), model.costs())` is the same problem.
+        """
+        import sparse  # not at start-up, which it would slow
+
+        p = self.transitions
+        require_memory(48 * p.nnz, "The transition tensor")
+        row = np.repeat(np.arange(p.shape[0]), np.diff(p.indptr))
+        places = np.array([self.row_state[row], self.row_action[row], p.indices], dtype=np.intp)
+        shape, tidy = (self.n_states, self.n_actions, self.n_states), p.has_canonical_format
+        return sparse.COO(places, p.data.copy(), shape, has_duplicates=not tidy, sorted=tidy)
 
     def rows_of(self, at: Ints) -> tuple[Ints, Ints]:
         """The rows of the states `at`, and for each row its state's place in `at`."""
