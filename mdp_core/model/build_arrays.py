@@ -1,28 +1,35 @@
 """Build an MDP from arrays."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mdp_core.model.assemble import AssembledRows, assemble_rows
+from mdp_core.model.assemble import AssembledRows, Start, assemble_rows
 from mdp_core.model.mdp import MDP
-from mdp_core.model.states import ListedStates
+from mdp_core.model.states import Action, ListedStates, State
 from mdp_core.runtime.errors import InputError, ModelError
-from mdp_core.runtime.numbers import Ints, Vector, index_type, precision_of
+from mdp_core.runtime.numbers import Ints, Number, Vector, index_type, precision_of
+
+if TYPE_CHECKING:
+    import sparse
+
+Array: TypeAlias = "ArrayLike | sp.sparray | sp.spmatrix | sparse.SparseArray"
 
 
 def from_arrays(
-    transitions: Any,
-    costs: Any,
+    transitions: "Array | Sequence[Array]",
+    costs: "Array | Mapping[str, Array]",
     *,
     pairs: tuple[ArrayLike, ArrayLike] | None = None,
-    allowed: ArrayLike | None = None,
-    states: Sequence[Any] | None = None,
-    actions: Sequence[Any] | None = None,
-    initial: Any = None,
+    allowed: "Array | None" = None,
+    states: Sequence[State] | None = None,
+    actions: Sequence[Action] | None = None,
+    initial: State | Mapping[State, Number] | None = None,
     rewards: bool = False,
 ) -> MDP:
     """Make an MDP from numpy, scipy.sparse or `sparse` arrays.
@@ -35,6 +42,9 @@ def from_arrays(
     to such arrays. `allowed` is a (state, action) mask: the rest of both arrays is ignored.
     A cost of +inf, or a reward of −inf, forbids the action too.
     `states` and `actions` are labels. `initial` is a state, or maps states to probabilities.
+
+    A `sparse.COO`, `GCXS` or `DOK` tensor is never made dense, and its repeated coordinates add.
+    Costs may have any `fill_value`; that of `transitions` must be 0.
     """
     matrix, state, action = _rows(transitions, pairs)
     n = matrix.shape[1]
@@ -56,13 +66,13 @@ def from_arrays(
         name: _by_row(cost, matrix, state, pair, n_actions, worst) for name, cost in named.items()
     }
     rows = AssembledRows(space, labels, state, action, matrix, parts, _precision(transitions))
-    keep: Any = None if (key[1:] > key[:-1]).all() else np.argsort(key, kind="stable")
+    keep: Ints | None = None if (key[1:] > key[:-1]).all() else np.argsort(key, kind="stable")
     if keep is not None and (twice := np.flatnonzero(np.diff(key[keep]) == 0)).size:
         first, second = keep[twice[0] : twice[0] + 2]
         raise ModelError(f"Rows {first} and {second} both describe {rows.name(first)}. Remove one.")
     if allowed is not None:
-        mask = _numbers(allowed, "allowed") != 0
-        if mask.shape != (n, n_actions) or not mask.any():
+        allowed = _sparse_or_dense(allowed, "allowed")
+        if allowed.shape != (n, n_actions) or not (mask := _dense(allowed, "allowed") != 0).any():
             raise InputError(f"allowed must be a {(n, n_actions)} mask that allows something.")
         keep = np.flatnonzero(mask.flat[key]) if keep is None else keep[mask.flat[key[keep]]]
     if any((cost == worst).any() for cost in parts.values()):
@@ -72,7 +82,7 @@ def from_arrays(
         rows = rows._replace(
             state=state[keep], action=action[keep], transitions=matrix[keep], costs=parts
         )
-    start: Any = 0
+    start: Start = 0
     if initial is not None:
         weights = initial if isinstance(initial, Mapping) else {initial: 1}
         start = {space.index(label): weight for label, weight in weights.items()}
@@ -91,51 +101,76 @@ def _not_forbidden(rows: AssembledRows, keep: Ints, worst: float) -> Ints:
     return keep[~forbidden]
 
 
-def _precision(transitions: Any) -> float:
+def _precision(transitions: object) -> float:
     if isinstance(transitions, list | tuple) and transitions:
         # Nested lists are of one type throughout, but each action's array may have its own.
         arrays = hasattr(transitions[0], "dtype")
         return max(map(_precision, transitions if arrays else transitions[:1]))
-    if not hasattr(transitions, "dtype") or not isinstance(transitions.dtype, np.dtype):
-        transitions = np.asarray(transitions)
-    return precision_of(transitions.dtype)
+    dtype = getattr(transitions, "dtype", None)
+    return precision_of(dtype if isinstance(dtype, np.dtype) else np.asarray(transitions).dtype)
 
 
-def _is_tensor(array: Any) -> bool:
-    return type(array).__module__.partition(".")[0] == "sparse"
+def _is_tensor(array: object) -> "TypeGuard[sparse.SparseArray]":
+    """Whoever has such an array has imported `sparse`; others need not wait for that."""
+    package = sys.modules.get("sparse")
+    return isinstance(array, getattr(package, "SparseArray", ()))
 
 
-def _numbers(array: Any, name: str) -> Vector:
+def _sparse_or_dense(given: object, name: str) -> "Vector | sp.sparray | sparse.SparseArray":
     try:
-        if np.iscomplexobj(array):
+        is_sparse = sp.issparse(given) or _is_tensor(given)
+        array: Vector | sp.sparray | sparse.SparseArray = given if is_sparse else np.asarray(given)
+        if array.dtype.kind == "c":
             raise TypeError
-        if sp.issparse(array) or _is_tensor(array):
-            array = array.todense()
-        return np.asarray(array, dtype=np.float64)
+        return array if is_sparse else np.asarray(array, np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a rectangular array of real numbers.") from None
 
 
-def _matrix(array: Any, name: str) -> tuple[sp.csr_array, tuple[int, ...]]:
-    """An array's shape, and the array with all axes but the last merged into rows."""
-    if not (sp.issparse(array) or _is_tensor(array)):
-        array = _numbers(array, name)
-    shape = tuple(array.shape)
-    if len(shape) not in (2, 3) or 0 in shape or array.dtype.kind == "c":
-        raise InputError(f"{name} has shape {shape}; give (state, action, state) real numbers.")
-    if len(shape) == 3:
-        array = array.reshape((shape[0] * shape[1], shape[2]))
-    if _is_tensor(array):
-        array = array.asformat("coo").tocsr()
-    matrix = sp.csr_array(array, dtype=np.float64)
-    if matrix.nnz and not 0 <= matrix.indices.min() <= matrix.indices.max() < shape[-1]:
-        raise ModelError(f"{name} names a next state out of the range 0 to {shape[-1] - 1}.")
-    return matrix, shape
+def _dense(given: object, name: str) -> Vector:
+    """For what has no more entries than the model has rows."""
+    array = _sparse_or_dense(given, name)
+    return array if isinstance(array, np.ndarray) else np.asarray(array.todense(), np.float64)
 
 
-def _rows(transitions: Any, pairs: Any) -> tuple[sp.csr_array, Ints, Ints]:
+def _matrix(array: "Vector | sp.sparray | sparse.SparseArray", name: str) -> sp.csr_array:
+    """The stored entries, with all axes but the last merged into rows."""
+    shape = math.prod(array.shape[:-1]), array.shape[-1]
+    if not _is_tensor(array):
+        matrix = sp.csr_array(array.reshape(shape), dtype=np.float64)
+        if matrix.nnz and not 0 <= matrix.indices.min() <= matrix.indices.max() < shape[1]:
+            raise ModelError(f"{name} names a next state out of the range 0 to {shape[1] - 1}.")
+        return matrix
+    entries = array.asformat("coo")
+    coords = entries.coords.astype(np.int64)  # they may be as narrow as a byte
+    if not ((coords >= 0) & (array.shape > coords.T).T).all():
+        raise ModelError(f"{name} has a coordinate out of the range of its shape, {array.shape}.")
+    places = np.ravel_multi_index(coords[:-1], array.shape[:-1]), coords[-1]
+    index = index_type(max(entries.nnz, *shape))
+    rows, columns = (place.astype(index) for place in places)
+    return sp.csr_array((entries.data.astype(np.float64), (rows, columns)), shape)
+
+
+def _probabilities(given: object) -> tuple[sp.csr_array, tuple[int, ...]]:
+    """Transitions as rows, and the shape that they were given in."""
+    array = _sparse_or_dense(given, "transitions")
+    if len(shape := tuple(array.shape)) not in (2, 3) or 0 in shape:
+        raise InputError(
+            f"transitions has shape {shape}; give (state, action, state) real numbers."
+        )
+    if _is_tensor(array) and array.fill_value != 0:
+        raise InputError(
+            f"transitions has fill_value={array.fill_value}, so every move that it does not list "
+            "has that probability. Give it fill_value=0; or, if that is meant, pass .todense()."
+        )
+    return _matrix(array, "transitions"), shape
+
+
+def _rows(
+    transitions: object, pairs: tuple[ArrayLike, ArrayLike] | None
+) -> tuple[sp.csr_array, Ints, Ints]:
     if isinstance(transitions, list | tuple) and transitions and hasattr(transitions[0], "shape"):
-        blocks, shapes = zip(*(_matrix(each, "transitions") for each in transitions), strict=True)
+        blocks, shapes = zip(*(_probabilities(each) for each in transitions), strict=True)
         n = shapes[0][-1]
         if set(shapes) != {(n, n)} or pairs is not None:
             raise InputError(
@@ -145,7 +180,7 @@ def _rows(transitions: Any, pairs: Any) -> tuple[sp.csr_array, Ints, Ints]:
         by_state = np.arange(len(blocks) * n).reshape(-1, n).T.reshape(-1)
         matrix = sp.csr_array(sp.vstack(blocks, format="csr"))[by_state]
     else:
-        matrix, shape = _matrix(transitions, "transitions")
+        matrix, shape = _probabilities(transitions)
         if len(shape) == 3 and shape[0] != shape[2]:
             raise InputError(
                 f"transitions has shape {shape}, not (state, action, state). "
@@ -160,7 +195,7 @@ def _rows(transitions: Any, pairs: Any) -> tuple[sp.csr_array, Ints, Ints]:
             )
         states, actions = (np.arange(size, dtype=index_type(count)) for size in (n, count // n))
         return matrix, np.repeat(states, len(actions)), np.tile(actions, n)
-    numbers = _numbers(pairs, "pairs")
+    numbers = _dense(pairs, "pairs")
     if numbers.shape != (2, count) or not (np.mod(numbers, 1) == 0).all():
         raise InputError(f"pairs must be two lists of {count} whole numbers, one for each row.")
     state, action = numbers.astype(np.int64)
@@ -168,39 +203,53 @@ def _rows(transitions: Any, pairs: Any) -> tuple[sp.csr_array, Ints, Ints]:
 
 
 def _by_row(
-    cost: Any, matrix: sp.csr_array, state: Ints, pair: Any, n_actions: int, worst: float
+    given: object,
+    matrix: sp.csr_array,
+    state: Ints,
+    pair: Ints | slice,
+    n_actions: int,
+    worst: float,
 ) -> Vector:
     count, n = matrix.shape
-    if getattr(cost, "shape", None) != (n, n_actions, n):
-        cost = _numbers(cost, "costs")
+    cost = _sparse_or_dense(given, "costs")
     if cost.shape == (n, n_actions, n):
-        return expected_by_row(_matrix(cost, "costs")[0][pair], matrix, worst)
+        fill = float(cost.fill_value) if _is_tensor(cost) else 0.0
+        return expected_by_row(_matrix(cost, "costs")[pair], matrix, worst, fill)
     if cost.shape == (n, n_actions):
-        return cost.reshape(-1)[pair]
+        return _dense(cost, "costs").reshape(-1)[pair]
     if cost.shape in ((count,), (n,)):
-        return cost if len(cost) == count else cost[state]
+        return _dense(cost, "costs")[slice(None) if cost.shape == (count,) else state]
     raise InputError(
         f"costs has shape {cost.shape}. For these transitions give {(n, n_actions)}, "
         f"{(n, n_actions, n)}, {(n,)} or {(count,)}."
     )
 
 
-def expected_by_row(paid: sp.csr_array, chances: sp.csr_array, worst: float) -> Vector:
+def expected_by_row(
+    paid: sp.csr_array, chances: sp.csr_array, worst: float, fill: float = 0.0
+) -> Vector:
     """Each row's mean cost. What is paid on a move that cannot happen does not count, even inf.
 
-    A row with no moves is forbidden if `worst` stands anywhere in it.
+    A row with no moves is forbidden if `worst` stands anywhere in it. `fill` is paid where
+    `paid` stores nothing.
     """
     moves = sp.coo_array(chances)
     happens = moves.data != 0
     row, column, chance = moves.row[happens], moves.col[happens], moves.data[happens]
     count = chances.shape[0]
     totals = np.bincount(row, chance, count)
-    sums = np.bincount(row, chance * paid[row, column], count) if row.size else np.zeros(count)
-    empty = np.where((paid == worst).sum(axis=1) > 0, worst, 0.0)
+    each = paid[row, column] if row.size else np.zeros(0)
+    if fill and row.size:
+        stored = sp.csr_array((np.ones(paid.nnz, bool), paid.indices, paid.indptr), paid.shape)
+        each = np.where(stored[row, column], each, fill)
+    sums = np.bincount(row, chance * each, count)
+    has_worst = (paid == worst).sum(axis=1) > 0
+    has_worst |= (fill == worst) & (np.diff(paid.indptr) < paid.shape[1])
+    empty = np.where(has_worst, worst, 0.0)
     return np.where(totals == 0, empty, sums / np.where(totals == 0, 1, totals))
 
 
-def _labels(labels: Sequence[Any] | None, size: int, name: str) -> Sequence[Any]:
+def _labels(labels: Sequence[Hashable] | None, size: int, name: str) -> Sequence[Hashable]:
     if labels is None:
         return range(size)
     listed = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
