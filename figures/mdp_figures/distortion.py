@@ -9,8 +9,8 @@ from mdp_core.runtime.errors import InputError
 from mdp_figures.beliefs import Actor, points_at, probabilities
 from mdp_figures.decisions import polished
 from mdp_figures.slices import fixed_text
-from mdp_verify.backends.growth import at_larger_caps
-from mdp_verify.backends.subjects import numbers_of
+from mdp_verify.arithmetic.larger_caps import at_larger_caps
+from mdp_verify.arithmetic.subjects import numbers_of
 
 _STEPS = 2, 1  # of the caps: the furthest that the checks go, or else the nearest
 _BLOCK = 2**22  # action values at a time

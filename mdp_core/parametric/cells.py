@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from mdp_core.linalg.rational_elimination import dot
 from mdp_core.linalg.rational_poisson import RationalChain, discounted_values
-from mdp_core.parametric.functions import RationalFunction
-from mdp_core.parametric.pieces import ParametricRows, Piece
-from mdp_core.parametric.roots import Root, around, distinct, samples
+from mdp_core.parametric.pieces import ModelPiece, ParametricRows
 from mdp_core.parametric.rows import Parametric
 from mdp_core.parametric.second_opinion import Claimed
 from mdp_core.runtime.work_limit import spend
 from mdp_core.solvers.methods.rational_policy_iteration import policy_iteration
+from mdp_core.symbolic.rational_functions import RationalFunction
+from mdp_core.symbolic.real_roots import Root, around, distinct, samples
 
 
 class Cell(NamedTuple):
@@ -100,7 +100,7 @@ def _margins(model: ParametricRows, taken: list[int]) -> list[Any]:
     return [poly for poly in margins if poly.degree() > 0]
 
 
-def next_piece(model: Parametric, edge: Root, reach: Any) -> tuple[Piece | None, Root]:
+def next_piece(model: Parametric, edge: Root, reach: Any) -> tuple[ModelPiece | None, Root]:
     """The piece that begins at `edge`, if there is a model, and its other end: at most about
     `reach` up or down."""
     far = Root.rational((edge.high if reach > 0 else edge.low) + reach)

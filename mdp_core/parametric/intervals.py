@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from mdp_core.model.family import Origin
 from mdp_core.parametric.cells import next_cell, next_piece
-from mdp_core.parametric.interpolation import FloatRows, IntervalSearch, Undecided
-from mdp_core.parametric.roots import Root
+from mdp_core.parametric.chebyshev import FloatPiece, FloatsUndecided, IntervalSearch
 from mdp_core.parametric.rows import Parametric
 from mdp_core.parametric.second_opinion import Claimed, Probe, confirm
 from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.rationals import to_rational
 from mdp_core.runtime.work_limit import allowance
 from mdp_core.symbolic.interrupts import interruptible
+from mdp_core.symbolic.real_roots import Root
 
 _FAR = 10**9  # times a parameter's size: an interval that gets there is taken to have no end
 _DIGITS = 11  # of that size, to which an end in floats is rounded
@@ -51,7 +51,7 @@ def optimal_interval(
 def _end(model: Parametric, x: Any, side: int, policy: Any) -> _End:
     try:
         found = _in_floats(model, x, side, policy)
-    except Undecided as error:
+    except FloatsUndecided as error:
         found = _End(math.nan, [], f"{error} Exact arithmetic would take long: see `regions`.")
     if found.note:
         with suppress(TooLargeError), allowance(_EXACT_SECONDS):
@@ -78,7 +78,7 @@ def _in_floats(model: Parametric, x: Any, side: int, policy: Any) -> _End:
         if piece is None:
             end = start
             break
-        rows = rows if rows and rows.exact is piece.model else FloatRows(piece.model)
+        rows = rows if rows and rows.exact is piece.model else FloatPiece(piece.model)
         beaten = search.end(rows, start, stop)
         if (last := stop if beaten is None else beaten) != start:
             actions = {state: (policy[state],) for state in piece.model.states}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from mdp_core.parametric.functions import RationalFunction, at
+from mdp_core.symbolic.rational_functions import RationalFunction, at
 
 
 @dataclass
@@ -27,7 +27,7 @@ class ParametricRows:
 
 
 @dataclass(eq=False)
-class Piece:
+class ModelPiece:
     """The model where the same branches are taken. Each of `chances` must keep its sign."""
 
     model: ParametricRows

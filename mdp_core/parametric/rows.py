@@ -14,8 +14,7 @@ from mdp_core.model import Family
 from mdp_core.model.description import Description
 from mdp_core.model.kinds import in_continuous_time
 from mdp_core.parametric.audit import difference
-from mdp_core.parametric.functions import VARIABLE, RationalFunction, at
-from mdp_core.parametric.pieces import ParametricRows, Piece
+from mdp_core.parametric.pieces import ModelPiece, ParametricRows
 from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
 from mdp_core.runtime.rationals import exact_discount, to_fraction, to_rational
 from mdp_core.second_opinion.reached import NoModel, Reached, described
@@ -23,6 +22,7 @@ from mdp_core.symbolic import Fork, Poly, TraceError
 from mdp_core.symbolic.parameters import Setting, exactly
 from mdp_core.symbolic.paths import Raised, explore
 from mdp_core.symbolic.polynomials import Call, total
+from mdp_core.symbolic.rational_functions import VARIABLE, RationalFunction, at
 from mdp_core.symbolic.symbols import RECIPROCAL, poly_of, symbol
 
 SYMBOL = "parameter_"
@@ -49,13 +49,13 @@ class Parametric:
         self._setting = Setting(_one_symbol(self.family, name, values), within, {})
         self.scope = self._setting.scope()
         self._tree = explore(self.scope, self.scope.assumed, self._read)
-        self._pieces: dict[int, Piece] = {}
+        self._pieces: dict[int, ModelPiece] = {}
 
     def made(self, value: Any) -> Any:
         """The user's own model at a number."""
         return self.family(**changed(self.family, self.values, self.name, value))
 
-    def audit(self, piece: Piece, rows: ParametricRows, x: Any) -> None:
+    def audit(self, piece: ModelPiece, rows: ParametricRows, x: Any) -> None:
         """Refuse a function that takes a symbol for something else than a number. `rows` are those
         of the piece at x."""
         if piece.audited or to_fraction(x) != (value := float(x)):
@@ -112,7 +112,7 @@ class Parametric:
             )
         return RationalFunction.of(self.function(base)) ** int(power.constant)
 
-    def piece(self, x: Any) -> tuple[Piece | str, list[Any]]:
+    def piece(self, x: Any) -> tuple[ModelPiece | str, list[Any]]:
         """The piece at x, or why the family refuses x; and polynomials whose roots may end it."""
         tree, point = self._tree, {SYMBOL: to_fraction(x)}
         ends = [self.function(fact.poly) for clause in self._setting.clauses for fact in clause]
@@ -129,7 +129,7 @@ class Parametric:
         piece = self._pieces[id(tree)]
         return piece, _polynomials([*ends, *piece.chances])
 
-    def _assembled(self, leaf: _Leaf) -> Piece:
+    def _assembled(self, leaf: _Leaf) -> ModelPiece:
         joint, known = leaf.joint, dict[Poly, Any]()
 
         def number(poly: Poly) -> Any:
@@ -183,7 +183,7 @@ class Parametric:
             if type(f) is RationalFunction
         ]
         rate = 1 if leaf.rate is None else number(leaf.rate)
-        return Piece(model, [*(RationalFunction.of(number(w)) for w in chances), *poles], rate)
+        return ModelPiece(model, [*(RationalFunction.of(number(w)) for w in chances), *poles], rate)
 
 
 def _joint_moves(state: tuple[Any, ...], own: list[Any], timed: bool) -> Iterator[Any]:

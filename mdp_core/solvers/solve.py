@@ -304,7 +304,7 @@ def _grown(problem: Problem, tol: float, max_states: int, **how: Any) -> Grown:
 
 
 def _uncapped(problem: Problem) -> Evaluation:
-    from mdp_core.solvers.lyapunov.proving import proved, unproved
+    from mdp_core.solvers.lyapunov.untruncated import proved, unproved
 
     posed: Callable[[Any], Any] = partial(pose, **_criterion(problem.options))
     options = problem.options

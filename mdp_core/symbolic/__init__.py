@@ -7,7 +7,7 @@
 Importing this package imports z3.
 """
 
-from mdp_core.symbolic.guarded import Fork, Row, leaf_at, leaves
+from mdp_core.symbolic.decision_trees import Fork, Row, leaf_at, leaves
 from mdp_core.symbolic.logic import Case, Inequality
 from mdp_core.symbolic.paths import TraceError
 from mdp_core.symbolic.polynomials import Point, Poly

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 from mdp_core.model.description import Description
 from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic.component import Component
-from mdp_core.symbolic.guarded import Row, leaves
+from mdp_core.symbolic.decision_trees import Row, leaves
 from mdp_core.symbolic.logic import Case
-from mdp_core.symbolic.numeric import NumericRow, NumericRows, State
+from mdp_core.symbolic.numeric_rows import NumericRow, NumericRows, State
 from mdp_core.symbolic.parameters import Setting, with_powers
 from mdp_core.symbolic.paths import Raised, TraceError
 from mdp_core.symbolic.polynomials import Call, Poly
@@ -46,7 +46,7 @@ def audit(setting: Setting, component: Component, number: int, visits: Sequence[
     for visit in visits if setting.named or setting.unknown else visits[-1:]:
         if setting.allows(sample := with_powers(visit.point, component.case.logic)):
             states = visit.states if visit is visits[-1] else visit.states[:_FEWER]
-            _Comparison(setting, component, sample).of_states(visit.description, states)
+            _Audit(setting, component, sample).of_states(visit.description, states)
     rng = Random(0)
     for action, tree in component.rows.items():
         for case, row in leaves(tree, component.case):
@@ -54,7 +54,7 @@ def audit(setting: Setting, component: Component, number: int, visits: Sequence[
             for wishes in _wishes(component, case, rng):
                 point = setting.sample(case, rng, wishes)
                 if point is not None and _meet_guard(setting, case, point):
-                    comparison = _Comparison(setting, component, point)
+                    comparison = _Audit(setting, component, point)
                     comparison.of_path(number, action, row, follow=not (tried or fitted))
                     tried = True
             if not tried:
@@ -98,7 +98,7 @@ def _meet_guard(setting: Setting, case: Case, point: dict[str, Any]) -> bool:
     return all(fact.holds(point) for fact in case.facts)
 
 
-class _Comparison:
+class _Audit:
     """At one point of the parameters."""
 
     def __init__(self, setting: Setting, component: Component, point: Mapping[str, Any]):

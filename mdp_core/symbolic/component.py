@@ -9,7 +9,7 @@ from fractions import Fraction
 from typing import Any
 
 from mdp_core.model.description import Description
-from mdp_core.symbolic.guarded import Row, graft, leaves, merged
+from mdp_core.symbolic.decision_trees import Row, graft, leaves, merged
 from mdp_core.symbolic.layout import Layout
 from mdp_core.symbolic.logic import Case, Inequality
 from mdp_core.symbolic.paths import NeedsWhole, Raised, Scope, TraceError, current, explore

@@ -16,7 +16,7 @@ from mdp_core.model.description import Description, Joint, Keeper, describe
 from mdp_core.model.family import Family
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import expressions
-from mdp_core.symbolic.guarded import Fork
+from mdp_core.symbolic.decision_trees import Fork
 from mdp_core.symbolic.logic import SHAPES, Case, Clause, Function, Inequality, Logic
 from mdp_core.symbolic.paths import Raised, Scope, TraceError, explore
 from mdp_core.symbolic.polynomials import Poly

@@ -14,7 +14,7 @@ import numpy as np
 
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.errors import InputError
-from mdp_core.symbolic.guarded import fork
+from mdp_core.symbolic.decision_trees import fork
 from mdp_core.symbolic.logic import Case, Inequality
 from mdp_core.symbolic.polynomials import Poly
 

@@ -12,7 +12,7 @@ import numpy as np
 from mdp_core.model.description import Description
 from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic.component import Component
-from mdp_core.symbolic.guarded import leaves
+from mdp_core.symbolic.decision_trees import leaves
 from mdp_core.symbolic.layout import Layout, flatten
 from mdp_core.symbolic.logic import Inequality, Logic
 from mdp_core.symbolic.polynomials import Poly, total

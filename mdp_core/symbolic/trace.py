@@ -16,7 +16,7 @@ from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
 from mdp_core.symbolic import state_set, whole_model
 from mdp_core.symbolic.audit import Visit, audit
 from mdp_core.symbolic.component import Component
-from mdp_core.symbolic.guarded import Row, leaves
+from mdp_core.symbolic.decision_trees import Row, leaves
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.layout import Layout, flatten
 from mdp_core.symbolic.logic import Case, Clause, Inequality, Logic

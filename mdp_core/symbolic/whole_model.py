@@ -9,7 +9,7 @@ from itertools import product
 from typing import Any
 
 from mdp_core.symbolic.component import Component
-from mdp_core.symbolic.guarded import Row, graft, leaves, merged
+from mdp_core.symbolic.decision_trees import Row, graft, leaves, merged
 from mdp_core.symbolic.logic import Case
 from mdp_core.symbolic.paths import TraceError
 from mdp_core.symbolic.polynomials import ONE, ZERO, Poly, total

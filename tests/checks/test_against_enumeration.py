@@ -30,7 +30,7 @@ def runs(policy):
 @pytest.mark.parametrize("arithmetic", ["exact near ties", "floats only"])
 def test_verdicts_agree_with_enumeration(discount, arithmetic, monkeypatch):
     if arithmetic == "floats only":
-        monkeypatch.setattr("mdp_verify.backends.numbers.EXACT", 0)
+        monkeypatch.setattr("mdp_verify.arithmetic.numbers.EXACT", 0)
     outcomes, multichain = set(), 0
     for seed in range(60):
         table = random_table(seed, n=4, actions=2 + seed % 2)

@@ -8,7 +8,7 @@ import pytest
 import structmdp as sm
 from mdp_core.linalg import rational_elimination
 from mdp_verify import precision
-from mdp_verify.backends.subjects import numbers_of
+from mdp_verify.arithmetic.subjects import numbers_of
 from spine.uncapped_families import priority
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -143,7 +143,7 @@ def test_a_horizon_agrees_with_induction_in_fractions(seed):
 @pytest.mark.filterwarnings("ignore::structmdp.AccuracyWarning")
 @pytest.mark.parametrize("rationals", [6000, 1])
 def test_goals_agree_with_value_iteration(rationals, monkeypatch):
-    monkeypatch.setattr("mdp_verify.backends.numbers.EXACT", rationals)
+    monkeypatch.setattr("mdp_verify.arithmetic.numbers.EXACT", rationals)
     for seed in range(20):
         table = {key: (cost + 1, to) for key, (cost, to) in random_table(seed, n=5).items()}
         table[0, 0] = 1, {4: Fraction(1)}

@@ -168,9 +168,9 @@ def test_coupled_switching_curve_serves_the_older_twin():
 
 def test_large_coupled_model_has_the_same_sets_block_by_block(monkeypatch):
     model = sm.Coupled([sensor(price=0, cap=9)] * 3, [sm.Budget(["send"], at_most=1)])
-    monkeypatch.setattr("mdp_verify.backends.numbers.EXACT", 0)
+    monkeypatch.setattr("mdp_verify.arithmetic.numbers.EXACT", 0)
     tabulated = verify.threshold(model, "send", "age_1", truncation=False)
-    monkeypatch.setattr("mdp_verify.backends.ties.BLOCK", 1000)
+    monkeypatch.setattr("mdp_verify.arithmetic.ties.BLOCK", 1000)
 
     assert (
         verify.threshold(model, "send", "age_1", truncation=False).thresholds

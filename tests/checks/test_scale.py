@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import structmdp as sm
 from checks.examples import Age, sensor, valued
 from mdp_core.operators.bracket import Bracket
-from mdp_verify.backends import numbers
+from mdp_verify.arithmetic import numbers
 from transforms import renamed, scaled, shifted, with_bystander, with_unreachable
 
 verify = sm.verify

@@ -9,11 +9,11 @@ import sympy
 
 import structmdp as sm
 from formulas import arms
+from mdp_core.symbolic import signs
+from mdp_core.symbolic.exponential_polynomials import LEVEL
 from mdp_models.channel_aware.model import sensor
 from mdp_models.correlated_sources.model import arm as correlated
 from mdp_verify.claims.claim import with_corrections
-from mdp_verify.formulas import signs
-from mdp_verify.formulas.algebra import LEVEL
 from structmdp.verify import Between, Claim, ForAll, equal, formula
 
 LOSSY = "0 < success <= 1"
@@ -133,9 +133,9 @@ def test_a_negative_weight_is_split_off():
 
 
 def test_an_inequality_that_is_only_confirmed_makes_the_formula_fitted(monkeypatch):
-    proving = signs.Region._irreducible
+    proving = signs.ParameterRegion._irreducible
     monkeypatch.setattr(
-        signs.Region,
+        signs.ParameterRegion,
         "_irreducible",
         lambda self, poly, *more: LEVEL not in poly.generators and proving(self, poly, *more),
     )

@@ -7,7 +7,15 @@ import structmdp as sm
 from formulas import arms, pitfalls
 from formulas.pitfalls import SOLD, Channel, cycle, fading, house
 from mdp_core.symbolic import TraceError, trace
-from mdp_verify.formulas import cases, deriving, growth, ladder, poisson, results, settling
+from mdp_verify.formulas import (
+    case_splitting,
+    derivation,
+    equality,
+    foster_lyapunov,
+    poisson,
+    quasi_birth_death,
+    results,
+)
 from structmdp.verify import equal, formula
 
 LOSSY = "0 < success <= 1"
@@ -26,7 +34,7 @@ def trace_instead(monkeypatch, twin):
         traced.setting.family = family
         return traced
 
-    monkeypatch.setattr(deriving, "trace", wrong)
+    monkeypatch.setattr(derivation, "trace", wrong)
 
 
 MISTRACED = {
@@ -84,7 +92,7 @@ def test_each_quantity_is_held_against_the_users_function(monkeypatch, of, cost)
 
 
 def test_a_dropped_action_is_withdrawn(monkeypatch):
-    monkeypatch.setattr(ladder.Ladder, "_others", lambda self, state: {})
+    monkeypatch.setattr(quasi_birth_death.QuasiBirthDeath, "_others", lambda self, state: {})
     ask = {
         "family": pitfalls.recharging,
         "of": "threshold_cost",
@@ -98,7 +106,7 @@ def test_a_dropped_action_is_withdrawn(monkeypatch):
 
 
 def test_indexability_in_a_gap_is_withdrawn(monkeypatch):
-    monkeypatch.setattr(deriving, "_indexability", lambda gaps: "The arm is indexable.")
+    monkeypatch.setattr(derivation, "_indexability", lambda gaps: "The arm is indexable.")
 
     found = formula(pitfalls.not_always_indexable, "index", "0 <= r <= 2", discount=0.9)
 
@@ -106,7 +114,7 @@ def test_indexability_in_a_gap_is_withdrawn(monkeypatch):
 
 
 def test_a_threshold_with_no_range_is_withdrawn(monkeypatch):
-    monkeypatch.setattr(cases.Span, "conditions", lambda self, floor: [])
+    monkeypatch.setattr(case_splitting.Span, "conditions", lambda self, floor: [])
 
     assert is_withdrawn(formula(pitfalls.whole_price, "threshold_cost"), "threshold=-")
 
@@ -116,9 +124,9 @@ def test_a_threshold_with_no_range_is_withdrawn(monkeypatch):
     [("whole(price)", "neither a piece nor a gap"), ("success <= 1", "there is no model")],
 )
 def test_an_assumption_that_is_not_printed_is_withdrawn(monkeypatch, hidden, words):
-    every = results.Scope.assumptions.fget
+    every = results.FormulaScope.assumptions.fget
     some = property(lambda scope: tuple(text for text in every(scope) if text != hidden))
-    monkeypatch.setattr(results.Scope, "assumptions", some)
+    monkeypatch.setattr(results.FormulaScope, "assumptions", some)
     of, assume = ("gain", "0 <= price <= 6") if "price" in hidden else ("index", LOSSY)
 
     assert is_withdrawn(formula(pitfalls.whole_price, of, assume), words)
@@ -129,14 +137,14 @@ def test_policies_without_their_parameters_are_withdrawn(monkeypatch, kept):
     def bare(self, parts):
         return sorted({f"The policy {part.policy}" for part in parts if part.policy})[kept]
 
-    monkeypatch.setattr(deriving._Derivation, "_policies", bare)
+    monkeypatch.setattr(derivation._Derivation, "_policies", bare)
     assume = ["0 < p < 1", "-1 <= price <= 1"]
 
     assert is_withdrawn(formula(pitfalls.two_links, "threshold", assume, active="a"))
 
 
 def test_a_solution_that_is_not_the_cost_is_not_proved(monkeypatch):
-    monkeypatch.setattr(growth, "_unbounded", lambda region, ratio: None)
+    monkeypatch.setattr(foster_lyapunov, "_unbounded", lambda region, ratio: None)
 
     found = formula(arms.exponential, "threshold_cost", values={"base": 3, "success": 0.6})
 
@@ -162,7 +170,7 @@ def kadota():
     ],
 )
 def test_a_formula_with_no_value_is_seen_by_evaluating_it(monkeypatch, kadota, printed):
-    monkeypatch.setattr(settling.Derived, "_undefined", lambda *_: "")
+    monkeypatch.setattr(equality.DerivedFormula, "_undefined", lambda *_: "")
 
     verdict = equal(kadota, printed)
 
@@ -170,7 +178,7 @@ def test_a_formula_with_no_value_is_seen_by_evaluating_it(monkeypatch, kadota, p
 
 
 def test_a_false_equality_is_withdrawn(monkeypatch, kadota):
-    monkeypatch.setattr(settling.Derived, "_compare", lambda *_, **__: settling._Finding())
+    monkeypatch.setattr(equality.DerivedFormula, "_compare", lambda *_, **__: equality._Finding())
 
     assert "withdrawn" in equal(kadota, f"{KADOTA} + (success == 1)/10**12").reason
 
@@ -191,7 +199,7 @@ def test_a_slow_model_raises_no_alarm_and_is_not_called_confirmed(family, of, va
 
 
 def test_a_piece_that_could_not_be_tried_is_not_proved(monkeypatch):
-    monkeypatch.setattr(deriving._Derivation, "_starts", lambda self, parts: [])
+    monkeypatch.setattr(derivation._Derivation, "_starts", lambda self, parts: [])
 
     found = formula(arms.linear, "index", LOSSY)
 
@@ -200,7 +208,7 @@ def test_a_piece_that_could_not_be_tried_is_not_proved(monkeypatch):
 
 
 def test_the_command_exits_1_when_a_formula_is_withdrawn(monkeypatch, cli):
-    monkeypatch.setattr(cases.Span, "conditions", lambda self, floor: [])
+    monkeypatch.setattr(case_splitting.Span, "conditions", lambda self, floor: [])
 
     run = cli("formula", "random-arrivals", "--of", "threshold_cost")
 

@@ -5,15 +5,15 @@ import sympy
 
 from formulas import arms
 from mdp_core.symbolic import trace
-from mdp_verify.formulas.reading import ratio_of, typed
-from mdp_verify.formulas.signs import Region
+from mdp_core.symbolic.signs import ParameterRegion
+from mdp_verify.formulas.typed_formulas import ratio_of, typed
 
 
 @pytest.fixture(scope="module")
 def shows():
     names = {"p": "success", "r": "base", "n": "n"}
     case = trace(arms.exponential, ["0 < success <= 1", "base >= 1", "base*(1 - success) < 1"]).case
-    region = Region(case.logic.case(case.about(["success"])), ["success", "base"])
+    region = ParameterRegion(case.logic.case(case.about(["success"])), ["success", "base"])
 
     def shows(text, strict):
         formula, _ = typed(text, {short: sympy.Symbol(name) for short, name in names.items()})

@@ -13,7 +13,7 @@ import sympy
 import structmdp as sm
 from formulas import arms, pitfalls
 from mdp_core.runtime import deadline
-from mdp_verify.formulas import deriving, quantities
+from mdp_verify.formulas import derivation, quantities
 from structmdp.verify import equal, formula
 
 LOSSY = "0 < success <= 1"
@@ -266,7 +266,7 @@ def test_two_threads_derive_at_once():
 
 
 def test_ctrl_c_is_not_swallowed(monkeypatch):
-    monkeypatch.setattr(quantities, "chain", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(quantities, "policy_path", lambda *_: signal.raise_signal(signal.SIGINT))
 
     with pytest.raises(KeyboardInterrupt):
         formula(arms.linear, "index", LOSSY)
@@ -278,7 +278,7 @@ def test_every_step_is_within_the_time_limit(monkeypatch, step):
         assert deadline.seconds_left() <= 30
         raise deadline.OutOfTime
 
-    monkeypatch.setattr(deriving, step, endless)
+    monkeypatch.setattr(derivation, step, endless)
 
     found = formula(arms.linear, "index", LOSSY, time_limit=30)
 
@@ -339,6 +339,6 @@ def test_a_tie_at_the_lowest_threshold_is_covered(monkeypatch):
     family = sm.family(caps={"state": "cap"})(two_speeds)
 
     assert formula(family, "gain", "price >= 0").at(price=0) == Fraction(1, 9)  # M/M/1, always fast
-    optimal = quantities.Question._optimal
-    monkeypatch.setattr(quantities.Question, "_optimal", lambda *given: [*optimal(*given)][1:])
+    optimal = quantities.Quantities._optimal
+    monkeypatch.setattr(quantities.Quantities, "_optimal", lambda *given: [*optimal(*given)][1:])
     assert "withdrawn" in str(formula(family, "gain", "price >= 0"))

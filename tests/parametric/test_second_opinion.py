@@ -15,7 +15,7 @@ import structmdp as sm
 from mdp_core.parametric.rows import Parametric
 from mdp_core.problem.stopping import Stop
 from mdp_core.solvers import floating_point
-from mdp_core.solvers.lyapunov import proving
+from mdp_core.solvers.lyapunov import untruncated
 from mdp_core.solvers.lyapunov.box import Equations
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -78,8 +78,8 @@ FADING_GAIN = 3.55928  # by relative value iteration on 400 ages
 
 def traced_as(monkeypatch, twin, **values):
     """The trace is that of another family, as a fault in tracing would make it."""
-    wrong = proving.trace(twin, (), values)
-    monkeypatch.setattr(proving, "trace", lambda *_: wrong)
+    wrong = untruncated.trace(twin, (), values)
+    monkeypatch.setattr(untruncated, "trace", lambda *_: wrong)
 
 
 def is_withdrawn(result):

@@ -7,7 +7,7 @@ from importlib import import_module
 import pytest
 
 import structmdp as sm
-from mdp_verify.claims import covering
+from mdp_verify.claims import theorem_coverage
 from proofs.families import SENSOR, sensor
 from structmdp.verify import Between, Claim, ForAll, Integers, OneOf
 
@@ -52,7 +52,7 @@ def test_a_claim_that_is_not_covered_holds_on_its_instances(change, words):
 def test_a_certificate_is_stored_and_a_damaged_one_is_not_believed(tmp_path, monkeypatch):
     run(stored=tmp_path)
     (path,) = tmp_path.iterdir()
-    monkeypatch.setattr(covering, "Prover", None)
+    monkeypatch.setattr(theorem_coverage, "Prover", None)
     assert run(stored=tmp_path).outcome == "proved"
 
     text = gzip.decompress(path.read_bytes()).replace(b'[["1 - success"]]', b'[["success"]]')
@@ -73,7 +73,7 @@ def test_a_certificate_is_stored_and_a_damaged_one_is_not_believed(tmp_path, mon
     ],
 )
 def test_the_built_in_claims_are_proved_from_stored_certificates(folder, proved, monkeypatch):
-    monkeypatch.setattr(covering, "Prover", None)
+    monkeypatch.setattr(theorem_coverage, "Prover", None)
     claims = [c for c in import_module(f"mdp_models.{folder}.claims").CLAIMS if c.proofs]
     claims = [c for c in claims if not c.proofs[0].formulas]
 

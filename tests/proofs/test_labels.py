@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pytest
 
 import structmdp as sm
-from mdp_verify.proofs import accepting, labels
+from mdp_verify.proofs import certification, labels
 from proofs import pitfalls
 from structmdp.verify import prove, recheck
 
@@ -113,7 +113,7 @@ def test_what_labels_do_not_allow_is_refused_with_the_way_out(family, stated, wo
 
 
 def test_an_error_in_the_second_opinion_is_a_refusal(monkeypatch):
-    monkeypatch.setattr(accepting.Statement, "tried_on", lambda *_: None + 1)
+    monkeypatch.setattr(certification.Statement, "tried_on", lambda *_: None + 1)
 
     (proof,) = prove(paced, (), "dominated(run) where state <= 1")
 

@@ -13,7 +13,7 @@ import pytest
 import structmdp as sm
 from mdp_models.channel_aware.model import sensor as channel_sensor
 from mdp_models.costly_channels.model import arm
-from mdp_verify.proofs import proving
+from mdp_verify.proofs import prover
 from proofs.families import BUFFER, SENSOR, Age, action_values, buffer, sensor
 from structmdp.verify import prove
 
@@ -126,7 +126,7 @@ def test_a_users_lemma_is_proved_and_used_or_else_left_out(monkeypatch):
     assume, stated = ["p > 0, q > 0, p + q <= 1, 0 <= low <= high, size >= 1"], "threshold(sell)"
     assert prove(flight, assume, stated)
 
-    monkeypatch.setattr(proving.Candidates, "_scaled", lambda self: iter(()))
+    monkeypatch.setattr(prover.Candidates, "_scaled", lambda self: iter(()))
     unaided = prove(flight, assume, stated, lemmas="V(left + 1) - V(left) <= low")
     aided = prove(flight, assume, stated, lemmas="V(left + 1) - V(left) <= high")
 

@@ -120,7 +120,7 @@ def test_a_certificate_about_more_states_than_are_guessed_stays_valid():
         return trace(*given, **named | {"bounds": named.get("bounds", [])})
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mdp_verify.proofs.proving.trace", wider)
+        patch.setattr("mdp_verify.proofs.prover.trace", wider)
         certificate = prove(backlog, (), "monotone_value").certificate
 
     assert not certificate["model"]["states"] and recheck(certificate, backlog)

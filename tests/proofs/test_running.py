@@ -13,7 +13,7 @@ import z3
 import structmdp as sm
 from mdp_core.runtime import deadline
 from mdp_core.symbolic import TraceError, trace
-from mdp_verify.proofs import checker, proving
+from mdp_verify.proofs import checker, prover
 from proofs.families import SENSOR, sensor, sensor_with
 from structmdp.verify import prove
 
@@ -101,7 +101,7 @@ def test_tracing_stops_at_the_time_limit_whatever_the_model_catches(monkeypatch)
 def test_the_limit_holds_for_each_stage_of_the_search(monkeypatch):
     assume, reasons = ["arrival > 0", "service > 0"], set()
     found = trace(sm.builtin("routing"), assume)
-    monkeypatch.setattr(proving, "trace", lambda *_, **__: found)
+    monkeypatch.setattr(prover, "trace", lambda *_, **__: found)
     for limit in (1e-4, 0.05, 0.5):
         monkeypatch.setattr(deadline, "time", Clock(1e-3))
         (proof,) = prove(
@@ -115,15 +115,15 @@ def test_the_limit_holds_for_each_stage_of_the_search(monkeypatch):
 @pytest.mark.parametrize("stated", [[], ["V(age) + (age + price + success)**8 >= V(1)"]])
 def test_the_limit_holds_before_the_search(stated, monkeypatch):
     found = trace(sensor, SENSOR)
-    monkeypatch.setattr(proving, "trace", lambda *_, **__: found)
+    monkeypatch.setattr(prover, "trace", lambda *_, **__: found)
     monkeypatch.setattr(deadline, "time", clock := Clock(0))
-    made = proving.Prover.__init__
+    made = prover.Prover.__init__
 
     def slowly(*given):
         made(*given)
         clock.tick = 1
 
-    monkeypatch.setattr(proving.Prover, "__init__", slowly)
+    monkeypatch.setattr(prover.Prover, "__init__", slowly)
     with pytest.raises(sm.InputError, match="5 s passed before the search"):
         prove(sensor, SENSOR, stated, time_limit=1)
 

@@ -9,7 +9,7 @@ import pytest
 
 import structmdp as sm
 from mdp_core.symbolic import layout, symbols
-from mdp_verify.proofs import accepting, checker, conjectures, proving, statements
+from mdp_verify.proofs import certification, checker, conjectures, prover, statements
 from proofs import pitfalls
 from proofs.families import BUFFER, SENSOR, buffer, sensor
 from proofs.pitfalls import FADING, LOSS, WARM
@@ -114,8 +114,8 @@ def test_a_false_theorem_is_withheld_by_the_second_opinion_alone(
 
     assert not proofs and proofs.certificate is None
     assert proofs[0].verdict == "vacuous" or re.search(BUG, proofs[0].reason)
-    monkeypatch.setattr(accepting.SecondOpinion, "__init__", lambda *_: None)
-    monkeypatch.setattr(accepting.SecondOpinion, "confirm", lambda *_: None)
+    monkeypatch.setattr(certification.SecondOpinion, "__init__", lambda *_: None)
+    monkeypatch.setattr(certification.SecondOpinion, "confirm", lambda *_: None)
     assert prove(family, assume, stated)  # so nothing else withheld it
     pitfalls._penalty.cache_clear()
 
@@ -137,7 +137,7 @@ def test_a_claim_is_not_proved_by_a_wrong_trace(monkeypatch, tmp_path):
     no_enum_members(monkeypatch)
     stated = ["monotone_value(channel)"]
     with monkeypatch.context() as patch:  # store the false theorem's certificate
-        patch.setattr(accepting.SecondOpinion, "confirm", lambda *_: None)
+        patch.setattr(certification.SecondOpinion, "confirm", lambda *_: None)
         false = ForAll(pitfalls.fading, FADING, stated, stored=tmp_path)
         claim = Claim(
             "No.", domain={"price": Between(0, 1)}, check=lambda price: True, proofs=[false]
@@ -181,9 +181,9 @@ def test_each_kind_of_property_is_refuted_if_the_checker_accepts_anything(
     family, stated, monkeypatch
 ):
     monkeypatch.setattr(checker.Checker, "check_theorem", lambda self, theorem: None)
-    monkeypatch.setattr(proving, "counterexample", lambda instance, goal: None)
-    monkeypatch.setattr(proving, "failures", lambda instance, goal: iter(()))
-    monkeypatch.setattr(proving.Induction, "establish", lambda self, goals, pool: [])
+    monkeypatch.setattr(prover, "counterexample", lambda instance, goal: None)
+    monkeypatch.setattr(prover, "failures", lambda instance, goal: iter(()))
+    monkeypatch.setattr(prover.Induction, "establish", lambda self, goals, pool: [])
 
     (proof,) = prove(family, "price > 0", stated)
 

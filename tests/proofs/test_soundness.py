@@ -12,7 +12,7 @@ from random import Random
 import pytest
 
 import structmdp as sm
-from mdp_verify.proofs import proving
+from mdp_verify.proofs import prover
 from proofs.families import SENSOR, action_values, sensor, sensor_with
 from structmdp.verify import prove
 
@@ -104,11 +104,11 @@ def violations(functions, width, sign, proofs, rng):
 
 @pytest.mark.parametrize("sifted", [True, False], ids=["as usual", "with no help from instances"])
 def test_what_is_proved_of_random_models_holds(sifted, monkeypatch):
-    monkeypatch.setattr(proving, "_FIRST", (3, 60, 8))
-    monkeypatch.setattr(proving.Prover, "_more_instances", lambda self, case: ())
+    monkeypatch.setattr(prover, "_FIRST", (3, 60, 8))
+    monkeypatch.setattr(prover.Prover, "_more_instances", lambda self, case: ())
     if not sifted:  # false lemmas and properties then reach the search
-        monkeypatch.setattr(proving.Prover, "plausible", lambda self, lemma: lemma.size < 3)
-        monkeypatch.setattr(proving, "counterexample", lambda instance, goal: None)
+        monkeypatch.setattr(prover.Prover, "plausible", lambda self, lemma: lemma.size < 3)
+        monkeypatch.setattr(prover, "counterexample", lambda instance, goal: None)
     verdicts = Counter()
     for seed in range(sifted, MODELS, 2):
         functions, width, sign = random_model(seed)
@@ -150,9 +150,9 @@ def test_a_capped_value_is_not_called_convex():
 
 
 def test_a_search_that_errs_proves_nothing(monkeypatch):
-    from mdp_verify.proofs import cases, weights
+    from mdp_verify.proofs import case_analysis, handelman
 
-    monkeypatch.setattr(cases, "combine", lambda *_, **__: weights.Sum([(1, ())], {}, []))
+    monkeypatch.setattr(case_analysis, "combine", lambda *_, **__: handelman.Sum([(1, ())], {}, []))
 
     (proof,) = prove(sensor, SENSOR, "threshold(send, age)")
 

@@ -9,7 +9,7 @@ import pytest
 
 import structmdp as sm
 from mdp_verify.proofs.checker import Invalid
-from mdp_verify.proofs.typesetting import INDEX, Formulas
+from mdp_verify.proofs.typesetting import INDEX, Typesetter
 from proofs.families import SENSOR, Age, sensor, sensor_with
 from structmdp.verify import prove, recheck
 
@@ -59,7 +59,7 @@ def test_no_parameter_is_written_as_one_of_the_proofs_own_symbols(tmp_path):
 
     assert r"{\texttt{V}} \ge 0" in text and r"{\texttt{W}} \ge 0" in text
     assert r"$TV(s) = \min_u Q(s; u)$" in text
-    assert Formulas(proofs.certificate["model"]).tex(f"{INDEX} + n") == "l + n"
+    assert Typesetter(proofs.certificate["model"]).tex(f"{INDEX} + n") == "l + n"
 
 
 def test_a_written_proof_explains_its_terms(tmp_path):

@@ -5,8 +5,8 @@ from mdp_verify.claims.claim import Claim
 from mdp_verify.claims.domains import Between, Integers, Lists, OneOf
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.discovery import Discovery, discover
-from mdp_verify.formulas.front import formula
-from mdp_verify.proofs.front import prove, recheck
+from mdp_verify.formulas.formula import formula
+from mdp_verify.proofs.prove import prove, recheck
 from mdp_verify.proofs.results import Proof, Proofs
 from mdp_verify.properties.chains import aperiodic, communicating, unichain
 from mdp_verify.properties.comparisons import at_most, equal

@@ -7,12 +7,12 @@ from dataclasses import replace
 from mdp_core.model import Mask
 from mdp_core.model.caps import cap_values
 from mdp_core.runtime.errors import InputError
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.caps import across_caps, unchecked
+from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.cap_artefacts import across_caps, unchecked
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.precision import settle, with_visits
 from mdp_verify.property import Property
-from mdp_verify.regions import Where, region_of
+from mdp_verify.state_regions import Where, region_of
 from mdp_verify.verdict import Verdict
 
 

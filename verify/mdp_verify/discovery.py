@@ -17,8 +17,8 @@ from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.display import html_table
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.structured.lines import positions, select_actions
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.backends.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.effort import Effort, effort, frugally
 from mdp_verify.properties import chains, conditions, lattice, likelihood_ratio, policy, values
 from mdp_verify.properties.indices import indexable

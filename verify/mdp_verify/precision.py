@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from mdp_core.model import Mask
-from mdp_verify.backends.beliefs import FINER, BeliefNumbers
-from mdp_verify.backends.numbers import CONFIRMING, PATIENT, QUICK, Numbers
+from mdp_verify.arithmetic.beliefs import FINER, BeliefNumbers
+from mdp_verify.arithmetic.numbers import CONFIRMING, PATIENT, QUICK, Numbers
 from mdp_verify.effort import Effort, current_effort, is_frugal
 from mdp_verify.property import OfSomePolicy, Property
 from mdp_verify.trial import LOOSEST, Trial

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from mdp_core.model import Mask
-from mdp_verify.backends.action_sets import of_policy
-from mdp_verify.backends.numbers import Numbers
+from mdp_verify.arithmetic.action_sets import of_policy
+from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.trial import Trial
 
 

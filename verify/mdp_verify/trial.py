@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Ints, Vector
-from mdp_verify.curves import SwitchingCurve
+from mdp_verify.switching_curves import SwitchingCurve
 
 LOOSEST = 1e-6  # tuned: a tie wider than this share of what was compared decides nothing
 SOME_ERROR = sys.float_info.min  # a tolerance of 0 would say that nothing at all was rounded

@@ -14,8 +14,8 @@ import numpy as np
 from mdp_core.model import StateSpace
 from mdp_core.runtime.display import card
 from mdp_core.runtime.errors import InputError
-from mdp_verify.curves import SwitchingCurve
-from mdp_verify.regions import variables_at
+from mdp_verify.state_regions import variables_at
+from mdp_verify.switching_curves import SwitchingCurve
 
 Status = Literal["holds", "fails", "inconclusive", "untestable"]
 Evidence = Literal["proved", "exact", "bounded", "estimated", "within"]

@@ -72,7 +72,7 @@ def lower_bound(continued: Continued, share: float) -> float:
     return continued.from_start(continued.floor(cost, box.size, share), start).lower
 
 
-class Upper:
+class UpperBound:
     """The bound from h + ε × the drift function, and the policy that is greedy for it."""
 
     def __init__(self, continued: Continued, drift: LyapunovFunction, weight: float | None = None):
@@ -120,7 +120,7 @@ class Upper:
         self.bound, self.weight = min((bound(x), x) for x in weights)
         self._size = size
 
-    def refitted(self, criterion: Criterion, start: Solution) -> "Upper":
+    def refitted(self, criterion: Criterion, start: Solution) -> "UpperBound":
         """With several variables, the best action need not lower the drift function. So solve
         again for h, charging each move out of the box what it adds to that function."""
         inner, best = self.continued.inner, self
@@ -130,7 +130,7 @@ class Upper:
                 inner, criterion, inner.cost + weight * inner.mean(beyond), start, labelled=True
             )
             h = start.h - weight * self._w(inner.points)
-            other = Upper(Continued(inner, h), self.drift, weight)
+            other = UpperBound(Continued(inner, h), self.drift, weight)
             if other.bound < best.bound:
                 return other
         return best

@@ -108,7 +108,7 @@ def mixed(table: Vector, allowed: np.ndarray, mixture: Vector) -> Vector:
     return np.where(allowed, table * weights, 0).sum(axis=1) / weights.sum(axis=1)
 
 
-def find_drift(box: Box) -> LyapunovFunction:
+def find_lyapunov_function(box: Box) -> LyapunovFunction:
     corner, rng = FarRows(box), np.random.default_rng(0)
     growth = {v: corner.growth(v) for v in box.tops}
 

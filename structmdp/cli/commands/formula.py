@@ -37,7 +37,7 @@ def command(
 
     It exits 1 if there is no formula of a kind that it knows, or if a numerical solve disagrees.
     """
-    from mdp_verify.formulas.front import TIME_LIMIT, formula
+    from mdp_verify.formulas.formula import TIME_LIMIT, formula
     from structmdp.cli.loading import load_traceable, users_code
     from structmdp.cli.output import print_json
 

@@ -47,7 +47,7 @@ def command(
     Without --property it tries all that `check` finds. It exits 1 if a property that was named is
     not proved.
     """
-    from mdp_verify.proofs.front import TIME_LIMIT, prove
+    from mdp_verify.proofs.prove import TIME_LIMIT, prove
     from mdp_verify.proofs.results import suffix_of
     from structmdp.cli.loading import load_traceable, users_code
     from structmdp.cli.output import print_json, progress_bar

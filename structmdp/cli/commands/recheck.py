@@ -21,7 +21,7 @@ def command(
 ) -> None:
     """Check a certificate, and that it is about MODEL. Exit 0 if so, and else 1."""
     from mdp_verify.proofs.checker import Invalid
-    from mdp_verify.proofs.front import recheck
+    from mdp_verify.proofs.prove import recheck
     from structmdp.cli.loading import load_traceable, users_code
     from structmdp.cli.output import print_json
 

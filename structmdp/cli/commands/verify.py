@@ -43,7 +43,7 @@ def command(
 ) -> None:
     """Search each claim's domain for a counterexample. Exits 1 on an unexpected verdict."""
     from mdp_core.experiments.sweeps import Executor
-    from mdp_verify.claims.tables import Row, around_table, write_into
+    from mdp_verify.claims.tables import VerdictRow, around_table, write_into
 
     chosen, parameters = _choose(paper, claim), load_params(sets, None)
     if parameters and (len(chosen) != 1 or write):
@@ -60,7 +60,7 @@ def command(
                     verdict = one.at(**_as_lists(one, parameters))
                 else:
                     verdict = one.run(seed=seed, instances=instances, executor=executor)
-            rows.append(Row(name, one, _with_command(name, one, verdict)))
+            rows.append(VerdictRow(name, one, _with_command(name, one, verdict)))
     # One instance may well hold where the claim as a whole is expected to fail.
     surprises = [r for r in rows if r.surprise and not (parameters and r.verdict.holds)]
     if as_json:

@@ -63,7 +63,7 @@ class Claim:
         verdict = search(self, seed=seed, instances=instances, executor=executor)
         if not (self.proofs and verdict.holds):
             return verdict
-        from mdp_verify.claims.covering import with_proofs  # it imports z3
+        from mdp_verify.claims.theorem_coverage import with_proofs  # it imports z3
 
         return with_proofs(verdict, self.domain, self.proofs)
 

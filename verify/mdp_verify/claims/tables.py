@@ -17,7 +17,7 @@ BEGIN, END = "<!-- verdicts -->", "<!-- /verdicts -->"
 
 
 @dataclass(frozen=True)
-class Row:
+class VerdictRow:
     paper: str
     claim: Claim
     verdict: Verdict
@@ -55,7 +55,7 @@ class Row:
         }
 
 
-def markdown(rows: Sequence[Row]) -> str:
+def markdown(rows: Sequence[VerdictRow]) -> str:
     lines = ["| Result | Statement | Verdict | Counterexample and remarks |", "|---|---|---|---|"]
     for row in rows:
         outcome = _text(row.outcome)
@@ -83,7 +83,7 @@ def around_table(page: Path) -> tuple[str, str]:
     return before, after
 
 
-def write_into(page: Path, rows: Sequence[Row]) -> None:
+def write_into(page: Path, rows: Sequence[VerdictRow]) -> None:
     before, after = around_table(page)
     with atomic_write(page, "wb") as file:
         file.write(f"{before}{BEGIN}\n\n{markdown(rows)}\n\n{END}{after}".encode())

@@ -13,8 +13,8 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from mdp_core.runtime.deadline import on_time
-from mdp_verify.formulas.algebra import CHARGE, LEVEL, Line, NoFormula, Ratio, collect
-from mdp_verify.formulas.ladder import Action, Choice, Ladder, Phase
+from mdp_core.symbolic.exponential_polynomials import CHARGE, LEVEL, Line, NoFormula, Ratio, collect
+from mdp_verify.formulas.quasi_birth_death import Action, Choice, Phase, QuasiBirthDeath
 
 Form = dict[Hashable, Ratio]
 """A linear form: each unknown's coefficient, and under None the constant."""
@@ -40,17 +40,17 @@ class Place(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Policy:
+class SymbolicPolicy:
     """`choose` is the same at all levels from `edge` up; with no `edge` there is a threshold."""
 
     choose: Callable[[Place], Action]
     edge: int | None
 
 
-def evaluate(ladder: Ladder, policy: Policy, charged: Action | None = None) -> Values:
+def evaluate(qbd: QuasiBirthDeath, policy: SymbolicPolicy, charged: Action | None = None) -> Values:
     """The solution of the policy's equations, with a symbolic charge on the action `charged`."""
     for margin in _MARGINS if policy.edge is None else (0,):
-        values = Values(ladder, policy, charged, margin)
+        values = Values(qbd, policy, charged, margin)
         if values.solve():
             return values
     raise NoFormula(
@@ -62,37 +62,37 @@ def evaluate(ladder: Ladder, policy: Policy, charged: Action | None = None) -> V
 class Values:
     """`places` covers every state, for every threshold from `first` up."""
 
-    def __init__(self, ladder: Ladder, policy: Policy, charged: Action | None, margin: int):
-        self.ladder, self.policy, self.charged, self.margin = ladder, policy, charged, margin
-        self.field, self.region = ladder.field, ladder.region
+    def __init__(
+        self, qbd: QuasiBirthDeath, policy: SymbolicPolicy, charged: Action | None, margin: int
+    ):
+        self.qbd, self.policy, self.charged, self.margin = qbd, policy, charged, margin
+        self.field, self.region = qbd.field, qbd.region
         self.symbolic = policy.edge is None
-        self.edge = max(ladder.edge, policy.edge or ladder.edge)
-        self.inner = self.edge + ladder.down + self.symbolic  # where the fixed places end
-        self.first = self.inner + margin + ladder.up + 1
-        self.places = [Place(p, Zone.FIXED, level) for p, level in ladder.states(self.inner)]
+        self.edge = max(qbd.edge, policy.edge or qbd.edge)
+        self.inner = self.edge + qbd.down + self.symbolic  # where the fixed places end
+        self.first = self.inner + margin + qbd.up + 1
+        self.places = [Place(p, Zone.FIXED, level) for p, level in qbd.states(self.inner)]
         zones = [(Zone.HIGH, 0)]
         if self.symbolic:
-            near = range(-margin - ladder.up, ladder.down + 1)
+            near = range(-margin - qbd.up, qbd.down + 1)
             zones += [(Zone.LOW, 0), *((Zone.NEAR, offset) for offset in near)]
-        self.places += [Place(p, *zone) for zone in zones for p in ladder.tail]
+        self.places += [Place(p, *zone) for zone in zones for p in qbd.tail]
         self._bases = {zone: self._basis(zone) for zone, _ in zones[:2]}
         self._solution: Form = {}
         self._solved: dict[Hashable, Form] = {}
         high = self._bases[Zone.HIGH]
-        self._fast = {
-            (Zone.HIGH, p, k) for p in ladder.tail for k in range(len(high)) if high[k][1]
-        }
+        self._fast = {(Zone.HIGH, p, k) for p in qbd.tail for k in range(len(high)) if high[k][1]}
         self._values: dict[Place, Ratio] = {}
         self.unique = True
 
     @property
     def gain(self) -> Ratio:
         """The average cost; with a discount, the total from the start."""
-        if self.ladder.discount is None:
+        if self.qbd.discount is None:
             return self._determined({_GAIN: self.field.one})
-        if len(self.ladder.starts) != 1:
+        if len(self.qbd.starts) != 1:
             raise NoFormula("The model has several initial states.", "Give it one.")
-        start = self.ladder.starts[0]
+        start = self.qbd.starts[0]
         return self._determined(self._unknowns(Place(start.phase, Zone.FIXED, start.level)))
 
     def _determined(self, form: Form) -> Ratio:
@@ -112,7 +112,7 @@ class Values:
         return self._values[place]
 
     def choices(self, place: Place) -> dict[Action, Choice]:
-        return self.ladder.choices(place.phase, place.offset if place.zone is Zone.FIXED else None)
+        return self.qbd.choices(place.phase, place.offset if place.zone is Zone.FIXED else None)
 
     def action(self, place: Place) -> Action:
         offered = self.choices(place)
@@ -121,8 +121,8 @@ class Values:
     def excess(self, place: Place, action: Action) -> Ratio:
         """What the action costs beyond the policy's own, here."""
         result, weights = self._equation(place, action)
-        if self.ladder.discount is None:
-            result -= self.ladder.unit * self._solution.get(_GAIN, self.field.zero)
+        if self.qbd.discount is None:
+            result -= self.qbd.unit * self._solution.get(_GAIN, self.field.zero)
         return sum((self.at(target) * weight for target, weight in weights), result)
 
     def alternatives(self) -> Iterator[tuple[Place, Ratio]]:
@@ -135,11 +135,11 @@ class Values:
         """In new variables that range over 0, 1, … as the old ones range over the zone."""
         if zone is Zone.LOW:
             return self.field.at(ratio, (1, 0, self.inner), (1, 1, self.first))
-        above = (1, 1, self.first + self.ladder.down + 1) if self.symbolic else (1, 0, self.inner)
+        above = (1, 1, self.first + self.qbd.down + 1) if self.symbolic else (1, 0, self.inner)
         return self.field.at(ratio, above, (0, 1, self.first))
 
     def solve(self) -> bool:
-        equations = [] if self.ladder.discount is not None else [self._unknowns(self.places[0])]
+        equations = [] if self.qbd.discount is not None else [self._unknowns(self.places[0])]
         for place in sorted(self.places, key=lambda place: not place.line[0]):
             equations += self._identities(self._form(place))
         # Where the equations leave a choice, the values that grow least are the true ones.
@@ -157,26 +157,24 @@ class Values:
             self.region.require_nonzero(self.from_zero(below), "the relative values are finite")
 
     def _equation(self, place: Place, action: Action) -> tuple[Ratio, list[tuple[Place, Ratio]]]:
-        field, ladder, choice = self.field, self.ladder, self.choices(place)[action]
+        field, qbd, choice = self.field, self.qbd, self.choices(place)[action]
         cost, weights, leaving = field.at(choice.cost, place.line), [], field.zero
         if action == self.charged:
-            cost += ladder.unit * field.generator(CHARGE)
+            cost += qbd.unit * field.generator(CHARGE)
         for move in choice.moves:
             weight = field.at(move.weight, place.line)
             target = Place(move.phase, Zone.FIXED, move.level)
             if move.relative:
                 target = Place(move.phase, place.zone, place.offset + move.level)
-            weights.append(
-                (target, weight if ladder.discount is None else weight * ladder.discount)
-            )
+            weights.append((target, weight if qbd.discount is None else weight * qbd.discount))
             leaving += weight
         return cost, [*weights, (place, -leaving)]
 
     def _form(self, place: Place) -> Form:
         cost, weights = self._equation(place, self.action(place))
         form: Form = {None: cost}
-        if self.ladder.discount is None:
-            form[_GAIN] = -self.ladder.unit
+        if self.qbd.discount is None:
+            form[_GAIN] = -self.qbd.unit
         for target, weight in weights:
             _add(form, self._unknowns(target), weight)
         return form
@@ -205,7 +203,7 @@ class Values:
     def _basis(self, zone: Zone) -> list[tuple[Ratio, bool]]:
         """The functions of the level to combine, and whether each outgrows the costs."""
         field = self.field
-        places = [Place(phase, zone) for phase in self.ladder.tail]
+        places = [Place(phase, zone) for phase in self.qbd.tail]
         rows = {place.phase: self.choices(place)[self.action(place)] for place in places}
         counts = {field.one: 1}
         for row in rows.values():
@@ -222,7 +220,7 @@ class Values:
 
     def _modes(self, rows: dict[Phase, Choice]) -> dict[Ratio, int]:
         """z ** level for each rational root z of the characteristic polynomial, and how often."""
-        field, z, discount = self.field, self.field.generator(LEVEL), self.ladder.discount
+        field, z, discount = self.field, self.field.generator(LEVEL), self.qbd.discount
         matrix: list[Form] = []
         for phase, row in rows.items():
             matrix.append({})

@@ -12,47 +12,61 @@ import sympy
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Inequality, Poly
-from mdp_verify.formulas.algebra import CHARGE, LEVEL, THRESHOLD, NoFormula, Ratio, collect
-from mdp_verify.formulas.cases import Entry, Span
-from mdp_verify.formulas.covering import cover
-from mdp_verify.formulas.growth import require_true_cost
-from mdp_verify.formulas.indices import Chain, Stage, chain, drift, live_phases, threshold_policy
-from mdp_verify.formulas.ladder import Action, Ladder, Phase
-from mdp_verify.formulas.poisson import Place, Policy, Zone, evaluate
-from mdp_verify.formulas.printed import THRESHOLD as SYMBOL
-from mdp_verify.formulas.printed import plain
-from mdp_verify.formulas.reading import constant
-from mdp_verify.formulas.signs import Undecided
-from mdp_verify.formulas.writing import python, written
+from mdp_core.symbolic.exponential_polynomials import (
+    CHARGE,
+    LEVEL,
+    THRESHOLD,
+    NoFormula,
+    Ratio,
+    collect,
+)
+from mdp_core.symbolic.signs import UndecidedSign
+from mdp_verify.formulas.case_splitting import Span, SpanFormula
+from mdp_verify.formulas.foster_lyapunov import require_true_cost
+from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Zone, evaluate
+from mdp_verify.formulas.policy_iteration import cover
+from mdp_verify.formulas.quasi_birth_death import Action, Phase, QuasiBirthDeath
+from mdp_verify.formulas.second_opinion.printed import THRESHOLD as SYMBOL
+from mdp_verify.formulas.second_opinion.printed import plain
+from mdp_verify.formulas.simplification import python, written
+from mdp_verify.formulas.typed_formulas import constant
+from mdp_verify.formulas.whittle import (
+    PolicyPath,
+    Stage,
+    drift,
+    live_phases,
+    policy_path,
+    threshold_policy,
+)
 
 _MOST_LISTED = 12  # tuned: where the optimal threshold stays below this, each gets its own piece
 _MOST_COUNTED = 2_000  # tuned: the same with no symbol, where one piece is left
 
-Found = list[tuple[list[Inequality], list[Entry]]]
+Found = list[tuple[list[Inequality], list[SpanFormula]]]
 """Parts of a region: each one's conditions on the parameters, and its formulas."""
 
 
 @dataclass
-class Question:
-    ladder: Ladder
+class Quantities:
+    qbd: QuasiBirthDeath
     pair: tuple[Action, Action] | None  # the active action and the passive one, if there are two
     discount: Poly | None
     policy: str = ""  # in words, the one that a threshold stands for, once that is known
 
     def __post_init__(self) -> None:
-        self.region, self.field = self.ladder.region, self.ladder.field
-        self.sign = -1 if self.ladder.trace.rewards else 1
+        self.region, self.field = self.qbd.region, self.qbd.field
+        self.sign = -1 if self.qbd.trace.rewards else 1
 
     def index(self) -> Found:
         assert self.pair is not None
-        ladder, (active, passive) = self.ladder, self.pair
-        fees = ladder.fees() if live_phases(ladder) else {}
+        qbd, (active, passive) = self.qbd, self.pair
+        fees = qbd.fees() if live_phases(qbd) else {}
         for phase in fees:
-            ladder.force(phase, passive)
-        found = chain(ladder, self.pair)
+            qbd.force(phase, passive)
+        found = policy_path(qbd, self.pair)
         sign = 1 if found.upper == self.pair[0] else -1  # a charge for resting is a subsidy
-        each: dict[Phase, list[Entry]] = {}
-        for phase in ladder.phases:
+        each: dict[Phase, list[SpanFormula]] = {}
+        for phase in qbd.phases:
             stages = [
                 s for s in found.first + found.general if s.switching and s.switching.phase == phase
             ]
@@ -65,12 +79,12 @@ class Question:
                 else:
                     general = self.field.at(high * sign, threshold=(1, 0, 0))
             if general is not None and not listed:  # no threshold: one index for the whole phase
-                own = (x for p, x in ladder.states(ladder.edge + 1) if p == phase)
-                offering = (x for x in own if phase in fees or len(ladder.choices(phase, x)) > 1)
+                own = (x for p, x in qbd.states(qbd.edge + 1) if p == phase)
+                offering = (x for x in own if phase in fees or len(qbd.choices(phase, x)) > 1)
                 listed = dict.fromkeys(offering, general)
-            each[phase] = self._entries(ladder.variable, listed, general)
-        if all(own == each[ladder.phases[0]] for own in each.values()):
-            return [([], each[ladder.phases[0]])]
+            each[phase] = self._entries(qbd.variable, listed, general)
+        if all(own == each[qbd.phases[0]] for own in each.values()):
+            return [([], each[qbd.phases[0]])]
         pinned = (
             entry._replace(span=entry.span._replace(pins=self._pins(phase)))
             for phase, own in each.items()
@@ -79,10 +93,10 @@ class Question:
         return [([], list(pinned))]
 
     def threshold_cost(self) -> Found:
-        ladder, upper, lower = self.ladder, *self._threshold_actions()
-        live = live_phases(ladder)
+        qbd, upper, lower = self.qbd, *self._threshold_actions()
+        live = live_phases(qbd)
         self._describe(upper, lower, optimal=False)
-        values = evaluate(ladder, threshold_policy(dict.fromkeys(live, 0), upper, lower))
+        values = evaluate(qbd, threshold_policy(dict.fromkeys(live, 0), upper, lower))
         require_true_cost(values, optimal=False)
 
         def cost(threshold: int) -> Ratio:
@@ -90,11 +104,11 @@ class Question:
                 above = place.zone is Zone.HIGH or place.offset >= threshold
                 return upper if above and place.phase in live else lower
 
-            own = evaluate(ladder, Policy(choose, threshold))
+            own = evaluate(qbd, SymbolicPolicy(choose, threshold))
             require_true_cost(own, optimal=False)
             return own.gain * self.sign
 
-        listed = {threshold: cost(threshold) for threshold in range(ladder.floor, values.first)}
+        listed = {threshold: cost(threshold) for threshold in range(qbd.floor, values.first)}
         general = self.field.at(values.gain * self.sign, threshold=(1, 0, 0))
         return [([], self._entries(SYMBOL, listed, general))]
 
@@ -102,64 +116,64 @@ class Question:
         self._threshold_actions()
         assert self.pair is not None
         self._pay_least()
-        found = chain(self.ladder, self.pair)
+        found = policy_path(self.qbd, self.pair)
         (lower,) = (action for action in self.pair if action != found.upper)
         self._describe(found.upper, lower, optimal=True)
         return list(self._optimal(found, self._threshold_of))
 
     def gain(self) -> Found:
-        if self.pair and live_phases(self.ladder):
+        if self.pair and live_phases(self.qbd):
             self._pay_least()
             try:
-                return list(self._optimal(chain(self.ladder, self.pair), self._gain_of))
+                return list(self._optimal(policy_path(self.qbd, self.pair), self._gain_of))
             except NoFormula:
                 self.region.doubts.clear()
         return [
-            (facts, [Entry(Span(), written(self.region, gain * self.sign))])
-            for facts, gain, _ in cover(self.ladder, self.discount)
+            (facts, [SpanFormula(Span(), written(self.region, gain * self.sign))])
+            for facts, gain, _ in cover(self.qbd, self.discount)
         ]
 
     def _threshold_actions(self) -> tuple[Action, Action]:
         if self.pair is None:
             raise InputError("A threshold lies between two actions. Name the active and passive.")
-        if not live_phases(self.ladder):
+        if not live_phases(self.qbd):
             raise NoFormula(
                 "There is no unbounded variable along which the action matters.",
                 "Ask for the index or the gain; or, if a cap bounds the variable, declare it.",
             )
-        upper, lower = sorted(self.pair, key=partial(drift, self.ladder))
+        upper, lower = sorted(self.pair, key=partial(drift, self.qbd))
         return upper, lower
 
     def _pay_least(self) -> None:
         assert self.pair is not None
         active, passive = self.pair
-        for phase, fees in self.ladder.fees().items():
+        for phase, fees in self.qbd.fees().items():
             dearer = self.region.condition(fees[active] - fees[passive])
             if (known := self.region.case.decides(dearer)) is None:
-                raise Undecided(dearer.poly, weak=True)
-            self.ladder.force(phase, passive if known else active)
+                raise UndecidedSign(dearer.poly, weak=True)
+            self.qbd.force(phase, passive if known else active)
 
     def _describe(self, upper: Action, lower: Action, *, optimal: bool) -> None:
         """In the phases that have no threshold, an optimal policy may take either action."""
-        ladder, live = self.ladder, live_phases(self.ladder)
-        choosing = {p for p, x in ladder.states(ladder.edge + 1) if len(ladder.choices(p, x)) > 1}
-        choosing |= ladder.forced.keys()
+        qbd, live = self.qbd, live_phases(self.qbd)
+        choosing = {p for p, x in qbd.states(qbd.edge + 1) if len(qbd.choices(p, x)) > 1}
+        choosing |= qbd.forced.keys()
         pins = (sympy.And(*Span(self._pins(phase)).conditions(None)) for phase in live)
         among = sympy.true if choosing <= {*live} else sympy.Or(*pins)
-        above = sympy.Ge(sympy.Symbol(ladder.variable), sympy.Symbol(SYMBOL))
+        above = sympy.Ge(sympy.Symbol(qbd.variable), sympy.Symbol(SYMBOL))
         rest = f"where {python(~above & among)}" if optimal and among != sympy.true else "elsewhere"
         self.policy = f"takes {upper[0]!r} where {python(above & among)}, and {lower[0]!r} {rest}."
 
     def _pins(self, phase: Phase) -> tuple[tuple[str, Any], ...]:
-        labels = self.ladder.trace.labels
+        labels = self.qbd.trace.labels
         return tuple(
             (name, constant(plain(labels[name][value]) if name in labels else value))
-            for name, value in zip(self.ladder.finite, phase, strict=True)
+            for name, value in zip(self.qbd.finite, phase, strict=True)
         )
 
     def _entries(
         self, variable: str | None, listed: dict[int, Ratio], general: Ratio | None
-    ) -> list[Entry]:
+    ) -> list[SpanFormula]:
         """The general formula reaches down as far as it gives the listed values."""
         entries = []
         if general is not None:
@@ -168,12 +182,12 @@ class Question:
                 low -= 1
                 del listed[low]
             formula = written(self.region, general, {LEVEL: str(variable)})
-            entries.append(Entry(Span((), variable, low), formula))
+            entries.append(SpanFormula(Span((), variable, low), formula))
         for level in sorted(listed, reverse=True):
             formula, high = written(self.region, listed[level]), level
             if entries and entries[0].formula == formula and entries[0].span.low == level + 1:
                 high = entries.pop(0).span.high  # type: ignore[assignment]
-            entries.insert(0, Entry(Span((), variable, level, high), formula))
+            entries.insert(0, SpanFormula(Span((), variable, level, high), formula))
         return entries
 
     def _gives(self, general: Ratio, level: int, value: Ratio) -> bool:
@@ -191,8 +205,8 @@ class Question:
         )
 
     def _optimal(
-        self, found: Chain, quantity: Callable[[Stage, int | None], Ratio | None]
-    ) -> Iterator[tuple[list[Inequality], list[Entry]]]:
+        self, found: PolicyPath, quantity: Callable[[Stage, int | None], Ratio | None]
+    ) -> Iterator[tuple[list[Inequality], list[SpanFormula]]]:
         """With no charge, the optimal stage is the one whose interval holds 0."""
         if len(found.general) != 1:
             raise NoFormula("The phases do not share one threshold.")
@@ -228,7 +242,7 @@ class Question:
                     or self._endless(general.high, of_threshold, start).threshold is not None
                 ):
                     continue
-            yield [*before, region.condition(high)], [Entry(Span(), written(region, value))]
+            yield [*before, region.condition(high)], [SpanFormula(Span(), written(region, value))]
             before = [region.condition(-high, strict=True)]
         if not endless:
             return
@@ -236,16 +250,16 @@ class Question:
             assert found.last.low is not None
             never = quantity(found.last, None)
             formula = sympy.oo if never is None else written(region, never)
-            yield [region.condition(-found.last.low)], [Entry(Span(), formula)]
+            yield [region.condition(-found.last.low)], [SpanFormula(Span(), formula)]
             before.append(region.condition(found.last.low, strict=True))
         if region.case.given(*before).possible:
             yield before, [self._endless(general.high, of_threshold, start)]
 
     def _listed(
-        self, found: Chain, quantity: Callable[[Stage, int | None], Ratio | None]
+        self, found: PolicyPath, quantity: Callable[[Stage, int | None], Ratio | None]
     ) -> Iterator[tuple[Ratio, Ratio, int]]:
         """Each first stage's upper charge, its quantity, and its threshold."""
-        general, threshold = found.general[0].switching, self.ladder.floor
+        general, threshold = found.general[0].switching, self.qbd.floor
         assert general is not None
         for stage in found.first:
             assert stage.high is not None and stage.switching is not None
@@ -258,7 +272,7 @@ class Question:
             yield stage.high, value, threshold
             threshold += own
 
-    def _endless(self, index: Ratio, value: Ratio, start: int) -> Entry:
+    def _endless(self, index: Ratio, value: Ratio, start: int) -> SpanFormula:
         """The threshold is the first level, from `start` up, whose index is not negative."""
         region, field = self.region, self.field
         write = partial(written, region, names={THRESHOLD: SYMBOL})
@@ -269,7 +283,7 @@ class Question:
             if region.sign(a or b) > 0:
                 root = sympy.sqrt(write(b * b - a * c * 4)) + write(-b)
                 root = root / write(a * 2) if a else write(-c / b)
-                return Entry(Span(), write(value), threshold=sympy.floor(root) + 1)
+                return SpanFormula(Span(), write(value), threshold=sympy.floor(root) + 1)
         before = write(field.at(index, threshold=(0, 1, -1)))
         where = sympy.And(sympy.Lt(before, 0), sympy.Ge(write(index), 0))
-        return Entry(Span((), SYMBOL, start), write(value), where)
+        return SpanFormula(Span((), SYMBOL, start), write(value), where)

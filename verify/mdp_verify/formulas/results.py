@@ -14,9 +14,9 @@ import sympy
 
 from mdp_core.runtime.errors import InputError
 from mdp_verify.formulas.latex import latex
-from mdp_verify.formulas.printed import THRESHOLD, Printed, Range
-from mdp_verify.formulas.reading import constant, number_of
-from mdp_verify.formulas.writing import python
+from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Printed, Range
+from mdp_verify.formulas.simplification import python
+from mdp_verify.formulas.typed_formulas import constant, number_of
 from mdp_verify.verdict import Verdict, plain, show_parameters
 
 _THRESHOLD = sympy.Symbol(THRESHOLD)
@@ -39,7 +39,7 @@ class Gap(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scope:
+class FormulaScope:
     """All that a formula is about: what is `assumed`, in sympy, and the values of the rest."""
 
     assumed: tuple[Any, ...] = ()
@@ -76,7 +76,7 @@ class Formula:
     verdict: Literal["proved", "fitted", "none"]
     pieces: tuple[Piece, ...]
     gaps: tuple[Gap, ...]
-    scope: Scope
+    scope: FormulaScope
     unproved: tuple[str, ...]
     statement: str
     notes: tuple[str, ...]

@@ -19,7 +19,7 @@ from mdp_core.runtime.limits import limits
 from mdp_core.symbolic import Fork, Trace
 from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid
 from mdp_verify.proofs.conjectures import Conjecture, Route, labels_of
-from mdp_verify.proofs.induction import Shown
+from mdp_verify.proofs.houdini import Shown
 from mdp_verify.proofs.lemmas import Lemma, Terms, shifted
 from mdp_verify.proofs.results import Certificate
 

@@ -12,8 +12,13 @@ from typing import Any
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Inequality, Poly, Trace
 from mdp_core.symbolic.polynomials import ONE, ZERO
-from mdp_verify.proofs.inequalities import known_of_x, read_inequality, read_region, require_order
 from mdp_verify.proofs.lemmas import Lemma, Offset, plus, shifted, times, unit
+from mdp_verify.proofs.typed_inequalities import (
+    known_of_x,
+    read_inequality,
+    read_region,
+    require_order,
+)
 
 OF_ACTIONS = ("threshold", "interval", "persists", "dominated")
 OF_ORDER = ("monotone_policy", "multi_threshold", "submodular", "supermodular")
@@ -40,7 +45,7 @@ class Conjecture:
 
 
 @dataclass(frozen=True)
-class Obligation:
+class Goal:
     """To be shown at x + each offset, where they are all states and x meets `where`.
 
     With `wanted`: if action a is optimal at the first point, one of `wanted[a]` is at the last.
@@ -59,7 +64,7 @@ class Obligation:
 class Route:
     """Goals that together give a property, and the choices that the certificate must record."""
 
-    goals: tuple[Obligation, ...]
+    goals: tuple[Goal, ...]
     ties: str | None = None
     order: tuple[tuple[str, ...], ...] | None = None
 
@@ -217,12 +222,10 @@ def _region(trace: Trace, stated: Conjecture, offsets: Sequence[Offset]) -> tupl
     return tuple(dict.fromkeys(trace.logic.moved(f, at) for f in stated.where for at in points))
 
 
-def step_goal(trace: Trace, lemma: Lemma) -> Obligation:
+def step_goal(trace: Trace, lemma: Lemma) -> Goal:
     """TV meets the lemma."""
     terms = tuple((c, j, "TV") for j, (c, _) in enumerate(lemma.terms))
-    return Obligation(
-        tuple(o for _, o in lemma.terms), lemma.where, terms, lemma.constant * trace.total
-    )
+    return Goal(tuple(o for _, o in lemma.terms), lemma.where, terms, lemma.constant * trace.total)
 
 
 def value_terms(trace: Trace, stated: Conjecture) -> Iterator[Any]:
@@ -264,10 +267,10 @@ def routes(trace: Trace, stated: Conjecture) -> list[Route]:
     width, labels = len(trace.variables), labels_of(trace)
     origin, every = (0,) * width, frozenset(range(len(labels)))
 
-    def goal(offsets: Sequence[Offset], where: Any = (), **asks: Any) -> Obligation:
-        return Obligation(tuple(offsets), (*where, *_region(trace, stated, offsets)), **asks)
+    def goal(offsets: Sequence[Offset], where: Any = (), **asks: Any) -> Goal:
+        return Goal(tuple(offsets), (*where, *_region(trace, stated, offsets)), **asks)
 
-    def of_values(terms: Any, **more: Any) -> Obligation:
+    def of_values(terms: Any, **more: Any) -> Goal:
         own = tuple((Poly.of(c), j, "V") for j, (c, _) in enumerate(terms))
         return goal([offset for _, offset in terms], terms=own, **more)
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_verify.proofs.conjectures import Obligation, labels_of
+from mdp_verify.proofs.conjectures import Goal, labels_of
 from mdp_verify.proofs.instances import ROUNDING, Instance
 from mdp_verify.verdict import Counterexample
 
@@ -22,9 +22,7 @@ _DISCOUNTS = (Fraction(1, 2), Fraction(4, 5), Fraction(9, 10), Fraction(29, 30))
 _TRIES = 3  # tuned: failures in floats that are tried in fractions, for one instance
 
 
-def _margin(
-    instance: Instance, goal: Obligation, q: Sequence[Any], first: Any, discount: Any
-) -> Any:
+def _margin(instance: Instance, goal: Goal, q: Sequence[Any], first: Any, discount: Any) -> Any:
     """By how much the goal fails, and by how much that may change if each Q changes by 1.
 
     `q` has an array for each point, with actions on its last axis. Ties never count as a failure.
@@ -54,7 +52,7 @@ def _lead(q: Any, group: set[int], every: set[int]) -> Any:
     return others - q[..., sorted(group)].min(axis=-1)
 
 
-def failures(instance: Instance, goal: Obligation) -> Iterator[tuple[Any, int, Any]]:
+def failures(instance: Instance, goal: Goal) -> Iterator[tuple[Any, int, Any]]:
     """(discount, steps to go, state numbers) where it fails in floats; the fewest steps first."""
     at = instance.places(goal.offsets, goal.where)
     for discount in (_DISCOUNTS if instance.trace.rate else (1,)) if at.size else ():
@@ -77,7 +75,7 @@ def _error(instance: Instance, numbers: Any, steps: int, discount: Any) -> Any:
     return max(instance.tail(instance.states[s], steps, discount) for s in numbers)
 
 
-def counterexample(instance: Instance, goal: Obligation) -> Counterexample | None:
+def counterexample(instance: Instance, goal: Goal) -> Counterexample | None:
     for _, (discount, steps, numbers) in zip(range(_TRIES), failures(instance, goal), strict=False):
         states = [instance.states[s] for s in numbers]
         try:
@@ -105,7 +103,7 @@ def _between(value: Fraction, error: Fraction, rounding: Fraction) -> str:
 
 def _described(
     instance: Instance,
-    goal: Obligation,
+    goal: Goal,
     states: Any,
     q: Any,
     steps: int,

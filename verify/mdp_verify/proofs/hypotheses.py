@@ -11,8 +11,8 @@ from itertools import combinations, permutations
 from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic import Case, Inequality, Point, Poly, Trace
 from mdp_core.symbolic.polynomials import ZERO
+from mdp_verify.proofs.handelman import Form
 from mdp_verify.proofs.lemmas import Lemma, Offset, is_held, plus, shifted, times
-from mdp_verify.proofs.weights import Form
 
 Place = tuple[int, Offset]
 """A point, as the number of its symbolic part and its whole-number offset. It hashes quickly."""

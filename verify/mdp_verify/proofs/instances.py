@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.runtime.deadline import on_time
-from mdp_core.symbolic import Inequality, Poly, Trace, leaves, numeric
-from mdp_core.symbolic.numeric import NumericRows, State
+from mdp_core.symbolic import Inequality, Poly, Trace, leaves, numeric_rows
+from mdp_core.symbolic.numeric_rows import NumericRows, State
 from mdp_verify.proofs.lemmas import Lemma, Offset, plus, values
 
 ROUNDING = 1e-9  # tuned: relative to the values compared, and far above what iteration loses
@@ -75,7 +75,7 @@ class Instance:
         return every[np.unique(np.geomspace(1, len(every), 12).astype(int)) - 1]
 
     def exact_action_values(self, states: Sequence[State], steps: int, discount: Any) -> list[Any]:
-        rows = cache(lambda state: self._rows.at(state, numeric.exact))
+        rows = cache(lambda state: self._rows.at(state, numeric_rows.exact))
         layers = [set(states)]
         for _ in range(steps - 1):
             on_time()
@@ -135,7 +135,7 @@ class Instance:
     def evaluate(self, poly: Poly, first: Offset, numbers: Any, *, exact: bool = False) -> Any:
         """At each x for which x + first is the state with that number."""
         function, back = (
-            self._rows.function(poly, numeric.exact if exact else float),
+            self._rows.function(poly, numeric_rows.exact if exact else float),
             tuple(-k for k in first),
         )
         if poly.names.isdisjoint(self.trace.variables):

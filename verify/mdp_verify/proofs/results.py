@@ -139,9 +139,9 @@ class Proofs(list[Proof]):
             raise InputError(f"Nothing was proved, so there is nothing to write to {path}.")
         if suffix in (".json", ".gz"):
             return _write_certificate(self.certificate, path)
-        from mdp_verify.proofs import writing  # it imports sympy
+        from mdp_verify.proofs import write_up
 
-        write = writing.as_latex if suffix == ".tex" else writing.as_markdown
+        write = write_up.as_latex if suffix == ".tex" else write_up.as_markdown
         text = write(self.certificate, self.theorems, [proof.note for proof in self if proof])
         with atomic_write(path) as file:
             file.write(text)

@@ -29,7 +29,7 @@ _OWN_SYMBOLS = ("V", "Q", "T", "D", "L", r"\gamma", *(f"L_{{{k}}}" for k in rang
 escaped = in_text
 
 
-class Formulas:
+class Typesetter:
     def __init__(self, model: dict[str, Any]):
         self.functions, state = model["functions"], model["variables"]
         names = {*state, *model["symbols"], *self.functions}

@@ -12,8 +12,8 @@ import numpy as np
 from mdp_core.model import Vector
 from mdp_core.solvers.pomdp.belief_model import BeliefModel
 from mdp_core.solvers.pomdp.successors import Successors
-from mdp_verify.backends.beliefs import BracketedNumbers
-from mdp_verify.backends.numbers import Numbers
+from mdp_verify.arithmetic.beliefs import BracketedNumbers
+from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.trial import Trial
 
 _ROUNDING = 1e-12  # tuned: of a product of probabilities, relatively

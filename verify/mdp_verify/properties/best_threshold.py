@@ -13,8 +13,8 @@ from mdp_core.runtime.errors import AccuracyWarning
 from mdp_core.solvers.floating_point import evaluation
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.structured.lines import Lines
-from mdp_verify.backends.floats import ROUNDING
-from mdp_verify.backends.numbers import Numbers
+from mdp_verify.arithmetic.floats import ROUNDING
+from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.verdict import Verdict
 
 MAX_PAIRS = 5_000_000  # states × actions
@@ -22,7 +22,7 @@ ENUMERATED = 200  # a single line up to this long has every threshold tried
 ROUNDS = 6
 
 
-def priced(verdict: Verdict, numbers: Numbers, lines: Lines, chosen: Mask) -> Verdict:
+def with_optimality_gap(verdict: Verdict, numbers: Numbers, lines: Lines, chosen: Mask) -> Verdict:
     """The verdict, with the gap of the best threshold policy that a short search finds."""
     model = numbers.model
     if not numbers.criterion.is_long_run:

@@ -20,9 +20,9 @@ from mdp_core.model import MDP, Ints, Mask, Model
 from mdp_core.operators.graph import end_components, state_graph
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
-from mdp_verify.backends.beliefs import ONLY_THE_GRID
-from mdp_verify.backends.subjects import Subject, model_of, result_of
-from mdp_verify.regions import place
+from mdp_verify.arithmetic.beliefs import ONLY_THE_GRID
+from mdp_verify.arithmetic.subjects import Subject, model_of, result_of
+from mdp_verify.state_regions import place
 from mdp_verify.verdict import Verdict, counterexample
 
 ENUMERATED = 2048  # policies; with more, only some are tried

@@ -19,14 +19,14 @@ from mdp_core.model.caps import caps_of
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS
 from mdp_core.solvers.results.evaluation import Evaluation
-from mdp_verify.backends.beliefs import FINER
-from mdp_verify.backends.growth import at_larger_caps, cap_warning
-from mdp_verify.backends.scales import base_cost, cost_step, level_rounding
-from mdp_verify.backends.subjects import numbers_of, result_of
-from mdp_verify.caps import outlasting
+from mdp_verify.arithmetic.beliefs import FINER
+from mdp_verify.arithmetic.larger_caps import at_larger_caps, cap_warning
+from mdp_verify.arithmetic.scales import base_cost, cost_step, level_rounding
+from mdp_verify.arithmetic.subjects import numbers_of, result_of
+from mdp_verify.cap_artefacts import comparison_across_caps
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.precision import patience
-from mdp_verify.regions import sentence
+from mdp_verify.state_regions import sentence
 from mdp_verify.verdict import Counterexample, Verdict, all_of, apart, show
 
 _WHOLE = object()  # the key of a quantity that is a single number
@@ -172,7 +172,7 @@ def _compare(
             model = next(model for _, model in grown if model is not None)
             return judged(key, *(value for value, _ in grown)), model
 
-        return outlasting(verdict, capped[0].model, at)
+        return comparison_across_caps(verdict, capped[0].model, at)
 
     return all_of(starmap(weighed, _pairs(left, right, where)), statement)
 

@@ -20,15 +20,15 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS, Vector
 from mdp_core.solvers.structured.lines import Lines
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity, joint_codes
-from mdp_verify.backends.beliefs import ONLY_THE_GRID
-from mdp_verify.backends.floats import ROUNDING, FloatRows
-from mdp_verify.backends.scales import base_cost
-from mdp_verify.backends.subjects import Subject, model_of
+from mdp_verify.arithmetic.beliefs import ONLY_THE_GRID
+from mdp_verify.arithmetic.floats import ROUNDING, FloatModelData
+from mdp_verify.arithmetic.scales import base_cost
+from mdp_verify.arithmetic.subjects import Subject, model_of
 from mdp_verify.checking import check
 from mdp_verify.properties.inequalities import worst_of
 from mdp_verify.properties.values import action_pairs
 from mdp_verify.property import Property
-from mdp_verify.regions import Where, context, place, point, rises, sentence, several
+from mdp_verify.state_regions import Where, context, place, point, rises, sentence, several
 from mdp_verify.trial import NOTHING, Trial, least_slack
 from mdp_verify.verdict import Verdict, show
 
@@ -45,7 +45,7 @@ def monotone_cost(
     trend = "nondecreasing" if rises(direction) else "nonincreasing"
     statement = f"{_paid(model)} is {trend} in {names}"
     claimed = Condition(statement, variables, 1 if rises(direction) else -1)
-    return check(FloatRows(model), claimed, where, False)
+    return check(FloatModelData(model), claimed, where, False)
 
 
 def submodular_cost(
@@ -58,7 +58,9 @@ def submodular_cost(
     """A later action's cost (or reward) less an earlier one's never rises with `along`."""
     model, (variable,), name = _own(subject, along)
     statement = f"{_paid(model)} is submodular in {name} and the action"
-    return check(FloatRows(model), Condition(statement, [variable], 1, True, order), where, False)
+    return check(
+        FloatModelData(model), Condition(statement, [variable], 1, True, order), where, False
+    )
 
 
 def stochastically_monotone(
@@ -71,7 +73,7 @@ def stochastically_monotone(
     """
     model, variables, names = _own(subject, along)
     statement = f"The transitions are stochastically monotone in {names}"
-    return check(FloatRows(model), Condition(statement, variables, None), where, False)
+    return check(FloatModelData(model), Condition(statement, variables, None), where, False)
 
 
 def submodular_transitions(
@@ -85,7 +87,7 @@ def submodular_transitions(
     model, (variable,), name = _own(subject, along)
     statement = f"The transitions' tails are submodular in {name} and the action"
     return check(
-        FloatRows(model), Condition(statement, [variable], None, True, order), where, False
+        FloatModelData(model), Condition(statement, [variable], None, True, order), where, False
     )
 
 
@@ -166,7 +168,7 @@ def _witness(
     ]
 
 
-def _costs(numbers: FloatRows, terms: Terms, sign: int, along: Quantity) -> Trial:
+def _costs(numbers: FloatModelData, terms: Terms, sign: int, along: Quantity) -> Trial:
     cost = numbers.row_costs
     slack: Any = sign * sum(weight * cost[rows] for weight, rows in terms)
 
@@ -185,7 +187,7 @@ def _costs(numbers: FloatRows, terms: Terms, sign: int, along: Quantity) -> Tria
     return least_slack(slack, ROUNDING * np.abs(cost).max(), witness, local)
 
 
-def _tails(numbers: FloatRows, terms: Terms, along: Quantity, lines: Lines) -> Trial:
+def _tails(numbers: FloatModelData, terms: Terms, along: Quantity, lines: Lines) -> Trial:
     """Each signed sum of P(next `along` ≥ k, the other variables as given) is at least 0."""
     if not len(terms[0][1]):
         return NOTHING
@@ -219,7 +221,7 @@ def _tails(numbers: FloatRows, terms: Terms, along: Quantity, lines: Lines) -> T
 
 
 def _coupling(
-    numbers: FloatRows, terms: Terms, along: Quantity, variables: list[Quantity]
+    numbers: FloatModelData, terms: Terms, along: Quantity, variables: list[Quantity]
 ) -> Trial:
     """Strassen's theorem: one law is the higher iff all the other's mass can move up onto it."""
     model: Any = numbers.model

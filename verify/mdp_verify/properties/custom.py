@@ -15,11 +15,11 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS
 from mdp_core.runtime.rationals import to_fraction
 from mdp_core.solvers.structured.quantities import named_states
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.backends.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.property import Property
-from mdp_verify.regions import Where, place
+from mdp_verify.state_regions import Where, place
 from mdp_verify.trial import NOTHING, Trial, too_loose
 from mdp_verify.verdict import Verdict, show
 

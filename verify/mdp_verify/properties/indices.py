@@ -14,12 +14,12 @@ from mdp_core.model import Mask, Number
 from mdp_core.problem import Problem
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import AccuracyWarning
-from mdp_verify.backends.growth import at_larger_caps
-from mdp_verify.backends.numbers import Numbers
+from mdp_verify.arithmetic.larger_caps import at_larger_caps
+from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.property import Property
-from mdp_verify.regions import sentence
+from mdp_verify.state_regions import sentence
 from mdp_verify.trial import Trial
 from mdp_verify.verdict import Verdict
 

@@ -11,10 +11,10 @@ import numpy as np
 from mdp_core.model import Ints, Mask
 from mdp_core.solvers.structured.lines import Lines
 from mdp_core.solvers.structured.quantities import Quantity
-from mdp_verify.backends.numbers import Numbers
+from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.property import Property
-from mdp_verify.regions import context, point, sentence
+from mdp_verify.state_regions import context, point, sentence
 from mdp_verify.trial import NOTHING, Trial, Witness, least_slack
 from mdp_verify.verdict import show
 

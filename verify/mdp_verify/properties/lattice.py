@@ -15,12 +15,12 @@ from mdp_core.model import Ints, Mask
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.solvers.structured.lines import Lines
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity, ranked
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.backends.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.properties.inequalities import Inequalities, ValueShape, compared
 from mdp_verify.properties.values import BLOCK
-from mdp_verify.regions import Where, place, point, sentence, several
+from mdp_verify.state_regions import Where, place, point, sentence, several
 from mdp_verify.verdict import Verdict, show
 
 Variables = Sequence[Along] | None

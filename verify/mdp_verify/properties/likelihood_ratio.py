@@ -22,15 +22,15 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS
 from mdp_core.solvers.pomdp.belief_model import BeliefModel
 from mdp_core.solvers.structured.lines import component_of, whose
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.backends.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.properties import belief_theorems
 from mdp_verify.properties.inequalities import Inequalities, ValueShape, compared
 from mdp_verify.properties.policy import ranked
 from mdp_verify.properties.walk import Groups, unbroken
 from mdp_verify.property import OfSomePolicy
-from mdp_verify.regions import Where, place, rises
+from mdp_verify.state_regions import Where, place, rises
 from mdp_verify.trial import NOTHING, Trial
 from mdp_verify.verdict import Verdict, show
 

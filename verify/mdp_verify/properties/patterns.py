@@ -10,12 +10,12 @@ import numpy as np
 from mdp_core.model import Mask, Model
 from mdp_core.solvers.structured.lines import Lines
 from mdp_core.solvers.structured.quantities import Derived
-from mdp_verify.backends.action_sets import ActionSets
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.curves import SwitchingCurve
+from mdp_verify.arithmetic.action_sets import ActionSets
+from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.properties import kernels
 from mdp_verify.properties.walk import Groups, Walk, unbroken
 from mdp_verify.property import OfSomePolicy
+from mdp_verify.switching_curves import SwitchingCurve
 from mdp_verify.trial import NOTHING, Trial
 
 

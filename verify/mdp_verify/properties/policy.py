@@ -19,15 +19,15 @@ from mdp_core.model import Mask, Model
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.structured.lines import component_of, select_actions, whose
 from mdp_core.solvers.structured.quantities import Along, named_states
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.backends.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
-from mdp_verify.properties.best_threshold import priced
+from mdp_verify.properties.best_threshold import with_optimality_gap
 from mdp_verify.properties.patterns import OneRunEach, Pattern, Persisting
 from mdp_verify.properties.walk import Groups, unbroken
 from mdp_verify.property import OfSomePolicy
-from mdp_verify.regions import Where, only_variable, place, region_of, rises
+from mdp_verify.state_regions import Where, only_variable, place, region_of, rises
 from mdp_verify.trial import NOTHING, Trial
 from mdp_verify.verdict import Verdict, apart
 
@@ -63,7 +63,7 @@ def threshold(
         return verdict.noting(_where_it_switches(numbers, by, increasing, chosen, where))
     if verdict.fails and numbers.optimal and current_effort() in (Effort.FULL, Effort.CONFIRM):
         lines = numbers.lines(by, increasing).within(region_of(numbers.model.states, where))
-        return priced(verdict, numbers, lines, chosen)
+        return with_optimality_gap(verdict, numbers, lines, chosen)
     return verdict
 
 

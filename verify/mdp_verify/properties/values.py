@@ -21,8 +21,8 @@ from mdp_core.runtime.numbers import EPS
 from mdp_core.runtime.rationals import recognised, to_rational
 from mdp_core.solvers.structured.lines import component_of, select_actions, whose
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.backends.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.properties import belief_theorems
 from mdp_verify.properties.inequalities import (
@@ -34,7 +34,7 @@ from mdp_verify.properties.inequalities import (
 )
 from mdp_verify.properties.policy import own_order
 from mdp_verify.property import Property
-from mdp_verify.regions import Where, context, only_variable, point, rises, sentence, several
+from mdp_verify.state_regions import Where, context, only_variable, point, rises, sentence, several
 from mdp_verify.trial import Trial
 from mdp_verify.verdict import Verdict, show
 

@@ -10,9 +10,9 @@ import numpy as np
 from mdp_core.model import Ints, Mask
 from mdp_core.solvers.structured.lines import Lines
 from mdp_core.solvers.structured.quantities import Quantity
-from mdp_verify.backends.action_sets import ActionSets
-from mdp_verify.backends.numbers import Numbers
-from mdp_verify.regions import context, point, sentence
+from mdp_verify.arithmetic.action_sets import ActionSets
+from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.state_regions import context, point, sentence
 from mdp_verify.trial import NOTHING, Trial, too_loose
 
 Search = Callable[[Lines], int]  # the first place that breaks the pattern, or −1

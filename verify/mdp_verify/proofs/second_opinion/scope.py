@@ -59,7 +59,7 @@ class Sentence:
 
 
 @dataclass(frozen=True)
-class Example:
+class ExampleFunction:
     """A function of one number."""
 
     formula: str
@@ -77,7 +77,7 @@ class Example:
         )
 
 
-class Scope:
+class PrintedScope:
     """From "For all real p with p > 0." and "The states are all whole age with age >= 1.\""""
 
     def __init__(self, quantifier: str, states: str):
@@ -120,7 +120,7 @@ class Scope:
     def with_examples(self, point: Names, rng: Random) -> Iterator[dict[str, Any]]:
         """The point with other functions of the stated shapes, as long as they are allowed."""
         fitting = {
-            name: [own for own in map(Example, _FUNCTIONS) if all(map(own.has, shapes))]
+            name: [own for own in map(ExampleFunction, _FUNCTIONS) if all(map(own.has, shapes))]
             for name, shapes in self.functions.items()
         }
         for _ in _FUNCTIONS:

@@ -1,0 +1,88 @@
+"""A trace's rows at given numbers for its parameters, as quick functions of the state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+from mdp_core.symbolic.decision_trees import Fork
+from mdp_core.symbolic.logic import Inequality
+from mdp_core.symbolic.polynomials import Poly
+
+State = tuple[int, ...]
+Kind = Callable[[Any], Any]  # what each number is turned into: float, int or `exact`
+NumericRow = tuple[Any, list[tuple[Any, State]]]
+"""A cost, and each (weight, next state)."""
+
+
+def exact(number: Any) -> Any:
+    if isinstance(number, float):
+        raise ArithmeticError("a power is not rational")
+    return number
+
+
+class NumericRows:
+    """`point` has a number for each symbol, and a callable for each function."""
+
+    def __init__(
+        self,
+        trees: Iterable[Any],
+        variables: Sequence[str],
+        point: Mapping[str, Any],
+        total: Any = 1,
+    ):
+        self._given, self._variables, self._point = list(trees), variables, point
+        self._numbers = {name: Poly.of(x) for name, x in point.items() if not callable(x)}
+        self._scale = 1 / Fraction(total)
+        self.function = cache(self._function)
+        self._trees = cache(lambda kind: [self._tree(tree, kind) for tree in self._given])
+
+    def _function(self, poly: Poly, kind: Kind) -> Callable[[State], Any]:
+        own, variables = poly.substitute(self._numbers), self._variables
+        if own.degree > 1 or own.calls:
+            used = [(name, k) for k, name in enumerate(variables) if name in own.names]
+            value = cache(
+                lambda *x: kind(
+                    own.at({**self._point, **{n: x[j] for j, (n, _) in enumerate(used)}})
+                )
+            )
+            return lambda s: value(*[s[k] for _, k in used])
+        constant = kind(own.constant)
+        slopes = [(variables.index(m[0]), kind(c)) for m, c in own.terms.items() if m]
+        if len(slopes) == 1:
+            ((k, c),) = slopes
+            return lambda s: constant + c * s[k]
+        if not slopes:
+            return lambda s: constant
+        return lambda s: constant + sum(c * s[k] for k, c in slopes)
+
+    def test(self, fact: Inequality) -> Callable[[State], bool]:
+        value = self.function(fact.poly, exact)
+        return (lambda s: value(s) > 0) if fact.strict else lambda s: value(s) >= 0
+
+    def _tree(self, tree: Any, kind: Kind) -> Any:
+        if isinstance(tree, Fork):
+            then, otherwise = (self._tree(side, kind) for side in (tree.then, tree.otherwise))
+            return [self.test(tree.test), then, otherwise]
+        if tree is None:
+            return None
+        moves = [
+            (self.function(weight * self._scale, kind), [self.function(x, int) for x in target])
+            for weight, target in tree.moves
+        ]
+        return self.function(tree.cost * self._scale, kind), moves
+
+    def at(self, state: State, kind: Kind) -> list[NumericRow | None]:
+        """By action, divided by the total. None is an action that is not available."""
+        found: list[NumericRow | None] = []
+        for tree in self._trees(kind):
+            while type(tree) is list:
+                tree = tree[1] if tree[0](state) else tree[2]
+            if tree is None:
+                found.append(None)
+            else:
+                moves = [(p(state), tuple([x(state) for x in to])) for p, to in tree[1]]
+                found.append((tree[0](state), [move for move in moves if move[0]]))
+        return found

@@ -1,0 +1,156 @@
+"""What makes a solution of the equations the true cost, where the states have no bound.
+
+Relative values h that are bounded below give a drift condition, Ph − h = gain − cost, so the
+policy costs at most the gain. It costs no less, nor does any policy that meets the optimality
+inequalities, if E h(Xₙ)/n → 0 along some sequence whenever the cost is finite.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mdp_core.symbolic.exponential_polynomials import LEVEL, NoFormula, Ratio, Term
+from mdp_core.symbolic.signs import ParameterRegion
+from mdp_verify.formulas.poisson import Place, Values, Zone
+from mdp_verify.formulas.quasi_birth_death import Action, Choice, Phase
+
+_KEEP_CAP = "Keep the cap at a small value, as in `cap == 10`; or for numbers, use `solve`."
+
+
+class Diverges(NoFormula):
+    """The equations have a solution, but it is not the cost."""
+
+
+class Order(NamedTuple):
+    """The growth of n ** degree × base ** n."""
+
+    base: Ratio
+    degree: int
+
+
+def compare(region: ParameterRegion, a: Order | Term, b: Order | Term) -> int:
+    return region.sign(a.base - b.base) or (a.degree > b.degree) - (a.degree < b.degree)
+
+
+def leading(region: ParameterRegion, terms: list[Term]) -> Term | None:
+    """The term that outgrows the others."""
+    best = None
+    for term in terms:
+        if not region.shows(term.base, strict=True):
+            raise NoFormula("A cost alternates in sign as it grows.")
+        order = 1 if best is None else compare(region, term, best)
+        if order == 0:
+            raise NoFormula("Two different powers have the same base.", "Write them as one.")
+        best = term if order > 0 else best
+    return best
+
+
+def _unbounded(region: ParameterRegion, ratio: Ratio) -> Term | None:
+    """The leading term, if it has no bound."""
+    constant = Order(region.field.one, 0)
+    sized = ((t, t._replace(base=t.base * region.sign(t.base))) for t in region.field.terms(ratio))
+    return leading(region, [t for t, size in sized if compare(region, size, constant) > 0])
+
+
+def require_true_cost(values: Values, *, optimal: bool) -> None:
+    """Show that the gain is the policy's cost; if `optimal`, also that it can bound all others."""
+    values.require_finite()
+    region, field, level = values.region, values.field, values.qbd.variable
+    places = [Place(phase, Zone.HIGH) for phase in values.qbd.tail]
+    tops = [top for place in places if (top := _unbounded(region, values.at(place)))]
+    own = {p.phase: {values.action(p): values.choices(p)[values.action(p)]} for p in places}
+    if not tops:
+        return
+    if not all(field.is_fixed(top.coefficient) for top in tops):
+        raise NoFormula(
+            f"How fast the total cost grows with {level} depends on the charge or the threshold.",
+            _KEEP_CAP,
+        )
+    rising = {region.sign(top.coefficient) for top in tops}
+    costs = _directions(region, own)
+    if len(costs) != 1:
+        raise NoFormula(
+            f"As {level} grows, the costs must rise without bound, or else fall; here they do both "
+            "or neither, while the total cost has no bound.",
+            _KEEP_CAP,
+        )
+    (sign,) = costs
+    if rising != costs:
+        raise Diverges(
+            f"The {'reward' if values.qbd.trace.rewards else 'cost'} diverges under the "
+            f"policies tried: they do not bring {level} down fast enough.",
+            "Assume parameters at which it is finite, or give a smaller discount factor.",
+        )
+    # Values that are bounded above bound every policy's cost from below, with no more conditions.
+    offers = {p.phase: values.choices(p) for p in places} if optimal and sign > 0 else own
+    top = tops[0]
+    for other in tops:
+        top = other if compare(region, other, top) > 0 else top
+    if _directions(region, offers) != costs or not _is_paid_for(values, offers, top):
+        raise NoFormula(
+            f"Some action costs little however large {level} is, so a policy that lets {level} "
+            "grow for ever may beat the one found, and that could not be ruled out.",
+            _KEEP_CAP,
+        )
+
+
+def _directions(region: ParameterRegion, offers: dict[Phase, dict[Action, Choice]]) -> set[int]:
+    tops = (_unbounded(region, c.cost) for own in offers.values() for c in own.values())
+    return {region.sign(top.coefficient) for top in tops if top}
+
+
+def _is_paid_for(values: Values, offers: dict[Phase, dict[Action, Choice]], top: Term) -> bool:
+    region = values.region
+    polynomial = top.base == values.field.one
+    if polynomial and values.qbd.discount is not None:
+        return True  # the level rises by a bounded step, so the discount outweighs any polynomial
+    rows = [(p, a, choice) for p, own in offers.items() for a, choice in own.items()]
+    # Either h(next) is at most a multiple of the costs, and so has a bounded mean infinitely often;
+    paying = _paying(region, offers, Order(top.base, top.degree))
+    if all((p, a) in paying or not any(m.relative for m in c.moves) for p, a, c in rows):
+        return True
+    # or its steps are, and they average to 0 under every limit of the occupancy measures.
+    tail = [Place(phase, Zone.HIGH) for phase in offers]
+    gaps = (_unbounded(region, values.at(place) - values.at(tail[0])) for place in tail)
+    if not polynomial or top.degree < 2 or any(g and compare(region, g, top) >= 0 for g in gaps):
+        return False
+    paying = _paying(region, offers, Order(top.base, top.degree - 1))
+    return all((p, a) in paying and all(m.relative for m in c.moves) for p, a, c in rows)
+
+
+def _paying(
+    region: ParameterRegion, offers: dict[Phase, dict[Action, Choice]], order: Order
+) -> set[tuple[Phase, Action]]:
+    """The choices after which a cost of this order is paid within a few steps, with some chance."""
+    rows = {(p, a): choice for p, own in offers.items() for a, choice in own.items()}
+    tops = {key: _unbounded(region, choice.cost) for key, choice in rows.items()}
+    paying = {key for key, top in tops.items() if top and compare(region, top, order) >= 0}
+    for _ in offers:
+        sure = {p for p, own in offers.items() if all((p, a) in paying for a in own)}
+        paying |= {
+            key
+            for key, choice in rows.items()
+            if key not in paying
+            and any(m.relative and m.phase in sure and region.sign(m.weight) for m in choice.moves)
+        }
+    return paying
+
+
+def limit(region: ParameterRegion, ratio: Ratio, variable: int = LEVEL) -> Ratio | None:
+    """Where a rising function tends; None if it has no bound."""
+    if not ratio:
+        return ratio
+    sides = []
+    for poly in (ratio.above, ratio.below):
+        terms = region.field.terms(Ratio(poly), variable)
+        steady = [term for term in terms if region.sign(term.base) > 0]
+        top = leading(region, steady)
+        swings = (t._replace(base=-t.base) for t in terms if t not in steady)
+        if top is None or any(compare(region, swing, top) >= 0 for swing in swings):
+            raise NoFormula("The index alternates as it grows.")
+        region.sign(top.coefficient)  # where it vanishes, another term leads
+        sides.append(top)
+    order = compare(region, *sides)
+    if order > 0:
+        return None
+    return region.field.zero if order else sides[0].coefficient / sides[1].coefficient

@@ -1,0 +1,76 @@
+"""Find lemmas that give a property, and that the Bellman operator keeps together.
+
+Only the lemmas that a proof uses are themselves proved. One that is not kept leaves the pool, and
+whatever used it is tried again (Flanagan and Leino's Houdini, driven by the goal).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mdp_core.symbolic import Trace
+from mdp_verify.proofs.case_analysis import Search, Stuck
+from mdp_verify.proofs.conjectures import Goal, step_goal
+from mdp_verify.proofs.lemmas import Lemma
+
+
+@dataclass(frozen=True)
+class Shown:
+    tree: Any
+    used: tuple[Lemma, ...]
+
+
+class Induction:
+    """It remembers its work from one property to the next."""
+
+    def __init__(self, trace: Trace):
+        self.trace = trace
+        self.kept: dict[Lemma, Shown] = {}  # each with its step, which uses only these
+        self.working: Lemma | None = None
+        self._shown: dict[Goal, Shown] = {}
+        self._stuck: dict[Goal, list[tuple[frozenset[Lemma], Stuck]]] = {}
+
+    def establish(self, goals: Sequence[Goal], pool: Sequence[Lemma]) -> list[Any]:
+        """A tree for each goal. `Stuck` names the first lemma that was lost, or else the goal."""
+        pool = list(dict.fromkeys([*self.kept, *filter(self._starts_true, pool)]))
+        lost: list[Stuck] = []
+        while True:
+            needed: list[Lemma] = []
+            try:
+                self.working = None
+                trees = [self._show(goal, pool, needed).tree for goal in goals]
+            except Stuck as stuck:
+                raise [*lost, stuck][0] from None
+            steps = {}
+            try:
+                for self.working in needed:
+                    if (lemma := self.working) not in self.kept:
+                        steps[lemma] = self._show(step_goal(self.trace, lemma), pool, needed)
+            except Stuck as stuck:
+                lost.append(Stuck(stuck.goal, stuck.case, stuck.best, lemma))
+                pool.remove(lemma)
+            else:
+                self.kept |= steps
+                return trees
+
+    def _starts_true(self, lemma: Lemma) -> bool:
+        if not lemma.constant:
+            return True
+        domain = Search(self.trace, step_goal(self.trace, lemma), [], []).root
+        return domain.nonnegative(lemma.constant)
+
+    def _show(self, goal: Goal, pool: list[Lemma], needed: list[Lemma]) -> Shown:
+        if goal not in self._shown or not set(self._shown[goal].used) <= set(pool):
+            for tried, stuck in self._stuck.get(goal, ()):
+                if tried >= set(pool):
+                    raise stuck
+            search = Search(self.trace, goal, pool, {*needed, *self.kept})
+            try:
+                self._shown[goal] = Shown(search.run(), tuple(search.used))
+            except Stuck as stuck:
+                self._stuck.setdefault(goal, []).append((frozenset(pool), stuck))
+                raise
+        needed += [lemma for lemma in self._shown[goal].used if lemma not in needed]
+        return self._shown[goal]

@@ -1,0 +1,340 @@
+"""From a family and some conjectures to outcomes: refute, or else search, and then check."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from fractions import Fraction
+from random import Random
+from typing import Any
+
+from mdp_core.model import Family
+from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
+from mdp_core.runtime.errors import InputError
+from mdp_core.symbolic import Case, Trace, TraceError, trace
+from mdp_core.symbolic.trace import LEAST_SECONDS
+from mdp_verify.proofs import discovered
+from mdp_verify.proofs.candidates import Candidates
+from mdp_verify.proofs.case_analysis import Stuck
+from mdp_verify.proofs.certificates import (
+    certificate_of,
+    lemma_data,
+    model_data,
+    property_data,
+)
+from mdp_verify.proofs.certification import Withdrawn, accepted
+from mdp_verify.proofs.checker import Invalid
+from mdp_verify.proofs.conjectures import (
+    Conjecture,
+    Route,
+    as_lemmas,
+    read_conjecture,
+    routes,
+)
+from mdp_verify.proofs.counterexamples import counterexample, failures
+from mdp_verify.proofs.houdini import Induction
+from mdp_verify.proofs.instances import Instance
+from mdp_verify.proofs.lemmas import Lemma, shifted
+from mdp_verify.proofs.results import Proof, Proofs
+from mdp_verify.proofs.statements import Words, call_text, listed
+from mdp_verify.proofs.typed_inequalities import read_region
+from mdp_verify.proofs.vacuity import Vacuity, Vacuous
+from mdp_verify.verdict import Counterexample
+
+# Tuned: (instances, states, horizon). The first sift the lemmas; the others hunt for a failure.
+_FIRST, _LATER = (6, 600, 30), (24, 1_500, 150)
+Shown = tuple[Conjecture, Route, list[Any]]
+Outcome = Shown | Counterexample | Vacuous | str
+"""A proof that is still to be checked, a verdict that needs none, or where the search is stuck."""
+
+
+def prove_family(
+    family: Family[Any],
+    assume: Sequence[str],
+    properties: Sequence[str],
+    lemmas: Sequence[str],
+    where: str | None,
+    values: Mapping[str, Any],
+    arm: int | None,
+    time_limit: float,
+    progress: Callable[[float], None] | None = None,
+) -> Proofs:
+    traced = trace(family, assume, values, arm=arm, time_limit=time_limit)
+    expected: dict[Conjecture, bool] = {}
+    try:
+        with time_limited(seconds := max(time_limit, LEAST_SECONDS)):
+            prover = Prover(traced, lemmas, time_limit)
+            wanted = [read_conjecture(traced, text, where) for text in properties]
+            if not properties:
+                region = read_region(traced, where, traced.case) if where else ()
+                found = discovered.conjectures(traced, prover.instances[0].point)
+                expected = {replace(own, where=region): holds for own, holds in found}
+                wanted = list(expected)
+    except OutOfTime:
+        on_time()  # the caller's own limit is the caller's to report
+        raise InputError(
+            f"The time limit of {seconds:g} s passed before the search began, while the properties "
+            "were read and instances were solved. Raise it"
+            f"{'' if properties else ', or name the properties'}."
+        ) from None
+    doubted = {own for own, holds in expected.items() if not holds}
+    outcomes = prover.settle_all(wanted, doubted, progress)
+    settled = [
+        (own, outcome)
+        for own, outcome in zip(wanted, outcomes, strict=True)
+        if own not in doubted or isinstance(outcome, tuple)
+    ]
+    wanted, outcomes = [own for own, _ in settled], [outcome for _, outcome in settled]
+    if any(isinstance(own, str) for own in outcomes) and len(prover.trace.variables) > 1:
+        prover, outcomes = _on_fewer_states(prover, wanted, outcomes, assume, values, lemmas)
+    return prover.report(wanted, outcomes, properties, where)
+
+
+def _on_fewer_states(
+    prover: Prover, wanted: Any, outcomes: Any, assume: Any, values: Any, lemmas: Any
+) -> tuple[Prover, Any]:
+    """A box may hold states that are never reached, and in which a property fails."""
+    setting = prover.trace.setting
+    left = (
+        prover.left(own) for own, old in zip(wanted, outcomes, strict=True) if isinstance(old, str)
+    )
+    try:
+        with time_limited(max(left)):
+            tight = trace(setting.family, assume, values, arm=setting.arm, related=True)
+            if all(map(prover.trace.case.implies, tight.inside)):
+                return prover, outcomes
+            other = Prover(tight, lemmas, prover.time_limit, prover.spent)
+    except (TraceError, OutOfTime):
+        return prover, outcomes
+    open_ = [own for own, old in zip(wanted, outcomes, strict=True) if isinstance(old, str | tuple)]
+    new = dict(zip(open_, other.settle_all(open_, open_), strict=True))
+    again = [*map(new.get, wanted, outcomes)]
+    better = sum(isinstance(x, tuple) for x in again) > sum(isinstance(x, tuple) for x in outcomes)
+    if better:
+        return other, again
+    pairs = zip(outcomes, again, strict=True)
+    return prover, [new if isinstance(new, Vacuous) else old for old, new in pairs]
+
+
+class Prover:
+    def __init__(self, found: Trace, lemmas: Sequence[str], time_limit: float, spent: Any = None):
+        self.trace, self.time_limit = found, time_limit
+        self.spent: dict[Conjecture, float] = {} if spent is None else spent
+        self.model, self.vacuity = model_data(found), Vacuity(found)
+        self.words, self.rng = Words(self.model), Random(0)
+        self.instances = [
+            self._instance(found.scope.assumed, {} if k else found.setting.own_values, *_FIRST[1:])
+            for k in range(_FIRST[0] if found.setting.named or found.setting.unknown else 1)
+        ]
+        self.instances = [instance for instance in self.instances if instance]
+        if not self.instances:
+            raise TraceError(
+                "No instance that meets the assumptions could be solved: its numbers overflow, or "
+                "no simple function meets what is assumed of one. Assume less of its values."
+            )
+        self._later: list[Any] = []
+        self.notes: list[str] = []
+        self.given: list[Lemma] = []
+        for text in lemmas:
+            if not (parts := as_lemmas(found, read_conjecture(found, text))):
+                raise InputError(f"The lemma `{text}` must be about the value, not the policy.")
+            if all(map(self.plausible, parts)):
+                self.given += parts
+            else:
+                self.notes.append(
+                    f"The lemma `{text}` fails on a solved instance, and is not used."
+                )
+        self.candidates, self.induction = Candidates(found, self.plausible), Induction(found)
+
+    def _instance(self, case: Case, first: Any, states: int, horizon: int) -> Any:
+        trace = self.trace
+        if (point := trace.setting.sample(case, self.rng, first)) is None:
+            return None
+        if trace.rate and trace.least_rate is not None:
+            point[trace.rate] = Fraction(trace.least_rate.at(point) or 1)
+        try:
+            meets = all(any(fact.holds(point) for fact in clause) for clause in trace.assumptions)
+            return Instance(trace, point, states, horizon) if meets else None
+        except ArithmeticError:
+            return None
+
+    def plausible(self, lemma: Lemma) -> bool:
+        on_time()
+        return not any(instance.breaks(lemma) for instance in self.instances)
+
+    def left(self, conjecture: Conjecture) -> float:
+        return self.time_limit - self.spent.get(conjecture, 0)
+
+    def settle_all(
+        self,
+        wanted: Sequence[Conjecture],
+        unhunted: Collection[Conjecture],
+        progress: Callable[[float], None] | None = None,
+    ) -> list[Outcome]:
+        """One property may be the lemma that another needs, so their order must not matter.
+
+        For the `unhunted`, no further instances are searched for a counterexample.
+        """
+        outcomes: dict[Conjecture, Outcome] = {}
+        known: dict[Conjecture, int] = {}  # how many lemmas were kept when it was last tried
+        for k, own in enumerate(sorted(wanted, key=lambda own: not own.inequality)):
+            if progress:
+                progress(k / len(wanted))
+            outcomes[own] = self.settle(own, hunt=own not in unhunted)
+            known[own] = len(self.induction.kept)
+        while stale := [
+            own
+            for own, outcome in outcomes.items()
+            if isinstance(outcome, str) and known[own] < len(self.induction.kept)
+        ]:
+            for own in stale:
+                if isinstance(outcome := self.settle(own, hunt=False), tuple):
+                    outcomes[own] = outcome
+                known[own] = len(self.induction.kept)
+        return [outcomes[own] for own in wanted]
+
+    def settle(self, conjecture: Conjecture, *, hunt: bool = True) -> Outcome:
+        began = time.monotonic()
+        try:
+            with time_limited(self.left(conjecture)):
+                return self._settle(conjecture, hunt)
+        except OutOfTime:
+            return self._out_of_time("looking for a counterexample")
+        finally:
+            self.spent[conjecture] = self.spent.get(conjecture, 0) + time.monotonic() - began
+
+    def _out_of_time(self, doing: str) -> str:
+        return f"The time limit of {self.time_limit:g} s passed while {doing}. Raise it."
+
+    def _settle(self, conjecture: Conjecture, hunt: bool) -> Outcome:
+        ways = routes(self.trace, conjecture)
+        if vacuous := self.vacuity.of(conjecture, ways[0] if ways else None):
+            return vacuous
+        # An interval does not need any one order, so the failure of an order refutes nothing.
+        refuting = () if ways[0].order else ways[0].goals
+
+        def refuted(instance: Instance) -> Counterexample | None:
+            return next(filter(None, (counterexample(instance, goal) for goal in refuting)), None)
+
+        if found := next(filter(None, map(refuted, self.instances)), None):
+            return found
+        if ways[0].order:
+            ways = [
+                way
+                for way in ways
+                if not any(next(failures(i, way.goals[0]), None) for i in self.instances)
+            ]
+            if not ways:
+                return (
+                    "It is proved through a monotone policy, and no order of the actions gives one."
+                )
+        stuck: Any = None
+        own = as_lemmas(self.trace, conjecture)
+        try:
+            for pool in self.candidates.tiers():
+                for k, way in enumerate(ways):
+                    try:
+                        trees = self.induction.establish(way.goals, [*own, *self.given, *pool])
+                        return conjecture, way, trees
+                    except Stuck as error:
+                        stuck = error if not k or (error.lemma and not stuck.lemma) else stuck
+        except OutOfTime:
+            lemma = self.induction.working
+            doing = (
+                f"showing that {self._text(lemma)} is kept" if lemma else "deriving it from lemmas"
+            )
+            earlier = f" Before that: {self._where_stuck(stuck)}" if stuck else ""
+            return self._out_of_time(doing) + earlier
+        assert stuck is not None
+        reason = self._where_stuck(stuck)
+        with suppress(OutOfTime):
+            for instance in self._more_instances(stuck.case) if hunt and refuting else ():
+                on_time()
+                if instance and (found := refuted(instance)):
+                    return found
+        return reason
+
+    def _more_instances(self, case: Case) -> Any:
+        """First where the search is stuck, since a sliver of the parameters is never drawn."""
+        count, *size = _LATER
+        if not self.trace.setting.named and not self.trace.setting.unknown:
+            count = 1
+        else:
+            yield from (self._instance(case, {}, *size) for _ in range(2))
+        for k in range(count):
+            if k == len(self._later):
+                first = {
+                    n: [x] for n, x in self.instances[0].point.items() if not k and not callable(x)
+                }
+                self._later.append(self._instance(self.trace.scope.assumed, first, *size))
+            yield self._later[k]
+
+    def _text(self, lemma: Lemma) -> str:
+        data = self.words.labels.placed(lemma_data(self.trace, lemma) | {"name": "inequality"})
+        return self.words.inequality(data["terms"], data["constant"])
+
+    def _where_stuck(self, stuck: Stuck) -> str:
+        trace = self.trace
+        facts = [fact for fact in stuck.case.facts if fact not in trace.case.facts]
+        with suppress(OutOfTime):
+            facts = trace.case.without_repeats(facts)
+        given = [self.words.conditions([*map(str, facts)])] * bool(facts)
+        for j, action in stuck.best.items():
+            at = shifted(trace.variables, stuck.goal.offsets[j])
+            point = self.words.point([*map(str, at)], [*map(str, facts)])
+            given.append(f"{self.words.action(action)} is optimal at ({point})")
+        case = f" in the case that {listed(given)}" * bool(given)
+        if stuck.lemma:
+            lemma = self._text(stuck.lemma)
+            return f"The search is stuck on showing that a step keeps {lemma}{case}."
+        return f"No lemma that holds on the solved instances settles it{case}."
+
+    def report(
+        self,
+        wanted: Sequence[Conjecture],
+        outcomes: Sequence[Outcome],
+        typed: Sequence[str],
+        region: str | None,
+    ) -> Proofs:
+        """`typed` has the properties as they were asked for, unless they were found by a survey."""
+        proofs = [*map(self._open, wanted, outcomes)]
+        shown = {k: own for k, own in enumerate(outcomes) if isinstance(own, tuple)}
+        certificate = None
+        while shown and certificate is None:  # a certificate holds no vacuous theorem
+            certificate = certificate_of(self.trace, self.induction.kept, [*shown.values()])
+            try:
+                with time_limited(max(self.time_limit, LEAST_SECONDS) * len(shown)):
+                    texts = [typed[k] for k in shown if typed]
+                    checked = accepted(certificate, self.trace, texts, region)
+            except (Invalid, OutOfTime) as error:
+                checked = [replace(proofs[k], reason=_refusal(error)) for k in shown]
+            for k, proof in zip([*shown], checked, strict=True):
+                proofs[k] = proof
+                if not proof:
+                    certificate = None
+                    del shown[k]
+        if typed:
+            proofs = [replace(p, property=text) for p, text in zip(proofs, typed, strict=True)]
+        return Proofs(
+            [p for p in proofs if typed or not p.vacuous], self.model, certificate, self.notes
+        )
+
+    def _open(self, conjecture: Conjecture, outcome: Outcome) -> Proof:
+        """The outcome, as far as it is known before the check."""
+        data = property_data(self.trace, conjecture)
+        proof = Proof(call_text(data, self.model), self.words.property(data))
+        if isinstance(outcome, Counterexample):
+            return replace(proof, counterexample=outcome)
+        if isinstance(outcome, Vacuous):
+            return replace(proof, reason=outcome.reason, vacuous=True)
+        return replace(proof, reason=outcome) if isinstance(outcome, str) else proof
+
+
+def _refusal(error: Exception) -> str:
+    if isinstance(error, OutOfTime):
+        return "A proof was found, but the time limit passed while it was checked. Raise the limit."
+    if isinstance(error, Withdrawn):
+        return str(error)
+    return f"The checker refused the proof that was found. {error}"
