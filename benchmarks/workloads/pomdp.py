@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import structmdp as sm
 from benchmarks.case import OURS, PUBLIC_FOLDER, Case, Clock, Goal
-from mdp_core.io.pomdp import PomdpFile
+from mdp_core.io.cassandra.reader import PomdpFile
 
 _WIDTH = "bracket, %"
 _TOL = 1e-3

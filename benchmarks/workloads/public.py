@@ -41,13 +41,13 @@ def _printed(*command: Any) -> Any:
 @cache
 def _our_solving(asked: Query) -> float:
     """The seconds from Storm's arrays to the answer, once the kernels are loaded."""
-    from mdp_core.io.asked import asked_of
+    from mdp_core.io.prism_jani.storm import expanded
+    from mdp_core.io.queries.query_model import query_model
     from mdp_core.io.queries.solving import bounds
-    from mdp_core.io.storm import expanded
 
     constants = dict(item.split("=") for item in asked.constants.split(",") if item)
     with expanded(asked.path, constants, asked.query) as built:
-        model, times = asked_of(built, False), [0.0]
+        model, times = query_model(built, False), [0.0]
     while len(times) < 4 and sum(times) < 1:
         began = time.perf_counter()
         bounds(model, asked.file, TOL)

@@ -9,7 +9,7 @@ from numbers import Rational, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from mdp_core.io.tables import write_table
+from mdp_core.io.result_tables import write_table
 from mdp_core.runtime.errors import InputError
 from mdp_figures.curves import Curves
 from mdp_figures.heatmap import PolicyGrid, in_common

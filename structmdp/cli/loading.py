@@ -27,7 +27,7 @@ def load_params(sets: Sequence[str] | None, params: Path | None) -> dict[str, An
     """The parameters of `--params`, overridden by each `--set`."""
     if not sets and params is None:
         return {}
-    from mdp_core.io import parse_value, read_params
+    from mdp_core.io.parameter_files import parse_value, read_params
 
     values = {} if params is None else dict(read_params(params))
     return values | {name: parse_value(text) for name, text in map(split_setting, sets or ())}
@@ -124,7 +124,7 @@ def load_family(name: str) -> Any:
         close = difflib.get_close_matches(name, CATALOGUE, n=1)
         hint = f"Did you mean {close[0]}?" if close else "`structmdp models` lists the built-ins."
         raise sm.InputError(f"There is no file or built-in model {name!r}. {hint}")
-    from mdp_core.io import read_model
+    from mdp_core.io.file_formats import read_model
 
     return Family(lambda **constants: read_model(name, **constants))
 
@@ -146,20 +146,21 @@ def load_model(
     from mdp_core.model.kinds import is_model
 
     if is_saved(name):
-        from mdp_core.io.saved import load_solution
+        from mdp_core.io.saved.solutions import load_solution
 
         if sets or params:
             raise sm.InputError(f"{name} is solved already. To change it, solve its model again.")
         return _model_of(load_solution(name), name)
     family, values = load_family(name), load_params(sets, params)
     if name not in CATALOGUE and not is_function(name):
-        from mdp_core.io.files import CHECKER_SUFFIXES, with_limits
+        from mdp_core.io.drn.reader import with_constraints
+        from mdp_core.io.file_formats import CHECKER_SUFFIXES
 
         if Path(name).suffix.lower() in CHECKER_SUFFIXES:
             if not costs:
                 values.setdefault("objective", False)
             if limited:
-                values["objective"] = with_limits(values.get("objective"), limited, objective)
+                values["objective"] = with_constraints(values.get("objective"), limited, objective)
         return family.function(**values)  # a file's model has no origin to rebuild it from
     fit_to_defaults(family, values)
     with users_code(name, values):

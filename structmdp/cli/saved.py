@@ -12,7 +12,7 @@ def load_solution(
     name: str, sets: Sequence[str] | None = None, params: Path | None = None, **options: Any
 ) -> Any:
     """`options` go to `solve`."""
-    from mdp_core.io import saved
+    from mdp_core.io.saved import solutions
 
     if not is_saved(name):
         from mdp_core.solvers.solve import solve
@@ -23,7 +23,7 @@ def load_solution(
         }
         model = load_model(name, sets, params, costs="reach" not in options, **parts)
         return solve(open_caps(model), **options)
-    solution = saved.load_solution(name)
+    solution = solutions.load_solution(name)
     changed = options.keys() - {"discount", "check_caps"}
     if sets or params or changed or options.get("discount") not in (None, solution.discount):
         raise sm.InputError(f"{name} is solved already. To change it, solve its model again.")

@@ -51,7 +51,7 @@ class Request:
     @property
     def options(self) -> dict[str, Any]:
         """The arguments of `solve` that were given."""
-        from mdp_core.io import parse_value
+        from mdp_core.io.parameter_files import parse_value
 
         options = {name: getattr(self, name) for name in self.given}
         if "goal" in options:
@@ -97,7 +97,7 @@ def answer(model: Any, request: Request) -> Any:
         model = open_caps(model)
         if request.checkpoint is None:
             return solve(model, **options)
-        from mdp_core.io.checkpoints import solve_with_checkpoint
+        from mdp_core.io.saved.checkpoints import solve_with_checkpoint
 
         return solve_with_checkpoint(model, request.checkpoint, keep=True, **options)
 

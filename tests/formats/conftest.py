@@ -1,6 +1,6 @@
 import pytest
 
-from mdp_core.io import storm_child
+from mdp_core.io.prism_jani import storm_child
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def storm_in_this_process(monkeypatch, request):
         return 0, ""
 
     if "cli" not in request.fixturenames:
-        monkeypatch.setattr("mdp_core.io.storm._Storm._run", run)
+        monkeypatch.setattr("mdp_core.io.prism_jani.storm._Storm._run", run)
         monkeypatch.setattr("sys.path", list(storm_child.sys.path))
 
 

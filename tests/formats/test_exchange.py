@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import structmdp as sm
-from mdp_core.io.tables import unguard
+from mdp_core.io.result_tables import unguard
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 LABELS = ["=1+1", "'=x", "@a", "-1", "-x", 'a,"b"\nc', "é [%20] & $", "#1", "x;=1+1;", "a\t'@b"]

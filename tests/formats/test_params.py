@@ -3,7 +3,7 @@ from fractions import Fraction
 import pytest
 
 import structmdp as sm
-from mdp_core.io import parse_value
+from mdp_core.io.parameter_files import parse_value
 
 JSON = '{"success": [0.6, 0.8], "cap": 20, "name": "usé, ]"}\n'
 TOML = 'success = [0.6, 0.8]\ncap = 20\nname = "usé, ]"\n'

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from mdp_core.io.file_formats import CHECKER_SUFFIXES
 from mdp_core.io.input_files import PathLike, readable
-from mdp_core.io.storm import CHECKER_SUFFIXES, expanded
+from mdp_core.io.prism_jani.storm import expanded
 from mdp_core.runtime.errors import InputError, ModelError, warn
 
 
@@ -40,10 +41,10 @@ def solve_query(
     began, constants = time.perf_counter(), dict(constants or {})
     _require_askable(path, constants, tol)
     with expanded(path, constants, query, meanwhile=_load_solvers) as built:
-        from mdp_core.io.asked import asked_of
+        from mdp_core.io.queries.query_model import query_model
         from mdp_core.io.queries.solving import bounds
 
-        asked = asked_of(built, rescale)
+        asked = query_model(built, rescale)
     del built
     found = bounds(asked, str(path), tol)
     if math.isnan(found.value):

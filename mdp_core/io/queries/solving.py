@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.io.asked import Asked
+from mdp_core.io.prism_jani.properties import QueryFormula
+from mdp_core.io.queries.query_model import QueryModel
 from mdp_core.io.queries.tasks import BoundedTask, Bounds, Task
-from mdp_core.io.questions import Question
 from mdp_core.model import MDP, from_arrays
 from mdp_core.reductions.absorbing import arriving, in_total, reaching
 from mdp_core.runtime.errors import AccuracyWarning, InputError
@@ -23,7 +23,7 @@ def warm_up() -> None:
     arriving(model, np.array([False, True]))
 
 
-def bounds(asked: Asked, name: str, tol: float) -> Bounds:
+def bounds(asked: QueryModel, name: str, tol: float) -> Bounds:
     model, question, step_time = asked
     if question.maximise is None and len(model.cost) > model.n_states:
         letter = question.operator
@@ -37,7 +37,7 @@ def bounds(asked: Asked, name: str, tol: float) -> Bounds:
 
 
 def _task(
-    model: MDP, question: Question, sign: int, step_time: float, tol: float
+    model: MDP, question: QueryFormula, sign: int, step_time: float, tol: float
 ) -> Task | BoundedTask:
     def mask(states: Ints | None) -> Mask:
         chosen = np.zeros(model.n_states, dtype=bool)

@@ -20,7 +20,7 @@ def command(
     ] = False,
 ) -> None:
     """Write a model as CSV, or as DRN for Storm."""
-    from mdp_core.io import write_model
+    from mdp_core.io.file_formats import write_model
     from mdp_core.model.caps import caps_of
     from mdp_core.truncation.effect import caps_text
 

@@ -61,7 +61,7 @@ def command(
 
 
 def _range(setting: str) -> tuple[str, Any, Any]:
-    from mdp_core.io.numbers import parse_number
+    from mdp_core.io.number_syntax import parse_number
     from mdp_core.runtime.errors import InputError
     from structmdp.cli.loading import split_setting
 

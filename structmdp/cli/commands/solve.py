@@ -105,8 +105,8 @@ def _require_places(
 
 
 def _write(solution: Any, path: Path) -> None:
-    from mdp_core.io import write_table
-    from mdp_core.io.saved import save_solution
+    from mdp_core.io.result_tables import write_table
+    from mdp_core.io.saved.solutions import save_solution
 
     if is_saved(path.name):
         save_solution(solution, path)

@@ -62,7 +62,7 @@ def command(
     """Solve over a grid of parameters, into one table and a plot."""
     from mdp_core.experiments.sweeps import Executor
     from mdp_core.experiments.sweeps.grid import sweep
-    from mdp_core.io.tables import require_table_suffix, write_table
+    from mdp_core.io.result_tables import require_table_suffix, write_table
     from mdp_figures import save, sweep_plot
     from mdp_figures.style import figure_format
 
@@ -123,7 +123,7 @@ def _columns(names: list[str], measure: str) -> dict[str, Any]:
 
 
 def _grid(settings: list[str]) -> dict[str, list[Any]]:
-    from mdp_core.io import parse_value
+    from mdp_core.io.parameter_files import parse_value
 
     grid = {}
     for setting in settings:
@@ -137,7 +137,7 @@ def _grid(settings: list[str]) -> dict[str, list[Any]]:
 
 def _steps(text: str) -> list[Any]:
     """START:STOP or START:STOP:STEP, both ends included, counted exactly."""
-    from mdp_core.io.numbers import parse_number
+    from mdp_core.io.number_syntax import parse_number
 
     pieces = [*text.split(":"), "1"][: max(3, text.count(":") + 1)]
     numbers = [number for piece in pieces if (number := parse_number(piece)) is not None]

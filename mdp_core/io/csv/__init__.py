@@ -1,0 +1,1 @@
+"""A model as CSV: a line for each outcome of each action in each state."""
