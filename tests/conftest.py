@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import pytest
@@ -27,6 +28,13 @@ def _required_imports(request):
         if request.config.getoption("--require-imports"):
             patch.setattr(pytest, "importorskip", lambda name, **_: importlib.import_module(name))
         yield
+
+
+@pytest.fixture
+def during():
+    """Enter a context for the rest of the test, as in `during(METHODS.forced("rvi"))`."""
+    with ExitStack() as stack:
+        yield stack.enter_context
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import structmdp as sm
 from benchmarks.case import OURS, Case, Clock, Goal
-from mdp_core.solvers.floating_point import solve
 
 _case = partial(Case, gigabytes=5)
 
@@ -48,12 +47,12 @@ def exactly(make: Any, clock: Clock) -> float:
 def in_floats(make: Any, clock: Clock) -> float:
     model = make()
     clock.built()
-    return solve(model).gain
+    return sm.solve(model, check_caps=False).gain
 
 
 def discovery(model: Any, clock: Clock) -> float:
     marks = [time.perf_counter()]
-    solution = solve(model)
+    solution = sm.solve(model, check_caps=False)
     marks.append(time.perf_counter())
     solution.polish()
     marks.append(time.perf_counter())
@@ -112,8 +111,10 @@ def structure_aware(name: str, describe: Any, rule: sm.Persists, method: str = "
     entries = {
         OURS: partial(structured, rules=[rule], method=method),
         "the same sweeps, nothing declared": partial(structured, rules=[], method=method),
-        "plain solve, by that method": lambda model, clock: solve(model, method=method).gain,
-        "plain solve": lambda model, clock: solve(model).gain,
+        "plain solve, by that method": lambda model, clock: (
+            sm.solve(model, method=method, check_caps=False).gain
+        ),
+        "plain solve": lambda model, clock: sm.solve(model, check_caps=False).gain,
     }
     goals = [Goal("total", "ratio", 1)] * (method == "rvi")
     return _case(f"structure-aware {method}, {name}", describe, entries, goals)

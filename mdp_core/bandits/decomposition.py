@@ -14,14 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.identical_arms import kinds
-from mdp_core.bandits.timing import Timing
 from mdp_core.model import MDP, Coupled, Initial, ListedStates
 from mdp_core.model.mdp import gathered
 from mdp_core.reductions.cost_offset import common_part
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.limits import count_text, require_memory
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Number, Vector
+from mdp_core.runtime.strategy import Method, Strategy
 
 _BYTES_A_ROW = 400  # tuned: of an arm, for each window of a history
 _COUNTLESS, _SHORTEN = 1e100, "Shorten it"
@@ -140,6 +141,12 @@ def _can_follow(model: Coupled, stages: int) -> bool:
     return stages * len(model.shared.cost) * rows <= most
 
 
+IS_POOLED = Strategy[tuple[Coupled, int], bool](
+    Method("by shared value", lambda _: False, suits=lambda given: _can_follow(*given)),
+    Method("pooled", lambda _: True),
+)
+
+
 def moving(model: Coupled, k: int) -> MDP:
     """Arm k on the pairs (own state, shared value), with a value that ignores the use moving."""
     arm, (supplier, value) = model.components[k], _remembering(model, 0)
@@ -163,7 +170,7 @@ class Decomposition:
     """
 
     model: Coupled
-    timing: Timing
+    timing: ArmCriterion
     heeds_use: bool
     pooled: bool
     supplier: MDP
@@ -185,7 +192,7 @@ class Decomposition:
     uses: sp.csr_array
     exact: Mask  # by column of the uses
 
-    def __init__(self, model: Coupled, timing: Timing, history: int = 0) -> None:
+    def __init__(self, model: Coupled, timing: ArmCriterion, history: int = 0) -> None:
         if not isinstance(history, Integral) or history < 0:
             raise InputError(f"history is {history!r}; give a whole number, 0 or more.")
         self.model, self.timing, (first, _, counts) = model, timing, kinds(model)
@@ -199,7 +206,7 @@ class Decomposition:
         else:
             self.supplier, self.value = _remembering(model, int(history))
             self.room = model.capacities[self.value]
-        self.pooled = self.heeds_use and not _can_follow(model, timing.horizon or 1)
+        self.pooled = self.heeds_use and IS_POOLED.run((model, timing.horizon or 1))
         arms = [self._block(k) for k in first]
         cells = self.supplier.row_state if self.pooled else np.arange(len(self.room))
         self.cell_values = self.value if self.pooled else self.value[self.supplier.row_state]

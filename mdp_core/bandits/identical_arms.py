@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mdp_core.model import MDP, Model
+from mdp_core.reductions.time_units import step_rate
 from mdp_core.runtime.errors import InputError
 
 
@@ -37,7 +38,7 @@ def shared_arms(model: Model) -> list[MDP]:
 
 
 def _identity(arm: MDP) -> object:
-    return arm.fingerprint, arm.clock and arm.clock.rate, *(x.tobytes() for x in arm.initial)
+    return arm.fingerprint, step_rate(arm), *(x.tobytes() for x in arm.initial)
 
 
 def kinds(model: Model) -> Kinds:

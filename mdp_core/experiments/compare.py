@@ -12,10 +12,10 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mdp_core.bandits import Relaxation, relaxed_bound
+from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.policies import Independent
 from mdp_core.bandits.policies.interface import NoTable
 from mdp_core.bandits.policies.schedulers import Scheduler
-from mdp_core.bandits.timing import Timing
 from mdp_core.experiments.simulation.driver import simulated
 from mdp_core.experiments.simulation.experiment import Length
 from mdp_core.experiments.simulation.pomdp import is_evaluated_exactly
@@ -124,7 +124,7 @@ def _fits(model: Model | None, max_states: int) -> bool:
 
 def _known(arms: Coupled, policies: Mapping[str, Any], asked: Any) -> Relaxation | None:
     """The relaxation of an LP policy, if one was made for the same question."""
-    timing = Timing.of(arms, **asked)
+    timing = ArmCriterion.of(arms, **asked)
     for policy in policies.values():
         first = policy[0] if isinstance(policy, list) and policy else policy
         known = first.relaxation if isinstance(first, Scheduler) else None
@@ -175,7 +175,7 @@ def compare(
     if not isinstance(policies, Mapping) or {"bound", "optimal"} & set(policies):
         raise InputError('policies maps names, other than "bound" and "optimal", to policies.')
     model, open_caps = built(model)
-    asked: Any = with_stated_discount(model, Timing(discount, discount_rate, horizon).options)
+    asked: Any = with_stated_discount(model, ArmCriterion(discount, discount_rate, horizon).options)
     answer = kind_of(asked).answer
     (length := Length(steps, runs, warmup, seed)).require_valid(asked)
     if not isinstance(max_states, Real) or not max_states >= 0:

@@ -98,6 +98,10 @@ class MDP:
         return self.states.size
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n_states,)
+
+    @property
     def n_actions(self) -> int:
         return len(self.actions)
 

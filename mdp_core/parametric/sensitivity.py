@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.problem.options import CRITERION_OPTIONS
 from mdp_core.runtime.display import Table, Tabled
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.criteria import OPTIONS, pose
-from mdp_core.solvers.floating_point import evaluation
+from mdp_core.solvers.criteria import pose
 from mdp_core.solvers.pomdp.policy import controller_of
 from mdp_core.solvers.pomdp.results import HiddenSolution
+from mdp_core.solvers.unconstrained import evaluation
 
 _STEP = 1e-4  # of a parameter, relatively: two such differences leave an error near 1e-10
 
@@ -63,7 +64,7 @@ def sensitivity(solution: Any, parameters: Sequence[str] | None = None) -> Sensi
     known = dict(_numbers(origin.params, origin.family.caps.values()))
     for name in set(parameters or ()) - known.keys():
         raise InputError(f"{name!r} is not a number among the parameters: {', '.join(known)}.")
-    options = {k: v for k, v in problem.options.items() if k in OPTIONS}
+    options = {k: v for k, v in problem.options.items() if k in CRITERION_OPTIONS}
     effects = {}
     for name in known if parameters is None else parameters:
         note, derivative, low, high = "", math.nan, math.nan, math.nan

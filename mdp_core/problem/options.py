@@ -1,13 +1,59 @@
-"""The one table of which options go together. What it lets through is honoured."""
+"""The options of a problem, and the one table of which go together. What passes is honoured."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import combinations
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypedDict
+
+from numpy.typing import ArrayLike
 
 from mdp_core.model.stated_discount import stated_discount
+from mdp_core.model.states import State
+from mdp_core.problem.stopping import Progress
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Number, Vector
 
+Goal: TypeAlias = State | Collection[State] | Callable[[Any], object]
+"""A state, a list of states, a predicate, a label, or text such as "jobs>=3"."""
+Terminal: TypeAlias = Callable[[Any], Number] | Mapping[Any, Number] | ArrayLike
+
+
+class HasValues(Protocol):
+    """An earlier result, or its progress."""
+
+    @property
+    def h(self) -> Vector: ...
+
+
+class CriterionOptions(TypedDict, total=False):
+    """As `solve` describes them."""
+
+    discount: Number | None
+    discount_rate: Number | None
+    horizon: int | None
+    terminal: Terminal | None
+    until: Goal
+    reach: Goal
+    maximise: bool | None
+    total: bool
+
+
+class SolveOptions(CriterionOptions, total=False):
+    """Those that every kind of solve takes."""
+
+    uncapped: bool
+    method: str
+    tol: float | None
+    max_iterations: int | None
+    start: HasValues | ArrayLike | None
+    progress: Callable[[Progress], None] | None
+    check_caps: bool
+    mpi: object
+
+
+CRITERION_OPTIONS = tuple(CriterionOptions.__annotations__)
+OPTIONS = *SolveOptions.__annotations__, "subject_to", "objective", "exact"
+METHOD_NAMES = "auto", "rvi", "policy-iteration", "lp"  # the user's, of `solvers.strategy.METHODS`
 CRITERIA = "discount", "discount_rate", "horizon", "until", "reach", "total"
 _ENDING = "horizon", "until", "reach", "total"
 NEEDS = {"terminal": "horizon", "maximise": "reach", "objective": "subject_to"}
@@ -60,6 +106,10 @@ def given_options(options: Mapping[str, object]) -> dict[str, object]:
     return {name: value for name, value in options.items() if is_given(name, value)}
 
 
+def criterion_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: options[name] for name in CRITERION_OPTIONS if name in options}
+
+
 def with_stated_discount(model: object, options: Mapping[str, Any]) -> dict[str, Any]:
     """With the discount of the model's file, unless the options name a criterion that has its own
     or none. A horizon takes the file's."""
@@ -84,6 +134,9 @@ def require_options(options: Mapping[str, object], spelt: Callable[[str], str] =
     for (first, second), why in CONFLICTS.items():
         if first in given and second in given:
             raise InputError(f"{spelt(first)} cannot be combined with {spelt(second)}: {why}.")
+    if (method := given.get("method", "auto")) not in METHOD_NAMES:
+        known = ", ".join(METHOD_NAMES)
+        raise InputError(f"{spelt('method')} is {method!r}; choose one of {known}.")
     if not (isinstance(tol := given.get("tol", 0.5), Real) and 0 < float(tol) < 1):
         raise InputError(f"{spelt('tol')} is {tol!r}; it is a relative width, above 0 and below 1.")
     if "max_iterations" in given:

@@ -1,12 +1,12 @@
-"""What a method is told, why it stops, and what it has found."""
+"""The stopping rule that every method is given, and why a method stops."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mdp_core.operators.bracket import Bracket, Discount
-from mdp_core.runtime.numbers import Ints, Vector
+from mdp_core.runtime.numbers import Vector
 
 
 class Stop(Enum):
@@ -30,35 +30,6 @@ class Stop(Enum):
     LATER = "the beliefs were chosen for the first stage; solve with the horizon that is left"
     NO_CONTROLLER = "the answer is that of a grid of beliefs, and not the hidden chain's"
     INTERRUPTED = "it was interrupted; pass the solution as start= to go on"
-
-
-class Later(NamedTuple):
-    """Within a horizon, the next stage's values, their errors, and the constant they leave out."""
-
-    h: Vector
-    errors: Vector
-    level: float
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """What a method found, in state and action numbers, minimising. `gains` is None if constant."""
-
-    h: Vector
-    policy: Ints
-    bracket: Bracket
-    iterations: int
-    stop: Stop
-    method: str
-    gains: Vector | None = None
-    h_errors: Vector | None = None
-    accurate: bool = True  # False if the gains of other states than the initial one are in doubt
-    level: float = 0.0  # what a constant in the costs adds to the answer; nothing here includes it
-    later: Later | None = None
-    chain: Any = field(default=None, compare=False)  # the policy's, where it is worth keeping
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"chain": None}  # it is made again on demand
 
 
 class Progress(NamedTuple):

@@ -6,7 +6,8 @@ import numpy as np
 
 from mdp_core.model import MDP, Model
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Estimate, Stop
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.numbers import EPS, Vector
 
 _DIGITS = 2.0**10  # tuned: a loss of fewer bits than this is not worth mending, nor harmful
@@ -54,7 +55,7 @@ def raised(bracket: Bracket, by: float, roundings: float = 4) -> Bracket:
     return Bracket(lower - EPS * abs(lower), upper + EPS * abs(upper), bracket.rounding + slack)
 
 
-def with_offset(found: Estimate, tol: float, *, total: bool) -> Estimate:
+def lift(found: Estimate, tol: float, *, total: bool) -> Estimate:
     """The estimate with its level put back into the gains, or else into the `total` values."""
     by, later, stop = found.level, found.later, found.stop
     roundings = 4 if later is None else 2 * found.iterations  # a horizon adds it stage by stage

@@ -1,4 +1,4 @@
-"""Models made from another's arrays: under one policy, at other costs, or step by decision."""
+"""Models made from another's arrays: under one policy, or at other costs."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.model import MDP, Fractions, Model
-from mdp_core.model.clock import Clock
 from mdp_core.model.exact_numbers import from_fractions
-from mdp_core.model.mdp import with_costs_times
+from mdp_core.reductions.time_units import instant_rows, row_durations
 from mdp_core.runtime.numbers import Vector, as_fraction, short_fraction
 
 FOLLOW = "follow the policy"
@@ -44,8 +43,7 @@ class _Followed:
             flat.selection(self.table, by_time=False),
             flat.transitions,
         )
-        clock = flat.clock or Clock(1)
-        durations, instant = clock.durations, clock.instant
+        durations, instant = row_durations(flat), instant_rows(flat)
         targets, ends = p.indices.tolist(), p.indptr.tolist()
         probability, cost, time = [], [], []
         for a, b in pairwise(selection.indptr.tolist()):
@@ -96,31 +94,3 @@ class _Repriced:
     def __call__(self) -> Fractions:
         numbers = from_fractions(self.model).components[self.component].rational()
         return numbers._replace(cost=[as_fraction(value) for value in self.cost])
-
-
-def by_decision(mdp: MDP) -> tuple[MDP, Vector | None]:
-    """A uniformised semi-Markov model with one step for each decision, and each row's duration.
-
-    Any other model is returned as it is.
-    """
-    if mdp.clock is None or (durations := mdp.clock.durations) is None:
-        return mdp, None
-    p = sp.coo_array(mdp.transitions)
-    away = p.col != mdp.row_state[p.row]
-    chances = (p.data * (float(mdp.clock.rate) * durations)[p.row])[away]
-    stay = (1 - np.bincount(p.row[away], chances, len(durations))).clip(min=0)
-    places = np.append(p.row[away], range(len(stay))), np.append(p.col[away], mdp.row_state)
-    moves = sp.csr_array((np.append(chances, stay), places), p.shape)
-    moves.eliminate_zeros()
-    parts = {name: part * durations for name, part in mdp.cost_parts.items()}
-    changed = {"transitions": moves, "cost": mdp.cost * durations, "cost_parts": parts}
-    made = replace(mdp, **changed, typed=None, clock=None)
-    return made, durations if mdp.clock.instant is None else durations * ~mdp.clock.instant
-
-
-def per_unit_time(mdp: MDP) -> MDP:
-    """A discounted uniformised model with its costs as rates, so that a charge is a rate too."""
-    if mdp.clock is None or mdp.clock.discount is None:
-        return mdp
-    steps = short_fraction(mdp.clock.rate) / mdp.clock.discount
-    return replace(with_costs_times(mdp, steps), origin=None)

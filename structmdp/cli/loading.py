@@ -182,8 +182,13 @@ def open_caps(model: Any) -> Any:
 def _model_of(saved: Any, name: str) -> Any:
     """A result keeps the model that answers its own criterion, which may lack the costs (for a
     probability), the later stages, or the unit of time."""
-    clock = saved.model.clock
-    if not saved.criterion.is_long_run or (clock and (clock.real_time or clock.discount)):
+    from mdp_core.reductions.time_units import is_in_real_time, step_discount
+
+    if (
+        not saved.criterion.is_long_run
+        or is_in_real_time(saved.model)
+        or step_discount(saved.model)
+    ):
         raise sm.InputError(
             f"{name} holds its model only as posed for the {saved.label}. "
             "To ask something else, name the model itself."

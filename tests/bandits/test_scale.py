@@ -53,8 +53,8 @@ def dense_arm(n, actions=2):
 
 
 @pytest.fixture
-def floats_only(monkeypatch):
-    monkeypatch.setattr(precision, "in_rationals", lambda *arguments: None)
+def floats_only(during):
+    during(precision.FALLBACKS.without("rationals"))
 
 
 # Indices

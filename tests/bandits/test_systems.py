@@ -11,12 +11,12 @@ from bandits.arms import State, network, sensor
 from bandits.systems import RandomSystem
 from mdp_core.bandits import decomposition
 from mdp_core.bandits.indices import precision
-from mdp_core.bandits.relaxation import bound, linear_program
-from mdp_core.bandits.relaxation import subproblems as apart
+from mdp_core.bandits.relaxation import bound, linear_program, subproblems
 from mdp_core.experiments.simulation import experiment, runs
 from mdp_core.experiments.simulation.system import FiniteSystem
 from structmdp.cli import main
 
+SEARCH = "column generation in floats"
 SLOTTED = [{}, {"discount": 0.8}, {"horizon": 6}, {"horizon": 3, "discount": 0.5}]
 TIMED = [{}, {"discount_rate": 1.5}]
 KINDS = [
@@ -78,22 +78,22 @@ def test_bound_then_optimum_then_every_policy_and_simulations_cover(budgets, sha
         ("battery", "exactly by value", {"horizon": 3}),
     ],
 )
-@pytest.mark.parametrize("method", ["interior point", "search"])
+@pytest.mark.parametrize("method", ["interior point", "iterative interior point", SEARCH])
 def test_the_methods_for_large_systems_find_the_same_bound(
-    sharing, budgets, criterion, method, monkeypatch
+    sharing, budgets, criterion, method, during
 ):
-    monkeypatch.setattr(linear_program, "_SIMPLEX", 0)
-    monkeypatch.setattr(bound, "_SEVERAL", 10**6 if method == "search" else 0)
-    monkeypatch.setattr(bound, "_MANY", 0)
+    tried = during(bound.DUAL_METHODS.forced(SEARCH if method == SEARCH else "linear program"))
+    if method != SEARCH:
+        during(linear_program.LP_SOLVERS.forced(method))
     system = RandomSystem(20, budgets, sharing, rewards=True)
     found, best = sm.relaxed_bound(system.coupled(), **criterion), system.by_program(**criterion)
-    assert found.converged
+    assert found.converged and len(tried) == 1
     assert best - 1e-8 <= found.bound <= best + 1e-5
 
 
 @pytest.mark.parametrize("criterion", SLOTTED[:3])
-def test_pooled_arms_give_a_looser_bound_and_still_a_policy(criterion, monkeypatch):
-    monkeypatch.setattr(decomposition, "_can_follow", lambda model, stages: False)
+def test_pooled_arms_give_a_looser_bound_and_still_a_policy(criterion, during):
+    during(decomposition.IS_POOLED.forced("pooled"))
     system = RandomSystem(21, "by value", "battery")
     model = system.coupled()
     assert sm.relaxed_bound(model, **criterion).bound < system.by_program(**criterion) - 1e-3
@@ -132,12 +132,12 @@ def test_prices_that_see_more_history_tighten_the_bound():
         sm.relaxed_bound(RandomSystem(0, "by value", "battery").coupled(), history=1)
 
 
-@pytest.mark.parametrize("method", ["program", "search"])
-def test_an_arm_cannot_start_in_a_class_that_it_never_reaches(method, monkeypatch):
+@pytest.mark.parametrize("method", ["linear program", SEARCH])
+def test_an_arm_cannot_start_in_a_class_that_it_never_reaches(method, during):
     def step(s, action, z):  # by chance it ends in state 1 or 2, where sending saves s
         return [(0.5, s or end, 5 - s * (action == "send")) for end in (1, 2)]
 
-    monkeypatch.setattr(bound, "_SEVERAL", 100 if method == "search" else 0)
+    during(bound.DUAL_METHODS.forced(method))
     channel = sm.Shared(0, lambda z, used: [(0.2, after) for after in range(5)])
     arm = sm.build(0, ["wait", "send"], step, given=channel)
     found = sm.relaxed_bound(sm.Coupled([arm] * 4, [sm.Budget(["send"], 3)]))
@@ -150,7 +150,7 @@ def test_many_distinct_arms_need_no_general_solve(monkeypatch):
     model = sm.Coupled(arms, [sm.Budget(["send"], 8)])
     for discount in (None, 0.95):
         with monkeypatch.context() as patch:
-            patch.delattr(apart.LongRun, "_in_general")
+            patch.delattr(subproblems.InfiniteHorizonSubproblems, "_in_general")
             found = sm.relaxed_bound(model, discount=discount)
         alone = sum(found.solution(k).answer for k in range(len(arms)))
         paid = 8 * found.prices[0] / (1 - (discount or 0))
@@ -263,13 +263,14 @@ def test_compare_gives_a_total_as_many_runs_as_simulate_does():
 
 
 @pytest.mark.parametrize("make", [sm.policies.whittle, sm.policies.partial_index])
-def test_an_index_policy_of_stable_queues_needs_no_rationals(make, monkeypatch):
-    model = sm.Coupled([queue(mu, 0, cap=24) for mu in (8, 12)], [sm.Budget(["serve"], 1)])
-    with monkeypatch.context() as patch:
-        patch.setattr(precision, "_LEAKS", [])
+def test_an_index_policy_of_stable_queues_needs_no_rationals(make):
+    model = sm.Coupled([queue(mu, 0, cap=50) for mu in (8, 12)], [sm.Budget(["serve"], 1)])
+    with precision.FALLBACKS.without("vanishing discount") as tried:
         in_rationals = make(model).tabulate(model)
-    monkeypatch.delattr(precision, "in_rationals")
-    np.testing.assert_array_equal(make(model).tabulate(model), in_rationals)
+    with precision.FALLBACKS.forced() as by_default:
+        np.testing.assert_array_equal(make(model).tabulate(model), in_rationals)
+
+    assert "rationals" in tried and "rationals" not in by_default
 
 
 @pytest.mark.parametrize("declared_by", ["arm", "system"])
@@ -329,15 +330,15 @@ def test_default_runs_shrink_only_where_each_event_schedules_all_arms(monkeypatc
 
 
 @pytest.mark.parametrize("command", [["bound"], ["compare", "--policy", "myopic"]])
-def test_commands_say_that_a_bound_is_pooled(command, monkeypatch, capsys):
+def test_commands_say_that_a_bound_is_pooled(command, capsys):
     def printed():
         with contextlib.suppress(SystemExit):
             main([command[0], "shared-battery", "--set", "cap=6", *command[1:]])
         return capsys.readouterr().out
 
     assert "pooled" not in printed()
-    monkeypatch.setattr(decomposition, "_can_follow", lambda model, stages: False)
-    assert "pooled" in printed()
+    with decomposition.IS_POOLED.forced("pooled"):
+        assert "pooled" in printed()
 
 
 def test_an_action_is_priced_by_the_mean_over_the_shared_values():

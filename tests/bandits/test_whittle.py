@@ -18,6 +18,7 @@ from bandits.arms import (
     sensor,
 )
 from mdp_core.bandits.indices import policy_path, precision, sparse_path
+from mdp_core.runtime.context import setting
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 EXPECTED = [c for c in json.loads((CASES / "expected.json").read_text()) if c["task"] == "index"]
@@ -137,8 +138,8 @@ def test_a_queue_with_rarely_visited_states_keeps_its_digits():
 @pytest.mark.parametrize(
     ("stay", "turn", "cap"), [(0.9137, 0.0313, 300), (0.8614, 0.0762, 300), (0.931, 0.4616, 1000)]
 )
-def test_a_crowd_of_breakpoints_needs_only_floats(stay, turn, cap, monkeypatch):
-    monkeypatch.setattr(precision, "PATIENCE", 0)
+def test_a_crowd_of_breakpoints_needs_only_floats(stay, turn, cap, during):
+    during(precision.FALLBACKS.without("rationals"))
     arm = sm.builtin("gilbert-elliott")(stay_good=stay, turn_good=turn, cap=cap)
     with warnings.catch_warnings(action="error"):
         found = sm.whittle_indices(arm, check_caps=False)
@@ -166,8 +167,7 @@ def light_queue(costs):
 
 def test_rationals_are_given_up_in_the_middle_of_an_evaluation(monkeypatch):
     arm = light_queue(range(150))
-    monkeypatch.setattr(precision, "PATIENCE", 0)
-    with pytest.raises(sm.InputError, match="Use exact=True"):
+    with setting(precision.share, 0), pytest.raises(sm.InputError, match="Use exact=True"):
         sm.whittle_indices(arm)
 
     monkeypatch.delattr(sparse_path, "_substitute")  # which the first evaluation would reach
@@ -177,9 +177,9 @@ def test_rationals_are_given_up_in_the_middle_of_an_evaluation(monkeypatch):
         )
 
 
-@pytest.mark.parametrize("patience", [0, 10])
-def test_rounding_that_matters_is_mended_or_else_never_silent(patience, monkeypatch):
-    monkeypatch.setattr(precision, "PATIENCE", patience)
+@pytest.mark.parametrize("barred", [["rationals"], []])
+def test_rounding_that_matters_is_mended_or_else_never_silent(barred, during):
+    during(precision.FALLBACKS.without(*barred))
     # Where costs fall with age, indices turn on chances like 0.01 ** 20.
     costs, warned = np.random.default_rng(6).integers(9, size=(12, 25)).tolist(), 0
     arms = [sensor(Fraction(99, 100), 25, lambda age, c=c: c[age - 1]) for c in costs]
@@ -193,7 +193,7 @@ def test_rounding_that_matters_is_mended_or_else_never_silent(patience, monkeypa
         for s in () if caught else arm.states:
             expected = np.array(exact.active_spells(s), dtype=float)
             assert np.array(rounded.active_spells(s)) == pytest.approx(expected, rel=1e-6, abs=1e-6)
-    assert bool(warned) == (patience == 0)
+    assert bool(warned) == bool(barred)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e15])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.operators.bellman import CoupledBellman
+from mdp_core.solvers.criteria.polishing import POLISHING
 
 
 def funnel(rng, size, core, closed=False):
@@ -55,7 +55,7 @@ def ages(users):
 
 @pytest.mark.parametrize("discount", [None, 0.95])
 @pytest.mark.parametrize("how", ["by sweeps", "on the core"])
-def test_a_polish_without_the_joint_matrix_bounds_the_optimal_bias(how, discount, monkeypatch):
+def test_a_polish_without_the_joint_matrix_bounds_the_optimal_bias(how, discount):
     rng, budget = np.random.default_rng(0), sm.Budget(["a", "b"], 1)
     model = (
         ages(4)
@@ -63,22 +63,22 @@ def test_a_polish_without_the_joint_matrix_bounds_the_optimal_bias(how, discount
         else sm.Coupled([funnel(rng, n, 8) for n in (150, 160)], budget)
     )
     expected = sm.solve(model.flatten(), discount=discount, check_caps=False).polish()
-    monkeypatch.setattr("mdp_core.solvers.criteria.polishing._LEAST_BYTES", 10**6)
-    blocks = CoupledBellman.blocks
-    monkeypatch.setattr(
-        CoupledBellman, "blocks", lambda self: self.n_states < 4000 and blocks(self)
-    )
+    method = "sweeps" if how == "by sweeps" else "core first"
 
-    found = sm.solve(model, discount=discount, tol=1e-4, check_caps=False).polish()
+    with POLISHING.forced(method) as tried:
+        found = sm.solve(model, discount=discount, tol=1e-4, check_caps=False).polish()
 
+    # The core is small, and has policy iteration.
+    assert tried == [method] + [method, "policy-iteration"] * (method == "core first")
     assert found.converged and 0 < found.h_error < 1e-7
     assert (np.abs(found.h - expected.h) <= found.h_errors + expected.h_errors).all()
     assert (found.optimal() == expected.optimal()).all()
 
 
-def test_ties_between_visited_states_are_left_to_policy_iteration(monkeypatch):
-    monkeypatch.setattr("mdp_core.solvers.criteria.polishing._LEAST_BYTES", 0)
+def test_ties_between_visited_states_are_left_to_policy_iteration(during):
+    tried = during(POLISHING.forced("sweeps"))
     arms = ages(4).components
     twins = sm.Coupled([arms[1], arms[3], arms[3]], ages(4).budgets)
 
     assert sm.solve(twins, check_caps=False).polish().method == "policy-iteration"
+    assert "sweeps" in tried

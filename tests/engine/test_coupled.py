@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_core.solvers.results import symmetric
+from mdp_core.reductions.symmetry import LIFTING, LUMPING
 from samples import State, random_component, sensor
 
 ONE_EACH = [sm.Budget(["a"], 1), sm.Budget(["a", "b"], 2)]
@@ -133,18 +133,16 @@ def test_bad_budgets_are_refused(budget, words):
         sm.Coupled([sensor(), sensor()], [budget()])
 
 
-@pytest.mark.parametrize("lifted_at_once", [0, 10**6])
+@pytest.mark.parametrize("lifting", ["on demand", "listed"])
 @pytest.mark.parametrize("discount", [None, 0.9])
-def test_identical_components_are_lumped_and_answer_for_full_states(
-    lifted_at_once, discount, monkeypatch
-):
+def test_identical_components_are_lumped_and_answer_for_full_states(lifting, discount, during):
     rng = np.random.default_rng(3)
     a, b, c = (random_component(rng, n) for n in (4, 3, 2))
     b.initial = b.initial._replace(states=np.array([0, 2]), weights=np.array([0.3, 0.7]))
     model = sm.Coupled([a, b, a, c, b, a], ONE_EACH)
     full = sm.solve(model, discount=discount).polish()
-    for name, value in (("_SMALLEST", 0), ("_SAVING", 2), ("_LIFTED_AT_ONCE", lifted_at_once)):
-        monkeypatch.setattr(symmetric, name, value)
+    during(LUMPING.forced("multisets"))
+    during(LIFTING.forced(lifting))
     lumped = sm.solve(model, discount=discount).polish()
     every = np.arange(model.n_states)
 

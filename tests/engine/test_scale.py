@@ -126,7 +126,7 @@ def test_coupled_exponential_costs_are_swept_without_the_joint_matrix(discount, 
     solution = sm.solve(model, discount=discount)
 
     assert sm.solve_exact(small, discount=discount).answer == pytest.approx(truth, rel=1e-11)
-    assert solution.method.endswith("graded rvi") and holds_narrowly(solution, truth)
+    assert solution.method.endswith("weighted rvi") and holds_narrowly(solution, truth)
     assert holds_narrowly(sm.evaluate(model, solution, discount=discount), truth)
     assert solution.parts["cost"] == pytest.approx(truth, rel=1e-9)
 

@@ -8,8 +8,8 @@ import structmdp as sm
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import AVERAGE
 from mdp_core.runtime.jit import COMPILED
-from mdp_core.solvers.methods import stochastic_shortest_path
 from mdp_core.solvers.methods.backward_induction import from_start
+from mdp_core.solvers.methods.stochastic_shortest_path import SHORTEST_PATH
 
 
 def layered(seed, n=60, free=0.3, back=0.25):
@@ -38,12 +38,11 @@ def layered(seed, n=60, free=0.3, back=0.25):
     ],
     ids=["cycles", "acyclic", "free cycles", "most likely", "least likely"],
 )
-def test_topological_sweeps_enclose_the_exact_total_and_their_policys(shape, asked, monkeypatch):
+def test_topological_sweeps_enclose_the_exact_total_and_their_policys(shape, asked):
     swept = 0
     for seed in range(12):
         model = layered(seed, **shape)
-        with monkeypatch.context() as patch:
-            patch.setattr(stochastic_shortest_path, "_SMALL", 0)
+        with SHORTEST_PATH.forced("topological sweeps"):
             found = sm.solve(model, **asked)
         exact = sm.solve(model, exact=True, **asked)
         own = sm.evaluate(model, found.policy, exact=True, **asked)

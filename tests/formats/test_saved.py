@@ -56,7 +56,7 @@ def test_a_saved_model_keeps_its_exact_numbers(tmp_path):
 def test_check_and_report_take_a_saved_result_without_solving(cli, tmp_path, monkeypatch):
     sm.save_solution(sm.solve(sm.builtin("replacement")()), tmp_path / "s.npz")
     monkeypatch.setattr(
-        "mdp_core.solvers.floating_point.optimum", lambda *_: pytest.fail("it solved again")
+        "mdp_core.solvers.unconstrained.optimum", lambda *_: pytest.fail("it solved again")
     )
     found = cli("check", tmp_path / "s.npz", "--json").json
 

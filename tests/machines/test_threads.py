@@ -30,10 +30,18 @@ def identical(rng):
 
 
 CASES = {
-    "sparse": (sparse, {}, {"scan", "rows", "modified"}),
-    "sparse, discounted": (sparse, {"discount": 0.9}, {"scan", "rows", "modified"}),
-    "coupled": (coupled, {}, {"axes", "anderson"}),
-    "ages": (lambda rng: sm.solve(sm.builtin("costly-channels")(users=5, ages=8)), {}, {"axes"}),
+    "sparse": (sparse, {}, {"scan", "sparse_rows", "modified_policy_iteration"}),
+    "sparse, discounted": (
+        sparse,
+        {"discount": 0.9},
+        {"scan", "sparse_rows", "modified_policy_iteration"},
+    ),
+    "coupled": (coupled, {}, {"tensor_product", "anderson"}),
+    "ages": (
+        lambda rng: sm.solve(sm.builtin("costly-channels")(users=5, ages=8)),
+        {},
+        {"tensor_product"},
+    ),
     "identical": (identical, {}, {"multisets"}),
 }
 

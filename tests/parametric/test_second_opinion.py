@@ -14,7 +14,7 @@ import pytest
 import structmdp as sm
 from mdp_core.parametric.rows import Parametric
 from mdp_core.problem.stopping import Stop
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.lyapunov import untruncated
 from mdp_core.solvers.lyapunov.box import Equations
 
@@ -322,7 +322,7 @@ def test_a_cap_with_a_rule_of_its_own_raises_no_alarm(after, paid):
 
 
 def test_ctrl_c_in_any_solve_ends_the_work(monkeypatch):
-    optimum, calls = floating_point.optimum, []
+    optimum, calls = unconstrained.optimum, []
 
     def interrupted(*arguments, **options):
         found = optimum(*arguments, **options)
@@ -331,7 +331,7 @@ def test_ctrl_c_in_any_solve_ends_the_work(monkeypatch):
             found.estimate = replace(found.estimate, stop=Stop.INTERRUPTED)
         return found
 
-    monkeypatch.setattr(floating_point, "optimum", interrupted)
+    monkeypatch.setattr(unconstrained, "optimum", interrupted)
     for options in ({}, {"horizon": 3}):
         calls.clear()
         with pytest.raises(KeyboardInterrupt), warnings.catch_warnings(action="ignore"):

@@ -9,10 +9,9 @@ import pytest
 
 import structmdp as sm
 from mdp_core.model.caps import with_larger_caps
-from mdp_core.model.multisets import Multisets
 from mdp_core.operators.bellman import CoupledBellman
 from mdp_core.operators.bracket import Discount
-from mdp_core.solvers.results import symmetric
+from mdp_core.reductions.symmetry import LUMPING
 from systems import KINDS, criteria, system
 
 
@@ -94,11 +93,10 @@ def test_an_action_that_adds_nothing_is_passed_over_rightly(name):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_identical_components_are_solved_on_multisets(kind, monkeypatch):
+def test_identical_components_are_solved_on_multisets(kind, during):
     model = system(kind, 1, [4] * 4, twins=True, flat=False)
     whole = [sm.solve(model, **criterion) for criterion in criteria(kind)[:2]]
-    monkeypatch.setattr(symmetric, "worthwhile_multisets", Multisets)
-    monkeypatch.setattr("mdp_core.solvers.floating_point.worthwhile_multisets", Multisets)
+    during(LUMPING.forced("multisets"))
 
     for criterion, expected in zip(criteria(kind), whole, strict=False):
         lumped = sm.solve(model, **criterion)

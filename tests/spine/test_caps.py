@@ -6,8 +6,8 @@ from typing import NamedTuple
 import pytest
 
 import structmdp as sm
-from mdp_core.solvers.criteria import infinite_horizon
-from mdp_core.solvers.results import symmetric
+from mdp_core.reductions.symmetry import LIFTING, LUMPING
+from mdp_core.solvers.criteria.occupancy import OCCUPANCY
 
 
 class State(NamedTuple):
@@ -106,22 +106,21 @@ def test_a_cap_that_is_seldom_reached_counts_by_its_cost():
 
 
 @pytest.mark.parametrize("discount", [None, 0.9])
-def test_a_model_too_large_for_its_chain_is_sampled(discount, monkeypatch):
+def test_a_model_too_large_for_its_chain_is_sampled(discount, during):
     solved = sm.solve(network(5), discount=discount, check_caps=False).truncation
-    monkeypatch.setattr(infinite_horizon, "SOLVED_STATES", 0)
-    monkeypatch.setattr(infinite_horizon, "occupancy", None)
+    tried = during(OCCUPANCY.forced("sampling"))
     with pytest.warns(sm.TruncationWarning):
         sampled = sm.solve(network(5), discount=discount).truncation
 
+    assert set(tried) == {"sampling"}
     assert sampled.cost == pytest.approx(solved.cost, rel=0.2)
 
 
-def test_a_system_solved_by_symmetry_is_watched(monkeypatch):
+def test_a_system_solved_by_symmetry_is_watched(during):
     model = sm.Coupled([arm(0.9, 9)] * 4, [sm.Budget(["send"], 1)])
     whole = sm.solve(model, check_caps=False).truncation.mass
-    monkeypatch.setattr(symmetric, "_SMALLEST", 0)
-    monkeypatch.setattr(symmetric, "_SAVING", 0)
-    monkeypatch.setattr(symmetric, "_LIFTED_AT_ONCE", 0)
+    during(LUMPING.forced("multisets"))
+    during(LIFTING.forced("on demand"))
     lumped = sm.solve(model, check_caps=False)
 
     assert "symmetry" in lumped.method and lumped.lumped.model.n_states == 495

@@ -97,7 +97,7 @@ def test_ctrl_c_inside_a_solve_stops_the_sweep_and_is_not_a_result(tmp_path, mon
 
         return report
 
-    monkeypatch.setattr("mdp_core.solvers.floating_point._reporter", ctrl_c)
+    monkeypatch.setattr("mdp_core.solvers.unconstrained.reporter", ctrl_c)
     with pytest.raises(KeyboardInterrupt):
         run(resume=tmp_path / "progress", method="rvi")
     assert len((tmp_path / "progress").read_text().splitlines()) == 1

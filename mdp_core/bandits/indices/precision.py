@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mdp_core.model import MDP, Number
 from mdp_core.model.exact_numbers import from_fractions
 from mdp_core.runtime.errors import warn
 from mdp_core.runtime.limits import count_text, limits
+from mdp_core.runtime.strategy import Method, Strategy
 
 # Both tuned: what a user would sooner wait for than be warned about.
 PATIENCE = 10.0  # seconds of processor time, for rationals
@@ -82,14 +83,30 @@ def _towards_the_limit(
     return paths, extra if extra is None else _extrapolated(extra, found[1][1])
 
 
+class _InDoubt(NamedTuple):
+    task: Task[Any]
+    arm: MDP
+    discount: Number | None
+    keep: np.ndarray | None
+
+
+FALLBACKS = Strategy[_InDoubt, tuple[list[Switching], Any]](
+    Method(
+        "vanishing discount",
+        lambda given: _towards_the_limit(given.task, given.arm, given.keep),
+        valid=lambda given: for_policy.get() and given.discount is None,
+    ),
+    Method("rationals", lambda given: in_rationals(*given)),
+)
+
+
 def reliably(
     task: Task[Extra], arm: MDP, discount: Number | None, exact: bool, keep: np.ndarray | None
 ) -> tuple[list[Switching], Extra]:
     """Try the tableau, elimination and rationals in turn. If doubt remains, warn."""
 
     def again() -> tuple[list[Switching], Extra] | None:
-        near = for_policy.get() and discount is None and _towards_the_limit(task, arm, keep)
-        return near or in_rationals(task, arm, discount, keep)
+        return FALLBACKS.first(_InDoubt(task, arm, discount, keep))
 
     what = f"An arm whose indices take over {count_text(arm.n_states**2)} operations"
     limits.require("indexed_states", arm.n_states, what)

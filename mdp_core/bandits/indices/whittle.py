@@ -22,7 +22,7 @@ from mdp_core.model import MDP, Coupled, Number, OutcomeTable, assemble
 from mdp_core.model.exact_numbers import from_fractions
 from mdp_core.model.family import Origin
 from mdp_core.problem import Problem, built, with_stated_discount
-from mdp_core.reductions.derived import per_unit_time
+from mdp_core.reductions.time_units import discount_rate_of, per_unit_time
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.criteria import pose
 
@@ -126,7 +126,7 @@ def posed_arm(
             "model.components[k], or give whittle_indices component=k."
         )
     own = from_fractions(arm.flatten()) if exact else arm.flatten()
-    if own.clock is None or own.clock.discount is None or criterion.discount != own.clock.discount:
+    if discount_rate_of(own, criterion.discount) is None:
         return own, own, discount
     return own, per_unit_time(own), criterion.discount
 

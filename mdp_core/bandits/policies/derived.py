@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.bandits import Relaxation, partial_indices, relaxed_bound, whittle_indices
+from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.decomposition import drift, moving
 from mdp_core.bandits.identical_arms import kinds, require_coupled
 from mdp_core.bandits.indices.precision import for_policy
@@ -15,14 +16,15 @@ from mdp_core.bandits.policies.independent import Independent
 from mdp_core.bandits.policies.schedulers import Knapsack, Matching, Priority, Scheduler, cells
 from mdp_core.bandits.relaxation.bound import priced_actions
 from mdp_core.bandits.relaxation.lookahead import Lookahead
-from mdp_core.bandits.timing import Timing
 from mdp_core.model import MDP, Coupled, Model, Number
 from mdp_core.model.shared_state_layout import at_value
 from mdp_core.reductions.cost_offset import common_part
+from mdp_core.reductions.time_units import step_rate
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.floating_point import evaluate
+from mdp_core.solvers import finite
 from mdp_core.solvers.results.policy import remembering_maker
+from mdp_core.solvers.unconstrained import warn_unless_converged
 
 HUGE = 1e6  # by this factor, the least saving of gain outweighs the largest of bias
 BLOCK = 2**20  # action values held at a time
@@ -145,7 +147,7 @@ def whittle(
 ) -> Scheduler:
     """Activate the arms of highest positive Whittle index for each unit of weight."""
     require_coupled(model, "The Whittle policy")
-    timing = Timing.of(model, discount, discount_rate)
+    timing = ArmCriterion.of(model, discount, discount_rate)
 
     def indices(k: int, arm: Any) -> np.ndarray:
         budgeted = model.usage[k].sum(axis=1) > 0
@@ -180,7 +182,7 @@ def partial_index(
     """Match arms to budgets by partial index, at a price per budget: by default, the LP's. Those
     that depend on a shared value are averaged over it."""
     require_coupled(model, "The partial-index policy")
-    timing = Timing.of(model, discount, discount_rate)
+    timing = ArmCriterion.of(model, discount, discount_rate)
     if prices is None:
         prices = relaxed_bound(model, **timing.options, check_caps=False)._mean_prices()
         if min(prices, default=0) < 0:
@@ -250,7 +252,7 @@ def myopic(model: Coupled) -> Scheduler:
 
     def values(k: int, arm: Any) -> Outlook:
         # In continuous time a slot is a step of the system, and the arm's own steps are longer.
-        share = 1.0 if model.clock is None else float(arm.clock.rate / model.clock.rate)
+        share = float(step_rate(arm) / step_rate(model)) if model.timed else 1.0
         least = share * _after(moves, _own_costs(arm).min(axis=1))
         return _look_ahead(arm, least, np.zeros(arm.n_states))
 
@@ -277,7 +279,7 @@ def one_step_improvement(model: Model, base: Any) -> Any:
             for key, own in distinct.items()
         }
         return _best_savings(base.model, [by_arm[id(own)] for own in base.evaluations])
-    evaluation = evaluate(model, base)
+    evaluation = warn_unless_converged(finite.evaluation(model, base), "The evaluation")
     model, best = evaluation.model, []  # in steps, if it was given in continuous time
     for at in np.array_split(
         np.arange(model.n_states), 1 + model.n_states * model.n_actions // BLOCK

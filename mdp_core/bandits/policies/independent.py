@@ -13,9 +13,10 @@ from mdp_core.bandits.decomposition import moving
 from mdp_core.bandits.policies.interface import ArmPolicy, NoTable
 from mdp_core.model import Coupled, Ints, Model
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.floating_point import evaluate
+from mdp_core.solvers import finite
 from mdp_core.solvers.pomdp.arms import has_hidden_chain, on_pairs, usual_memory
 from mdp_core.solvers.results.evaluation import Evaluation
+from mdp_core.solvers.unconstrained import warn_unless_converged
 
 
 class Independent(ArmPolicy):
@@ -43,7 +44,8 @@ class Independent(ArmPolicy):
         pairs = list(zip(self.model.components, self.policies, strict=True))
         for k, (arm, policy) in enumerate(pairs):
             if (id(arm), id(policy)) not in done:
-                done[id(arm), id(policy)] = evaluate(moving(self.model, k), policy)
+                found = finite.evaluation(moving(self.model, k), policy)
+                done[id(arm), id(policy)] = warn_unless_converged(found, "The evaluation")
         return [done[id(arm), id(policy)] for arm, policy in pairs]
 
     @cached_property

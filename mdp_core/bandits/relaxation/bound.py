@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.decomposition import Decomposition, moving
 from mdp_core.bandits.identical_arms import kinds, require_coupled
 from mdp_core.bandits.relaxation.dual_search import (
@@ -20,18 +21,20 @@ from mdp_core.bandits.relaxation.dual_search import (
 )
 from mdp_core.bandits.relaxation.linear_program import by_program
 from mdp_core.bandits.relaxation.subproblems import Subproblems, solver
-from mdp_core.bandits.timing import Timing
 from mdp_core.model import Coupled
 from mdp_core.model.initial_states import require_start
 from mdp_core.model.occupancy import Visits
 from mdp_core.problem import Problem, built
+from mdp_core.reductions.time_units import discounted_step_rate
 from mdp_core.runtime.display import Facts, Table, Tabled
 from mdp_core.runtime.errors import InputError, TruncationWarning, warn
 from mdp_core.runtime.evidence import Evidence
 from mdp_core.runtime.numbers import EPS, Number, Vector
+from mdp_core.runtime.strategy import Method, Strategy
+from mdp_core.solvers import finite
 from mdp_core.solvers.constrained.column_generation import NARROW, sum_below
-from mdp_core.solvers.floating_point import solve
 from mdp_core.solvers.results.solution import Solution
+from mdp_core.solvers.unconstrained import warn_unless_converged
 from mdp_core.truncation import Truncation, choose_caps, measure, watch
 from mdp_core.truncation.boundary import Shares, shares_at_caps
 from mdp_core.truncation.effect import NO_CAPS
@@ -149,13 +152,12 @@ class Relaxation(Tabled):
             arm, timing = moving(self.model, k), system.timing
             prices = self._found.prices.reshape(self._apart.stages, -1)
             costs = arm.cost + (system.uses[system.rows(kind)] @ prices.T).T
-            if timing.discount_rate is not None and arm.clock is not None:
-                costs /= float(arm.clock.rate + timing.discount_rate)
+            costs /= discounted_step_rate(arm, timing.discount_rate)
             stages, discount = list(map(arm.with_cost, costs)), system.discounts[kind]
-            self._solutions[kind] = (
-                solve(stages, discount=discount)
+            self._solutions[kind] = warn_unless_converged(
+                finite.optimum(stages, discount=discount)
                 if timing.horizon
-                else solve(stages[0], discount=discount, method="policy-iteration")
+                else finite.optimum(stages[0], discount=discount, method="policy-iteration")
             )
         return self._solutions[kind]
 
@@ -191,7 +193,7 @@ def priced_actions(model: Coupled, k: int, prices: Sequence[float]) -> dict[Hash
     return {action: float(draw @ prices) for action, draw in uses if draw.any()}
 
 
-def _uncapped(model: Coupled, timing: Timing, history: int, tol: float) -> Relaxation:
+def _uncapped(model: Coupled, timing: ArmCriterion, history: int, tol: float) -> Relaxation:
     def settled(before: Relaxation, after: Relaxation) -> bool:
         return abs(after.bound - before.bound) <= max(tol, FINEST) * abs(after.bound)
 
@@ -214,20 +216,57 @@ def _uncapped(model: Coupled, timing: Timing, history: int, tol: float) -> Relax
     return replace(result, converged=result.converged and met, evidence="estimated")
 
 
+@dataclass
+class _Dual:
+    """The search for prices, and the last ones that it found."""
+
+    subproblems: Subproblems
+    found: DualSolution | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.subproblems.exact)
+
+    @property
+    def has_few(self) -> bool:
+        system = self.subproblems.system
+        return self.count <= _FEW or (system.model.shared is None and not system.timing.horizon)
+
+    @property
+    def suits_program(self) -> bool:
+        system = self.subproblems.system
+        size = self.subproblems.stages * len(system.cost)
+        # Each round adds a policy for each block, and the optimum mixes about one for each price.
+        quick = self.count <= _SEVERAL or (size > _SMALL and self.count <= 2 * len(system.blocks))
+        return not (self.has_few or quick or size > _LARGE)
+
+
+# Each is tried in turn, until one's prices are good enough.
+DUAL_METHODS = Strategy[_Dual, DualSolution](
+    Method(
+        "column generation in rationals",
+        lambda dual: few_prices(dual.subproblems),
+        suits=lambda dual: dual.has_few,
+    ),
+    Method(
+        "linear program",
+        lambda dual: by_program(dual.subproblems),
+        suits=lambda dual: dual.suits_program,
+    ),
+    Method(
+        "column generation in floats",
+        lambda dual: many_prices(dual.subproblems, dual.found and dual.found.prices),
+        suits=lambda dual: not dual.has_few and (dual.found is None or dual.count <= _MANY),
+    ),
+)
+
+
 def _searches(apart: Subproblems) -> Iterator[DualSolution]:
-    """Prices by the quickest method, and then by the next, in case they are not good enough."""
-    system, count = apart.system, len(apart.exact)
-    if count <= _FEW or (system.model.shared is None and not system.timing.horizon):
-        yield few_prices(apart)
-        return
-    size = apart.stages * len(system.cost)
-    # Each round adds a policy for each block, and the optimum mixes about one for each price.
-    quick = count <= _SEVERAL or (size > _SMALL and count <= 2 * len(system.blocks))
-    found = None if quick or size > _LARGE else by_program(apart)
-    if found is not None:
-        yield found
-    if found is None or count <= _MANY:
-        yield many_prices(apart, found and found.prices)
+    dual = _Dual(apart)
+    for method in DUAL_METHODS.applicable(dual):
+        if (found := method.run(dual)) is not None:
+            dual.found = found
+            yield found
 
 
 def _certified(apart: Subproblems, found: DualSolution) -> tuple[float, float, bool]:
@@ -284,7 +323,7 @@ def relaxed_bound(
     model, open_caps = built(model)
     require_coupled(model, "The relaxed bound")
     require_start(model, "The relaxed budgets hold on average from the start")
-    timing = Timing.of(model, discount, discount_rate, horizon)
+    timing = ArmCriterion.of(model, discount, discount_rate, horizon)
     tol = uncapped_tol(tol, uncapped)
     if uncapped:
         return _uncapped(model, timing, history, tol)

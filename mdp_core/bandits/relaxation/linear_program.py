@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +14,33 @@ from mdp_core.bandits.relaxation.subproblems import Subproblems
 from mdp_core.operators.bracket import Discount
 from mdp_core.operators.graph import end_components
 from mdp_core.runtime.limits import require_memory
+from mdp_core.runtime.strategy import Method, Strategy
 
 _SIMPLEX = 3000  # tuned: variables up to which the simplex method beats an interior point
 _NEGLIGIBLE = 1e-11  # tuned: a stage of less weight is left out, and has no price
 _BYTES = 4000  # tuned: for each variable, in the interior-point method
 _TOLERANCES = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10) | {"max_iter": 60}
+
+
+class _Size(NamedTuple):
+    variables: int
+    stages: int
+    fills_in: bool
+
+
+def _unfactored(size: _Size) -> dict[str, object]:
+    """HiGHS's interior point, which iterates where Clarabel's factors."""
+    own: dict[str, object] = {"solver": "ipm"}
+    if size.stages > 1:  # the way on to a vertex can take far longer than the rest
+        own |= {"run_crossover": "off", "ipm_optimality_tolerance": 1e-10}
+    return {"solver": "HIGHS", "highs_options": own}
+
+
+LP_SOLVERS = Strategy[_Size, dict[str, object]](
+    Method("simplex", lambda _: {"solver": "HIGHS"}, suits=lambda size: size.variables <= _SIMPLEX),
+    Method("iterative interior point", _unfactored, suits=lambda size: size.fills_in),
+    Method("interior point", lambda _: {"solver": "CLARABEL", **_TOLERANCES}),
+)
 
 
 def _flows(apart: Subproblems, stages: int) -> tuple[sp.csr_array, np.ndarray]:
@@ -71,13 +93,7 @@ def by_program(apart: Subproblems) -> DualSolution | None:
         limits[False] = uses[~equal] @ occupancy <= 0
     cost = cp.Minimize((weights * copies * system.cost / unit).ravel() @ occupancy)
     problem = cp.Problem(cost, [flows @ variables == side, *limits.values()])
-    options: dict[str, Any] = {"solver": cp.HIGHS}
-    if count > _SIMPLEX and fills_in(system.model, stages):
-        options["highs_options"] = {"solver": "ipm"}  # which iterates where the other factors
-        if stages > 1:  # the way on to a vertex can take far longer than the rest
-            options["highs_options"] |= {"run_crossover": "off", "ipm_optimality_tolerance": 1e-10}
-    elif count > _SIMPLEX:
-        options = {"solver": cp.CLARABEL, **_TOLERANCES}
+    options = LP_SOLVERS.run(_Size(count, stages, fills_in(system.model, stages)))
     try:
         with warnings.catch_warnings(action="ignore"):
             problem.solve(**options)

@@ -23,7 +23,7 @@ from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import EPS, Ints, Vector
 from mdp_core.runtime.threads import in_parallel
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import Average, Discounted
 from mdp_core.solvers.results.solution import Solution
 
@@ -152,7 +152,7 @@ class InfiniteHorizonSubproblems(Subproblems):
         paying = system.blocks[k].with_cost(cost[system.rows(k)])
         criterion = Average() if discount is None else Discounted(discount)
         start = self._earlier.get(k) if warm else None
-        found = floating_point.optimum(
+        found = unconstrained.optimum(
             paying, criterion, "policy-iteration", _TOLERANCE, start=start
         )
         if found.stop is Stop.INTERRUPTED:

@@ -12,6 +12,7 @@ from mdp_core.bandits.policies.schedulers import Scheduler
 from mdp_core.experiments.simulation import stepping
 from mdp_core.experiments.simulation.system import FiniteSystem
 from mdp_core.model import MDP, Coupled
+from mdp_core.reductions.time_units import step_rate
 from mdp_core.runtime.numbers import Ints
 
 _GUIDE = 4  # tuned: entries for each arm, in the table that leads to a band
@@ -59,8 +60,7 @@ class TimedSystem(FiniteSystem):
         self.slot_worth = (1 - self.slot_discount) / discount_rate if discount_rate else 1.0
 
     def _sizes(self, arm: MDP) -> Any:
-        assert arm.clock is not None
-        rates = arm.transitions * float(arm.clock.rate)
+        rates = arm.transitions * float(step_rate(arm))
         rates.data *= rates.indices != np.repeat(arm.row_state, np.diff(rates.indptr))
         return rates
 

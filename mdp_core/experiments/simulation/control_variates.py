@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mdp_core.bandits import relaxed_bound
+from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.policies import Policy
-from mdp_core.bandits.timing import Timing
 from mdp_core.experiments.simulation.belief_policy import Believing
 from mdp_core.experiments.simulation.experiment import Experiment
 from mdp_core.model import MDP, Coupled
 from mdp_core.operators.bracket import Discount
 from mdp_core.problem.stopping import Stop
+from mdp_core.reductions.time_units import discounted_step_rate, step_rate
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria.finite_horizon import Horizon
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.policy import Plan
@@ -75,7 +76,7 @@ def _terms(arm: MDP, ahead: Vector, h: Vector) -> tuple[Vector, Vector]:
 def _of_arms(experiment: Experiment, model: Coupled) -> Control:
     """h is the sum of the arms' values at the relaxation's prices. What is then averaged is the
     bound, plus each arm's regret, plus the price of the budgets left unused."""
-    world, timing = experiment.worlds[0], Timing.of(model, **experiment.options)
+    world, timing = experiment.worlds[0], ArmCriterion.of(model, **experiment.options)
     apart = relaxed_bound(model, **timing.options, check_caps=False)._apart
     counts, follows = apart.system.counts, model.shared is None or model.exogenous
 
@@ -94,7 +95,7 @@ def _of_arms(experiment: Experiment, model: Coupled) -> Control:
         moves = world.shared_moves(arm)
         terms.append([_terms(arm, factor * (moves @ b), a) for a, b in zip(h, later, strict=True)])
         if timing.options:
-            rate = float(arm.clock.rate + timing.discount_rate) if arm.clock else 1.0
+            rate = discounted_step_rate(arm, timing.discount_rate)
             start += counts[kind] * (world.beginning(arm) @ h[0]) / rate
     change, size = np.concatenate(terms, axis=2).swapaxes(0, 1)
     return Control(change, size, model.sign * start)
@@ -134,14 +135,14 @@ def _of_one(experiment: Experiment, model: MDP, played: Vector) -> Control:
         return Control(change, size, arm.sign * (world.beginning(arm) @ h), terminal, chances)
     found: Evaluation
     if plan is None:
-        found = floating_point.optimum(model, criterion, max_iterations=_MOST_ITERATIONS)
+        found = unconstrained.optimum(model, criterion, max_iterations=_MOST_ITERATIONS)
     else:
-        found = floating_point.evaluation(model, criterion, plan(0, model))
+        found = unconstrained.evaluation(model, criterion, plan(0, model))
     if found.stop is Stop.INTERRUPTED:
         raise KeyboardInterrupt
     h = np.nan_to_num(np.asarray(found.h), posinf=0, neginf=0)
-    if play is None and model.clock is not None and experiment.durations is not None:
-        h = h / float(model.clock.rate)  # from steps to time
+    if play is None and experiment.durations is not None:
+        h = h / float(step_rate(model))  # from steps to time
     if experiment.has_goal:
         h = h * ~experiment.ended()
     change, size = _terms(arm, factor * h, h)

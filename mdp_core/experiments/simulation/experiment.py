@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.policies import ArmPolicy, Independent, Policy
 from mdp_core.bandits.policies.schedulers import is_compiled
-from mdp_core.bandits.timing import Timing
 from mdp_core.experiments.simulation.continuous_time import TimedSystem
 from mdp_core.experiments.simulation.pomdp import Hidden, on_hidden_chain
 from mdp_core.experiments.simulation.rules import Tabulated, as_policy
@@ -20,7 +20,8 @@ from mdp_core.model import MDP, Coupled, Model, limits, require_memory
 from mdp_core.model.initial_states import require_start
 from mdp_core.operators.bracket import Discount
 from mdp_core.problem.options import given_options
-from mdp_core.reductions.derived import by_decision, under
+from mdp_core.reductions.derived import under
+from mdp_core.reductions.time_units import by_decision, is_in_real_time, is_uniformised
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
 from mdp_core.solvers.criteria import Criterion, Discounted, Play, kind_of, pose
@@ -103,7 +104,7 @@ class Experiment:
         worlds, stages, durations = [world or system], [], None
         if model is not None and world is None:
             played = model
-            if model.clock is not None:
+            if is_uniformised(model):
                 played, durations = by_decision(model.flatten())
             numbers = {played: 0}
             if play is not None and play.stage is not None:
@@ -212,11 +213,11 @@ class Experiment:
 
 def _of_arms(system: Any, policy: Any, asked: dict[str, Any]) -> tuple[Any, Play | None] | None:
     """A `Coupled` model's world and how it is played, unless that takes its joint states."""
-    if not isinstance(system, Coupled) or asked.keys() - set(Timing._fields):
+    if not isinstance(system, Coupled) or asked.keys() - set(ArmCriterion._fields):
         return None
-    if system.clock is not None and not system.clock.real_time:
+    if system.timed and not is_in_real_time(system):
         return None
-    discount, rate, horizon = Timing.of(system, **asked)
+    discount, rate, horizon = ArmCriterion.of(system, **asked)
     if system.timed:
         world = TimedSystem(system, float(rate or 0), isinstance(policy, Independent))
         return world, Discounted(world.slot_discount).play(None) if rate else None

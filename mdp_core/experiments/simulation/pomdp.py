@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.policies import ArmPolicy, Policy
 from mdp_core.bandits.policies.interface import NoTable
-from mdp_core.bandits.timing import Timing
 from mdp_core.experiments.simulation.belief_policy import Believing, takes_any_belief
 from mdp_core.model import MDP, Coupled, Model
 from mdp_core.model.initial_states import require_start
@@ -30,7 +30,7 @@ from mdp_core.reductions.unrolling import TERMINAL
 from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import Ints
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import Criterion, Horizon, Reach, Until, pose
 from mdp_core.solvers.pomdp import arms
 from mdp_core.solvers.pomdp.arrays import BeliefPoints, NoHiddenProblem, Pomdp, owners
@@ -162,7 +162,7 @@ def _reached(controller: Controller) -> Controller:
 
 
 def _of_arms(model: Coupled, policy: Any, options: Options) -> Hidden:
-    is_apart = not options.keys() - set(Timing._fields)  # no joint state is listed
+    is_apart = not options.keys() - set(ArmCriterion._fields)  # no joint state is listed
     criterion = None if is_apart else pose(model, **options)[1]
     arms.require_hidden_chains(model, criterion)
     rules, stages = _rules(policy)
@@ -197,7 +197,7 @@ def _memory(model: Coupled, policy: Any, options: Options) -> str:
             if not (isinstance(policy, Evaluation) and same_labels(policy.model, model)):
                 if stages_of(policy) not in (None, options.get("horizon")):
                     return arms.usual_memory(model)
-                policy = floating_point.evaluation(*pose(model, **options), policy)
+                policy = unconstrained.evaluation(*pose(model, **options), policy)
             if best := arms.best_controlled(policy):
                 return best.memory
     return arms.usual_memory(model)

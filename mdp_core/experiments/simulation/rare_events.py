@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.policies import Policy
-from mdp_core.bandits.timing import Timing
 from mdp_core.experiments.simulation.experiment import Experiment
 from mdp_core.experiments.simulation.rules import StagePolicy
 from mdp_core.experiments.simulation.runs import Sample
@@ -176,7 +176,7 @@ def _occupancy(experiment: Experiment, arm: MDP, chances: Vector) -> Vector:
     chain.eliminate_zeros()
     chain.sort_indices()
     if experiment.criterion is None:
-        discount = Timing.of(world.model, **experiment.options).of_arm(arm)
+        discount = ArmCriterion.of(world.model, **experiment.options).of_arm(arm)
     else:
         discount = experiment.criterion.discount
     initial = Initial(np.flatnonzero(start), start[start > 0])

@@ -25,9 +25,10 @@ from mdp_core.model import Family, limits, require_memory
 from mdp_core.model.stated_discount import stated_discount
 from mdp_core.model.states import same_states
 from mdp_core.problem import OpenCaps, require_options
+from mdp_core.problem.options import CRITERION_OPTIONS
 from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.criteria import OPTIONS, Criterion, kind_of
+from mdp_core.solvers.criteria import Criterion, kind_of
 from mdp_core.solvers.solve import solve
 
 if TYPE_CHECKING:
@@ -141,7 +142,7 @@ class _Task:
 
     @property
     def _criterion(self) -> type[Criterion]:
-        return kind_of({name: self.options.get(name) for name in OPTIONS})
+        return kind_of({name: self.options.get(name) for name in CRITERION_OPTIONS})
 
     @property
     def headings(self) -> list[str]:

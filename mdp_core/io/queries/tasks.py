@@ -11,10 +11,11 @@ from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import AVERAGE
 from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector
+from mdp_core.solvers import finite
 from mdp_core.solvers.criteria.finite_horizon import require_horizon
-from mdp_core.solvers.floating_point import solve
 from mdp_core.solvers.methods.backward_induction import from_start
 from mdp_core.solvers.methods.stochastic_shortest_path import least_totals
+from mdp_core.solvers.unconstrained import warn_unless_converged
 
 
 class Bounds(NamedTuple):
@@ -109,7 +110,7 @@ class Task:
 
     def _solved(self, states: Ints) -> Any:
         model = replace(self.model, initial=_equally(states), typed=None)
-        return solve(model, until=self.goal, tol=self.tol)
+        return warn_unless_converged(finite.optimum(model, until=self.goal, tol=self.tol))
 
     def _opposed(self, rows: Ints) -> Self:
         """One row for each state, with every cost negated."""
@@ -180,7 +181,9 @@ class BoundedTask:
 
     def _solved(self, states: Ints) -> Any:
         model = replace(self.model, initial=_equally(states), typed=None)
-        return solve(model, horizon=self.steps, terminal=self.terminal, tol=self.tol)
+        return warn_unless_converged(
+            finite.optimum(model, horizon=self.steps, terminal=self.terminal, tol=self.tol)
+        )
 
 
 def _equally(states: Ints) -> Initial:

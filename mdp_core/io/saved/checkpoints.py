@@ -10,14 +10,16 @@ import numpy as np
 from mdp_core.io.input_files import PathLike
 from mdp_core.io.saved.archive import reading, write_archive
 from mdp_core.problem import built, require_options, with_stated_discount
+from mdp_core.problem.options import CRITERION_OPTIONS
 from mdp_core.problem.stopping import Progress
 from mdp_core.runtime.atomic import is_disk_full
 from mdp_core.runtime.errors import InputError, warn
-from mdp_core.solvers.criteria import OPTIONS, pose
+from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.driver import at_chosen_caps
 from mdp_core.solvers.mpi.ranks import ranks_of
 from mdp_core.solvers.mpi.vectors import PIECE
 from mdp_core.solvers.results.solution import Solution
-from mdp_core.solvers.solve import at_chosen_caps, solve
+from mdp_core.solvers.solve import solve
 
 _WRITING_SHARE = 0.1  # of the time, at most, where a checkpoint is slow to write
 
@@ -56,7 +58,7 @@ def solve_with_checkpoint(
     The file is removed once the solve converges. With `keep` it is left, with the last values, to
     be removed when the result is safe. A full disk gives a warning, and the solve goes on.
     """
-    asked = {name: options[name] for name in OPTIONS if name in options}
+    asked = {name: options[name] for name in CRITERION_OPTIONS if name in options}
     stages = {"horizon": len(model)} if isinstance(model, list | tuple) else {}
     require_options(options | stages | {"checkpoint": path})
     model = at_chosen_caps(model, asked) if options.get("check_caps", True) else built(model)[0]

@@ -13,7 +13,8 @@ from mdp_core.io.saved.pomdp import HIDDEN_KINDS, packed_result, unpacked_result
 from mdp_core.model import Model
 from mdp_core.model.sources import Source, marked, source_of_result
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Estimate, Later, Stop
+from mdp_core.problem.estimate import Estimate, Later
+from mdp_core.problem.stopping import Stop
 from mdp_core.reductions.cost_offset import without_offset
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.criteria import KINDS

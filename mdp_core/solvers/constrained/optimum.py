@@ -13,7 +13,8 @@ from scipy import sparse
 from mdp_core.linalg.poisson import Chain
 from mdp_core.model import MDP, Initial, Model
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.reductions.unrolling import TERMINAL
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS

@@ -14,7 +14,7 @@ from mdp_core.reductions.cost_offset import common_part
 from mdp_core.reductions.unrolling import TERMINAL
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import Average, Criterion
 from mdp_core.solvers.results.policy import PolicyTable
 from mdp_core.solvers.results.solution import Solution
@@ -86,7 +86,7 @@ class Pricing:
         cost = factors @ self.lines - self.rounding * (factors @ self.sizes)
         model, quick = self.model.with_cost(cost), self.criterion.is_long_run
         method, start = ("policy-iteration", self.solution) if quick else ("auto", None)
-        solution = floating_point.optimum(
+        solution = unconstrained.optimum(
             model, self.criterion, method, _TOLERANCE, start=start if weight else None
         )
         if solution.stop is Stop.INTERRUPTED:
@@ -119,7 +119,7 @@ class Pricing:
         ends = []
         for line, size in zip(self.lines, self.sizes, strict=True):
             raised = line + self.rounding * size
-            found = floating_point.evaluation(
+            found = unconstrained.evaluation(
                 self.model.with_cost(raised), self.criterion, table, _TOLERANCE
             )
             ends.append(min(found.upper, self._range(raised[rows])[1]))

@@ -1,12 +1,12 @@
 """What is optimised: the long-run average, or a total with a discount, a horizon or a goal."""
 
-from mdp_core.solvers.criteria.canonicalisation import KINDS, OPTIONS, kind_of, pose
+from mdp_core.solvers.criteria.canonicalisation import KINDS, kind_of, pose
 from mdp_core.solvers.criteria.criterion import Criterion, Play
 from mdp_core.solvers.criteria.finite_horizon import Horizon
 from mdp_core.solvers.criteria.infinite_horizon import Average, Discounted
 from mdp_core.solvers.criteria.total_cost import Reach, Total, Until
 
 __all__ = [
-    "KINDS", "OPTIONS", "Average", "Criterion", "Discounted", "Horizon", "Play", "Reach", "Total",
+    "KINDS", "Average", "Criterion", "Discounted", "Horizon", "Play", "Reach", "Total",
     "Until", "kind_of", "pose",
 ]  # fmt: skip

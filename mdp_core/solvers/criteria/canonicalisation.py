@@ -8,11 +8,12 @@ from typing import Any
 
 from mdp_core.model import Coupled, Model
 from mdp_core.model.goals import goal_states
-from mdp_core.model.kinds import Infinite, in_continuous_time
+from mdp_core.model.kinds import Infinite, ModelLike, in_continuous_time
 from mdp_core.model.shared_state import Conditional
 from mdp_core.operators.bracket import Discount
-from mdp_core.problem.options import given_options, require_options
+from mdp_core.problem.options import CRITERION_OPTIONS, given_options, require_options
 from mdp_core.reductions.derived import repriced
+from mdp_core.reductions.time_units import step_discount
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Mask, Number
 from mdp_core.solvers.criteria.criterion import Criterion
@@ -21,16 +22,14 @@ from mdp_core.solvers.criteria.infinite_horizon import Average, Discounted
 from mdp_core.solvers.criteria.total_cost import Reach, Total, Until
 
 KINDS = {kind.name: kind for kind in (Average, Discounted, Horizon, Until, Reach, Total)}
-OPTIONS = "discount", "discount_rate", "horizon", "terminal", "until", "reach", "maximise", "total"
 _LEADING = "horizon", "reach", "until", "total", "discount_rate", "discount"
 
 
 def kind_of(options: Mapping[str, Any]) -> type[Criterion]:
     """The kind of criterion that some arguments of `solve` ask for."""
-    for unknown in sorted(options.keys() - set(OPTIONS)):
-        raise TypeError(
-            f"{unknown!r} is not an argument here; a criterion takes {', '.join(OPTIONS)}."
-        )
+    for unknown in sorted(options.keys() - set(CRITERION_OPTIONS)):
+        known = ", ".join(CRITERION_OPTIONS)
+        raise TypeError(f"{unknown!r} is not an argument here; a criterion takes {known}.")
     require_options(options)
     lead = next((name for name in _LEADING if name in given_options(options)), None)
     if (discount := options.get("discount")) is not None and not (
@@ -62,8 +61,8 @@ def finite(
     )
 
 
-def pose(given: Any, **options: Any) -> tuple[Model, Criterion]:
-    """`options` are among `OPTIONS`, with the meanings that `solve` gives them."""
+def pose(given: ModelLike, **options: Any) -> tuple[Model, Criterion]:
+    """`options` are `CriterionOptions`, with the meanings that `solve` gives them."""
     if isinstance(given, list | tuple):
         if options.get("horizon") not in (None, len(given)):
             raise InputError(
@@ -72,14 +71,14 @@ def pose(given: Any, **options: Any) -> tuple[Model, Criterion]:
         options["horizon"] = len(given)
     kind, discount = kind_of(options), options.get("discount")
     discount = None if _is_one(discount) else discount
-    rate = _discount_rate(given, discount, options.get("discount_rate"))
+    rate = continuous_discount_rate(given, discount, options.get("discount_rate"))
     if kind is Horizon:
         horizon = require_horizon(options["horizon"])
         stages = Stages(given, partial(finite, criterion=kind.name, horizon=horizon, rate=rate))
         return stages(0), Horizon.of(stages, horizon, options.get("terminal"), discount)
     model = finite(given, kind.name, None, rate)
     if kind is Discounted:
-        own = rate and model.clock and model.clock.discount
+        own = rate and step_discount(model)
         return model, Discounted.of(own or discount, model)
     if kind is Until:
         return model, Until(_goal(model, options["until"]))
@@ -96,7 +95,9 @@ def _goal(model: Model, goal: Any) -> Mask:
     return goal_states(model.states, goal if sure is None else sure)
 
 
-def _discount_rate(given: Any, discount: Number | None, rate: Number | None) -> Number | None:
+def continuous_discount_rate(
+    given: Any, discount: Number | None, rate: Number | None
+) -> Number | None:
     """In continuous time, a discount is the weight left after one unit of time."""
     if not in_continuous_time(given):
         if rate is not None:

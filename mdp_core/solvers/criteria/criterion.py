@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 from mdp_core.model import Model
 from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bracket import Discount
-from mdp_core.problem.stopping import Estimate, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stopping
 from mdp_core.reductions.derived import under
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints, Mask, Number, Vector

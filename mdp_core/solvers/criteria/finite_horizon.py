@@ -16,7 +16,8 @@ from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import same_states
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import UNKNOWN, Bracket, Discount
-from mdp_core.problem.stopping import Estimate, Later, Stop, Stopping
+from mdp_core.problem.estimate import Estimate, Later
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.reductions.cost_offset import without_offset
 from mdp_core.reductions.derived import under
 from mdp_core.reductions.unrolling import by_stage, unrolled

@@ -13,13 +13,20 @@ from mdp_core.model import Model
 from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.reductions.cost_offset import raised, without_offset
+from mdp_core.reductions.time_units import (
+    discount_rate_of,
+    instant_rows,
+    is_uniformised,
+    step_discount,
+)
 from mdp_core.runtime.errors import ModelError
 from mdp_core.runtime.numbers import Ints, Number
 from mdp_core.solvers import strategy
 from mdp_core.solvers.criteria.criterion import Criterion, Play, Warm, noun
-from mdp_core.solvers.criteria.occupancy import SOLVED_STATES, occupancy, sampled_visits
+from mdp_core.solvers.criteria.occupancy import OCCUPANCY, Followed
 from mdp_core.solvers.criteria.polishing import polished
 
 if TYPE_CHECKING:  # FLINT is slow to import
@@ -56,7 +63,7 @@ class _LongRun(Criterion):
 
     def _in_time(self, model: Model, found: Estimate, tol: float) -> Estimate:
         """Allow for the very short time that steps of no duration stand in with."""
-        if model.clock is None or (instant := model.clock.instant) is None:
+        if (instant := instant_rows(model)) is None:
             return found
         visits = next(self.visits(model, found, rough=False))
         rows = model.flatten().row(visits.states, visits.actions)
@@ -82,11 +89,7 @@ class _LongRun(Criterion):
         return policy_iteration(numbers, rows, factor, bias=bias, max_dense=max_dense)
 
     def visits(self, model: Model, found: Estimate, *, rough: bool) -> Iterator[Visits]:
-        if rough and model.n_states > SOLVED_STATES:
-            yield sampled_visits(model, found.policy, self.per_step)
-        else:
-            mass = occupancy(model, found.policy, self.per_step, found.chain, rough=rough).mass
-            yield Visits.of(model, found.policy, mass)
+        yield OCCUPANCY.run(Followed(model, found.policy, self.per_step, found.chain, rough))
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class Average(_LongRun):
     name, answer, steps = "average", "gain", 1.0
 
     def label(self, model: Model) -> str:
-        return f"average {noun(model)}{' per unit of time' * bool(model.clock)}"
+        return f"average {noun(model)}{' per unit of time' * is_uniformised(model)}"
 
     def play(self, model: Model) -> None:
         return None
@@ -110,8 +113,8 @@ class Discounted(_LongRun):
         return 1 / self.per_step.leak
 
     def label(self, model: Model) -> str:
-        if model.clock is not None and model.clock.discount == self.discount:
-            return f"{noun(model)}, discounted at the rate {model.clock.discount_rate:.10g}"
+        if (rate := discount_rate_of(model, self.discount)) is not None:
+            return f"{noun(model)}, discounted at the rate {rate:.10g}"
         return f"{noun(model)}, discounted by {self.discount}"
 
     def play(self, model: Model | None) -> Play:
@@ -130,7 +133,7 @@ class Discounted(_LongRun):
     def of(cls, discount: Any, model: Any) -> Discounted:
         """A uniformised model knows its discount to more digits than a float near 1 holds."""
         factor = cls(discount).per_step.factor
-        own = model.clock and model.clock.discount
+        own = model and step_discount(model)
         if own and abs(factor - own) <= 1e-15:
             return cls(own)
         return cls(discount if isinstance(discount, Fraction) else factor)

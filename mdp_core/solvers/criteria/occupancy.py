@@ -1,18 +1,19 @@
 """Where a stationary policy spends its time: by solving its chain, or else by sampling it."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.linalg.poisson import Chain, Occupancy, is_wide
 from mdp_core.model import Coupled, Initial, Model
-from mdp_core.model.mdp import among
+from mdp_core.model.mdp import PolicyArray, among
 from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bracket import Discount
 from mdp_core.operators.graph import joint_reachable
 from mdp_core.runtime.numbers import Ints, Mask
+from mdp_core.runtime.strategy import Method, Strategy
 
 # All tuned: a share of 1% is then found to about a tenth of itself, in a tenth of a second.
 SOLVED_STATES = 500_000  # past this, the occupancy can cost more than the solve
@@ -79,3 +80,28 @@ def sampled_visits(model: Model, table: Any, discount: Discount) -> Visits:
     early = factor ** np.arange(half) * bool(leak)
     weights = np.append(early, np.full(half, factor**half / (leak or 1) / half))
     return Visits(model, states.ravel(), actions.ravel(), np.repeat(weights / _WALKERS, _WALKERS))
+
+
+class Followed(NamedTuple):
+    """The arguments of `occupancy`."""
+
+    model: Model
+    table: PolicyArray
+    discount: Discount
+    chain: Chain | None
+    rough: bool
+
+
+def _solved(run: Followed) -> Visits:
+    return Visits.of(run.model, run.table, occupancy(*run[:4], rough=run.rough).mass)
+
+
+OCCUPANCY = Strategy[Followed, Visits](
+    Method(
+        "sampling",
+        lambda run: sampled_visits(*run[:3]),
+        suits=lambda run: run.model.n_states > SOLVED_STATES,
+        valid=lambda run: run.rough,
+    ),
+    Method("balance equations", _solved),
+)

@@ -1,11 +1,13 @@
-"""Polish a large `Coupled` without its joint matrix: bound the error in h by sweeps alone.
+"""Finish a solution to full precision, with a bound on the error in h.
 
+Policy iteration does that, but needs the joint matrix of a `Coupled`. Sweeps alone can too.
 Let r be a state, and let Tv − v exceed the optimal gain everywhere but at r. Then every optimal
 policy reaches r, and v − v(r) is below the optimal relative values. If Tv − v falls short of the
 gain instead, it is above them. A slight charge at r, or credit, makes sweeps find such a v.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +15,17 @@ from mdp_core.linalg.poisson import Chain, is_wide
 from mdp_core.model import Initial, Model
 from mdp_core.operators.bellman import Bellman, bellman
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
+from mdp_core.reductions.time_units import is_uniformised
 from mdp_core.runtime.numbers import EPS, Ints, Vector
+from mdp_core.runtime.strategy import Method, Strategy
 from mdp_core.solvers import strategy
 from mdp_core.solvers.criteria.occupancy import reached_by, sampled_visits
+from mdp_core.solvers.methods.accelerated_value_iteration import accelerated_step
 from mdp_core.solvers.methods.anderson import Anderson
-from mdp_core.solvers.methods.value_iteration import iterate
+from mdp_core.solvers.methods.policy_iteration import greedy_policy, policy_iteration
+from mdp_core.solvers.methods.value_iteration import first_look, iterate
 
 METHOD = "sweeps to the rounding floor"
 # All tuned.
@@ -28,20 +35,28 @@ _MOST_SWEEPS = 400
 _WIDTHS = 2  # of the gain's bracket, by which the charge should move the gain
 
 
+class _Rough(NamedTuple):
+    model: Model
+    operator: Bellman
+    stopping: Stopping
+    h: Vector
+    policy: Ints
+
+
 def polished(model: Model, stopping: Stopping, h: Vector, policy: Ints) -> Estimate:
     """The optimal bias or values with `h_errors`, from a solution's h and policy."""
-    operator = bellman(model, stopping.discount)
-    found = _from_the_core(operator, stopping, h, policy)
-    # In continuous time the joint matrix is hardly larger than one policy's, and sweeps are slow.
-    is_large = operator.rows is None and model.clock is None and model.flat_bytes() >= _LEAST_BYTES
-    if found is None and is_large and not any(is_wide(part.cost) for part in model.components):
-        found = _by_sweeps(model, operator, stopping, h - h[0])
-    return found or strategy.run(operator, "policy-iteration", stopping, h, policy, polish=True)
+    return POLISHING.run(_Rough(model, bellman(model, stopping.discount), stopping, h, policy))
 
 
-def _from_the_core(
-    operator: Bellman, stopping: Stopping, h: Vector, policy: Ints
-) -> Estimate | None:
+def _by_policy_iteration(rough: _Rough) -> Estimate:
+    _, operator, stopping, h, policy = rough
+    operator.require_room("policy-iteration")
+    start = greedy_policy(operator, h) if policy is None else policy
+    return policy_iteration(operator, start, stopping, polish=True, near=h)
+
+
+def _from_the_core(rough: _Rough) -> Estimate | None:
+    _, operator, stopping, h, policy = rough
     if (core := operator.core()) is None:
         return None
     found, h = polished(core.model, stopping, h[core.states], policy[core.states]), np.zeros(len(h))
@@ -59,9 +74,17 @@ def _from_the_core(
     return replace(found, h=h, policy=policy, gains=None, h_errors=errors, chain=None)
 
 
-def _by_sweeps(model: Model, operator: Bellman, stopping: Stopping, h: Vector) -> Estimate | None:
+def _suits_sweeps(rough: _Rough) -> bool:
+    # In continuous time the joint matrix is hardly larger than one policy's, and sweeps are slow.
+    model = rough.model
+    is_large = not is_uniformised(model) and model.flat_bytes() >= _LEAST_BYTES
+    return is_large and not any(is_wide(part.cost) for part in model.components)
+
+
+def _by_sweeps(rough: _Rough) -> Estimate | None:
+    (model, operator, stopping, _, _), h = rough, rough.h - rough.h[0]
     finest = replace(stopping, tol=EPS, max_iterations=_MOST_SWEEPS)
-    step, look = strategy.move(operator, "auto", EPS), strategy.first_look(operator)
+    step, look = accelerated_step(operator, EPS), first_look(operator.diameter)
     found = iterate(
         operator, h, step, finest, method=METHOD, first_look=look, patience=_MOST_SWEEPS
     )
@@ -132,3 +155,10 @@ def _has_a_choice(model: Model, operator: Bellman, h: Vector, states: Ints, tie:
     place, action = np.nonzero(near[tied])
     state, first = states[tied][place], near[tied].argmax(axis=1)[place]
     return bool((model.pair_transitions(state, action) != model.pair_transitions(state, first)).nnz)
+
+
+POLISHING = Strategy[_Rough, Estimate](
+    Method("core first", _from_the_core),
+    Method("sweeps", _by_sweeps, _suits_sweeps, valid=lambda rough: rough.operator.rows is None),
+    Method("policy-iteration", _by_policy_iteration),
+)

@@ -15,7 +15,8 @@ from mdp_core.model import MDP, Model
 from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bracket import Bracket
 from mdp_core.operators.graph import end_components, may_reach, sure_to_reach
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.reductions.absorbing import Absorbing, in_total, reaching
 from mdp_core.reductions.derived import FOLLOW
 from mdp_core.runtime.errors import InputError, ModelError

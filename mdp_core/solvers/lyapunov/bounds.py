@@ -14,7 +14,7 @@ import numpy as np
 
 from mdp_core.operators.bracket import Bracket, at_start
 from mdp_core.runtime.numbers import Ints, Vector
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import Average, Criterion
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.lyapunov import cost_growth
@@ -30,7 +30,7 @@ def solved(
     box: Box, criterion: Criterion, cost: Vector | None = None, start: Any = None, **options: Any
 ) -> Solution:
     """With h accurate in every state."""
-    found = floating_point.optimum(box.mdp(cost, **options), criterion, tol=_TOL, start=start)
+    found = unconstrained.optimum(box.mdp(cost, **options), criterion, tol=_TOL, start=start)
     return uninterrupted(found).polish()
 
 

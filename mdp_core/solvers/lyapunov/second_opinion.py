@@ -18,7 +18,7 @@ from mdp_core.model.states import leaves
 from mdp_core.operators.bracket import Bracket
 from mdp_core.runtime.errors import InputError
 from mdp_core.second_opinion.reached import NO_CAP, Reached, described
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import Average, Criterion
 from mdp_core.solvers.extrapolation import uninterrupted
 
@@ -101,7 +101,7 @@ def _at_caps(
         own = {name: math.ceil(scale * cap) for name, cap in caps.items()}
         where = ", ".join(f"{name} = {cap}" for name, cap in own.items())
         try:
-            found = uninterrupted(floating_point.optimum(*posed(given.origin.rebuild(**own))))
+            found = uninterrupted(unconstrained.optimum(*posed(given.origin.rebuild(**own))))
         except (ValueError, LookupError, OverflowError):  # the family's refusal, or a limit of ours
             if scale >= 1:
                 return
@@ -119,7 +119,7 @@ def _restarted(joint: Joint) -> Iterator[_Answer]:
     while (most := 2 * most) < _MOST_OUTCOMES:
         try:
             found = uninterrupted(
-                floating_point.optimum(_restarting(Reached(joint, most)), Average())
+                unconstrained.optimum(_restarting(Reached(joint, most)), Average())
             )
         except InputError:
             return

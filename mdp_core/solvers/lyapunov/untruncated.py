@@ -13,7 +13,6 @@ from mdp_core.operators.bracket import Bracket
 from mdp_core.problem.stopping import Progress, Stop, Stopping
 from mdp_core.runtime.errors import withdrawn
 from mdp_core.solvers.criteria import Criterion
-from mdp_core.solvers.floating_point import stopping_of
 from mdp_core.solvers.lyapunov.bounds import Continued, UpperBound, divergence, lower_bound, solved
 from mdp_core.solvers.lyapunov.box import Box, Equations
 from mdp_core.solvers.lyapunov.cost_growth import UnsupportedError
@@ -21,6 +20,7 @@ from mdp_core.solvers.lyapunov.functions import find_lyapunov_function
 from mdp_core.solvers.lyapunov.second_opinion import Unchecked, disagreement
 from mdp_core.solvers.results.solution import Solution
 from mdp_core.solvers.results.untruncated import Untruncated
+from mdp_core.solvers.unconstrained import stopping_of
 from mdp_core.symbolic import TraceError, trace
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.truncation.to_tolerance import FINEST, UNCAPPED_TOL
@@ -133,6 +133,5 @@ def _proved(
 
 
 def _with(found: Solution, bracket: Bracket, stop: Stop, untruncated: Untruncated) -> Solution:
-    method = f"{found.method}, with the tail bounded"
-    estimate = replace(found.estimate, bracket=bracket, stop=stop, method=method)
+    estimate = replace(found.estimate, bracket=bracket, stop=stop).noting(", with the tail bounded")
     return replace(found, estimate=estimate, untruncated=untruncated)

@@ -1,4 +1,4 @@
-"""Rationals, unasked: for a small model that floating point cannot settle."""
+"""The exact-arithmetic fallback, for a small model that floating point cannot settle."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,8 @@ from mdp_core.operators.bracket import UNKNOWN, Bracket, Discount
 from mdp_core.operators.sparse_rows import Choices
 from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.numbers import EPS, Vector
+
+DETAIL = ", finished in rationals"
 
 
 def _factor(discount: Discount) -> Any:

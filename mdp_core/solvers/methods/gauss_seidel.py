@@ -1,14 +1,15 @@
 """Gauss–Seidel sweeps for a `Coupled`, from its first component's last states to its first.
 
 Where that component mostly moves on to later states, as an age does, each block is backed up from
-blocks that are already new, and one sweep carries news through a whole cycle of ages. Such a sweep
-needs an estimate of the gain and proves nothing: brackets come from the backups in between.
+blocks that are already new, and one sweep propagates values through a whole cycle of ages. Such
+a sweep needs an estimate of the gain and proves nothing: brackets come from the backups between.
 """
+
+from typing import Protocol
 
 import numpy as np
 
 from mdp_core.operators.bracket import Bracket
-from mdp_core.operators.tensor_product import AxisSweep
 from mdp_core.runtime.numbers import Vector
 from mdp_core.solvers.methods.anderson import Anderson
 
@@ -16,10 +17,22 @@ _SWEEPS = 7  # between backups
 _WORTHWHILE = 0.7  # the factor by which a sweep must narrow the changes, on average
 
 
+class Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+class InPlace(Protocol):
+    @property
+    def model(self) -> Shaped: ...
+
+    def in_place(self, h: Vector, gain: float, *, out: Vector) -> Bracket: ...
+
+
 class GaussSeidel:
     """A step of `iterate`. Once its sweeps stop paying, it goes on as plain `Anderson`."""
 
-    def __init__(self, sweep: AxisSweep, anderson: Anderson, tol: float):
+    def __init__(self, sweep: InPlace, anderson: Anderson, tol: float):
         self.sweep, self.anderson, self.tol = sweep, anderson, tol
         self.gain: float | None = None
         self.gains = np.zeros(anderson.slots)  # the estimate that each remembered sweep led to

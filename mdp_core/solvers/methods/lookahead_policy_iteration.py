@@ -5,7 +5,6 @@ Sweeps move it far, and cost much less. Both only propose an h: the bracket come
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,8 @@ from mdp_core.linalg.poisson import Chain
 from mdp_core.operators.bellman import SparseBellman
 from mdp_core.operators.bracket import Bracket, Discount, at_start
 from mdp_core.operators.sparse_rows import Choices, residuals
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers.methods.value_iteration import iterate
@@ -166,4 +166,4 @@ def look_ahead(model: SparseBellman, h: Vector, stopping: Stopping) -> Estimate:
     method = LookAhead(model, stopping.tol)
     limits: Any = {"first_look": _FIRST_LOOK, "patience": _PATIENCE}
     found = iterate(method, h - h[0], method.step, stopping, method=METHOD, **limits)
-    return replace(found, method=f"{METHOD}, by multigrid") if method.evaluator.multigrid else found
+    return found.noting(", by multigrid") if method.evaluator.multigrid else found

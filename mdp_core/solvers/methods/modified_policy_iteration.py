@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from mdp_core.operators.bellman import SparseBellman
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Estimate, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stopping
 from mdp_core.runtime.jit import njit
 from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.runtime.threads import in_parallel

@@ -10,7 +10,8 @@ from mdp_core.model.mdp import Initial
 from mdp_core.operators.bellman import Bellman
 from mdp_core.operators.bracket import Bracket, at_start
 from mdp_core.operators.sparse_rows import Choices, OneBlock
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers.methods import exact_fallback
 from mdp_core.solvers.methods.error_bounds import certify, shaped
@@ -19,6 +20,12 @@ from mdp_core.solvers.methods.howard import SLIGHT, Round, last_round, rounds
 METHOD = "policy-iteration"
 _GAINS_TOL = 1e-8
 _KEPT_CHAIN = 20_000  # states, up to which a result keeps its factors, for its occupancy. Tuned
+
+
+def greedy_policy(operator: Bellman, h: Vector) -> Ints:
+    residual = np.empty(len(h))
+    operator.backup(h, out=residual)
+    return operator.greedy(h, residual)
 
 
 def policy_iteration(
@@ -48,7 +55,7 @@ def policy_iteration(
     assert last is not None
     last = _with_optimal_bias(model, last, stopping) if stop is Stop.ROUNDING else last
     bracket = at_start(last.residual, last.h, initial, stopping.discount)
-    paid, method, accurate = 0.0, METHOD, True
+    paid, detail, accurate = 0.0, "", True
     if stop is Stop.ROUNDING and not bracket.meets(stopping.tol):
         paid = last.chain.paid(last.cost, initial)
         if (whole := model.whole()) is not None:
@@ -62,14 +69,15 @@ def policy_iteration(
                 chain = Chain(transitions, stopping.discount)
                 last = Round(exact.policy, chain, cost, exact.gains, exact.h, last.residual, False)
                 bracket, paid = bracket.within(exact.bracket), exact.paid
-                method, accurate = f"{METHOD}, finished in rationals", True
+                detail, accurate = exact_fallback.DETAIL, True
         elif not bracket.at_rounding_floor:
             stop = Stop.STALLED
     stop = Stop.CONVERGED if bracket.converged(stopping.tol, paid) else stop
     gains = None if stopping.discount.leak else last.gains
     errors = last.chain.errors(last.cost, last.gains, last.h) if polish else None
-    found = Estimate(last.h, last.policy, bracket, count, stop, method, gains, errors, accurate)
-    return replace(found, chain=last.chain) if model.n_states <= _KEPT_CHAIN else found
+    found = Estimate(last.h, last.policy, bracket, count, stop, METHOD, gains, errors, accurate)
+    kept = last.chain if model.n_states <= _KEPT_CHAIN else None
+    return replace(found, chain=kept, detail=detail)
 
 
 def _with_optimal_bias(model: Bellman, last: Round, stopping: Stopping) -> Round:

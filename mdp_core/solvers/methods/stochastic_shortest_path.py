@@ -4,6 +4,8 @@ Bertsekas, Dynamic Programming and Optimal Control. The optimum is over the poli
 the goal with probability 1, so a cycle that costs nothing is no excuse for never arriving.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,9 +13,11 @@ from mdp_core.model import MDP
 from mdp_core.operators.bracket import AVERAGE, UNKNOWN
 from mdp_core.operators.graph import towards
 from mdp_core.operators.sparse_rows import Choices, OneBlock
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.runtime.errors import ModelError
-from mdp_core.runtime.numbers import EPS, Ints, Mask
+from mdp_core.runtime.numbers import EPS, Mask
+from mdp_core.runtime.strategy import Method, Strategy
 from mdp_core.solvers.methods import exact_fallback
 from mdp_core.solvers.methods.error_bounds import certify_total
 from mdp_core.solvers.methods.howard import rounds
@@ -21,6 +25,12 @@ from mdp_core.solvers.methods.topological_value_iteration import topological_tot
 
 _MOST_ITERATIONS = 10_000
 _SMALL = 5000  # states, up to which policy iteration is quick, and gives more digits. Tuned
+
+
+class _Task(NamedTuple):
+    mdp: MDP
+    goal: Mask
+    stopping: Stopping
 
 
 def _stopped(mdp: MDP, open_: Mask) -> Choices:
@@ -38,23 +48,25 @@ def _stopped(mdp: MDP, open_: Mask) -> Choices:
 
 def least_totals(mdp: MDP, goal: Mask, stopping: Stopping) -> Estimate:
     """Every state must be able to reach the goal surely."""
-    if mdp.n_states > _SMALL and (
-        found := topological_totals(Choices.of(mdp), goal, mdp.initial, stopping.tol)
-    ):
+    return SHORTEST_PATH.run(_Task(mdp, goal, stopping))
+
+
+def _topologically(task: _Task) -> Estimate | None:
+    mdp, goal, stopping = task
+    if found := topological_totals(Choices.of(mdp), goal, mdp.initial, stopping.tol):
         stopping.report(found.bracket, found.h)
-        return found
-    policy = np.where(goal, 0, mdp.row_action[towards(mdp, ~goal[mdp.row_state], goal)])
-    return _by_policy_iteration(mdp, _stopped(mdp, ~goal), ~goal, policy, stopping)
+    return found
 
 
-def _by_policy_iteration(
-    mdp: MDP, rows: Choices, open_: Mask, policy: Ints, stopping: Stopping
-) -> Estimate:
+def _by_policy_iteration(task: _Task) -> Estimate:
     """Policy iteration from a policy that arrives. Its gain is 0, and its h is the total.
 
     An action changes only for a clear gain, so the policy keeps arriving unless a cycle pays.
     """
-    initial, method, tol = mdp.initial, "policy-iteration", stopping.tol
+    mdp, goal, stopping = task
+    initial, detail, tol, open_ = mdp.initial, "", stopping.tol, ~goal
+    policy = np.where(goal, 0, mdp.row_action[towards(mdp, open_[mdp.row_state], goal)])
+    rows = _stopped(mdp, open_)
     last, count, stop = None, 0, Stop.ROUNDING
     try:
         for count, last in enumerate(rounds(OneBlock(rows), AVERAGE, policy, detour=False), 1):
@@ -81,6 +93,14 @@ def _by_policy_iteration(
         exact = exact_fallback.optimum(rows, policy, AVERAGE, initial, tol, total=True)
         if exact is not None:
             h, policy, bracket, paid = exact.h, exact.policy, exact.bracket, exact.paid
-            method, errors = f"{method}, finished in rationals", 10 * EPS * len(h) * np.abs(h)
+            detail, errors = exact_fallback.DETAIL, 10 * EPS * len(h) * np.abs(h)
     stop = Stop.CONVERGED if bracket.converged(tol, paid) else stop
-    return Estimate(h, policy, bracket, count, stop, method, h_errors=errors)
+    return Estimate(
+        h, policy, bracket, count, stop, "policy-iteration", h_errors=errors, detail=detail
+    )
+
+
+SHORTEST_PATH = Strategy[_Task, Estimate](
+    Method("topological sweeps", _topologically, suits=lambda task: task.mdp.n_states > _SMALL),
+    Method("policy-iteration", _by_policy_iteration),
+)

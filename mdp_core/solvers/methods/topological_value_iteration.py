@@ -16,7 +16,8 @@ from mdp_core.model import Initial
 from mdp_core.operators.bracket import Bracket
 from mdp_core.operators.graph import end_components, may_stay, nearing
 from mdp_core.operators.sparse_rows import Choices
-from mdp_core.problem.stopping import Estimate, Stop
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.jit import njit
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector
 from mdp_core.solvers.methods.error_bounds import merged_rows

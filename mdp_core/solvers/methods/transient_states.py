@@ -1,20 +1,21 @@
-"""Sweep only a model's core, and reach its other states in one pass."""
+"""Iterate only on a closed set of states, the core, and reach the transient ones in one pass."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 from mdp_core.operators.bellman import Bellman, bellman
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.runtime.numbers import Vector
 
 Sweeps = Callable[[Bellman, Stopping, Vector], Estimate]
 
 
-def core_first(sweeps: Sweeps, operator: Bellman, stopping: Stopping, h: Vector) -> Estimate:
+def core_first(sweeps: Sweeps, operator: Bellman, stopping: Stopping, h: Vector) -> Estimate | None:
     """`sweeps` on the core, if there is one; and on the whole, if that does not settle it."""
     if (core := operator.core()) is None:
-        return sweeps(operator, stopping, h)
+        return None
     factor, leak = stopping.discount
 
     def report(bracket: Bracket, own: Vector) -> None:
@@ -29,7 +30,6 @@ def core_first(sweeps: Sweeps, operator: Bellman, stopping: Stopping, h: Vector)
     policy, error = core.extend(h, found.policy, factor, gain)
     # The core is closed. Under a discount it holds the start, and under the average every policy
     # soon enters it: so its bracket is the whole model's.
-    method = f"{found.method} on {len(core.states):,} states, then one pass"
     (lower, upper, rounding), error = found.bracket, error / (leak or 1)
     is_coarse = False
     if found.stop is Stop.CONVERGED and error > upper - lower:  # the width speaks for all of h
@@ -37,7 +37,7 @@ def core_first(sweeps: Sweeps, operator: Bellman, stopping: Stopping, h: Vector)
         is_coarse = not found.bracket.meets(stopping.tol)
     # A small core gives up early, counting on a policy iteration for which the whole is too large.
     if not (is_coarse or (found.stop is Stop.STALLED and not operator.can_be_whole)):
-        return replace(found, h=h, policy=policy, method=method)
+        found = replace(found, h=h, policy=policy)
+        return found.noting(f" on {len(core.states):,} states, then one pass")
     h -= h[0]
-    rest = sweeps(operator, stopping, h)
-    return replace(rest, iterations=found.iterations + rest.iterations)
+    return sweeps(operator, stopping, h).after(found.noting(f" on {len(core.states):,} states"))

@@ -6,11 +6,13 @@ from typing import Protocol
 
 from mdp_core.model.mdp import Initial
 from mdp_core.operators.bracket import Bracket, at_start
-from mdp_core.problem.stopping import Estimate, Stop, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.runtime.numbers import EPS, Ints, Vector, aligned_zeros
 from mdp_core.runtime.vectors import Vectors
 
 DAMPING = 0.8  # below 1, so that periodic chains converge
+_FIRST_LOOK = 128  # tuned
 Move = Callable[[Vector, Vector, Bracket], Stop | None]
 """Moves h in place, given Th − h (which it may overwrite) and the bounds on that. Or else it
 changes nothing, and says why the iteration should stop."""
@@ -32,6 +34,11 @@ def damped_step(
     residual -= (vectors.whole(residual) if vectors else residual)[0]
     residual *= DAMPING
     h += residual
+
+
+def first_look(diameter: int) -> int:
+    """The sweeps before their progress is judged, if a change takes `diameter` to get across."""
+    return max(_FIRST_LOOK, 4 * diameter)
 
 
 def _sweeps_left(widths: list[float], target: float) -> float:

@@ -1,4 +1,4 @@
-"""Sweeps for costs of many magnitudes, where the rounding of far states hides the gain.
+"""Value iteration for costs of many magnitudes, where the rounding of far states hides the gain.
 
 For λ > 0, T(λh) − λh lies between λ(Th − h) + (1 − λ)c for the state's least and greatest cost c.
 So λ = 1 ∓ δ gives each state room in proportion to its own cost, and moves the bracket by only δ
@@ -9,12 +9,13 @@ import numpy as np
 
 from mdp_core.operators.bellman import Bellman
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Estimate, Stopping
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Stopping
 from mdp_core.runtime.jit import njit
 from mdp_core.runtime.numbers import EPS, Ints, Vector, aligned_zeros
 from mdp_core.solvers.methods.value_iteration import DAMPING, iterate
 
-METHOD = "graded rvi"
+METHOD = "weighted rvi"
 _SHARE = 1 / 8  # δ, as a share of the tolerance
 
 
@@ -66,7 +67,9 @@ class WeightedBracket:
         h += residual
 
 
-def graded_sweeps(model: Bellman, stopping: Stopping, first_look: int, patience: int) -> Estimate:
+def weighted_value_iteration(
+    model: Bellman, stopping: Stopping, first_look: int, patience: int
+) -> Estimate:
     graded, h = WeightedBracket(model, stopping.tol), aligned_zeros(model.n_states)
     return iterate(
         graded,

@@ -13,22 +13,24 @@ from mdp_core.model import Model
 from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import AVERAGE, Bracket
-from mdp_core.problem.stopping import Estimate, Progress, Stop, Stopping
-from mdp_core.reductions.cost_offset import raised, with_offset, without_offset
+from mdp_core.problem.estimate import Estimate
+from mdp_core.problem.stopping import Progress, Stop, Stopping
+from mdp_core.reductions.cost_offset import lift, raised, without_offset
+from mdp_core.reductions.time_units import instant_rows
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import Vector
-from mdp_core.solvers import floating_point, strategy
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.criteria.occupancy import SOLVED_STATES
-from mdp_core.solvers.methods.value_iteration import iterate
+from mdp_core.solvers.methods.accelerated_value_iteration import ACCELERATED, accelerated_step
+from mdp_core.solvers.methods.value_iteration import first_look, iterate
 from mdp_core.solvers.mpi.operator import SplitBellman
 from mdp_core.solvers.mpi.parts import layout_of
 from mdp_core.solvers.mpi.ranks import Ranks
 from mdp_core.solvers.mpi.vectors import PIECE, Spread
 from mdp_core.solvers.results.solution import Solution
 
-_METHOD = "accelerated rvi"
 _PATIENCE = 30_000  # tuned: sweeps that may seem left, before one rank tries policy iteration
 
 
@@ -41,13 +43,13 @@ def optimum(
     start: Any,
     progress: Callable[[Progress], None] | None,
 ) -> Solution:
-    """As `plain.optimum`. `start` may be anything that gives its h in `pieces()`."""
-    if not criterion.is_long_run or (model.clock and model.clock.instant is not None):
+    """As `unconstrained.optimum`. `start` may be anything that gives its h in `pieces()`."""
+    if not criterion.is_long_run or instant_rows(model) is not None:
         raise InputError(
             "A solve across ranks takes the average cost or a discount, and no steps of no "
             "duration. Leave MPI out."
         )
-    stopping = floating_point.stopping_of(model, criterion, tol, max_iterations, progress)
+    stopping = unconstrained.stopping_of(model, criterion, tol, max_iterations, progress)
     if len(set(ranks.each(_digest(model)))) > 1:
         raise InputError(
             "The ranks have built different models. Seed what is random, and list states and "
@@ -56,10 +58,8 @@ def optimum(
 
     def on_one_rank(h: Any) -> Estimate:
         whole = np.concatenate(list(h.pieces())) if hasattr(h, "pieces") else h
-        found = floating_point.optimum(
-            model, criterion, "auto", tol, max_iterations, whole
-        ).estimate
-        return replace(found, method=f"{found.method} on one rank")
+        found = unconstrained.optimum(model, criterion, "auto", tol, max_iterations, whole).estimate
+        return found.noting(" on one rank")
 
     with ranks.in_step():
         excess, level = without_offset(model)
@@ -70,11 +70,7 @@ def optimum(
         swept = _swept(operator, stopping, start, level * criterion.steps)  # type: ignore[operator]
         if swept.stop in (Stop.STALLED, Stop.ROUNDING) and ranks.on_first(lambda: _fits(operator)):
             rest = ranks.on_first(lambda: on_one_rank(swept.h))
-            method, count = (
-                f"{swept.method}, then {rest.method}",
-                swept.iterations + rest.iterations,
-            )
-            return Solution(model, criterion, replace(rest, method=method, iterations=count))
+            return Solution(model, criterion, rest.after(swept))
         return SplitSolution(model, criterion, swept, bytes_sent=operator.bytes_sent)
 
 
@@ -112,7 +108,7 @@ def _swept(operator: SplitBellman, stopping: Stopping, start: Any, level: float)
     if start is not None:
         ranks.on_first(lambda: h.fill(_pieces(start, len(h))))
         own -= vectors.whole(own)[0]
-    move = strategy.move(operator, "auto", stopping.tol)
+    move = accelerated_step(operator, stopping.tol)
 
     def step(own: Vector, residual: Vector, bounds: Bracket) -> Stop | None:
         return Stop.INTERRUPTED if operator.interrupted else move(own, residual, bounds)
@@ -126,13 +122,13 @@ def _swept(operator: SplitBellman, stopping: Stopping, start: Any, level: float)
         own,
         step,
         replace(stopping, report=reported),
-        method=f"{_METHOD} on {ranks.size} rank{'s' * (ranks.size > 1)}",
-        first_look=2 * strategy.first_look(operator),
+        method=ACCELERATED,
+        first_look=2 * first_look(operator.diameter),
         patience=_PATIENCE,
         vectors=vectors,
-    )
+    ).noting(f" on {ranks.size} rank{'s' * (ranks.size > 1)}")
     if level:
-        found = with_offset(replace(found, level=level), stopping.tol, total=False)
+        found = lift(replace(found, level=level), stopping.tol, total=False)
         own += level if stopping.discount.leak else 0
     spread: Any = h, Spread(vectors, found.policy)
     ranks.meet()

@@ -15,7 +15,7 @@ from mdp_core.operators.bracket import Bracket
 from mdp_core.reductions.derived import repriced
 from mdp_core.runtime.errors import ModelError, TooLargeError
 from mdp_core.runtime.numbers import Ints
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import pose
 from mdp_core.solvers.pomdp.arrays import NoHiddenProblem
 from mdp_core.solvers.pomdp.policy import FINE
@@ -148,7 +148,7 @@ def _runs(result: Evaluation) -> Iterator[tuple[str, Evaluation]]:
             policy = [table[point] for table in tables]
             yield (
                 memory,
-                floating_point.evaluation(pairs, criterion, policy if given.horizon else policy[0]),
+                unconstrained.evaluation(pairs, criterion, policy if given.horizon else policy[0]),
             )
         except TooLargeError:
             return

@@ -102,7 +102,11 @@ def _optimum(grid: Evaluation, pomdp: Pomdp, options: Options) -> Evaluation:
     controller = PointBased(pomdp, pomdp.cost).extended(found.controller, search.ahead())
     refined = search.interpolation if search.optimistic else None
     estimate = replace(
-        grid.estimate, iterations=found.rounds, method="point-based policy iteration"
+        grid.estimate,
+        iterations=found.rounds,
+        last_method="point-based policy iteration",
+        detail="",
+        earlier=(),
     )
     result = HiddenSolution(
         grid.model, grid.criterion, estimate, problem=grid.problem, controller=controller,

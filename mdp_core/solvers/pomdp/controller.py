@@ -10,7 +10,7 @@ import numpy as np
 from mdp_core.model.mdp import gathered
 from mdp_core.runtime.errors import ModelError
 from mdp_core.runtime.numbers import Ints, Vector
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.pomdp.arrays import BeliefPoints, Pomdp
 from mdp_core.solvers.pomdp.product_mdp import Links, ProductMDP, paired
 from mdp_core.solvers.pomdp.successors import Successors, least
@@ -114,7 +114,7 @@ class Controller:
         """What it costs on the hidden chain; None if it may miss the goal."""
         model, criterion = self.pairs.posed(self.pomdp, cost)
         try:
-            return floating_point.evaluation(model, criterion, model.row_action, 1e-10)
+            return unconstrained.evaluation(model, criterion, model.row_action, 1e-10)
         except ModelError:
             return None
 

@@ -20,7 +20,7 @@ from mdp_core.model.mdp import gathered
 from mdp_core.operators.bracket import Bracket, Discount
 from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.numbers import Ints, Vector
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria.occupancy import occupancy
 from mdp_core.solvers.pomdp.arrays import BeliefPoints, Pomdp
 from mdp_core.solvers.pomdp.controller import Controller, ranking_values
@@ -200,7 +200,7 @@ class BeliefSearch:
     def _solved(self, grid: Interpolation, cost: Vector) -> Evaluation:
         model, criterion = grid.posed(cost)
         start = grid.values if criterion.is_long_run else None
-        self.optimistic = solution = floating_point.optimum(model, criterion, tol=1e-9, start=start)
+        self.optimistic = solution = unconstrained.optimum(model, criterion, tol=1e-9, start=start)
         if solution.stop is Stop.INTERRUPTED:
             raise KeyboardInterrupt
         grid.values = ranking_values(solution)

@@ -16,7 +16,7 @@ from mdp_core.model import MDP
 from mdp_core.model.mdp import forbidden, policy_entries
 from mdp_core.model.states import ListedStates
 from mdp_core.runtime.errors import ModelError
-from mdp_core.solvers import floating_point
+from mdp_core.solvers import unconstrained
 from mdp_core.solvers.pomdp.arrays import BeliefPoints, Pomdp
 from mdp_core.solvers.pomdp.belief_model import BeliefModel
 from mdp_core.solvers.pomdp.product_mdp import Links, ProductMDP, paired
@@ -92,7 +92,7 @@ def unfoldings(model: MDP, pomdp: Pomdp, rule: Rule) -> Iterator[Unfolded]:
         distance = np.abs(after - points.belief[target]).sum(axis=1)
         score = (mass[node] * weight)[ahead.row] * ahead.chance * distance * (distance > _SAME)
         with suppress(ModelError):  # so short a memory may miss a goal that the policy reaches
-            run = floating_point.evaluation(posed, criterion, by_state, 1e-10)
+            run = unconstrained.evaluation(posed, criterion, by_state, 1e-10)
             if math.isfinite(run.answer) or not score.any():
                 yield Unfolded(pairs, run, float(score.sum() / (mass.sum() or 1)))
         most = max(_FEWEST, added)

@@ -15,8 +15,10 @@ from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bellman import Bellman, bellman
 from mdp_core.operators.bracket import AVERAGE
 from mdp_core.problem import Problem
-from mdp_core.problem.stopping import Estimate, Stop
-from mdp_core.reductions.cost_offset import with_offset, without_offset
+from mdp_core.problem.estimate import Attempt, Estimate
+from mdp_core.problem.stopping import Stop
+from mdp_core.reductions.cost_offset import lift, without_offset
+from mdp_core.reductions.time_units import lift_rate
 from mdp_core.runtime.display import SHOWN, Facts, Table, Tabled, number_text
 from mdp_core.runtime.errors import InputError, warn
 from mdp_core.runtime.evidence import Evidence
@@ -62,7 +64,7 @@ class Evaluation(Tabled):
     def of(cls, model: Model, criterion: Criterion, found: Estimate, tol: float) -> Self:
         if not (found.level or (found.later and found.later.level)):
             return cls(model, criterion, found)
-        whole = cls(model, criterion, with_offset(found, tol, total=criterion.answer != "gain"))
+        whole = cls(model, criterion, lift(found, tol, total=criterion.answer != "gain"))
         whole.excess = cls(without_offset(model)[0], criterion, found)
         return whole
 
@@ -136,7 +138,13 @@ class Evaluation(Tabled):
 
     @property
     def method(self) -> str:
+        """The `attempts` in words."""
         return self.estimate.method
+
+    @property
+    def attempts(self) -> tuple[Attempt, ...]:
+        """Each method that ran, with its iterations and why it stopped."""
+        return self.estimate.attempts
 
     def details(self) -> dict[str, Any]:
         """What a summary says beside the answer and its bracket."""
@@ -161,9 +169,7 @@ class Evaluation(Tabled):
         return None if self.criterion.discount is None else float(self.criterion.discount)
 
     def __getattr__(self, name: str) -> Any:
-        """`horizon`, `stage` and `goal`, where the criterion has them; and `later`, or `next_h`."""
-        if name == "later" and self.criterion.horizon is not None:
-            return self.next_h
+        """`horizon`, `stage` and `goal`, where the criterion has them."""
         if name in ("horizon", "stage", "goal"):
             if (found := getattr(self.criterion, name, None)) is not None:
                 return found
@@ -243,8 +249,7 @@ class Evaluation(Tabled):
     @property
     def _unit(self) -> float:
         """From h to the user's sign, and from uniformised steps to time."""
-        clock = self.model.clock
-        return self.model.sign / (float(clock.rate) if clock and clock.real_time else 1)
+        return self.model.sign / float(lift_rate(self.model))
 
     @cached_property
     def gains_differ(self) -> bool:

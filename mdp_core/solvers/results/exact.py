@@ -10,7 +10,9 @@ import numpy as np
 
 from mdp_core.model import Model
 from mdp_core.operators.bracket import Bracket
-from mdp_core.problem.stopping import Later, Stop
+from mdp_core.problem.estimate import Later
+from mdp_core.problem.stopping import Stop
+from mdp_core.reductions.time_units import lift_rate
 from mdp_core.runtime.evidence import Evidence
 from mdp_core.runtime.numbers import EPS, Ints, Vector, short_fraction
 from mdp_core.solvers.results.evaluation import Evaluation
@@ -73,8 +75,10 @@ class ExactEvaluation(Evaluation):
             policy=policy,
             bracket=Bracket(lower, upper),
             iterations=found.iterations,
+            earlier=(),
             stop=Stop.CONVERGED,
-            method=f"{rough.method}, checked exactly",
+            last_method=rough.method,
+            detail=", checked exactly",
             gains=found.gains and _floats(found.gains),
             h_errors=None
             if rough.criterion.is_long_run
@@ -113,8 +117,7 @@ class ExactEvaluation(Evaluation):
     @property
     def relative_values(self) -> dict[Any, Fraction]:
         """Under average cost, each state's value less that of the start."""
-        _, clock = self.gain, self.model.clock
-        rate = short_fraction(clock.rate if clock and clock.real_time else 1)
+        _, rate = self.gain, short_fraction(lift_rate(self.model))
         return self._by_state(self.exact_h, self.exact_start, rate)
 
     @property

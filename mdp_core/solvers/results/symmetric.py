@@ -1,6 +1,5 @@
-"""Solve on multisets of identical components, and answer for the full states."""
+"""A solution that was found on multisets of identical components, for the joint states."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,97 +8,40 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdp_core.model import fits_in_memory, require_memory
+from mdp_core.model import require_memory
 from mdp_core.model.multisets import Multisets
 from mdp_core.model.occupancy import Visits
+from mdp_core.problem.options import HasValues
+from mdp_core.reductions import symmetry
 from mdp_core.reductions.cost_offset import without_offset
+from mdp_core.reductions.symmetry import Lifted
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import count_text
-from mdp_core.runtime.numbers import Ints, Mask, Vector, action_type
+from mdp_core.runtime.numbers import Ints, Mask, Vector
 from mdp_core.solvers.results.solution import Solution
 from mdp_core.truncation.boundary import Shares, shares_at_caps
 
-_SMALLEST = 200_000  # joint states; below this the full model is as quick
-_SAVING = 20  # times fewer states, to repay writing the lumped model out
-_LIFTED_AT_ONCE = 2**24  # joint states
-_BLOCK = 2**16
 
-
-def worthwhile_multisets(model: Any) -> Multisets | None:
-    """The model's multisets, if solving on them is quicker, or the only way that fits."""
-    if not model.is_joint or model.n_states < _SMALLEST:
-        return None
-    needed = _SAVING if fits_in_memory(24 * model.n_states) else 2
-    if math.factorial(min(len(model.components), needed)) < needed:  # the most that it could save
-        return None
-    multisets = Multisets(model)
-    if model.n_states // multisets.size < needed:
-        return None
-    fits = fits_in_memory(200 * multisets.size) and fits_in_memory(multisets.lumped_bytes())
-    return multisets if fits else None
-
-
-def lumped_start(multisets: Multisets, start: Any) -> Any:
+def lumped_start(multisets: Multisets, start: HasValues | ArrayLike | None) -> Any:
     """A warm start for the full model, as one for the lumped model."""
-    if (lumped := getattr(start, "lumped", None)) is not None:
-        return lumped
-    shape = multisets.model.shape
-    h = getattr(start, "h", start)
+    if isinstance(start, SymmetricSolution):
+        return start.lumped
+    h: Any = getattr(start, "h", start)
     if h is None or np.shape(h) != (multisets.model.n_states,):
         return start
-    return np.asarray(h)[np.ravel_multi_index(multisets.places(np.arange(multisets.size)).T, shape)]
-
-
-class Lifted:
-    """An array over all joint states, whose entries are looked up when they are asked for."""
-
-    ndim = 1
-
-    def __init__(self, multisets: Multisets, values: np.ndarray, *, actions: bool = False):
-        self.multisets, self.values, self.actions = multisets, values, actions
-        self.dtype = action_type(multisets.model.n_actions) if actions else values.dtype
-
-    def __getitem__(self, joint: Any) -> Any:
-        places = self.multisets.unravel(joint)
-        found = self.values[self.multisets.numbers(places)]
-        if self.actions:
-            found = self.multisets.carry_actions(places, found, to_sorted=False)
-        return found if np.ndim(joint) else found[0]
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        size = self.multisets.model.n_states
-        what = f"An array over {count_text(size)} joint states"
-        require_memory(8 * size, what, "Ask for single states, or use the solution's .lumped")
-        whole = np.empty(size, dtype=dtype or self.dtype)
-        for start in range(0, size, _BLOCK):
-            whole[start : start + _BLOCK] = self[np.arange(start, min(start + _BLOCK, size))]
-        return whole
+    return symmetry.lumped_values(multisets, h)
 
 
 def lift(lumped: Solution) -> Solution:
-    multisets, found = lumped.model.states, lumped.estimate
+    multisets, gains = lumped.model.states, lumped.gains if lumped.gains_differ else None
     assert isinstance(multisets, Multisets)
-    small = multisets.model.n_states <= _LIFTED_AT_ONCE
-    hold: Callable[[Lifted], Any] = np.asarray if small else lambda lifted: lifted
-    estimate = replace(
-        found,
-        h=hold(Lifted(multisets, found.h)),
-        policy=hold(Lifted(multisets, found.policy, actions=True)),
-        gains=hold(Lifted(multisets, lumped.gains)) if lumped.gains_differ else None,
-        h_errors=None if found.h_errors is None else hold(Lifted(multisets, found.h_errors)),
-        chain=None,
-        method=f"{found.method}, on {multisets.size:,} states by symmetry",
-    )
-    if small and lumped.excess is None:
-        return Solution(multisets.model, lumped.criterion, estimate)
-    if small:
-        whole = Solution(multisets.model, lumped.criterion, estimate)
-        assert lumped.excess is not None
-        whole.excess = replace(lift(lumped.excess), model=without_offset(multisets.model)[0])
-        return whole
-    return SymmetricSolution(
-        multisets.model, lumped.criterion, estimate, lumped.seconds, lumped=lumped
-    )
+    model, estimate = multisets.model, symmetry.lift(multisets, lumped.estimate, gains)
+    if isinstance(estimate.h, Lifted):
+        return SymmetricSolution(model, lumped.criterion, estimate, lumped.seconds, lumped=lumped)
+    whole = Solution(model, lumped.criterion, estimate)
+    if lumped.excess is not None:
+        whole.excess = replace(lift(lumped.excess), model=without_offset(model)[0])
+    return whole
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -21,14 +21,15 @@ from mdp_core.runtime.errors import InputError, warn
 from mdp_core.runtime.numbers import EPS, index_type
 from mdp_core.runtime.threads import in_parallel
 from mdp_core.runtime.vectors import Vectors
+from mdp_core.solvers import finite
 from mdp_core.solvers.criteria import pose
-from mdp_core.solvers.floating_point import solve
 from mdp_core.solvers.methods.anderson import Anderson
 from mdp_core.solvers.methods.value_iteration import iterate
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.solution import Solution
 from mdp_core.solvers.structured import kernel
 from mdp_core.solvers.structured.lines import component_of, lines_along, positions, select_actions
+from mdp_core.solvers.unconstrained import warn_unless_converged
 from mdp_core.truncation import watch
 
 # Tuned: every so many sweeps, if more than so many seem to be left, the plain solver takes over.
@@ -106,7 +107,7 @@ def solve_structured(
     # "auto" too begins with the core; on a small model it would evaluate a policy in place of h.
     plainly = "rvi" if stop is Stop.CONVERGED and core is None else "auto"
     options: Any = {"discount": discount, "tol": tol, "max_iterations": max_iterations}
-    solution = solve(model, method=plainly, start=h, **options)
+    solution = warn_unless_converged(finite.optimum(model, method=plainly, start=h, **options))
     if violation := rules.violation(solution, tol):
         warn(f"{violation} It was solved without it.", StructureWarning)
     if solution.converged:

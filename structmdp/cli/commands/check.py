@@ -11,7 +11,7 @@ from structmdp.cli import plotting
 from structmdp.cli.output import print_json, progress_bar
 from structmdp.cli.properties import named_check
 from structmdp.cli.saved import load_solution
-from structmdp.cli.solving import Request
+from structmdp.cli.solving import given_flags
 
 PropertyOption = Annotated[
     list[str] | None,
@@ -50,7 +50,7 @@ def command(
     """Try every property on every variable and action: what holds, what fails, and where."""
     from mdp_verify import Discovery, discover
 
-    options = Request.of(locals()).options | {"check_caps": truncation}
+    options = given_flags(locals()) | {"check_caps": truncation}
     named = [named_check(text) for text in property_ or ()]
     picture = plotting.Plot.of(locals())
     if picture:

@@ -150,17 +150,17 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Compare policies with the optimum and the relaxed bound."""
+    from mdp_core.bandits.arm_criterion import ArmCriterion
     from mdp_core.bandits.relaxation.bound import POOLED
-    from mdp_core.bandits.timing import Timing
     from mdp_core.experiments.compare import compare
     from mdp_core.experiments.sweeps import Executor
     from mdp_core.model.kinds import has_arms, is_listed
     from mdp_core.problem import with_stated_discount
 
     system = load_model(model, sets, params)
-    asked = with_stated_discount(system, Timing(discount, discount_rate, horizon).options)
+    asked = with_stated_discount(system, ArmCriterion(discount, discount_rate, horizon).options)
     if has_arms(system):
-        Timing.of(system, **asked)  # or each policy would be left out for the same reason
+        ArmCriterion.of(system, **asked)  # or each policy would be left out for the same reason
     policies = _policies(model, system, policy or [], asked)
     with ExitStack() as stack:
         executor = None

@@ -15,7 +15,7 @@ from structmdp.cli.loading import is_function, load_family, load_traceable, user
 from structmdp.cli.options import option
 from structmdp.cli.plotting import require_place
 from structmdp.cli.saved import load_solution
-from structmdp.cli.solving import Request
+from structmdp.cli.solving import given_flags
 
 _SECONDS = 20.0  # tuned: for each proof or formula, so that a page takes minutes at the worst
 
@@ -44,10 +44,10 @@ def command(
     from mdp_figures.page import report, require_html_suffix
 
     require_html_suffix(out)
-    request = Request.of(locals())
+    asked = given_flags(locals())
     require_place(out, model)
     theorems = {"": [_rechecked(path, model) for path in certificate or ()]}
-    solution = load_solution(model, sets, params, **request.options)
+    solution = load_solution(model, sets, params, **asked)
     if assume:
         theorems[""] += _derived(model, *load_traceable(model, sets, params), assume, discount)
     for heading, theorem in _stored(model) if model in CATALOGUE else ():

@@ -14,7 +14,7 @@ from structmdp.cli.loading import is_saved, load_model
 from structmdp.cli.options import option
 from structmdp.cli.querying import answer_query
 from structmdp.cli.saved import load_solution
-from structmdp.cli.solving import Request, among_ranks, answer
+from structmdp.cli.solving import among_ranks, answer, given_flags
 
 _RESULT_SUFFIXES = (".npz", ".csv", ".tex")
 
@@ -63,17 +63,17 @@ def command(
     if query is not None:
         answer_query(context)
     flags = dict(locals())
-    request, picture = Request.of(flags), plotting.Plot.of(flags)
-    together(lambda: _require_places(name, request, out, picture) if speaks else None)
-    if is_saved(name) and not set(request.given) - {"discount"}:
-        solution = load_solution(name, sets, params, **request.options)
+    asked, picture = given_flags(flags), plotting.Plot.of(flags)
+    together(lambda: _require_places(name, checkpoint, out, picture) if speaks else None)
+    if is_saved(name) and not asked.keys() - {"discount"}:
+        solution = load_solution(name, sets, params, **asked)
     else:
-        parts: Any = {"limited": request.options.get("subject_to", ()), "objective": objective}
+        parts: Any = {"limited": asked.get("subject_to", ()), "objective": objective}
         model = together(lambda: load_model(name, sets, params, costs=reach is None, **parts))
         if picture:
             picture.require_axes(model)
         with redirect_stdout(sys.stderr):  # the user's function may be called again, and print
-            solution = answer(model, request)
+            solution = answer(model, asked)
     if not speaks:
         raise typer.Exit(0 if solution.converged else 1)
     try:
@@ -94,9 +94,9 @@ def command(
 
 
 def _require_places(
-    name: str, request: Request, out: Path | None, picture: plotting.Plot | None
+    name: str, checkpoint: Path | None, out: Path | None, picture: plotting.Plot | None
 ) -> None:
-    for path in filter(None, (out, request.checkpoint)):
+    for path in filter(None, (out, checkpoint)):
         plotting.require_place(path, name)
     if picture:
         picture.require_place(name)

@@ -18,7 +18,7 @@ from structmdp.cli.loading import (
 )
 from structmdp.cli.options import option
 from structmdp.cli.output import print_json, print_table, progress_bar
-from structmdp.cli.solving import Request
+from structmdp.cli.solving import given_flags
 
 _MOST_STEPS = 1_000_000
 
@@ -76,7 +76,7 @@ def command(
     fixed = {name: v for name, v in load_params(sets, params).items() if name not in grid}
     fit_to_defaults(family, fixed)
     # The first two are part of a journal's identity, whether they are given or not.
-    options = {"discount": discount, "tol": None} | Request.of(locals()).options
+    options = {"discount": discount, "tol": None} | given_flags(locals())
     journal = out and out.with_name(f"{out.name}.progress")
     try:
         with Executor(workers, scheduler=scheduler) as executor, progress_bar("Sweeping") as update:

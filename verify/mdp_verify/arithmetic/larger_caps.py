@@ -4,7 +4,7 @@ from typing import Any
 
 from mdp_core import truncation
 from mdp_core.problem import Problem
-from mdp_core.solvers.floating_point import solve
+from mdp_core.solvers.finite import optimum
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.verdict import CapWarning
 
@@ -13,7 +13,7 @@ def at_larger_caps(result: Any, step: int) -> Any:
     """The result with its caps raised by so many even steps; None if it cannot be had."""
     if result.problem is None and _is_plain_optimum(result):
         options = {"discount": result.criterion.discount}
-        result.problem = Problem.of(solve, result.model, options)
+        result.problem = Problem.of(optimum, result.model, options)
     return truncation.at_larger_caps(result, step)
 
 

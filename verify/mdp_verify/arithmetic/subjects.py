@@ -5,11 +5,12 @@ from typing import Any, TypeAlias
 
 from mdp_core.model import Model, require_memory
 from mdp_core.runtime.errors import AccuracyWarning, InputError
-from mdp_core.solvers import solve as driver
 from mdp_core.solvers.criteria.canonicalisation import finite
-from mdp_core.solvers.floating_point import solve
+from mdp_core.solvers.finite import optimum
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
+from mdp_core.solvers.solve import solve
+from mdp_core.solvers.unconstrained import warn_unless_converged
 from mdp_verify.arithmetic.beliefs import float_numbers
 from mdp_verify.arithmetic.numbers import Numbers
 
@@ -49,6 +50,6 @@ def numbers_of(subject: Subject) -> Numbers:
 
 def _solved(model: Any) -> Evaluation:
     if not has_hidden_chain(model_of(model)):
-        return solve(model)
+        return warn_unless_converged(optimum(model))
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # the verdict says it
-        return driver.solve(model, check_caps=False)
+        return solve(model, check_caps=False)

@@ -10,9 +10,9 @@ import numpy as np
 
 from mdp_core.model import Mask, Vector
 from mdp_core.runtime.errors import AccuracyWarning
-from mdp_core.solvers.floating_point import evaluation
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.structured.lines import Lines
+from mdp_core.solvers.unconstrained import evaluation
 from mdp_verify.arithmetic.floats import ROUNDING
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.verdict import Verdict

@@ -1,56 +1,42 @@
-"""`solve` and `evaluate` in floating point, with no limits and no look at the caps."""
+"""An optimum, or a policy's cost, in floating point, for a model and criterion that are posed."""
 
-import time
 from collections.abc import Callable
 from itertools import count
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mdp_core.model import Model
 from mdp_core.model.states import same_states
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import AVERAGE, Bracket
-from mdp_core.problem import Problem, require_options, with_stated_discount
+from mdp_core.problem import require_options
+from mdp_core.problem.options import HasValues
 from mdp_core.problem.stopping import Progress, Stopping
+from mdp_core.reductions.symmetry import worthwhile_multisets
 from mdp_core.runtime.errors import InputError, warn
 from mdp_core.runtime.numbers import Vector
-from mdp_core.solvers.criteria import Criterion, pose
+from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.criteria.criterion import Warm
 from mdp_core.solvers.results.evaluation import Evaluation
-from mdp_core.solvers.results.policy import Plan, same_labels
+from mdp_core.solvers.results.policy import Plan, PolicyLike, same_labels
 from mdp_core.solvers.results.solution import Solution
-from mdp_core.solvers.results.symmetric import lift, lumped_start, worthwhile_multisets
+from mdp_core.solvers.results.symmetric import lift, lumped_start
 
-
-def solve(
-    model: Any,
-    *,
-    method: str = "auto",
-    tol: float = 1e-8,
-    max_iterations: int = 100_000,
-    start: Any = None,
-    progress: Callable[[Progress], None] | None = None,
-    **criterion: Any,
-) -> Solution:
-    began, criterion = time.perf_counter(), with_stated_discount(model, criterion)
-    solution = optimum(*pose(model, **criterion), method, tol, max_iterations, start, progress)
-    solution.problem = Problem.of(solve, model, criterion)
-    solution.seconds = time.perf_counter() - began
-    warn_unless_converged(solution, "The solve")
-    return solution
+TOL, MOST_ITERATIONS = 1e-8, 100_000
+_Result = TypeVar("_Result", bound=Evaluation)
 
 
 def optimum(
     model: Model,
     criterion: Criterion,
     method: str = "auto",
-    tol: float = 1e-8,
-    max_iterations: int = 100_000,
-    start: Any = None,
+    tol: float = TOL,
+    max_iterations: int = MOST_ITERATIONS,
+    start: HasValues | ArrayLike | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
-    """The solution of a problem that is posed already, without a warning."""
     stopping = stopping_of(model, criterion, tol, max_iterations, progress)
     multisets = worthwhile_multisets(model) if criterion.is_long_run else None
     if multisets is not None:
@@ -60,17 +46,9 @@ def optimum(
     return solution if multisets is None else lift(solution)
 
 
-def evaluate(model: Any, policy: Any, *, tol: float = 1e-8, **criterion: Any) -> Evaluation:
-    began, criterion = time.perf_counter(), with_stated_discount(model, criterion)
-    result = evaluation(*pose(model, **criterion), policy, tol)
-    result.problem = Problem.of(evaluate, model, criterion | {"policy": policy})
-    result.seconds = time.perf_counter() - began
-    warn_unless_converged(result, "The evaluation")
-    return result
-
-
-def evaluation(model: Model, criterion: Criterion, policy: Any, tol: float = 1e-8) -> Evaluation:
-    """A policy's cost in a problem that is posed already, without a warning."""
+def evaluation(
+    model: Model, criterion: Criterion, policy: PolicyLike, tol: float = TOL
+) -> Evaluation:
     require_options({"tol": tol})
     bellman(model, criterion.per_step).require_room("policy-iteration")
     plan = Plan(policy, criterion.horizon)
@@ -86,10 +64,10 @@ def stopping_of(
     progress: Callable[[Progress], None] | None,
 ) -> Stopping:
     require_options({"tol": tol, "max_iterations": max_iterations})
-    return Stopping(criterion.per_step, tol, max_iterations, _reporter(progress, model.sign))
+    return Stopping(criterion.per_step, tol, max_iterations, reporter(progress, model.sign))
 
 
-def _reporter(
+def reporter(
     progress: Callable[[Progress], None] | None, sign: int
 ) -> Callable[[Bracket, Vector], None]:
     iterations = count(1)
@@ -102,7 +80,7 @@ def _reporter(
     return report
 
 
-def _warm(model: Model, start: Any) -> Warm:
+def _warm(model: Model, start: HasValues | ArrayLike | None) -> Warm:
     """Values for this model from an earlier solution, matched by state, and its policy if valid."""
     if start is None:
         return None, None
@@ -124,7 +102,7 @@ def _warm(model: Model, start: Any) -> Warm:
     return h, policy.copy() if reusable else None
 
 
-def warn_unless_converged(result: Evaluation, what: str) -> None:
+def warn_unless_converged(result: _Result, what: str = "The solve") -> _Result:
     if not result.converged:
         why = (
             f": {result.pomdp_bounds.reason}"
@@ -140,3 +118,4 @@ def warn_unless_converged(result: Evaluation, what: str) -> None:
             "The bracket holds, but the gains of other states may be inaccurate: some take too "
             "long to leave for floating point. Use exact arithmetic for them."
         )
+    return result

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 from mdp_core.model import MDP, Coupled
 from mdp_core.model.continuous_time import NO_STAGES, require_discount_rate
 from mdp_core.operators.bracket import Discount
+from mdp_core.reductions.time_units import discount_at_rate, is_in_real_time, is_uniformised
 from mdp_core.runtime.errors import InputError
-from mdp_core.runtime.numbers import Number, as_fraction
+from mdp_core.runtime.numbers import Number
 from mdp_core.solvers.criteria import kind_of
+from mdp_core.solvers.criteria.canonicalisation import continuous_discount_rate
 from mdp_core.solvers.criteria.finite_horizon import require_horizon
 
 
-class Timing(NamedTuple):
+class ArmCriterion(NamedTuple):
     """In continuous time a discount is always held as its rate."""
 
     discount: Number | None = None
@@ -24,25 +25,19 @@ class Timing(NamedTuple):
     @classmethod
     def of(
         cls, model: Coupled, discount: Any = None, discount_rate: Any = None, horizon: Any = None
-    ) -> Timing:
+    ) -> ArmCriterion:
         kind_of({"discount": discount, "discount_rate": discount_rate, "horizon": horizon})
-        if not model.timed:
-            if discount_rate is not None:
-                raise InputError("discount_rate is for models in continuous time. Give discount=.")
-            horizon = None if horizon is None else require_horizon(horizon)
-            return cls(None if discount == 1 else discount, None, horizon)
-        if horizon is not None:
+        if model.timed and horizon is not None:
             raise InputError(f"{NO_STAGES} Use a discount.")
-        if model.clock is not None and not model.clock.real_time:
+        if model.timed and not is_in_real_time(model):
             raise InputError(
                 "This is a solve's own model, in steps. Pass the system as it was built."
             )
-        if discount == 0:
-            raise InputError(
-                "A discount of 0 leaves nothing to count in continuous time. Raise it."
-            )
-        rate = discount_rate if discount is None else -math.log(discount)
-        return cls(None, None if rate is None else require_discount_rate(rate))
+        rate = continuous_discount_rate(model, discount, discount_rate)
+        if model.timed:
+            return cls(None, None if rate is None else require_discount_rate(rate))
+        horizon = None if horizon is None else require_horizon(horizon)
+        return cls(None if discount == 1 else discount, None, horizon)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -57,7 +52,6 @@ class Timing(NamedTuple):
 
     def of_arm(self, arm: MDP) -> Number | None:
         """The discount of one of the arm's own steps."""
-        if self.discount_rate is None or arm.clock is None:
+        if self.discount_rate is None or not is_uniformised(arm):
             return self.discount
-        rate = as_fraction(arm.clock.rate)
-        return rate / (rate + as_fraction(self.discount_rate))
+        return discount_at_rate(arm, self.discount_rate)
