@@ -264,7 +264,7 @@ def test_compare_gives_a_total_as_many_runs_as_simulate_does():
 
 @pytest.mark.parametrize("make", [sm.policies.whittle, sm.policies.partial_index])
 def test_an_index_policy_of_stable_queues_needs_no_rationals(make):
-    model = sm.Coupled([queue(mu, 0, cap=50) for mu in (8, 12)], [sm.Budget(["serve"], 1)])
+    model = sm.Coupled([queue(mu, 0, cap=60) for mu in (8, 12)], [sm.Budget(["serve"], 1)])
     with precision.FALLBACKS.without("vanishing discount") as tried:
         in_rationals = make(model).tabulate(model)
     with precision.FALLBACKS.forced() as by_default:
