@@ -1,4 +1,4 @@
-"""A system's criterion as each arm meets it alone. Posing it lists no joint states."""
+"""A weakly coupled MDP's criterion, as each arm meets it alone. It lists no joint states."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A system as blocks that only prices tie together: one for each kind of arm, and the supplier.
+"""Lagrangian decomposition: a block for each kind of arm and for the shared state, tied by prices.
 
 The supplier holds the shared value, if there is one, and is paid for what the budgets offer. So
 every constraint says that a sum over the blocks is 0, or at most 0.

@@ -103,7 +103,7 @@ class Origin:
         return made if self.then is None else self.then(made)
 
     def exact(self) -> Any:
-        """The function called with fractions. `typed.from_fractions` checks what comes of it."""
+        """The function called with fractions. `from_fractions` checks what comes of it."""
         return self.rebuild(**as_fractions(self.params))
 
 

@@ -1,4 +1,4 @@
-"""Stop a step function that never stops making states, and name the variable that grows."""
+"""Stop a step function whose state space is unbounded, and name the variable that grows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from fractions import Fraction

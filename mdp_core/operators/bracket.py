@@ -1,4 +1,9 @@
-"""Discounts, and bounds that hold in spite of rounding."""
+"""Discounts, and bounds that hold in spite of rounding.
+
+The least and greatest entries of Th − h bound the gain (Odoni, "On finding the maximal gain for
+Markov decision processes"), and the discounted value (MacQueen, "A modified dynamic programming
+method for Markovian decision problems").
+"""
 
 from numbers import Real
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""What the pattern of transitions settles: reachability, recurrent classes, end components."""
+"""What the pattern of transitions settles: reachability, recurrent classes, end components.
+
+End components are those of de Alfaro, Formal Verification of Probabilistic Systems.
+"""
 
 import numpy as np
 import scipy.sparse as sp

@@ -1,4 +1,4 @@
-"""The compiled walk over the tree of joint actions; `axes` explains the levels and plans them.
+"""The compiled walk over the tree of joint actions; `tensor_product` explains and plans it.
 
 Partial expectations are passed by address: a sure move is then only another address into the
 level above, and costs nothing.

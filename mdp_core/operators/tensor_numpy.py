@@ -1,4 +1,4 @@
-"""`axis_kernel` in plain NumPy: what runs when numba is switched off, and the kernel's test oracle.
+"""`tensor_kernel` in plain NumPy: what runs without numba, and the kernel's test oracle.
 
 It takes the same plan and the same arguments, and has no use for the work space.
 """

@@ -44,7 +44,7 @@ _NO_POLICY = np.empty(0, dtype=np.int32)
 
 
 class IndependentMoves(NamedTuple):
-    """Components that all move at once, and their joint actions: what `axes` reads of a system."""
+    """Components that all move at once, and their joint actions: what is read of a system."""
 
     components: Sequence[MDP]
     action_table: Ints

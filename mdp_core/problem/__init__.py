@@ -1,4 +1,4 @@
-"""A question about a model: which options go together, and the same question at other caps."""
+"""What is asked of a model, when a method is to stop, and what it gives back."""
 
 from mdp_core.model.kinds import OpenCaps
 from mdp_core.problem.options import require_options, with_stated_discount

@@ -1,1 +1,1 @@
-"""Models made from others, whose answers map back."""
+"""Models made from others, each with the way to lift its answers back."""

@@ -1,4 +1,4 @@
-"""A constant in every cost changes no policy, and takes the digits that the choice rests on."""
+"""A cost offset, a constant in every cost, changes no policy, but takes the digits that matter."""
 
 from dataclasses import replace
 

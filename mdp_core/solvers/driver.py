@@ -19,10 +19,10 @@ from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.pomdp.bounds import on_hidden_chain
 from mdp_core.solvers.pomdp.search import EFFORT
 from mdp_core.solvers.results.initial_states import require_one_answer
-from mdp_core.solvers.untruncated import untruncated
+from mdp_core.solvers.without_caps import untruncated
 from mdp_core.truncation import choose_caps, watch
+from mdp_core.truncation.cap_rules import can_grow
 from mdp_core.truncation.larger_caps import step_share
-from mdp_core.truncation.measuring import can_grow
 
 
 def answered(

@@ -28,7 +28,7 @@ from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.exact import ExactEvaluation, ExactSolution
 from mdp_core.solvers.results.policy import PolicyLike
 from mdp_core.solvers.results.solution import Solution
-from mdp_core.solvers.untruncated import grown_to
+from mdp_core.solvers.without_caps import grown_to
 from mdp_core.truncation.to_tolerance import (
     MOST_STATES,
 )

@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import TypeVar
 
 from mdp_core.model.caps import caps_of, has_caps, with_larger_caps
+from mdp_core.truncation.cap_rules import _CHOOSING, _SETTLED, _effect, _shares
 from mdp_core.truncation.convergence import Sequence
 from mdp_core.truncation.effect import NO_CAPS, Truncation
 from mdp_core.truncation.larger_caps import Answer, work
-from mdp_core.truncation.measuring import _CHOOSING, _SETTLED, _effect, _shares
 
 # All tuned.
 _NEGLIGIBLE = 1e-7  # a share at the caps, whose effect no sample would show

@@ -1,4 +1,8 @@
-"""Partial indices (Zou, Kim, Lin and Chiang): one action's price moves, the others stay."""
+"""Partial indices: one action's price moves, and the others stay.
+
+Zou, Kim, Lin and Chiang, "Minimizing age-of-information in heterogeneous multi-channel systems: a
+new partial-index approach".
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The optimal policy of an arm at every value of a charge: no grid, no bisection."""
+"""Parametric policy iteration: the optimal policy of an arm at every value of a charge."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What indices of every kind share: their table, and a look at what the caps do to them."""
+"""What indices of every kind share: their table, and their truncation error."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Whittle and Gittins indices of a finite arm."""
+"""Whittle and Gittins indices of a finite arm.
+
+Whittle, "Restless bandits: activity allocation in a changing world"; Gittins, "Bandit processes and
+dynamic allocation indices".
+"""
 
 from __future__ import annotations
 

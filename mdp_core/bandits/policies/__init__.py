@@ -1,6 +1,6 @@
 """The policy interface, and policies for systems too large to solve."""
 
-from mdp_core.bandits.policies.derived import (
+from mdp_core.bandits.policies.heuristics import (
     lp,
     myopic,
     one_step_improvement,

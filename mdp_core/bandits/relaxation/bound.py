@@ -1,4 +1,8 @@
-"""Whittle's relaxation: the budgets need only hold on average."""
+"""The Lagrangian relaxation of a weakly coupled MDP: the budgets need only hold on average.
+
+Whittle, "Restless bandits: activity allocation in a changing world"; Adelman and Mersereau,
+"Relaxations of weakly coupled stochastic dynamic programs".
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The search for the prices that give the tightest bound. It proves nothing: any prices give one.
+"""The search for the Lagrange multipliers, or prices. It proves nothing: any prices give a bound.
 
 Both searches are column generation. With few prices the master program is in rationals, and holds
 costs of any size. With many it is in floats, and its prices are kept in a box about the best so far

@@ -1,4 +1,4 @@
-"""Every block of a separated system solved alone, at given prices.
+"""The Lagrangian subproblems: every block of the decomposition solved alone, at given prices.
 
 An occupancy has a line for each stage, or else one line, and a column for each row of the blocks.
 Without a horizon it sums to 1 over each block, so a discounted total appears as a mean.

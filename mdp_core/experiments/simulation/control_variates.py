@@ -2,6 +2,9 @@
 
 So h need only be good, never right. The nearer it is to the policy's own values, the less is left
 to chance, above all in the tails.
+
+Henderson and Glynn, "Approximating martingales for variance reduction in Markov process
+simulation".
 """
 
 from __future__ import annotations

@@ -28,10 +28,10 @@ from mdp_core.solvers.results.policy import PolicyMaker
 from mdp_core.solvers.solve import evaluate
 from mdp_core.truncation import Truncation, watch
 from mdp_core.truncation.boundary import Shares, shares_at_caps
+from mdp_core.truncation.cap_rules import can_grow, unmeasured
 from mdp_core.truncation.effect import NO_CAPS
 from mdp_core.truncation.in_simulation import measure_sampled
 from mdp_core.truncation.larger_caps import NoLargerCaps, Reading
-from mdp_core.truncation.measuring import can_grow, unmeasured
 
 if TYPE_CHECKING:
     from mdp_core.experiments.sweeps import Executor

@@ -1,8 +1,10 @@
-"""Column generation (Dantzig and Wolfe) over independent blocks that share some limits.
+"""Column generation over independent blocks that share some constraints.
 
 The master mixes the policies found so far. Each block, solved alone at the master's prices,
 proposes the next. So the last policies are optimal at the final prices in every state, however
 rarely that state is visited.
+
+Dantzig and Wolfe, "Decomposition principle for linear programs".
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The best cost under limits on named cost parts, all under one criterion."""
+"""The optimum of a constrained MDP, with all its cost parts under one criterion."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Limits on a hidden chain: column generation, whose columns are controllers."""
+"""Constrained POMDPs: column generation, whose columns are controllers."""
 
 from __future__ import annotations
 

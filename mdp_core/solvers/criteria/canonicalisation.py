@@ -1,4 +1,4 @@
-"""From what the user passes to a finite model and its criterion. Only here do kinds differ."""
+"""Canonicalisation: from what the user passes to a finite model and its criterion."""
 
 import math
 from collections.abc import Mapping

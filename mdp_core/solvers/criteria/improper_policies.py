@@ -1,4 +1,4 @@
-"""A greatest total until a goal, where some policy may miss the goal."""
+"""A greatest total until a goal, where some policy is improper: it may miss the goal."""
 
 from collections.abc import Callable
 

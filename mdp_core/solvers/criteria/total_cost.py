@@ -1,4 +1,4 @@
-"""Totals with no fixed end: until a goal, the chance of reaching one, and over all time."""
+"""Total costs with no fixed end: stochastic shortest paths, reachability, and over all time."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Ways to find an optimum, and to bracket it. They see a model only as an operator."""
+"""The algorithms, one to a file. They see a model only as its Bellman operator."""

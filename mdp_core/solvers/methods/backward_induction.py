@@ -1,4 +1,7 @@
-"""One stage of backward induction, with a bound on its error."""
+"""One stage of backward induction, with a bound on its error.
+
+Puterman, Markov Decision Processes, Section 4.5.
+"""
 
 from typing import Any, TypeGuard
 

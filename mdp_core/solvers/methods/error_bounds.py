@@ -3,6 +3,8 @@
 Adding Ph − h to every cost changes no gain, so any bound for the *shaped* costs c + Ph − h holds
 for the model. Everything here is a lower bound; an upper bound on a policy is a lower bound on its
 chain with the costs negated.
+
+On shaping, see Ng, Harada and Russell, "Policy invariance under reward transformations".
 """
 
 from collections.abc import Iterator

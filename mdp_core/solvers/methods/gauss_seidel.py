@@ -3,6 +3,8 @@
 Where that component mostly moves on to later states, as an age does, each block is backed up from
 blocks that are already new, and one sweep propagates values through a whole cycle of ages. Such
 a sweep needs an estimate of the gain and proves nothing: brackets come from the backups between.
+
+Puterman, Markov Decision Processes, Section 6.3.3, has the discounted case.
 """
 
 from typing import Protocol

@@ -2,6 +2,9 @@
 
 An evaluation gets the slow part of h right, but moves a switching curve by only a few states.
 Sweeps move it far, and cost much less. Both only propose an h: the bracket comes from a backup.
+
+It is the multi-step greedy policy iteration of Efroni, Dalal, Scherrer and Mannor, "Beyond the one-
+step greedy approach in reinforcement learning".
 """
 
 import math

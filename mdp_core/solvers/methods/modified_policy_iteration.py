@@ -1,4 +1,7 @@
-"""Modified policy iteration: between backups, cheap sweeps under the greedy policy alone."""
+"""Modified policy iteration: between backups, cheap sweeps under the greedy policy alone.
+
+Puterman and Shin, "Modified policy iteration algorithms for discounted Markov decision problems".
+"""
 
 from typing import Any, NamedTuple
 

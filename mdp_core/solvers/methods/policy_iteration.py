@@ -1,4 +1,8 @@
-"""Policy iteration as a method: Howard's rounds, the optimal bias, and a bracket."""
+"""Policy iteration as a method: Howard's rounds, the optimal bias, and a bracket.
+
+The bias is optimised as in Veinott, "On finding optimal policies in discrete dynamic programming
+with no discounting".
+"""
 
 from dataclasses import replace
 from itertools import islice

@@ -1,10 +1,12 @@
-"""The least total until a goal, one strong component at a time, from the goal backwards.
+"""Topological value iteration: one strong component at a time, from the goal backwards.
 
 A state that lies on no cycle takes one backup. Otherwise the component is swept in the order of a
 depth-first search, where only a few *feedback* states are read before their turn. Each of those is
 kept a little above its backup; once none has to move, the values v satisfy Tv ≤ v in spite of
 rounding, strictly on every cycle. The same from below gives v ≤ Tv. That rules out a cycle that
 pays, so the policy of the first pass arrives, and the two enclose both its total and the optimum.
+
+Dai, Mausam, Weld and Goldsmith, "Topological value iteration algorithms".
 """
 
 from typing import NamedTuple

@@ -1,1 +1,1 @@
-"""Partial observation: the model on beliefs, and the bracket on its true optimum."""
+"""POMDPs: the belief MDP, and bounds on both sides of the true optimum."""

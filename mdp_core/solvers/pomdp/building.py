@@ -1,4 +1,4 @@
-"""Build the model on beliefs from a hidden chain and what is observed of it."""
+"""Build the belief MDP from a hidden chain and what is observed of it."""
 
 import re
 from collections.abc import Callable, Iterable

@@ -1,4 +1,7 @@
-"""A finite-state controller, its alpha vectors, and its run on the hidden chain."""
+"""A finite-state controller, its alpha vectors, and its run on the hidden chain.
+
+Hansen, "Solving POMDPs by searching in policy space".
+"""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Answers with their labels."""
+"""What a solve returns: `Evaluation`, and the kinds that add to it."""

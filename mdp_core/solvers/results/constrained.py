@@ -1,4 +1,4 @@
-"""An optimum under limits."""
+"""The solution of a constrained MDP."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

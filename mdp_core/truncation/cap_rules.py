@@ -1,4 +1,4 @@
-"""Measure what caps that were set do to an answer, and choose those that were not."""
+"""The cap rules: how far caps that were set are measured, and how the others are chosen."""
 
 from __future__ import annotations
 

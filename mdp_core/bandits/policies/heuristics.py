@@ -1,4 +1,4 @@
-"""Policies that the engine works out for any model."""
+"""Heuristics for any weakly coupled MDP: index, LP, myopic, rollout and random policies."""
 
 from __future__ import annotations
 
