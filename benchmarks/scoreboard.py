@@ -122,15 +122,15 @@ def _lead(entries: dict[str, Any]) -> tuple[float, str] | None:
 
 def _speed_table(cases: dict[str, Any]) -> list[str]:
     rows = [
-        [name, f"{_number(ours['total'])} s", (_lead(case["entries"]) or (0, ""))[1]]
+        [name, f"{_number(case['entries'][OURS]['total'])} s", lead[1]]
         for name, case in cases.items()
-        if (ours := case["entries"][OURS]).get("right")
+        if (lead := _lead(case["entries"]))
     ]
     return _table(["Workload", "structmdp", "Beside the best peer"], *rows)
 
 
 def with_headlines(readme: str, results: dict[str, Any]) -> str:
-    """The README, with the headline cases between its marks, and every case that we lose."""
+    """The README, with the headline cases that have a peer, and every case that we lose."""
     cases = _cases(results)
     lost = {name: c for name, c in cases.items() if (_lead(c["entries"]) or (1,))[0] < 1}
     shown = {name: case for name, case in cases.items() if case.get("headline")} | lost
@@ -145,7 +145,7 @@ def page(results: dict[str, Any]) -> str:
         "# Scoreboard",
         "",
         "Written by `uv run --group peers python -m benchmarks`; [Benchmarks](benchmarks.md) gives "
-        "the method, and `benchmarks/results.json` every entry. A ratio is the best right rival's "
+        "the method, and `benchmarks/results.json` every entry. A ratio is the best correct peer's "
         "figure over ours: above 1, we are ahead.",
         "",
         *(f"Measured on {text}." for text in sorted({case["machine"] for case in cases.values()})),

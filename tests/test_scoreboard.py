@@ -34,3 +34,12 @@ def test_the_readme_shows_a_case_that_we_lose(scoreboard):
     shown = scoreboard.with_headlines(readme, {"w": {"a loss": case(1.0), "a win": case(9.0)}})
 
     assert "| a loss | 2 s | **2× slower** than Storm |" in shown and "a win" not in shown
+
+
+def test_the_readme_shows_no_case_without_a_peer(scoreboard):
+    right = {"total": 2.0, "right": True}
+    rivals = {"alone": {}, "beside ourselves": {"one thread": right}, "raced": {"Storm": right}}
+    cases = {n: {"headline": True, "entries": {"structmdp": right} | e} for n, e in rivals.items()}
+    shown = scoreboard.with_headlines((ROOT / "README.md").read_text("utf-8"), {"w": cases})
+
+    assert [name for name in cases if f"| {name} |" in shown] == ["raced"]
