@@ -7,12 +7,12 @@ from typing import Any
 
 import structmdp as sm
 
-_OF_FUNCTIONS = ("policy_satisfies", "values_satisfy")
-
 
 def named_check(text: str) -> Callable[[Any, bool], Any]:
     """The check of a solution, with or without larger caps. A bare word stands for itself."""
-    checks = _checks()
+    from mdp_verify.properties.catalogue import BY_NAME
+
+    checks = {name: BY_NAME[name].check for name in sorted(BY_NAME)}
     try:
         node = ast.parse(text.strip(), mode="eval").body
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
@@ -36,17 +36,6 @@ def named_check(text: str) -> Callable[[Any, bool], Any]:
         return checks[name](solution, *arguments, **caps | options)
 
     return check
-
-
-def _checks() -> dict[str, Callable[..., Any]]:
-    public = {name: getattr(sm.verify, name) for name in sm.verify.__all__}
-    return {
-        name: check
-        for name, check in public.items()
-        if check.__module__.startswith("mdp_verify.properties")
-        and name not in _OF_FUNCTIONS
-        and "subject" in inspect.signature(check).parameters
-    }
 
 
 def _value(node: ast.expr | None) -> Any:

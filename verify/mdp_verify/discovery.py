@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import combinations, permutations, product
 from typing import Any
 
@@ -20,7 +19,9 @@ from mdp_core.solvers.structured.lines import positions, select_actions
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.effort import Effort, effort, frugally
-from mdp_verify.properties import chains, conditions, lattice, likelihood_ratio, policy, values
+from mdp_verify.properties import catalogue as kinds
+from mdp_verify.properties import chains, conditions, policy
+from mdp_verify.properties.catalogue import PropertyKind
 from mdp_verify.properties.indices import indexable
 from mdp_verify.verdict import CapsNote, Verdict
 
@@ -53,8 +54,11 @@ class Discovery(list[Verdict]):
 
 
 @dataclass(frozen=True, eq=False)
-class _Line:
-    check: partial[Verdict]  # takes truncation=
+class Finding:
+    """One property, with the keywords of its check, and its verdict at the model's own caps."""
+
+    kind: PropertyKind
+    options: Mapping[str, Any]
     verdict: Verdict
     notes: tuple[str, ...] = ()
 
@@ -63,9 +67,9 @@ class _Line:
         return self.verdict.holds and not self.verdict.vacuous
 
     @property
-    def direction(self) -> tuple[Any, str]:
+    def direction(self) -> tuple[Hashable, str]:
         """Of a threshold: its action and its direction."""
-        return self.check.args[1], self.check.keywords["direction"]
+        return self.options["action"], self.options["direction"]
 
 
 def discover(
@@ -87,7 +91,9 @@ def discover(
         if progress is not None:
             progress(done / len(lines))
         with effort(Effort.FULL if small else Effort.BRIEF), frugally():
-            verdict = line.check(truncation=recheck) if recheck or small else line.verdict
+            verdict = line.verdict
+            if recheck or small:
+                verdict = line.kind.check(numbers, truncation=recheck, **line.options)
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
     remarks = [numbers.remark, numbers.cap_warning if truncation else ""]
     about_caps = Counter(n for v in verdicts for n in v.notes if isinstance(n, CapsNote))
@@ -95,18 +101,23 @@ def discover(
     if not recheck:
         why = "" if caps_of(numbers.model) else ": the model declares no caps"
         remarks.append(f"Truncation was not checked{why}.")
-    skipped = [] if _few_action_values(numbers) else ["submodular", "supermodular"]
+    skipped = [] if _few_action_values(numbers) else [kinds.SUBMODULAR, kinds.SUPERMODULAR]
     if len(numbers.model.states.variables) > PAIRED:
-        skipped += ["supermodular_value", "multimodular_value", "l_natural_convex_value"]
+        skipped += [
+            kinds.SUPERMODULAR_VALUE,
+            kinds.MULTIMODULAR_VALUE,
+            kinds.L_NATURAL_CONVEX_VALUE,
+        ]
     if numbers.interpolated:
         remarks.append("The chain's classes were not tried: its transitions are only a grid's.")
         verdicts += _as_an_arm(numbers, recheck) if numbers.criterion.is_long_run else []
     elif numbers.model.n_states <= GRAPHS and numbers.criterion.is_long_run:
         verdicts += _of_the_whole(numbers, recheck)
     elif numbers.criterion.is_long_run:
-        skipped += ["communicating", "unichain", "aperiodic"]
+        skipped += [kinds.COMMUNICATING, kinds.UNICHAIN, kinds.APERIODIC]
     if skipped:
-        remarks.append(f"Not tried at this size, but there to be called: {', '.join(skipped)}.")
+        names = ", ".join(kind.name for kind in skipped)
+        remarks.append(f"Not tried at this size, but there to be called: {names}.")
     shown = {verdict.statement for verdict in verdicts}
     if hidden := [each for each in numbers.undecided if each and each not in shown]:
         remarks.append(f"Floating point was too coarse to decide these: {' '.join(hidden)}")
@@ -115,30 +126,29 @@ def discover(
     return found
 
 
-def findings(subject: Subject) -> list[tuple[partial[Verdict], bool]]:
-    """The checks worth reading on one instance, with their arguments; and whether each holds."""
+def findings(subject: Subject) -> list[Finding]:
+    """The checks worth reading on one instance."""
     with effort(Effort.SURVEY):
-        return [(line.check, line.found) for line in _survey(numbers_of(subject))]
+        return list(_survey(numbers_of(subject)))
 
 
-def _try(check: Callable[..., Verdict], *arguments: Any, **options: Any) -> _Line:
+def _try(kind: PropertyKind, numbers: Numbers, **options: object) -> Finding:
     on_time()
-    bound = partial(check, *arguments, **options)
-    return _Line(bound, bound(truncation=False))
+    return Finding(kind, options, kind.check(numbers, truncation=False, **options))
 
 
-def _survey(numbers: Numbers) -> Iterator[_Line]:
+def _survey(numbers: Numbers) -> Iterator[Finding]:
     model = numbers.model
     if numbers.interpolated and not (numbers.usable or numbers.knows_policy):
-        yield _try(values.monotone_value, numbers, model.states.variables[-1])  # it says why
+        yield _try(kinds.MONOTONE_VALUE, numbers, along=model.states.variables[-1])  # it says why
         return
     variables = dict(_ordered_variables(numbers))
-    across: list[_Line] = []  # one component's action along another's variable
+    across: list[Finding] = []  # one component's action along another's variable
     for component in range(len(model.components)) if model.is_joint else [None]:
         actions = list(policy.own_actions(model, component))
         used = [actions[a] for a in np.flatnonzero(np.bincount(_taken(numbers, component)))]
         if 1 < len(actions) <= MANY_ACTIONS:
-            tried = (_try(policy.dominated, numbers, a, component=component) for a in actions)
+            tried = (_try(kinds.DOMINATED, numbers, action=a, component=component) for a in actions)
             unneeded = {a: line for a, line in zip(actions, tried, strict=True) if line.found}
             # Actions that tie are each dispensable, but not all at once.
             yield from (line for a, line in unneeded.items() if a not in used)
@@ -156,7 +166,7 @@ def _survey(numbers: Numbers) -> Iterator[_Line]:
     yield from _in_likelihood_ratio(numbers)
 
 
-def _in_likelihood_ratio(numbers: Numbers) -> Iterator[_Line]:
+def _in_likelihood_ratio(numbers: Numbers) -> Iterator[Finding]:
     """With two hidden values the order is that of the one probability, which has been tried."""
     model = numbers.model
     for k, part in enumerate(model.components):
@@ -164,9 +174,9 @@ def _in_likelihood_ratio(numbers: Numbers) -> Iterator[_Line]:
             continue
         if model.n_states * np.bincount(part.beliefs.points.view).max() > COMPARISONS:
             continue
-        for check in (likelihood_ratio.mlr_monotone_policy, likelihood_ratio.mlr_monotone_value):
+        for kind in (kinds.MLR_MONOTONE_POLICY, kinds.MLR_MONOTONE_VALUE):
             tried = [
-                _try(check, numbers, direction=way, component=k if model.is_joint else None)
+                _try(kind, numbers, direction=way, component=k if model.is_joint else None)
                 for way in ("increasing", "decreasing")
             ]
             best = min(tried, key=lambda line: _BEST_FIRST.index(line.verdict.status))
@@ -192,7 +202,7 @@ def _taken(numbers: Numbers, component: int | None) -> np.ndarray:
 
 def _shapes(
     numbers: Numbers, along: str, component: int | None, used: list[Any], *, own: bool
-) -> list[_Line]:
+) -> list[Finding]:
     """The policy along one variable. Along another component's, only the thresholds that hold."""
     actions = list(policy.own_actions(numbers.model, component))
     sample = np.random.default_rng(0).integers(numbers.model.n_states, size=SAMPLE)
@@ -214,7 +224,7 @@ def _shapes(
             (listed[::-1], {"direction": "decreasing"}),
             (seen, {"order": seen}),
         ]:
-            line = _try(policy.monotone_policy, numbers, along, component=component, **how)
+            line = _try(kinds.MONOTONE_POLICY, numbers, along=along, component=component, **how)
             first = first or line
             if line.verdict.holds:
                 order = [a for a in guess if a in used]
@@ -222,12 +232,12 @@ def _shapes(
         if order and (not line.found or not own or len(used) > MANY_ACTIONS):
             return [line] if line.found else []
         if len(used) > MANY_ACTIONS:
-            runs = _try(policy.multi_threshold, numbers, along)
+            runs = _try(kinds.MULTI_THRESHOLD, numbers, along=along)
             commonest = [actions[int(np.bincount(taken).argmax())]]
             its_own = _one_by_one(numbers, along, component, commonest, own=own)
             return [*its_own, runs if runs.found else first] if own and first else []
     lines = list(_one_by_one(numbers, along, component, used, own=own))
-    intervals = [each for each in lines if each.check.func is policy.interval]
+    intervals = [each for each in lines if each.kind is kinds.INTERVAL]
     if order:  # it implies every interval, and the thresholds of its two ends
         ends = (order[0], "decreasing"), (order[-1], "increasing")
         last = select_actions(numbers.model, order[-1], component)[1]
@@ -238,50 +248,61 @@ def _shapes(
             for each in lines
             if each.found
             and each not in intervals
-            and (each.check.func is policy.persists or each.direction not in ends)
+            and (each.kind is kinds.PERSISTS or each.direction not in ends)
         ]
-    if len(used) > 2 and intervals and (runs := _try(policy.multi_threshold, numbers, along)).found:
+    if (
+        len(used) > 2
+        and intervals
+        and (runs := _try(kinds.MULTI_THRESHOLD, numbers, along=along)).found
+    ):
         return [runs, *(each for each in lines if each not in intervals)]
     return lines
 
 
 def _one_by_one(
     numbers: Numbers, along: str, component: int | None, used: list[Any], *, own: bool
-) -> Iterator[_Line]:
+) -> Iterator[Finding]:
     joint = own and len(numbers.model.components) > 1
     for rank, action in reversed(list(enumerate(used))):
         if len(used) == 2 and rank == 0:
             continue  # its threshold is the other action's, read the other way
         attempts = []
         for direction in ("increasing", "decreasing")[:: -1 if rank == 0 else 1]:
-            options = {"direction": direction, "component": component}
-            attempts.append(line := _try(policy.threshold, numbers, action, along, **options))
+            options = {
+                "action": action,
+                "along": along,
+                "direction": direction,
+                "component": component,
+            }
+            attempts.append(line := _try(kinds.THRESHOLD, numbers, **options))
             if line.verdict.holds:
                 break
         if line.found:
             yield line
-            if joint and (whole := _try(policy.persists, numbers, action, along, **options)).found:
+            if joint and (whole := _try(kinds.PERSISTS, numbers, **options)).found:
                 yield whole
         elif own and not line.verdict.holds:
             yield _undecided_or_first(numbers, attempts)
             for either in used[::-1] if len(used) == 2 else [action]:
-                if (within := _try(policy.interval, numbers, either, along)).found:
+                if (within := _try(kinds.INTERVAL, numbers, action=either, along=along)).found:
                     yield within
                     break
 
 
-def _undecided_or_first(numbers: Numbers, attempts: list[_Line]) -> _Line:
+def _undecided_or_first(numbers: Numbers, attempts: list[Finding]) -> Finding:
     """Of a POMDP, a direction that may well hold says more than the one that fails."""
     undecided = (line for line in attempts if not line.verdict.fails and numbers.interpolated)
     return next(undecided, attempts[0])
 
 
-def _with_reason(numbers: Numbers, along: str, lines: Iterable[_Line]) -> Iterator[_Line]:
+def _with_reason(numbers: Numbers, along: str, lines: Iterable[Finding]) -> Iterator[Finding]:
     """The lines, and sub- or supermodularity: as their reason if it implies them, else beside."""
     lines = list(lines)
     holding = [line for line in lines if line.found]
     if holding and _few_action_values(numbers):
-        tried = (_try(check, numbers, along) for check in (values.submodular, values.supermodular))
+        tried = (
+            _try(kind, numbers, along=along) for kind in (kinds.SUBMODULAR, kinds.SUPERMODULAR)
+        )
         reason = next((line for line in tried if line.found), None)
         if reason and numbers.optimal and not numbers.model.is_joint:
             text = reason.verdict.statement
@@ -296,39 +317,41 @@ def _few_action_values(numbers: Numbers) -> bool:
     return numbers.model.n_states * numbers.model.n_actions**2 <= COMPARISONS
 
 
-def _value_shapes(numbers: Numbers, along: str) -> Iterator[_Line]:
-    rising = _try(values.monotone_value, numbers, along)
+def _value_shapes(numbers: Numbers, along: str) -> Iterator[Finding]:
+    rising = _try(kinds.MONOTONE_VALUE, numbers, along=along)
     if rising.verdict.vacuous:
         return
     if rising.verdict.holds:
         yield replace(rising, notes=_monotone_model(numbers, along, "increasing"))
-    elif (falling := _try(values.monotone_value, numbers, along, direction="decreasing")).found:
+    elif (
+        falling := _try(kinds.MONOTONE_VALUE, numbers, along=along, direction="decreasing")
+    ).found:
         yield replace(falling, notes=_monotone_model(numbers, along, "decreasing"))
     else:
         yield _undecided_or_first(numbers, [rising, falling])
-    convex = _try(values.convex_value, numbers, along)
+    convex = _try(kinds.CONVEX_VALUE, numbers, along=along)
     if convex.verdict.vacuous:
         yield replace(convex, notes=("It is concave too, so linear.",))
     elif convex.verdict.holds:
         yield convex
-    elif (concave := _try(values.concave_value, numbers, along)).verdict.holds:
+    elif (concave := _try(kinds.CONCAVE_VALUE, numbers, along=along)).verdict.holds:
         yield concave
     elif convex.verdict.fails:
         yield convex
 
 
 def _across(
-    numbers: Numbers, variables: list[str], shapes: dict[str, list[_Line]]
-) -> Iterator[_Line]:
+    numbers: Numbers, variables: list[str], shapes: dict[str, list[Finding]]
+) -> Iterator[Finding]:
     """The value across variables. A stronger shape is tried only where what it implies holds."""
     if len(numbers.model.states.variables) > PAIRED:
         return
-    pairs: dict[tuple[str, ...], _Line] = {}
+    pairs: dict[tuple[str, ...], Finding] = {}
     signs: dict[tuple[str, ...], set[int]] = {}  # 1 for supermodular, −1 for submodular
     for pair in combinations(variables, 2):
-        tried = [_try(lattice.supermodular_value, numbers, pair)]
+        tried = [_try(kinds.SUPERMODULAR_VALUE, numbers, along=pair)]
         if tried[0].verdict.fails:
-            tried.append(_try(lattice.submodular_value, numbers, pair))
+            tried.append(_try(kinds.SUBMODULAR_VALUE, numbers, along=pair))
         if tried[-1].verdict.vacuous:
             signs[pair] = {1, -1}
             pairs[pair] = replace(tried[0], notes=("It is submodular too, so a sum.",))
@@ -339,23 +362,23 @@ def _across(
 
     def curved(variable: str, sign: int) -> bool:
         """Whether the value may be convex in it, or concave for a negative sign."""
-        other = values.concave_value if sign > 0 else values.convex_value
-        lines = [line for line in shapes[variable] if line.check.func is not values.monotone_value]
-        return not any(x.verdict.fails or (x.found and x.check.func is other) for x in lines)
+        other = kinds.CONCAVE_VALUE if sign > 0 else kinds.CONVEX_VALUE
+        lines = [line for line in shapes[variable] if line.kind is not kinds.MONOTONE_VALUE]
+        return not any(x.verdict.fails or (x.found and x.kind is other) for x in lines)
 
-    stronger: list[_Line] = []
+    stronger: list[Finding] = []
     for names in [tuple(variables)] * (len(variables) > 2) + list(pairs):
         own = list(combinations(names, 2))
         for sign, cross in product((1, -1), repeat=2):
             implied = all(pair in pairs and cross in signs.get(pair, ()) for pair in own)
             if not implied or not all(curved(variable, sign) for variable in names):
                 continue
-            check = lattice.multimodular_value if sign == cross else lattice.l_natural_convex_value
+            kind = kinds.MULTIMODULAR_VALUE if sign == cross else kinds.L_NATURAL_CONVEX_VALUE
             every = sign == cross and len(names) <= ORDERS
             orders = [o for o in permutations(names) if names.index(o[0]) < names.index(o[-1])]
             for order in orders if every else [names]:
                 with suppress(InputError):  # values that are not evenly spaced
-                    if (line := _try(check, numbers, order, negated=sign < 0)).found:
+                    if (line := _try(kind, numbers, along=order, negated=sign < 0)).found:
                         note = f"So it is {'super' if cross > 0 else 'sub'}modular in each pair."
                         stronger.append(replace(line, notes=(note,)))
                         for pair in own:

@@ -136,7 +136,7 @@ def lemma_data(found: Trace, lemma: Lemma) -> dict[str, Any]:
 
 def property_data(found: Trace, stated: Conjecture) -> dict[str, Any]:
     data: dict[str, Any] = {
-        "name": stated.name,
+        "name": stated.kind.name,
         "along": list(stated.along),
         "direction": stated.direction,
         "where": [*map(str, stated.where)],
@@ -144,7 +144,7 @@ def property_data(found: Trace, stated: Conjecture) -> dict[str, Any]:
     if stated.inequality:
         own = lemma_data(found, stated.inequality)
         data |= {"terms": own["terms"], "constant": own["constant"], "at": own["where"]}
-    elif not stated.name.endswith("_value"):
+    elif stated.kind.about != "value":
         data["component"] = stated.component
     data |= {"actions": list(stated.actions)} if stated.actions else {}
     return data | ({"order": [*map(list, stated.order)]} if stated.order else {})

@@ -6,26 +6,33 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from itertools import combinations, islice, pairwise, permutations
+from itertools import islice, pairwise, permutations
 from typing import Any
+
+import numpy as np
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Inequality, Poly, Trace
 from mdp_core.symbolic.polynomials import ONE, ZERO
-from mdp_verify.proofs.lemmas import Lemma, Offset, plus, shifted, times, unit
+from mdp_verify.proofs.lemmas import Lemma, Offset, shifted, times, unit
 from mdp_verify.proofs.typed_inequalities import (
     known_of_x,
     read_inequality,
     read_region,
     require_order,
 )
+from mdp_verify.properties.catalogue import (
+    DOMINATED,
+    INEQUALITY,
+    MONOTONE_POLICY,
+    MONOTONE_VALUE,
+    PERSISTS,
+    PROVABLE,
+    THRESHOLD,
+    PropertyKind,
+)
 
-OF_ACTIONS = ("threshold", "interval", "persists", "dominated")
-OF_ORDER = ("monotone_policy", "multi_threshold", "submodular", "supermodular")
-OF_VALUES = (
-    "monotone_value", "convex_value", "concave_value", "supermodular_value", "submodular_value",
-    "multimodular_value", "l_natural_convex_value",
-)  # fmt: skip
+_NAMED = {kind.name: kind for kind in PROVABLE}
 _DIRECTIONS = ("increasing", "decreasing")
 _MOST_ORDERS = 24  # tuned: all the orders of four actions
 
@@ -34,7 +41,7 @@ _MOST_ORDERS = 24  # tuned: all the orders of four actions
 class Conjecture:
     """Actions are named by their text, and are those of `component`."""
 
-    name: str
+    kind: PropertyKind
     along: tuple[str, ...] = ()
     direction: str = "increasing"
     actions: tuple[str, ...] = ()
@@ -90,16 +97,16 @@ def read_conjecture(trace: Trace, text: str, region: str | None = None) -> Conje
     match = re.fullmatch(r"([\w-]+)\s*(?:\((.*)\))?", text, re.DOTALL)
     if not named:
         lemma = read_inequality(trace, text, where)
-        return Conjecture("inequality", where=where, inequality=lemma)
+        return Conjecture(INEQUALITY, where=where, inequality=lemma)
     name = match[1].replace("-", "_") if match else ""
-    name = f"{name}_value" if f"{name}_value" in OF_VALUES and name not in OF_ORDER else name
-    if not match or name not in (*OF_ACTIONS, *OF_ORDER, *OF_VALUES):
+    kind = _NAMED.get(name) or _NAMED.get(f"{name}_value")
+    if not (match and kind):
         raise InputError(
             f"{text!r} is not a property that can be proved. Write one such as threshold(send, "
-            f"age), from: {', '.join((*OF_ACTIONS, *OF_ORDER, *OF_VALUES))}; or an inequality "
+            f"age), from: {', '.join(_NAMED)}; or an inequality "
             "such as V(age + 1) >= V(age)."
         )
-    return _with_arguments(trace, text, Conjecture(name, where=where), _split(match[2] or ""))
+    return _with_arguments(trace, text, Conjecture(kind, where=where), _split(match[2] or ""))
 
 
 def _split(text: str) -> list[str]:
@@ -131,14 +138,15 @@ def _with_arguments(trace: Trace, text: str, found: Conjecture, arguments: list[
             r"(action|along|direction|order|component)\s*=\s*(.+)", argument
         ):
             given[keyword[1]] = keyword[2]
-        elif found.name in OF_ACTIONS and "action" not in given:
+        elif found.kind.names_action and "action" not in given:
             given["action"] = argument
         elif argument.replace(" ", "") in ("negated", "negated=True"):
             given["direction"] = "decreasing"
         elif _words(argument) in (["increasing"], ["decreasing"]):
             given["direction"] = argument
         elif (
-            found.name in OF_ORDER
+            found.kind.about != "value"
+            and not found.kind.names_action
             and argument[0] == "["
             and _words(argument)[0] not in trace.variables
         ):
@@ -146,28 +154,21 @@ def _with_arguments(trace: Trace, text: str, found: Conjecture, arguments: list[
         else:
             along += _words(argument)
     along += _words(given["along"]) if "along" in given else []
-    name = found.name
-    if name in ("submodular", "supermodular") and len(along) > 1:
-        name += "_value"
-    if not along and name != "dominated" and (len(trace.variables) == 1 or name in OF_VALUES[3:]):
+    kind = found.kind
+    if kind.about == "action values" and len(along) > 1:
+        kind = _NAMED[f"{kind.name}_value"]
+    least, of_value = kind.variables, kind.about == "value"
+    if not along and least and (len(trace.variables) == 1 or least > 1):
         along = list(trace.variables)
     for variable in along:
-        _require_ordered(trace, variable, evenly=name in OF_VALUES[1:])
-    least = 0 if name == "dominated" else 2 if name in OF_VALUES[3:] else 1
-    if len(set(along)) < max(least, len(along)) or (name not in OF_VALUES and len(along) > least):
+        _require_ordered(trace, variable, evenly=of_value and kind is not MONOTONE_VALUE)
+    if len(set(along)) < max(least, len(along)) or (not of_value and len(along) > least):
         raise InputError(f"{text}: name {least} of the variables {', '.join(trace.variables)}.")
     direction = _words(given.get("direction", "increasing"))[0]
-    directed = name in (
-        "threshold",
-        "persists",
-        "monotone_policy",
-        "monotone_value",
-        *OF_VALUES[5:],
-    )
-    if direction not in _DIRECTIONS[: 1 + directed]:
+    if direction not in _DIRECTIONS[: 1 + kind.directed]:
         raise InputError(f"{text}: the direction cannot be {direction!r}.")
-    found = replace(found, name=name, along=tuple(along), direction=direction)
-    return found if name in OF_VALUES else _with_actions(trace, text, found, given)
+    found = replace(found, kind=kind, along=tuple(along), direction=direction)
+    return found if of_value else _with_actions(trace, text, found, given)
 
 
 def _with_actions(trace: Trace, text: str, found: Conjecture, given: dict[str, str]) -> Conjecture:
@@ -191,16 +192,17 @@ def _with_actions(trace: Trace, text: str, found: Conjecture, given: dict[str, s
     ranked = [label for entry in order for label in entry]
     for label in (label for label in actions + ranked if label not in known):
         raise InputError(f"{text}: there is no action {label!r}; there are: {', '.join(known)}.")
-    if found.name in OF_ACTIONS and not actions:
+    if found.kind.names_action and not actions:
         raise InputError(f"{text}: name an action first, from: {', '.join(known)}.")
-    if len(set(ranked)) < max(len(ranked), 2 if "modular" in found.name else len(known)):
+    if len(set(ranked)) < max(
+        len(ranked), 2 if found.kind.about == "action values" else len(known)
+    ):
         raise InputError(f"{text}: the order must list each action once.")
-    stated = found.name in OF_ORDER and found.name != "multi_threshold"
     return replace(
         found,
         component=int(component),
         actions=tuple(actions),
-        order=tuple(map(tuple, order)) if stated else (),
+        order=tuple(map(tuple, order)) if found.kind.names_order else (),
     )
 
 
@@ -228,23 +230,12 @@ def step_goal(trace: Trace, lemma: Lemma) -> Goal:
     return Goal(tuple(o for _, o in lemma.terms), lemma.where, terms, lemma.constant * trace.total)
 
 
-def value_terms(trace: Trace, stated: Conjecture) -> Iterator[Any]:
+def value_terms(trace: Trace, stated: Conjecture) -> Iterator[list[tuple[int, Offset]]]:
     """The inequalities of a property of the value, as terms in the order that the checker has."""
-    width, name, sign = len(trace.variables), stated.name, -1 if trace.rewards else 1
-    e, origin = [unit(width, trace.variables.index(x)) for x in stated.along], (0,) * width
-    if name == "monotone_value":
-        k = sign * (1 if stated.direction == "increasing" else -1)
-        yield from ([(-k, origin), (k, u)] for u in e)
-        return
-    pairs: Any = [(u, u) for u in e] if name in OF_VALUES[1:3] else combinations(e, 2)
-    if name == "multimodular_value":
-        passing = [plus(u, times(-1, w)) for u, w in pairwise(e)]
-        pairs = combinations([times(-1, e[0]), *passing, e[-1]], 2)
-    elif name == "l_natural_convex_value":
-        pairs = combinations([*e, times(-1, plus(*e))], 2)
-    k = sign * (1 if name in ("convex_value", "supermodular_value") else -1)
-    k *= 1 if stated.direction == "increasing" else -1
-    yield from ([(k, origin), (-k, u), (-k, w), (k, plus(u, w))] for u, w in pairs)
+    sign = (-1 if trace.rewards else 1) * (1 if stated.direction == "increasing" else -1)
+    axes = np.eye(len(trace.variables), dtype=np.int64)
+    for terms in stated.kind.stencils([axes[trace.variables.index(x)] for x in stated.along]):
+        yield [(sign * weight, tuple(offset.tolist())) for weight, offset in terms]
 
 
 def as_lemmas(trace: Trace, stated: Conjecture) -> list[Lemma]:
@@ -252,7 +243,7 @@ def as_lemmas(trace: Trace, stated: Conjecture) -> list[Lemma]:
     if stated.inequality:
         found = [stated.inequality]
     else:
-        found = [*map(Lemma.of, value_terms(trace, stated))] if stated.name in OF_VALUES else []
+        found = [*map(Lemma.of, value_terms(trace, stated))] if stated.kind.about == "value" else []
     regions = [_region(trace, stated, [o for _, o in own.terms]) for own in found]
     return [replace(own, where=own.where + w) for own, w in zip(found, regions, strict=True)]
 
@@ -276,20 +267,20 @@ def routes(trace: Trace, stated: Conjecture) -> list[Route]:
 
     if lemma := stated.inequality:
         return [Route((of_values(lemma.terms, where=lemma.where, constant=lemma.constant),))]
-    if stated.name in OF_VALUES:
+    if stated.kind.about == "value":
         return [Route(tuple(map(of_values, value_terms(trace, stated))))]
     group = frozenset(ranks_of(trace, stated, [stated.actions]))
-    if stated.name == "dominated":
+    if stated.kind is DOMINATED:
         wanted = tuple(every - group if a in group else every for a in sorted(every))
         return [Route((goal([origin], wanted=wanted),))]
     step = unit(width, trace.variables.index(stated.along[0]))
     pair = [origin, step if stated.direction == "increasing" else times(-1, step)]
-    if stated.name == "persists":
+    if stated.kind is PERSISTS:
         wanted = tuple(frozenset([a]) if a in group else every for a in sorted(every))
         return [Route((goal(pair, wanted=wanted),))]
-    if stated.name in ("submodular", "supermodular"):
+    if stated.kind.about == "action values":
         rank, c = ranks_of(trace, stated, stated.order), stated.component
-        k = ONE if (stated.name == "supermodular") != trace.rewards else -ONE
+        k = ONE if (stated.kind.sign > 0) != trace.rewards else -ONE
         others = [(*action[:c], *action[c + 1 :]) for action in labels]
         goals = [
             goal(pair, terms=((k, 1, b), (-k, 1, a), (-k, 0, b), (k, 0, a)))
@@ -305,16 +296,16 @@ def routes(trace: Trace, stated: Conjecture) -> list[Route]:
                 frozenset(b for b in every if side * rank[b] >= side * rank[a])
                 for a in sorted(every)
             )
-            free = stated.name in ("interval", "multi_threshold")
+            free = stated.kind not in (THRESHOLD, MONOTONE_POLICY)
             found.append(Route((goal(pair[::side], wanted=wanted),), ties, order if free else None))
     return found
 
 
 def _orders(stated: Conjecture, known: list[str]) -> list[tuple[tuple[str, ...], ...]]:
     rest = [label for label in known if label not in stated.actions]
-    if stated.name == "monotone_policy":
+    if stated.kind is MONOTONE_POLICY:
         return [stated.order]
-    if stated.name == "threshold":
+    if stated.kind is THRESHOLD:
         return [(tuple(rest), stated.actions)]
     entries = [(label,) for label in rest] + [stated.actions] * bool(stated.actions)
     return list(islice(permutations(entries), _MOST_ORDERS))

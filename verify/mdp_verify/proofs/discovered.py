@@ -10,14 +10,8 @@ from typing import Any
 from mdp_core.model import build
 from mdp_core.symbolic import Trace
 from mdp_verify.discovery import findings
-from mdp_verify.proofs.conjectures import (
-    OF_ACTIONS,
-    OF_ORDER,
-    OF_VALUES,
-    Conjecture,
-    label_of,
-    labels_of,
-)
+from mdp_verify.proofs.conjectures import Conjecture, label_of, labels_of
+from mdp_verify.properties.catalogue import MONOTONE_POLICY, PROVABLE
 
 _CAP = 20  # tuned: for a cap that has no default
 
@@ -41,29 +35,25 @@ def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[tuple[Conjec
     if setting.removed and not joint and len(labels) > 2:  # `check` names an order only if it holds
         for name, direction in product(trace.variables, ("increasing", "decreasing")):
             if name not in trace.labels:
-                yield Conjecture("monotone_policy", (name,), direction, order=tuple(labels)), False
-    for check, holds in found:
-        name, (_, *rest), options = check.func.__name__, check.args, check.keywords
-        actions = (label_of(rest.pop(0)),) if name in OF_ACTIONS else ()
-        along = [x for own in rest for x in (own if isinstance(own, list | tuple) else [own])]
-        if name not in (*OF_ACTIONS, *OF_ORDER, *OF_VALUES) or not all(
-            x in trace.variables for x in along
-        ):
+                yield Conjecture(MONOTONE_POLICY, (name,), direction, order=tuple(labels)), False
+    for finding in found:
+        kind, options = finding.kind, finding.options
+        along = options.get("along", ())
+        along = (along,) if isinstance(along, str) else along
+        if kind not in PROVABLE or not {*along} <= {*trace.variables}:
             continue
         component = options.get("component")
         if component is None:
             component = trace.owners.get(along[0], 0) if along else 0
-        order = options.get("order") or dict.fromkeys(a[component] for a in labels_of(trace))
+        order = options.get("order") or dict.fromkeys(a[component] for a in labels)
         reversed_ = options.get("negated") or options.get("direction") == "decreasing"
         conjecture = Conjecture(
-            name,
+            kind,
             tuple(along),
             "decreasing" if reversed_ else "increasing",
-            actions,
-            tuple((label_of(a),) for a in order)
-            if name in OF_ORDER and name != "multi_threshold"
-            else (),
-            0 if name in OF_VALUES else component,
+            (label_of(options["action"]),) if kind.names_action else (),
+            tuple((label_of(a),) for a in order if kind.names_order),
+            0 if kind.about == "value" else component,
         )
-        if holds or setting.removed:
-            yield conjecture, holds
+        if finding.found or setting.removed:
+            yield conjecture, finding.found

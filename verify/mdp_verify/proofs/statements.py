@@ -9,16 +9,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mdp_verify.proofs.labels import Labels
+from mdp_verify.properties.catalogue import BY_NAME, INEQUALITY, PROVABLE, PropertyKind
 
 if TYPE_CHECKING:
     from mdp_verify.proofs.checker import Theorem
-
-_LATTICE = {
-    ("multimodular_value", "increasing"): "multimodular",
-    ("multimodular_value", "decreasing"): "anti-multimodular",
-    ("l_natural_convex_value", "increasing"): "L-natural-convex",
-    ("l_natural_convex_value", "decreasing"): "L-natural-concave",
-}
 
 
 def listed(items: Sequence[str], last: str = "and") -> str:
@@ -37,6 +31,11 @@ def signed(coefficient: str) -> tuple[bool, str]:
     return True, flipped.removeprefix(" + ")
 
 
+def kind_of(stated: dict[str, Any]) -> PropertyKind:
+    """Of a property as a certificate has it."""
+    return INEQUALITY if stated["name"] == INEQUALITY.name else BY_NAME[stated["name"]]
+
+
 def call_text(stated: dict[str, Any], model: dict[str, Any]) -> str:
     """The property as `--property` takes it."""
 
@@ -51,7 +50,8 @@ def call_text(stated: dict[str, Any], model: dict[str, Any]) -> str:
     parts = [group(stated["actions"])] if "actions" in stated else []
     parts += stated["along"]
     if stated["direction"] == "decreasing":
-        parts.append("negated" if (stated["name"], "decreasing") in _LATTICE else "decreasing")
+        kind = kind_of(stated)
+        parts.append("negated" if kind.directed and kind.variables > 1 else "decreasing")
     if "order" in stated:
         parts.append(f"order=[{', '.join(map(group, stated['order']))}]")
     if "component" in stated and len(model["actions"][0]["action"]) > 1:
@@ -143,7 +143,7 @@ class Words:
         stated = self.labels.placed(stated)
         if stated["name"] == "inequality":
             where, opening = [*stated["where"], *stated["at"]], "Where"
-            text = f"the value has {self.stated(stated)}, wherever each of its points is a state"
+            text = INEQUALITY.said(proved=True, value="the value", inequality=self.stated(stated))
         else:
             where, opening, text = stated["where"], "Among the states with", self._shape(stated)
         if where:
@@ -164,44 +164,25 @@ class Words:
         return all(len(variables.intersection(re.findall(r"\w+", text))) < 2 for text in bounds)
 
     def _shape(self, stated: dict[str, Any]) -> str:
-        name, rises = stated["name"], stated["direction"] == "increasing"
-        along = listed([*map(self.math, stated["along"])])
-        whose = (
-            f" for component {stated['component']}"
-            if self.coupled and "component" in stated
-            else ""
+        kind, variables = kind_of(stated), stated["along"]
+        along = self.each(variables) if kind.variables < 2 else listed([*map(self.math, variables)])
+        # Off a box, the inequalities between neighbours need not add up to longer steps.
+        if kind.variables > 1 and not self._is_box(stated["where"]):
+            along += ", between neighbouring states"
+        whose = f" for component {stated.get('component')}" * self.coupled
+        return kind.said(
+            stated["direction"] == "increasing",
+            proved=True,
+            policy="some optimal policy",
+            value="the value",
+            along=along,
+            whose=whose,
+            actions=listed([*map(self.label, stated.get("actions", ()))], "or") + whose,
+            order=", ".join(" or ".join(map(self.label, own)) for own in stated.get("order", ())),
+            step="by 1" if self.labels.numbered.isdisjoint(variables) else "to its next value",
+            joint="a joint action with " * self.coupled,
+            alike=" and the other components act alike" * self.coupled,
         )
-        actions = listed([*map(self.label, stated.get("actions", ()))], "or") + whose
-        order = [" or ".join(map(self.label, entry)) for entry in stated.get("order", ())]
-        moves = f"as {along} {'grows' if rises else 'falls'}"
-        if name.endswith("_value"):
-            shape = _LATTICE.get((name, stated["direction"]), name.removesuffix("_value"))
-            trend = "nondecreasing" if rises else "nonincreasing"
-            if shape in ("monotone", "convex", "concave"):
-                shape = trend if shape == "monotone" else shape
-                return f"the value is {shape} in {self.each(stated['along'])}"
-            # Off a box, the inequalities between neighbours need not add up to longer steps.
-            near = ", between neighbouring states" * (not self._is_box(stated["where"]))
-            return f"the value is {shape} in {along}{near}"
-        if name.endswith("modular"):
-            by = "to its next value" if stated["along"][0] in self.labels.numbered else "by 1"
-            return (
-                f"in the order {', '.join(order)}{whose}, a later action's value less an earlier "
-                f"one's never {'rises' if name == 'submodular' else 'falls'} {moves} {by}, where "
-                f"both are available{' and the other components act alike' * self.coupled}"
-            )
-        if name == "persists":
-            joint = "a joint action with " * self.coupled
-            return f"once {joint}{actions} is optimal, it stays optimal {moves}"
-        side = "upwards" if rises else "downwards"
-        shapes = {
-            "threshold": f"takes {actions} from a threshold in {along} {side}",
-            "interval": f"takes {actions} on one interval of {along}",
-            "dominated": f"never takes {actions}",
-            "multi_threshold": f"takes each action{whose} on one interval of {along}",
-            "monotone_policy": f"switches{whose} only in the order {', '.join(order)} {moves}",
-        }
-        return f"some optimal policy {shapes[name]}"
 
     def quantifier(self) -> str:
         """The symbols and all that is assumed of them; nothing, if there is no symbol."""
@@ -260,13 +241,10 @@ class Words:
     def conventions(self, theorems: Sequence[Theorem]) -> str:
         """What the sentences leave unsaid."""
         along = len(self.model["variables"]) > 1 and any(t.property["along"] for t in theorems)
-        names = {theorem.property["name"] for theorem in theorems}
-        said = {
-            "Along a variable, the others are held fixed.": along,
-            "A threshold may lie below or above all the states.": "threshold" in names,
-            "An interval may be empty.": not names.isdisjoint(["interval", "multi_threshold"]),
-        }
-        return " ".join(sentence for sentence, needed in said.items() if needed)
+        kinds = {kind_of(theorem.property) for theorem in theorems}
+        said = ["Along a variable, the others are held fixed."] * along
+        said += [kind.convention for kind in PROVABLE if kind in kinds and kind.convention]
+        return " ".join(dict.fromkeys(said))
 
     @cached_property
     def falling(self) -> str | None:

@@ -57,7 +57,7 @@ class Vacuity:
         if not stated.along:
             return f"{actions} is never available"
         lacking = f"there are too few states along {listed(stated.along, 'or')} to compare"
-        if stated.name in ("submodular", "supermodular"):
+        if stated.kind.about == "action values":
             return f"{lacking}, or none that offer two of the actions"
         return f"{lacking}, or none that offer {actions}" if actions else lacking
 

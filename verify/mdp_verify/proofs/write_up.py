@@ -9,7 +9,7 @@ from typing import Any
 
 from mdp_verify.proofs.checker import Theorem
 from mdp_verify.proofs.labels import AFTER, NUMBER
-from mdp_verify.proofs.statements import Words, listed, signed
+from mdp_verify.proofs.statements import Words, kind_of, listed, signed
 from mdp_verify.proofs.typesetting import (
     COST,
     INDEX,
@@ -19,6 +19,7 @@ from mdp_verify.proofs.typesetting import (
     factored,
     with_min_and_max,
 )
+from mdp_verify.properties.catalogue import DOMINATED, PERSISTS
 
 _MOST_ROWS = 16  # tuned: of one action, beyond which a reader is better served by the certificate
 _MOST_VARIANTS = 2  # tuned: cases that share an argument, and are still written out one by one
@@ -249,19 +250,19 @@ class _Writer(Words):
 
     def _theorem(self, k: int, theorem: Any) -> Iterator[Paragraph]:
         stated, variables = theorem["property"], self.model["variables"]
-        name, head = stated["name"], f"Proof of Theorem {k}."
+        kind, head = kind_of(stated), f"Proof of Theorem {k}."
         text = "Let $V$ meet the lemma. " * bool(self.certificate["lemmas"])
-        if name.endswith(("_value", "modular")) or name == "inequality":
+        if kind.about != "policy":
             text += "Let $D \\ge 0$ be the inequality to be shown"
             several = len(theorem["proofs"]) > 1
             text += (
                 ", for each pair in turn."
-                if several and "modular" in name
+                if several and "modular" in kind.name
                 else ", for each in turn."
                 if several
                 else "."
             )
-            scaled = not name.endswith("_value") and name != "inequality"
+            scaled = kind.about == "action values"
             pair = [self.formulas.state, f"{self.formulas.state}'"]
             items = [x for proof in theorem["proofs"] for x in self._cases(proof, pair, scaled)]
             yield Paragraph(head, text, items)
@@ -272,10 +273,10 @@ class _Writer(Words):
             self._point([x + sign * (x in stated["along"]) for x in variables]),
         ]
         named = listed([*map(self.label, stated.get("actions", ()))], "or")
-        if name == "dominated":
+        if kind is DOMINATED:
             points = points[:1]
             text += f"We show that wherever {named} is optimal, so is another action."
-        elif name == "persists":
+        elif kind is PERSISTS:
             text += (
                 f"We show that if {named} is optimal at $({points[0]})$, it is at $({points[1]})$."
             )

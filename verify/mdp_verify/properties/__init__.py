@@ -1,1 +1,1 @@
-"""The properties that can be checked, by what they are about."""
+"""The properties that can be checked, by what they are about. `catalogue` lists them."""

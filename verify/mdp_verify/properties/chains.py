@@ -22,6 +22,7 @@ from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.arithmetic.beliefs import ONLY_THE_GRID
 from mdp_verify.arithmetic.subjects import Subject, model_of, result_of
+from mdp_verify.properties.catalogue import APERIODIC, COMMUNICATING, UNICHAIN
 from mdp_verify.state_regions import place
 from mdp_verify.verdict import Verdict, counterexample
 
@@ -31,9 +32,10 @@ SAMPLED = 50
 Fault = tuple[str, list[int]] | None
 
 
+@COMMUNICATING.checked_by
 def communicating(subject: Subject) -> Verdict:
     """From every state, some policy reaches every other."""
-    model, statement = model_of(subject).flatten(), "The model is communicating."
+    model, statement = model_of(subject).flatten(), COMMUNICATING.said()
     if has_hidden_chain(model_of(subject)):
         return Verdict("inconclusive", statement, reason=ONLY_THE_GRID)
     closed = _classes(state_graph(model))[0]
@@ -51,6 +53,7 @@ def communicating(subject: Subject) -> Verdict:
     return verdict
 
 
+@UNICHAIN.checked_by
 def unichain(subject: Subject) -> Verdict:
     """There is just one recurrent class. For a model this is NP-hard, so it may be inconclusive."""
     model = model_of(subject)
@@ -60,8 +63,8 @@ def unichain(subject: Subject) -> Verdict:
         return _apart(model, int(classes[0][0]), int(classes[1][0])) if classes[1:] else None
 
     if result := result_of(subject):
-        return _of_policy(result, "The policy's chain is unichain.", fault)
-    flat, statement = model_of(subject).flatten(), "Every policy's chain is unichain."
+        return _of_policy(result, UNICHAIN.said(which="The"), fault)
+    flat, statement = model_of(subject).flatten(), UNICHAIN.said(which="Every")
     if has_hidden_chain(model):
         return Verdict("inconclusive", statement, reason=ONLY_THE_GRID)
     # Look for a state that no policy can avoid; each attempt that fails rules out some others.
@@ -81,6 +84,7 @@ def unichain(subject: Subject) -> Verdict:
     return _of_every_policy(flat, statement, fault)
 
 
+@APERIODIC.checked_by
 def aperiodic(subject: Subject) -> Verdict:
     """No recurrent class is periodic. For a model with many policies it may be inconclusive."""
     model = model_of(subject)
@@ -95,8 +99,8 @@ def aperiodic(subject: Subject) -> Verdict:
         return None
 
     if result := result_of(subject):
-        return _of_policy(result, "The policy's chain is aperiodic.", fault)
-    flat, statement = model_of(subject).flatten(), "Every policy's chain is aperiodic."
+        return _of_policy(result, APERIODIC.said(which="The"), fault)
+    flat, statement = model_of(subject).flatten(), APERIODIC.said(which="Every")
     if has_hidden_chain(model):
         return Verdict("inconclusive", statement, reason=ONLY_THE_GRID)
     loops = flat.transitions[np.arange(len(flat.cost)), flat.row_state] > 0

@@ -25,6 +25,12 @@ from mdp_verify.arithmetic.floats import ROUNDING, FloatModelData
 from mdp_verify.arithmetic.scales import base_cost
 from mdp_verify.arithmetic.subjects import Subject, model_of
 from mdp_verify.checking import check
+from mdp_verify.properties.catalogue import (
+    MONOTONE_COST,
+    STOCHASTICALLY_MONOTONE,
+    SUBMODULAR_COST,
+    SUBMODULAR_TRANSITIONS,
+)
 from mdp_verify.properties.inequalities import worst_of
 from mdp_verify.properties.values import action_pairs
 from mdp_verify.property import Property
@@ -33,6 +39,7 @@ from mdp_verify.trial import NOTHING, Trial, least_slack
 from mdp_verify.verdict import Verdict, show
 
 
+@MONOTONE_COST.checked_by
 def monotone_cost(
     subject: Subject,
     along: Along | Sequence[Along] | None = None,
@@ -42,12 +49,12 @@ def monotone_cost(
 ) -> Verdict:
     """Under each action, one step's cost (or reward) never falls as `along` grows."""
     model, variables, names = _own(subject, along)
-    trend = "nondecreasing" if rises(direction) else "nonincreasing"
-    statement = f"{_paid(model)} is {trend} in {names}"
+    statement = MONOTONE_COST.said(rises(direction), cost=_paid(model), along=names)
     claimed = Condition(statement, variables, 1 if rises(direction) else -1)
     return check(FloatModelData(model), claimed, where, False)
 
 
+@SUBMODULAR_COST.checked_by
 def submodular_cost(
     subject: Subject,
     along: Along | None = None,
@@ -57,12 +64,13 @@ def submodular_cost(
 ) -> Verdict:
     """A later action's cost (or reward) less an earlier one's never rises with `along`."""
     model, (variable,), name = _own(subject, along)
-    statement = f"{_paid(model)} is submodular in {name} and the action"
+    statement = SUBMODULAR_COST.said(cost=_paid(model), along=name)
     return check(
         FloatModelData(model), Condition(statement, [variable], 1, True, order), where, False
     )
 
 
+@STOCHASTICALLY_MONOTONE.checked_by
 def stochastically_monotone(
     subject: Subject, along: Along | Sequence[Along] | None = None, *, where: Where = None
 ) -> Verdict:
@@ -72,10 +80,11 @@ def stochastically_monotone(
     other variables.
     """
     model, variables, names = _own(subject, along)
-    statement = f"The transitions are stochastically monotone in {names}"
+    statement = STOCHASTICALLY_MONOTONE.said(along=names)
     return check(FloatModelData(model), Condition(statement, variables, None), where, False)
 
 
+@SUBMODULAR_TRANSITIONS.checked_by
 def submodular_transitions(
     subject: Subject,
     along: Along | None = None,
@@ -85,7 +94,7 @@ def submodular_transitions(
 ) -> Verdict:
     """What a later action adds to each chance P(next `along` ≥ k) never rises with `along`."""
     model, (variable,), name = _own(subject, along)
-    statement = f"The transitions' tails are submodular in {name} and the action"
+    statement = SUBMODULAR_TRANSITIONS.said(along=name)
     return check(
         FloatModelData(model), Condition(statement, [variable], None, True, order), where, False
     )

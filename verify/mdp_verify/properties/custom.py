@@ -18,6 +18,7 @@ from mdp_core.solvers.structured.quantities import named_states
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
+from mdp_verify.properties.catalogue import INEQUALITY
 from mdp_verify.property import Property
 from mdp_verify.state_regions import Where, place
 from mdp_verify.trial import NOTHING, Trial, too_loose
@@ -42,7 +43,8 @@ def values_satisfy(
     """
     numbers = numbers_of(subject)
     name = getattr(inequality, "__name__", "<lambda>")
-    statement = f"{numbers.values_name} meets {'the inequality' if name == '<lambda>' else name}"
+    name = "the inequality" if name == "<lambda>" else name
+    statement = INEQUALITY.said(value=numbers.values_name, inequality=name)
     return check(numbers, _OwnInequality(statement, inequality), where, truncation)
 
 

@@ -18,6 +18,13 @@ from mdp_core.solvers.structured.quantities import Along, Derived, Quantity, ran
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
+from mdp_verify.properties.catalogue import (
+    L_NATURAL_CONVEX_VALUE,
+    MULTIMODULAR_VALUE,
+    SUBMODULAR_VALUE,
+    SUPERMODULAR_VALUE,
+    PropertyKind,
+)
 from mdp_verify.properties.inequalities import Inequalities, ValueShape, compared
 from mdp_verify.properties.values import BLOCK
 from mdp_verify.state_regions import Where, place, point, sentence, several
@@ -29,6 +36,7 @@ _SPARE = 2  # empty places after each line, so that two steps off its end land o
 _TABLED = 8  # tuned: places per state up to which points are looked up in a table
 
 
+@SUPERMODULAR_VALUE.checked_by
 def supermodular_value(
     subject: Subject, along: Variables = None, *, where: Where = None, truncation: bool = True
 ) -> Verdict:
@@ -36,16 +44,18 @@ def supermodular_value(
 
     `along` lists variables or derived quantities, by default all variables.
     """
-    return _shape(subject, along, Supermodular, 1, "supermodular", where, truncation)
+    return _shape(subject, along, SUPERMODULAR_VALUE, False, where, truncation)
 
 
+@SUBMODULAR_VALUE.checked_by
 def submodular_value(
     subject: Subject, along: Variables = None, *, where: Where = None, truncation: bool = True
 ) -> Verdict:
     """The value's rise along one variable never grows as another does; for each pair of them."""
-    return _shape(subject, along, Supermodular, -1, "submodular", where, truncation)
+    return _shape(subject, along, SUBMODULAR_VALUE, False, where, truncation)
 
 
+@MULTIMODULAR_VALUE.checked_by
 def multimodular_value(
     subject: Subject,
     along: Variables = None,
@@ -58,10 +68,10 @@ def multimodular_value(
 
     The order of `along` matters. With `negated` it is said of −V, as is usual for rewards.
     """
-    sign, name = (-1, "anti-multimodular") if negated else (1, "multimodular")
-    return _shape(subject, along, Multimodular, sign, name, where, truncation)
+    return _shape(subject, along, MULTIMODULAR_VALUE, negated, where, truncation)
 
 
+@L_NATURAL_CONVEX_VALUE.checked_by
 def l_natural_convex_value(
     subject: Subject,
     along: Variables = None,
@@ -74,25 +84,29 @@ def l_natural_convex_value(
 
     With `negated` it is said of −V: the value is L♮-concave.
     """
-    sign, name = (-1, "L♮-concave") if negated else (1, "L♮-convex")
-    return _shape(subject, along, LNaturalConvex, sign, name, where, truncation)
+    return _shape(subject, along, L_NATURAL_CONVEX_VALUE, negated, where, truncation)
 
 
 def _shape(
-    subject: Subject, along: Variables, kind: Any, sign: int, name: str, where: Where,
+    subject: Subject, along: Variables, kind: PropertyKind, negated: bool, where: Where,
     truncation: bool,
 ) -> Verdict:  # fmt: skip
     numbers = numbers_of(subject)
     states = numbers.model.states
     variables = several(states, states.variables if along is None else along)
     names = list(map(str, variables))
-    if len(set(variables)) < max(len(variables), 2):
+    listed = f"{', '.join(names[:-1])} and {names[-1]}"
+    statement = kind.said(not negated, value=numbers.values_name, along=listed)
+    if len(set(variables)) < max(len(variables), kind.variables):
+        name = statement.partition(" is ")[2].split()[0]
         raise InputError(
             f"Being {name} takes two or more different variables, not {', '.join(names)}. For "
             "one, use convex_value or concave_value."
         )
-    statement = f"{numbers.values_name} is {name} in {', '.join(names[:-1])} and {names[-1]}"
-    return check(numbers, kind(statement, sign, variables), where, truncation)
+    if kind in (SUPERMODULAR_VALUE, SUBMODULAR_VALUE):  # which need no even spacing
+        return check(numbers, Supermodular(statement, kind.sign, variables), where, truncation)
+    claimed = Stencil(statement, -1 if negated else 1, variables, kind)
+    return check(numbers, claimed, where, truncation)
 
 
 @dataclass(frozen=True)
@@ -239,11 +253,11 @@ class Supermodular(ValueShape):
 
 
 @dataclass(frozen=True)
-class LNaturalConvex(ValueShape):
-    variables: Sequence[str | Derived]
+class Stencil(ValueShape):
+    """The catalogue's inequalities, wherever all their points are states."""
 
-    def directions(self, steps: list[int]) -> list[int]:
-        return [*steps, -sum(steps)]
+    variables: Sequence[str | Derived]
+    kind: PropertyKind
 
     def inequalities(self, numbers: Numbers, region: Mask | None) -> Iterator[Inequalities]:
         inside, across = _inside(numbers, region), list(map(numbers.quantity, self.variables))
@@ -255,14 +269,10 @@ class LNaturalConvex(ValueShape):
         moving = [step for step, rank in zip(grid.strides, ranks, strict=True) if np.ptp(rank)]
         for start in range(0, len(grid.keys), BLOCK) if moving else ():
             keys = grid.keys[start : start + BLOCK]
-            for v, w in combinations(self.directions(moving), 2):
-                corners = np.array([grid.find(keys + step) for step in (0, v, w, v + w)])
-                yield grid.corners(list(corners[:, (corners >= 0).all(axis=0)]), (-1, 1, 1, -1))
-
-
-class Multimodular(LNaturalConvex):
-    def directions(self, steps: list[int]) -> list[int]:
-        return [a - b for a, b in zip([0, *steps], [*steps, 0], strict=True)]
+            for terms in self.kind.stencils(list(np.eye(len(moving), dtype=np.int64))):
+                corners = np.array([grid.find(keys + offset @ moving) for _, offset in terms])
+                whole = corners[:, (corners >= 0).all(axis=0)]
+                yield grid.corners(list(whole), [weight for weight, _ in terms])
 
 
 def _steps(quantity: Quantity) -> Ints:

@@ -26,6 +26,7 @@ from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.properties import belief_theorems
+from mdp_verify.properties.catalogue import MLR_MONOTONE_POLICY, MLR_MONOTONE_VALUE
 from mdp_verify.properties.inequalities import Inequalities, ValueShape, compared
 from mdp_verify.properties.policy import ranked
 from mdp_verify.properties.walk import Groups, unbroken
@@ -38,6 +39,7 @@ _BLOCK = 2**18  # pairs compared at a time
 _ROUNDING = 8 * EPS  # of a product of two probabilities
 
 
+@MLR_MONOTONE_VALUE.checked_by
 def mlr_monotone_value(
     subject: Subject,
     *,
@@ -54,11 +56,12 @@ def mlr_monotone_value(
     """
     numbers = numbers_of(subject)
     order = _Order.of(numbers.model, hidden, component)
-    sign, trend = (1, "nondecreasing") if rises(direction) else (-1, "nonincreasing")
-    statement = f"{numbers.values_name} is {trend} in {order.name}"
+    sign = 1 if rises(direction) else -1
+    statement = MLR_MONOTONE_VALUE.said(sign > 0, value=numbers.values_name, along=order.name)
     return check(numbers, _Value(statement, sign, order), where, truncation)
 
 
+@MLR_MONOTONE_POLICY.checked_by
 def mlr_monotone_policy(
     subject: Subject,
     *,
@@ -78,7 +81,7 @@ def mlr_monotone_policy(
     own = beliefs.component if numbers.model.is_joint else None
     grouping = partial(ranked, order=order, component=own, increasing=rises(direction))
     listed = ", then ".join(grouping(numbers.model, owned=False).names)
-    statement = f"{numbers.who} is monotone in {beliefs.name}, taking {listed}"
+    statement = MLR_MONOTONE_POLICY.said(policy=numbers.who, along=beliefs.name, order=listed)
     return check(numbers, _Policy(statement, grouping, beliefs), where, truncation)
 
 

@@ -24,6 +24,14 @@ from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.properties.best_threshold import with_optimality_gap
+from mdp_verify.properties.catalogue import (
+    DOMINATED,
+    INTERVAL,
+    MONOTONE_POLICY,
+    MULTI_THRESHOLD,
+    PERSISTS,
+    THRESHOLD,
+)
 from mdp_verify.properties.patterns import OneRunEach, Pattern, Persisting
 from mdp_verify.properties.walk import Groups, unbroken
 from mdp_verify.property import OfSomePolicy
@@ -32,6 +40,7 @@ from mdp_verify.trial import NOTHING, Trial
 from mdp_verify.verdict import Verdict, apart
 
 
+@THRESHOLD.checked_by
 def threshold(
     subject: Subject,
     action: Any,
@@ -52,8 +61,7 @@ def threshold(
     increasing = rises(direction)
     chosen, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
-    side = "upwards" if increasing else "downwards"
-    statement = f"{numbers.who} takes {name} from a threshold in {by} {side}"
+    statement = THRESHOLD.said(increasing, policy=numbers.who, actions=name, along=by)
     verdict = check(numbers, Pattern(statement, grouping, by, increasing), where, truncation)
     if verdict.holds:
         verdict = verdict.noting(verdict.thresholds.summary())
@@ -91,6 +99,7 @@ def _where_it_switches(
     return f"A threshold is least certain at {line}: it may lie between {low} and {high}."
 
 
+@INTERVAL.checked_by
 def interval(
     subject: Subject,
     action: Any,
@@ -104,10 +113,11 @@ def interval(
     numbers, by, component = _arguments(subject, along, component)
     _, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
-    statement = f"{numbers.who} takes {name} on one interval of {by}"
+    statement = INTERVAL.said(policy=numbers.who, actions=name, along=by)
     return check(numbers, Pattern(statement, grouping, by, stages=(0, 1, 0)), where, truncation)
 
 
+@MONOTONE_POLICY.checked_by
 def monotone_policy(
     subject: Subject,
     along: Along | None = None,
@@ -127,13 +137,12 @@ def monotone_policy(
     grouping = partial(ranked, order=order, component=component, increasing=rises(direction))
     names = grouping(numbers.model, owned=False).names
     listed = ", then ".join(names) if len(names) <= 6 else f"{names[0]}, {names[1]}, …, {names[-1]}"
-    statement = (
-        f"{numbers.who} switches{whose(numbers.model, component)} at thresholds in {by}, in the "
-        f"order {listed}"
-    )
+    owner = whose(numbers.model, component)
+    statement = MONOTONE_POLICY.said(policy=numbers.who, whose=owner, along=by, order=listed)
     return check(numbers, Pattern(statement, grouping, by), where, truncation)
 
 
+@MULTI_THRESHOLD.checked_by
 def multi_threshold(
     subject: Subject,
     along: Along | None = None,
@@ -145,11 +154,12 @@ def multi_threshold(
     """Each action is taken on one interval of `along`, in any order; see also `monotone_policy`."""
     numbers, by, component = _arguments(subject, along, component)
     grouping = partial(ranked, order=None, component=component, increasing=True)
-    each = f"each action{whose(numbers.model, component)}"
-    statement = f"{numbers.who} takes {each} on one interval of {by}"
+    owner = whose(numbers.model, component)
+    statement = MULTI_THRESHOLD.said(policy=numbers.who, whose=owner, along=by)
     return check(numbers, OneRunEach(statement, grouping, by), where, truncation)
 
 
+@PERSISTS.checked_by
 def persists(
     subject: Subject,
     action: Any,
@@ -168,14 +178,14 @@ def persists(
     numbers, by, component = _arguments(subject, along, component)
     _, name = select_actions(numbers.model, action, component)
     grouping = partial(each_apart, action=action, component=component)
-    what = f"a joint action with {name}" if whose(numbers.model, component) else name
+    joint = "a joint action with " if whose(numbers.model, component) else ""
     state = "optimal" if numbers.optimal else "taken"
-    moves = "grows" if rises(direction) else "falls"
-    statement = f"Where {what} is {state}, it stays {state} as {by} {moves}"
+    statement = PERSISTS.said(rises(direction), joint=joint, actions=name, optimal=state, along=by)
     claimed = Persisting(statement, grouping, by, rises(direction))
     return check(numbers, claimed, where, truncation)
 
 
+@DOMINATED.checked_by
 def dominated(
     subject: Subject,
     action: Any,
@@ -188,7 +198,7 @@ def dominated(
     numbers = numbers_of(subject)
     component = component_of(numbers.model, (), component)
     _, name = select_actions(numbers.model, action, component)
-    claimed = _Never(f"{numbers.who} never takes {name}", action, component)
+    claimed = _Never(DOMINATED.said(policy=numbers.who, actions=name), action, component)
     return check(numbers, claimed, where, truncation)
 
 

@@ -25,6 +25,14 @@ from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.properties import belief_theorems
+from mdp_verify.properties.catalogue import (
+    CONCAVE_VALUE,
+    CONVEX_VALUE,
+    MONOTONE_VALUE,
+    SUBMODULAR,
+    SUPERMODULAR,
+    PropertyKind,
+)
 from mdp_verify.properties.inequalities import (
     Inequalities,
     ValueShape,
@@ -42,6 +50,7 @@ BLOCK = 2**15  # values compared at a time
 _BLUR = 32 * EPS  # tuned: the rounding of a position, such as a belief, that was computed in floats
 
 
+@MONOTONE_VALUE.checked_by
 def monotone_value(
     subject: Subject,
     along: Along | Sequence[Along] | None = None,
@@ -54,25 +63,28 @@ def monotone_value(
     numbers = numbers_of(subject)
     variables = several(numbers.model.states, along)
     sign = 1 if rises(direction) else -1
-    trend = "nondecreasing" if rises(direction) else "nonincreasing"
-    statement = f"{numbers.values_name} is {trend} in {' and in '.join(map(str, variables))}"
+    names = " and in ".join(map(str, variables))
+    statement = MONOTONE_VALUE.said(rises(direction), value=numbers.values_name, along=names)
     return check(numbers, Monotone(statement, sign, variables), where, truncation)
 
 
+@CONVEX_VALUE.checked_by
 def convex_value(
     subject: Subject, along: Along | None = None, *, where: Where = None, truncation: bool = True
 ) -> Verdict:
     """The value's slope in `along` never falls."""
-    return _curved(subject, along, "convex", where, truncation)
+    return _curved(subject, along, CONVEX_VALUE, where, truncation)
 
 
+@CONCAVE_VALUE.checked_by
 def concave_value(
     subject: Subject, along: Along | None = None, *, where: Where = None, truncation: bool = True
 ) -> Verdict:
     """The value's slope in `along` never rises."""
-    return _curved(subject, along, "concave", where, truncation)
+    return _curved(subject, along, CONCAVE_VALUE, where, truncation)
 
 
+@SUBMODULAR.checked_by
 def submodular(
     subject: Subject,
     along: Along | None = None,
@@ -87,9 +99,10 @@ def submodular(
     `order` lists the actions to compare, by default all. In a `Coupled` model they are actions of
     one component, compared with the other components' actions held fixed.
     """
-    return _modular(subject, along, order, component, "submodular", where, truncation)
+    return _modular(subject, along, order, component, SUBMODULAR, where, truncation)
 
 
+@SUPERMODULAR.checked_by
 def supermodular(
     subject: Subject,
     along: Along | None = None,
@@ -100,7 +113,7 @@ def supermodular(
     truncation: bool = True,
 ) -> Verdict:
     """Q(s, later action) − Q(s, earlier action) never falls with `along`; see `submodular`."""
-    return _modular(subject, along, order, component, "supermodular", where, truncation)
+    return _modular(subject, along, order, component, SUPERMODULAR, where, truncation)
 
 
 @dataclass(frozen=True)
@@ -143,12 +156,12 @@ class Convex(ValueShape):
 
 
 def _curved(
-    subject: Subject, along: Along | None, shape: str, where: Where, truncation: bool
+    subject: Subject, along: Along | None, kind: PropertyKind, where: Where, truncation: bool
 ) -> Verdict:
     numbers = numbers_of(subject)
     by = only_variable(numbers.model.states, along)
-    statement = f"{numbers.values_name} is {shape} in {by}"
-    return check(numbers, Convex(statement, 1 if shape == "convex" else -1, by), where, truncation)
+    statement = kind.said(value=numbers.values_name, along=by)
+    return check(numbers, Convex(statement, kind.sign, by), where, truncation)
 
 
 def _exact_positions(distinct: Any) -> Any:
@@ -164,7 +177,7 @@ def _exact_positions(distinct: Any) -> Any:
 
 def _modular(
     subject: Subject, along: Along | None, order: Sequence[Any] | None, component: int | None,
-    shape: str, where: Where, truncation: bool,
+    kind: PropertyKind, where: Where, truncation: bool,
 ) -> Verdict:  # fmt: skip
     numbers = numbers_of(subject)
     by = only_variable(numbers.model.states, along)
@@ -172,10 +185,11 @@ def _modular(
     action_pairs(numbers.model, order, component)  # refuses unknown actions
     listed = list(own_order(numbers.model, component) if order is None else order)
     names = ", ".join(map(repr, listed)) if len(listed) <= 6 else "the action"
-    names += whose(numbers.model, component)
-    owner = "The" if numbers.optimal else "The policy's"
-    statement = f"{owner} action values are {shape} in {by} and {names}"
-    claimed = Modular(statement, 1 if shape == "supermodular" else -1, by, order, component)
+    values = "The action values" if numbers.optimal else "The policy's action values"
+    statement = kind.said(
+        values=values, along=by, order=names, whose=whose(numbers.model, component)
+    )
+    claimed = Modular(statement, kind.sign, by, order, component)
     return check(numbers, claimed, where, truncation)
 
 
