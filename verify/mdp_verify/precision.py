@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from mdp_core.model import Mask
+from mdp_core.runtime.evidence import Evidence
 from mdp_verify.arithmetic.beliefs import FINER, BeliefNumbers
 from mdp_verify.arithmetic.numbers import CONFIRMING, PATIENT, QUICK, Numbers
 from mdp_verify.effort import Effort, current_effort, is_frugal
@@ -98,7 +99,9 @@ def _on_beliefs(
             f"there. {numbers.way_out}"
         )
     else:
-        evidence = "within" if not found.sure else "estimated" if numbers.estimated else "bounded"
+        evidence: Evidence = (
+            "within" if not found.sure else "estimated" if numbers.estimated else "bounded"
+        )
         if isinstance(claimed, OfSomePolicy) and not numbers.optimal:
             evidence = "estimated" if hasattr(numbers.result, "prices") else "exact"
         note = f"That is known to within {found.tolerance:.1e}." if _faint(found) else ""
@@ -124,13 +127,13 @@ def _faint(found: Trial | None) -> bool:
     return found.tolerance > _PRINTED * abs(found.margin or 0)
 
 
-def _verdict(numbers: Numbers, statement: str, found: Trial, evidence: str) -> Verdict:
+def _verdict(numbers: Numbers, statement: str, found: Trial, evidence: Evidence | None) -> Verdict:
     if found.doubt:
         return Verdict("inconclusive", statement, reason=found.doubt)
     verdict = Verdict(
         "fails" if found.violated else "holds",
         statement,
-        evidence,  # type: ignore[arg-type]
+        evidence,
         found.margin,
         found.tolerance,
         vacuous=found.trivial,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Ints, Vector
+from mdp_core.runtime.evidence import Evidence
 from mdp_verify.switching_curves import SwitchingCurve
 
 LOOSEST = 1e-6  # tuned: a tie wider than this share of what was compared decides nothing
@@ -29,7 +30,7 @@ class Trial:
     trivial: bool = False  # it holds because nothing varies
     empty: bool = False  # there was nothing to compare
     loose: tuple[float, float] | None = None  # a tie's error and size, if it is too wide to count
-    evidence: str = ""  # what it rests on, where the property has chosen its own arithmetic
+    evidence: Evidence | None = None  # only where the property has chosen its own arithmetic
     doubt: str = ""  # why it decides nothing
     theorem: str = ""  # that it holds by
 

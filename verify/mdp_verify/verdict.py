@@ -7,22 +7,21 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Context
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from mdp_core.model import StateSpace
 from mdp_core.runtime.display import card
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.evidence import Evidence, weakest
 from mdp_verify.state_regions import variables_at
 from mdp_verify.switching_curves import SwitchingCurve
 
 Status = Literal["holds", "fails", "inconclusive", "untestable"]
-Evidence = Literal["proved", "exact", "bounded", "estimated", "within"]
 
-STATUSES = ("holds", "fails", "inconclusive", "untestable")
+STATUSES = get_args(Status)
 _MOST_DIGITS = 40  # two numbers that agree in more are told apart by their difference
-_WEAKEST_FIRST = (None, "within", "estimated", "bounded", "exact", "proved")
 
 
 class CapsNote(str):
@@ -204,7 +203,7 @@ def all_of(verdicts: Iterable[Verdict | bool], statement: str | None = None) -> 
     return Verdict(
         "holds",
         statement or " ".join(dict.fromkeys(v.statement for v in seen)),
-        evidence=min((v.evidence for v in seen), key=_WEAKEST_FIRST.index),
+        evidence=weakest(v.evidence for v in seen),
         margin=min((v.margin for v in seen if v.margin is not None), default=None),
         tolerance=max(v.tolerance for v in seen),
         notes=tuple(note for note in seen[0].notes if all(note in v.notes for v in seen)),

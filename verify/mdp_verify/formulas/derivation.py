@@ -54,7 +54,7 @@ def derive(
 ) -> Formula:
     end = time.monotonic() + time_limit
     found = Formula(
-        of, "none", (), (), FormulaScope(), (), f"The {of.replace('_', ' ')}.", (), unsettled
+        of, None, (), (), FormulaScope(), (), f"The {of.replace('_', ' ')}.", (), unsettled
     )
     try:
         with time_limited(max(time_limit, _TRACING_SECONDS)):
@@ -118,7 +118,7 @@ class _Derivation:
         )
         return Formula(
             self.of,
-            "none",
+            None,
             (),
             (),
             FormulaScope(tuple(assumed), fixed),
@@ -181,7 +181,7 @@ class _Derivation:
         )
         return replace(
             found,
-            verdict="fitted" if unproved else found.verdict,
+            evidence="fitted" if unproved else found.evidence,
             unproved=(*found.unproved, *unproved),
             notes=(*found.notes, *remarks),
             settler=derived.settle,
@@ -204,7 +204,7 @@ class _Derivation:
         both = " and ".join(repr(u[0]) for u in self.pair or () if self.of == "index")
         return replace(
             heading,
-            verdict="fitted" if doubts else "proved",
+            evidence="fitted" if doubts else "proved",
             pieces=pieces,
             gaps=gaps,
             scope=replace(heading.scope, ranges=tuple(self._ranges()), offering=both),

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
 from itertools import count, islice
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.evidence import Evidence
 from mdp_verify.formulas.latex import latex
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Printed, Range
 from mdp_verify.formulas.simplification import python
@@ -73,7 +74,7 @@ class Formula:
     """
 
     of: str
-    verdict: Literal["proved", "fitted", "none"]
+    evidence: Evidence | None
     pieces: tuple[Piece, ...]
     gaps: tuple[Gap, ...]
     scope: FormulaScope
@@ -82,8 +83,12 @@ class Formula:
     notes: tuple[str, ...]
     settler: Callable[[Formula, Any, Any, str | None], Verdict] = field(compare=False)
 
+    @property
+    def verdict(self) -> str:
+        return self.evidence or "none"
+
     def __bool__(self) -> bool:
-        return self.verdict == "proved"
+        return self.evidence == "proved"
 
     def settle(self, printed: Any, where: Any, name: str | None) -> Verdict:
         """What `equal` says of it."""
@@ -157,7 +162,7 @@ class Formula:
             f"({write(own)})" if isinstance(own, sympy.Or) else write(own)
             for own in (*limits, *self.scope.assumed)
         )
-        fitted = " \\qquad \\text{(fitted, not proved)}" * (self.verdict == "fitted")
+        fitted = " \\qquad \\text{(fitted, not proved)}" * (self.evidence == "fitted")
         return write(self.expression) + f" \\qquad \\text{{for }} {shown}" * bool(shown) + fitted
 
     @property
@@ -168,7 +173,7 @@ class Formula:
         return f"$\\displaystyle {self.latex()}$" if self.pieces else None
 
     def __str__(self) -> str:
-        lines = [f"{'no formula' if self.verdict == 'none' else self.verdict}: {self.statement}"]
+        lines = [f"{self.evidence or 'no formula'}: {self.statement}"]
         printed = self.printed
         for where, shown in printed.pieces:
             lines += [shown] if where == "True" else [f"where {where}:", f"  {shown}"]

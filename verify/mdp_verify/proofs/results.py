@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.evidence import Evidence
 from mdp_verify.proofs.labels import AFTER, NOTATION, NUMBER
 from mdp_verify.proofs.statements import Words
 from mdp_verify.verdict import Counterexample
@@ -37,7 +38,13 @@ class Proof:
     note: str = ""  # on one that is proved
 
     @builtins.property
+    def evidence(self) -> Evidence | None:
+        """A counterexample has been confirmed in rationals."""
+        return "proved" if self.theorem else "exact" if self.counterexample else None
+
+    @builtins.property
     def verdict(self) -> str:
+        """One of "proved", "fails", "vacuous" and "unproved"."""
         if self.theorem:
             return "proved"
         return "fails" if self.counterexample else "vacuous" if self.vacuous else "unproved"

@@ -17,6 +17,7 @@ from mdp_core.bandits import Indices
 from mdp_core.model import Model, as_fraction
 from mdp_core.model.caps import caps_of
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.evidence import Evidence
 from mdp_core.runtime.numbers import EPS
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.arithmetic.beliefs import FINER
@@ -256,7 +257,7 @@ def _judge(
     if undecided and (bounded or not _is_small(error, _size(a, b), tol)):
         a, b = a.sharpened(), b.sharpened()
         margin, error = _margin(a, b, tol, equality)
-    evidence: Any = "within" if not bounded else "bounded" if error else "exact"
+    evidence: Evidence = "within" if not bounded else "bounded" if error else "exact"
     if margin < -error:
         relation = "not" if equality else "above"
         ours, theirs = apart(a.middle, b.middle)

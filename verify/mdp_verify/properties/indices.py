@@ -14,6 +14,7 @@ from mdp_core.model import Mask, Number
 from mdp_core.problem import Problem
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import AccuracyWarning
+from mdp_core.runtime.evidence import Evidence
 from mdp_verify.arithmetic.larger_caps import at_larger_caps
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.checking import check
@@ -68,7 +69,8 @@ class _Arm(Numbers):
 class _Indexable(Property):
     def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
         found, states = numbers.result, numbers.model.states
-        path, evidence = found._switching, "exact" if found.exact else "within"
+        path = found._switching
+        evidence: Evidence = "exact" if found.exact else "within"
         if path.doubtful:
             doubt = (
                 f"{path.caveat}. Decide it with whittle_indices(exact=True), which will be slow."
