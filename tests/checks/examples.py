@@ -1,5 +1,6 @@
 """Small models whose structure is known, shared by the tests of the checks."""
 
+from contextlib import contextmanager
 from fractions import Fraction
 from itertools import product
 from typing import NamedTuple
@@ -8,6 +9,8 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 
 import structmdp as sm
+from mdp_verify.precision import ARITHMETIC
+from mdp_verify.properties.comparisons import SHARPENING
 
 
 class Age(NamedTuple):
@@ -89,3 +92,10 @@ def enumerated(table, discount):
         values[policy] = [Fraction(int(v.p), int(v.q)) for v in x.entries()]
     best = [min(column) for column in zip(*values.values(), strict=True)]
     return best, [policy for policy, value in values.items() if value == best]
+
+
+@contextmanager
+def in_floats():
+    """Take the path of a model too large for rationals or balls."""
+    with ARITHMETIC.forced("floats"), SHARPENING.without("rationals"):
+        yield

@@ -27,10 +27,7 @@ def runs(policy):
 
 
 @pytest.mark.parametrize("discount", [None, Fraction(9, 10)])
-@pytest.mark.parametrize("arithmetic", ["exact near ties", "floats only"])
-def test_verdicts_agree_with_enumeration(discount, arithmetic, monkeypatch):
-    if arithmetic == "floats only":
-        monkeypatch.setattr("mdp_verify.arithmetic.numbers.EXACT", 0)
+def test_verdicts_agree_with_enumeration(discount, either_arithmetic):
     outcomes, multichain = set(), 0
     for seed in range(60):
         table = random_table(seed, n=4, actions=2 + seed % 2)

@@ -7,8 +7,8 @@ import pytest
 
 import structmdp as sm
 from mdp_core.linalg import rational_elimination
-from mdp_verify import precision
 from mdp_verify.arithmetic.subjects import numbers_of
+from mdp_verify.precision import ARITHMETIC
 from spine.uncapped_families import priority
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -63,14 +63,14 @@ def test_actions_tie_only_if_their_balls_overlap():
     assert [numbers.enclosed.sets.at(s).tolist() for s in range(4)] == [[1], [0], [1], [0]]
 
 
-def test_balls_decide_what_floats_leave_open(monkeypatch):
-    monkeypatch.setattr(precision, "QUICK", 0)
-    monkeypatch.setattr(precision, "PATIENT", 0)
-    verdict = sm.verify.threshold(sm.solve(two_wells()), 1, "state")
-    monkeypatch.setattr(type(numbers_of(two_wells(3))), "enclosed", None)
+def test_balls_decide_what_floats_leave_open():
+    with ARITHMETIC.without("quick rationals", "rationals") as tried:
+        verdict = sm.verify.threshold(sm.solve(two_wells()), 1, "state")
+    with ARITHMETIC.forced("floats"):
+        rough = sm.verify.threshold(sm.solve(two_wells()), 1, "state")
 
-    assert verdict.fails and verdict.evidence == "bounded"
-    assert sm.verify.threshold(sm.solve(two_wells()), 1, "state").status == "inconclusive"
+    assert verdict.fails and verdict.evidence == "bounded" and tried[0] == "balls"
+    assert rough.status == "inconclusive"
 
 
 def test_long_rationals_are_given_up(monkeypatch):

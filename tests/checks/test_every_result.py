@@ -141,9 +141,7 @@ def test_a_horizon_agrees_with_induction_in_fractions(seed):
 
 
 @pytest.mark.filterwarnings("ignore::structmdp.AccuracyWarning")
-@pytest.mark.parametrize("rationals", [6000, 1])
-def test_goals_agree_with_value_iteration(rationals, monkeypatch):
-    monkeypatch.setattr("mdp_verify.arithmetic.numbers.EXACT", rationals)
+def test_goals_agree_with_value_iteration(either_arithmetic):
     for seed in range(20):
         table = {key: (cost + 1, to) for key, (cost, to) in random_table(seed, n=5).items()}
         table[0, 0] = 1, {4: Fraction(1)}

@@ -7,6 +7,8 @@ import pytest
 
 import structmdp as sm
 from checks.examples import Age, Pair, preferring, scripted, sensor
+from mdp_verify.arithmetic.subjects import numbers_of
+from mdp_verify.arithmetic.ties import near_best
 
 verify = sm.verify
 
@@ -166,16 +168,12 @@ def test_coupled_switching_curve_serves_the_older_twin():
     assert verify.threshold(solution, "send", "age_0", component=1, truncation=False).fails
 
 
-def test_large_coupled_model_has_the_same_sets_block_by_block(monkeypatch):
+def test_large_coupled_model_has_the_same_sets_block_by_block():
     model = sm.Coupled([sensor(price=0, cap=9)] * 3, [sm.Budget(["send"], at_most=1)])
-    monkeypatch.setattr("mdp_verify.arithmetic.numbers.EXACT", 0)
-    tabulated = verify.threshold(model, "send", "age_1", truncation=False)
-    monkeypatch.setattr("mdp_verify.arithmetic.ties.BLOCK", 1000)
+    whole, by_block = (near_best(numbers_of(model), block) for block in (10**6, 1000))
 
-    assert (
-        verify.threshold(model, "send", "age_1", truncation=False).thresholds
-        == tabulated.thresholds
-    )
+    assert whole.tied(None)
+    assert all(whole.at(s).tolist() == by_block.at(s).tolist() for s in range(model.n_states))
 
 
 def test_stage_of_a_finite_horizon_is_checked():

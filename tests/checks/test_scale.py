@@ -8,18 +8,11 @@ import pytest
 import scipy.sparse as sp
 
 import structmdp as sm
-from checks.examples import Age, sensor, valued
+from checks.examples import Age, in_floats, sensor, valued
 from mdp_core.operators.bracket import Bracket
-from mdp_verify.arithmetic import numbers
 from transforms import renamed, scaled, shifted, with_bystander, with_unreachable
 
 verify = sm.verify
-
-
-@pytest.fixture
-def floats_only(monkeypatch):
-    """Take the path of a model too large for rationals."""
-    monkeypatch.setattr(numbers, "EXACT", 1)
 
 
 def queue(seed, n=30):
@@ -71,13 +64,13 @@ def answered(model, how):
 
 
 @pytest.mark.parametrize("how", [{}, {"discount": 0.9}, {"horizon": 12}, "a policy"], ids=str)
-def test_floats_give_the_same_verdicts_on_every_equivalent_model(how, monkeypatch):
+def test_floats_give_the_same_verdicts_on_every_equivalent_model(how):
     expected = [statuses(answered(queue(seed), how)) for seed in range(6)]
-    monkeypatch.setattr(numbers, "EXACT", 1)
 
     assert sum(set(column) == {"holds", "fails"} for column in zip(*expected, strict=True)) >= 2
     for name, change in CHANGES.items():
-        found = [statuses(answered(change(queue(seed)), how)) for seed in range(6)]
+        with in_floats():
+            found = [statuses(answered(change(queue(seed)), how)) for seed in range(6)]
         assert found == expected, name
 
 
@@ -169,9 +162,7 @@ def test_a_wide_bracket_shows_nothing_even_if_it_is_called_converged(floats_only
     assert check(wide, 1000).status == "inconclusive"
 
 
-@pytest.mark.parametrize("rationals", [True, False])
-def test_a_constant_does_not_make_unequal_gains_equal(monkeypatch, rationals):
-    monkeypatch.setattr(numbers, "EXACT", 6000 if rationals else 1)
+def test_a_constant_does_not_make_unequal_gains_equal(either_arithmetic):
     # A sure channel, sending at age k, costs (k + 1)/2 + 4/k: 10/3 at k = 3.
     solution = sm.solve(shifted(sensor(1, 4), 1e12))
 

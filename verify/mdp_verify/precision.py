@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from mdp_core.model import Mask
 from mdp_core.runtime.evidence import Evidence
+from mdp_core.runtime.strategy import Method, Strategy
 from mdp_verify.arithmetic.beliefs import FINER, BeliefNumbers
 from mdp_verify.arithmetic.numbers import CONFIRMING, PATIENT, QUICK, Numbers
 from mdp_verify.effort import Effort, current_effort, is_frugal
@@ -13,13 +14,14 @@ from mdp_verify.property import OfSomePolicy, Property
 from mdp_verify.trial import LOOSEST, Trial
 from mdp_verify.verdict import Verdict, counterexample
 
+Settled = tuple[Verdict, Trial]
 _PRINTED = 1e-4  # tuned: the share of a reported violation that may be rounding
 _WIDEST = (
     f"That tolerance is the widest. Each tie has its own, under {LOOSEST:g} of the values compared."
 )
 
 
-def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> tuple[Verdict, Trial]:
+def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> Settled:
     """The verdict on this model, with its caps as they are."""
     statement = claimed.statement
     if (scope := claimed.scope(numbers)) is not None:
@@ -34,28 +36,55 @@ def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> tuple[Ve
     # With no tolerance, no number was rounded.
     if rough is not None and (rough.evidence or (rough.sure and not rough.tolerance)):
         return _verdict(numbers, statement, rough, rough.evidence or "exact"), rough
+    return ARITHMETIC.run(_Attempt(numbers, claimed, region, rough))
+
+
+@dataclass
+class _Attempt:
+    numbers: Numbers
+    claimed: Property
+    region: Mask | None
+    rough: Trial | None  # the best so far in floats, or None if their error has no bound
+
+
+def _rationals_are_wanted(attempt: _Attempt) -> bool:
+    numbers, rough = attempt.numbers, attempt.rough
     confirming = current_effort() is Effort.CONFIRM or _faint(rough)
     wanted = rough is None or not rough.sure or numbers.delicate or confirming
     if wanted and is_frugal() and rough and not (rough.violated or rough.loose or confirming):
-        wanted = numbers.rationals_are_quick
-    exact = numbers.rational(QUICK) if wanted else None
-    if exact is None and _is_open(rough) and (finer := numbers.enclosed) and finer.usable:
-        rough = claimed.trial(finer, region)
-    if exact is None and (
-        _is_open(rough) or numbers.delicate or current_effort() is Effort.CONFIRM
-    ):
-        exact = numbers.rational(patience())
-    if exact is not None:
-        found = claimed.trial(exact, region)
-        unseen = rough is None or not rough.violated
-        if found.violated and exact.rounded and unseen:
-            reason = (
-                "It fails in fractions, but not in floating point, and numbers such as "
-                "0.30000000000000004 in the model may be to blame. Build the model from "
-                "fractions, or in a @family that makes the same states from fractions."
-            )
-            return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
-        return _verdict(numbers, statement, found, "exact" if found.sure else "within"), found
+        return numbers.rationals_are_quick
+    return wanted
+
+
+def _rationals_are_needed(attempt: _Attempt) -> bool:
+    return _is_open(attempt.rough) or attempt.numbers.delicate or current_effort() is Effort.CONFIRM
+
+
+def _in_rationals(attempt: _Attempt, seconds: float) -> Settled | None:
+    if (exact := attempt.numbers.rational(seconds)) is None:
+        return None
+    statement, rough = attempt.claimed.statement, attempt.rough
+    found = attempt.claimed.trial(exact, attempt.region)
+    if found.violated and exact.rounded and (rough is None or not rough.violated):
+        reason = (
+            "It fails in fractions, but not in floating point, and numbers such as "
+            "0.30000000000000004 in the model may be to blame. Build the model from "
+            "fractions, or in a @family that makes the same states from fractions."
+        )
+        return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
+    return _verdict(attempt.numbers, statement, found, "exact" if found.sure else "within"), found
+
+
+def _in_balls(attempt: _Attempt) -> Settled | None:
+    """Balls give floats that are right to their last bits."""
+    if not ((finer := attempt.numbers.enclosed) and finer.usable):
+        return None
+    attempt.rough = attempt.claimed.trial(finer, attempt.region)
+    return None if _rationals_are_needed(attempt) else _in_floats(attempt)
+
+
+def _in_floats(attempt: _Attempt) -> Settled:
+    numbers, statement, rough = attempt.numbers, attempt.claimed.statement, attempt.rough
     if rough is None or rough.loose:
         bound = "does not bound the error in the values"
         if rough is not None and rough.loose:
@@ -72,9 +101,16 @@ def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> tuple[Ve
     return _verdict(numbers, statement, rough, "bounded" if rough.sure else "within"), rough
 
 
-def _on_beliefs(
-    numbers: BeliefNumbers, claimed: Property, found: Trial | None
-) -> tuple[Verdict, Trial]:
+ARITHMETIC: Strategy[_Attempt, Settled] = Strategy(
+    Method("quick rationals", lambda own: _in_rationals(own, QUICK), _rationals_are_wanted),
+    Method("balls", _in_balls, lambda own: _is_open(own.rough)),
+    Method("rationals", lambda own: _in_rationals(own, patience()), _rationals_are_needed),
+    Method("floats", _in_floats),
+)
+"""What decides a property, after a first trial in floats."""
+
+
+def _on_beliefs(numbers: BeliefNumbers, claimed: Property, found: Trial | None) -> Settled:
     """The error is the approximation's, which no finer arithmetic would lessen."""
     statement = claimed.statement
     if (known := claimed.by_theorem(numbers)) is not None:

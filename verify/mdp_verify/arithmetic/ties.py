@@ -10,9 +10,9 @@ from mdp_verify.trial import SOME_ERROR
 BLOCK = 2**18  # action values held at a time
 
 
-def near_best(numbers: Numbers) -> ActionSets:
+def near_best(numbers: Numbers, block: int = BLOCK) -> ActionSets:
     n, found, tolerances = numbers.model.n_states, [], []
-    step = numbers.span * max(BLOCK // (numbers.span * numbers.model.n_actions), 1)
+    step = numbers.span * max(block // (numbers.span * numbers.model.n_actions), 1)
     for start in range(0, n, step):
         at = np.arange(start, min(start + step, n))
         (*gains, q), allowed = numbers.action_values(at)

@@ -19,6 +19,7 @@ from mdp_core.model.caps import caps_of
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.evidence import Evidence
 from mdp_core.runtime.numbers import EPS
+from mdp_core.runtime.strategy import Method, Strategy
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.arithmetic.beliefs import FINER
 from mdp_verify.arithmetic.larger_caps import at_larger_caps, cap_warning
@@ -105,19 +106,22 @@ class _Quantity:
         return _Quantity(float(value), 0.0 if math.isinf(value) else None)
 
     def sharpened(self) -> _Quantity:
-        """The same in rationals; or else solved without a constant that widens its bracket."""
-        if self.source is None or not self._is_plain:
-            return self
+        return (self._is_plain and SHARPENING.first(self)) or self
+
+    def in_rationals(self) -> _Quantity | None:
+        exact = numbers_of(self.source).rational(patience())
+        return exact and replace(self, middle=exact.from_start, radius=0.0)
+
+    def without_offset(self) -> _Quantity | None:
+        """Solved without a constant in the costs, which widens its bracket."""
         numbers: Any = numbers_of(self.source)
-        if exact := numbers.rational(patience()):
-            return replace(self, middle=exact.from_start, radius=0.0)
         if not numbers.base:
-            return self
+            return None
         rest = _Quantity.of(numbers.polished)
         if not math.isfinite(rest.middle):
-            return self
+            return None
         blur = level_rounding(numbers.model) * numbers.criterion.steps
-        base = self.source.model.sign * numbers.base
+        base = numbers.model.sign * numbers.base
         return replace(self, middle=base + Fraction(rest.middle), radius=(rest.radius or 0) + blur)
 
     @property
@@ -135,6 +139,12 @@ class _Quantity:
             return 0.0
         model = self.source.model
         return model.sign * base_cost(model) * (self.source.criterion.steps or 0)
+
+
+SHARPENING: Strategy[_Quantity, _Quantity] = Strategy(
+    Method("rationals", _Quantity.in_rationals), Method("cost offset", _Quantity.without_offset)
+)
+"""How a result's bracket is narrowed, where it is too wide for a comparison."""
 
 
 def _compare(
