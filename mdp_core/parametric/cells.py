@@ -13,7 +13,10 @@ from mdp_core.parametric.rows import Parametric
 from mdp_core.parametric.second_opinion import Claimed
 from mdp_core.runtime.work_limit import spend
 from mdp_core.solvers.methods.rational_policy_iteration import policy_iteration
-from mdp_core.symbolic.rational_functions import RationalFunction
+from mdp_core.symbolic.rational_functions import (
+    RationalFunction,
+    as_function,
+)
 from mdp_core.symbolic.real_roots import Root, around, distinct, samples
 
 
@@ -85,7 +88,7 @@ def _margins(model: ParametricRows, taken: list[int]) -> list[Any]:
         if level == 0 and not paid and all(v == values[0] for v in values):
             continue
         # Over one denominator the sums are of polynomials, which need no common factors found.
-        functions = [RationalFunction.of(v) for v in values]
+        functions = [as_function(v) for v in values]
         belows = distinct(f.below for f in functions)
         spend(len(functions) + len(tied), max(functions, key=RationalFunction.height_bits))
         below = reduce(lambda a, b: a * (b // a.gcd(b)), belows)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from mdp_core.symbolic.rational_functions import RationalFunction, at
+from mdp_core.symbolic.rational_functions import Univariate, at
 
 
 @dataclass
@@ -31,11 +31,11 @@ class ModelPiece:
     """The model where the same branches are taken. Each of `chances` must keep its sign."""
 
     model: ParametricRows
-    chances: list[RationalFunction]
+    chances: list[Univariate]
     rate: Any  # at which it is uniformised, or 1
     audited: bool = False
 
     def fault(self, x: Any) -> str | None:
         """Why it is no model at x."""
-        worst = min((chance(x) for chance in self.chances), default=0)
+        worst = min((at(chance, x) for chance in self.chances), default=0)
         return f"a probability or rate is {float(worst):.6g}" if worst < 0 else None

@@ -18,11 +18,18 @@ from mdp_core.parametric.pieces import ModelPiece, ParametricRows
 from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
 from mdp_core.runtime.rationals import exact_discount, to_fraction, to_rational
 from mdp_core.second_opinion.reached import NoModel, Reached, described
-from mdp_core.symbolic import Fork, Poly, TraceError
+from mdp_core.symbolic import Inequality, Poly, TraceError
+from mdp_core.symbolic.decision_trees import leaf_where
 from mdp_core.symbolic.parameters import Setting, exactly
 from mdp_core.symbolic.paths import Raised, explore
 from mdp_core.symbolic.polynomials import Call, total
-from mdp_core.symbolic.rational_functions import VARIABLE, RationalFunction, at
+from mdp_core.symbolic.rational_functions import (
+    VARIABLE,
+    RationalFunction,
+    Univariate,
+    as_function,
+    at,
+)
 from mdp_core.symbolic.symbols import RECIPROCAL, poly_of, symbol
 
 SYMBOL = "parameter_"
@@ -90,18 +97,14 @@ class Parametric:
         return _Leaf(joint, tables, rate)
 
     def function(self, poly: Poly) -> Any:
-        found = RationalFunction.of(0)
-        for monomial, coefficient in poly.terms.items():
-            found += math.prod(
-                map(self._factor, monomial), start=RationalFunction.of(to_rational(coefficient))
-            )
-        return found.plain()
+        found = poly.mapped(lambda c: as_function(to_rational(c)), self._factor)
+        return found.above[0] if found.above.is_constant() and found.below.is_one() else found
 
-    def _factor(self, name: str) -> RationalFunction:
+    def _factor(self, name: str) -> Univariate:
         if not isinstance(name, Call):
             return VARIABLE
         if name.function == RECIPROCAL:
-            return 1 / RationalFunction.of(self.function(name.argument))
+            return 1 / as_function(self.function(name.argument))
         known = self.scope.assumed.logic.functions[name.function]
         base, power = (known.base, name.argument) if known.base else (name.argument, known.exponent)
         if power is None or not power.is_constant or power.constant % 1:
@@ -110,18 +113,20 @@ class Parametric:
                 f"exponent {str(power).replace(SYMBOL, self.name)}. "
                 "Make that power the parameter, or use a sweep."
             )
-        return RationalFunction.of(self.function(base)) ** int(power.constant)
+        return as_function(self.function(base)) ** int(power.constant)
 
     def piece(self, x: Any) -> tuple[ModelPiece | str, list[Any]]:
         """The piece at x, or why the family refuses x; and polynomials whose roots may end it."""
-        tree, point = self._tree, {SYMBOL: to_fraction(x)}
+        point = {SYMBOL: to_fraction(x)}
         ends = [self.function(fact.poly) for clause in self._setting.clauses for fact in clause]
         if not all(any(fact.holds(point) for fact in clause) for clause in self._setting.clauses):
             return "the family refuses it", _polynomials(ends)
-        while isinstance(tree, Fork):
-            ends.append(self.function(tree.test.poly))
-            passes = (value := at(ends[-1], x)) > 0 or (not value and not tree.test.strict)
-            tree = tree.then if passes else tree.otherwise
+
+        def holds(test: Inequality) -> bool:
+            ends.append(self.function(test.poly))
+            return (value := at(ends[-1], x)) > 0 or (not value and not test.strict)
+
+        tree = leaf_where(self._tree, holds)
         if isinstance(tree, Raised):
             return str(tree), _polynomials(ends)
         if id(tree) not in self._pieces:
@@ -183,7 +188,7 @@ class Parametric:
             if type(f) is RationalFunction
         ]
         rate = 1 if leaf.rate is None else number(leaf.rate)
-        return ModelPiece(model, [*(RationalFunction.of(number(w)) for w in chances), *poles], rate)
+        return ModelPiece(model, [*(as_function(number(w)) for w in chances), *poles], rate)
 
 
 def _joint_moves(state: tuple[Any, ...], own: list[Any], timed: bool) -> Iterator[Any]:

@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 from itertools import islice, permutations
 from typing import Any, NamedTuple
 
-from mdp_core.symbolic.exponential_polynomials import LEVEL, Field, Ratio, collect
+from mdp_core.symbolic.exponential_polynomials import LEVEL, Field, collect
+from mdp_core.symbolic.rational_functions import Ratio, RationalFunction
 
 _MOST_ORDERS = 6  # tuned: orders of the parameters to try
 
@@ -26,7 +27,7 @@ class Bound(NamedTuple):
 
     @property
     def value(self) -> Ratio:
-        return Ratio(self.above, self.below)
+        return RationalFunction(self.above, self.below)
 
 
 def keeps_sign(

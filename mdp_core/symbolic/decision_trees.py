@@ -59,10 +59,14 @@ def graft(tree: Any, case: Case, grow: Callable[[Case, Any], Any]) -> Any:
     return fork(tree.test, then, otherwise)
 
 
-def leaf_at(tree: Any, values: Mapping[str, Any]) -> Any:
+def leaf_where(tree: Any, holds: Callable[[Inequality], bool]) -> Any:
     while isinstance(tree, Fork):
-        tree = tree.then if tree.test.holds(values) else tree.otherwise
+        tree = tree.then if holds(tree.test) else tree.otherwise
     return tree
+
+
+def leaf_at(tree: Any, values: Mapping[str, Any]) -> Any:
+    return leaf_where(tree, lambda test: test.holds(values))
 
 
 def merged(moves: Any) -> tuple[tuple[Poly, Point], ...]:

@@ -1,4 +1,8 @@
-"""Rational functions of the parameters, of a level and a threshold, and of powers to those two."""
+"""Exponential polynomials in a level and a threshold, and their quotients.
+
+These are sums of polynomials times powers, such as n * b**n, whose coefficients and bases are
+rational in the parameters. They are the solutions of recurrences with constant coefficients.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,8 @@ from typing import Any, NamedTuple
 
 from flint import fmpq, fmpq_mpoly_ctx
 
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
+
 LEVEL, THRESHOLD, CHARGE = range(3)  # the first generators; powers follow, and then parameters
 _MOST_BASES = 10  # tuned: each base takes two generators, and papers' formulas have one or two
 _PARAMETERS = 3 + 2 * _MOST_BASES
@@ -17,82 +23,6 @@ FEWER_SYMBOLS = "Narrow the assumptions, or leave some parameters out of them."
 
 Line = tuple[int, int, int]
 """(a, b, c) stands for a × level + b × threshold + c."""
-
-
-class NoFormula(Exception):
-    """There is no formula of a known kind. The message says why, and what to do."""
-
-    def __init__(self, cause: str, remedy: str = "For numbers, use `solve` or `index` instead."):
-        super().__init__(f"{cause} {remedy}")
-
-
-class Ratio:
-    """A quotient of FLINT's polynomials, in lowest terms."""
-
-    __slots__ = ("above", "below")
-
-    def __init__(self, above: Any, below: Any = None):
-        if below is None or above.is_zero():
-            below = above.context().constant(1)
-        elif not below.is_one():
-            common = above.gcd(below) * below.leading_coefficient()
-            above, below = above / common, below / common
-        self.above, self.below = above, below
-
-    def _like(self, other: Ratio | int) -> Ratio:
-        return other if isinstance(other, Ratio) else Ratio(self.above.context().constant(other))
-
-    def __add__(self, other: Ratio | int) -> Ratio:
-        other = self._like(other)
-        common = self.below.gcd(other.below)
-        ours, theirs = self.below / common, other.below / common
-        return Ratio(self.above * theirs + other.above * ours, self.below * theirs)
-
-    def __neg__(self) -> Ratio:
-        return Ratio(-self.above, self.below)
-
-    def __sub__(self, other: Ratio | int) -> Ratio:
-        return self + -other
-
-    def __mul__(self, other: Ratio | int) -> Ratio:
-        other = self._like(other)
-        return Ratio(self.above * other.above, self.below * other.below)
-
-    def __truediv__(self, other: Ratio | int) -> Ratio:
-        return self * self._like(other) ** -1
-
-    def __pow__(self, power: int) -> Ratio:
-        if power >= 0:
-            return Ratio(self.above**power, self.below**power)
-        if not self:
-            raise NoFormula("The solution divides by zero.", "Narrow the assumptions.")
-        return Ratio(self.below**-power, self.above**-power)
-
-    def __bool__(self) -> bool:
-        return not self.above.is_zero()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Ratio) and (self.above, self.below) == (other.above, other.below)
-
-    def __hash__(self) -> int:
-        return hash((len(self.above), self.above.degrees(), self.below.degrees()))
-
-    def __len__(self) -> int:
-        return len(self.above) + len(self.below)
-
-    @property
-    def generators(self) -> set[int]:
-        return {k for p in (self.above, self.below) for k, d in enumerate(p.degrees()) if d > 0}
-
-    def factors(self) -> tuple[Fraction, list[tuple[Ratio, int]]]:
-        """A number, and irreducible polynomials with their powers, negative in the denominator."""
-        (top, upper), (bottom, lower) = self.above.factor(), self.below.factor()
-        found = [(Ratio(f), int(k)) for f, k in upper] + [(Ratio(f), -int(k)) for f, k in lower]
-        return fraction(top / bottom), found
-
-
-def fraction(number: Any) -> Fraction:
-    return Fraction(int(number.p), int(number.q))
 
 
 def collect(poly: Any, generators: Sequence[int]) -> dict[tuple[int, ...], Any]:
@@ -133,10 +63,10 @@ class Field:
         self.bases = [-self.one]
 
     def number(self, value: int | Fraction) -> Ratio:
-        return Ratio(self.context.constant(fmpq(value.numerator, value.denominator)))
+        return RationalFunction(self.context.constant(fmpq(value.numerator, value.denominator)))
 
     def generator(self, k: int) -> Ratio:
-        return Ratio(self._generators[k])
+        return RationalFunction(self._generators[k])
 
     def place(self, name: str) -> int:
         return _PARAMETERS + self.parameters.index(name)
@@ -179,7 +109,7 @@ class Field:
         def moved(poly: Any) -> Ratio:
             result = self.zero
             for exponents, coefficient in collect(poly, levels + thresholds).items():
-                term = Ratio(coefficient.compose(*lines, *rest))
+                term = RationalFunction(coefficient.compose(*lines, *rest))
                 for k, base in enumerate(self.bases):
                     m, n = exponents[k], exponents[k + len(levels)]
                     if m or n:
@@ -195,14 +125,14 @@ class Field:
     def substitute(self, ratio: Ratio, generator: int, value: Ratio) -> Ratio:
         def put(poly: Any) -> Ratio:
             parts = collect(poly, [generator]).items()
-            return sum((Ratio(own) * value**k for (k,), own in parts), self.zero)
+            return sum((RationalFunction(own) * value**k for (k,), own in parts), self.zero)
 
         return put(ratio.above) / put(ratio.below)
 
     def in_charge(self, ratio: Ratio) -> tuple[Ratio, Ratio]:
         """The value at no charge, and the slope. Whatever holds the charge is affine in it."""
         parts = ratio.above.subs({CHARGE: 0}), ratio.above.derivative(CHARGE)
-        return Ratio(parts[0], ratio.below), Ratio(parts[1], ratio.below)
+        return RationalFunction(parts[0], ratio.below), RationalFunction(parts[1], ratio.below)
 
     def terms(self, ratio: Ratio, variable: int = LEVEL) -> list[Term]:
         """It as a sum of polynomials times powers, in the level or in the threshold."""
@@ -215,7 +145,7 @@ class Field:
             power = base = self.one
             for k, own, m, n in zip(places[1:], self.bases, exponents, lowest[1:], strict=True):
                 power, base = power * self.generator(k) ** (m - n), base * own ** (m - n)
-            found.append(Term(power, base, degree, Ratio(above, below)))
+            found.append(Term(power, base, degree, RationalFunction(above, below)))
         return found
 
     def arguments(self, point: Mapping[str, Fraction], level: int, threshold: int) -> list[Any]:

@@ -12,7 +12,7 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic.polynomials import Poly
 from mdp_core.symbolic.symbols import rational, symbol
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
     ast.Pow: operator.pow, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
     ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Not: operator.not_,
@@ -60,9 +60,9 @@ def evaluate(node: ast.expr, names: Mapping[str, Any]) -> Any:
                 raise InputError(f"There is no {name!r} here; there are: {', '.join(names)}.")
             case ast.Subscript(whole, key):
                 return value(whole)[value(key)]
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](value(operand))
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
+                return OPERATORS[type(op)](value(operand))
+            case ast.BinOp(left, op, right) if type(op) in OPERATORS:
                 return _arithmetic(op, value(left), value(right))
             case ast.BoolOp(op, values):
                 deciding = (x for x in map(value, values[:-1]) if bool(x) is isinstance(op, ast.Or))
@@ -71,9 +71,9 @@ def evaluate(node: ast.expr, names: Mapping[str, Any]) -> Any:
                 left, [ast.In() | ast.NotIn() as op], [ast.List(own) | ast.Tuple(own)]
             ):
                 return any(value(left) == value(entry) for entry in own) is isinstance(op, ast.In)
-            case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
+            case ast.Compare(left, ops, rest) if all(type(op) in OPERATORS for op in ops):
                 pairs = zip(ops, pairwise(map(value, [left, *rest])), strict=True)
-                return all(_each(_OPERATORS[type(op)], a, b) for op, (a, b) in pairs)
+                return all(_each(OPERATORS[type(op)], a, b) for op, (a, b) in pairs)
             case ast.Call(ast.Name() as function, arguments, keywords):
                 named = {str(k.arg): value(k.value) for k in keywords}
                 return value(function)(*map(value, arguments), **named)
@@ -89,8 +89,8 @@ def _arithmetic(op: ast.operator, a: Any, b: Any) -> Any:
     if isinstance(op, ast.Pow) and type(b) is int and abs(b) > _LARGEST_EXPONENT:
         raise InputError(f"The exponent {b} is too large.")
     if type(a) is int and type(b) is int and isinstance(op, ast.Div | ast.Pow):
-        return symbol(Poly.of(_OPERATORS[type(op)](rational(a), b)))
-    return _OPERATORS[type(op)](a, b)
+        return symbol(Poly.of(OPERATORS[type(op)](rational(a), b)))
+    return OPERATORS[type(op)](a, b)
 
 
 def _each(compare: Callable[[Any, Any], bool], a: Any, b: Any) -> bool:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
-from typing import Any, TypeAlias
+from functools import reduce
+from operator import add, mul
+from typing import Any, TypeAlias, TypeVar
 
 from mdp_core.runtime.deadline import on_time
 
+T = TypeVar("T")
 Coefficient: TypeAlias = int | Fraction
 Monomial: TypeAlias = tuple[str, ...]
 """Variables in sorted order, each repeated as often as its power."""
@@ -146,6 +149,11 @@ class Poly:
                 term = term * (values[v.function](v.argument.at(values)) if is_call else values[v])  # type: ignore[attr-defined]
             result += term
         return result
+
+    def mapped(self, number: Callable[[Coefficient], T], factor: Callable[[str], T]) -> T:
+        """Its value in another ring, given that of each coefficient, and each variable or call."""
+        terms = (reduce(mul, map(factor, m), number(c)) for m, c in self.terms.items())
+        return reduce(add, terms, number(0))
 
     def __str__(self) -> str:
         text = ""

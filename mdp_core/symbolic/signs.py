@@ -11,7 +11,10 @@ from fractions import Fraction
 from itertools import product
 from random import Random
 
+from flint import fmpq
+
 from mdp_core.runtime.deadline import on_time
+from mdp_core.runtime.rationals import to_fraction
 from mdp_core.symbolic import Case, Inequality, Poly
 from mdp_core.symbolic.bernstein import Bound, keeps_sign
 from mdp_core.symbolic.exponential_polynomials import (
@@ -20,12 +23,10 @@ from mdp_core.symbolic.exponential_polynomials import (
     THRESHOLD,
     Field,
     Line,
-    NoFormula,
-    Ratio,
     collect,
-    fraction,
 )
 from mdp_core.symbolic.polynomials import Call
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
 
 Sample = dict[str, Fraction]
 UNKNOWN_KIND = "The known kinds of formula"
@@ -72,7 +73,7 @@ class ParameterRegion:
         self._rng = Random(0)
         self.samples = self.fresh(_SAMPLES)
         self._fresh: list[Sample] = []
-        self._arguments: dict[tuple[int, ...], list[object]] = {}
+        self._arguments: dict[tuple[int, ...], tuple[Sample, list[fmpq]]] = {}
         self._known: dict[tuple[Ratio, bool], bool] = {}
         self._steps = 0
         self._bounds: list[Bound] = []
@@ -88,7 +89,7 @@ class ParameterRegion:
                 continue
             for k in sorted(own.generators):
                 parts = collect(own.above, [k])
-                if max(parts) == (1,) and (sign := self.fixed_sign(Ratio(parts[1,]))):
+                if max(parts) == (1,) and (sign := self.fixed_sign(RationalFunction(parts[1,]))):
                     above = -sign * parts.get((0,), self.field.zero.above)
                     yield Bound(k, sign < 0, above, sign * parts[1,], fact.strict)
 
@@ -115,21 +116,20 @@ class ParameterRegion:
         field = self.field
         for k in sorted(zero.generators, reverse=True):
             parts = collect(zero.above, [k])
-            if max(parts) == (1,) and self.fixed_sign(slope := Ratio(parts[1,])):
-                value = field.generator(k) - Ratio(zero.above) / slope
+            if max(parts) == (1,) and self.fixed_sign(slope := RationalFunction(parts[1,])):
+                value = field.generator(k) - RationalFunction(zero.above) / slope
                 self.values = {n: field.substitute(v, k, value) for n, v in self.values.items()}
                 return
 
     def ratio(self, poly: Poly, state: Mapping[str, Ratio] | None = None, lowest: int = 0) -> Ratio:
         """A trace's polynomial, with `state` for the state's variables, from a level upwards."""
         values = {**self.values, **(state or {})}
-        result = self.field.zero
-        for monomial, coefficient in poly.terms.items():
-            term = self.field.number(coefficient)
-            for name in monomial:
-                term *= self._call(name, state, lowest) if isinstance(name, Call) else values[name]
-            result += term
-        return result
+        return poly.mapped(
+            self.field.number,
+            lambda name: (
+                self._call(name, state, lowest) if isinstance(name, Call) else values[name]
+            ),
+        )
 
     def _call(self, call: Call, state: Mapping[str, Ratio] | None, lowest: int) -> Ratio:
         function = self.case.logic.functions[call.function]
@@ -146,7 +146,7 @@ class ParameterRegion:
         if not base and self.shows(field.at(exponent, (1, 0, lowest)), strict=True):
             return base
         for (m, n), part in collect(exponent.above, [LEVEL, THRESHOLD]).items():
-            times = self.number(Ratio(part, exponent.below))
+            times = self.number(RationalFunction(part, exponent.below))
             varying = (m or n) and not field.is_fixed(base)
             if times is None or times.denominator != 1 or m + n > 1 or varying:
                 raise NoFormula(
@@ -173,10 +173,10 @@ class ParameterRegion:
         point = self.samples[0] if point is None else point
         key = (id(point), level, threshold, len(self.field.bases))
         if key not in self._arguments:  # the point is kept, so that its id stays its own
-            self._arguments[key] = [point, *self.field.arguments(point, level, threshold)]
-        arguments = self._arguments[key][1:]
+            self._arguments[key] = point, self.field.arguments(point, level, threshold)
+        arguments = self._arguments[key][1]
         below = ratio.below(*arguments)
-        return fraction(ratio.above(*arguments) / below) if below else None
+        return to_fraction(ratio.above(*arguments) / below) if below else None
 
     def poly(self, ratio: Ratio) -> Poly:
         """The numerator of a function of the parameters, for z3."""
@@ -184,7 +184,7 @@ class ParameterRegion:
         return Poly(
             {
                 tuple(sorted(name(k) for k, d in enumerate(exponents) for _ in range(d))): (
-                    fraction(coefficient)
+                    to_fraction(coefficient)
                 )
                 for exponents, coefficient in ratio.above.terms()
             }

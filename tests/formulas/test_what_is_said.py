@@ -325,7 +325,7 @@ def test_latex_tells_names_apart_throughout_and_says_what_is_fitted():
     found = formula(twins, "gain", ["p1 > 0", "p_1 > 1"])
 
     assert "p_{1}" not in found.latex() and "fitted" not in found.latex()
-    assert "fitted, not proved" in replace(found, verdict="fitted").latex()
+    assert "fitted, not proved" in replace(found, evidence="fitted").latex()
 
 
 def two_speeds(service=1.0, price=3.0, cap=8):

@@ -10,6 +10,7 @@ import pytest
 import structmdp as sm
 from mdp_core.symbolic import layout, symbols
 from mdp_verify.proofs import certification, checker, conjectures, prover, statements
+from mdp_verify.properties.catalogue import PROVABLE
 from proofs import pitfalls
 from proofs.families import BUFFER, SENSOR, buffer, sensor
 from proofs.pitfalls import FADING, LOSS, WARM
@@ -170,11 +171,14 @@ def checkerboard(price=1.0):
 @pytest.mark.parametrize(
     ("family", "stated"),
     [
-        *((three, f"{name}(slow)") for name in ("threshold", "interval", "persists", "dominated")),
-        *((three, name) for name in conjectures.OF_ORDER),
+        *((three, k.name + "(slow)" * k.names_action) for k in PROVABLE if k.about != "value"),
         (three, "threshold(fast, decreasing)"),
-        *((checkerboard, f"{name}(x, y)") for name in conjectures.OF_VALUES),
-        *((checkerboard, f"{name}(x, y, negated)") for name in conjectures.OF_VALUES[5:]),
+        *((checkerboard, f"{k.name}(x, y)") for k in PROVABLE if k.about == "value"),
+        *(
+            (checkerboard, f"{k.name}(x, y, negated)")
+            for k in PROVABLE
+            if k.directed and k.variables > 1
+        ),
     ],
 )
 def test_each_kind_of_property_is_refuted_if_the_checker_accepts_anything(

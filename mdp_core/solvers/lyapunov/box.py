@@ -5,6 +5,7 @@ moves by a bounded step or is reset. A state on a far face then stands for its w
 """
 
 import math
+import operator
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from functools import cached_property
@@ -118,18 +119,13 @@ class Equations:
 
     def value(self, poly: Poly, columns: Columns, *, size: bool = False) -> Any:
         """In floats; with `size`, the sum of its terms' sizes."""
-        total: Any = 0.0
-        for monomial, coefficient in poly.terms.items():
-            term: Any = float(coefficient)
-            for name in monomial:
-                term = term * (
-                    self._call(name, columns) if isinstance(name, Call) else columns[name]
-                )
-            total = total + (np.abs(term) if size else term)
-        return total
+        sized = abs if size else operator.pos
+        return poly.mapped(lambda c: sized(float(c)), lambda v: sized(self._factor(v, columns)))
 
-    def _call(self, call: Call, columns: Columns) -> Any:
-        function, argument = self.functions[call.function], self.value(call.argument, columns)
+    def _factor(self, name: str, columns: Columns) -> Any:
+        if not isinstance(name, Call):
+            return columns[name]
+        function, argument = self.functions[name.function], self.value(name.argument, columns)
         with np.errstate(over="ignore"):
             if function.base is not None:
                 return np.power(float(function.base.constant), argument)

@@ -11,7 +11,8 @@ import sympy
 
 from mdp_core.runtime.deadline import OutOfTime
 from mdp_core.symbolic import Case, Inequality
-from mdp_core.symbolic.exponential_polynomials import FEWER_SYMBOLS, NoFormula, Ratio
+from mdp_core.symbolic.exponential_polynomials import FEWER_SYMBOLS
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion, UndecidedSign
 from mdp_verify.formulas.typed_formulas import ratio_of
 

@@ -18,9 +18,9 @@ from mdp_core.model import Family
 from mdp_core.runtime.deadline import OutOfTime, seconds_left, time_limited
 from mdp_core.runtime.errors import InputError, withdrawn
 from mdp_core.symbolic import Case, Poly, Trace, TraceError, trace
-from mdp_core.symbolic.exponential_polynomials import NoFormula
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.parameters import CONTRADICTS, Setting
+from mdp_core.symbolic.rational_functions import NoFormula
 from mdp_core.symbolic.signs import UNKNOWN_KIND, ParameterRegion
 from mdp_core.symbolic.symbols import is_number, rational
 from mdp_core.symbolic.whole_model import Divides

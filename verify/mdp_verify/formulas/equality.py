@@ -17,8 +17,9 @@ from mdp_core.runtime.deadline import OutOfTime, time_limited
 from mdp_core.runtime.errors import InputError, withdrawn
 from mdp_core.second_opinion.reading import Names, read
 from mdp_core.symbolic import Case
-from mdp_core.symbolic.exponential_polynomials import LEVEL, NoFormula, Ratio
+from mdp_core.symbolic.exponential_polynomials import LEVEL
 from mdp_core.symbolic.interrupts import interruptible
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion
 from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, Part, Span, SpanFormula, split
 from mdp_verify.formulas.quasi_birth_death import MOST_LEVELS

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from mdp_core.symbolic.exponential_polynomials import LEVEL, NoFormula, Ratio, Term
+from mdp_core.symbolic.exponential_polynomials import LEVEL, Term
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
 from mdp_core.symbolic.signs import ParameterRegion
 from mdp_verify.formulas.poisson import Place, Values, Zone
 from mdp_verify.formulas.quasi_birth_death import Action, Choice, Phase
@@ -142,7 +143,7 @@ def limit(region: ParameterRegion, ratio: Ratio, variable: int = LEVEL) -> Ratio
         return ratio
     sides = []
     for poly in (ratio.above, ratio.below):
-        terms = region.field.terms(Ratio(poly), variable)
+        terms = region.field.terms(RationalFunction(poly), variable)
         steady = [term for term in terms if region.sign(term.base) > 0]
         top = leading(region, steady)
         swings = (t._replace(base=-t.base) for t in terms if t not in steady)

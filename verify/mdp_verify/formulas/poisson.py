@@ -13,7 +13,8 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from mdp_core.runtime.deadline import on_time
-from mdp_core.symbolic.exponential_polynomials import CHARGE, LEVEL, Line, NoFormula, Ratio, collect
+from mdp_core.symbolic.exponential_polynomials import CHARGE, LEVEL, Line, collect
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
 from mdp_verify.formulas.quasi_birth_death import Action, Choice, Phase, QuasiBirthDeath
 
 Form = dict[Hashable, Ratio]
@@ -153,7 +154,9 @@ class Values:
 
     def require_finite(self) -> None:
         """An identity between rational functions holds wherever none of them has a pole."""
-        for below in dict.fromkeys(Ratio(value.below) for value in self._solution.values()):
+        for below in dict.fromkeys(
+            RationalFunction(value.below) for value in self._solution.values()
+        ):
             self.region.require_nonzero(self.from_zero(below), "the relative values are finite")
 
     def _equation(self, place: Place, action: Action) -> tuple[Ratio, list[tuple[Place, Ratio]]]:
@@ -244,7 +247,7 @@ class Values:
             if (
                 times > 0
                 and parts.keys() == {(0,), (1,)}
-                and not field.varies(inverse := -Ratio(parts[1,], parts[0,]), LEVEL)
+                and not field.varies(inverse := -RationalFunction(parts[1,], parts[0,]), LEVEL)
             ):
                 modes[field.at(self.region.power(inverse) ** -1)] = times
         return modes
@@ -271,7 +274,7 @@ def _eliminate(equations: list[Form], last: set[Any]) -> dict[Hashable, Form] | 
             if form:
                 return None
             continue
-        pivot = min(unknowns, key=lambda u: (u in last, u == _GAIN, len(form[u])))
+        pivot = min(unknowns, key=lambda u: (u in last, u == _GAIN, form[u].size))
         scale = -(form.pop(pivot) ** -1)
         form = {u: c * scale for u, c in form.items()}
         for other in solved.values():

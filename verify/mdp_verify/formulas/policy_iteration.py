@@ -7,7 +7,8 @@ from dataclasses import replace
 from random import Random
 
 from mdp_core.symbolic import Inequality, Poly
-from mdp_core.symbolic.exponential_polynomials import FEWER_SYMBOLS, NoFormula, Ratio
+from mdp_core.symbolic.exponential_polynomials import FEWER_SYMBOLS
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion, Sample, draw
 from mdp_verify.formulas.foster_lyapunov import Diverges, require_true_cost
 from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Values, Zone, evaluate

@@ -12,14 +12,8 @@ import sympy
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Inequality, Poly
-from mdp_core.symbolic.exponential_polynomials import (
-    CHARGE,
-    LEVEL,
-    THRESHOLD,
-    NoFormula,
-    Ratio,
-    collect,
-)
+from mdp_core.symbolic.exponential_polynomials import CHARGE, LEVEL, THRESHOLD, collect
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
 from mdp_core.symbolic.signs import UndecidedSign
 from mdp_verify.formulas.case_splitting import Span, SpanFormula
 from mdp_verify.formulas.foster_lyapunov import require_true_cost
@@ -192,7 +186,10 @@ class Quantities:
 
     def _gives(self, general: Ratio, level: int, value: Ratio) -> bool:
         put = partial(self.field.at, level=(0, 0, level), threshold=(0, 0, level))
-        return bool(self.region.fixed_sign(put(Ratio(general.below)))) and put(general) == value
+        return (
+            bool(self.region.fixed_sign(put(RationalFunction(general.below))))
+            and put(general) == value
+        )
 
     def _gain_of(self, stage: Stage, threshold: int | None) -> Ratio | None:
         return self.field.substitute(stage.values.gain, CHARGE, self.field.zero) * self.sign
@@ -278,8 +275,11 @@ class Quantities:
         write = partial(written, region, names={THRESHOLD: SYMBOL})
         poly = region.essential(index).above
         parts = collect(poly * math.lcm(*(int(c.q) for c in poly.coeffs())), [THRESHOLD])
-        if all(field.is_fixed(Ratio(part)) for part in parts.values()) and 1 <= max(parts)[0] <= 2:
-            c, b, a = (Ratio(parts.get((k,), field.zero.above)) for k in range(3))
+        if (
+            all(field.is_fixed(RationalFunction(part)) for part in parts.values())
+            and 1 <= max(parts)[0] <= 2
+        ):
+            c, b, a = (RationalFunction(parts.get((k,), field.zero.above)) for k in range(3))
             if region.sign(a or b) > 0:
                 root = sympy.sqrt(write(b * b - a * c * 4)) + write(-b)
                 root = root / write(a * 2) if a else write(-c / b)

@@ -8,11 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
-from mdp_core.symbolic import Fork, Inequality, Poly, Trace
-from mdp_core.symbolic.exponential_polynomials import LEVEL, NoFormula, Ratio
+from mdp_core.symbolic import Inequality, Poly, Trace
+from mdp_core.symbolic.decision_trees import leaf_where
+from mdp_core.symbolic.exponential_polynomials import LEVEL
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion, UndecidedSign
 
 Phase = tuple[int, ...]
@@ -117,14 +120,9 @@ class QuasiBirthDeath:
         return self._choices[phase, level]
 
     def _rows(self, actions: Sequence[Action], state: dict[str, Poly]) -> dict[Action, Any]:
-        found = {}
-        for action in actions:
-            tree = self.trace.rows[action]
-            while isinstance(tree, Fork):
-                tree = tree.then if self._holds(tree.test, state) else tree.otherwise
-            if tree is not None:
-                found[action] = tree
-        return found
+        holds = partial(self._holds, state=state)
+        rows = {action: leaf_where(self.trace.rows[action], holds) for action in actions}
+        return {action: row for action, row in rows.items() if row is not None}
 
     def _others(self, state: dict[str, Poly]) -> dict[Action, Any]:
         """The action that is forced where neither of the pair is offered."""

@@ -11,8 +11,10 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from mdp_core.runtime.deadline import on_time
+from mdp_core.runtime.rationals import to_fraction
 from mdp_core.symbolic import Inequality, Poly
-from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD, Ratio, collect, fraction
+from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD, collect
+from mdp_core.symbolic.rational_functions import Ratio, RationalFunction
 from mdp_core.symbolic.signs import ParameterRegion
 
 _DEPTH = 3  # tuned: how often a sum is split by a variable, in search of a shorter form
@@ -41,14 +43,14 @@ def written(
 
     def expanded(poly: Ratio) -> sympy.Expr:
         return sympy.Add(
-            *(sympy.Rational(fraction(c)) * monomial(tuple(e)) for e, c in poly.above.terms())
+            *(sympy.Rational(to_fraction(c)) * monomial(tuple(e)) for e, c in poly.above.terms())
         )
 
     def split(ratio: Ratio, depth: int) -> list[sympy.Expr]:
         """As a sum by the powers of one variable, or by the exponentials."""
-        free = ratio.generators - Ratio(ratio.below).generators
+        free = ratio.generators - RationalFunction(ratio.below).generators
         ways = [[k] for k in sorted(free - {*powers})] + [sorted(free & {*powers})]
-        if len(ratio) > _MOST_TERMS:
+        if ratio.size > _MOST_TERMS:
             ways = [sorted(free & {LEVEL, THRESHOLD, *powers})]
         useful = (way for way in ways if 1 < len(collect(ratio.above, way)) < len(ratio.above))
         return [summed(ratio, way, depth - 1) for way in useful] if depth else []
@@ -58,7 +60,7 @@ def written(
         for exponents, part in collect(ratio.above, generators).items():
             for k, exponent in zip(generators, exponents, strict=True):
                 part = part * field.generator(k).above ** exponent
-            terms.append(shortest(Ratio(part, ratio.below), depth))
+            terms.append(shortest(RationalFunction(part, ratio.below), depth))
         return sympy.Add(*terms)
 
     def changes_sign(factor: Ratio) -> bool:
@@ -87,7 +89,7 @@ def written(
         return min([product, *split(ratio, depth)], key=_length)
 
     # A person gives each weight and price of an index a term of its own.
-    free = ratio.generators - Ratio(ratio.below).generators
+    free = ratio.generators - RationalFunction(ratio.below).generators
     linear = [k for k in map(field.place, field.parameters) if k in free]
     linear = [k for k in linear if ratio.above.degrees()[k] == 1]
     parts = collect(ratio.above, linear)

@@ -19,18 +19,14 @@ import sympy
 
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.errors import InputError
-from mdp_core.symbolic.exponential_polynomials import LEVEL, NoFormula, Ratio
-from mdp_core.symbolic.expressions import parse
+from mdp_core.symbolic.exponential_polynomials import LEVEL
+from mdp_core.symbolic.expressions import OPERATORS, parse
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion
 from mdp_core.symbolic.symbols import is_number, rational
 from mdp_verify.formulas.second_opinion.printed import plain
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
-    ast.Pow: operator.pow, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
-    ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Lt: sympy.Lt, ast.LtE: sympy.Le,
-    ast.Gt: sympy.Gt, ast.GtE: sympy.Ge, ast.Eq: sympy.Eq, ast.NotEq: sympy.Ne,
-}  # fmt: skip
+_OPERATORS = OPERATORS | {ast.Eq: sympy.Eq, ast.NotEq: sympy.Ne}  # sympy's == compares forms
 _FUNCTIONS = {
     "min": sympy.Min, "max": sympy.Max, "abs": sympy.Abs, "sqrt": sympy.sqrt, "log": sympy.log,
     "exp": sympy.exp, "floor": sympy.floor, "ceil": sympy.ceiling,

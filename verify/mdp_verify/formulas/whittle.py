@@ -9,7 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD, NoFormula, Ratio
+from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD
+from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_verify.formulas.foster_lyapunov import Diverges, limit, require_true_cost
 from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Values, Zone, evaluate
 from mdp_verify.formulas.quasi_birth_death import Action, Phase, QuasiBirthDeath

@@ -5,12 +5,12 @@ from __future__ import annotations
 import ast
 import re
 from functools import lru_cache
-from operator import add, mul, sub, truediv
 from typing import Any
 
 import sympy
 
 from mdp_core.runtime.latex import in_text, variable, variables
+from mdp_core.symbolic.expressions import OPERATORS
 from mdp_verify.proofs.labels import AFTER, NUMBER
 
 _RELATIONS = {
@@ -21,12 +21,9 @@ _RELATIONS = {
     ast.Eq: "=",
     ast.In: r"\in",
 }
-_OPERATIONS: Any = {ast.Add: add, ast.Sub: sub, ast.Mult: mul, ast.Div: truediv, ast.Pow: pow}
 _LONGEST_STATE = 8  # tuned: letters in all the variables' names, beyond which they are numbered
 COST, REWARD, INDEX = "__V", "__W", "__k"  # the proof's own, whatever the model's names are
 _OWN_SYMBOLS = ("V", "Q", "T", "D", "L", r"\gamma", *(f"L_{{{k}}}" for k in range(1, 100)))
-
-escaped = in_text
 
 
 class Typesetter:
@@ -62,7 +59,7 @@ class Typesetter:
         sums = ast.Add, ast.Sub
         match node:
             case ast.Constant(str() | bool() | None as label):
-                return rf"\textsf{{{escaped(str(label))}}}"
+                return rf"\textsf{{{in_text(str(label))}}}"
             case ast.Constant(value):
                 return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", str(value))
             case ast.List(entries):
@@ -114,7 +111,7 @@ def _read(text: str) -> Any:
             case ast.UnaryOp(ast.USub(), operand):
                 return -read(operand)
             case ast.BinOp(left, op, right):
-                return _OPERATIONS[type(op)](read(left), read(right))
+                return OPERATORS[type(op)](read(left), read(right))
             case ast.Compare(left, [op], [right]):
                 return (read(left) - read(right)) * (1 if isinstance(op, ast.GtE | ast.Gt) else -1)
         return sympy.Symbol(ast.unparse(node))

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mdp_core.runtime.latex import in_text
 from mdp_verify.proofs.checker import Theorem
 from mdp_verify.proofs.labels import AFTER, NUMBER
 from mdp_verify.proofs.statements import Words, kind_of, listed, signed
@@ -15,7 +16,6 @@ from mdp_verify.proofs.typesetting import (
     INDEX,
     REWARD,
     Typesetter,
-    escaped,
     factored,
     with_min_and_max,
 )
@@ -106,17 +106,17 @@ class _Writer(Words):
         return self.formulas.tex(self.labels.arithmetic(text))
 
     def removed(self, caps: Sequence[str]) -> str:
-        names = listed([rf"$\texttt{{{escaped(name)}}}$" for name in caps])
+        names = listed([rf"$\texttt{{{in_text(name)}}}$" for name in caps])
         return (
             f"The state space is not truncated: {names}, at which computations cut it off, "
             f"{'are' if caps[1:] else 'is'} taken to be infinite."
         )
 
     def label(self, text: str) -> str:
-        return rf"$\textsf{{{escaped(text)}}}$"
+        return rf"$\textsf{{{in_text(text)}}}$"
 
     def prose(self, text: str) -> str:
-        return escaped(text)
+        return in_text(text)
 
     def stated(self, stated: dict[str, Any]) -> str:
         own = stated["terms"], stated["constant"]
