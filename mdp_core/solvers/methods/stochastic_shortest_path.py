@@ -27,7 +27,7 @@ _MOST_ITERATIONS = 10_000
 _SMALL = 5000  # states, up to which policy iteration is quick, and gives more digits. Tuned
 
 
-class _Task(NamedTuple):
+class _Target(NamedTuple):
     mdp: MDP
     goal: Mask
     stopping: Stopping
@@ -48,17 +48,17 @@ def _stopped(mdp: MDP, open_: Mask) -> Choices:
 
 def least_totals(mdp: MDP, goal: Mask, stopping: Stopping) -> Estimate:
     """Every state must be able to reach the goal surely."""
-    return SHORTEST_PATH.run(_Task(mdp, goal, stopping))
+    return SHORTEST_PATH.run(_Target(mdp, goal, stopping))
 
 
-def _topologically(task: _Task) -> Estimate | None:
+def _topologically(task: _Target) -> Estimate | None:
     mdp, goal, stopping = task
     if found := topological_totals(Choices.of(mdp), goal, mdp.initial, stopping.tol):
         stopping.report(found.bracket, found.h)
     return found
 
 
-def _by_policy_iteration(task: _Task) -> Estimate:
+def _by_policy_iteration(task: _Target) -> Estimate:
     """Policy iteration from a policy that arrives. Its gain is 0, and its h is the total.
 
     An action changes only for a clear gain, so the policy keeps arriving unless a cycle pays.
@@ -100,7 +100,7 @@ def _by_policy_iteration(task: _Task) -> Estimate:
     )
 
 
-SHORTEST_PATH = Strategy[_Task, Estimate](
+SHORTEST_PATH = Strategy[_Target, Estimate](
     Method("topological sweeps", _topologically, suits=lambda task: task.mdp.n_states > _SMALL),
     Method("policy-iteration", _by_policy_iteration),
 )
