@@ -24,7 +24,11 @@ class ArmCriterion(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Coupled, discount: Any = None, discount_rate: Any = None, horizon: Any = None
+        cls,
+        model: Coupled,
+        discount: Number | None = None,
+        discount_rate: Number | None = None,
+        horizon: int | None = None,
     ) -> ArmCriterion:
         kind_of({"discount": discount, "discount_rate": discount_rate, "horizon": horizon})
         if model.timed and horizon is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,7 +21,7 @@ class Kinds(NamedTuple):
 _known: WeakKeyDictionary[Model, Kinds] = WeakKeyDictionary()
 
 
-def require_coupled(model: Any, what: str) -> None:
+def require_coupled(model: Model, what: str) -> None:
     if not getattr(model, "is_joint", False):
         raise InputError(
             f"{what} needs a Coupled model, of arms and budgets, not a single "

@@ -22,13 +22,14 @@ from mdp_core.experiments.simulation.pomdp import is_evaluated_exactly
 from mdp_core.experiments.simulation.system import System
 from mdp_core.model import Coupled, Model, Number
 from mdp_core.model.caps import caps_of
-from mdp_core.model.kinds import relaxed
+from mdp_core.model.kinds import ModelLike, relaxed
 from mdp_core.problem import OpenCaps, built, require_options, with_stated_discount
 from mdp_core.runtime.display import Facts, Table, Tabled
 from mdp_core.runtime.errors import InputError, TooLargeError, TruncationWarning, warn
 from mdp_core.solvers.criteria import kind_of, pose
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.policy import PolicyMaker
 from mdp_core.solvers.solve import evaluate, solve
 from mdp_core.truncation.effect import NO_CAPS, Truncation
@@ -133,7 +134,7 @@ def _known(arms: Coupled, policies: Mapping[str, Any], asked: Any) -> Relaxation
     return None
 
 
-def _exact_row(name: str, result: Any) -> ComparisonRow:
+def _exact_row(name: str, result: Evaluation) -> ComparisonRow:
     """An estimate for the model without its caps is not exact."""
     exact, effect = result.evidence != "estimated", vars(result).get("truncation", NO_CAPS)
     if math.isinf(result.answer) and result.untruncated:
@@ -144,7 +145,7 @@ def _exact_row(name: str, result: Any) -> ComparisonRow:
 
 
 def compare(
-    model: Any,
+    model: ModelLike,
     policies: Mapping[str, Any],
     *,
     discount: Number | None = None,

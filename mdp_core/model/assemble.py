@@ -15,7 +15,15 @@ from mdp_core.model.scan import Scan, scan
 from mdp_core.model.states import StateSpace
 from mdp_core.runtime.errors import ModelError, TooLargeError
 from mdp_core.runtime.limits import limits
-from mdp_core.runtime.numbers import EPS, Ints, Vector, as_fraction, index_type, precision_of
+from mdp_core.runtime.numbers import (
+    EPS,
+    Ints,
+    Number,
+    Vector,
+    as_fraction,
+    index_type,
+    precision_of,
+)
 
 SUM_TOLERANCE = 1e-9
 _LOOSEST_SUM = 2.0**-8  # tuned: four spacings of half precision, which sums in single
@@ -290,7 +298,7 @@ class Verbatim(Fractions):
     """Numbers that are known to be the user's own: none came from a rounded float."""
 
 
-def looks_computed(number: Any) -> bool:
+def looks_computed(number: Number) -> bool:
     """Whether it is a float with more digits than people type, such as 0.30000000000000004."""
     return isinstance(number, float | np.floating) and float(
         f"{number:.{_TYPED_DIGITS}g}"

@@ -6,19 +6,21 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Real
 from operator import add, le
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from mdp_core.model.states import Action
 from mdp_core.runtime.display import listed
 from mdp_core.runtime.errors import InputError, TooLargeError
-from mdp_core.runtime.numbers import Ints, short_fraction
+from mdp_core.runtime.numbers import Ints, Number, short_fraction
 
 Use = tuple[int, ...]  # of each budget, in its own whole units
 USE_INDICES = "Use fewer or smaller components, or an index policy with the relaxed bound"
 _MOST_USES = 10**5  # different totals that are kept apart
 _FINEST = 10**6  # units into which the largest weight may have to be cut
 _Value = TypeVar("_Value")
+Limit: TypeAlias = Number | Callable[[Any], Number]  # or a function of the shared value
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class ByValue:
 
     limits: dict[Any, Any]
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> Any:
         return self.limits[value]
 
     def __hash__(self) -> int:
@@ -47,7 +49,13 @@ class Budget:
     exactly: Any
     weights: tuple[Any, ...]
 
-    def __init__(self, actions: Iterable[Any], at_most: Any = None, *, exactly: Any = None):
+    def __init__(
+        self,
+        actions: Iterable[Action] | Mapping[Any, Number],
+        at_most: Limit | None = None,
+        *,
+        exactly: Limit | None = None,
+    ):
         if isinstance(actions, str):
             raise InputError(f"A budget takes a list of actions, such as [{actions!r}].")
         if (at_most is None) == (exactly is None):
@@ -78,10 +86,10 @@ class Budget:
             raise InputError(f"{self._word} is {limit!r}; give a whole number, 0 or more.")
         return int(limit)
 
-    def weight(self, action: Any) -> Any:
+    def weight(self, action: Action) -> Any:
         return self.weights[self.actions.index(action)] if action in self.actions else 0
 
-    def limit(self, value: Any = None) -> Any:
+    def limit(self, value: object = None) -> Any:
         if not callable(self.at_most):
             return self.at_most
         return self._checked(self.at_most(value), f", at the shared value {value!r},")
@@ -110,11 +118,11 @@ class Budget:
         return f"Budget(actions={actions!r}, {self._word}={self.at_most!r})"
 
 
-def _is_amount(number: Any) -> bool:
+def _is_amount(number: object) -> bool:
     return isinstance(number, Real | np.bool_) and 0 <= float(number) < math.inf
 
 
-def _amount(number: Any, what: str) -> int | Fraction:
+def _amount(number: Number, what: str) -> int | Fraction:
     if not _is_amount(number):
         raise InputError(f"{what} is {number!r}; give a finite number, 0 or more.")
     return _plain(short_fraction(int(number) if number % 1 == 0 else number))
@@ -138,7 +146,7 @@ class Allowance:
                     f"that is at least 1/{_FINEST:,} of the largest. Round or rescale them."
                 )
 
-    def use(self, action: Any) -> Use:
+    def use(self, action: Action) -> Use:
         pairs = zip(self.budgets, self.scales, strict=True)
         return tuple(int(budget.weight(action) * scale) for budget, scale in pairs)
 
@@ -153,7 +161,7 @@ class Allowance:
     def whole(self, used: Iterable[Any]) -> Use:
         return tuple(int(n * scale) for n, scale in zip(used, self.scales, strict=True))
 
-    def capacity(self, value: Any = None) -> Use:
+    def capacity(self, value: object = None) -> Use:
         """No more than all components could use; an exact limit that none can meet is 1 more."""
         found = []
         for budget, scale, exact in zip(self.budgets, self.scales, self.exact, strict=True):

@@ -19,6 +19,7 @@ from mdp_core.model.mdp import MDP
 from mdp_core.model.mutable_states import is_changeable, on_copies
 from mdp_core.model.shared_state import Conditional, Shared
 from mdp_core.model.sources import marked, written_in
+from mdp_core.model.states import Action, InitialLike, State
 from mdp_core.model.unbounded_states import GrowthWatch
 from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
 from mdp_core.runtime.numbers import Outcomes
@@ -31,11 +32,11 @@ most_explored: ContextVar[int | None] = ContextVar("most_explored", default=None
 
 
 def build(
-    initial: Any,
+    initial: InitialLike,
     actions: Actions,
     step: Callable[..., Outcomes[Any]],
     *,
-    states: Iterable[Any] = (),
+    states: Iterable[State] = (),
     rewards: bool = False,
     given: Shared | None = None,
 ) -> MDP:
@@ -63,7 +64,11 @@ def has_changeable(roots: Iterable[Any]) -> bool:
 
 
 def explore(
-    initial: Any, actions: Actions, step: Callable[..., Any], states: Iterable[Any], rewards: bool
+    initial: InitialLike,
+    actions: Actions,
+    step: Callable[..., Any],
+    states: Iterable[State],
+    rewards: bool,
 ) -> tuple[Explored, Start]:
     """All that `step` reaches, breadth first, and the start by number."""
     start = initial if isinstance(initial, Mapping) else None
@@ -140,7 +145,7 @@ def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], An
     return found
 
 
-def _as_it_is(cost: Any) -> Any:
+def _as_it_is(cost: object) -> Any:
     """A step function may go on to change the mapping that it has yielded."""
     if type(cost) is dict:
         return cost.copy()
@@ -155,7 +160,7 @@ def _unhashable(what: str) -> ModelError:
     )
 
 
-def _malformed(state: Any, action: Any, outcome: Any) -> ModelError:
+def _malformed(state: State, action: Action, outcome: object) -> ModelError:
     place = f"In {state!r}, action {action!r}:"
     if isinstance(outcome, tuple | list) and len(outcome) == 3 and np.isscalar(outcome[0]):
         return _unhashable(f"{outcome[1]!r}, reached from {state!r} by action {action!r},")

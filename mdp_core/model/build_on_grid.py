@@ -9,7 +9,7 @@ import numpy as np
 from mdp_core.model.assemble import OutcomeTable, assemble
 from mdp_core.model.mdp import MDP
 from mdp_core.model.sources import marked, written_in
-from mdp_core.model.states import GridStates
+from mdp_core.model.states import Action, GridStates, InitialLike
 from mdp_core.runtime.errors import InputError, ModelError
 from mdp_core.runtime.limits import limits, require_memory
 from mdp_core.runtime.numbers import EPS, index_type, precision_of
@@ -17,10 +17,10 @@ from mdp_core.runtime.numbers import EPS, index_type, precision_of
 
 def build_vectorised(
     grid: Any,
-    actions: Iterable[Any],
+    actions: Iterable[Action],
     step: Callable[[Any, Any], Iterable[tuple[Any, Any, Any]]],
     *,
-    initial: Any = None,
+    initial: InitialLike = None,
     allowed: Callable[[Any, Any], Any] | None = None,
     where: Callable[[Any], Any] | None = None,
     rewards: bool = False,

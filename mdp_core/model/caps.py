@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.model import Model
+from mdp_core.model.kinds import BuiltModel, Listed, ModelLike
 from mdp_core.model.shared_state import Conditional
 from mdp_core.runtime.errors import InputError
 
@@ -55,16 +57,16 @@ def caps_of(model: Any) -> dict[str, Cap]:
     return found
 
 
-def has_caps(model: Any) -> bool:
+def has_caps(model: Model) -> bool:
     """A quick test, which lists no variables."""
     return any(map(_declares_caps, {model, *model.components}))
 
 
-def _declares_caps(model: Any) -> bool:
+def _declares_caps(model: Listed) -> bool:
     return model.origin is not None and bool(model.origin.family.caps)
 
 
-def cap_values(model: Any) -> dict[str, Any]:
+def cap_values(model: Listed) -> dict[str, Any]:
     """Each cap parameter's value; a list where the components differ."""
     values: dict[str, list[int]] = {}
     for cap in caps_of(model).values():
@@ -90,10 +92,12 @@ def _is_floor(model: Any, parameter: str) -> bool:
     return all(value == (own := model.states.column(x)).min() < own.max() for x in capped)
 
 
-def with_larger_caps(model: Any, share: float, times: int = 1, *, only_unset: bool = False) -> Any:
+def with_larger_caps(
+    model: Any, share: float, times: int = 1, *, only_unset: bool = False
+) -> ModelLike:
     """The model with its caps `raised`."""
 
-    def larger(part: Any) -> Any:
+    def larger(part: BuiltModel) -> Any:
         return with_larger_caps(part, share, times, only_unset=only_unset)
 
     names: Iterable[str]

@@ -17,6 +17,7 @@ from mdp_core.model.family import Origin
 from mdp_core.model.mdp import MDP, Fractions
 from mdp_core.model.mutable_states import on_copies
 from mdp_core.model.sources import marked, written_in
+from mdp_core.model.states import Action, InitialLike, State
 from mdp_core.model.uniformisation import NOTHING, Rates, ratio
 from mdp_core.runtime.display import Facts, listed, model_html
 from mdp_core.runtime.errors import InputError, ModelError
@@ -28,7 +29,7 @@ _USUAL, _SEQUENCES, _INFINITY = (float, int, np.float64), (tuple, list), math.in
 NO_STAGES = "A horizon counts stages, and a ContinuousTime model has none."
 
 
-def require_discount_rate(rate: Any) -> Number:
+def require_discount_rate(rate: Number) -> Number:
     if not (isinstance(rate, Real) and 0 < float(rate) < math.inf):
         raise InputError(f"discount_rate is {rate}; give a positive number.")
     return cast(Number, rate)
@@ -46,12 +47,12 @@ class ContinuousTime:
 
     def __init__(
         self,
-        initial: Any,
+        initial: InitialLike,
         actions: Actions,
         events: Events,
         cost_rate: Callable[[Any, Any], Cost] = lambda state, action: 0,
         *,
-        states: Iterable[Any] = (),
+        states: Iterable[State] = (),
         rewards: bool = False,
     ) -> None:
         if keep := describing.get():
@@ -171,11 +172,11 @@ class SemiMarkov(ContinuousTime):
 
     def __init__(
         self,
-        initial: Any,
+        initial: InitialLike,
         actions: Actions,
         step: Callable[[Any, Any], Iterable[tuple[Number, Any, Cost, Number]]],
         *,
-        states: Iterable[Any] = (),
+        states: Iterable[State] = (),
         rewards: bool = False,
     ) -> None:
         if describing.get():
@@ -228,11 +229,11 @@ class _InFractions:
         return (exact if same else self.rounded).rational()
 
 
-def _as_given(number: Any) -> Any:
+def _as_given(number: Number) -> Number:
     return number
 
 
-def _place(state: Any, action: Any) -> str:
+def _place(state: State, action: Action) -> str:
     return f"In {state!r}, action {action!r}:"
 
 
@@ -243,7 +244,7 @@ _DURATIONS = "probability", "next state", "cost", "duration"
 def _with_total(events: Events, cost_rate: Callable[[Any, Any], Cost]) -> Events:
     """The events, and then the closing line that `Rates` asks for."""
 
-    def step(state: Any, action: Any) -> Outcomes[Any]:
+    def step(state: State, action: Action) -> Outcomes[Any]:
         rates = []
         for item in events(state, action) or ():
             if type(item) not in _SEQUENCES or len(item) != 3:
@@ -260,7 +261,7 @@ def _with_total(events: Events, cost_rate: Callable[[Any, Any], Cost]) -> Events
 def _with_mean(outcomes: Callable[[Any, Any], Any]) -> Events:
     """The outcomes less their durations, and then the closing line that `Rates` asks for."""
 
-    def step(state: Any, action: Any) -> Outcomes[Any]:
+    def step(state: State, action: Action) -> Outcomes[Any]:
         chances, times = [], []
         for item in outcomes(state, action) or ():
             if type(item) not in _SEQUENCES or len(item) != 4:
@@ -291,13 +292,13 @@ def _reading(events: Any, cost_rate: Any, fields: tuple[str, ...], read: _Read) 
     return outcomes, lambda state, action: _read_cost(cost_rate(state, action), read)
 
 
-def _read_cost(cost: Any, read: _Read) -> Any:
+def _read_cost(cost: object, read: _Read) -> Any:
     if isinstance(cost, Mapping):
         return {name: _read_cost(value, read) for name, value in cost.items()}
     return read(cost[()] if isinstance(cost, np.ndarray) else cost)
 
 
-def _checked(item: Any, fields: tuple[str, ...], state: Any, action: Any) -> Any:
+def _checked(item: object, fields: tuple[str, ...], state: State, action: Action) -> Any:
     """What the user's function has yielded, held against the `fields` it should have."""
     if not isinstance(item, _SEQUENCES) or len(item) != len(fields):
         raise ModelError(

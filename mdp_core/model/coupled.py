@@ -22,6 +22,7 @@ from mdp_core.model.family import Origin
 from mdp_core.model.mdp import (
     MDP,
     Initial,
+    PolicyArray,
     among,
     forbidden,
     policy_entries,
@@ -31,7 +32,7 @@ from mdp_core.model.mdp import (
 from mdp_core.model.shared_clock import shared_clock, stepped
 from mdp_core.model.shared_state import Shared
 from mdp_core.model.shared_state_layout import at_value
-from mdp_core.model.states import ProductStates, SelectedStates
+from mdp_core.model.states import Action, ProductStates, SelectedStates
 from mdp_core.runtime.display import Facts, model_html
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.limits import count_text, limits, require_memory
@@ -148,7 +149,7 @@ class Coupled:
             ("time", "continuous" if self.timed else None),
         ]
 
-    def by_time(self, policy: Any, power: int = 1) -> Any:
+    def by_time(self, policy: PolicyArray, power: int = 1) -> PolicyArray:
         return policy
 
     @property
@@ -305,7 +306,7 @@ class Coupled:
     def _action_numbers(self) -> dict[tuple[Any, ...], int]:
         return {action: k for k, action in enumerate(self.actions)}
 
-    def action_number(self, action: Any) -> int:
+    def action_number(self, action: Action) -> int:
         key = tuple(action) if isinstance(action, list) else action
         if key not in self._action_numbers:
             raise InputError(
@@ -387,7 +388,7 @@ class Coupled:
 
         return self._table(at, values)
 
-    def policy_cost(self, policy: Any, part: str | None = None) -> Vector:
+    def policy_cost(self, policy: PolicyArray, part: str | None = None) -> Vector:
         """One step's expected cost in each state, under a policy as `chain` takes it."""
         state, action, weight = policy_entries(policy)
         cost = self.pair_costs(state, action, part)
@@ -396,7 +397,7 @@ class Coupled:
         mixed = np.bincount(state, weight * cost, self.n_states) if policy.ndim == 2 else cost
         return np.asarray(mixed, dtype=np.float64)
 
-    def chain(self, policy: Any) -> sp.csr_array:
+    def chain(self, policy: PolicyArray) -> sp.csr_array:
         """The transition matrix under action numbers, or a (states, actions) array of chances."""
         state, action, weight = policy_entries(policy)
         p = self.pair_transitions(state, action)

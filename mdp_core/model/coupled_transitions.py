@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mdp_core.model.mdp import MDP
 from mdp_core.runtime.jit import njit
 from mdp_core.runtime.limits import require_memory
-from mdp_core.runtime.numbers import Ints, Vector, index_type
+from mdp_core.runtime.numbers import Ints, Number, Vector, index_type
 
 
 class Stack(NamedTuple):
@@ -49,7 +49,7 @@ def stack(factors: Sequence[MDP], shape: Sequence[int], rate: Any = None) -> Sta
     return Stack(own, first_state, given, row, ends, _wide(successor), probability, bool(rate))
 
 
-def moves_away(part: MDP, rate: Any = 1) -> sp.csr_array:
+def moves_away(part: MDP, rate: Number = 1) -> sp.csr_array:
     """A uniformised model's rates to other states, by row, in units of `rate`."""
     assert part.clock is not None
     p = part.transitions.copy()

@@ -10,9 +10,11 @@ from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
 from mdp_core.model.budgets import Budget
+from mdp_core.model.states import Action, State
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import suspended
+from mdp_core.runtime.numbers import Number
 
 Keeper = Callable[["Description"], "Description"]
 describing: ContextVar[Keeper | None] = ContextVar("describing", default=None)
@@ -39,26 +41,26 @@ class Description:
     def starts(self) -> list[Any]:
         return list(self.initial) if isinstance(self.initial, Mapping) else [self.initial]
 
-    def offered(self, state: Any) -> tuple[Any, ...]:
+    def offered(self, state: State) -> tuple[Any, ...]:
         return tuple(self.actions(state) if callable(self.actions) else self.actions)
 
-    def outcomes(self, state: Any, action: Any) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
+    def outcomes(self, state: State, action: Action) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
         """(probability or rate, next state, cost by part)."""
         for weight, target, cost in self.step(state, action) or ():
             yield weight, target, self._parts(cost)
 
-    def running(self, state: Any, action: Any) -> dict[str, Any]:
+    def running(self, state: State, action: Action) -> dict[str, Any]:
         """The cost per unit of time, by part."""
         return {} if self.cost_rate is None else self._parts(self.cost_rate(state, action))
 
-    def _parts(self, cost: Any) -> dict[str, Any]:
+    def _parts(self, cost: object) -> dict[str, Any]:
         if type(cost) not in (int, float) and isinstance(
             cost, Mapping
         ):  # the first test is quicker
             return dict(cost)
         return {"reward" if self.rewards else "cost": cost}
 
-    def charged(self, paying: Sequence[Any], charge: Any) -> Description:
+    def charged(self, paying: Sequence[Any], charge: Number) -> Description:
         """The same, with a charge for each step, or unit of time, under one of these actions."""
 
         def plus(cost: Mapping[str, Any], action: Any) -> dict[str, Any]:
@@ -78,7 +80,7 @@ class Description:
         own = {"actions": actions, "step": self.step, "cost_rate": self.cost_rate}
         return replace(self, **{name: _frozen(value, done) for name, value in own.items()})
 
-    def recorded(self, state: Any, action: Any) -> Description:
+    def recorded(self, state: State, action: Action) -> Description:
         """What the functions give at this moment, as a builder would see it, for one row only."""
         try:
             offered = self.offered(state)
@@ -94,7 +96,7 @@ class Description:
         return Joint((self,), (), coupled=False)
 
 
-def _frozen(function: Any, done: dict[int, Any]) -> Any:
+def _frozen(function: object, done: dict[int, Any]) -> Any:
     if not isinstance(function, FunctionType) or not function.__closure__:
         return function
     if id(function) not in done:
@@ -138,7 +140,7 @@ class Described:
         raise AttributeError(f"a model that is only described, and not built, has no {name!r}")
 
 
-def description_of(model: Any) -> Description | Joint:
+def description_of(model: object) -> Description | Joint:
     if (found := getattr(model, "description", None)) is None:
         raise InputError(
             "this needs a model that its family makes from a step function, with build, "
@@ -147,7 +149,7 @@ def description_of(model: Any) -> Description | Joint:
     return found
 
 
-def coupling(components: Sequence[Any], budgets: Sequence[Budget], shared: Any) -> Joint:
+def coupling(components: Sequence[Any], budgets: Sequence[Budget], shared: object) -> Joint:
     if shared is not None or any(hasattr(part, "given") for part in components):
         raise InputError("a system with a shared state is not traced; write it as one model")
     parts = [description_of(part).joint for part in components]

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mdp_core.model.build import most_explored
+from mdp_core.model.kinds import BuiltModel, ModelLike
 from mdp_core.model.mdp import MDP
 from mdp_core.runtime.context import setting
 
@@ -34,7 +35,7 @@ def from_fractions(model: _Model) -> _Model:
     return whole
 
 
-def _rebuilt(model: Any) -> Any:
+def _rebuilt(model: Any) -> ModelLike:
     if getattr(model, "origin", None) is None:
         return model
     try:
@@ -46,19 +47,19 @@ def _rebuilt(model: Any) -> Any:
     return rebuilt if _same(model, rebuilt) else model
 
 
-def _parts(model: Any) -> list[MDP]:
+def _parts(model: BuiltModel) -> list[MDP]:
     return list(getattr(model, "factors", ()))  # a System has none, nor has an arm to be built
 
 
 @contextmanager
-def _no_larger_than(model: Any) -> Iterator[None]:
+def _no_larger_than(model: BuiltModel) -> Iterator[None]:
     """States that settle in floats may go on for ever in fractions, which grow longer as well."""
     sizes = [part.n_states for part in _parts(model)]
     with setting(most_explored, _HELPER_STATES + 2 * max(sizes) if sizes else None):
         yield
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: BuiltModel, b: BuiltModel) -> bool:
     ours, theirs = _parts(a), _parts(b)
     pairs = {(id(x), id(y)): (x, y) for x, y in zip(ours, theirs, strict=False)}
     return (

@@ -62,7 +62,7 @@ class StateActionPairs:
         lengths[1:] -= self.end[:-1]
         return lengths
 
-    def name(self, row: Any) -> str:
+    def name(self, row: int | np.integer[Any]) -> str:
         return f"In {self.states[self.state[row]]!r}, action {self.actions[self.action[row]]!r}"
 
     def model(

@@ -107,17 +107,17 @@ class Origin:
         return self.rebuild(**as_fractions(self.params))
 
 
-def as_fractions(parameters: Any) -> Any:
+def as_fractions(parameters: object) -> Any:
     """The parameters with each float, however deep in lists or arrays, as it was typed."""
     return _map_numbers(parameters, _typed)
 
 
-def _typed(number: Any) -> Any:
+def _typed(number: object) -> Any:
     is_float = isinstance(number, float | np.floating) and np.isfinite(number)
     return as_fraction(number) if is_float else number
 
 
-def _map_numbers(value: Any, convert: Callable[[Any], Any]) -> Any:
+def _map_numbers(value: object, convert: Callable[[Any], Any]) -> Any:
     if isinstance(value, np.ndarray):
         if convert is _typed and value.dtype.kind == "f":
             return np.frompyfunc(_typed, 1, 1)(value)

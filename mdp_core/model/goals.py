@@ -26,7 +26,7 @@ _IN_PYTHON = {"=": "==", "&": " and ", "|": " or ", "!": " not ", "≥": ">=", "
 _SIGN = re.compile(r"""("[^"]*"|'[^']*'|[<>=!]=)|([=&|!≥≤≠])\2?""")
 
 
-def goal_states(space: StateSpace, goal: Any) -> Mask:
+def goal_states(space: StateSpace, goal: object) -> Mask:
     """`goal` is a state, a list of goals, a predicate, a mask, a label, or a condition as text."""
     chosen = np.zeros(space.size, dtype=bool)
     if isinstance(goal, np.ndarray) and goal.dtype == bool and goal.shape == chosen.shape:
@@ -49,7 +49,7 @@ def goal_states(space: StateSpace, goal: Any) -> Mask:
     return chosen
 
 
-def _named(space: StateSpace, text: str) -> Any:
+def _named(space: StateSpace, text: str) -> Mask:
     if text in getattr(space, "sets", {}):
         return _labelled(space, text)
     if "=" not in text:
@@ -65,7 +65,7 @@ def _labelled(space: Any, label: str) -> Mask:
     return chosen
 
 
-def _condition(space: StateSpace, text: str) -> Any:
+def _condition(space: StateSpace, text: str) -> Mask:
     name, equals, value = (piece.strip() for piece in text.partition("="))
     if equals and name in space.variables:  # a value may be any text, such as on-hold
         wanted = (value, _literal(value))
@@ -95,7 +95,7 @@ def _literal(text: str) -> Any:
     return _WORDS.get(text.lower(), text.strip("\"'"))
 
 
-def _truth(space: StateSpace, node: ast.expr) -> Any:
+def _truth(space: StateSpace, node: ast.expr) -> Mask:
     match node:
         case ast.BoolOp(op, values):
             return reduce(_OPERATORS[type(op)], (_truth(space, value) for value in values))
@@ -114,7 +114,7 @@ def _truth(space: StateSpace, node: ast.expr) -> Any:
     return flags == 1
 
 
-def _value(space: StateSpace, node: ast.expr, words: Any = None) -> Any:
+def _value(space: StateSpace, node: ast.expr, words: object = None) -> Any:
     """A bare word is text if it is compared with `words`, a variable that holds text."""
     match node:
         case ast.Constant(value):

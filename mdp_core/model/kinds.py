@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
+from mdp_core.model import Model
 from mdp_core.model.continuous_time import ContinuousTime
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.mdp import MDP
@@ -50,30 +51,30 @@ ModelLike: TypeAlias = BuiltModel | Sequence[BuiltModel] | Callable[..., BuiltMo
 """A model; one for each stage of a horizon; or a family, or a function of the stage."""
 
 
-def is_listed(given: Any) -> bool:
+def is_listed(given: object) -> bool:
     """Whether it has a list of `states`, as neither a system nor a list of stages has."""
     return isinstance(given, MDP | Coupled | ContinuousTime)
 
 
-def components_as_written(model: Any) -> Any:
+def components_as_written(model: Model) -> Any:
     """Before a shared state repeats each at every one of its values, or a clock uniformises it."""
     return (getattr(model, "written", None) or model).components
 
 
-def in_continuous_time(given: Any) -> bool:
+def in_continuous_time(given: "ModelLike") -> bool:
     """Whether its discounts are for a unit of time, and not yet for a step."""
     if isinstance(given, Coupled):
         return given.clock is not None and given.clock.real_time
     return isinstance(given, ContinuousTime)
 
 
-def is_model(given: Any) -> bool:
+def is_model(given: "BuiltModel") -> bool:
     offers = any(hasattr(given, name) for name in ("step", "finite", "decoupled"))
     return offers or is_listed(given) or isinstance(given, list | tuple | Conditional)
 
 
-def has_arms(given: Any) -> bool:
-    return is_listed(given) and given.is_joint
+def has_arms(given: object) -> bool:
+    return isinstance(given, Coupled)
 
 
 def decoupled(given: Any) -> Any:

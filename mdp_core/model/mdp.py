@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from mdp_core.model.clock import Clock
 from mdp_core.model.family import Origin
-from mdp_core.model.states import StateSpace
+from mdp_core.model.states import Action, StateSpace
 from mdp_core.runtime.display import Facts, listed, model_html
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import require_memory
-from mdp_core.runtime.numbers import Ints, Vector, as_fraction, index_type
+from mdp_core.runtime.numbers import Ints, Number, Vector, as_fraction, index_type
 
 if TYPE_CHECKING:
     import sparse
@@ -85,7 +85,7 @@ class MDP:
     def flatten(self) -> "MDP":
         return self
 
-    def approximating(self, system: Any) -> "MDP":
+    def approximating(self, system: object) -> "MDP":
         """The same model, which takes its indices and bound from `system.decoupled()`."""
         return replace(self, system=system)
 
@@ -139,7 +139,7 @@ class MDP:
             f"{self.n_actions:,} actions, {self.transitions.nnz:,} transitions>"
         )
 
-    def action_number(self, action: Any) -> int:
+    def action_number(self, action: Action) -> int:
         if action not in self.actions:
             raise InputError(f"There is no action {action!r}; {some_actions(self.actions)}.")
         return self.actions.index(action)
@@ -179,11 +179,15 @@ class MDP:
         """The rows of the states `at`, and for each row its state's place in `at`."""
         return gathered(self.first_row, at)
 
-    def by_action(self, per_row: NDArray[Any], at: ArrayLike | None, missing: Any) -> NDArray[Any]:
+    def by_action(
+        self, per_row: NDArray[Any], at: ArrayLike | None, missing: object
+    ) -> NDArray[Any]:
         """Lay out a value per row as a (states, actions) table."""
         return self._table(lambda rows: per_row[rows], at, missing)
 
-    def _table(self, values: Callable[[Any], Any], at: ArrayLike | None, missing: Any) -> Any:
+    def _table(
+        self, values: Callable[[Any], Any], at: ArrayLike | None, missing: object
+    ) -> np.ndarray:
         return by_action(self.first_row, self.row_action, self.n_actions, values, at, missing)
 
     def expect(self, h: Vector, at: ArrayLike | None = None) -> Vector:
@@ -204,7 +208,7 @@ class MDP:
     def pair_costs(self, states: Ints, actions: Ints, part: str | None = None) -> Vector:
         return self.part(part)[self.row(states, actions)]
 
-    def by_time(self, policy: Any, power: int = 1) -> Any:
+    def by_time(self, policy: PolicyArray, power: int = 1) -> PolicyArray:
         """A policy's chances per decision as shares of time; with a `power` of -1, the reverse.
 
         They differ where decisions hold for different times, as in a semi-Markov model.
@@ -216,7 +220,7 @@ class MDP:
         weight /= np.bincount(state, weight)[state]
         return sp.csr_array((weight, (state, action)), shape=policy.shape)
 
-    def selection(self, policy: Any, *, by_time: bool = True) -> sp.csr_array:
+    def selection(self, policy: PolicyArray, *, by_time: bool = True) -> sp.csr_array:
         """The (states, rows) matrix of a policy's probabilities of taking each row in a step."""
         state, action, weight = policy_entries(self.by_time(policy) if by_time else policy)
         rows = self.row(state, action)
@@ -225,14 +229,14 @@ class MDP:
             raise forbidden(self, state[k], action[k])
         return sp.csr_array((weight, (state, rows)), shape=(self.n_states, len(self.cost)))
 
-    def chain(self, policy: Any) -> sp.csr_array:
+    def chain(self, policy: PolicyArray) -> sp.csr_array:
         """The transition matrix under action numbers, or a (states, actions) array of chances."""
         selection = self.selection(policy)
         if policy.ndim == 1:
             return self.transitions[selection.indices]
         return sp.csr_array(selection @ self.transitions)
 
-    def policy_cost(self, policy: Any, part: str | None = None) -> Vector:
+    def policy_cost(self, policy: PolicyArray, part: str | None = None) -> Vector:
         """One step's expected cost in each state, under a policy as `chain` takes it."""
         return self.selection(policy) @ self.part(part)
 
@@ -273,8 +277,8 @@ def gathered(first_row: Ints, at: Ints) -> tuple[Ints, Ints]:
 
 def by_action(
     first_row: Ints, row_action: Ints, n_actions: int, values: Callable[[Any], Any],
-    at: ArrayLike | None, missing: Any,
-) -> Any:  # fmt: skip
+    at: ArrayLike | None, missing: object,
+) -> np.ndarray:  # fmt: skip
     """The `values` of some states' rows, as a (states, actions) table."""
     size = len(first_row) - 1 if at is None else np.size(at)
     require_memory(8 * size * n_actions, "A table of states by actions", "Ask for fewer")
@@ -314,13 +318,13 @@ class _Multiple:
         return numbers._replace(cost=[self.factor * cost for cost in numbers.cost])
 
 
-def normalised(weights: Any) -> list[Fraction]:
+def normalised(weights: Iterable[Number]) -> list[Fraction]:
     fractions = [as_fraction(weight) for weight in weights]
     total = sum(fractions)
     return fractions if total == 1 else [weight / total for weight in fractions]
 
 
-def policy_entries(policy: Any) -> tuple[Ints, Ints, Vector]:
+def policy_entries(policy: PolicyArray) -> tuple[Ints, Ints, Vector]:
     """A policy's (state, action, probability) triples of positive probability, state by state."""
     if policy.ndim == 1:
         return np.arange(len(policy)), policy, np.ones(len(policy))

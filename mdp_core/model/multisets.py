@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.coupled_transitions import Stack
 from mdp_core.model.mdp import MDP, Initial
-from mdp_core.model.states import Column, ProductStates, StateSpace
+from mdp_core.model.states import Column, ProductStates, State, StateSpace
 from mdp_core.runtime.jit import njit
 from mdp_core.runtime.numbers import Ints, Vector, index_type
 from mdp_core.runtime.threads import in_parallel
@@ -207,7 +208,7 @@ class Multisets(StateSpace):
             rest -= weight[places[:, k]]
         return places
 
-    def unravel(self, joint: Any) -> Ints:
+    def unravel(self, joint: ArrayLike) -> Ints:
         """The component state numbers of joint state numbers, which may pass 64 bits."""
         shape = self.model.shape
         rest = np.array(joint, dtype=np.int64 if self.model.n_states < 2**63 else object, ndmin=1)
@@ -238,7 +239,7 @@ class Multisets(StateSpace):
         places = self.places(np.array([number]))[0]
         return tuple(factor[x] for factor, x in zip(self._whole.factors, places, strict=True))
 
-    def _find(self, state: Any) -> int | None:
+    def _find(self, state: State) -> int | None:
         joint = self._whole._find(state)
         return None if joint is None else int(self.numbers(self.unravel(joint))[0])
 

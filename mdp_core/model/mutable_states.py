@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.model.states import Action, State
 
-def is_changeable(value: Any) -> bool:
+
+def is_changeable(value: object) -> bool:
     """Whether a hashable value can come to mean another, as a dataclass that is not frozen can."""
     if isinstance(value, Number | str | bytes | Enum | np.generic):
         return False
@@ -36,7 +38,7 @@ def on_copies(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def copies(outcomes: Any) -> Iterator[Any]:
         return (copy.deepcopy(outcome) for outcome in outcomes)
 
-    def isolated(state: Any, action: Any) -> Any:
+    def isolated(state: State, action: Action) -> Any:
         outcomes = step(copy.deepcopy(state), action)
         return copies(outcomes) if hasattr(outcomes, "__iter__") else outcomes
 

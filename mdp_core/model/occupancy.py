@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.model.mdp import policy_entries
+from mdp_core.model.mdp import PolicyArray, policy_entries
 from mdp_core.runtime.numbers import Ints, Vector
 
 
@@ -20,7 +20,7 @@ class Visits(NamedTuple):
     component: int | None = None  # of the system, if `model` is only that
 
     @classmethod
-    def of(cls, model: Any, table: Any, mass: Any) -> Visits:
+    def of(cls, model: Any, table: PolicyArray, mass: np.ndarray) -> Visits:
         """From a policy, and a weight for each state."""
         states = np.flatnonzero(mass != 0)  # many times quicker than on floats
         place, actions, chances = policy_entries(model.by_time(table)[states])

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from fractions import Fraction
 from itertools import pairwise
-from typing import Any
 
 from flint import fmpq
 
 from mdp_core.model import Model
 from mdp_core.model.assemble import Verbatim, looks_computed
 from mdp_core.model.exact_numbers import from_fractions
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.numbers import as_fraction
 from mdp_core.runtime.rationals import Row, to_rational
@@ -54,7 +54,7 @@ class RationalModel:
             for x in (*part.probability, *part.cost)
         )
 
-    def rows_taken(self, policy: Any) -> list[int]:
+    def rows_taken(self, policy: PolicyArray) -> list[int]:
         return self.flat.row(range(self.flat.n_states), policy).tolist()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mdp_core.model.description import Description
 from mdp_core.model.family import Origin
-from mdp_core.model.states import Column, StateSpace
+from mdp_core.model.states import Column, State, StateSpace
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints
 
@@ -50,7 +50,7 @@ class Conditional:
         initial = self.written.initial
         return [*(initial if isinstance(initial, Mapping) else [initial]), *self.states]
 
-    def offered(self, state: Any, value: Any) -> tuple[Any, ...]:
+    def offered(self, state: State, value: object) -> tuple[Any, ...]:
         if self._offers_by_value:
             return tuple(self.written.actions(state, value))
         return self.written.offered(state)
@@ -87,7 +87,7 @@ class GivenStates(StateSpace):
         value, own = divmod(number, self.own.size)
         return self.own[own], self.values[value]
 
-    def _find(self, state: Any) -> int | None:
+    def _find(self, state: State) -> int | None:
         if not isinstance(state, tuple | list) or len(state) != 2:
             return None
         own, value = self.own._find(state[0]), self.values._find(state[1])
@@ -99,6 +99,6 @@ class GivenStates(StateSpace):
             return self.own.column(name, own)
         return self.values.column(name, value)
 
-    def describe(self, number: Any) -> str:
+    def describe(self, number: int | np.integer[Any]) -> str:
         value, own = divmod(int(number), self.own.size)
         return f"{self.own.describe(own)}, at the shared value {self.values[value]!r}"

@@ -17,7 +17,7 @@ from mdp_core.model.build import build
 from mdp_core.model.exploration import merge_orders
 from mdp_core.model.mdp import MDP, Fractions, Initial
 from mdp_core.model.shared_state import Conditional, GivenStates, Shared
-from mdp_core.model.states import ListedStates, StateSpace
+from mdp_core.model.states import Action, ListedStates, State, StateSpace
 from mdp_core.runtime.errors import ModelError
 from mdp_core.runtime.numbers import Ints, Outcomes, index_type
 
@@ -43,19 +43,19 @@ def conditioned(
     capacity = cache(allowance.capacity)
     known = {arm: arm.roots for arm in arms if isinstance(arm, Conditional)}
 
-    def menu(arm: MDP | Conditional, value: Any) -> frozenset[Use]:
+    def menu(arm: MDP | Conditional, value: object) -> frozenset[Use]:
         if isinstance(arm, MDP):
             return frozenset(use(arm.actions[a]) for a in np.unique(arm.row_action).tolist())
         states = known[arm] if callable(arm.written.actions) else known[arm][:1]
         return frozenset(use(a) for state in states for a in arm.offered(state, value))
 
-    def uses(value: Any) -> list[tuple[Any, ...]]:
+    def uses(value: object) -> list[tuple[Any, ...]]:
         own, most = {arm: menu(arm, value) for arm in dict.fromkeys(arms)}, capacity(value)
         found = [u for u in totals(map(own.__getitem__, arms), most) if allowance.meets(u, most)]
         # If none meets the budgets, `Coupled` says so; or more of the arms' states will offer one.
         return list(map(allowance.used, found)) or [_STUCK]
 
-    def fitting(action: Any, value: Any) -> bool:
+    def fitting(action: Action, value: object) -> bool:
         return fits(use(action), capacity(value))
 
     process, built = _process(shared, uses), dict[Conditional, MDP]()
@@ -89,7 +89,7 @@ class _Again:
     process: MDP
     allowance: Allowance
 
-    def fitting(self, action: Any, value: Any) -> bool:
+    def fitting(self, action: Action, value: object) -> bool:
         return fits(self.allowance.use(action), self.allowance.capacity(value))
 
     def __call__(self, arm: MDP | Conditional) -> MDP:
@@ -145,7 +145,7 @@ def _explored(arm: Conditional, values: list[Any], fitting: Callable[[Any, Any],
 
     written: Any = arm.written
 
-    def step(state: Any, at: _At) -> Outcomes[Any]:
+    def step(state: State, at: _At) -> Outcomes[Any]:
         return written.step(state, at.action, at.value)
 
     offers = actions if callable(written.actions) else list(actions(arm.roots[0]))

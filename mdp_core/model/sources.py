@@ -26,7 +26,7 @@ class Source(NamedTuple):
         return cls(str(name), None if values is None else texts(values), texts(defaults))
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -41,7 +41,7 @@ def marked(model: _Model, source: Source | None) -> _Model:
     return model
 
 
-def written_in(step: Any) -> Source | None:
+def written_in(step: object) -> Source | None:
     """The function or class around a user's step function; or else its file."""
     if str(getattr(step, "__module__", "")).startswith("mdp_core."):
         return None
@@ -51,7 +51,7 @@ def written_in(step: Any) -> Source | None:
     return Source(name) if name and not name.startswith("<") else None
 
 
-def source_of(model: Any) -> Source | None:
+def source_of(model: object) -> Source | None:
     if origin := getattr(model, "origin", None):
         called, module = origin.family.name, getattr(origin.family, "__module__", "").split(".")
         is_paper = called == "system" and len(module) > 1  # each is `system`, in its own folder

@@ -14,13 +14,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import count_text, require_memory
-from mdp_core.runtime.numbers import Ints
+from mdp_core.runtime.numbers import Ints, Number
 
 Column = NDArray[Any]
 State: TypeAlias = Hashable
 Action: TypeAlias = Hashable
 """The user's own values, as they are passed in. One that is handed back is `Any`, so that
 the user's code can read its fields."""
+InitialLike: TypeAlias = State | Mapping[Any, Number]
+"""A state, or a mapping from states to their probabilities."""
 
 
 class StateSpace(ABC):
@@ -42,7 +44,7 @@ class StateSpace(ABC):
     def _label(self, number: int) -> Any: ...
 
     @abstractmethod
-    def _find(self, state: Any) -> int | None: ...
+    def _find(self, state: State) -> int | None: ...
 
     @abstractmethod
     def _column(self, name: str, at: Ints | None) -> Column: ...
@@ -58,13 +60,13 @@ class StateSpace(ABC):
     def __iter__(self) -> Iterator[Any]:
         return map(self._label, range(self.size))
 
-    def __contains__(self, state: Any) -> bool:
+    def __contains__(self, state: State) -> bool:
         return self._find(state) is not None
 
     def __repr__(self) -> str:
         return f"<{self.size:,} states over {', '.join(self.variables)}>"
 
-    def index(self, state: Any) -> int:
+    def index(self, state: State) -> int:
         """The number of a state."""
         if (number := self._find(state)) is None:
             raise InputError(f"{state!r} is not a state of this model; one is {self[0]!r}.")
@@ -95,12 +97,15 @@ class StateSpace(ABC):
         return repr(state) if named_values(state).keys() != {"state"} else f"state {state!r}"
 
 
-def is_record(value: Any) -> bool:
+def is_record(value: object) -> bool:
     return isinstance(value, tuple) or dataclasses.is_dataclass(value)
 
 
 def filled(
-    template: Any, values: Iterator[Any], depth: int = -1, kind: Callable[[type], Any] | None = None
+    template: object,
+    values: Iterator[Any],
+    depth: int = -1,
+    kind: Callable[[type], Any] | None = None,
 ) -> Any:
     """A state like `template`, with these leaves; or these fields, at a `depth` of 1.
 
@@ -115,7 +120,7 @@ def filled(
     return made(**fields)
 
 
-def leaves(state: Any) -> Iterator[Any]:
+def leaves(state: State) -> Iterator[Any]:
     if is_record(state):
         for value in named_values(state).values():
             yield from leaves(value)
@@ -187,7 +192,7 @@ class ListedStates(StateSpace):
     def _label(self, number: int) -> Any:
         return self.labels[number]
 
-    def _find(self, state: Any) -> int | None:
+    def _find(self, state: State) -> int | None:
         try:
             return self._numbers.get(state)
         except TypeError:  # not hashable
@@ -296,7 +301,7 @@ class ProductStates(StateSpace):
             parts.append(factor[place])
         return tuple(reversed(parts))
 
-    def _find(self, state: Any) -> int | None:
+    def _find(self, state: State) -> int | None:
         if not isinstance(state, tuple | list) or len(state) != len(self.factors):
             return None
         number = 0
@@ -324,7 +329,7 @@ class SelectedStates(StateSpace):
     def _label(self, number: int) -> Any:
         return self.whole[self.kept[number]]
 
-    def _find(self, state: Any) -> int | None:
+    def _find(self, state: State) -> int | None:
         if (number := self.whole._find(state)) is None:
             return None
         place = int(np.searchsorted(self.kept, number))

@@ -5,9 +5,10 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any
 
-from mdp_core.model.states import named_values
+from mdp_core.model.states import State, named_values
 from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.limits import limits, require_memory
+from mdp_core.runtime.numbers import Number
 
 _WALK_AT = 2**17  # states explored before one path is followed to its end
 _SAMPLES = 1_500  # tuned: states of each age that are read to see what grows
@@ -15,7 +16,7 @@ _LARGEST_VALUE = 10_000  # digits of a number, or items of a tuple, inside one s
 _BYTES_PER_OUTCOME = 100  # the lists that hold it, and the arrays they become
 
 
-def _sizes(state: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _sizes(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """How large each variable is: a number itself, or the length of a sequence."""
     if type(state) is tuple and not prefix:
         yield "the length of the state", len(state)
@@ -28,7 +29,7 @@ def _sizes(state: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
                 yield from _sizes(value, f"{prefix}{name}.")
 
 
-def _is_bloated(name: str, size: Any) -> bool:
+def _is_bloated(name: str, size: Number) -> bool:
     if name.startswith("the length"):
         return bool(size > _LARGEST_VALUE)
     whole = max(size.numerator, size.denominator) if isinstance(size, int | Fraction) else 0
@@ -100,7 +101,7 @@ class GrowthWatch:
             else:
                 raise self._refusal(f"has reached {state!r:.200}", "path_length", [name])
 
-    def _larger(self, state: Any, size: Callable[[Any], Any], reached: Any) -> Any:
+    def _larger(self, state: State, size: Callable[[Any], Any], reached: object) -> Any:
         for action in self.actions(state) if callable(self.actions) else self.actions:
             for probability, successor, _ in self.step(state, action):
                 if probability and size(successor) > reached:
@@ -120,8 +121,8 @@ class GrowthWatch:
         )
 
 
-def _reader(sample: Any, name: str) -> Callable[[Any], Any]:
-    def slowly(state: Any) -> Any:
+def _reader(sample: object, name: str) -> Callable[[Any], Any]:
+    def slowly(state: State) -> Any:
         return dict(_sizes(state)).get(name, 0)
 
     def quickly(state: Any) -> Any:

@@ -76,7 +76,7 @@ class Rates:
         return np.concatenate(([0], self.pairs.end[:-1]))
 
     @cached_property
-    def means(self) -> Any:
+    def means(self) -> np.ndarray:
         """By row, the mean duration; in continuous time, the total rate."""
         return np.maximum(self.weight[self._closing], 0)
 
@@ -121,7 +121,7 @@ class Rates:
         return sum(ratio(chance, mean) for chance in self.moves(row))
 
     @cached_property
-    def lasting(self) -> Any:
+    def lasting(self) -> np.ndarray:
         """By row, the duration, or the one that stands in for none."""
         if self.instant is None:
             return self.means
@@ -141,7 +141,7 @@ class Rates:
             typed = _AsGiven(self, factor) if self.durations or type(self.fastest) is int else None
         return self.pairs.model(self.target, chances, costs, self.initial, self.rewards, typed)
 
-    def by_line(self, chances: Any, costs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def by_line(self, chances: np.ndarray, costs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return chances, {name: np.repeat(cost, self.pairs.lengths) for name, cost in costs.items()}
 
     def by_decision(self) -> MDP:
@@ -187,7 +187,7 @@ class Rates:
         chances[closing] = np.where(stay > _ROUNDING, stay, 0)
         return chances, self._named(paid)
 
-    def _row_sums(self, values: Any, start: Any) -> Any:
+    def _row_sums(self, values: np.ndarray, start: np.ndarray) -> np.ndarray:
         """Added to `start` in their order, but for the closing lines'."""
         values[self._closing] = 0
         if not self._exact:  # a product with a vector adds each row's entries one by one
@@ -200,7 +200,7 @@ class Rates:
         )
         return start
 
-    def _paid(self, rates: Any, part: Any, factor: Any) -> Any:
+    def _paid(self, rates: np.ndarray, part: str | None, factor: Number) -> np.ndarray:
         cost, scale = self.costs[part], factor if self._exact else float(factor)
         running = cost[self._closing]
         if not self.durations and np.count_nonzero(cost != 0) == np.count_nonzero(running != 0):
@@ -259,7 +259,7 @@ class Rates:
         return {name: named[name] for name in sorted(met, key=met.__getitem__)}
 
 
-def _floats(numbers: Any) -> Vector:
+def _floats(numbers: np.ndarray) -> Vector:
     try:
         return np.asarray(numbers, dtype=np.float64)
     except OverflowError:

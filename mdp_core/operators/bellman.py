@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mdp_core.model import MDP, Coupled, Initial
+from mdp_core.model import MDP, Coupled, Initial, Model
 from mdp_core.model.budgets import USE_INDICES
 from mdp_core.model.mdp import by_action
 from mdp_core.operators.banded_rows import Runs
@@ -239,7 +239,7 @@ class CoupledBellman(Bellman):
         require_memory(needed, what, way_out)
 
 
-def rows_between(model: Any, start: int, stop: int) -> Choices:
+def rows_between(model: Model, start: int, stop: int) -> Choices:
     """The rows of a run of states."""
     place, action = np.nonzero(np.isfinite(costs := model.costs(np.arange(start, stop))))
     first_row = np.searchsorted(place, np.arange(stop - start + 1))
@@ -252,7 +252,7 @@ def _sparse(model: MDP, discount: Discount) -> SparseBellman:
 
 
 @singledispatch
-def bellman(model: Any, discount: Discount) -> Bellman:
+def bellman(model: object, discount: Discount) -> Bellman:
     """A model's operator. Each kind of model registers its own."""
     raise TypeError(f"{type(model).__name__} has no Bellman operator.")
 

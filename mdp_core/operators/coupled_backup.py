@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mdp_core.model import MDP, require_memory
+from mdp_core.model.coupled import Coupled
 from mdp_core.operators.bracket import Bracket, Discount
 from mdp_core.runtime.numbers import Ints, Vector
 
@@ -27,12 +27,12 @@ class Sweep(ABC):
 
     @staticmethod
     @abstractmethod
-    def scratch_bytes(model: Any) -> int:
+    def scratch_bytes(model: Coupled) -> int:
         """The memory that it needs beside h and the residual."""
 
     @classmethod
     @abstractmethod
-    def apart(cls, model: Any, discount: Discount, blocks: int) -> "Sweep | None":
+    def apart(cls, model: Coupled, discount: Discount, blocks: int) -> "Sweep | None":
         """One that can be confined: in so many blocks of `span` states, if the axes allow it."""
 
     @abstractmethod

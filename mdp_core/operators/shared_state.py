@@ -18,6 +18,7 @@ from mdp_core.operators.bracket import Bracket, Discount
 from mdp_core.operators.coupled_backup import Sweep, empty_table
 from mdp_core.operators.tensor_product import AxisSweep, IndependentMoves, Split, split_apart
 from mdp_core.runtime.jit import njit
+from mdp_core.runtime.numba_compiler import Kernel
 from mdp_core.runtime.numbers import EPS, Ints, Vector, action_type, aligned_zeros
 from mdp_core.runtime.threads import in_parallel
 
@@ -54,7 +55,7 @@ def _subtract(
     return lower, upper, size
 
 
-def _in_parallel(size: int, kernel: Any, *arguments: Any) -> list[Any]:
+def _in_parallel(size: int, kernel: Kernel, *arguments: Any) -> list[Any]:
     return in_parallel(lambda *run: kernel(*run, *arguments), size, 2 * size)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from mdp_core.model.caps import with_larger_caps
 from mdp_core.model.family import Family
-from mdp_core.model.kinds import OpenCaps
+from mdp_core.model.kinds import ModelLike, OpenCaps
 from mdp_core.problem.options import given_options, require_options, with_stated_discount
 
 # They say how one model is solved, and not what is asked of it.
@@ -18,7 +18,7 @@ _METHOD_OPTIONS = frozenset(
 )
 
 
-def built(given: Any) -> tuple[Any, bool]:
+def built(given: ModelLike) -> tuple[Any, bool]:
     """The model that `given` stands for, and whether its unset caps are ours to choose.
 
     A family stands for its default model, and a `functools.partial` of one for that model. One that
@@ -54,7 +54,7 @@ class Problem:
     """Results at larger caps, kept for all who ask."""
 
     @classmethod
-    def of(cls, task: Callable[..., Any], model: Any, options: Mapping[str, Any]) -> Problem:
+    def of(cls, task: Callable[..., Any], model: ModelLike, options: Mapping[str, Any]) -> Problem:
         """Checked, with only the options that were given, and any discount of the model's file."""
         options = with_stated_discount(model, options)
         require_options(options)

@@ -12,13 +12,14 @@ import scipy.sparse as sp
 
 from mdp_core.model import MDP, Fractions, Model
 from mdp_core.model.exact_numbers import from_fractions
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.reductions.time_units import instant_rows, row_durations
 from mdp_core.runtime.numbers import Vector, as_fraction, short_fraction
 
 FOLLOW = "follow the policy"
 
 
-def under(model: Model, table: Any) -> MDP:
+def under(model: Model, table: PolicyArray) -> MDP:
     """The chain of a policy, as an MDP with one action. Its optimum is the policy's cost."""
     chain, n = sp.csr_array(model.chain(table)), model.n_states
     chain.sort_indices()

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mdp_core.model import Model
 from mdp_core.model.kinds import ModelLike
 from mdp_core.problem import Problem, built, require_options
 from mdp_core.problem.stopping import Stop
@@ -18,6 +19,7 @@ from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.pomdp.bounds import on_hidden_chain
 from mdp_core.solvers.pomdp.search import EFFORT
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.initial_states import require_one_answer
 from mdp_core.solvers.without_caps import untruncated
 from mdp_core.truncation import choose_caps, watch
@@ -68,11 +70,11 @@ def with_pomdp_bounds(result: Any, options: Mapping[str, Any]) -> Any:
     return found
 
 
-def _then_hidden(task: Callable[..., Any], model: Any, **options: Any) -> Any:
+def _then_hidden(task: Callable[..., Any], model: Model, **options: Any) -> Any:
     return with_pomdp_bounds(task(model, **options), options)
 
 
-def _with_caps_measured(problem: Problem, result: Any, has_open_caps: bool) -> Any:
+def _with_caps_measured(problem: Problem, result: Any, has_open_caps: bool) -> Evaluation:
     once: Any = lambda work: work()  # noqa: E731
     if "mpi" in problem.options:  # one rank's work serves all
         from mdp_core.solvers.mpi.ranks import ranks_of

@@ -4,13 +4,14 @@ import time
 from typing import Any
 
 from mdp_core.model import Model
+from mdp_core.model.rational import RationalModel
 from mdp_core.reductions.derived import under
 from mdp_core.runtime.errors import warn
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.exact import ExactEvaluation, ExactSolution
 
 
-def as_given(model: Model) -> Any:
+def as_given(model: Model) -> RationalModel:
     """The model in rationals, with a warning if some of its numbers were only floats."""
     from mdp_core.model.rational import RationalModel
 
@@ -24,7 +25,7 @@ def as_given(model: Model) -> Any:
     return numbers
 
 
-def made_exact(rough: Evaluation, numbers: Any) -> Any:
+def made_exact(rough: Evaluation, numbers: RationalModel) -> Any:
     """`numbers` are the rough result's model, `as_given`."""
     from mdp_core.model.rational import RationalModel
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mdp_core.model.caps import cap_values, caps_of
+from mdp_core.model.states import State
 from mdp_core.operators.bracket import Bracket
 from mdp_core.problem.stopping import Stop
 from mdp_core.solvers.results.evaluation import Evaluation
@@ -70,7 +71,7 @@ def estimated(grown: Grown, why: str) -> Any:
     return replace(result, estimate=estimate, untruncated=untruncated)
 
 
-def _nearest(result: Evaluation, state: Any) -> Any:
+def _nearest(result: Evaluation, state: State) -> Any:
     """The action in the state that has each capped variable lowered to half its cap."""
     from mdp_core.symbolic.layout import Layout
 

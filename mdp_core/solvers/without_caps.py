@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mdp_core.model.kinds import Listed
 from mdp_core.problem import Problem
 from mdp_core.problem.options import criterion_options
 from mdp_core.problem.stopping import Stop
@@ -29,7 +30,7 @@ def grown_to(problem: Problem, tol: float, max_states: int, **how: Any) -> Grown
     options = {name: x for name, x in problem.options.items() if name != "uncapped"}
     options |= {} if "subject_to" in options else {"tol": min(tol / 10, TOL)}
 
-    def solved(model: Any) -> Evaluation:
+    def solved(model: Listed) -> Evaluation:
         result: Evaluation = uninterrupted(problem.task(model, **options))
         assert result.problem is not None
         options.update(result.problem.options)  # a ready-made policy is made again from here on

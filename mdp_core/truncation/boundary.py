@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.model import MDP, Model
 from mdp_core.model.caps import caps_of
 from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import StateSpace
@@ -70,7 +71,7 @@ def _stopped(states: StateSpace, name: str, larger: StateSpace) -> Mask:
     return np.asarray(beside[places] | (places < 0))
 
 
-def shares_at_caps(model: Any, occupancy: Iterable[Visits], larger: Any = None) -> Shares:
+def shares_at_caps(model: Model, occupancy: Iterable[Visits], larger: Any = None) -> Shares:
     """`larger` is the same model with larger caps, which shows what they stop."""
     caps, owners = caps_of(model), model.states.owners
     if larger is not None and larger.states.variables != model.states.variables:
@@ -80,8 +81,10 @@ def shares_at_caps(model: Any, occupancy: Iterable[Visits], larger: Any = None) 
         k, name = owners[variable]
         wider = larger and larger.factors[k].states
         ends[variable] = ends_in(model.factors[k].states, name, cap.value, wider)
-    by_line = larger is not None and not model.is_joint and len(model.states.variables) > 1
-    by_line = by_line and model.beliefs is None  # other caps list other beliefs
+    by_line = larger is not None and len(model.states.variables) > 1
+    by_line = (
+        by_line and isinstance(model, MDP) and model.beliefs is None
+    )  # other caps list other beliefs
 
     def at_cap(visits: Visits, weights: Vector, name: str, own: Ends) -> Vector:
         """The sums of `weights` at the cap, and then everywhere."""
@@ -108,7 +111,7 @@ def shares_at_caps(model: Any, occupancy: Iterable[Visits], larger: Any = None) 
     return Shares(dict(zip(caps, mass, strict=True)), dict(zip(caps, cost, strict=True)))
 
 
-def lower_half(model: Any) -> Mask:
+def lower_half(model: Model) -> Mask:
     """The states within half of every cap, where it distorts little."""
     inner = np.ones(model.n_states, dtype=bool)
     for variable, cap in caps_of(model).items():

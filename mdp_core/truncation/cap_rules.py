@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.model import Model
 from mdp_core.model.caps import caps_of, has_caps, with_larger_caps
+from mdp_core.model.coupled import Coupled
 from mdp_core.model.occupancy import Visits
 from mdp_core.runtime.errors import TooLargeError, TruncationWarning, warn
 from mdp_core.truncation.boundary import Shares, shares_at_caps
@@ -92,7 +94,9 @@ def _negligible(result: Answer, shares: Shares) -> Truncation:
     return Truncation("settled", caps_of(result.model), *shares, reason=reason)
 
 
-def unmeasured(model: Any, occupancy: Callable[[], Iterable[Visits]], reason: str) -> Truncation:
+def unmeasured(
+    model: Coupled, occupancy: Callable[[], Iterable[Visits]], reason: str
+) -> Truncation:
     if not has_caps(model) or not (caps := caps_of(model)):
         return NO_CAPS
     return Truncation("not measured", caps, *shares_at_caps(model, occupancy()), reason=reason)
@@ -132,7 +136,7 @@ def _past_a_plateau(
     return shares
 
 
-def can_grow(model: Any) -> bool:
+def can_grow(model: Model) -> bool:
     """Whether it has unset caps, and is small enough for larger ones to be tried."""
     caps = caps_of(model) if has_caps(model) else {}
     return any(cap.unset for cap in caps.values()) and size_of(model)[0] < _CHOOSING / 2

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from mdp_core.model import Coupled, Model
 from mdp_core.model.caps import caps_of, raised
 from mdp_core.problem import Problem
 from mdp_core.runtime.errors import InputError
@@ -44,7 +45,7 @@ class Answer(Protocol):
     @property
     def problem(self) -> Problem | None: ...
 
-    def reading(self, base: Any) -> Reading:
+    def reading(self, base: Self) -> Reading:
         """Its answer to the question that `base`, at smaller caps, has answered."""
 
     def reading_name(self, entry: int) -> str:
@@ -61,13 +62,13 @@ class NoLargerCaps(Exception):
     """The message says why."""
 
 
-def size_of(model: Any, by_arm: bool = False) -> tuple[float, int]:
+def size_of(model: Model, by_arm: bool = False) -> tuple[float, int]:
     """The model's size, and the power of its caps that the size grows as."""
     count = len(caps_of(model))
     if by_arm:
         size = max(part.n_states for part in model.components)
         return size, max(1, math.ceil(count / len(model.components)))
-    if model.is_joint:
+    if isinstance(model, Coupled):
         return min(model.n_states, 1e30) * _JOINT_ACTIONS, count
     rows, moves = len(model.cost), model.transitions.nnz
     return moves, count + (rows > _MANY * model.n_states) + (moves > _MANY * rows)

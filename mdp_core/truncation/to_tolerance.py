@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.model import Model
 from mdp_core.model.caps import cap_values, caps_of
 from mdp_core.model.description import describe
+from mdp_core.model.kinds import Listed
 from mdp_core.problem import Problem, require_options
 from mdp_core.runtime.errors import InputError
 from mdp_core.truncation.convergence import unexplained
@@ -35,7 +37,7 @@ class Grown(NamedTuple):
         )
 
 
-def require_caps(model: Any) -> None:
+def require_caps(model: Model) -> None:
     if not caps_of(model):
         raise InputError(
             'The model declares no caps. Make it with @family(caps={"age": "cap"}), which says '
@@ -53,7 +55,7 @@ def uncapped_tol(tol: float | None, uncapped: bool = True) -> float:
     return float(tol)
 
 
-def _start(model: Any, apart: bool) -> list[dict[Any, float]]:
+def _start(model: Model, apart: bool) -> list[dict[Any, float]]:
     parts = model.components if apart else [model]
     return [
         {part.states[s]: float(weight) for s, weight in zip(*part.initial, strict=True)}
@@ -67,7 +69,7 @@ def _same_start(before: Any, after: Any, apart: bool) -> bool:
     return all(abs(a.get(s, 0) - b.get(s, 0)) <= FINEST for a, b in pairs for s in a | b)
 
 
-def _moves_further_out(model: Any) -> bool:
+def _moves_further_out(model: Model) -> bool:
     """Whether far larger caps change the start, as in `start if start < cap else 0`. Nothing is
     built, so only a family with a step function can tell."""
     if (origin := model.origin) is None or not origin.family.caps:
@@ -89,7 +91,7 @@ def _is_explained(before: Any, result: Any, factor: float) -> bool:
 
 
 def grow(
-    given: Any,
+    given: Listed,
     compute: Callable[[Any], Any],
     settled: Callable[[Any, Any], bool],
     max_states: int,

@@ -9,10 +9,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import structmdp as sm
 from structmdp.catalogue import CATALOGUE
+
+if TYPE_CHECKING:
+    from mdp_core.model import Model
+    from mdp_core.model.family import Family
+    from mdp_core.solvers.results.solution import Solution
 
 
 def split_setting(setting: str, flag: str = "--set") -> tuple[str, str]:
@@ -109,7 +114,7 @@ def load_function(name: str) -> Any:
     return getattr(module, attribute)
 
 
-def load_family(name: str) -> Any:
+def load_family(name: str) -> "Family":
     """The `Family` of a built-in name or of `file.py:function`; a file's takes its constants."""
     from mdp_core.model import Family
 
@@ -179,7 +184,7 @@ def open_caps(model: Any) -> Any:
     return OpenCaps(model)
 
 
-def _model_of(saved: Any, name: str) -> Any:
+def _model_of(saved: "Solution", name: str) -> "Model":
     """A result keeps the model that answers its own criterion, which may lack the costs (for a
     probability), the later stages, or the unit of time."""
     from mdp_core.reductions.time_units import is_in_real_time, step_discount
@@ -207,7 +212,7 @@ def load_traceable(
     return family, values
 
 
-def fit_to_defaults(family: Any, values: dict[str, Any]) -> None:
+def fit_to_defaults(family: "Family", values: dict[str, Any]) -> None:
     for key, default in family.defaults.items():
         # On a command line, a list of one has no comma to tell it from a number.
         if type(default) in (list, tuple) and not isinstance(values.get(key, []), list | tuple):

@@ -29,7 +29,7 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Strict JSON: infinities are "inf" and "-inf", nan is null, a fraction is "p/q"."""
     print(json.dumps(_plain(value), allow_nan=False, default=str))
 

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import structmdp as sm
 from structmdp.cli.loading import split_setting
 from structmdp.cli.options import option
+
+if TYPE_CHECKING:
+    from mdp_core.model import Model
 
 PlotOption = Annotated[Path | None, option("FILE", "Draw the policy: .png, .pdf or .svg.")]
 XOption = Annotated[str | None, option("VARIABLE", "The plot's horizontal axis.")]
@@ -50,7 +53,7 @@ class Plot:
         require_place(self.path, model_name)
         figure_format(self.path)
 
-    def require_axes(self, model: Any) -> None:
+    def require_axes(self, model: "Model") -> None:
         """A slip in a variable's name or value must not cost the solve."""
         from mdp_core.model.kinds import is_listed
         from mdp_figures.beliefs import choose_plane

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import structmdp as sm
 from structmdp.cli.loading import is_saved, load_model, open_caps
 
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
+
 
 def load_solution(
     name: str, sets: Sequence[str] | None = None, params: Path | None = None, **options: Any
-) -> Any:
+) -> "Evaluation":
     """`options` go to `solve`."""
     from mdp_core.io.saved import solutions
 

@@ -5,11 +5,14 @@ import os
 import sys
 import traceback
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from structmdp.cli.loading import open_caps, split_setting
 from structmdp.cli.output import progress_bar
 from structmdp.cli.watchdog import patient
+
+if TYPE_CHECKING:
+    from mdp_core.problem.stopping import Progress
 
 
 def given_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -70,7 +73,7 @@ def _tracker(update: Callable[..., None], asked: Mapping[str, Any]) -> Callable[
     """The share done is the share of the wanted digits that the bracket has."""
     tol, horizon = asked.get("tol", 1e-8), asked.get("horizon")
 
-    def track(now: Any) -> None:
+    def track(now: "Progress") -> None:
         if horizon is not None:
             done = (now.iteration - 1) % horizon + 1  # a second pass starts again
             return update(done / horizon, f"stage {horizon - done}")

@@ -2,10 +2,13 @@
 
 import sys
 from contextlib import redirect_stdout
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import structmdp as sm
 from structmdp.cli.output import print_json, print_table, progress_bar
+
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
 
 _LISTED_STATES = 24
 _LISTED_GAINS = 10**6
@@ -18,7 +21,7 @@ _WORDS = {
 }
 
 
-def of_result(result: Any) -> dict[str, Any]:
+def of_result(result: "Evaluation") -> dict[str, Any]:
     model = result.model
     summary = {
         result.criterion.answer: float(result.answer),
@@ -36,7 +39,7 @@ def of_result(result: Any) -> dict[str, Any]:
     return summary | result.details() | _of_caps(result)
 
 
-def _of_caps(result: Any) -> dict[str, Any]:
+def _of_caps(result: "Evaluation") -> dict[str, Any]:
     from mdp_core.model.caps import cap_values
 
     if not (found := vars(result).get("truncation")) or not found.caps:
@@ -45,7 +48,7 @@ def _of_caps(result: Any) -> dict[str, Any]:
     return {"caps": cap_values(result.model), **shares, "truncation": found.to_dict()}
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} {_text(item)}" for key, item in value.items())
     if isinstance(value, bool):
@@ -53,7 +56,7 @@ def _text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def show_sensitivity(summary: dict[str, Any], evaluation: Any, as_json: bool) -> None:
+def show_sensitivity(summary: dict[str, Any], evaluation: object, as_json: bool) -> None:
     """After `show`. JSON is one object, so it has the summary too, even if this is cut short."""
     sys.stdout.flush()
     try:
@@ -67,7 +70,7 @@ def show_sensitivity(summary: dict[str, Any], evaluation: Any, as_json: bool) ->
         print(f"\n{effects}")
 
 
-def show(summary: dict[str, Any], evaluation: Any, as_json: bool) -> None:
+def show(summary: dict[str, Any], evaluation: "Evaluation", as_json: bool) -> None:
     """Print the summary and, for a small model, the policy."""
     from mdp_core.runtime.display import number_text
 

@@ -17,6 +17,7 @@ import numpy as np
 from mdp_core.bandits.indices import precision
 from mdp_core.bandits.indices.policy_path import Lost
 from mdp_core.bandits.indices.switching import NonIndexability, Switching
+from mdp_core.model.mdp import MDP
 from mdp_core.model.stated_discount import stated_discount, stating
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import TooLargeError
@@ -46,7 +47,7 @@ def _values(indices: Any) -> Vector:
     return replace(indices, witness=None).values
 
 
-def _apart(first: Any, second: Any) -> Vector:
+def _apart(first: Vector, second: Vector) -> Vector:
     with np.errstate(invalid="ignore"):
         return np.where(np.equal(first, second), 0, np.abs(np.subtract(first, second)))
 
@@ -81,7 +82,7 @@ class GridError:
         except (NoHiddenProblem, TooLargeError, Lost) as why:
             return str(why).removesuffix(".")
 
-    def _on_fine_grid(self, arm: Any) -> _Second:
+    def _on_fine_grid(self, arm: MDP) -> _Second:
         """Its points are as near as any would be. An index is in doubt by as much as it differs
         between two that stand for one belief."""
         links, values = arm.beliefs.links, _values(self.indices)
@@ -91,7 +92,7 @@ class GridError:
         error = _SAFETY * max(step, arm.beliefs.blur * self._range)
         return _Second(self.indices, np.arange(arm.n_states), error)
 
-    def _on_more_beliefs(self, arm: Any) -> _Second:
+    def _on_more_beliefs(self, arm: MDP) -> _Second:
         beliefs, problem = arm.beliefs, self.indices.problem
         count = len(beliefs.points.view)  # a shared value repeats them, and changes nothing
         if not np.array_equal(arm.cost, np.tile(beliefs.cost, arm.n_states // count)):

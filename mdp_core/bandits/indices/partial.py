@@ -20,6 +20,7 @@ from mdp_core.bandits.indices.switching import NonIndexability, Switching, switc
 from mdp_core.bandits.indices.table import IndexTable
 from mdp_core.bandits.indices.whittle import posed_arm
 from mdp_core.model import MDP, Number, as_fraction
+from mdp_core.model.kinds import ModelLike
 from mdp_core.problem import Problem, built
 from mdp_core.runtime.errors import InputError
 
@@ -99,7 +100,7 @@ class PartialIndices(IndexTable):
 
 
 def partial_indices(
-    arm: Any,
+    arm: ModelLike,
     prices: Mapping[Any, Number],
     *,
     discount: Number | None = None,

@@ -95,7 +95,7 @@ class ChargedArm:
 
         return fmpq(*as_fraction(x).as_integer_ratio())
 
-    def numbers(self, values: Any) -> np.ndarray:
+    def numbers(self, values: object) -> np.ndarray:
         if not self.exact:
             return np.asarray(values, dtype=float)
         return np.array([self.number(x) for x in np.asarray(values).tolist()], dtype=object)

@@ -14,6 +14,7 @@ from mdp_core.model import MDP, Number
 from mdp_core.model.exact_numbers import from_fractions
 from mdp_core.runtime.errors import warn
 from mdp_core.runtime.limits import count_text, limits
+from mdp_core.runtime.numbers import Vector
 from mdp_core.runtime.strategy import Method, Strategy
 
 # Both tuned: what a user would sooner wait for than be warned about.
@@ -48,7 +49,7 @@ def in_rationals(
         return None
 
 
-def _extrapolated(near: Any, far: Any) -> Any:
+def _extrapolated(near: Vector, far: Vector) -> Vector:
     """Richardson's rule, where the error in `far` is 8 times that in `near`."""
     with np.errstate(invalid="ignore"):
         return np.where(near == far, near, near + (near - far) / 7)

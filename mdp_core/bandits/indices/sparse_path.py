@@ -263,7 +263,7 @@ def _likeliest(rows: ArmRows, r: int) -> int:
 
 
 @inlined
-def _aside(rows: ArmRows, r: int, usual: int, x: np.ndarray, zero: Any) -> tuple[Four, Any]:
+def _aside(rows: ArmRows, r: int, usual: int, x: np.ndarray, zero: object) -> tuple[Four, Any]:
     """The mean of x over row r's successors other than `usual`, and their probability.
 
     Two rows that differ by a rare event share most of their mean, which is best never added.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -97,7 +96,7 @@ def _doubt(arm: ChargedArm, path: Path, start: Number) -> tuple[float, float, fl
 
 
 def switching(
-    arm: ChargedArm, charged: np.ndarray, paid: Any = 0, start: Number = -math.inf
+    arm: ChargedArm, charged: np.ndarray, paid: object = 0, start: Number = -math.inf
 ) -> Switching:
     fee, cost = 0.0, arm.cost
     if not arm.exact and start == -math.inf and not cost[~charged].any() and charged.any():

@@ -73,7 +73,7 @@ class IndexTable(Tabled):
         errors = self.errors
         return self._named(*(() if errors is None else with_true_digits(self.values, errors)))
 
-    def _named(self, values: Any = None, errors: Any = None) -> dict[str, Any]:
+    def _named(self, values: Vector | None = None, errors: Vector | None = None) -> dict[str, Any]:
         ends = [f".{action}" for action in self.model.actions] if self._shape_of_a_row() else [""]
         tables = {"index": self.values if values is None else values, "error": errors}
         return {
@@ -168,13 +168,13 @@ class IndexTable(Tabled):
         states, costs = list(self.model.states), np.abs(self.model.cost)
         noise = FINEST * costs[costs > 0].min(initial=1)  # by which an index of 0 moves
 
-        def places(found: Any) -> list[int]:
+        def places(found: IndexTable) -> list[int]:
             return [found.model.states.index(state) for state in states]
 
-        def own(found: Any) -> Any:
+        def own(found: IndexTable) -> Any:
             return np.full(1, np.nan) if found.witness else found.values[places(found)]
 
-        def settled(before: Any, after: Any) -> bool:
+        def settled(before: IndexTable, after: IndexTable) -> bool:
             if before.witness or after.witness:  # one that the cap makes moves with it
                 return bool(
                     before.witness and after.witness and before.witness.state == after.witness.state

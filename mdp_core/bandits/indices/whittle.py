@@ -22,9 +22,10 @@ from mdp_core.bandits.indices.policy_path import ChargedArm
 from mdp_core.bandits.indices.precision import reliably
 from mdp_core.bandits.indices.switching import NonIndexability, Switching, switching
 from mdp_core.bandits.indices.table import IndexTable
-from mdp_core.model import MDP, Coupled, Number, OutcomeTable, assemble
+from mdp_core.model import MDP, Coupled, Model, Number, OutcomeTable, assemble
 from mdp_core.model.exact_numbers import from_fractions
 from mdp_core.model.family import Origin
+from mdp_core.model.kinds import BuiltModel, Listed, ModelLike
 from mdp_core.problem import Problem, built, with_stated_discount
 from mdp_core.reductions.time_units import discount_rate_of, per_unit_time
 from mdp_core.runtime.errors import InputError
@@ -113,12 +114,14 @@ def _then(origin: Origin, last: Callable[[Any], Any]) -> Origin:
     return replace(origin, then=partial(_followed, origin.then, last))
 
 
-def _followed(first: Callable[[Any], Any] | None, last: Callable[[Any], Any], made: Any) -> Any:
+def _followed(
+    first: Callable[[Any], Any] | None, last: Callable[[Any], Any], made: BuiltModel
+) -> Model:
     return last(first(made) if first else made)
 
 
 def posed_arm(
-    given: Any, discount: Number | None, exact: bool, rate: Number | None = None
+    given: Listed, discount: Number | None, exact: bool, rate: Number | None = None
 ) -> tuple[MDP, MDP, Number | None]:
     """The arm; the same with a charge counted per unit of time, and in fractions if they are
     wanted; and its discount."""
@@ -148,7 +151,7 @@ def passive_action(
 
 
 def whittle_indices(
-    arm: Any,
+    arm: ModelLike,
     *,
     discount: Number | None = None,
     discount_rate: Number | None = None,
@@ -209,7 +212,7 @@ def whittle_indices(
 
 
 def gittins_indices(
-    arm: Any,
+    arm: ModelLike,
     *,
     discount: Number | None = None,
     discount_rate: Number | None = None,

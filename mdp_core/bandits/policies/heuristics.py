@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from mdp_core.bandits import Relaxation, partial_indices, relaxed_bound, whittle_indices
 from mdp_core.bandits.arm_criterion import ArmCriterion
@@ -22,8 +23,9 @@ from mdp_core.reductions.cost_offset import common_part
 from mdp_core.reductions.time_units import step_rate
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers import finite
-from mdp_core.solvers.results.policy import remembering_maker
+from mdp_core.solvers.results.policy import PolicyLike, remembering_maker
 from mdp_core.solvers.unconstrained import warn_unless_converged
 
 HUGE = 1e6  # by this factor, the least saving of gain outweighs the largest of bias
@@ -73,7 +75,7 @@ def _own_costs(arm: MDP) -> np.ndarray:
     return arm.costs() - common_part(arm.cost, typical)
 
 
-def _gains_ahead(model: Model, gains: np.ndarray, at: Any = None) -> tuple[Any, Any]:
+def _gains_ahead(model: Model, gains: np.ndarray, at: Ints | None = None) -> tuple[Any, Any]:
     if not np.ptp(gains):
         return 0.0, 0.0
     return model.expect(gains, at), GAIN_NOISE * model.expect(np.abs(gains), at)
@@ -89,12 +91,14 @@ def _look_ahead(arm: MDP, h: np.ndarray, gains: np.ndarray) -> Outlook:
     return Outlook(bias, noise, *_gains_ahead(arm, gains))
 
 
-def _after(moves: Any, h: np.ndarray) -> np.ndarray:
+def _after(moves: sp.csr_array, h: np.ndarray) -> np.ndarray:
     """By the next own state and the present shared value, the mean of h once that value `moves`."""
     return (moves @ h.reshape(moves.shape[0], -1)).ravel()
 
 
-def _best_savings(model: Coupled, outlooks: Sequence[Outlook], ending: Any = None) -> Scheduler:
+def _best_savings(
+    model: Coupled, outlooks: Sequence[Outlook], ending: Vector | None = None
+) -> Scheduler:
     """Minimise the sum of the arms' action values, within the budgets. `ending` is what each use
     saves through the shared state."""
     distinct = {id(own): (own, usage) for own, usage in zip(outlooks, model.usage, strict=True)}
@@ -149,7 +153,7 @@ def whittle(
     require_coupled(model, "The Whittle policy")
     timing = ArmCriterion.of(model, discount, discount_rate)
 
-    def indices(k: int, arm: Any) -> np.ndarray:
+    def indices(k: int, arm: MDP) -> np.ndarray:
         budgeted = model.usage[k].sum(axis=1) > 0
         if not budgeted.any() and arm.n_actions == 1:
             return np.zeros(arm.n_states)
@@ -193,7 +197,7 @@ def partial_index(
     if len(prices) != len(model.budgets):
         raise InputError(f"Give one price for each of the {len(model.budgets)} budgets.")
 
-    def values(k: int, arm: Any) -> Outlook:
+    def values(k: int, arm: MDP) -> Outlook:
         if not (paid := priced_actions(model, k, prices)):
             return Outlook(arm.costs())
 
@@ -219,7 +223,7 @@ def _at_stage(relaxation: Relaxation, stage: int) -> Scheduler:
         Lookahead(relaxation._apart, relaxation._found.occupancy, stage),
     )
 
-    def values(k: int, arm: Any) -> Outlook:
+    def values(k: int, arm: MDP) -> Outlook:
         h, gains = ahead.values(kinds(model).of_arm[k])
         return _look_ahead(arm, _after(ahead.moves, h), _after(ahead.moves, gains))
 
@@ -250,7 +254,7 @@ def myopic(model: Coupled) -> Scheduler:
     require_coupled(model, "The myopic policy")
     moves = drift(model)
 
-    def values(k: int, arm: Any) -> Outlook:
+    def values(k: int, arm: MDP) -> Outlook:
         # In continuous time a slot is a step of the system, and the arm's own steps are longer.
         share = float(step_rate(arm) / step_rate(model)) if model.timed else 1.0
         least = share * _after(moves, _own_costs(arm).min(axis=1))
@@ -265,7 +269,7 @@ def random(model: Coupled) -> Scheduler:
     return Priority(model, 0, random_ties=True)
 
 
-def one_step_improvement(model: Model, base: Any) -> Any:
+def one_step_improvement(model: Model, base: PolicyLike) -> Any:
     """The policy that acts best for one slot, supposing that `base` takes over after it.
 
     An `Independent` base separates by arm, so it gives a scheduler at any size. Any other is

@@ -96,7 +96,7 @@ class ArmPolicy(Policy):
         actions = np.array([arm.action_number(own) for arm, own in pairs])
         self.learn(self._numbers(state), actions, self._numbers(step.state))
 
-    def require_fit(self, model: Any) -> None:
+    def require_fit(self, model: Model) -> None:
         """Refuse a model other than the policy's own, unless its states and actions agree."""
 
         def outline(own: Coupled) -> list[Any]:

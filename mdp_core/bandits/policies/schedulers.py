@@ -15,7 +15,9 @@ from mdp_core.bandits.policies import kernels
 from mdp_core.bandits.policies.interface import ArmPolicy, NoTable
 from mdp_core.bandits.policies.tables import TIE, ScoreLayout, Scores, exceeding, ranks
 from mdp_core.model import Coupled, Ints, Model, require_memory
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.runtime.errors import InputError, TooLargeError
+from mdp_core.runtime.numbers import Vector
 
 MOST_DRAWS = 5e7  # (joint state, set of requests) pairs that `tabulate` goes through
 MOST_PACKED = 10**8  # arms × uses of the budgets, in a knapsack's table
@@ -157,7 +159,7 @@ class Scheduler(ArmPolicy):
         made._sizes = np.array([arm.n_states for arm in system.components], np.uint64)
         return made
 
-    def tabulate(self, model: Model) -> Any:
+    def tabulate(self, model: Model) -> PolicyArray:
         self.require_fit(model)
         if self.rule.random_ties:
             raise NoTable("A policy that breaks ties at random can only be simulated.")
@@ -268,12 +270,16 @@ class Knapsack(Scheduler):
     """
 
     def __init__(
-        self, model: Coupled, weights: Scores, rest: Sequence[Any] | None, ending: Any = None
+        self,
+        model: Coupled,
+        weights: Scores,
+        rest: Sequence[Any] | None,
+        ending: np.ndarray | None = None,
     ) -> None:
         super().__init__(model)
         self._pack(ScoreLayout(model, rest, weights=weights), ending)
 
-    def _pack(self, layout: ScoreLayout, ending: Any = None) -> None:
+    def _pack(self, layout: ScoreLayout, ending: Vector | None = None) -> None:
         table = layout.table("weights")
         self.packing = _packing(layout, np.where(layout.owed, table, exceeding(table, 0)), ending)
         self._compile(layout)

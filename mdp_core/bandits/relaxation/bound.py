@@ -27,6 +27,7 @@ from mdp_core.bandits.relaxation.linear_program import by_program
 from mdp_core.bandits.relaxation.subproblems import Subproblems, solver
 from mdp_core.model import Coupled
 from mdp_core.model.initial_states import require_start
+from mdp_core.model.kinds import ModelLike
 from mdp_core.model.occupancy import Visits
 from mdp_core.problem import Problem, built
 from mdp_core.reductions.time_units import discounted_step_rate
@@ -122,7 +123,7 @@ class Relaxation(Tabled):
         return [("bound", self.bound), ("arms", "pooled" if self.pooled else None), effect]
 
     def table(self) -> Table:
-        def shown(price: Any) -> Any:
+        def shown(price: object) -> Any:
             if isinstance(price, float):
                 return price
             each = np.array(list(price.values()) if isinstance(price, dict) else price)
@@ -307,7 +308,7 @@ def _prices_shown(apart: Subproblems, found: DualSolution) -> tuple[Any, ...]:
 
 
 def relaxed_bound(
-    model: Any,
+    model: ModelLike,
     *,
     discount: Number | None = None,
     discount_rate: Number | None = None,

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from mdp_core.bandits.relaxation.subproblems import BestResponse, Subproblems
 from mdp_core.runtime.errors import InputError
-from mdp_core.runtime.numbers import Vector, least_size
+from mdp_core.runtime.numbers import Ints, Vector, least_size
 from mdp_core.solvers.constrained.column_generation import MET, Blend, ColumnGeneration
 from mdp_core.solvers.constrained.master import Mix
 
@@ -108,7 +108,7 @@ class _Boxed:
         entries = columns.nnz, columns.indptr[:-1], columns.indices, columns.data
         self.highs.addCols(len(costs), costs, *bounds, *entries)
 
-    def add(self, number: int, totals: Vector, blocks: Any) -> None:
+    def add(self, number: int, totals: Vector, blocks: Ints) -> None:
         stale = np.flatnonzero(self.source[:, 2] < number - _IDLE_ROUNDS)
         self.highs.deleteCols(len(stale), stale + 2 * self.m)
         own = sp.eye_array(self.blocks, format="csr")[blocks]

@@ -11,6 +11,7 @@ import numpy as np
 from mdp_core.bandits.policies import ArmPolicy, Policy, Step
 from mdp_core.experiments.simulation.rules import as_policy
 from mdp_core.model import Model
+from mdp_core.model.states import State
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.pomdp.filtering import Filter, Known
 from mdp_core.solvers.pomdp.policy import BeliefPolicy
@@ -19,7 +20,7 @@ from mdp_core.solvers.results.policy import as_table
 _REMEMBERED = 2**15  # tuned: beliefs at which a solution's action is kept
 
 
-def takes_any_belief(given: Any) -> bool:
+def takes_any_belief(given: object) -> bool:
     """Or else it knows only the model's own states."""
     if isinstance(given, Policy):
         return not isinstance(given, ArmPolicy)
@@ -33,7 +34,7 @@ class _Rule(NamedTuple):
     learns: bool
 
     @classmethod
-    def of(cls, given: Any, model: Model) -> _Rule:
+    def of(cls, given: object, model: Model) -> _Rule:
         is_listed, rule = not takes_any_belief(given), getattr(given, "policy", given)
         if isinstance(given, Policy):
             return cls(given, is_listed, True)
@@ -64,10 +65,10 @@ class Believing(Policy):
             rule.policy.rng = rng
             rule.policy.reset(rng)
 
-    def _each(self, joint: Any) -> Any:
+    def _each(self, joint: object) -> Any:
         return joint if self.model.is_joint else (joint,)
 
-    def _shown(self, state: Any, rule: _Rule) -> Any:
+    def _shown(self, state: State, rule: _Rule) -> Any:
         shown = list(self._each(state))
         for k, known in self.known.items():
             shown[k] = self.filters[k].nearest(known) if rule.is_listed else known.state

@@ -16,7 +16,8 @@ from mdp_core.experiments.simulation.experiment import Experiment, Length
 from mdp_core.experiments.simulation.intervals import HEAVY, RARE, Estimator
 from mdp_core.experiments.simulation.result import CONFIDENCE, Simulation, half_width
 from mdp_core.experiments.simulation.runs import sample
-from mdp_core.model.kinds import is_listed
+from mdp_core.model.kinds import ModelLike, is_listed
+from mdp_core.model.mdp import MDP
 from mdp_core.model.occupancy import Visits
 from mdp_core.problem import OpenCaps, Problem, built, with_stated_discount
 from mdp_core.runtime.errors import InputError, warn
@@ -24,7 +25,7 @@ from mdp_core.solvers.criteria import pose
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
-from mdp_core.solvers.results.policy import PolicyMaker
+from mdp_core.solvers.results.policy import PolicyLike, PolicyMaker
 from mdp_core.solvers.solve import evaluate
 from mdp_core.truncation import Truncation, watch
 from mdp_core.truncation.boundary import Shares, shares_at_caps
@@ -38,8 +39,8 @@ if TYPE_CHECKING:
 
 
 def simulate(
-    system: Any,
-    policy: Any,
+    system: ModelLike,
+    policy: PolicyLike,
     *,
     steps: int | None = None,
     runs: int | None = None,
@@ -110,7 +111,7 @@ def simulated(
     return _marked(trial.result, effect)
 
 
-def _evaluated(system: Any, policy: Any, criterion: dict[str, Any]) -> Evaluation | None:
+def _evaluated(system: MDP, policy: Any, criterion: dict[str, Any]) -> Evaluation | None:
     """Solves choose the caps of one small model sooner than runs do, and with no noise."""
     is_single = is_listed(system) and not system.is_joint and not has_hidden_chain(system)
     if not (is_single and inspect.isfunction(policy) and can_grow(pose(system, **criterion)[0])):
@@ -176,8 +177,8 @@ class _Repeatable:
 
 
 def _tried(
-    system: Any,
-    policy: Any,
+    system: ModelLike,
+    policy: PolicyLike,
     length: Length,
     trace: bool,
     executor: Executor | None,

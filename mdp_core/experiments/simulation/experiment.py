@@ -18,6 +18,7 @@ from mdp_core.experiments.simulation.rules import Tabulated, as_policy
 from mdp_core.experiments.simulation.system import FiniteSystem, System
 from mdp_core.model import MDP, Coupled, Model, limits, require_memory
 from mdp_core.model.initial_states import require_start
+from mdp_core.model.kinds import ModelLike
 from mdp_core.operators.bracket import Discount
 from mdp_core.problem.options import given_options
 from mdp_core.reductions.derived import under
@@ -27,7 +28,7 @@ from mdp_core.runtime.numbers import Vector
 from mdp_core.solvers.criteria import Criterion, Discounted, Play, kind_of, pose
 from mdp_core.solvers.criteria.finite_horizon import require_horizon
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
-from mdp_core.solvers.results.policy import PolicyMaker, as_table, stages_of
+from mdp_core.solvers.results.policy import PolicyLike, PolicyMaker, as_table, stages_of
 
 # A run's total varies far more than its long average does. Tuned.
 _STEPS, _RUNS, _RUNS_OF_A_TOTAL = 10_000, 20, 400
@@ -211,7 +212,9 @@ class Experiment:
         return longer
 
 
-def _of_arms(system: Any, policy: Any, asked: dict[str, Any]) -> tuple[Any, Play | None] | None:
+def _of_arms(
+    system: Any, policy: PolicyLike, asked: dict[str, Any]
+) -> tuple[Any, Play | None] | None:
     """A `Coupled` model's world and how it is played, unless that takes its joint states."""
     if not isinstance(system, Coupled) or asked.keys() - set(ArmCriterion._fields):
         return None
@@ -227,7 +230,7 @@ def _of_arms(system: Any, policy: Any, asked: dict[str, Any]) -> tuple[Any, Play
 
 
 def _posed(
-    system: Any, policy: Any, options: dict[str, Any]
+    system: ModelLike, policy: PolicyLike, options: dict[str, Any]
 ) -> tuple[Model | None, Criterion | None, Play | None]:
     """The finite model, if the system is one, and how a total is played, if one is asked for."""
     if not isinstance(system, System):

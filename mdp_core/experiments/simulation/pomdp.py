@@ -29,7 +29,7 @@ from mdp_core.operators.graph import reachable
 from mdp_core.reductions.unrolling import TERMINAL
 from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
 from mdp_core.runtime.limits import require_memory
-from mdp_core.runtime.numbers import Ints
+from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import Criterion, Horizon, Reach, Until, pose
 from mdp_core.solvers.pomdp import arms
@@ -40,7 +40,14 @@ from mdp_core.solvers.pomdp.policy import controller_of
 from mdp_core.solvers.pomdp.product_mdp import ProductMDP
 from mdp_core.solvers.pomdp.unfolding import rule_of, unfoldings
 from mdp_core.solvers.results.evaluation import Evaluation
-from mdp_core.solvers.results.policy import PolicyTable, as_table, at_stage, same_labels, stages_of
+from mdp_core.solvers.results.policy import (
+    PolicyLike,
+    PolicyTable,
+    as_table,
+    at_stage,
+    same_labels,
+    stages_of,
+)
 
 Options = Mapping[str, Any]
 _ROUNDS, _MOST_PAIRS = 6, 20_000  # tuned: an unfolding that takes about a second
@@ -67,7 +74,7 @@ class Hidden(NamedTuple):
             yield visits._replace(model=self.model.components[k], states=states)
 
 
-def on_hidden_chain(model: Model, policy: Any, options: Options) -> Hidden:
+def on_hidden_chain(model: Model, policy: PolicyLike, options: Options) -> Hidden:
     try:
         if isinstance(model, Coupled):
             return _of_arms(model, policy, options)
@@ -76,7 +83,7 @@ def on_hidden_chain(model: Model, policy: Any, options: Options) -> Hidden:
         raise InputError(f"The hidden chain cannot be simulated: {why}.") from None
 
 
-def _rules(policy: Any) -> tuple[list[Any], int | None]:
+def _rules(policy: PolicyLike) -> tuple[list[Any], int | None]:
     """One for each stage, and how many those are; or the one rule."""
     stages = None if isinstance(policy, Policy) else stages_of(policy)
     return [at_stage(policy, t) for t in range(stages)] if stages else [policy], stages
@@ -96,7 +103,7 @@ def _nearest(model: MDP, pairs: ProductMDP) -> Ints:
 # One POMDP
 
 
-def _of_one(model: MDP, policy: Any, options: Options) -> Hidden:
+def _of_one(model: MDP, policy: PolicyLike, options: Options) -> Hidden:
     posed, criterion = pose(model, **options)
     require_start(posed, "Each run needs a start")
     arms.require_hidden_chains(model, criterion)
@@ -161,7 +168,7 @@ def _reached(controller: Controller) -> Controller:
 # Arms
 
 
-def _of_arms(model: Coupled, policy: Any, options: Options) -> Hidden:
+def _of_arms(model: Coupled, policy: PolicyLike, options: Options) -> Hidden:
     is_apart = not options.keys() - set(ArmCriterion._fields)  # no joint state is listed
     criterion = None if is_apart else pose(model, **options)[1]
     arms.require_hidden_chains(model, criterion)
@@ -181,7 +188,7 @@ def _of_arms(model: Coupled, policy: Any, options: Options) -> Hidden:
         played = [_remembering(model, rule, system, points) for rule in rules]
         played = played if stages else played[0]
 
-    def lifted() -> Any:
+    def lifted() -> Vector:
         own: Any = criterion
         values = model.sign * own.terminal if isinstance(own, Horizon) else own.goal
         return values.reshape(model.shape)[np.ix_(*points)].ravel()
@@ -190,7 +197,7 @@ def _of_arms(model: Coupled, policy: Any, options: Options) -> Hidden:
     return Hidden(model, points, system, played, asked, stages)
 
 
-def _memory(model: Coupled, policy: Any, options: Options) -> str:
+def _memory(model: Coupled, policy: PolicyLike, options: Options) -> str:
     """The kind that a solve or an evaluation answers for, where it matters and can be found."""
     if not arms.is_fine(model) and arms.can_be_evaluated(model):
         with suppress(NoTable, TooLargeError, ModelError):
@@ -218,7 +225,7 @@ def _remembering(model: Coupled, rule: Any, system: Coupled, points: list[Ints])
 # What need not be simulated
 
 
-def is_evaluated_exactly(model: Model, policy: Any, options: Options) -> bool:
+def is_evaluated_exactly(model: Model, policy: PolicyLike, options: Options) -> bool:
     """Whether `evaluate` soon finds the cost that a simulation would estimate."""
     if isinstance(model, Coupled):
         return arms.is_fine(model) and arms.can_be_evaluated(model)

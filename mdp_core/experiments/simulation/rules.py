@@ -34,7 +34,7 @@ class Tabulated(Policy):
     def __init__(self, policy: PolicyTable) -> None:
         self.policy, self.table = policy, policy.table
 
-    def __deepcopy__(self, memo: Any) -> Tabulated:  # threads may share what no run writes to
+    def __deepcopy__(self, memo: object) -> Tabulated:  # threads may share what no run writes to
         return self
 
     def act(self, state: Any) -> Any:
@@ -62,7 +62,7 @@ class StagePolicy(Policy):
 class _Stationary(Policy):
     """A function or mapping from a state to an action or to chances, or a table of chances."""
 
-    def __init__(self, rule: Any, system: Any) -> None:
+    def __init__(self, rule: object, system: Any) -> None:
         self.rule: Callable[[Any], Any]
         if isinstance(rule, np.ndarray | list) or sparse.issparse(rule):
             self.rule = self._from_table(

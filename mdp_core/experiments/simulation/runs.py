@@ -86,12 +86,16 @@ def _rules(policy: Policy) -> list[Policy]:
     return policy.rules if isinstance(policy, StagePolicy) else [policy]
 
 
-def _numbered(world: Any, policy: Policy) -> bool:
+def _numbered(world: object, policy: Policy) -> bool:
     return isinstance(world, FiniteSystem) and isinstance(policy, ArmPolicy | Tabulated)
 
 
 def _costs(
-    world: Any, policy: Policy, cuts: Iterable[int], rng: np.random.Generator, weights: Any = None
+    world: Any,
+    policy: Policy,
+    cuts: Iterable[int],
+    rng: np.random.Generator,
+    weights: Vector | None = None,
 ) -> Iterator[tuple[int, Vector]]:
     """One run's costs, a block of slots at a time, each with the slot that follows it. No block
     crosses a cut."""
@@ -141,7 +145,7 @@ def _taken(worlds: list[Any], factor: float = 1.0) -> Tally:
     return stage * len(tally) + played.ravel(), factor ** stage.astype(float)
 
 
-def _extremes(world: Any, *costs: Vector) -> Vector:
+def _extremes(world: object, *costs: Vector) -> Vector:
     """A finite model's are in its tally."""
     if isinstance(world, FiniteSystem):
         return _NONE[1]

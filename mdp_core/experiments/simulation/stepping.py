@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
 
 from mdp_core.bandits.policies.kernels import Packing, Rule, Scratch, random_bits, schedule
 from mdp_core.runtime.jit import NO_ALLOCATION, njit
+from mdp_core.runtime.numbers import Ints
 
 ARM_BITS = 32  # of a key in line
 ARMS = (1 << ARM_BITS) - 1
@@ -290,7 +291,7 @@ def _among_equals(keys: np.ndarray, key: int, seed: np.ndarray) -> int:
     return keys[first + int(random_bits(seed) * 2.0**-53 * (stop - first))]
 
 
-def line_keys(line: RankRule, offset: np.ndarray, states: np.ndarray, k: Any) -> Any:
+def line_keys(line: RankRule, offset: np.ndarray, states: np.ndarray, k: Ints) -> Ints:
     """An arm's rank, and then its number reversed. Below 0 for one that is never served."""
     return (np.int64(line.rank[offset[k] + states[k]]) << ARM_BITS) | (ARMS - k)
 

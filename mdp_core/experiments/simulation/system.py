@@ -8,6 +8,7 @@ from threading import Event
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import sparse
 
 from mdp_core.bandits.decomposition import drift
@@ -18,6 +19,7 @@ from mdp_core.experiments.simulation import stepping
 from mdp_core.experiments.simulation.rules import Tabulated
 from mdp_core.model import MDP, Ints
 from mdp_core.model.occupancy import Visits
+from mdp_core.model.states import Action, State
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
 
@@ -34,11 +36,11 @@ class System(Protocol):
     def reset(self, rng: np.random.Generator) -> Any:
         """The first state of a run."""
 
-    def step(self, state: Any, action: Any, rng: np.random.Generator) -> Step:
+    def step(self, state: State, action: Action, rng: np.random.Generator) -> Step:
         """Play one slot."""
 
 
-def cumulative(p: Any) -> np.ndarray:
+def cumulative(p: sp.csr_array) -> np.ndarray:
     """Each row's own running sums: one sum over all rows would lose small probabilities."""
     total, lengths = p.data.copy(), np.diff(p.indptr)
     starts = p.indptr[:-1]
@@ -253,14 +255,14 @@ class FiniteSystem:
         self._last = label, numbers
         return label
 
-    def _remember(self, known: dict[Any, Any], key: Any, value: Any) -> None:
+    def _remember(self, known: dict[Any, Any], key: object, value: object) -> None:
         if len(known) * len(self.components) < _REMEMBERED:
             known[key] = value
 
     def reset(self, rng: np.random.Generator) -> Any:
         return self._label(self.start(rng))
 
-    def step(self, state: Any, action: Any, rng: np.random.Generator) -> Step:
+    def step(self, state: State, action: Action, rng: np.random.Generator) -> Step:
         """Play one slot from the state last returned."""
         assert state is self._last[0]
         own = action if self.joint else (action,)

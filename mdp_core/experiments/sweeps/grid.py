@@ -28,7 +28,9 @@ from mdp_core.problem import OpenCaps, require_options
 from mdp_core.problem.options import CRITERION_OPTIONS
 from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Number
 from mdp_core.solvers.criteria import Criterion, kind_of
+from mdp_core.solvers.results.solution import Solution
 from mdp_core.solvers.solve import solve
 
 if TYPE_CHECKING:
@@ -207,7 +209,7 @@ class _Task:
             return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
-def _cell(column: Column, solution: Any) -> Any:
+def _cell(column: Column, solution: Solution) -> Number:
     if callable(column):
         return column(solution)
     if solution.criterion.is_long_run:
@@ -254,7 +256,7 @@ def _compiled(code: CodeType) -> list[Any]:
     return [code.co_code, code.co_names, constants]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """A cell as JSON can hold it, so that a resumed sweep equals one that was not stopped."""
     if isinstance(value, np.generic):
         value = value.item()

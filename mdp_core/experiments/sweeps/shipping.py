@@ -11,6 +11,7 @@ from typing import Any
 import cloudpickle
 
 from mdp_core.model import Family
+from mdp_core.model.kinds import ModelLike
 from mdp_core.runtime.errors import InputError
 
 _CachedFunction = type(functools.cache(len))
@@ -35,7 +36,7 @@ def pack(values: list[Any]) -> list[bytes]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def dumps(value: Any) -> bytes:
+def dumps(value: object) -> bytes:
     _Pickler(stream := io.BytesIO()).dump(value)
     return stream.getvalue()
 
@@ -43,7 +44,7 @@ def dumps(value: Any) -> bytes:
 class _Pickler(cloudpickle.Pickler):
     """cloudpickle sends a script's functions whole, but what decorators make of them by name."""
 
-    def reducer_override(self, obj: Any) -> Any:
+    def reducer_override(self, obj: ModelLike) -> Any:
         if type(obj) is _CachedFunction and not _is_installed(obj):
             return _cached, (obj.__wrapped__, obj.cache_parameters())
         if isinstance(obj, Family) and not _is_installed(obj):
@@ -53,11 +54,11 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
-def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+def _cached(function: object, parameters: dict[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(function)
 
 
-def _is_installed(obj: Any) -> bool:
+def _is_installed(obj: object) -> bool:
     """Whether another process can import this very object by its name."""
     module = sys.modules.get(name := getattr(obj, "__module__", None) or "")
     if name == "__main__" or not hasattr(module, "__file__") or _is_script(module):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import MDP, Model
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.problem.stopping import Stop
 from mdp_core.reductions.cost_offset import common_part
 from mdp_core.reductions.unrolling import TERMINAL
@@ -113,7 +114,7 @@ class Pricing:
         slack = 4 * EPS * (steps != 1)
         return steps * (least - slack * abs(least)), steps * (most + slack * abs(most))
 
-    def ceilings(self, table: Any) -> np.ndarray:
+    def ceilings(self, table: PolicyArray) -> np.ndarray:
         """Proved upper ends of any stationary policy's totals."""
         rows = self.model.selection(table).indices
         ends = []

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from mdp_core.model import Model
 from mdp_core.model.initial_states import require_start
+from mdp_core.model.kinds import ModelLike
 from mdp_core.model.occupancy import Visits
 from mdp_core.problem import Problem, built
 from mdp_core.problem.stopping import Stop
@@ -84,7 +86,7 @@ class Tradeoff(Tabled):
     def reading_name(self, entry: int) -> str:
         return f"the gain at {self.part} = {self.limits[entry]:.6g}"
 
-    def shares(self, larger: Any) -> None:
+    def shares(self, larger: Model | None) -> None:
         """Each corner has its own."""
 
     def warm_start(self) -> dict[str, Any]:
@@ -188,7 +190,7 @@ def _past_the_caps(curve: Tradeoff) -> Tradeoff:
 
 
 def tradeoff(
-    model: Any,
+    model: ModelLike,
     part: str,
     *,
     objective: str | None = None,

@@ -11,7 +11,7 @@ from mdp_core.model.goals import goal_states
 from mdp_core.model.kinds import Infinite, ModelLike, in_continuous_time
 from mdp_core.model.shared_state import Conditional
 from mdp_core.operators.bracket import Discount
-from mdp_core.problem.options import CRITERION_OPTIONS, given_options, require_options
+from mdp_core.problem.options import CRITERION_OPTIONS, Goal, given_options, require_options
 from mdp_core.reductions.derived import repriced
 from mdp_core.reductions.time_units import step_discount
 from mdp_core.runtime.errors import InputError
@@ -39,12 +39,12 @@ def kind_of(options: Mapping[str, Any]) -> type[Criterion]:
     return Average if lead is None else KINDS.get(lead, Discounted)
 
 
-def _is_one(discount: Any) -> bool:
+def _is_one(discount: Number | None) -> bool:
     return isinstance(discount, Real) and discount == 1
 
 
 def finite(
-    given: Any, criterion: str = "average", horizon: int | None = None, rate: Any = None
+    given: Any, criterion: str = "average", horizon: int | None = None, rate: Number | None = None
 ) -> Model:
     """The `MDP` or `Coupled` that answers for a model under the criterion of this name."""
     if in_continuous_time(given):
@@ -88,7 +88,7 @@ def pose(given: ModelLike, **options: Any) -> tuple[Model, Criterion]:
     return model, kind()
 
 
-def _goal(model: Model, goal: Any) -> Mask:
+def _goal(model: Model, goal: Goal) -> Mask:
     """Among beliefs, a hidden value's name stands for being sure of it."""
     beliefs = getattr(model, "beliefs", None)
     sure = beliefs.sure_of(goal) if beliefs and isinstance(goal, str) else None
@@ -96,7 +96,7 @@ def _goal(model: Model, goal: Any) -> Mask:
 
 
 def continuous_discount_rate(
-    given: Any, discount: Number | None, rate: Number | None
+    given: ModelLike, discount: Number | None, rate: Number | None
 ) -> Number | None:
     """In continuous time, a discount is the weight left after one unit of time."""
     if not in_continuous_time(given):

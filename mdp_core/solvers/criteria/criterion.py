@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from mdp_core.model import Model
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bracket import Discount
 from mdp_core.problem.estimate import Estimate
@@ -68,7 +69,7 @@ class Criterion(ABC):
         """The criterion of a policy whose table may depend on the stage."""
         return self
 
-    def evaluation(self, model: Model, table: Any, tol: float) -> Estimate:
+    def evaluation(self, model: Model, table: PolicyArray, tol: float) -> Estimate:
         """One policy's cost."""
         stopping = Stopping(self.per_step, tol)
         found = self.optimum(under(model, table), stopping, "auto", (None, None))

@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mdp_core.model import Model
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.model.occupancy import Visits
-from mdp_core.model.states import same_states
+from mdp_core.model.states import State, same_states
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import UNKNOWN, Bracket, Discount
 from mdp_core.problem.estimate import Estimate, Later
+from mdp_core.problem.options import Terminal
 from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.reductions.cost_offset import without_offset
 from mdp_core.reductions.derived import under
@@ -69,7 +71,11 @@ class Horizon(Criterion):
 
     @classmethod
     def of(
-        cls, model_at: Callable[[int], Model], horizon: int, terminal: Any, discount: Any
+        cls,
+        model_at: Callable[[int], Model],
+        horizon: int,
+        terminal: Terminal | None,
+        discount: Number | None,
     ) -> Horizon:
         last = model_at(horizon - 1)
         bellman(last, Discount.of(discount)).require_room("rvi")
@@ -111,7 +117,7 @@ class Horizon(Criterion):
                 return replace(found, stop=Stop.CONVERGED)
         return found
 
-    def evaluation(self, model: Model, table: Any, tol: float) -> Estimate:
+    def evaluation(self, model: Model, table: PolicyArray, tol: float) -> Estimate:
         return self.optimum(model, Stopping(self.per_step, tol), "auto", (None, None))
 
     def at(self, stage: int, found: Estimate) -> tuple[Model, Horizon, Estimate]:
@@ -187,7 +193,7 @@ class Horizon(Criterion):
         end = np.arange(whole.n_states) == whole.n_states - 1
         return Stationary(whole, Until(end), lambda table: by_stage(table, stages), levels)
 
-    def table_at(self, stage: int, model: Model) -> Any:
+    def table_at(self, stage: int, model: Model) -> PolicyArray:
         if self.plan is not None:
             return self.plan(stage, model)
         return replace(self, stage=stage)._induce(Stopping(self.per_step)).policy
@@ -213,7 +219,7 @@ class Horizon(Criterion):
     def play(self, model: Model) -> Play:
         slots, last = self.horizon - self.stage, self.model_at(self.horizon - 1)
 
-        def ends(slot: int, state: Any) -> float | None:
+        def ends(slot: int, state: State) -> float | None:
             return last.sign * self.terminal[last.states.index(state)] if slot == slots else None
 
         return Play(
@@ -243,7 +249,7 @@ class Horizon(Criterion):
         return cls(stages.__getitem__, terminal, len(stages), discount, packed["stage"], plan)
 
 
-def _listed_table(tables: Sequence[Any], stage: int, model: Model) -> Any:
+def _listed_table(tables: Sequence[Any], stage: int, model: Model) -> PolicyArray:
     return tables[stage]
 
 
@@ -285,7 +291,7 @@ class Stages:
             raise
 
 
-def require_horizon(horizon: Any) -> int:
+def require_horizon(horizon: Number) -> int:
     if not isinstance(horizon, Integral) or int(horizon) < 1:
         raise InputError(f"horizon is {horizon!r}; give a whole number, 1 or more.")
     if int(horizon) > (most := limits.value("horizon")):

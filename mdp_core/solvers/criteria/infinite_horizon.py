@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from mdp_core.linalg.poisson import Chain
 from mdp_core.model import Model
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import Bracket
@@ -54,7 +55,7 @@ class _LongRun(Criterion):
             found = strategy.run(bellman(excess, self.per_step), method, stopping, *warm)
         return self._in_time(model, replace(found, level=level), stopping.tol)
 
-    def evaluation(self, model: Model, table: Any, tol: float) -> Estimate:
+    def evaluation(self, model: Model, table: PolicyArray, tol: float) -> Estimate:
         excess, level = without_offset(model)
         chain = Chain(model.chain(table), self.per_step)
         found = strategy.evaluate_chain(chain, excess.policy_cost(table), model.initial, tol)

@@ -21,7 +21,12 @@ _WALKERS, SAMPLED_STEPS = 128, 512
 
 
 def occupancy(
-    model: Model, table: Any, discount: Discount, chain: Chain | None, *, rough: bool = False
+    model: Model,
+    table: PolicyArray,
+    discount: Discount,
+    chain: Chain | None,
+    *,
+    rough: bool = False,
 ) -> Occupancy:
     """`chain` is the policy's, if it is at hand. A `rough` answer may miss a deep well."""
     states: Ints = np.arange(model.n_states)
@@ -38,7 +43,7 @@ def occupancy(
     return found._replace(mass=mass)
 
 
-def reached_by(model: Model, table: Any) -> tuple[Ints, sp.csr_array]:
+def reached_by(model: Model, table: PolicyArray) -> tuple[Ints, sp.csr_array]:
     """States that hold all that a policy reaches, and its chain on them. The start often reaches
     only a small part of a joint model."""
     kept = None
@@ -64,14 +69,14 @@ def sampled(
         states = _drawn(model.pair_transitions(states, actions), rng)
 
 
-def _drawn(rows: Any, rng: np.random.Generator) -> Ints:
+def _drawn(rows: sp.csr_array, rng: np.random.Generator) -> Ints:
     total = np.cumsum(rows.data)
     before = total[rows.indptr[:-1]] - rows.data[rows.indptr[:-1]]
     entry = np.searchsorted(total, before + rng.random(len(before)), "right")
     return rows.indices[np.minimum(entry, rows.indptr[1:] - 1)].astype(np.int64)
 
 
-def sampled_visits(model: Model, table: Any, discount: Discount) -> Visits:
+def sampled_visits(model: Model, table: PolicyArray, discount: Discount) -> Visits:
     """The later half of the steps stands for all that follow."""
     states, actions = map(
         np.array, zip(*sampled(model, lambda t: table, SAMPLED_STEPS), strict=True)

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from mdp_core.linalg.poisson import Chain
 from mdp_core.model import MDP, Model
 from mdp_core.model.occupancy import Visits
+from mdp_core.model.states import State
 from mdp_core.operators.bracket import Bracket
 from mdp_core.operators.graph import end_components, may_reach, sure_to_reach
 from mdp_core.problem.estimate import Estimate
@@ -176,7 +177,7 @@ class Reach(_ToGoal):
         mdp = model.flatten()
         ended = self.goal | ~may_reach(mdp, np.ones(len(mdp.cost), dtype=bool), self.goal)
 
-        def ends(slot: int, state: Any) -> float | None:
+        def ends(slot: int, state: State) -> float | None:
             return float(self.goal[s]) if ended[s := model.states.index(state)] else None
 
         return Play(None, ends=ends)

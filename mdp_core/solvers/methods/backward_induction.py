@@ -3,7 +3,7 @@
 Puterman, Markov Decision Processes, Section 4.5.
 """
 
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _MANY = 20_000  # states, from which stages that need no policy go by runs. Tune
 
 
 def quick_stage(
-    operator: Bellman, later: Vector, error: Any, choose: bool
+    operator: Bellman, later: Vector, error: float, choose: bool
 ) -> tuple[Vector, float, Ints | None]:
     """One backup, with one error for all states."""
     change = np.empty(len(later))
@@ -71,7 +71,7 @@ def from_start(operator: Bellman, terminal: Vector, stages: int) -> Bracket:
 
 
 def local_stage(
-    operator: Bellman, later: Vector, errors: Any, choose: bool
+    operator: Bellman, later: Vector, errors: Vector | float, choose: bool
 ) -> tuple[Vector, Vector, Ints]:
     """T is monotone, so back up a bound on each side: each state then errs by its own size."""
     n, error = len(later), 2 * operator.relative_error

@@ -14,6 +14,7 @@ from mdp_core.operators.bracket import Bracket
 from mdp_core.problem.estimate import Estimate
 from mdp_core.problem.stopping import Stopping
 from mdp_core.runtime.jit import njit
+from mdp_core.runtime.numba_compiler import Kernel
 from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.runtime.threads import in_parallel
 from mdp_core.solvers.methods.value_iteration import iterate
@@ -96,7 +97,7 @@ class PolicySweeps:
         self.chain = _Chain(np.full(n, -1), start, start.copy(), *entries)
         self.vectors = np.empty((3, n), dtype=np.float32)
 
-    def _in_parallel(self, kernel: Any, *arguments: Any) -> list[Any]:
+    def _in_parallel(self, kernel: Kernel, *arguments: Any) -> list[Any]:
         return in_parallel(lambda *run: kernel(*run, *arguments), self.model.n_states, self.size)
 
     def __call__(self, h: Vector, residual: Vector, bounds: Bracket) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.model import Model
+from mdp_core.model import Coupled, Model
 from mdp_core.operators import sparse_rows
 from mdp_core.operators.bellman import CoupledBellman, rows_between
 from mdp_core.operators.bracket import Bracket, Discount
@@ -45,10 +45,10 @@ class RowSweep:
         return self.rows.row_action[self.chosen].astype(action_type(self.n_actions))
 
 
-def layout_of(model: Any, discount: Discount, ranks: int) -> tuple[Partition, Any]:
+def layout_of(model: Model, discount: Discount, ranks: int) -> tuple[Partition, Any]:
     """How the model is cut, and its whole sweep; or None, if it is cut by rows."""
     wanted = max(ranks, _LEAST_RANKS)
-    if model.is_joint:
+    if isinstance(model, Coupled):
         kind = CoupledBellman(model, discount).kind
         waves = model.shape[0] if kind is AxisSweep and suits_waves(model) else 1
         for count in dict.fromkeys((waves, 1)):

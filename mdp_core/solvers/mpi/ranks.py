@@ -100,7 +100,7 @@ def leave() -> None:
 class Ranks:
     """Every method is collective: all ranks call it, in the same order."""
 
-    def __init__(self, mpi: Any, communicator: Any):
+    def __init__(self, mpi: Any, communicator: object):
         self.mpi, self.comm = mpi, _duplicate(mpi, communicator)
         self.rank, self.size = self.comm.rank, self.comm.size
         self.interrupted = False
@@ -133,7 +133,7 @@ class Ranks:
     def meet(self) -> None:
         _until(self.meeting(is_leaving=False))
 
-    def _reduced(self, numbers: Any, operation: Any) -> Vector:
+    def _reduced(self, numbers: object, operation: Any) -> Vector:
         found = np.array(numbers, dtype=np.float64)
         self.wait(self.comm.Iallreduce(self.mpi.IN_PLACE, found, operation))
         return found
@@ -145,7 +145,7 @@ class Ranks:
         """Each entry from the one rank where it is not 0: a sum that does not round."""
         return self._reduced(numbers, self.mpi.SUM)
 
-    def each(self, value: Any) -> list[Any]:
+    def each(self, value: object) -> list[Any]:
         self.meet()
         return self.comm.allgather(value)
 

@@ -19,7 +19,7 @@ from mdp_core.reductions.cost_offset import lift, raised, without_offset
 from mdp_core.reductions.time_units import instant_rows
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.limits import require_memory
-from mdp_core.runtime.numbers import Vector
+from mdp_core.runtime.numbers import Mask, Vector
 from mdp_core.solvers import unconstrained
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.criteria.occupancy import SOLVED_STATES
@@ -40,7 +40,7 @@ def optimum(
     ranks: Ranks,
     tol: float,
     max_iterations: int,
-    start: Any,
+    start: object,
     progress: Callable[[Progress], None] | None,
 ) -> Solution:
     """As `unconstrained.optimum`. `start` may be anything that gives its h in `pieces()`."""
@@ -102,7 +102,7 @@ def _pieces(start: Any, n_states: int) -> Iterator[Vector]:
         yield piece
 
 
-def _swept(operator: SplitBellman, stopping: Stopping, start: Any, level: float) -> Estimate:
+def _swept(operator: SplitBellman, stopping: Stopping, start: object, level: float) -> Estimate:
     vectors, ranks, own = operator.vectors, operator.ranks, operator.h
     h, report = Spread(vectors, own), stopping.report
     if start is not None:
@@ -172,7 +172,7 @@ class SplitSolution(Solution):
         cost[place, action] += self.criterion.per_step.factor * later
         return cost
 
-    def optimal(self, at: ArrayLike | None = None, tol: float | None = None) -> Any:
+    def optimal(self, at: ArrayLike | None = None, tol: float | None = None) -> Mask:
         if at is None:
             return self._gathered.optimal(None, tol)
         q = self.q(at)

@@ -122,13 +122,13 @@ class Spread(NDArrayOperatorsMixin):
                     self._window.Flush(rank)
             done += len(piece)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: object, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(out, Spread) for out in options.get("out", ())):
             return NotImplemented
         gathered = (np.asarray(x) if isinstance(x, Spread) else x for x in inputs)
         return getattr(ufunc, method)(*gathered, **options)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: Any = None, copy: object = None) -> Any:
         what = f"An array over {count_text(len(self))} states, on one rank,"
         require_memory(self.dtype.itemsize * len(self), what, "Ask for single states or a slice")
         whole = np.empty(len(self), dtype=dtype or self.dtype)

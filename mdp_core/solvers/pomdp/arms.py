@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.model import MDP
-from mdp_core.model.kinds import components_as_written
+from mdp_core.model import MDP, Model
+from mdp_core.model.coupled import Coupled
+from mdp_core.model.kinds import Listed, ModelLike, components_as_written
 from mdp_core.operators.bracket import Bracket
 from mdp_core.reductions.derived import repriced
 from mdp_core.runtime.errors import ModelError, TooLargeError
@@ -27,28 +28,28 @@ _MOST_PAIRS = 300_000  # tuned: joint states of a controller that is evaluated i
 _KEPT = 1e-6  # tuned: by how much, relatively, a system's controller may pass a limit
 
 
-def on_grid(part: Any) -> bool:
+def on_grid(part: Listed | None) -> bool:
     """A part as it was written may be no `MDP`."""
     return isinstance(part, MDP) and part.interpolated
 
 
-def has_hidden_chain(model: Any) -> bool:
+def has_hidden_chain(model: ModelLike | None) -> bool:
     """Whether its own moves are only those of a grid."""
     return any(part.interpolated for part in getattr(model, "components", ()))
 
 
-def is_fine(model: Any) -> bool:
+def is_fine(model: Model) -> bool:
     """Whether the points of each grid may pass for all beliefs."""
     parts = (part for part in model.components if part.interpolated)
     return all(part.beliefs is not None and part.beliefs.blur <= FINE for part in parts)
 
 
-def usual_memory(model: Any) -> str:
+def usual_memory(model: Coupled) -> str:
     """For a policy that is not evaluated with both. On a coarse grid, rounding may never move."""
     return "rounding" if is_fine(model) else "drawing"
 
 
-def require_hidden_chains(model: Any, criterion: Any) -> None:
+def require_hidden_chains(model: Model, criterion: Any) -> None:
     """Knowing more can only help if all that is paid is a mean over the hidden state. `criterion`
     is None for arms whose joint states are not listed."""
     stages = range(getattr(criterion, "horizon", None) or 0)
@@ -72,14 +73,14 @@ def require_hidden_chains(model: Any, criterion: Any) -> None:
                 )
 
 
-def on_pairs(model: Any, memory: str) -> tuple[Any, list[Ints]]:
+def on_pairs(model: Coupled, memory: str) -> tuple[Any, list[Ints]]:
     """The system whose arms hold a hidden state beside a point of their grid; and for each axis,
     the points. `memory` is "rounding" or "drawing"."""
     written = components_as_written(model)
     return with_pairs(model, {x: getattr(x.beliefs, memory) for x in written if on_grid(x)})
 
 
-def with_pairs(model: Any, own: Mapping[MDP, ProductMDP]) -> tuple[Any, list[Ints]]:
+def with_pairs(model: Coupled, own: Mapping[MDP, ProductMDP]) -> tuple[Any, list[Ints]]:
     """The same from each arm's pairs, whose nodes are its points."""
     axes = zip_longest(components_as_written(model), model.shape)  # a shared state has the last
     every = cache(np.arange)  # like arms get one array
@@ -90,7 +91,7 @@ def with_pairs(model: Any, own: Mapping[MDP, ProductMDP]) -> tuple[Any, list[Int
     return system, points
 
 
-def can_be_evaluated(model: Any) -> bool:
+def can_be_evaluated(model: Coupled) -> bool:
     """Whether the system on pairs is small enough."""
     sizes = (
         int(part.beliefs.pomdp.moves.size[part.beliefs.points.view].sum()) if on_grid(part) else n

@@ -14,7 +14,7 @@ import numpy as np
 
 from mdp_core.model import MDP, Initial
 from mdp_core.model.goals import goal_states
-from mdp_core.model.states import ListedStates
+from mdp_core.model.states import ListedStates, State
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints, Mask, Vector
 from mdp_core.solvers.criteria import Criterion
@@ -77,7 +77,7 @@ class BeliefModel:
         rows = zip(view.tolist(), chances[:, 1:].tolist(), strict=True)
         return [self._record(*self.seen[v], *rest) for v, rest in rows]
 
-    def point(self, state: Any) -> BeliefPoints:
+    def point(self, state: State) -> BeliefPoints:
         """The reverse, for one state."""
         values, visible = state if isinstance(state, tuple) else (state,), len(self.seen[0])
         rest = values[visible:]

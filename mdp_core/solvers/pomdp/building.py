@@ -10,7 +10,7 @@ from mdp_core.model import MDP, build
 from mdp_core.model.build import Actions
 from mdp_core.model.description import Description, describing
 from mdp_core.model.sources import marked, written_in
-from mdp_core.model.states import ListedStates
+from mdp_core.model.states import Action, InitialLike, ListedStates
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.numbers import Outcomes
 from mdp_core.solvers.pomdp.flattening import Updates, flattened
@@ -21,7 +21,7 @@ _MOST_HIDDEN = 200  # tuned: each is a state variable, and a fraction in every b
 
 
 def build_beliefs(
-    initial: Any,
+    initial: InitialLike,
     actions: Actions,
     step: Callable[[Any, Any], Outcomes[Any]],
     observe: Observe,
@@ -80,7 +80,7 @@ def _on_grid(hidden: HiddenChain, grid: Grid) -> MDP:
                 updates[node, a, signal].append((float(weight), target))
                 yield chance * weight, target
 
-    def step(node: int, action: Any) -> Outcomes[int]:
+    def step(node: int, action: Action) -> Outcomes[int]:
         a = action_number[action]
         cost = hidden.cost(beliefs[node], a)
         return [(p, target, cost) for p, target in placed(node, a, hidden.after(beliefs[node], a))]

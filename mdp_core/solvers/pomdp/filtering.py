@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from mdp_core.model import MDP
 from mdp_core.model.mdp import gathered
+from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers.pomdp.belief_model import BeliefModel
@@ -62,7 +63,7 @@ class Filter:
         self._in_view: dict[int, tuple[Ints, Vector, Vector]] = {}
         self._known: dict[tuple[int, bytes], Known] = {}
 
-    def __deepcopy__(self, memo: Any) -> Filter:  # runs may share what it remembers
+    def __deepcopy__(self, memo: object) -> Filter:  # runs may share what it remembers
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,7 +73,7 @@ class Filter:
         view, belief = self.beliefs.pomdp.start
         return self._met(int(view[self._signal[pair]]), belief[self._signal[pair]].copy())
 
-    def after(self, known: Known, action: Any, pair: int) -> Known:
+    def after(self, known: Known, action: Action, pair: int) -> Known:
         """The belief once the action has led to this state of `pairs`. Only its signal is read."""
         if (found := known.after.get(key := (action, self._signal[pair]))) is None:
             moves = self.beliefs.pomdp.moves
@@ -120,13 +121,13 @@ class Filter:
     def observation(self, pair: int) -> Any:
         return self._observed[self._signal[pair]]
 
-    def luck(self, known: Known, action: Any, pair: int) -> float:
+    def luck(self, known: Known, action: Action, pair: int) -> float:
         """By how much the cost (or reward) in this state of `pairs` passes its mean."""
         pomdp = self.beliefs.pomdp
         cost = pomdp.cost[self._choices[known.view, action]]
         return pomdp.sign * float(cost[self.pairs.place[pair]] - cost @ known.belief)
 
-    def require_allowed(self, known: Known, action: Any) -> None:
+    def require_allowed(self, known: Known, action: Action) -> None:
         if action in self.beliefs.actions and (known.view, action) not in self._choices:
             raise InputError(
                 f"The policy takes {action!r} in {known.state}, where the model does not allow it."

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from mdp_core.model import MDP
 from mdp_core.model.assemble import SUM_TOLERANCE
 from mdp_core.model.description import Description
-from mdp_core.model.states import named_values
+from mdp_core.model.states import Action, State, named_values
 from mdp_core.runtime.errors import InputError, ModelError
 from mdp_core.runtime.numbers import short_fraction
 
@@ -108,7 +108,7 @@ class HiddenChain:
         }
 
 
-def _split(state: Any, visible: Sequence[str]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+def _split(state: State, visible: Sequence[str]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """A state's visible values, and the names and values of the rest."""
     fields = named_values(state)
     for name in visible:
@@ -132,7 +132,9 @@ def _distribution(weights: Iterable[Any]) -> list[Fraction]:
     return chances
 
 
-def _observed(observe: Observe, state: Any, action: Any, after: Any) -> list[tuple[Fraction, Any]]:
+def _observed(
+    observe: Observe, state: State, action: Action, after: object
+) -> list[tuple[Fraction, Any]]:
     place = f"From {state!r} to {after!r}, by action {action!r}"
     try:
         given = observe(state, action, after)

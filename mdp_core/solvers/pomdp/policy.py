@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import MDP
+from mdp_core.model.mdp import PolicyArray
+from mdp_core.model.states import State
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers.pomdp.arrays import BeliefPoints, NoHiddenProblem, Pomdp
@@ -36,8 +38,8 @@ class BeliefPolicy(PolicyTable):
     """
 
     def __init__(
-        self, model: MDP, table: Any, controller: Controller | None = None, *, stage: int = 0,
-        is_priced: bool = False, source: Evaluation | None = None,
+        self, model: MDP, table: PolicyArray, controller: Controller | None = None, *,
+        stage: int = 0, is_priced: bool = False, source: Evaluation | None = None,
     ):  # fmt: skip
         super().__init__(model, table)
         self.beliefs: BeliefModel = model.beliefs
@@ -49,7 +51,7 @@ class BeliefPolicy(PolicyTable):
             source,
         )
 
-    def __contains__(self, state: Any) -> bool:
+    def __contains__(self, state: State) -> bool:
         with suppress(InputError, TypeError):
             return state in self.model.states or bool(self.beliefs.point(state))
         return False
@@ -59,7 +61,7 @@ class BeliefPolicy(PolicyTable):
             return self[state]
         return default
 
-    def __getitem__(self, state: Any) -> Any:
+    def __getitem__(self, state: State) -> Any:
         if self.needs_history:
             raise InputError(
                 "A policy that keeps limits on a hidden chain remembers more than its belief. Use "
@@ -84,7 +86,7 @@ class BeliefPolicy(PolicyTable):
         (row,) = controller.best_rows(ahead)
         return self.beliefs.actions[controller.pomdp.action[ahead.choice[row]]]
 
-    def _searched(self, source: Evaluation, point: BeliefPoints) -> Any:
+    def _searched(self, source: Evaluation, point: BeliefPoints) -> str:
         """For a belief that the start never leads to, and that the solve did not look at."""
         try:
             pomdp = self.beliefs.posed(self.model.flatten(), source.criterion)
@@ -95,14 +97,14 @@ class BeliefPolicy(PolicyTable):
         found = BeliefSearch(pomdp, point, refines=True).optimum(pomdp.cost, -np.inf, TOL)
         return self._best(found.controller, point)
 
-    def belief(self, history: History = (), visible: Any = None) -> Any:
+    def belief(self, history: History = (), visible: object = None) -> Any:
         """The belief after `history`, which is as for `after`."""
         point = self.beliefs.pomdp.start.at(self._first(visible))
         for step in history:
             point = self._next(self.beliefs.pomdp, point, step)[0]
         return self.beliefs.named(point)[0]
 
-    def after(self, history: History = (), visible: Any = None) -> Any:
+    def after(self, history: History = (), visible: object = None) -> Any:
         """The action after some (action, observation) pairs from the start, or {action: chance}.
 
         Where those leave the visible fields open, give their values as a third entry; and as
@@ -135,7 +137,7 @@ class BeliefPolicy(PolicyTable):
         chances = {self.beliefs.actions[a]: p for a, p in enumerate(totals.tolist()) if p}
         return chances if len(chances) > 1 else next(iter(chances))
 
-    def _first(self, visible: Any) -> Ints:
+    def _first(self, visible: object) -> Ints:
         views = self.beliefs.pomdp.start.view
         return self._one(np.arange(len(views)), views, visible, "At the start")
 
@@ -158,7 +160,7 @@ class BeliefPolicy(PolicyTable):
         entry = self._one(possible, ahead.after.view[possible], visible, place)
         return ahead.beliefs(entry), int(choice[0]), int(entry[0])
 
-    def _one(self, among: Ints, views: Ints, visible: Any, place: str) -> Ints:
+    def _one(self, among: Ints, views: Ints, visible: object, place: str) -> Ints:
         values = [self.beliefs.seen[view % len(self.beliefs.seen)] for view in views]
         kept = (
             among[[visible is None or own in (visible, (visible,)) for own in values]]

@@ -23,7 +23,7 @@ from mdp_core.solvers.pomdp.product_mdp import Links, ProductMDP, paired
 from mdp_core.solvers.pomdp.search import SECONDS, drifted, visits
 from mdp_core.solvers.pomdp.successors import Successors, keys, nearest
 from mdp_core.solvers.results.evaluation import Evaluation
-from mdp_core.solvers.results.policy import PolicyTable, as_table, at_stage, stages_of
+from mdp_core.solvers.results.policy import PolicyLike, PolicyTable, as_table, at_stage, stages_of
 
 _FEWEST, _MOST = 50, 200_000  # tuned: beliefs that a round adds at least, and that are kept at most
 _SAME = 1e-10  # tuned: a distance between beliefs that rounding explains
@@ -38,7 +38,7 @@ class Unfolded(NamedTuple):
     drift: float
 
 
-def rule_of(model: MDP, policy: Any, horizon: int | None) -> Rule:
+def rule_of(model: MDP, policy: PolicyLike, horizon: int | None) -> Rule:
     """The chances of the actions at any beliefs. A table acts as in its nearest state."""
     beliefs: BeliefModel = model.beliefs
     is_staged = horizon is not None and stages_of(policy) is not None

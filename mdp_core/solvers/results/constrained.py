@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Model
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.model.occupancy import Visits
 from mdp_core.reductions.derived import repriced
 from mdp_core.runtime.display import Table
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Vector
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.policy import Plan, PolicyTable
@@ -66,7 +68,7 @@ class ConstrainedSolution(Evaluation):
             )
         return self._policy()
 
-    def _evaluated(self, model: Model, criterion: Criterion, table: Any) -> Evaluation:
+    def _evaluated(self, model: Model, criterion: Criterion, table: PolicyArray) -> Evaluation:
         return Evaluation.of(model, criterion, criterion.evaluation(model, table, 1e-8), 1e-8)
 
     @cached_property
@@ -91,7 +93,7 @@ class ConstrainedSolution(Evaluation):
         return self.basis.h
 
     @property
-    def next_h(self) -> Any:
+    def next_h(self) -> Vector:
         return self.basis.next_h
 
     def at(self, stage: int) -> Evaluation:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mdp_core.linalg.poisson import Chain, Occupancy
 from mdp_core.model import Model
 from mdp_core.model.occupancy import Visits
+from mdp_core.model.states import State
 from mdp_core.operators.bellman import Bellman, bellman
 from mdp_core.operators.bracket import AVERAGE
 from mdp_core.problem import Problem
@@ -23,7 +24,7 @@ from mdp_core.runtime.display import SHOWN, Facts, Table, Tabled, number_text
 from mdp_core.runtime.errors import InputError, warn
 from mdp_core.runtime.evidence import Evidence
 from mdp_core.runtime.limits import require_memory
-from mdp_core.runtime.numbers import EPS, Vector
+from mdp_core.runtime.numbers import EPS, Ints, Vector
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.criteria.occupancy import occupancy
 from mdp_core.solvers.results.policy import PolicyTable
@@ -266,7 +267,7 @@ class Evaluation(Tabled):
         """c + γPh as (states, actions), for all states or the numbers `at`; inf if not allowed."""
         return self.operator.action_values(self.next_h, at)
 
-    def action_values(self, state: Any) -> dict[Any, float]:
+    def action_values(self, state: State) -> dict[Any, float]:
         """For each action allowed in a state: its cost now, and the value of where it leads."""
         q = self.q([self.model.states.index(state)])[0]
         allowed = np.flatnonzero(q < np.inf).tolist()
@@ -282,7 +283,7 @@ class Evaluation(Tabled):
         states = np.arange(size) if at is None else np.asarray(at, dtype=np.int64)
         return pd.DataFrame(self._columns(states), index=states)
 
-    def _columns(self, states: Any) -> dict[str, Any]:
+    def _columns(self, states: Ints) -> dict[str, Any]:
         model, results = self.model, dict[str, Any]()
         if self.policy.randomised:
             results["action"] = [self.policy.at(s) for s in states]
@@ -456,7 +457,7 @@ class _NoSuchAnswer(AttributeError, InputError):
 
 
 def _at_stage(
-    task: Callable[..., Evaluation], stage: int, model: Any, **options: Any
+    task: Callable[..., Evaluation], stage: int, model: Model, **options: Any
 ) -> Evaluation:
     return task(model, **options).at(stage)
 

@@ -9,12 +9,13 @@ from typing import Any, Self
 import numpy as np
 
 from mdp_core.model import Model
+from mdp_core.model.mdp import PolicyArray
 from mdp_core.operators.bracket import Bracket
 from mdp_core.problem.estimate import Later
 from mdp_core.problem.stopping import Stop
 from mdp_core.reductions.time_units import lift_rate
 from mdp_core.runtime.evidence import Evidence
-from mdp_core.runtime.numbers import EPS, Ints, Vector, short_fraction
+from mdp_core.runtime.numbers import EPS, Ints, Number, Vector, short_fraction
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.policy import PolicyTable
 from mdp_core.solvers.results.solution import Solution
@@ -37,7 +38,7 @@ def _floats(numbers: list[Any]) -> Vector:
     )
 
 
-def _fraction(number: Any) -> Any:
+def _fraction(number: Any) -> Number:
     """Infinite totals stay floats."""
     return (
         number
@@ -57,11 +58,11 @@ class ExactEvaluation(Evaluation):
 
     @classmethod
     def from_rationals(
-        cls, rough: Evaluation, found: Any, policy: Any, initial: dict[int, Any]
+        cls, rough: Evaluation, found: Any, policy: PolicyArray, initial: dict[int, Any]
     ) -> Self:
         """`found` is an `Optimum` of the problem that `rough` solved in floats."""
 
-        def from_start(values: list[Any]) -> Any:
+        def from_start(values: list[Any]) -> Number:
             return sum(_fraction(weight) * _fraction(values[s]) for s, weight in initial.items())
 
         answer, h = from_start(found.gains or found.h), _floats(found.h)

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from mdp_core.model import Model
 from mdp_core.model.assemble import SUM_TOLERANCE
-from mdp_core.model.states import same_states
+from mdp_core.model.mdp import PolicyArray
+from mdp_core.model.states import State, same_states
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints, Vector, action_type
 
@@ -44,9 +45,12 @@ class PolicyTable(Mapping[Any, Any]):
     `table` holds an action number for each state, or a sparse (states, actions) array of chances.
     """
 
-    def __init__(self, model: Model, table: Any, beyond: Callable[[Any], Any] | None = None):
+    def __init__(
+        self, model: Model, table: PolicyArray, beyond: Callable[[Any], Any] | None = None
+    ):
         """`beyond` gives the action in a state that the model does not list, or None."""
-        self.model, self.table, self.beyond = model, table, beyond
+        self.model, self.beyond = model, beyond
+        self.table: Any = table
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"beyond": None}
@@ -75,12 +79,12 @@ class PolicyTable(Mapping[Any, Any]):
         chances = {actions[table.indices[k]]: float(table.data[k]) for k in entries}
         return chances if len(chances) > 1 else next(iter(chances))
 
-    def __getitem__(self, state: Any) -> Any:
+    def __getitem__(self, state: State) -> Any:
         if self.beyond and state not in self and (action := self.beyond(state)) is not None:
             return action
         return self.at(self.model.states.index(state))
 
-    def __contains__(self, state: Any) -> bool:
+    def __contains__(self, state: State) -> bool:
         return state in self.model.states
 
     def get(self, state: Any, default: Any = None) -> Any:
@@ -114,7 +118,7 @@ def remembering_maker(make: Callable[..., Any]) -> Any:
     """Decorate a function from a model to a policy, so that the policy can follow the caps."""
 
     @wraps(make)
-    def made(model: Any, *arguments: Any, **options: Any) -> Any:
+    def made(model: Model, *arguments: Any, **options: Any) -> Any:
         policy = make(model, *arguments, **options)
         if not arguments and hasattr(policy, "__dict__"):
             vars(policy)["maker"] = PolicyMaker(partial(made, **options))
@@ -149,7 +153,7 @@ def as_table(model: Model, policy: Any) -> PolicyTable:
 class Plan:
     """A policy's table at each stage of a horizon, if there is one."""
 
-    def __init__(self, policy: Any, horizon: int | None):
+    def __init__(self, policy: PolicyLike, horizon: int | None):
         self.policy, self.staged = policy, False
         self._last: tuple[Any, Any] = None, None
         self._tables: dict[int, Any] = {}

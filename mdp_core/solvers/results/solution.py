@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mdp_core.model.states import State
 from mdp_core.problem.stopping import Stop, Stopping
 from mdp_core.runtime.numbers import EPS, Mask, Vector
 from mdp_core.solvers.methods.howard import raises_gain
@@ -98,7 +99,7 @@ class Solution(Evaluation):
             best[unclear] &= low <= ceiling + rounding[unclear]
         return best
 
-    def optimal_actions(self, state: Any) -> list[Any]:
+    def optimal_actions(self, state: State) -> list[Any]:
         """Every optimal action in a state, as far as floating point can tell them apart."""
         small = self.converged and self.model.n_states <= _POLISHED_UNASKED
         best = (self.polish() if small else self).optimal([self.model.states.index(state)])[0]

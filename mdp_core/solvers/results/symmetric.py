@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdp_core.model import require_memory
+from mdp_core.model import Model, require_memory
 from mdp_core.model.multisets import Multisets
 from mdp_core.model.occupancy import Visits
 from mdp_core.problem.options import HasValues
@@ -85,7 +85,7 @@ class SymmetricSolution(Solution):
     def parts(self) -> dict[str, float]:
         return self.lumped.parts
 
-    def shares(self, larger: Any) -> Shares:
+    def shares(self, larger: Model | None) -> Shares:
         """Identical components are taken to share their places on the sorted states evenly."""
         model, multisets = self._multisets.model, self._multisets
 
@@ -104,7 +104,7 @@ class SymmetricSolution(Solution):
         is_part = isinstance(quantity, str) and quantity in self.model.parts
         return self.lumped.average(quantity) if is_part else super().average(quantity)
 
-    def _by_action(self, table: Callable[[Ints], Any], at: ArrayLike | None) -> Any:
+    def _by_action(self, table: Callable[[Ints], Any], at: ArrayLike | None) -> np.ndarray:
         width, multisets = self.model.n_actions, self._multisets
         size = self.model.n_states if at is None else np.size(at)
         needed = 8 * size * width * (len(multisets.model.shape) + 3)

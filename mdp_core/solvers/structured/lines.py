@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model import Ints, Mask, Model, StateSpace
+from mdp_core.model import Coupled, Ints, Mask, Model, StateSpace
 from mdp_core.model.states import ProductStates
 from mdp_core.runtime.errors import InputError
 
@@ -119,7 +119,7 @@ def lines_along(states: StateSpace, variable: str) -> Lines:
     return Lines(order, starts)
 
 
-def positions(states: StateSpace, variable: str, at: Any = None) -> np.ndarray:
+def positions(states: StateSpace, variable: str, at: Ints | None = None) -> np.ndarray:
     """A variable's values as numbers. Labels that read as numbers, as in a CSV, count as such."""
     column = states.column(variable, at)
     if column.dtype.kind in "iuf":
@@ -167,7 +167,7 @@ def whose(model: Model, component: int | None) -> str:
 
 
 def select_actions(
-    model: Any, action: Any, component: int | None, owned: bool = True
+    model: Model, action: Any, component: int | None, owned: bool = True
 ) -> tuple[Mask, str]:
     """Which of the model's actions are meant, and their name, with its owner's if `owned`.
 
@@ -178,7 +178,7 @@ def select_actions(
         each = (select_actions(model, a, component, owned=False) for a in action)
         masks, names = zip(*each, strict=True)
         return np.any(masks, axis=0), " or ".join(sorted(names)) + owner
-    if model.is_joint and not callable(action):
+    if isinstance(model, Coupled) and not callable(action):
         own = [] if component is None else model.components[component].actions
         if action in own:
             mask = model.action_table[:, component] == own.index(action)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Ints, StateSpace
-from mdp_core.model.states import ProductStates, along_axis
+from mdp_core.model.states import ProductStates, State, along_axis
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.structured.lines import Lines, codes, lines_along, positions
 
@@ -40,13 +40,13 @@ class Quantity:
             states.column(along)  # refuses it, and lists the others
         return Quantity(states, along, (along,), tuple(v for v in states.variables if v != along))
 
-    def column(self, at: Any = None) -> np.ndarray:
+    def column(self, at: Ints | list[int] | None = None) -> np.ndarray:
         if self.ranks is None:
             return self.states.column(self.name, at)
         values = self.distinct.astype(float) if self.distinct.dtype == object else self.distinct
         return values[self.ranks if at is None else self.ranks[at]]
 
-    def positions(self, at: Any = None) -> np.ndarray:
+    def positions(self, at: Ints | None = None) -> np.ndarray:
         """The values as numbers."""
         return positions(self.states, self.name, at) if self.ranks is None else self.column(at)
 
@@ -93,7 +93,7 @@ class Derived:
             )
         return self._read[states]
 
-    def _value(self, state: Any) -> Any:
+    def _value(self, state: State) -> Any:
         try:
             value = self.function(state)
         except Exception as error:
@@ -164,7 +164,7 @@ def named_states(states: StateSpace) -> Any:
                 return columns[name][self._number]
             raise AttributeError(f"There is no state variable {name!r}: {', '.join(columns)}.")
 
-    def wrap(number: int, label: Any) -> Any:
+    def wrap(number: int, label: object) -> Any:
         state = State._make(label) if hasattr(base, "_make") else State(label)
         state._number = number
         return state

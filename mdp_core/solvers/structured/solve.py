@@ -12,6 +12,7 @@ import numpy as np
 
 from mdp_core.linalg.poisson import Chain
 from mdp_core.model import Ints, Mask, Model, Vector
+from mdp_core.model.kinds import Listed
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import Bracket, Discount, at_start
 from mdp_core.operators.sparse_rows import Choices
@@ -71,7 +72,7 @@ class StructuredSolution:
 
 
 def solve_structured(
-    model: Any,
+    model: Listed,
     structure: Persists | Sequence[Persists],
     *,
     discount: float | None = None,

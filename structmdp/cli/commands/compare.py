@@ -4,7 +4,7 @@ import inspect
 import sys
 from contextlib import ExitStack
 from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -24,10 +24,14 @@ from structmdp.cli.options import (
 )
 from structmdp.cli.output import print_json, print_table, progress_bar
 
+if TYPE_CHECKING:
+    from mdp_core.experiments.compare import Comparison, ComparisonRow
+    from mdp_core.model.kinds import Listed
+
 _GENERAL = "whittle", "partial_index", "lp", "myopic", "random"
 
 
-def _users_policy(name: str, model: Any) -> Any:
+def _users_policy(name: str, model: "Listed") -> Any:
     """A policy as it stands; or a class, or a function of `model`, that makes one."""
     from mdp_core.solvers.results.policy import remembering_maker
 
@@ -78,7 +82,7 @@ def _policies(name: str, model: Any, wanted: list[str], asked: dict[str, Any]) -
     return made
 
 
-def _how(row: Any, pooled: bool, uncapped: bool) -> str:
+def _how(row: "ComparisonRow", pooled: bool, uncapped: bool) -> str:
     if row.policy == "bound":
         return "pooled relaxation" if pooled else "relaxation"
     if row.truncation.status == "unstable":
@@ -90,20 +94,20 @@ def _how(row: Any, pooled: bool, uncapped: bool) -> str:
     return how if row.keeps_budgets else f"{how}; ignores the budgets"
 
 
-def _as_json(row: Any) -> dict[str, Any]:
+def _as_json(row: "ComparisonRow") -> dict[str, Any]:
     own = {name: x for name, x in row._asdict().items() if name not in ("truncation", "withheld")}
     own |= {"withheld": row.withheld} if row.withheld else {}
     return own | ({"truncation": row.truncation.to_dict()} if row.truncation.caps else {})
 
 
-def _doubt(row: Any) -> str | None:
+def _doubt(row: "ComparisonRow") -> str | None:
     """The distance to the further end, since an interval need not be symmetric."""
     if row.withheld or (row.exact and row.converged):
         return None
     return f"{max(row.upper - row.gain, row.gain - row.lower):.2g}"
 
 
-def _print_comparison(result: Any, uncapped: bool) -> None:
+def _print_comparison(result: "Comparison", uncapped: bool) -> None:
     def percent(gap: float | None) -> str | None:
         return None if gap is None else f"{round(100 * gap, 2) + 0:.2f}%"
 

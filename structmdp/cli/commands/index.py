@@ -3,7 +3,7 @@
 import warnings
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -21,6 +21,12 @@ from structmdp.cli.options import (
 )
 from structmdp.cli.output import measured, print_json, print_table, print_truncation
 
+if TYPE_CHECKING:
+    from mdp_core.bandits.indices.partial import PartialIndices
+    from mdp_core.bandits.indices.table import IndexTable
+    from mdp_core.bandits.indices.whittle import Indices
+    from mdp_core.model.kinds import BuiltModel
+
 _ESTIMATE = " Without the caps, this is an estimate."
 _ON_GRID = " The beliefs are on a grid, whose error is estimated."
 
@@ -29,7 +35,7 @@ def _action(arm: Any, text: str | None) -> Any:
     return next((action for action in arm.actions if str(action) == text), text)
 
 
-def _prices(arm: Any, settings: list[str]) -> dict[Any, Any]:
+def _prices(arm: "BuiltModel", settings: list[str]) -> dict[Any, Any]:
     prices = {}
     for name, text in (split_setting(setting, "--price") for setting in settings):
         try:
@@ -39,7 +45,7 @@ def _prices(arm: Any, settings: list[str]) -> dict[Any, Any]:
     return prices
 
 
-def _verdict(result: Any, word: str) -> dict[str, Any]:
+def _verdict(result: "IndexTable", word: str) -> dict[str, Any]:
     witness = result.witness
     summary = f"Inconclusive: {result.doubt}." if result.doubt else f"{word.capitalize()}."
     estimated = result.uncapped or result.errors is not None
@@ -58,7 +64,7 @@ def _verdict(result: Any, word: str) -> dict[str, Any]:
     }
 
 
-def _show_whittle(result: Any, as_json: bool) -> None:
+def _show_whittle(result: "Indices", as_json: bool) -> None:
     states, report = result.model.states, _verdict(result, "indexable")
     names = [states.text(s) for s in range(states.size)]
     report["indices"] = None
@@ -81,7 +87,7 @@ def _show_whittle(result: Any, as_json: bool) -> None:
     return None
 
 
-def _show_partial(result: Any, as_json: bool) -> None:
+def _show_partial(result: "PartialIndices", as_json: bool) -> None:
     arm, report = result.model, _verdict(result, "partially indexable")
     table = {
         arm.states.text(s): {action: result[state, action] for action in arm.actions}
