@@ -1,4 +1,4 @@
-"""Whole solves with SciPy's Krylov solvers, pyamg and METIS put in the place of our own.
+"""Whole solves with pyamg in the place of our multigrid, and METIS of our nested dissection.
 
     python -m benchmarks.linear_algebra [WORD ...]
 
@@ -9,41 +9,26 @@ library's time over ours: the least of three solves each, taken in turns after o
 import sys
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pyamg
 import pymetis
 import scipy.sparse as sp
 from numba import njit
-from scipy.sparse import csgraph, linalg
-from threadpoolctl import ThreadpoolController
+from scipy.sparse import csgraph
 
 import structmdp as sm
-from benchmarks.peers import TOL, Problem
-from benchmarks.workloads import grids, random, slow
+from benchmarks.peers import TOL
+from benchmarks.workloads import grids
 from mdp_core.linalg import nested_dissection
 from mdp_core.linalg.bicgstab import bicgstab
 from mdp_core.operators.bracket import Discount
 from mdp_core.runtime.numbers import Ints, Vector
 
-_BLAS = ThreadpoolController()
 _LEAF = 10  # states that make one front, as in ours
-
-
-def scipy_krylov(
-    name: str, apply: Callable[[Vector], Vector], b: Vector, reduction: float, steps: int
-) -> tuple[Vector, float]:
-    """With as many products as ours may take."""
-    matrix = linalg.LinearOperator((len(b), len(b)), apply, dtype=float)
-    b = b / (size := np.abs(b).max() or 1)  # its tests of breakdown are absolute
-    options = {"maxiter": steps} if name == "bicgstab" else {"m": 10, "maxiter": steps // 5}
-    with _BLAS.limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
-        x, failed = getattr(linalg, name)(matrix, b, rtol=reduction, **options)
-        left = np.linalg.norm(b - apply(x)) / np.linalg.norm(b) if failed else reduction
-    return x * size, left
 
 
 class Pyamg:
@@ -113,16 +98,13 @@ def metis(options: dict, p: sp.csr_array, budget: float) -> nested_dissection.Di
     return nested_dissection.Dissection(*cuts, ends, border)
 
 
-_KRYLOV = "mdp_core.linalg.krylov.bicgstab", "mdp_core.linalg.multigrid.bicgstab"
-_MULTIGRID = ("mdp_core.solvers.methods.lookahead_policy_iteration.Multigrid",)
-_ORDERING = ("mdp_core.linalg.poisson.dissect",)
+_MULTIGRID = "mdp_core.solvers.methods.lookahead_policy_iteration.Multigrid"
+_ORDERING = "mdp_core.linalg.poisson.dissect"
 _ONE_WAY = {
     "presmoother": ("gauss_seidel", {"sweep": "forward"}),
     "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
 }
 LIBRARIES = {
-    "SciPy bicgstab": (_KRYLOV, partial(scipy_krylov, "bicgstab")),
-    "SciPy gcrotmk": (_KRYLOV, partial(scipy_krylov, "gcrotmk")),
     "pyamg Ruge–Stüben": (
         _MULTIGRID,
         partial(Pyamg, partial(pyamg.ruge_stuben_solver, **_ONE_WAY)),
@@ -132,28 +114,18 @@ LIBRARIES = {
         _MULTIGRID,
         partial(Pyamg, partial(pyamg.ruge_stuben_solver, interpolation="direct", **_ONE_WAY)),
     ),
-    "SciPy's product": (("mdp_core.linalg.krylov._threaded",), lambda matrix: matrix.__matmul__),
     "METIS": (_ORDERING, partial(metis, {})),
     "METIS, 1 refinement": (_ORDERING, partial(metis, {"niter": 1, "compress": 0})),
 }
 
 
-def _grid(make: Callable, queues: int) -> Callable[[], Problem]:
-    return partial(grids.describe, make, {2: 316, 3: 46}[queues], queues, 0.95, None, False)
-
-
-# The default method solves the random model by sweeps alone.
+# The scoreboard's other models use neither.
 WORKLOADS = {
-    "routing, 2 queues": (_grid(grids.routing, 2), "auto"),
-    "scheduling, 2 queues": (_grid(grids.scheduling, 2), "auto"),
-    "routing, 3 queues": (_grid(grids.routing, 3), "auto"),
-    "scheduling, 3 queues": (_grid(grids.scheduling, 3), "auto"),
-    "slowly mixing queue": (partial(slow.describe, False), "auto"),
-    "random, average, policy iteration": (
-        partial(random.describe, None, False),
-        "policy-iteration",
-    ),
-    "random, 0.999, policy iteration": (partial(random.describe, 0.999, False), "policy-iteration"),
+    f"{make.__name__}, {queues} queues": partial(
+        grids.describe, make, places, queues, 0.95, None, False
+    )
+    for queues, places in ((2, 316), (3, 46))
+    for make in (grids.routing, grids.scheduling)
 }
 
 
@@ -166,36 +138,29 @@ def _timed(
         return time.perf_counter() - began, solution
 
 
-def _swapped(targets: tuple[str, ...], rival: Callable, calls: list[None]) -> ExitStack:
-    stack = ExitStack()
-    for target in targets:
-        stack.enter_context(patch(target, lambda *given: calls.append(None) or rival(*given)))
-    return stack
-
-
 def main(words: list[str]) -> None:
     print("| Workload | Library | Ours, s | Theirs / ours | Iterations, ours and theirs |")
     print("|---|---|---|---|---|")
-    for workload, (describe, method) in WORKLOADS.items():
+    for workload, describe in WORKLOADS.items():
         if not (chosen := [x for x in LIBRARIES if all(w in f"{workload} {x}" for w in words)]):
             continue
         problem = describe()
         model = sm.from_arrays(problem.transitions, problem.cost)
-        solve = partial(sm.solve, model, discount=problem.discount, tol=TOL, method=method)
+        solve = partial(sm.solve, model, discount=problem.discount, tol=TOL)
         reference = solve()
         for library in chosen:
-            targets, rival = LIBRARIES[library]
-            if targets is _ORDERING and "multigrid" in reference.method:
+            target, rival = LIBRARIES[library]
+            if target is _ORDERING and "multigrid" in reference.method:
                 continue  # too wide for dense fronts in any order
-            _, found = _timed(solve, _swapped(targets, rival, calls := []))
-            if not calls:
+            _, found = _timed(solve, patch(target, counted := Mock(side_effect=rival)))
+            if not counted.called:
                 continue
             assert found.lower <= reference.upper and reference.lower <= found.upper
             ours, theirs = np.min(
                 [
                     (
                         _timed(solve, nullcontext())[0],
-                        _timed(solve, _swapped(targets, rival, []))[0],
+                        _timed(solve, patch(target, rival))[0],
                     )
                     for _ in range(3)
                 ],

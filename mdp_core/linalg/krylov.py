@@ -1,9 +1,12 @@
-"""A chain solved by Krylov steps, for when elimination would fill in."""
+"""A chain solved by Krylov steps with iterative refinement, for when elimination would fill in.
+
+The steps are SciPy's: Bi-CGSTAB, and where that breaks down LGMRES (Baker, Jessup and Manteuffel,
+"A technique for accelerating the convergence of restarted GMRES").
+"""
 
 import warnings
 from collections.abc import Callable
-from functools import cache, cached_property
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +17,7 @@ from mdp_core.operators.bracket import Discount
 from mdp_core.operators.sparse_rows import Choices, leaving, residuals
 from mdp_core.runtime.jit import njit
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector
-from mdp_core.runtime.threads import in_parallel
+from mdp_core.runtime.threads import one_blas_thread
 
 _REDUCTION = 1e-9  # of the residual in one solve, at best; refinement does the rest
 _REFINEMENTS = 40  # each gains up to nine digits, and costs may span 150
@@ -44,13 +47,6 @@ def envelope_width(matrix: sp.csr_array) -> float:
     place[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(len(plain))
     band = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
     return float(band.mean()) + len(degree) - len(plain)
-
-
-def _threaded(matrix: sp.sparray) -> Callable[[Vector], Vector]:
-    """The product with a vector, by blocks of rows."""
-    rows = sp.csr_array(matrix)
-    block = cache(lambda start, stop: rows[start:stop])
-    return lambda x: np.concatenate(in_parallel(lambda *run: block(*run) @ x, len(x), rows.nnz))
 
 
 class Krylov:
@@ -117,11 +113,11 @@ class Krylov:
             residual = b - matrix @ x
             return float(np.sqrt(dot(residual, residual) / dot(b, b)))
 
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            x = bicgstab(_threaded(matrix), b, rtol, min(self.steps, _PLAIN_STEPS))[0]
+        with one_blas_thread(), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            x = bicgstab(matrix.dot, b, rtol, min(self.steps, _PLAIN_STEPS))[0]
             if not left(x) < max(1e-6, 2 * rtol):  # it breaks down on nearly deterministic chains
                 x = x if left(x) < 1 else 0 * b
-                directions: list[Any] = []
+                directions: list[tuple[Vector, Vector]] = []
                 for _ in range(self.steps // (20 * _CYCLES)):
                     before = left(x)
                     x = lgmres(matrix, b, x, rtol=rtol, maxiter=_CYCLES, outer_v=directions)[0]

@@ -7,8 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import structmdp as sm
+from mdp_core.linalg.poisson import Chain
 from mdp_core.runtime import threads
 from samples import random_component, random_graph, sensor
 
@@ -113,3 +115,28 @@ def test_slices_run_at_once_and_all_end_before_an_error_is_raised(monkeypatch):
         threads.in_parallel(task, 10, sys.maxsize)
 
     assert sorted(ended) == [(3, 6), (6, 10)]
+
+
+def test_the_threads_of_the_blas_do_not_change_krylov_steps():
+    p, cost = random_graph(np.random.default_rng(0), 30_000)
+    model = sm.from_arrays(p, cost)
+
+    def bias(count):
+        with threadpool_limits(count, "blas"):
+            return Chain(model.chain(np.zeros(30_000, int))).solve(model.costs()[:, 0])[1]
+
+    assert np.array_equal(bias(1), bias(2))
+
+
+def test_the_blas_gets_its_threads_back_when_the_last_solve_ends():
+    def fewest():
+        return min(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
+
+    first, second = threads.one_blas_thread(), threads.one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        before = fewest()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        during = fewest()
+        second.__exit__(None, None, None)
+
+        assert (during, fewest()) == (1, before)
