@@ -1,10 +1,13 @@
-"""The Poisson equation of one Markov chain: gains, bias and occupancy, with their errors."""
+"""The Poisson equation of one Markov chain: gains, bias and occupancy, with their errors.
+
+`CHAIN_SOLVERS`, at the end, is the table of the ways to solve it, and of when each applies.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,6 +27,7 @@ from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.jit import COMPILED
 from mdp_core.runtime.limits import fits_in_memory
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector, least_size
+from mdp_core.runtime.strategy import Method, Strategy
 
 _Answer = TypeVar("_Answer")
 _ALWAYS_DIRECT = 400  # states
@@ -116,8 +120,7 @@ class Chain:
 
     def _by_dissection(self, budget: float) -> Renewal | None:
         """Within a budget for each state."""
-        if COMPILED and self.n_states >= _DISSECTED:
-            self._plan = dissect(self.transitions, budget * self.n_states)
+        self._plan = dissect(self.transitions, budget * self.n_states)
         return self._by_plan()
 
     def _by_minimum_degree(self, budget: float = np.inf) -> Renewal | None:
@@ -132,44 +135,37 @@ class Chain:
             ) from error
 
     @cached_property
+    def _upstream_first(self) -> Ints:
+        """Upstream components first, and in each the states that many enter last: ages, queues
+        and acyclic parts then fill in nothing."""
+        entered = np.bincount(self.transitions.indices, minlength=self.n_states)
+        return np.lexsort((entered, -self._classes.component))
+
+    def _in_natural_order(self, per_transition: float, spare: float = 0) -> Renewal | None:
+        return self._eliminated(self._upstream_first, per_transition * self.transitions.nnz + spare)
+
+    def _by_krylov(self) -> Krylov:
+        rival = self.n_states * self._width**2
+        gives_way = rival < _WORTH_AN_ANSWER and fits_in_memory(30 * self.n_states * self._width)
+        return Krylov(self._classes, self.discount, rival, gives_way)
+
+    @cached_property
     def direct(self) -> Renewal | None:
         """An elimination, if there is a quick one."""
-        p, n = self.transitions, self.n_states
-        if (found := self._by_plan()) is not None:
-            return found
-        # Upstream components first, and in each the states that many enter last: ages, queues
-        # and acyclic parts then fill in nothing.
-        order = np.lexsort((np.bincount(p.indices, minlength=n), -self._classes.component))
-        budget = 8 * p.nnz + _WORTH_A_TRY
-        if n < _DISSECTED:
-            return self._eliminated(order, budget)
-        quick = self._eliminated(order, _WITHOUT_FILL * p.nnz)
-        return quick or self._by_dissection(_QUICK_FRONTS) or self._eliminated(order, budget)
-
-    def _if_narrow(self) -> Renewal | None:
-        """An elimination of what looks like a plane, and not like a random graph.
-
-        A minimum degree suits small strong components, and dense fronts wide moves. One solid
-        component among many small ones only looks narrow on average.
-        """
-        if found := self._by_minimum_degree(_WORTH_A_WAIT):
-            return found
-        if found := self._by_dissection(_FRONTS_WORTH_ACCURACY):
-            return found
-        largest = np.bincount(self._classes.component).max()
-        is_plane = self._width * self.n_states / largest <= 3 * np.sqrt(largest)
-        return self._by_minimum_degree() if is_plane else None
+        found = CHAIN_SOLVERS.first(_Request(self, "quick"))
+        return found if isinstance(found, Renewal) else None
 
     @cached_property
     def _solver(self) -> Renewal | Krylov:
-        if self.direct is not None:
-            return self.direct
-        n = self.n_states
-        if (n <= _ALWAYS_DIRECT or self._width <= 3 * np.sqrt(n)) and (found := self._if_narrow()):
-            return found
-        rival = n * self._width**2
-        gives_way = rival < _WORTH_AN_ANSWER and fits_in_memory(30 * n * self._width)
-        return Krylov(self._classes, self.discount, rival, gives_way)
+        return self.direct or CHAIN_SOLVERS.run(_Request(self, "not quick"))
+
+    @cached_property
+    def _careful(self) -> Renewal | Krylov | None:
+        """An elimination within a budget: the band says little of how much a good order fills."""
+        if self.n_states * self._width <= _WORTH_ORDERING:
+            with suppress(TooLargeError):
+                return CHAIN_SOLVERS.first(_Request(self, "inaccurate"))
+        return None
 
     def _ask(self, question: Callable[[Renewal | Krylov], tuple[_Answer, bool]]) -> _Answer:
         """Put a question, which says if its answer is good; if not, again by elimination."""
@@ -179,19 +175,8 @@ class Chain:
                 return answer
             self._solver = self._careful
         except CrawlsError:
-            dissected = self._by_dissection(_FRONTS_WORTH_ACCURACY)
-            self._solver = dissected or self._by_minimum_degree() or self._solver
+            self._solver = CHAIN_SOLVERS.first(_Request(self, "stagnated")) or self._solver
         return question(self._solver)[0]
-
-    @cached_property
-    def _careful(self) -> Renewal | None:
-        """An elimination within a budget: the band says little of how much a good order fills."""
-        if self.n_states * self._width > _WORTH_ORDERING:
-            return None
-        with suppress(TooLargeError):
-            dissected = self._by_dissection(_FRONTS_WORTH_ACCURACY)
-            return dissected or self._by_minimum_degree(_WORTH_ACCURACY)
-        return None
 
     def solve(
         self, cost: Vector, *, centred: bool = True, near: Vector | None = None
@@ -224,7 +209,7 @@ class Chain:
         """The long-run mean of some values, from each state."""
 
         def question(solver: Renewal | Krylov) -> tuple[Vector, bool]:
-            if isinstance(solver, Krylov) and is_wide(values):  # its faint shares would not do
+            if isinstance(solver, Krylov) and is_wide(values):  # its smallest shares would not do
                 return solver.solve(values)[0], solver.accurate
             return solver.limit(values), solver.accurate
 
@@ -310,7 +295,7 @@ class Chain:
                 float(initial.weights @ x[initial.states])
                 for x in (measure(cost.clip(min=0)), measure(-cost.clip(max=0)), solver.time)
             )
-            # A move that was dropped as too faint could have led to the dearest state.
+            # A move that was dropped as an underflow could have led to the dearest state.
             dropped = FAINT * solver.system.entries * solver.until_anchor(np.abs(cost)).max()
             error = solver.system.relative_error * (plus + minus) + dropped * (1 + time)
         if not error < np.inf:
@@ -350,7 +335,7 @@ class Chain:
         return np.where(self.accurate & ~np.isnan(errors), errors, np.inf)
 
     def _errors_of_elimination(self, solver: Renewal, cost: Vector, h: Vector) -> Vector:
-        """Across a deep well the residuals prove nothing, while elimination's own bound holds."""
+        """In a metastable chain the residuals prove nothing, but elimination's bound holds."""
         size = np.abs(cost)
         if self.discount.leak:
             size = solver.until_anchor(size)
@@ -364,3 +349,88 @@ def is_wide(values: Vector) -> bool:
     """Whether rounding of the largest value would show beside the smallest."""
     sizes = np.abs(values)
     return bool(sizes.max() > 1e9 * sizes.min(where=sizes > 0, initial=np.inf))
+
+
+class _Request(NamedTuple):
+    """A chain is first asked for a quick elimination, and failing that for any solver. It asks
+    again if Krylov steps turn out inaccurate, or stagnate."""
+
+    chain: Chain
+    stage: Literal["quick", "not quick", "inaccurate", "stagnated"]
+
+    @property
+    def is_large(self) -> bool:
+        return self.chain.n_states >= _DISSECTED
+
+    @property
+    def after_krylov(self) -> bool:
+        return self.stage in ("inaccurate", "stagnated")
+
+    @property
+    def is_narrow(self) -> bool:
+        """No elimination was quick, yet it looks like a plane, and not like a random graph."""
+        n = self.chain.n_states
+        return self.stage == "not quick" and (
+            n <= _ALWAYS_DIRECT or self.chain._width <= 3 * np.sqrt(n)
+        )
+
+    @property
+    def is_planar(self) -> bool:
+        """One solid component among many small ones only looks narrow on average."""
+        largest = np.bincount(self.chain._classes.component).max()
+        return bool(self.chain._width * self.chain.n_states / largest <= 3 * np.sqrt(largest))
+
+
+# An elimination hands over when it passes its budget. A minimum degree suits small strong
+# components, and dense fronts suit wide moves.
+CHAIN_SOLVERS = Strategy[_Request, Renewal | Krylov](
+    Method(
+        "multifrontal, in the last chain's order",
+        lambda given: given.chain._by_plan(),
+        suits=lambda given: given.stage == "quick",
+        valid=lambda given: given.chain._plan is not None,
+    ),
+    Method(
+        "GTH without fill-in",
+        lambda given: given.chain._in_natural_order(_WITHOUT_FILL),
+        suits=lambda given: given.stage == "quick" and given.is_large,
+    ),
+    Method(
+        "multifrontal",
+        lambda given: given.chain._by_dissection(_QUICK_FRONTS),
+        suits=lambda given: given.stage == "quick" and given.is_large,
+        valid=lambda _: COMPILED,
+    ),
+    Method(
+        "GTH",
+        lambda given: given.chain._in_natural_order(8, _WORTH_A_TRY),
+        suits=lambda given: given.stage == "quick",
+    ),
+    Method(
+        "minimum degree",
+        lambda given: given.chain._by_minimum_degree(_WORTH_A_WAIT),
+        suits=lambda given: given.is_narrow,
+    ),
+    Method(
+        "multifrontal, with wide fronts",
+        lambda given: given.chain._by_dissection(_FRONTS_WORTH_ACCURACY),
+        suits=lambda given: given.is_large and (given.is_narrow or given.after_krylov),
+        valid=lambda _: COMPILED,
+    ),
+    Method(
+        "minimum degree, for accuracy",
+        lambda given: given.chain._by_minimum_degree(_WORTH_ACCURACY),
+        suits=lambda given: given.stage == "inaccurate",
+    ),
+    Method(
+        "minimum degree, at any cost",
+        lambda given: given.chain._by_minimum_degree(),
+        suits=lambda given: given.stage == "stagnated" or (given.is_narrow and given.is_planar),
+    ),
+    Method(
+        "Krylov",
+        lambda given: given.chain._by_krylov(),
+        suits=lambda given: given.stage == "not quick",
+        valid=lambda given: not given.after_krylov,
+    ),
+)

@@ -9,10 +9,9 @@ import scipy.sparse as sp
 
 import structmdp as sm
 from mdp_core.linalg import multigrid
-from mdp_core.linalg.krylov import Krylov
 from mdp_core.linalg.multifrontal import Fronts, eliminate_fronts
 from mdp_core.linalg.nested_dissection import dissect
-from mdp_core.linalg.poisson import Chain
+from mdp_core.linalg.poisson import CHAIN_SOLVERS, Chain
 from mdp_core.model import Initial
 from mdp_core.operators.banded_rows import Runs
 from mdp_core.operators.bellman import bellman
@@ -23,6 +22,7 @@ from mdp_core.runtime.jit import COMPILED
 from mdp_core.solvers.methods.lookahead_policy_iteration import look_ahead
 
 pytestmark = pytest.mark.skipif(not COMPILED, reason="these kernels work by address")
+WIDE_FRONTS = "multifrontal, with wide fronts"
 
 
 def queue(size, up, down):
@@ -77,13 +77,15 @@ def test_queues_that_share_nothing_cost_the_sum_of_their_optima(size, count, met
     assert solution.iterations < 40
 
 
-def test_a_moderate_discount_needs_no_evaluation(monkeypatch):
+def test_a_moderate_discount_needs_no_evaluation():
     discount, truth = Discount.of(0.9), 2 * alone(100, 2, 0.9)
-    monkeypatch.setattr(Chain, "__init__", None)
 
-    found = look_ahead(bellman(separate(100, 2), discount), np.zeros(10_000), Stopping(discount))
+    with CHAIN_SOLVERS.without() as tried:
+        found = look_ahead(
+            bellman(separate(100, 2), discount), np.zeros(10_000), Stopping(discount)
+        )
 
-    assert found.bracket.middle == pytest.approx(truth, rel=1e-8)
+    assert not tried and found.bracket.middle == pytest.approx(truth, rel=1e-8)
 
 
 def test_gains_that_differ_go_on_to_policy_iteration():
@@ -125,10 +127,10 @@ def test_gains_that_differ_by_noise_do_not_undo_the_switches_of_the_bias():
 
 
 def test_multigrid_that_fails_leaves_the_answer_to_policy_iteration(monkeypatch):
-    monkeypatch.setattr("mdp_core.linalg.poisson._QUICK_FRONTS", 0)
     monkeypatch.setattr(multigrid.Multigrid, "solve", lambda self, b, r: (b * np.nan, np.nan))
 
-    solution = sm.solve(separate(90, 2))
+    with CHAIN_SOLVERS.without("multifrontal"):
+        solution = sm.solve(separate(90, 2))
 
     assert solution.converged and "multigrid, then policy-iteration" in solution.method
     assert solution.gain == pytest.approx(2 * alone(90, 2, None), rel=1e-8)
@@ -181,27 +183,28 @@ def test_dense_fronts_agree_with_a_dense_solve(n):
         assert fronts.solve(b, transposed=transposed) == pytest.approx(truth, abs=1e-10)
 
 
-@pytest.mark.parametrize(("size", "count", "way"), [(70, 2, Fronts), (33, 3, Krylov)])
+@pytest.mark.parametrize(
+    ("size", "count", "too_wide", "way"),
+    [(70, 2, [], WIDE_FRONTS), (33, 3, [WIDE_FRONTS], "Krylov")],
+)
 def test_what_is_too_wide_for_a_quick_elimination_is_not_left_to_a_slow_one(
-    size, count, way, monkeypatch
+    size, count, too_wide, way
 ):
     grid = side_by_side([queue(size, 0.2 / count, 0.6 / count)] * count)
     # States that are only passed through make any chain look narrow on average.
     entering = sp.eye_array(grid.shape[0], format="csr")[np.zeros(2 * grid.shape[0], int)]
     nowhere = sp.csr_array((3 * grid.shape[0], 2 * grid.shape[0]))
     chain = Chain(sp.csr_array(sp.hstack([sp.vstack([grid, entering]), nowhere])))
-    for name, budget in {"QUICK_FRONTS": 0, "WORTH_A_WAIT": 1e5}.items():
-        monkeypatch.setattr(f"mdp_core.linalg.poisson._{name}", budget)
-    monkeypatch.setattr("mdp_core.linalg.poisson._FRONTS_WORTH_ACCURACY", 5e3)
 
-    gains, _ = chain.solve(np.eye(1, chain.n_states)[0])
+    with CHAIN_SOLVERS.without("multifrontal", "minimum degree", *too_wide) as tried:
+        gains, _ = chain.solve(np.eye(1, chain.n_states)[0])
 
-    assert isinstance(getattr(chain._solver, "system", chain._solver), way)
+    assert tried[-1] == way
     assert gains == pytest.approx((2 / 3) ** count, rel=1e-9)  # the chance that all are empty
 
 
 @pytest.mark.parametrize("discount", [None, 0.99])
-def test_krylov_steps_from_any_start_give_the_dense_answer(discount, monkeypatch):
+def test_krylov_steps_from_any_start_give_the_dense_answer(discount):
     rng, n = np.random.default_rng(0), 200
     # Two closed classes, and states that lead into both.
     targets = [rng.integers(*ends, (n, 6)) for ends in [(0, n), (n, 2 * n), (0, 3 * n)]]
@@ -211,14 +214,31 @@ def test_krylov_steps_from_any_start_give_the_dense_answer(discount, monkeypatch
     dense = p.toarray()
     limit = np.linalg.matrix_power(dense, 256) * (discount is None)
     values = np.linalg.solve(np.eye(3 * n) - (discount or 1) * dense + limit, cost - limit @ cost)
-    monkeypatch.setattr(Chain, "direct", None)
-    monkeypatch.setattr(Chain, "_if_narrow", lambda self: None)
 
     for near in (values + 7, values + rng.normal(0, 1e-6, 3 * n), 1e200 * cost, np.nan * cost):
-        gains, h = (chain := Chain(p, discount)).solve(cost, near=near)
+        with CHAIN_SOLVERS.forced("Krylov") as tried:
+            gains, h = (chain := Chain(p, discount)).solve(cost, near=near)
 
-        assert isinstance(chain._solver, Krylov) and chain.accurate
+        assert set(tried) == {"Krylov"} and chain.accurate
         np.testing.assert_allclose([gains, h], [limit @ cost, values], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("discount", [None, 0.99])
+@pytest.mark.parametrize("method", CHAIN_SOLVERS.methods)
+def test_every_way_of_solving_a_chain_gives_the_dense_answer(method, discount):
+    sizes = [49] if method == "GTH without fill-in" else [7, 7]
+    p, cost = side_by_side([queue(size, 0.1, 0.25) for size in sizes]), np.arange(49.0)
+    limit = np.linalg.matrix_power(p.toarray(), 4096) * (discount is None)
+    matrix = np.eye(49) - (discount or 1) * p.toarray() + limit
+    with CHAIN_SOLVERS.forced("multifrontal"):
+        (last := Chain(p, discount)).solve(cost)
+
+    with CHAIN_SOLVERS.forced(method) as tried:
+        found = Chain(p, discount, like=last).solve(cost)
+
+    assert set(tried) == {method}
+    truth = limit @ cost, np.linalg.solve(matrix, cost - limit @ cost)
+    np.testing.assert_allclose(found, truth, rtol=0, atol=1e-8)
 
 
 def test_a_plan_is_not_used_for_a_chain_that_it_does_not_fit():
