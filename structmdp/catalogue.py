@@ -58,7 +58,9 @@ CLASSICS = {
         "sensors", "random_arrivals", "Hsu's arm: updates arrive at random"
     ),
     "gilbert-elliott": _classic("sensors", "gilbert_elliott", "A two-state channel as an arm"),
-    "hidden-channels": _classic("channels", "hidden_channels", "Which unseen channel to sense"),
+    "hidden-channels": _classic(
+        "channels", "hidden_channels", "Which hidden Markov channel to sense"
+    ),
     "abandonment": _classic("sharing", "abandonment", "One server, and jobs that lose patience"),
     "index-routing": _classic(
         "sharing", "index_routing", "Routing arrivals to any number of queues"

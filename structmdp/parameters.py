@@ -16,7 +16,7 @@ __all__ = [
 
 
 class Kind(NamedTuple):
-    """What a parameter must be: in words that follow "give", and as a test of a number."""
+    """What a parameter must be, in words that follow "give", and as a test."""
 
     words: str
     admits: Callable[[Any], Any]
@@ -30,7 +30,7 @@ POSITIVE_PROBABILITY = Kind("a probability above 0, and at most 1", lambda x: 0 
 
 
 def whole(least: int) -> Kind:
-    """For a cap that is only compared with, so that 30.0 does as well as 30."""
+    """An integer from `least` up, for which 30.0 does as well as 30."""
     return Kind(
         f"a whole number, {least} or more",
         lambda x: x >= least and (isinstance(x, Integral) or x % 1 == 0),
@@ -38,7 +38,7 @@ def whole(least: int) -> Kind:
 
 
 def integer(least: int) -> Kind:
-    """For a number that is counted up to."""
+    """An `int` from `least` up, as `range` needs: 30.0 is refused."""
     return Kind(
         f"a whole number, {least} or more, with no decimal point",
         lambda x: x >= least and isinstance(x, Integral),
@@ -46,6 +46,7 @@ def integer(least: int) -> Kind:
 
 
 def is_list(value: Any) -> bool:
+    """Whether a parameter is a list or an array."""
     return isinstance(value, Sized) and not isinstance(value, str) and not _is_number(value)
 
 
@@ -64,7 +65,7 @@ def require_each(kind: Kind, /, **lists: Any) -> None:
 
 
 def require_rows(kind: Kind, /, **tables: Any) -> None:
-    """The same for lists of lists."""
+    """Refuse the first entry of these lists of lists that is not of this kind."""
     _require_lists(tables)
     for name, rows in tables.items():
         require_each(kind, **{f"{name}[{k}]": row for k, row in enumerate(rows)})

@@ -58,12 +58,13 @@ class _Written:
 
 
 class Coupled:
-    """Components whose costs add, and whose joint action is limited by budgets.
+    """A weakly coupled MDP, such as a restless bandit: components whose costs add, and whose joint
+    action is limited by budgets.
 
-    MDPs all move in each slot, independently but for a `shared` state; `ContinuousTime` models
+    MDPs all move in each step, independently but for a `shared` state; `ContinuousTime` models
     move one at a time. A joint state or action is a tuple with one entry for each component, and a
-    state ends with the shared value. Nothing joint is enumerated until it is asked for, so a system
-    may be far too large to solve.
+    state ends with the shared value. Nothing joint is enumerated until it is asked for, so a
+    system may be far too large to solve.
     """
 
     is_joint = True

@@ -44,12 +44,10 @@ class Fractions(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class MDP:
-    """A finite MDP. Make one with `build`, `build_vectorised` or `from_arrays`.
+    """A finite MDP. Make one with `build`, `build_vectorised` or `from_arrays`."""
 
-    State s owns rows `first_row[s]` to `first_row[s + 1]`, in the order of `actions`. `cost` is
-    always minimised: it is `sign` (-1 for rewards) times the sum of the `cost_parts`.
-    """
-
+    # State s owns rows `first_row[s]` to `first_row[s + 1]`, in the order of `actions`. `cost` is
+    # always minimised: it is `sign` (-1 for rewards) times the sum of the `cost_parts`.
     states: StateSpace
     actions: Sequence[Any]
     first_row: Ints

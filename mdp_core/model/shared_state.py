@@ -16,8 +16,11 @@ from mdp_core.runtime.numbers import Ints
 
 @dataclass(frozen=True, eq=False)
 class Shared:
-    """`step(value, used)` gives (probability, next value), where `used` has each budget's use in
-    this slot. `name` is what a plain value is called among the state variables."""
+    """A state that all components of a `Coupled` model see, such as a channel or a battery.
+
+    `step(value, used)` gives (probability, next value), where `used` has each budget's use in this
+    step. `name` is what a plain value is called among the state variables.
+    """
 
     initial: Any
     step: Callable[[Any, tuple[Any, ...]], Iterable[tuple[Any, Any]]]

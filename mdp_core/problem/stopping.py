@@ -10,6 +10,8 @@ from mdp_core.runtime.numbers import Vector
 
 
 class Stop(Enum):
+    """Why a solve ended. `value` says it in words, with what to do."""
+
     CONVERGED = "the bracket meets the tolerance"
     ROUNDING = "rounding allows no narrower bracket; loosen tol, or use exact arithmetic"
     LIMIT = "it ran out of iterations; raise max_iterations"
@@ -18,17 +20,17 @@ class Stop(Enum):
         "slowly, and the model is too large to flatten; use a discount or smaller components"
     )
     MEMORY = (
-        "sweeps narrow the bracket too slowly, and policy iteration does not fit in memory; "
-        "lower the caps, or use a discount"
+        "value iteration narrows the bracket too slowly, and policy iteration does not fit in "
+        "memory; lower the caps, or use a discount"
     )
     UNSETTLED = "the answer does not settle as the caps grow; the cost may be unbounded"
-    BOX = "no box that fits gives a narrower bracket without the caps; loosen tol"
+    BOX = "no truncation that fits gives a narrower bracket without the caps; loosen tol"
     BUDGET = "the search for beliefs has had its minute; loosen tol, or give max_iterations"
     BELIEFS = "more beliefs no longer narrow the bracket; loosen tol"
     GRID = "the grid's beliefs allow no narrower bracket; leave out grid=, or raise it"
     ARMS = "the arms' grids of beliefs allow no narrower bracket; build them with a larger grid="
     LATER = "the beliefs were chosen for the first stage; solve with the horizon that is left"
-    NO_CONTROLLER = "the answer is that of a grid of beliefs, and not the hidden chain's"
+    NO_CONTROLLER = "the answer is that of a grid of beliefs, and not the POMDP's"
     INTERRUPTED = "it was interrupted; pass the solution as start= to go on"
 
 

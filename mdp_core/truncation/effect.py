@@ -26,7 +26,8 @@ def _percent(share: float) -> str:
 
 @dataclass(frozen=True)
 class Truncation:
-    """`status` says how the answer behaved as the caps grew, and `larger` is where it got to.
+    """The measured truncation error: `status` says how the answer behaved as the caps grew, and
+    `larger` is its last value.
 
     `mass` and `cost` are the shares of the time and of the cost at each variable's cap.
     """

@@ -36,7 +36,7 @@ PASSIVE_NAMES = ("passive", "idle", "wait", "rest")
 
 @dataclass(frozen=True, eq=False)
 class Indices(IndexTable):
-    """The charge per activation at which each state's two actions tie: `indices[state]`."""
+    """Whittle or Gittins indices: `indices[state]` is the charge at which its two actions tie."""
 
     model: MDP = field(repr=False)
     passive: Hashable

@@ -14,7 +14,7 @@ from mdp_core.runtime.errors import InputError
 
 
 class Step(NamedTuple):
-    """What one slot brought: the next state, the cost (or reward), and anything else seen."""
+    """The next state, the cost (or reward), and anything else seen."""
 
     state: Any
     cost: float
@@ -22,7 +22,10 @@ class Step(NamedTuple):
 
 
 class Policy(ABC):
-    """A rule that may remember, learn and draw lots. One that does not can be a plain function."""
+    """A policy that may remember, learn or randomise. A stationary one can be a plain function.
+
+    Define `act(state)`, and optionally `reset(rng)` and `observe(state, action, step)`.
+    """
 
     rng: np.random.Generator
 

@@ -318,12 +318,11 @@ def relaxed_bound(
     tol: float | None = None,
     check_caps: bool = True,
 ) -> Relaxation:
-    """Bound the optimal gain, or total from the initial state, by letting each budget hold only on
-    average. The criterion is as for `solve`.
+    """Bound a weakly coupled MDP by Lagrangian relaxation: each budget holds only on average.
 
-    Prices may depend on `history` earlier values of a shared state, which tightens the bound.
-    With `uncapped`, the declared caps grow until the bound moves by under `tol`, relatively: by
-    default 1e-7. It is then an estimate.
+    The criterion is as for `solve`. Prices may depend on `history` earlier values of a shared
+    state, which tightens the bound. With `uncapped`, the declared caps grow until the bound moves
+    by under `tol`, relatively: by default 1e-7. It is then an estimate.
     """
     model, open_caps = built(model)
     require_coupled(model, "The relaxed bound")

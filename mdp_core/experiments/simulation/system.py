@@ -28,9 +28,10 @@ _REMEMBERED = 2**17  # tuned: arms' states, and actions, whose translation is ke
 
 @runtime_checkable
 class System(Protocol):
-    """Anything that can be simulated; its states need not be finite in number.
+    """Anything that can be simulated, by `reset(rng)` and `step(state, action, rng)`.
 
-    Draw the same amount from `rng` whatever the action, and policies will meet the same luck.
+    Its states need not be finite in number. Draw the same amount from `rng` whatever the action,
+    so that policies are compared on common random numbers.
     """
 
     def reset(self, rng: np.random.Generator) -> Any:

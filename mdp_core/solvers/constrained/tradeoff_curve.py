@@ -197,10 +197,10 @@ def tradeoff(
     max_points: int = 200,
     check_caps: bool = True,
 ) -> Tradeoff:
-    """The best gain under every limit on the average of `part`.
+    """The optimal gain as a function of an upper bound on the average of `part`.
 
-    Each solve is at the price that makes two known corners tie, so it finds a corner between
-    them or proves that there is none.
+    Each solve is at the price that makes two known corners tie, so it finds a corner between them
+    or proves that there is none.
     """
     if objective == part:
         raise InputError(f"A trade-off needs two different parts, not {part!r} twice.")

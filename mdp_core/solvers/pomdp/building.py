@@ -30,16 +30,16 @@ def build_beliefs(
     grid: int | None = None,
     rewards: bool = False,
 ) -> MDP:
-    """Make the MDP whose states are beliefs about a chain that is not seen.
+    """Make the belief MDP of a POMDP.
 
-    `initial`, `actions`, `step` and `rewards` describe the hidden chain, as for `build`.
+    `initial`, `actions`, `step` and `rewards` describe the hidden process, as for `build`.
     `observe(state, action, next_state)` yields (probability, observation). Costs are not observed.
-    `visible` names the state's fields that are always seen; `actions` may depend on those alone.
+    `visible` names the fully observed fields; `actions` may depend on those alone.
 
     A state holds the visible fields, then the probability of each hidden value but the first, as
     `p_good`. Where few beliefs are reachable, the model is exact. Otherwise its states are a grid,
-    and a solve adds the beliefs that it needs to answer for the hidden chain. `grid` asks for the
-    multiples of 1/`grid`, and for no others.
+    and a solve adds beliefs until it brackets the POMDP's optimum. `grid` asks for the multiples
+    of 1/`grid`, and for no others.
     """
     if describing.get():
         raise InputError("a model on beliefs is built from numbers, and has no step in symbols")

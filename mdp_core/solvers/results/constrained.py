@@ -22,11 +22,11 @@ from mdp_core.truncation.larger_caps import Reading
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ConstrainedSolution(Evaluation):
-    """The answer is that of the `objective` parts, and `averages` has that of each limited part.
+    """The optimum of a constrained MDP. `averages` has the cost of each constrained part.
 
-    `prices` says by how much the answer improves per unit added to each limit. Drawing one policy
-    of `mixture` at the start always attains it; so does `policy`, where there is one. The values
-    by state are the Lagrangian's: of the objective, and the limited parts at their prices.
+    `prices` are the Lagrange multipliers: the improvement per unit added to each bound. Drawing one
+    policy of `mixture` at the start attains the optimum; so does `policy`, where there is one. The
+    values by state are the Lagrangian's.
     """
 
     optimised: tuple[str, ...]

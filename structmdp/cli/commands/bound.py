@@ -30,7 +30,7 @@ def command(
     tol: Annotated[float | None, option("T", "With --uncapped, the last relative move.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Bound the optimum by letting the budgets hold only on average."""
+    """Bound the optimum by Lagrangian relaxation: the budgets hold only on average."""
     from mdp_core.bandits.relaxation.bound import POOLED, relaxed_bound
     from mdp_core.model.kinds import decoupled
 

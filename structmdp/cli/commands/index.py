@@ -141,7 +141,7 @@ def command(
     tol: Annotated[float | None, option("T", "With --uncapped, the last relative move.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Test an arm's indexability and find its indices.
+    """Test a restless bandit arm's indexability, and find its Whittle indices.
 
     An arm with several budgeted actions gets partial indices, at the relaxation's prices unless
     --price gives others.
