@@ -50,7 +50,7 @@ class _LongRun(Criterion):
         if level:
             stopping = replace(stopping, report=lambda ends, h: report(raised(ends, level), h))
         if polish:
-            found = polished(excess, stopping, *warm)  # type: ignore[arg-type]
+            found = polished(excess, stopping, *warm)
         else:
             found = strategy.run(bellman(excess, self.per_step), method, stopping, *warm)
         return self._in_time(model, replace(found, level=level), stopping.tol)

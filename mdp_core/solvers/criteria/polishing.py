@@ -43,16 +43,18 @@ class _Rough(NamedTuple):
     policy: Ints
 
 
-def polished(model: Model, stopping: Stopping, h: Vector, policy: Ints) -> Estimate:
-    """The optimal bias or values with `h_errors`, from a solution's h and policy."""
-    return POLISHING.run(_Rough(model, bellman(model, stopping.discount), stopping, h, policy))
+def polished(model: Model, stopping: Stopping, h: Vector | None, policy: Ints | None) -> Estimate:
+    """The optimal bias or values with `h_errors`; from a solution's h and policy, if given."""
+    operator = bellman(model, stopping.discount)
+    h = np.zeros(model.n_states) if h is None else h
+    policy = greedy_policy(operator, h) if policy is None else policy
+    return POLISHING.run(_Rough(model, operator, stopping, h, policy))
 
 
 def _by_policy_iteration(rough: _Rough) -> Estimate:
     _, operator, stopping, h, policy = rough
     operator.require_room("policy-iteration")
-    start = greedy_policy(operator, h) if policy is None else policy
-    return policy_iteration(operator, start, stopping, polish=True, near=h)
+    return policy_iteration(operator, policy, stopping, polish=True, near=h)
 
 
 def _from_the_core(rough: _Rough) -> Estimate | None:
