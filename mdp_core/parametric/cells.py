@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
+from flint import fmpq, fmpq_poly
+
 from mdp_core.linalg.rational_elimination import dot
 from mdp_core.linalg.rational_poisson import RationalChain, discounted_values
+from mdp_core.model.states import Action, State
 from mdp_core.parametric.pieces import ModelPiece, ParametricRows
 from mdp_core.parametric.rows import Parametric
 from mdp_core.parametric.second_opinion import Claimed
@@ -23,8 +26,8 @@ from mdp_core.symbolic.real_roots import Root, around, distinct, samples
 class Cell(NamedTuple):
     low: Root
     high: Root
-    inside: Any
-    actions: dict[Any, tuple[Any, ...]] | str  # or why there is no model here
+    inside: fmpq
+    actions: dict[State, tuple[Action, ...]] | str  # or why there is no model here
 
     @property
     def claimed(self) -> Claimed:
@@ -32,7 +35,7 @@ class Cell(NamedTuple):
         return Claimed(float(self.low), float(self.high), self.actions)
 
 
-def cover(model: Parametric, low: Any, high: Any) -> Iterator[Cell]:
+def cover(model: Parametric, low: fmpq, high: fmpq) -> Iterator[Cell]:
     """Cells that leave out only their own ends."""
     gaps: list[tuple[Root, Root, Cell | None]] = [(Root.rational(low), Root.rational(high), None)]
     while gaps:
@@ -70,7 +73,7 @@ def some_cell(model: Parametric, low: Root, high: Root, near: Cell | None) -> Ce
     raise AssertionError("The samples never end.")
 
 
-def _margins(model: ParametricRows, taken: list[int]) -> list[Any]:
+def _margins(model: ParametricRows, taken: list[int]) -> list[fmpq_poly]:
     """The numerators of what each other action loses, on the first term where it does not tie."""
     chain, cost = [model.rows[r] for r in taken], [model.cost[r] for r in taken]
     if model.factor is not None:
@@ -103,7 +106,7 @@ def _margins(model: ParametricRows, taken: list[int]) -> list[Any]:
     return [poly for poly in margins if poly.degree() > 0]
 
 
-def next_piece(model: Parametric, edge: Root, reach: Any) -> tuple[ModelPiece | None, Root]:
+def next_piece(model: Parametric, edge: Root, reach: fmpq) -> tuple[ModelPiece | None, Root]:
     """The piece that begins at `edge`, if there is a model, and its other end: at most about
     `reach` up or down."""
     far = Root.rational((edge.high if reach > 0 else edge.low) + reach)
@@ -124,7 +127,7 @@ def next_piece(model: Parametric, edge: Root, reach: Any) -> tuple[ModelPiece | 
             return piece, other
 
 
-def next_cell(model: Parametric, edge: Root, reach: Any, near: Cell | None) -> Cell:
+def next_cell(model: Parametric, edge: Root, reach: fmpq, near: Cell | None) -> Cell:
     """The cell that begins at `edge`, and runs at most about `reach` up or down from it."""
     far = Root.rational((edge.high if reach > 0 else edge.low) + reach)
     while True:

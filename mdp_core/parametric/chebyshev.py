@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
 from mdp_core.linalg.poisson import Chain
+from mdp_core.model.states import Action, State
 from mdp_core.operators.bracket import Discount
 from mdp_core.operators.sparse_rows import Choices, residuals
 from mdp_core.parametric.pieces import ParametricRows
@@ -23,7 +24,7 @@ from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.numbers import EPS, Ints, Vector
 from mdp_core.runtime.rationals import to_rational
 from mdp_core.solvers.methods.howard import last_round
-from mdp_core.symbolic.rational_functions import at
+from mdp_core.symbolic.rational_functions import Parametrised, at
 
 ACCURACY = 1e-6  # of the parameter's size: how far rounding may move an end without a word
 _NODES = chebyshev.chebpts1(16)
@@ -45,7 +46,7 @@ class FloatPiece:
         self.exact = rows
         places: dict[Any, int] = {}
 
-        def place(number: Any) -> int:
+        def place(number: Parametrised) -> int:
             return places.setdefault(number, len(places))
 
         self._first_row = np.array([0, *(own.stop for own in rows.choices)], dtype=np.int32)
@@ -75,11 +76,11 @@ class FloatPiece:
         rows = Choices(self._first_row, action, moves, numbers[self._cost])
         return rows, Discount(kept / (leak + kept), leak / (leak + kept))
 
-    def optimum(self, x: float) -> dict[Any, tuple[Any, ...]]:
+    def optimum(self, x: float) -> dict[State, tuple[Action, ...]]:
         taken = self._first_row[:-1] + last_round(*self.at(x)).policy
         return {s: (self.exact.keys[r],) for s, r in zip(self.exact.states, taken, strict=True)}
 
-    def taken(self, policy: Mapping[Any, Any]) -> Ints | None:
+    def taken(self, policy: Mapping[State, Action]) -> Ints | None:
         """The policy's rows; None if one of its actions is not offered."""
         rows, found = self.exact, []
         for state, own in zip(rows.states, rows.choices, strict=True):
@@ -107,7 +108,7 @@ class IntervalSearch:
     """From a parameter's value, in one direction. `tied` says that before the end which was found,
     some action came within rounding of the policy's."""
 
-    def __init__(self, policy: Mapping[Any, Any], size: float, evaluations: int):
+    def __init__(self, policy: Mapping[State, Action], size: float, evaluations: int):
         self.policy, self.size, self.left = policy, size, evaluations
         self.tied = False
         self._step = _FIRST_STEP * size
@@ -162,7 +163,7 @@ class IntervalSearch:
         return _Losses(value[rivals] - value[own], errors, float(np.abs(cost).max()))
 
 
-def _fitted(samples: list[_Losses]) -> tuple[Any, Vector] | None:
+def _fitted(samples: list[_Losses]) -> tuple[Vector, Vector] | None:
     """The series and error of each loss that may reach 0. None if the step is too long to tell."""
     values, errors, scales = (np.array(own) for own in zip(*samples, strict=True))
     series = (_TO_SERIES @ values).T
@@ -184,7 +185,7 @@ def _roots(series: Vector, low: float, high: float) -> Vector:
     return np.sort(real[(low <= real) & (real <= high)])
 
 
-def _first_below(series: Any, levels: Vector, start: float) -> float:
+def _first_below(series: Vector, levels: Vector, start: float) -> float:
     """The least point from `start` to 1 at which some series is below its level, or else inf."""
     first = math.inf
     for own, level in zip(series if start < 1 else (), levels, strict=False):

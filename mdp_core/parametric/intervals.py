@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from flint import fmpq
 
 from mdp_core.model.family import Origin
 from mdp_core.parametric.cells import next_cell, next_piece
@@ -12,8 +14,10 @@ from mdp_core.parametric.chebyshev import FloatPiece, FloatsUndecided, IntervalS
 from mdp_core.parametric.rows import Parametric
 from mdp_core.parametric.second_opinion import Claimed, Probe, confirm
 from mdp_core.runtime.errors import TooLargeError
+from mdp_core.runtime.numbers import Number
 from mdp_core.runtime.rationals import to_rational
 from mdp_core.runtime.work_limit import allowance
+from mdp_core.solvers.results.policy import PolicyTable
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.real_roots import Root
 
@@ -33,7 +37,12 @@ class _End(NamedTuple):
 
 
 def optimal_interval(
-    origin: Origin, name: str, value: Any, policy: Any, discount: Any, discount_rate: Any
+    origin: Origin,
+    name: str,
+    value: Number,
+    policy: PolicyTable,
+    discount: Number | None,
+    discount_rate: Number | None,
 ) -> tuple[float, float, str]:
     """Its ends, and a note. One that is not found is nan."""
     if policy.model.n_states > _MOST_STATES:
@@ -48,7 +57,7 @@ def optimal_interval(
     return low.value, high.value, " ".join(dict.fromkeys(filter(None, (low.note, high.note))))
 
 
-def _end(model: Parametric, x: Any, side: int, policy: Any) -> _End:
+def _end(model: Parametric, x: fmpq, side: int, policy: PolicyTable) -> _End:
     try:
         found = _in_floats(model, x, side, policy)
     except FloatsUndecided as error:
@@ -59,15 +68,15 @@ def _end(model: Parametric, x: Any, side: int, policy: Any) -> _End:
     return found
 
 
-def _size(x: Any) -> Any:
+def _size(x: fmpq) -> fmpq:
     return abs(x) or to_rational(1)
 
 
-def _reach(x: Any, edge: Root) -> Any:
+def _reach(x: fmpq, edge: Root) -> fmpq:
     return max(_size(x) / 4, 16 * abs(edge.low - x))
 
 
-def _in_floats(model: Parametric, x: Any, side: int, policy: Any) -> _End:
+def _in_floats(model: Parametric, x: fmpq, side: int, policy: PolicyTable) -> _End:
     size, edge, end = float(_size(x)), Root.rational(x), side * math.inf
     search = IntervalSearch(policy, size, _EVALUATED_STATES // (policy.model.n_states + _OVERHEAD))
     probes: list[Probe] = []
@@ -95,7 +104,7 @@ def _in_floats(model: Parametric, x: Any, side: int, policy: Any) -> _End:
     return _End(end, probes, _TIED if search.tied else "")
 
 
-def _exactly(model: Parametric, x: Any, side: int, policy: Any) -> _End:
+def _exactly(model: Parametric, x: fmpq, side: int, policy: PolicyTable) -> _End:
     size, edge = _size(x), Root.rational(x)
     probes: list[Probe] = []
     inner = None  # the last cell in which the policy is optimal

@@ -15,6 +15,8 @@ from itertools import pairwise, zip_longest
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from mdp_core.model.kinds import BuiltModel
+from mdp_core.model.states import Action, State
 from mdp_core.runtime.display import Table, Tabled, listed
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Number, as_fraction
@@ -32,7 +34,7 @@ class Region(NamedTuple):
     low: float
     high: float
     inside: Fraction
-    actions: dict[Any, tuple[Any, ...]]
+    actions: dict[State, tuple[Action, ...]]
 
 
 class Breakpoint(NamedTuple):
@@ -41,7 +43,7 @@ class Breakpoint(NamedTuple):
 
     value: float
     polynomial: tuple[int, ...]
-    changes: dict[Any, tuple[tuple[Any, ...], tuple[Any, ...]]]
+    changes: dict[State, tuple[tuple[Action, ...], tuple[Action, ...]]]
 
     @property
     def exact(self) -> Fraction | None:
@@ -51,7 +53,7 @@ class Breakpoint(NamedTuple):
         )
 
     def __str__(self) -> str:
-        def words(actions: tuple[Any, ...]) -> str:
+        def words(actions: tuple[Action, ...]) -> str:
             return " or ".join(map(repr, actions))
 
         return listed([f"{s!r}: {words(a)} to {words(b)}" for s, (a, b) in self.changes.items()])
@@ -69,7 +71,7 @@ class Regions(Tabled):
     def breakpoints(self) -> list[float]:
         return [change.value for change in self.changes]
 
-    def facts(self) -> list[tuple[str, Any]]:
+    def facts(self) -> list[tuple[str, object]]:
         ends = f"from {self.regions[0].low:.10g} to {self.regions[-1].high:.10g}"
         return [(self.parameter, ends), ("breakpoints", len(self.changes))]
 
@@ -84,12 +86,12 @@ class Regions(Tabled):
 
 
 def regions(
-    family: Any,
+    family: Callable[..., BuiltModel],
     parameter: str,
     low: Number,
     high: Number,
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     discount: Number | None = None,
     discount_rate: Number | None = None,
     progress: Callable[[float], None] | None = None,
@@ -152,7 +154,9 @@ def _probes(cells: list[Cell]) -> list[Probe]:
     return probes
 
 
-def _changes(before: Cell, after: Cell) -> dict[Any, Any]:
+def _changes(
+    before: Cell, after: Cell
+) -> dict[State, tuple[tuple[Action, ...], tuple[Action, ...]]]:
     old, new = (cell.actions for cell in (before, after))
     assert not isinstance(old, str) and not isinstance(new, str)
     return {s: (old[s], new[s]) for s in old if s in new and set(old[s]) != set(new[s])}

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from flint import fmpq
+from flint import fmpq, fmpq_poly
 
 from mdp_core.model import Family
-from mdp_core.model.description import Description
-from mdp_core.model.kinds import in_continuous_time
+from mdp_core.model.description import Description, Joint
+from mdp_core.model.kinds import BuiltModel, in_continuous_time
+from mdp_core.model.states import State
 from mdp_core.parametric.audit import difference
 from mdp_core.parametric.pieces import ModelPiece, ParametricRows
 from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
+from mdp_core.runtime.numbers import Number
 from mdp_core.runtime.rationals import exact_discount, to_fraction, to_rational
 from mdp_core.second_opinion.reached import NoModel, Reached, described
 from mdp_core.symbolic import Inequality, Poly, TraceError
@@ -25,6 +27,7 @@ from mdp_core.symbolic.paths import Raised, explore
 from mdp_core.symbolic.polynomials import Call, total
 from mdp_core.symbolic.rational_functions import (
     VARIABLE,
+    Parametrised,
     RationalFunction,
     Univariate,
     as_function,
@@ -44,9 +47,16 @@ class Parametric:
     """
 
     def __init__(
-        self, family: Any, name: str, values: Mapping[str, Any], discount: Any, discount_rate: Any,
-        near: float, within: Sequence[str] = (SYMBOL,), most_states: int = MOST_STATES,
-    ):  # fmt: skip
+        self,
+        family: Callable[..., BuiltModel],
+        name: str,
+        values: Mapping[str, object],
+        discount: Number | None,
+        discount_rate: Number | None,
+        near: Number,
+        within: Sequence[str] = (SYMBOL,),
+        most_states: int = MOST_STATES,
+    ):
         self.family = Family.of(family)
         self.name, self.values, self._most_states = name, dict(values), most_states
         self.discount, self.discount_rate = discount, discount_rate
@@ -58,11 +68,11 @@ class Parametric:
         self._tree = explore(self.scope, self.scope.assumed, self._read)
         self._pieces: dict[int, ModelPiece] = {}
 
-    def made(self, value: Any) -> Any:
+    def made(self, value: Number) -> BuiltModel:
         """The user's own model at a number."""
         return self.family(**changed(self.family, self.values, self.name, value))
 
-    def audit(self, piece: ModelPiece, rows: ParametricRows, x: Any) -> None:
+    def audit(self, piece: ModelPiece, rows: ParametricRows, x: fmpq) -> None:
         """Refuse a function that takes a symbol for something else than a number. `rows` are those
         of the piece at x."""
         if piece.audited or to_fraction(x) != (value := float(x)):
@@ -81,7 +91,7 @@ class Parametric:
                 "remove that, or use a sweep."
             )
 
-    def _read(self) -> Any:
+    def _read(self) -> _Leaf:
         joint = self._setting.described(self._setting.symbolic())
         tables = [_explored(part, self._most_states) for part in joint.components]
         rate = None
@@ -96,7 +106,7 @@ class Parametric:
                 rate = poly_of(max(map(symbol, sorted(rates, key=str))))
         return _Leaf(joint, tables, rate)
 
-    def function(self, poly: Poly) -> Any:
+    def function(self, poly: Poly) -> Parametrised:
         found = poly.mapped(lambda c: as_function(to_rational(c)), self._factor)
         return found.above[0] if found.above.is_constant() and found.below.is_one() else found
 
@@ -115,7 +125,7 @@ class Parametric:
             )
         return as_function(self.function(base)) ** int(power.constant)
 
-    def piece(self, x: Any) -> tuple[ModelPiece | str, list[Any]]:
+    def piece(self, x: fmpq) -> tuple[ModelPiece | str, list[fmpq_poly]]:
         """The piece at x, or why the family refuses x; and polynomials whose roots may end it."""
         point = {SYMBOL: to_fraction(x)}
         ends = [self.function(fact.poly) for clause in self._setting.clauses for fact in clause]
@@ -129,6 +139,7 @@ class Parametric:
         tree = leaf_where(self._tree, holds)
         if isinstance(tree, Raised):
             return str(tree), _polynomials(ends)
+        assert isinstance(tree, _Leaf)
         if id(tree) not in self._pieces:
             self._pieces[id(tree)] = self._assembled(tree)
         piece = self._pieces[id(tree)]
@@ -137,7 +148,7 @@ class Parametric:
     def _assembled(self, leaf: _Leaf) -> ModelPiece:
         joint, known = leaf.joint, dict[Poly, Any]()
 
-        def number(poly: Poly) -> Any:
+        def number(poly: Poly) -> Parametrised:
             if poly not in known:
                 known[poly] = self.function(poly)
             return known[poly]
@@ -150,7 +161,8 @@ class Parametric:
         named = [s if joint.coupled else s[0] for s in states]
         model = ParametricRows(named, [], [], [], [], exact_discount(self.discount))
         if leaf.rate is not None and not self._stepwise and (self.discount or self.discount_rate):
-            model.factor = 1 / (1 + to_rational(self.discount_rate or -math.log(self.discount)))
+            fading = self.discount_rate or -math.log(self.discount or 1)
+            model.factor = 1 / (1 + to_rational(fading))
         elif self.discount_rate is not None:
             raise InputError("discount_rate is for models in continuous time. Give discount=.")
         for s, state in enumerate(states):
@@ -191,7 +203,7 @@ class Parametric:
         return ModelPiece(model, [*(as_function(number(w)) for w in chances), *poles], rate)
 
 
-def _joint_moves(state: tuple[Any, ...], own: list[Any], timed: bool) -> Iterator[Any]:
+def _joint_moves(state: tuple[State, ...], own: list[Any], timed: bool) -> Iterator[Any]:
     """The weights to multiply, and the next state. In continuous time one component moves."""
     if not timed:
         yield from (zip(*moves, strict=True) for moves in product(*(moves for moves, _ in own)))
@@ -201,12 +213,12 @@ def _joint_moves(state: tuple[Any, ...], own: list[Any], timed: bool) -> Iterato
 
 @dataclass(eq=False)
 class _Leaf:
-    joint: Any
+    joint: Joint
     tables: list[dict[Any, dict[Any, Any]]]  # by component, state and action: moves, and the cost
     rate: Poly | None
 
 
-def _polynomials(functions: list[Any]) -> list[Any]:
+def _polynomials(functions: list[Parametrised]) -> list[fmpq_poly]:
     own = (f for f in functions if type(f) is RationalFunction)
     return [poly for f in own for poly in (f.above, f.below) if poly.degree() > 0]
 
@@ -238,8 +250,8 @@ def _explored(description: Description, most: int) -> dict[Any, dict[Any, Any]]:
 
 
 def changed(
-    family: Family[Any], values: Mapping[str, Any], name: str, value: Any
-) -> dict[str, Any]:
+    family: Family[Any], values: Mapping[str, Any], name: str, value: object
+) -> dict[str, object]:
     """The values with one parameter changed, or one entry of a list, as in "rates[0]"."""
     stem, _, rest = name.partition("[")
     if stem not in family.signature.parameters and stem not in values:
@@ -259,10 +271,10 @@ def changed(
     return dict(values) | {stem: entries}
 
 
-def _one_symbol(family: Family[Any], name: str, values: Mapping[str, Any]) -> Family[Any]:
+def _one_symbol(family: Family[Any], name: str, values: Mapping[str, object]) -> Family[Any]:
     """The family as a function of `parameter_` alone, with the other floats read as typed."""
 
-    def alone(parameter_: Any = 0.5) -> Any:
+    def alone(parameter_: object = 0.5) -> object:
         return family.function(
             **changed(family, exactly(family.defaults | dict(values)), name, parameter_)
         )

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from mdp_core.model import Model
+from mdp_core.model.kinds import BuiltModel
 from mdp_core.model.rational import RationalModel
+from mdp_core.model.states import Action, State
 from mdp_core.problem.stopping import Stopping
 from mdp_core.runtime.errors import InputError, withdrawn
-from mdp_core.solvers.criteria import pose
+from mdp_core.runtime.numbers import Mask, Number
+from mdp_core.solvers.criteria import Criterion, pose
+from mdp_core.solvers.criteria.infinite_horizon import Average, Discounted
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.results.solution import Solution
 
+Item = TypeVar("Item")
 _NEAR = 0.00137  # of an interval's width. Not round, so as to miss a value that a model singles out
 _NARROWEST = 1e-9  # relatively: floats cannot stand near the ends of a narrower interval
 _TIE = 1e-9  # relatively
@@ -25,7 +30,7 @@ class Claimed(NamedTuple):
 
     low: float
     high: float
-    actions: Mapping[Any, tuple[Any, ...]]
+    actions: Mapping[State, tuple[Action, ...]]
 
     def near(self, end: float, reach: float = np.inf) -> list[Probe]:
         """A value just inside one end, if there is room for it."""
@@ -45,10 +50,10 @@ class Claimed(NamedTuple):
 
 class Probe(NamedTuple):
     value: float
-    actions: Mapping[Any, tuple[Any, ...]]
+    actions: Mapping[State, tuple[Action, ...]]
 
 
-def spread(items: Sequence[Any], most: int) -> list[Any]:
+def spread(items: Sequence[Item], most: int) -> list[Item]:
     """At most so many, evenly spaced."""
     if len(items) <= most:
         return list(items)
@@ -56,7 +61,10 @@ def spread(items: Sequence[Any], most: int) -> list[Any]:
 
 
 def confirm(
-    made: Callable[[float], Any], name: str, probes: Sequence[Probe], **criterion: Any
+    made: Callable[[float], BuiltModel],
+    name: str,
+    probes: Sequence[Probe],
+    **criterion: Number | None,
 ) -> None:
     """Raise unless each probe's actions are optimal in the model that is `made` at its value."""
     for value, actions in probes:
@@ -64,13 +72,14 @@ def confirm(
             raise InputError(withdrawn(f"At {name} = {value!r}, {fault}."))
 
 
-def _polished(model: Model, criterion: Any) -> Solution:
+def _polished(model: Model, criterion: Criterion) -> Solution:
+    assert isinstance(criterion, Average | Discounted)
     stopping = Stopping(criterion.per_step)
     found = criterion.optimum(model, stopping, "policy-iteration", (None, None), polish=True)
     return uninterrupted(Solution.of(model, criterion, found, stopping.tol))
 
 
-def _fault(solution: Solution, actions: Mapping[Any, tuple[Any, ...]]) -> str | None:
+def _fault(solution: Solution, actions: Mapping[State, tuple[Action, ...]]) -> str | None:
     model = solution.model
     states, numbers = list(model.states), {action: a for a, action in enumerate(model.actions)}
     claimed = np.zeros((len(states), len(numbers)), dtype=bool)
@@ -90,7 +99,7 @@ def _fault(solution: Solution, actions: Mapping[Any, tuple[Any, ...]]) -> str | 
     return None
 
 
-def _exactly_optimal(solution: Solution) -> Any:
+def _exactly_optimal(solution: Solution) -> Mask:
     numbers, start = RationalModel(solution.model), solution.policy.actions_taken
     found = solution.criterion.exactly(numbers, start, bias=True, max_dense=None)
     best = np.zeros((solution.model.n_states, len(solution.model.actions)), dtype=bool)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from operator import methodcaller
@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.model import MDP
 from mdp_core.problem.options import CRITERION_OPTIONS
 from mdp_core.runtime.display import Table, Tabled
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.criteria import pose
 from mdp_core.solvers.pomdp.policy import controller_of
 from mdp_core.solvers.pomdp.results import HiddenSolution
+from mdp_core.solvers.results.solution import Solution
 from mdp_core.solvers.unconstrained import evaluation
 
 _STEP = 1e-4  # of a parameter, relatively: two such differences leave an error near 1e-10
@@ -53,7 +55,7 @@ class Sensitivity(Tabled, Mapping[str, Effect]):
         return Table(columns, [(name, *effect) for name, effect in self.items()])
 
 
-def sensitivity(solution: Any, parameters: Sequence[str] | None = None) -> Sensitivity:
+def sensitivity(solution: Solution, parameters: Sequence[str] | None = None) -> Sensitivity:
     """The derivative of a solution's gain or value in each parameter of its family, and the
     interval of each in which its policy stays optimal. By default, every number but the caps."""
     problem = getattr(solution, "problem", None)
@@ -77,7 +79,7 @@ def sensitivity(solution: Any, parameters: Sequence[str] | None = None) -> Sensi
     return Sensitivity(effects)
 
 
-def _numbers(values: Mapping[str, Any], caps: Any) -> Iterator[tuple[str, Any]]:
+def _numbers(values: Mapping[str, Any], caps: Collection[str]) -> Iterator[tuple[str, Any]]:
     for name in (name for name in values if name not in caps):
         listed = isinstance(values[name], list | tuple | np.ndarray)
         for k, value in enumerate(values[name] if listed else [values[name]]):
@@ -85,12 +87,14 @@ def _numbers(values: Mapping[str, Any], caps: Any) -> Iterator[tuple[str, Any]]:
                 yield f"{name}[{k}]" if listed else name, value
 
 
-def _answer_at(solution: Any, name: str, options: dict[str, Any]) -> Callable[[float], float]:
+def _answer_at(solution: Solution, name: str, options: dict[str, Any]) -> Callable[[float], float]:
     """An optimum moves as its own policy's cost does, to first order; but under limits, the policy
     must move too."""
     from mdp_core.parametric.rows import changed
 
-    origin = solution.problem.model.origin
+    problem = solution.problem
+    assert problem is not None
+    origin = problem.model.origin
 
     def answer(value: float) -> float:
         try:
@@ -105,14 +109,14 @@ def _answer_at(solution: Any, name: str, options: dict[str, Any]) -> Callable[[f
             ) from error
         if solution.pomdp_bounds is not None:
             return _on_hidden_chain(solution, model, options)
-        if "subject_to" in solution.problem.options:
-            return float(replace(solution.problem, model=model).answer().answer)
+        if "subject_to" in problem.options:
+            return float(replace(problem, model=model).answer().answer)
         return float(evaluation(*pose(model, **options), solution, tol=1e-12).answer)
 
     return answer
 
 
-def _on_hidden_chain(solution: Any, model: Any, options: dict[str, Any]) -> float:
+def _on_hidden_chain(solution: Solution, model: MDP, options: dict[str, Any]) -> float:
     if isinstance(solution, HiddenSolution):
         pomdp = model.beliefs.posed(*pose(model, **options))
         controller = controller_of(solution, model.beliefs, pomdp)
@@ -121,7 +125,7 @@ def _on_hidden_chain(solution: Any, model: Any, options: dict[str, Any]) -> floa
     raise InputError("No one controller gives this POMDP's answer near that value. Use sweep.")
 
 
-def _derivative(answer: Callable[[float], float], value: Any) -> float:
+def _derivative(answer: Callable[[float], float], value: float) -> float:
     """By differences with Richardson's extrapolation; to one side, where the other has no model."""
     x = float(value)
     step = _STEP * (min(abs(x), abs(1 - x)) or 1 if abs(x) <= 1 else abs(x))
@@ -140,11 +144,14 @@ def _derivative(answer: Callable[[float], float], value: Any) -> float:
         raise
 
 
-def _interval(solution: Any, name: str, value: Any, options: dict[str, Any]) -> Any:
+def _interval(
+    solution: Solution, name: str, value: float, options: dict[str, Any]
+) -> tuple[float, float, str]:
     from mdp_core.parametric.intervals import optimal_interval
 
     if not (solution.is_optimal and solution.criterion.is_long_run) or solution.untruncated:
         raise InputError("Intervals are for capped average or discounted optima without limits.")
+    assert solution.problem is not None
     origin = solution.problem.model.origin
     if not isinstance(origin.then, methodcaller | None):  # which only changes the clock
         raise InputError("Intervals are for a family's whole model, and this is a part of one.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import chain
 from random import Random
@@ -25,14 +25,14 @@ def spread_out(
     whole: Collection[str],
     allowed: Callable[[Names], bool],
     rng: Random,
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[dict[str, object]]:
     """Allowed points, from one that is: at random, all low, all high, and then at random again.
 
     One symbol moves at a time, so those that an equation ties together stay where they start. A
     random point is kept off the ends, since no other listed value may fit a narrow range.
     """
 
-    def walked(order: Callable[[list[Fraction]], list[Fraction]]) -> dict[str, Any]:
+    def walked(order: Callable[[list[Fraction]], list[Fraction]]) -> dict[str, object]:
         point = dict(start)
         for name in 2 * rng.sample(list(symbols), len(symbols)):  # one may make room for another
             tried = ({**point, name: x} for x in order(_WHOLES if name in whole else _REALS))
@@ -52,14 +52,14 @@ def spread_out(
 
 def off_the_ends(
     start: Names, reals: Sequence[str], allowed: Callable[[Names], bool]
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """An allowed point near one that is, with each of these symbols inside its range.
 
     One that cannot move alone, as in p + q == 1, moves with another.
     """
     point = dict(start)
 
-    def moved(way: Mapping[str, int], step: Fraction) -> dict[str, Any]:
+    def moved(way: Mapping[str, int], step: Fraction) -> dict[str, object]:
         return point | {name: point[name] + sign * step for name, sign in way.items()}
 
     for name in reals:
@@ -75,8 +75,8 @@ def off_the_ends(
 
 
 def arguments_at(
-    values: Mapping[str, Any], point: Names, variables: Collection[str] = ()
-) -> dict[str, Any]:
+    values: Mapping[str, object], point: Names, variables: Collection[str] = ()
+) -> dict[str, object]:
     """The `values` with the point's put in: as ints and floats, unless a float would be rounded.
 
     A parameter that shares its name with one of the state's `variables` is printed as `name_`.
@@ -84,7 +84,7 @@ def arguments_at(
     numbers = [x for x in point.values() if isinstance(x, Fraction)]
     lossless = all(float(x) == x for x in numbers)
 
-    def put(old: Any, keys: list[Any], new: Any) -> Any:
+    def put(old: Any, keys: list[Hashable], new: object) -> Any:
         if not keys:
             if not isinstance(new, Fraction):
                 return new

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from mdp_core.model.build import has_changeable
 from mdp_core.model.description import Description, Joint, describe
 from mdp_core.model.mutable_states import on_copies
-from mdp_core.model.states import columns_of, leaves
+from mdp_core.model.states import Action, State, columns_of, leaves
 from mdp_core.runtime.numbers import Vector
 
 NO_CAP = 10**12  # stands for a removed cap: above every state that is reached
@@ -22,7 +22,7 @@ CHARGE = "charge"
 _NEVER = 1e-15  # a chance below this is what rounding leaves of 1 - p - q
 _MOST_ROOTS = 5_000  # tuned: of the states that a model lists beside its start
 _SUM_SLACK = 1e-9  # as in `build`
-State = tuple[Any, ...]
+JointState = tuple[Any, ...]
 """Each component's own state."""
 
 
@@ -36,7 +36,9 @@ class _Row(NamedTuple):
     moves: list[tuple[float, Any]]
 
 
-def described(function: Callable[..., Any], arguments: Mapping[str, Any], arm: int | None) -> Joint:
+def described(
+    function: Callable[..., object], arguments: Mapping[str, object], arm: int | None
+) -> Joint:
     """The model, or one arm. That pays for a budgeted action if the family takes no such charge."""
     own = dict(arguments)
     parameters = getattr(function, "signature", None)
@@ -63,13 +65,13 @@ class _Component:
         self._first = {state: state for state in reversed(self.roots)}
         self._rows: dict[Any, dict[Any, _Row]] = {}
 
-    def rows(self, state: Any) -> dict[Any, _Row]:
+    def rows(self, state: State) -> dict[Action, _Row]:
         if state not in self._rows:
             own = self._first.setdefault(state, state)
             self._rows[own] = {a: self._row(own, a) for a in self.description.offered(own)}
         return self._rows[state]
 
-    def _row(self, state: Any, action: Any) -> _Row:
+    def _row(self, state: State, action: Action) -> _Row:
         model, moves = self.description, []
         paid = [float(x) for x in model.running(state, action).values()]
         for weight, target, parts in model.outcomes(state, action):
@@ -92,14 +94,18 @@ class Reached:
     """
 
     def __init__(
-        self, joint: Joint, most: int, roots: Iterable[State] | None = None, depth: float = math.inf
+        self,
+        joint: Joint,
+        most: int,
+        roots: Iterable[JointState] | None = None,
+        depth: float = math.inf,
     ):
         self.joint, first = joint, joint.components[0]
         self.timed, self.rewards = first.timed, first.rewards
         self._components = [*map(_Component, joint.components)]
         if roots is None:
             roots = islice(product(*(own.roots for own in self._components)), _MOST_ROOTS)
-        self.states: list[State] = list(dict.fromkeys(roots))
+        self.states: list[JointState] = list(dict.fromkeys(roots))
         self.actions: list[tuple[Any, ...]] = []
         number = {state: k for k, state in enumerate(self.states)}
         pairs: list[tuple[int, int, float, float]] = []
@@ -143,7 +149,7 @@ class Reached:
             for name in columns_of([own])
         ]
 
-    def values(self, state: State) -> tuple[Any, ...]:
+    def values(self, state: JointState) -> tuple[object, ...]:
         """Those of the `variables`."""
         return tuple(leaves(state))
 
@@ -152,7 +158,7 @@ class Reached:
         """The greatest total rate."""
         return float(self.moves.sum(axis=1).max(initial=0))
 
-    def _rows(self, state: State) -> Iterator[tuple[tuple[Any, ...], _Row]]:
+    def _rows(self, state: JointState) -> Iterator[tuple[tuple[Action, ...], _Row]]:
         offers = [part.rows(own) for part, own in zip(self._components, state, strict=True)]
         for action in product(*offers):
             if all(budget.admits(action) for budget in self.joint.budgets):
@@ -160,7 +166,7 @@ class Reached:
                 cost, size = sum(row.cost for row in rows), sum(row.size for row in rows)
                 yield action, _Row(cost, size, self._joined(state, rows))
 
-    def _joined(self, state: State, rows: Sequence[_Row]) -> list[tuple[float, State]]:
+    def _joined(self, state: JointState, rows: Sequence[_Row]) -> list[tuple[float, JointState]]:
         if self.timed or len(rows) == 1:  # one component moves at a time
             return [
                 (weight, (*state[:k], target, *state[k + 1 :]))

@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.runtime.numbers import Number
+
 Names = Mapping[str, Any]
 """Numbers, labels and functions. An entry of a list has a name of its own, such as `rates[0]`."""
 Expression = Callable[[Names], Any]
 
 
-def _exact(number: Any) -> Any:
+def _exact(number: Number) -> Number:
     return Fraction(number) if isinstance(number, int) else number
 
 
@@ -61,7 +63,7 @@ def read(text: str) -> Expression:
     return _function(parsed(text))
 
 
-def _deciding(parts: list[Expression], either: bool, names: Names) -> Any:
+def _deciding(parts: list[Expression], either: bool, names: Names) -> object:
     """As in Python, `and` and `or` give the operand that decides them."""
     found = not either
     for part in parts:
@@ -70,7 +72,7 @@ def _deciding(parts: list[Expression], either: bool, names: Names) -> Any:
     return found
 
 
-def _each(test: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+def _each(test: Callable[[Any, Any], Any], a: Any, b: Any) -> bool:
     """A comparison with a list is about each entry."""
     if not (isinstance(a, _LISTS) or isinstance(b, _LISTS)):
         return test(a, b)

@@ -16,11 +16,12 @@ from types import CodeType
 from typing import Any, NamedTuple
 
 from mdp_core.model.description import Description
+from mdp_core.model.states import Action, State
 from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic.component import Component
 from mdp_core.symbolic.decision_trees import Row, leaves
 from mdp_core.symbolic.logic import Case
-from mdp_core.symbolic.numeric_rows import NumericRow, NumericRows, State
+from mdp_core.symbolic.numeric_rows import Coordinates, NumericRow, NumericRows
 from mdp_core.symbolic.parameters import Setting, with_powers
 from mdp_core.symbolic.paths import Raised, TraceError
 from mdp_core.symbolic.polynomials import Call, Poly
@@ -105,9 +106,9 @@ class _Audit:
         self.setting, self.component, self.layout = setting, component, component.layout
         self.arguments = setting.concrete(point)
         self.point = {**point, RECIPROCAL: lambda x: 1 / Fraction(x)}
-        self._points: dict[Any, State] = {}
+        self._points: dict[Any, Coordinates] = {}
 
-    def of_path(self, number: int, action: Any, row: Row | None, *, follow: bool) -> None:
+    def of_path(self, number: int, action: Action, row: Row | None, *, follow: bool) -> None:
         """With `follow`, also in the states that the step yields, which may be sentinels."""
         at = tuple(int(self.point[name]) for name in self.component.names)
         state = self.layout.state(at)
@@ -131,7 +132,7 @@ class _Audit:
             ]
             self.of_states(description, targets)
 
-    def of_states(self, description: Description, states: Sequence[Any]) -> None:
+    def of_states(self, description: Description, states: Sequence[State]) -> None:
         component = self.component
         numbers = {name: x for name, x in self.point.items() if name not in component.names}
         rows = NumericRows(component.rows.values(), component.names, numbers)
@@ -148,7 +149,7 @@ class _Audit:
             for action in traced | dict.fromkeys(description.offered(state)):
                 self._require_same(description, state, action, traced.get(action))
 
-    def _point(self, state: Any) -> State:
+    def _point(self, state: State) -> Coordinates:
         if state not in self._points:
             self._points[state] = self.layout.point(state)
         return self._points[state]
@@ -156,8 +157,8 @@ class _Audit:
     def _require_same(
         self,
         description: Description,
-        state: Any,
-        action: Any,
+        state: State,
+        action: Action,
         traced: NumericRow | None,
         number: int | None = None,
     ) -> None:
@@ -186,14 +187,14 @@ class _Audit:
         )
 
     def _difference(
-        self, description: Description, state: Any, action: Any, traced: NumericRow | None
+        self, description: Description, state: State, action: Action, traced: NumericRow | None
     ) -> str | None:
         available = action in description.offered(state)
         if not available or traced is None:
             same = available == (traced is not None)
             return None if same else f"the action is{' not' * (not available)} available"
         paid = [*description.running(state, action).values()]
-        chances: dict[State, Any] = defaultdict(float)
+        chances: dict[Coordinates, Any] = defaultdict(float)
         for weight, target, cost in description.outcomes(state, action):
             if weight != 0:
                 chances[self._point(target)] += float(weight)
@@ -212,7 +213,7 @@ class _Audit:
             )
         return None
 
-    def _place(self, state: Any, action: Any) -> str:
+    def _place(self, state: State, action: Action) -> str:
         shown = ", ".join(f"{name}={self.arguments[name]!r}" for name in self.setting.named)
         return f"In {state!r}, action {action!r}{f', with {shown}' * bool(shown)}"
 

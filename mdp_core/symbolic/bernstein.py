@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 from itertools import islice, permutations
 from typing import Any, NamedTuple
 
+from flint import fmpq_mpoly
+
 from mdp_core.symbolic.exponential_polynomials import LEVEL, Field, collect
 from mdp_core.symbolic.rational_functions import Ratio, RationalFunction
 
@@ -21,8 +23,8 @@ class Bound(NamedTuple):
 
     generator: int
     upper: bool
-    above: Any
-    below: Any
+    above: fmpq_mpoly
+    below: fmpq_mpoly
     strict: bool
 
     @property
@@ -50,7 +52,10 @@ def keeps_sign(
 
 
 def _shown(
-    field: Field, poly: Any, strict: bool, steps: Sequence[tuple[int, Bound | None, Bound | None]]
+    field: Field,
+    poly: fmpq_mpoly,
+    strict: bool,
+    steps: Sequence[tuple[int, Bound | None, Bound | None]],
 ) -> bool:
     if poly.is_zero():
         return not strict

@@ -9,7 +9,8 @@ from fractions import Fraction
 from typing import Any
 
 from mdp_core.model.description import Description
-from mdp_core.symbolic.decision_trees import Row, graft, leaves, merged
+from mdp_core.model.states import Action, State
+from mdp_core.symbolic.decision_trees import Grown, Row, RowTree, Tree, graft, leaves, merged
 from mdp_core.symbolic.layout import Layout
 from mdp_core.symbolic.logic import Case, Inequality
 from mdp_core.symbolic.paths import NeedsWhole, Raised, Scope, TraceError, current, explore
@@ -29,7 +30,7 @@ class Component:
     names: tuple[str, ...]
     inside: list[Inequality] = field(default_factory=list)
     starts: list[Point] = field(default_factory=list)
-    rows: dict[Any, Any] = field(default_factory=dict)
+    rows: dict[Action, RowTree] = field(default_factory=dict)
 
     @property
     def case(self) -> Case:
@@ -59,7 +60,7 @@ class Component:
     def _at(self, bound: Inequality, point: Point) -> Inequality:
         return self.scope.assumed.logic.moved(bound, dict(zip(self.names, point, strict=True)))
 
-    def _explore(self, case: Case, function: Callable[[], Any]) -> Any:
+    def _explore(self, case: Case, function: Callable[[], Grown]) -> Any:
         tree = explore(self.scope, case, function)
         for guard, leaf in leaves(tree, case):
             if isinstance(leaf, Raised):
@@ -68,7 +69,7 @@ class Component:
                 raise TraceError(f"The model cannot be traced.{where} {leaf}") from leaf.error
         return tree
 
-    def _state(self) -> Any:
+    def _state(self) -> State:
         current().stepping = True
         return self.layout.state([symbol(Poly.of(name)) for name in self.names])
 
@@ -79,18 +80,19 @@ class Component:
         offered = [own for _, own in leaves(offers, self.case)]
         if not all(offered):
             raise TraceError("The model cannot be traced: some state offers no action.")
-        listed = list(dict.fromkeys(a for own in sorted(offered, key=len)[::-1] for a in own))
+        longest_first = sorted(offered, key=len)[::-1]
+        listed: list[Any] = list(dict.fromkeys(a for own in longest_first for a in own))
         if all(isinstance(action, int | float) for action in listed):
             listed.sort()
         self.rows = {action: self._tree(offers, action) for action in listed}
 
-    def _tree(self, offers: Any, action: Any) -> Any:
-        def outcomes(case: Case, available: bool) -> Any:
+    def _tree(self, offers: Tree[tuple[Action, ...]], action: Action) -> RowTree:
+        def outcomes(case: Case, available: bool) -> RowTree:
             return self._explore(case, lambda: self._row(action)) if available else None
 
         return graft(graft(offers, self.case, lambda _, own: action in own), self.case, outcomes)
 
-    def _row(self, action: Any) -> Row:
+    def _row(self, action: Action) -> Row:
         description, run = self.describe(), current()
         moves, costs = [], []
         for number, state, cost in description.outcomes(self._state(), action):
@@ -136,7 +138,7 @@ class Component:
                 return False
         return True
 
-    def _point(self, state: Any) -> Point:
+    def _point(self, state: State) -> Point:
         run = current()
         point = tuple(self._finite(poly_of(x)) for x in self.layout.point(state))
         for name, x in zip(self.names, point, strict=True):
@@ -152,7 +154,7 @@ class Component:
         return poly
 
 
-def _plain(action: Any) -> Any:
+def _plain(action: Action) -> Action:
     """An action that is computed from the state, one value at a time."""
     if isinstance(action, Symbol):
         return action.plain if action.poly.is_constant else operator.index(action)
@@ -161,7 +163,7 @@ def _plain(action: Any) -> Any:
     return action
 
 
-def _summing_to_one(weights: list[Poly], action: Any) -> list[Poly]:
+def _summing_to_one(weights: list[Poly], action: Action) -> list[Poly]:
     run, excess = current(), total(weights) - ONE
     if excess.is_constant and 0 < abs(slip := Fraction(excess.constant)) <= _ROUNDED:
         return [weight * (1 / (slip + 1)) for weight in weights]

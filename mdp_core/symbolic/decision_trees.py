@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from mdp_core.symbolic.logic import Case, Inequality
 from mdp_core.symbolic.polynomials import Point, Poly, total
+
+Leaf = TypeVar("Leaf", covariant=True)
+Grown = TypeVar("Grown")
 
 
 class Row(NamedTuple):
@@ -27,19 +30,24 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fork:
+class Fork(Generic[Leaf]):
     """A decision tree. Whatever is not a fork is a leaf."""
 
     test: Inequality
-    then: Any
+    then: Any  # a Tree[Leaf], which mypy cannot follow through a recursion
     otherwise: Any
 
 
-def fork(test: Inequality, then: Any, otherwise: Any) -> Any:
+Tree: TypeAlias = Fork[Leaf] | Leaf
+RowTree: TypeAlias = Tree[Row | None]
+"""One action's rows. None is where it is not available."""
+
+
+def fork(test: Inequality, then: Tree[Grown], otherwise: Tree[Grown]) -> Tree[Grown]:
     return then if then == otherwise else Fork(test, then, otherwise)
 
 
-def leaves(tree: Any, case: Case) -> Iterator[tuple[Case, Any]]:
+def leaves(tree: Tree[Leaf], case: Case) -> Iterator[tuple[Case, Leaf]]:
     """Each leaf, with its guard added to the case."""
     if isinstance(tree, Fork):
         yield from leaves(tree.then, case.given(tree.test))
@@ -48,7 +56,7 @@ def leaves(tree: Any, case: Case) -> Iterator[tuple[Case, Any]]:
         yield case, tree
 
 
-def graft(tree: Any, case: Case, grow: Callable[[Case, Any], Any]) -> Any:
+def graft(tree: Tree[Leaf], case: Case, grow: Callable[[Case, Leaf], Tree[Grown]]) -> Tree[Grown]:
     """Put `grow(guard, leaf)` in the place of each leaf, and prune what the case rules out."""
     if not isinstance(tree, Fork):
         return grow(case, tree)
@@ -59,17 +67,17 @@ def graft(tree: Any, case: Case, grow: Callable[[Case, Any], Any]) -> Any:
     return fork(tree.test, then, otherwise)
 
 
-def leaf_where(tree: Any, holds: Callable[[Inequality], bool]) -> Any:
+def leaf_where(tree: Tree[Leaf], holds: Callable[[Inequality], bool]) -> Leaf:
     while isinstance(tree, Fork):
         tree = tree.then if holds(tree.test) else tree.otherwise
     return tree
 
 
-def leaf_at(tree: Any, values: Mapping[str, Any]) -> Any:
+def leaf_at(tree: Tree[Leaf], values: Mapping[str, Any]) -> Leaf:
     return leaf_where(tree, lambda test: test.holds(values))
 
 
-def merged(moves: Any) -> tuple[tuple[Poly, Point], ...]:
+def merged(moves: Iterable[tuple[Poly, Point]]) -> tuple[tuple[Poly, Point], ...]:
     """One move for each next state, and none of weight 0."""
     weights: dict[Point, Poly] = {}
     for weight, target in moves:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from flint import fmpq, fmpq_mpoly_ctx
+from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
 
@@ -25,7 +25,7 @@ Line = tuple[int, int, int]
 """(a, b, c) stands for a × level + b × threshold + c."""
 
 
-def collect(poly: Any, generators: Sequence[int]) -> dict[tuple[int, ...], Any]:
+def collect(poly: fmpq_mpoly, generators: Sequence[int]) -> dict[tuple[int, ...], fmpq_mpoly]:
     """The coefficient of each product of powers of these generators."""
     degrees = poly.degrees()
     if all(degrees[k] <= 0 for k in generators):
@@ -106,7 +106,7 @@ class Field:
         lines = [a * x + b * t + c for a, b, c in (level, threshold)]
         levels, thresholds = self.powers(LEVEL), self.powers(THRESHOLD)
 
-        def moved(poly: Any) -> Ratio:
+        def moved(poly: fmpq_mpoly) -> Ratio:
             result = self.zero
             for exponents, coefficient in collect(poly, levels + thresholds).items():
                 term = RationalFunction(coefficient.compose(*lines, *rest))
@@ -123,7 +123,7 @@ class Field:
         return moved(ratio.above) / moved(ratio.below)
 
     def substitute(self, ratio: Ratio, generator: int, value: Ratio) -> Ratio:
-        def put(poly: Any) -> Ratio:
+        def put(poly: fmpq_mpoly) -> Ratio:
             parts = collect(poly, [generator]).items()
             return sum((RationalFunction(own) * value**k for (k,), own in parts), self.zero)
 
@@ -148,7 +148,7 @@ class Field:
             found.append(Term(power, base, degree, RationalFunction(above, below)))
         return found
 
-    def arguments(self, point: Mapping[str, Fraction], level: int, threshold: int) -> list[Any]:
+    def arguments(self, point: Mapping[str, Fraction], level: int, threshold: int) -> list[fmpq]:
         """A number for each generator, with no charge."""
         values = [fmpq(level), fmpq(threshold)] + [fmpq(0)] * (_PARAMETERS - 2)
         values += [fmpq(point[name].numerator, point[name].denominator) for name in self.parameters]

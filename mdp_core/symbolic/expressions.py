@@ -45,7 +45,7 @@ def names_in(node: ast.expr) -> list[str]:
     return list(dict.fromkeys(n.id for n in ast.walk(node) if isinstance(n, ast.Name)))
 
 
-def evaluate(node: ast.expr, names: Mapping[str, Any]) -> Any:
+def evaluate(node: ast.expr, names: Mapping[str, object]) -> Any:
     """The value, in exact numbers and symbols. A comparison with a list is about each entry."""
 
     def value(node: ast.expr) -> Any:

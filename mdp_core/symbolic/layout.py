@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model.states import filled, is_record, named_values
+from mdp_core.model.states import State, filled, is_record, named_values
 from mdp_core.symbolic.paths import TraceError
 from mdp_core.symbolic.symbols import MOST_VALUES, Symbol, is_number
 
 _PLAIN = frozenset((int, bool, str))
 
 
-def flatten(state: Any) -> Iterable[tuple[str, Any]]:
+def flatten(state: State) -> Iterable[tuple[str, Any]]:
     """Each variable and its value, under the names that a model's `states` gives them."""
     if (
         isinstance(state, tuple)
@@ -26,7 +26,7 @@ def flatten(state: Any) -> Iterable[tuple[str, Any]]:
     return _flatten(state, "")
 
 
-def _flatten(state: Any, name: str) -> Iterator[tuple[str, Any]]:
+def _flatten(state: State, name: str) -> Iterator[tuple[str, object]]:
     if not is_record(state):
         yield name or "state", state
         return
@@ -35,14 +35,14 @@ def _flatten(state: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield from _flatten(value, inner)
 
 
-def _is_count(value: Any) -> bool:
+def _is_count(value: object) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 class Layout:
     """The variables of states like these. `labels` lists the values of those that do not count."""
 
-    def __init__(self, states: Sequence[Any]):
+    def __init__(self, states: Sequence[State]):
         self.template = states[0]
         self.names = tuple(name for name, _ in flatten(self.template))
         rows = [dict(flatten(state)) for state in states]
@@ -75,15 +75,15 @@ class Layout:
                 raise TraceError(f"Two values of {name} print alike, among {seen}. Rename one.")
             self.labels[name] = sorted(seen, key=None if all(map(is_number, seen)) else repr)
 
-    def state(self, point: Sequence[Any]) -> Any:
+    def state(self, point: Sequence[float | Symbol]) -> State:
         return filled(self.template, map(self._value, self.names, point))
 
-    def _value(self, name: str, x: Any) -> Any:
+    def _value(self, name: str, x: Any) -> object:
         if name in self.labels:
             return self.labels[name][x]
         return next((member for member in self.members.get(name, ()) if x == member), x)
 
-    def point(self, state: Any) -> tuple[Any, ...]:
+    def point(self, state: State) -> tuple[Any, ...]:
         values = dict(flatten(state))
         if tuple(values) != self.names:
             raise ValueError(f"the state {state!r} lacks the variables of {self.template!r}")

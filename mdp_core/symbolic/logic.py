@@ -99,7 +99,7 @@ class Logic:
         self._answers: dict[frozenset[Inequality], bool] = {}
 
     @cached_property
-    def _solver(self) -> Any:
+    def _solver(self) -> z3.Solver:
         solver = limited(z3.SimpleSolver(ctx=CONTEXT), _PATIENCE, kept=True)
         solver.push()
         return solver
@@ -171,7 +171,7 @@ class Logic:
         for name, function in self.functions.items():
             yield from function.facts([call for call in calls if call.function == name])
 
-    def _check(self, facts: frozenset[Inequality]) -> tuple[int, Any]:
+    def _check(self, facts: frozenset[Inequality]) -> tuple[int, z3.Solver]:
         formulas = [self._formula(fact) for fact in sorted(facts, key=self._place)]
         formulas += [z3.Or(*map(self._formula, clause), CONTEXT) for clause in self.clauses]
         bodies = [fact.body for facts in (facts, *self.clauses) for fact in facts]
@@ -193,7 +193,7 @@ class Logic:
         self._formula(fact)
         return self._formulas[fact][1]
 
-    def _formula(self, fact: Inequality) -> Any:
+    def _formula(self, fact: Inequality) -> z3.BoolRef:
         if fact not in self._formulas:
             left, right = self._term(fact.body), self._term(Poly.of(-fact.constant))
             self._formulas[fact] = (
@@ -202,7 +202,7 @@ class Logic:
             )
         return self._formulas[fact][0]
 
-    def _term(self, poly: Poly) -> Any:
+    def _term(self, poly: Poly) -> z3.ArithRef:
         if poly not in self._terms:
             value = z3.IntVal if self.is_whole(poly) else z3.RealVal  # z3 rounds only what is Int
             terms = [
@@ -212,7 +212,7 @@ class Logic:
             self._terms[poly] = z3.simplify(sum(terms, value(0, CONTEXT)))
         return self._terms[poly]
 
-    def _variable(self, name: str) -> Any:
+    def _variable(self, name: str) -> z3.ArithRef:
         if isinstance(name, Call):
             function = z3.Function(name.function, z3.RealSort(CONTEXT), z3.RealSort(CONTEXT))
             return function(self._term(name.argument))

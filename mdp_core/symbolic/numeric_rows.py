@@ -7,17 +7,17 @@ from fractions import Fraction
 from functools import cache
 from typing import Any
 
-from mdp_core.symbolic.decision_trees import Fork
+from mdp_core.symbolic.decision_trees import Fork, RowTree
 from mdp_core.symbolic.logic import Inequality
-from mdp_core.symbolic.polynomials import Poly
+from mdp_core.symbolic.polynomials import Coefficient, Poly
 
-State = tuple[int, ...]
+Coordinates = tuple[int, ...]
 Kind = Callable[[Any], Any]  # what each number is turned into: float, int or `exact`
-NumericRow = tuple[Any, list[tuple[Any, State]]]
+NumericRow = tuple[Any, list[tuple[Any, Coordinates]]]
 """A cost, and each (weight, next state)."""
 
 
-def exact(number: Any) -> Any:
+def exact(number: Coefficient | float) -> Coefficient:
     if isinstance(number, float):
         raise ArithmeticError("a power is not rational")
     return number
@@ -28,10 +28,10 @@ class NumericRows:
 
     def __init__(
         self,
-        trees: Iterable[Any],
+        trees: Iterable[RowTree],
         variables: Sequence[str],
         point: Mapping[str, Any],
-        total: Any = 1,
+        total: Coefficient = 1,
     ):
         self._given, self._variables, self._point = list(trees), variables, point
         self._numbers = {name: Poly.of(x) for name, x in point.items() if not callable(x)}
@@ -39,7 +39,7 @@ class NumericRows:
         self.function = cache(self._function)
         self._trees = cache(lambda kind: [self._tree(tree, kind) for tree in self._given])
 
-    def _function(self, poly: Poly, kind: Kind) -> Callable[[State], Any]:
+    def _function(self, poly: Poly, kind: Kind) -> Callable[[Coordinates], Any]:
         own, variables = poly.substitute(self._numbers), self._variables
         if own.degree > 1 or own.calls:
             used = [(name, k) for k, name in enumerate(variables) if name in own.names]
@@ -58,11 +58,11 @@ class NumericRows:
             return lambda s: constant
         return lambda s: constant + sum(c * s[k] for k, c in slopes)
 
-    def test(self, fact: Inequality) -> Callable[[State], bool]:
+    def test(self, fact: Inequality) -> Callable[[Coordinates], bool]:
         value = self.function(fact.poly, exact)
         return (lambda s: value(s) > 0) if fact.strict else lambda s: value(s) >= 0
 
-    def _tree(self, tree: Any, kind: Kind) -> Any:
+    def _tree(self, tree: RowTree, kind: Kind) -> Any:
         if isinstance(tree, Fork):
             then, otherwise = (self._tree(side, kind) for side in (tree.then, tree.otherwise))
             return [self.test(tree.test), then, otherwise]
@@ -74,7 +74,7 @@ class NumericRows:
         ]
         return self.function(tree.cost * self._scale, kind), moves
 
-    def at(self, state: State, kind: Kind) -> list[NumericRow | None]:
+    def at(self, state: Coordinates, kind: Kind) -> list[NumericRow | None]:
         """By action, divided by the total. None is an action that is not available."""
         found: list[NumericRow | None] = []
         for tree in self._trees(kind):

@@ -6,6 +6,7 @@ import ast
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
+from inspect import Parameter
 from itertools import pairwise
 from random import Random
 from typing import Any
@@ -15,11 +16,12 @@ import numpy as np
 from mdp_core.model.description import Description, Joint, Keeper, describe
 from mdp_core.model.family import Family
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Number
 from mdp_core.symbolic import expressions
-from mdp_core.symbolic.decision_trees import Fork
+from mdp_core.symbolic.decision_trees import Fork, Tree
 from mdp_core.symbolic.logic import SHAPES, Case, Clause, Function, Inequality, Logic
 from mdp_core.symbolic.paths import Raised, Scope, TraceError, explore
-from mdp_core.symbolic.polynomials import Poly
+from mdp_core.symbolic.polynomials import Coefficient, Poly
 from mdp_core.symbolic.symbols import Unknown, is_number, poly_of, rational, symbol
 
 NO_CAP = 10**12  # stands for a removed cap in a run on numbers: above every state that is tried
@@ -40,7 +42,7 @@ class Setting:
         self,
         family: Family[Any],
         assume: Sequence[str],
-        values: Mapping[str, Any],
+        values: Mapping[str, object],
         *,
         arm: int | None = None,
         whole: Iterable[str] = (),
@@ -83,7 +85,7 @@ class Setting:
         return {name for text in assume for name in expressions.names_in(expressions.parse(text))}
 
     @property
-    def fixed(self) -> dict[str, Any]:
+    def fixed(self) -> dict[str, object]:
         free = {*self.named, *self.unknown, *self.removed}
         return {name: value for name, value in self.values.items() if name not in free}
 
@@ -92,10 +94,10 @@ class Setting:
         """The symbols' defaults or given values, as wishes for a `sample`."""
         return {name: [rational(x)] for name, x in self.symbols.items() if is_number(x)}
 
-    def _spread(self, name: str, make: Callable[[str, Any], Any]) -> Any:
+    def _spread(self, name: str, make: Callable[[str, Number | None], object]) -> object:
         """The parameter with `make(symbol's name, value)` in the place of each number."""
 
-        def spread(path: str, value: Any) -> Any:
+        def spread(path: str, value: object) -> object:
             if isinstance(value, dict):
                 return {key: spread(f"{path}[{key!r}]", item) for key, item in value.items()}
             if isinstance(value, list | tuple | np.ndarray):
@@ -116,7 +118,7 @@ class Setting:
         assumed = logic.case(clause[0] for clause in self.clauses if len(clause) == 1)
         return Scope(assumed, frozenset({*self.symbols, *self.unknown}), frozenset(self.removed))
 
-    def symbolic(self) -> dict[str, Any]:
+    def symbolic(self) -> dict[str, object]:
         """The arguments of a run on symbols."""
         return (
             {name: exactly(v) if self.exact else v for name, v in self.fixed.items()}
@@ -125,11 +127,11 @@ class Setting:
             | {name: symbol(Poly.of(name)) for name in self.removed}
         )
 
-    def concrete(self, point: Mapping[str, Any], cap: int = NO_CAP) -> dict[str, Any]:
+    def concrete(self, point: Mapping[str, Any], cap: int = NO_CAP) -> dict[str, object]:
         """The arguments at a sample: floats as a user would give, if they lose nothing."""
         lossless = all(float(point[name]) == point[name] for name in self.symbols)
 
-        def number(name: str, own: Any) -> Any:
+        def number(name: str, own: Number | None) -> Number:
             value = point[name]
             if value.denominator == 1 and (name in self.whole or not isinstance(own, float)):
                 return int(value)
@@ -142,7 +144,9 @@ class Setting:
             | dict.fromkeys(self.removed, cap)
         )
 
-    def described(self, arguments: Mapping[str, Any], keep: Keeper = Description.frozen) -> Joint:
+    def described(
+        self, arguments: Mapping[str, object], keep: Keeper = Description.frozen
+    ) -> Joint:
         """The family's components and budgets at these arguments; with `arm`, that one alone."""
         own = {k: v for k, v in arguments.items() if not (self.charged and k == CHARGE)}
         found = describe(self.family, own, keep)
@@ -167,12 +171,14 @@ class Setting:
         if not isinstance(condition, ast.Name | ast.Subscript) and not value:  # else only named
             raise ValueError(CONTRADICTS)
 
-    def _exclude(self, function: Callable[[], Any], what: str) -> None:
+    def _exclude(self, function: Callable[[], object], what: str) -> None:
         scope = self.scope()
         logic = scope.assumed.logic
         tree = explore(scope, scope.assumed, function)
 
-        def refused(tree: Any, guard: list[Inequality]) -> list[tuple[list[Inequality], Any]]:
+        def refused(
+            tree: Tree[object], guard: list[Inequality]
+        ) -> list[tuple[list[Inequality], object]]:
             if not isinstance(tree, Fork):
                 return [(guard, tree)]
             return refused(tree.otherwise, [*guard, logic.negation(tree.test)]) + refused(
@@ -210,7 +216,7 @@ class Setting:
         self,
         case: Case,
         rng: Random,
-        first: Mapping[str, Any] | None = None,
+        first: Mapping[str, Iterable[Coefficient]] | None = None,
         *,
         counting: bool = False,
     ) -> dict[str, Any] | None:
@@ -234,7 +240,7 @@ class Setting:
 
 
 def _read(
-    assume: Sequence[str], values: Mapping[str, Any]
+    assume: Sequence[str], values: Mapping[str, object]
 ) -> tuple[list[ast.expr], dict[str, tuple[str, ...]], set[str]]:
     """The conditions, those that divide last; the unknown functions' shapes; and what is whole."""
     conditions: list[ast.expr] = []
@@ -272,7 +278,7 @@ def _of_list(shape: str, name: str, length: int) -> list[str]:
     return [name, *(f"{a} {sign} {b}" for a, b in pairwise(x))]
 
 
-def _says_int(parameter: Any) -> bool:
+def _says_int(parameter: Parameter) -> bool:
     words = set(re.findall(r"\w+", str(parameter.annotation)))
     return "int" in words and not words & {"float", "Fraction", "Number", "Real"}
 
@@ -288,7 +294,7 @@ def exactly(value: Any) -> Any:
     return value
 
 
-def _drawn(rng: Random, own: Any, whole: bool) -> list[Fraction]:
+def _drawn(rng: Random, own: Number | None, whole: bool) -> list[Fraction]:
     """Small if whole, so that instances stay small; else a sixteenth, or near its own value."""
     if whole:
         return [Fraction(rng.randint(2, 6)) for _ in range(_DRAWS)]
@@ -302,10 +308,10 @@ def _drawn(rng: Random, own: Any, whole: bool) -> list[Fraction]:
 class Example:
     """A function with a formula to print."""
 
-    def __init__(self, formula: str, function: Callable[[Any], Any]):
+    def __init__(self, formula: str, function: Callable[[Number], Number]):
         self.formula, self.function = formula, function
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Number) -> Number:
         return self.function(t)
 
     def __repr__(self) -> str:

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.errors import InputError
-from mdp_core.symbolic.decision_trees import fork
+from mdp_core.symbolic.decision_trees import Grown, Tree, fork
 from mdp_core.symbolic.logic import Case, Inequality
 from mdp_core.symbolic.polynomials import Poly
 
@@ -132,16 +132,16 @@ def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
     return f"{Path(own.filename).name}, line {own.lineno}{f' (`{own.line}`)' * bool(own.line)}: "
 
 
-def explore(scope: Scope, case: Case, function: Callable[[], Any]) -> Any:
+def explore(scope: Scope, case: Case, function: Callable[[], Grown]) -> Tree[Grown | Raised]:
     """The decision tree of the function's results within the case. A leaf may be `Raised`."""
     count = 0
 
-    def grow(script: list[tuple[Inequality, bool]]) -> Any:
+    def grow(script: list[tuple[Inequality, bool]]) -> Tree[Grown | Raised]:
         nonlocal count
         if (count := count + 1) > MOST_PATHS:
             raise TraceError(f"The model has more than {MOST_PATHS:,} paths. Fix some parameters.")
         run = Run(scope, case, script)
-        tree = _once(run, function)
+        tree: Tree[Grown | Raised] = _once(run, function)
         if len(run.taken) < len(script):
             raise TraceError("The model does not do the same each time it is run.")
         for k in reversed(range(len(script), len(run.taken))):
@@ -152,11 +152,12 @@ def explore(scope: Scope, case: Case, function: Callable[[], Any]) -> Any:
     return grow([])
 
 
-def _once(run: Run, function: Callable[[], Any]) -> Any:
-    token, result = _run.set(run), None
+def _once(run: Run, function: Callable[[], Grown]) -> Grown | Raised:
+    token = _run.set(run)
+    result: Grown | Raised
     try:
         result = function()
-    except _Abandoned:
+    except _Abandoned:  # `stopped` is raised below
         pass
     except Exception as error:
         result = Raised(error)

@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise, repeat
 from operator import mul
 from typing import Any
 
-from flint import fmpq, fmpq_poly, fmpz_poly
+from flint import fmpq, fmpq_poly, fmpz, fmpz_poly
 
 from mdp_core.runtime.work_limit import spend
 from mdp_core.symbolic.rational_functions import RationalFunction
@@ -20,11 +20,11 @@ _BITS = 12  # of a root that bounds a search, so that few other polynomials need
 class Root:
     """The one root of `poly` between `low` and `high`; or, if they are equal, that rational."""
 
-    def __init__(self, poly: Any, low: Any, high: Any):
+    def __init__(self, poly: fmpq_poly, low: fmpq, high: fmpq):
         self.poly, self.low, self.high = poly, low, high
 
     @staticmethod
-    def rational(x: Any) -> Root:
+    def rational(x: fmpq) -> Root:
         return Root(fmpq_poly([-x, 1]), x, x)
 
     def halve(self) -> None:
@@ -38,7 +38,7 @@ class Root:
             else:
                 self.low = middle
 
-    def refined(self, bits: int, against: Any = None) -> Root:
+    def refined(self, bits: int, against: fmpq | None = None) -> Root:
         """Known to so many bits of its distance from a number, or of its own size."""
         if self.low < 0 < self.high and not self.poly(0):
             self.low = self.high = fmpq(0)
@@ -68,19 +68,19 @@ class Root:
             other.halve()
         return bool(self.high < other.low)
 
-    def minimal(self) -> Any:
+    def minimal(self) -> fmpz_poly:
         """The irreducible polynomial, with whole coefficients, that it is a root of."""
         factors = (factor for factor, _ in self.poly.numer().factor()[1])
         return next(f for f in factors if f(self.low) * f(self.high) <= 0)
 
 
-def _stretched(coefficients: list[Any], factor: Any) -> list[Any]:
+def _stretched(coefficients: list[fmpz], factor: fmpz) -> list[fmpz]:
     """Those of p(factor × t)."""
     powers = accumulate(repeat(factor), mul, initial=1)
     return [c * power for c, power in zip(coefficients, powers, strict=False)]
 
 
-def _sign_changes(poly: Any, a: Any, b: Any) -> int:
+def _sign_changes(poly: fmpq_poly, a: fmpq, b: fmpq) -> int:
     """A bound on the roots strictly between a and b, which is exact if it is 0 or 1."""
     spend(1, RationalFunction(poly))
     # In whole numbers, which spares the search for common factors.
@@ -92,7 +92,7 @@ def _sign_changes(poly: Any, a: Any, b: Any) -> int:
     return sum(left != right for left, right in pairwise(signs))
 
 
-def first_root(poly: Any, a: Any, b: Any) -> Root | None:
+def first_root(poly: fmpq_poly, a: fmpq, b: fmpq) -> Root | None:
     """The root nearest to a, strictly between a and b."""
     if poly.degree() < 1 or not _sign_changes(poly, a, b):
         return None
@@ -111,7 +111,7 @@ def first_root(poly: Any, a: Any, b: Any) -> Root | None:
     return None
 
 
-def distinct(polys: Iterable[Any]) -> list[Any]:
+def distinct(polys: Iterable[fmpq_poly]) -> list[fmpq_poly]:
     """Polynomials cannot be hashed, and long ones are slow to print."""
     alike: dict[Any, list[Any]] = {}
     for poly in polys:
@@ -120,13 +120,13 @@ def distinct(polys: Iterable[Any]) -> list[Any]:
     return [poly for own in alike.values() for poly in own]
 
 
-def _widened(a: Any, b: Any) -> tuple[Any, Any]:
+def _widened(a: fmpq, b: fmpq) -> tuple[fmpq, fmpq]:
     """A little, to short dyadic ends: the work grows with their digits times the degree."""
     step = fmpq(2) ** ((b - a).p.bit_length() - (b - a).q.bit_length() - 3)
     return (a / step).floor() * step, (b / step).ceil() * step
 
 
-def around(polys: Iterable[Any], x: Any, low: Root, high: Root) -> tuple[Root, Root]:
+def around(polys: Iterable[fmpq_poly], x: fmpq, low: Root, high: Root) -> tuple[Root, Root]:
     """The widest interval about x, within these ends, in which no polynomial has a root."""
     for poly in sorted(distinct(polys), key=lambda p: p.degree()):
         if _sign_changes(poly, *_widened(low.low, high.high)):
@@ -137,7 +137,7 @@ def around(polys: Iterable[Any], x: Any, low: Root, high: Root) -> tuple[Root, R
     return low, high
 
 
-def samples(low: Root, high: Root) -> Iterable[Any]:
+def samples(low: Root, high: Root) -> Iterable[fmpq]:
     """Ever more short dyadic numbers near the middle of two distinct roots."""
     while (
         high.low - low.high < max(low.high - low.low, high.high - high.low) or low.high >= high.low

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model.description import Description
+from mdp_core.model.states import State
 from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic.component import Component
 from mdp_core.symbolic.decision_trees import leaves
@@ -18,14 +19,14 @@ from mdp_core.symbolic.logic import Inequality, Logic
 from mdp_core.symbolic.polynomials import Poly, total
 
 
-def visit(description: Description, most: int) -> list[Any]:
+def visit(description: Description, most: int) -> list[State]:
     """Some states, found by pushing each variable up and down in turn, so that bounds are met."""
     roots = [*description.starts, *islice(description.states, 4 * most)]
     seen: dict[Any, None] = {}
     width = len(list(flatten(roots[0])))
     heaps: list[list[tuple[Any, int, Any]]] = [[] for _ in range(2 * width + 1)]
 
-    def meet(state: Any) -> None:
+    def meet(state: State) -> None:
         if state not in seen:
             values = [x if type(x) is int else 0 for _, x in flatten(state)]
             for heap, key in zip(heaps, [0, *values, *(-x for x in values)], strict=False):
@@ -87,7 +88,7 @@ def guess(
     return sorted(dict.fromkeys(found), key=lambda fact: len(fact.body.terms))
 
 
-def floors(component: Component, states: Sequence[Any]) -> list[Inequality]:
+def floors(component: Component, states: Sequence[State]) -> list[Inequality]:
     """For a variable with no lower bound, those that its guards suggest below all these states.
 
     From a high start, no visit comes down to the floor.

@@ -10,11 +10,12 @@ from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, SupportsFloat, TypeGuard
 
 import numpy as np
 
 from mdp_core.model.description import describing
+from mdp_core.runtime.numbers import Number
 from mdp_core.symbolic.logic import Function
 from mdp_core.symbolic.paths import NeedsWhole, current, is_users, stepping, users_line
 from mdp_core.symbolic.polynomials import ONE, Call, Poly, product
@@ -33,7 +34,7 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
-def rational(number: Any) -> Fraction:
+def rational(number: SupportsFloat) -> Fraction:
     """A number as it was meant: 0.7 is 7/10, and so is the float that 1 - 0.3 rounds to."""
     if isinstance(number, int | np.integer | np.bool_):
         return Fraction(int(number))
@@ -47,11 +48,11 @@ def rational(number: Any) -> Fraction:
     return Fraction(typed)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[Number]:
     return isinstance(value, Real | Decimal | np.bool_)
 
 
-def poly_of(value: Any) -> Poly:
+def poly_of(value: object) -> Poly:
     """A symbol's polynomial, or a number's."""
     if isinstance(value, Symbol):
         return value.poly
@@ -73,18 +74,20 @@ def symbol(poly: Poly) -> Any:
     return (WholeSymbol if current().case.logic.is_whole(poly) else Symbol)(poly)
 
 
-def _binary(operation: Callable[[Poly, Poly], Any]) -> tuple[Any, Any]:
-    def forward(self: Symbol, other: Any) -> Any:
+def _binary(operation: Callable[[Poly, Poly], object]) -> tuple[Any, Any]:
+    def forward(self: Symbol, other: object) -> object:
         return operation(self.poly, poly_of(other)) if is_number(other) else NotImplemented
 
-    def backward(self: Symbol, other: Any) -> Any:
+    def backward(self: Symbol, other: object) -> object:
         return operation(poly_of(other), self.poly) if is_number(other) else NotImplemented
 
     return forward, backward
 
 
-def _comparison(operation: Callable[[Any, Any], bool], decide: Callable[[Poly], bool]) -> Any:
-    def compare(self: Symbol, other: Any) -> Any:
+def _comparison(
+    operation: Callable[[float, Any], bool], decide: Callable[[Poly], bool]
+) -> Callable[[Symbol, object], bool]:
+    def compare(self: Symbol, other: object) -> bool:
         if not is_number(other):
             return NotImplemented
         if isinstance(other, float | np.floating) and not math.isfinite(other):
@@ -139,7 +142,7 @@ def _is_zero(poly: Poly) -> bool:
     return at_least_zero(poly) and at_least_zero(-poly)
 
 
-def _divide(above: Poly, below: Poly) -> Any:
+def _divide(above: Poly, below: Poly) -> int | Symbol:
     if _is_zero(below):
         raise ZeroDivisionError("division by zero")
     if below.is_constant:
@@ -155,7 +158,7 @@ def _divide(above: Poly, below: Poly) -> Any:
     return symbol(above * scale * Poly.of(Call(RECIPROCAL, below * scale)))
 
 
-def _floor_divide(above: Poly, below: Poly) -> Any:
+def _floor_divide(above: Poly, below: Poly) -> int | Symbol:
     if below == ONE and above.is_constant:
         return math.floor(above.constant)
     if below == ONE and current().case.logic.is_whole(above):
@@ -194,11 +197,11 @@ def _whole_part(above: Poly, below: Poly, does: str) -> int:
     return low
 
 
-def _remainder(above: Poly, below: Poly) -> Any:
+def _remainder(above: Poly, below: Poly) -> int | Symbol:
     return symbol(above - below * poly_of(_floor_divide(above, below)))
 
 
-def _power(base: Poly, exponent: Poly) -> Any:
+def _power(base: Poly, exponent: Poly) -> int | Symbol:
     power = exponent.constant if exponent.is_constant else None
     if base.is_constant and power is not None:
         exact = type(power) is int
@@ -268,7 +271,7 @@ class Symbol:
     __rshift__, __rrshift__ = _binary(lambda a, b: symbol(a) // 2 ** symbol(b))
 
     @property  # type: ignore[misc]
-    def __class__(self) -> Any:
+    def __class__(self) -> type:
         """`isinstance(x, int)` asks this. A check of the parameters is told what a number says."""
         asker = sys._getframe(1).f_code
         if not (is_users(asker.co_filename) and "isinstance" in asker.co_names):
@@ -279,28 +282,28 @@ class Symbol:
             current().refuse("it asks for a symbol's type. Test with numbers.Real or Integral")
         return type(self)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> int | Symbol:
         return symbol(-self.poly)
 
-    def __pos__(self) -> Any:
+    def __pos__(self) -> Symbol:
         return self
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> int | Symbol:
         return self if at_least_zero(self.poly) else -self
 
     def __bool__(self) -> bool:
         return not _is_zero(self.poly)
 
-    def __floor__(self) -> Any:
+    def __floor__(self) -> int | Symbol:
         return _floor_divide(self.poly, ONE)
 
-    def __ceil__(self) -> Any:
+    def __ceil__(self) -> int | Symbol:
         return -_floor_divide(-self.poly, ONE)
 
-    def __trunc__(self) -> Any:
+    def __trunc__(self) -> int | Symbol:
         return math.floor(self) if at_least_zero(self.poly) else math.ceil(self)
 
-    def __round__(self, digits: int | None = None) -> Any:
+    def __round__(self, digits: int | None = None) -> Number | Symbol:
         if current().case.logic.is_whole(self.poly) and (digits or 0) >= 0:
             return self
         return round(_pinned(self.poly, "rounds"), digits)
@@ -341,10 +344,10 @@ class Symbol:
     def __copy__(self) -> Symbol:
         return self
 
-    def __deepcopy__(self, memo: Any) -> Symbol:
+    def __deepcopy__(self, memo: dict[int, object]) -> Symbol:
         return self
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         """What an int, a float or NumPy's object arrays would find, a symbol must not just lack."""
         if not name.startswith("_") and any(hasattr(kind, name) for kind in (int, float)):
             return getattr(_pinned(self.poly, f"asks for .{name} of"), name)
@@ -352,7 +355,9 @@ class Symbol:
             return lambda: getattr(np, name)(float(self))
         raise AttributeError(f"a symbol has no attribute {name!r}")
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> object:
         if method == "__call__" and not options and ufunc.__name__ in _UFUNCS:
             plain = (x.item() if isinstance(x, np.generic) else x for x in inputs)  # or it recurs
             boxed = [np.array(x, dtype=object) for x in plain]
@@ -406,7 +411,7 @@ class Unknown:
     def __init__(self, name: str):
         self.name = name
 
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
+    def __call__(self, *arguments: object, **named: object) -> int | Symbol:
         if named or len(arguments) != 1 or not is_number(arguments[0]):
             current().refuse(f"{self.name} is unknown, so it must be called with one number")
         argument = poly_of(arguments[0])

@@ -5,18 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, IntEnum
 from itertools import islice, product
 from random import Random
 from typing import Any
 
-from mdp_core.model.description import Joint
+from mdp_core.model.description import Description, Joint
 from mdp_core.model.family import Family
+from mdp_core.model.states import Action
 from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
 from mdp_core.symbolic import state_set, whole_model
 from mdp_core.symbolic.audit import Visit, audit
 from mdp_core.symbolic.component import Component
-from mdp_core.symbolic.decision_trees import Row, leaves
+from mdp_core.symbolic.decision_trees import Row, RowTree, leaves
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.layout import Layout, flatten
 from mdp_core.symbolic.logic import Case, Clause, Inequality, Logic
@@ -50,11 +51,11 @@ class Trace:
     assumptions: tuple[Clause, ...]
     variables: tuple[str, ...]
     labels: Mapping[str, Sequence[Any]]  # the values of a variable that is numbered 0, 1, …
-    members: Mapping[str, Sequence[Any]]  # of the IntEnum that a variable holds
+    members: Mapping[str, Sequence[IntEnum]]  # of the IntEnum that a variable holds
     owners: Mapping[str, int]  # each variable's component; empty if the model is not coupled
     inside: tuple[Inequality, ...]
     starts: tuple[Point, ...]
-    rows: Mapping[tuple[Any, ...], Any]
+    rows: Mapping[tuple[Action, ...], RowTree]
     total: Poly
     rewards: bool
     rate: str | None
@@ -70,7 +71,7 @@ class Trace:
         """The assumptions, and that the variables are those of a state."""
         return self.scope.assumed.given(*self.inside)
 
-    def outcomes(self, action: tuple[Any, ...]) -> Iterator[tuple[list[Inequality], Row]]:
+    def outcomes(self, action: tuple[Action, ...]) -> Iterator[tuple[list[Inequality], Row]]:
         """The action's guarded outcomes. The guards do not overlap."""
         for case, row in leaves(self.rows[action], self.logic.case()):
             if row is not None:
@@ -97,16 +98,16 @@ class Trace:
         return explore(self.scope, case, run)
 
 
-def typed(label: Any) -> Any:
+def typed(label: object) -> object:
     """A label as it is written in a property."""
     return label.name if isinstance(label, Enum) and not isinstance(label, str | int) else label
 
 
 @interruptible()
 def trace(
-    family: Callable[..., Any],
+    family: Callable[..., object],
     assume: Sequence[str] = (),
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     *,
     arm: int | None = None,
     related: bool = False,
@@ -135,7 +136,7 @@ def trace(
 def _first_that_traces(
     family: Family[Any],
     assume: Sequence[str],
-    values: Mapping[str, Any] | None,
+    values: Mapping[str, object] | None,
     arm: int | None,
     related: bool,
     bounds: Sequence[tuple[Poly, bool]] | None,
@@ -190,7 +191,7 @@ def _trace(setting: Setting, related: bool, bounds: Sequence[tuple[Poly, bool]] 
     scope = setting.scope(variables)
     logic = scope.assumed.logic
 
-    def described(k: int) -> Any:
+    def described(k: int) -> Description:
         found = setting.described(setting.symbolic())
         if found.form != form.form:
             current().refuse("the parameters decide what kind of model it is. Fix those that do")
@@ -295,7 +296,7 @@ def _instances(setting: Setting) -> tuple[Joint, list[list[Visit]]]:
     return forms[0], visited
 
 
-def _require_no_loop_over_caps(setting: Setting, point: Mapping[str, Any]) -> None:
+def _require_no_loop_over_caps(setting: Setting, point: Mapping[str, object]) -> None:
     """With the caps as symbols: on the number that stands for no cap, such a loop would not end."""
     scope, listing = setting.scope(), "outcomes"
 

@@ -8,11 +8,12 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+from mdp_core.model import Budget
 from mdp_core.symbolic.component import Component
-from mdp_core.symbolic.decision_trees import Row, graft, leaves, merged
+from mdp_core.symbolic.decision_trees import Row, RowTree, graft, leaves, merged
 from mdp_core.symbolic.logic import Case
 from mdp_core.symbolic.paths import TraceError
-from mdp_core.symbolic.polynomials import ONE, ZERO, Poly, total
+from mdp_core.symbolic.polynomials import ONE, ZERO, Point, Poly, total
 from mdp_core.symbolic.symbols import cleared, denominators
 
 MOST_COMPONENTS = 4  # tuned: cases multiply, and a proof about more would not end in minutes
@@ -28,12 +29,12 @@ class Divides(TraceError):
 
 
 def joined(
-    components: Sequence[Component], budgets: Sequence[Any], case: Case, timed: bool
+    components: Sequence[Component], budgets: Sequence[Budget], case: Case, timed: bool
 ) -> Rows:
     """A tree for each joint action within the budgets."""
     here = [tuple(map(Poly.of, component.names)) for component in components]
 
-    def times(k: int, tree: Any, guard: Case, row: Row | None) -> Any:
+    def times(k: int, tree: RowTree, guard: Case, row: Row | None) -> RowTree:
         staying = (sum(here[:k], ()), here[k]) if timed else None
         return row and graft(tree, guard, lambda _, other: other and _together(row, other, staying))
 
@@ -47,7 +48,7 @@ def joined(
     return rows
 
 
-def _together(a: Row, b: Row, staying: tuple[Any, Any] | None) -> Row:
+def _together(a: Row, b: Row, staying: tuple[Point, Point] | None) -> Row:
     """Both move at once; or, in continuous time, each while the other is `staying` where it is."""
     parts = dict(a.parts)
     for name, cost in b.parts:

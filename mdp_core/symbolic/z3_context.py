@@ -2,7 +2,6 @@
 
 import math
 import threading
-from typing import Any
 
 import z3
 
@@ -12,7 +11,7 @@ CONTEXT, LOCK = z3.Context(), threading.RLock()
 z3.Z3_enable_concurrent_dec_ref(CONTEXT.ref())  # garbage is collected in any thread, with no lock
 
 
-def limited(solver: Any, seconds: float, *, kept: bool = False) -> Any:
+def limited(solver: z3.Solver, seconds: float, *, kept: bool = False) -> z3.Solver:
     """With so long for each question; less near the time limit, unless the solver is `kept`."""
     seconds = seconds if kept else min(seconds, max(seconds_left(), 0))
     # z3's own handler would swallow Ctrl-C.

@@ -1,14 +1,20 @@
 """From `--property 'threshold(replace, p_2)'` to that check."""
 
+from __future__ import annotations
+
 import ast
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import structmdp as sm
 
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
+    from mdp_verify.verdict import Verdict
 
-def named_check(text: str) -> Callable[[Any, bool], Any]:
+
+def named_check(text: str) -> Callable[[Evaluation, bool], Verdict]:
     """The check of a solution, with or without larger caps. A bare word stands for itself."""
     from mdp_verify.properties.catalogue import BY_NAME
 
@@ -31,14 +37,14 @@ def named_check(text: str) -> Callable[[Any, bool], Any]:
         known = ", ".join(list(signature.parameters)[1:]) or "no arguments"
         raise sm.InputError(f"--property {text}: {error}. It takes {known}.") from None
 
-    def check(solution: Any, truncation: bool) -> Any:
+    def check(solution: Evaluation, truncation: bool) -> Verdict:
         caps = {"truncation": truncation} if "truncation" in signature.parameters else {}
         return checks[name](solution, *arguments, **caps | options)
 
     return check
 
 
-def _value(node: ast.expr | None) -> Any:
+def _value(node: ast.expr | None) -> object:
     match node:
         case ast.Name(word):
             return word

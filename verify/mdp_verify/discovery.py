@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model.caps import caps_of
+from mdp_core.model.states import Action
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.display import html_table
 from mdp_core.runtime.errors import InputError
@@ -201,7 +202,7 @@ def _taken(numbers: Numbers, component: int | None) -> np.ndarray:
 
 
 def _shapes(
-    numbers: Numbers, along: str, component: int | None, used: list[Any], *, own: bool
+    numbers: Numbers, along: str, component: int | None, used: list[Action], *, own: bool
 ) -> list[Finding]:
     """The policy along one variable. Along another component's, only the thresholds that hold."""
     actions = list(policy.own_actions(numbers.model, component))
@@ -260,7 +261,7 @@ def _shapes(
 
 
 def _one_by_one(
-    numbers: Numbers, along: str, component: int | None, used: list[Any], *, own: bool
+    numbers: Numbers, along: str, component: int | None, used: list[Action], *, own: bool
 ) -> Iterator[Finding]:
     joint = own and len(numbers.model.components) > 1
     for rank, action in reversed(list(enumerate(used))):

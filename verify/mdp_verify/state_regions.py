@@ -21,7 +21,7 @@ class _Columns:
     def __init__(self, states: StateSpace) -> None:
         self._states = states
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> np.ndarray:
         return self._states.column(name)
 
 
@@ -48,7 +48,7 @@ def region_of(states: StateSpace, where: Where) -> Mask | None:
     return np.array([bool(where(state)) for state in named_states(states)])
 
 
-def variables_at(states: StateSpace, number: int) -> dict[str, Any]:
+def variables_at(states: StateSpace, number: int) -> dict[str, object]:
     return {name: states.column(name, [number]).tolist()[0] for name in states.variables}
 
 

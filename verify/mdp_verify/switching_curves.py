@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mdp_core.model import Ints
 from mdp_core.solvers.structured.quantities import Quantity
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +40,7 @@ class SwitchingCurve(Mapping[Any, float]):
         return self._along.held
 
     @cached_property
-    def _table(self) -> dict[Any, float]:
+    def _table(self) -> dict[Hashable, float]:
         columns = [self._along.states.column(v, self._lines).tolist() for v in self.variables]
         keys = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)) or [()]
         at = self._along.positions(np.maximum(self._switches, 0)).tolist()
@@ -45,7 +48,7 @@ class SwitchingCurve(Mapping[Any, float]):
         found = zip(keys, at, self._switches.tolist(), strict=True)
         return {key: value if s >= 0 else never for key, value, s in found}
 
-    def __getitem__(self, key: Any) -> float:
+    def __getitem__(self, key: Hashable) -> float:
         return self._table[key]
 
     def __iter__(self) -> Iterator[Any]:
@@ -76,7 +79,7 @@ class SwitchingCurve(Mapping[Any, float]):
             "the other variables there is no switch."
         )
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         """A pandas table with the other variables and the threshold."""
         import pandas as pd
 

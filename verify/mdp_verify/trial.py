@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,9 @@ Local = Callable[[Ints], tuple[Vector, Vector]]
 """For some of the comparisons, each one's own error, and the size of what it compares."""
 
 
-def least_slack(slack: Any, error: Any, witness: Witness, local: Local | None = None) -> Trial:
+def least_slack(
+    slack: np.ndarray, error: float, witness: Witness, local: Local | None = None
+) -> Trial:
     """Judge slack ≥ 0, for floats within `error` or for an object array of rationals.
 
     `error` bounds them all. What it leaves open is judged by the `local` errors, if there are any.

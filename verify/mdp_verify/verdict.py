@@ -10,11 +10,14 @@ from fractions import Fraction
 from typing import Any, Literal, get_args
 
 import numpy as np
+from flint import fmpq
 
 from mdp_core.model import StateSpace
 from mdp_core.runtime.display import card
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.evidence import Evidence, weakest
+from mdp_core.runtime.numbers import Number
+from mdp_core.runtime.rationals import to_fraction
 from mdp_verify.state_regions import variables_at
 from mdp_verify.switching_curves import SwitchingCurve
 
@@ -231,10 +234,10 @@ def _round_up(x: float) -> str:
     return f"{math.ceil(x / unit - 1e-9) * unit:.0e}"
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value as a reader wants it: short fractions as they are, other numbers to 6 digits."""
-    if hasattr(value, "height_bits"):  # one of flint's rationals
-        value = Fraction(int(value.p), int(value.q))
+    if isinstance(value, fmpq):
+        value = to_fraction(value)
     if isinstance(value, Fraction):
         if abs(value.numerator) < 10**6 and value.denominator < 10**4:
             return str(value)
@@ -249,24 +252,25 @@ def show(value: Any) -> str:
     return str(value)
 
 
-def apart(a: Any, b: Any) -> tuple[str, str]:
+def apart(a: Number, b: Number) -> tuple[str, str]:
     """Two numbers as `show` has them, or with digits enough for the last two to differ."""
     if math.inf in (abs(a), abs(b)):
         return show(a), show(b)
-    size, gap = Fraction(max(abs(a), abs(b))), abs(Fraction(a) - Fraction(b))
+    exact = Fraction(a), Fraction(b)
+    size, gap = max(abs(x) for x in exact), abs(exact[0] - exact[1])
     if 10**4 * gap >= size:
         return show(a), show(b)
     needed = len(str(int(size / gap))) + 2 if gap * 10**_MOST_DIGITS > size else 6
     digits = Context(prec=needed)
-    ours, theirs = (digits.divide(x.numerator, x.denominator) for x in map(Fraction, (a, b)))
+    ours, theirs = (digits.divide(x.numerator, x.denominator) for x in exact)
     return f"{ours:g}", f"{theirs:g}"
 
 
-def show_parameters(parameters: Mapping[str, Any]) -> str:
+def show_parameters(parameters: Mapping[str, object]) -> str:
     return ", ".join(f"{name}={show(value)}" for name, value in parameters.items())
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """The value in strict JSON's types."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()

@@ -5,13 +5,13 @@ below and c + γPu − u ≤ b under a policy, it costs at most b. Here h is a c
 as a constant, and u is h plus a multiple of a drift function.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from mdp_core.model.states import Action, State
 from mdp_core.operators.bracket import Bracket, at_start
 from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers import unconstrained
@@ -27,7 +27,11 @@ _TOL = 1e-11  # of a capped solve: well inside what is asked of the bracket
 
 
 def solved(
-    box: Box, criterion: Criterion, cost: Vector | None = None, start: Any = None, **options: Any
+    box: Box,
+    criterion: Criterion,
+    cost: Vector | None = None,
+    start: Solution | None = None,
+    **options: bool,
 ) -> Solution:
     """With h accurate in every state."""
     found = unconstrained.optimum(box.mdp(cost, **options), criterion, tol=_TOL, start=start)
@@ -159,7 +163,7 @@ class UpperBound:
         values = box.cost + self.continued.drift[0] + self.weight * fall
         return values[box.numbers(inner.points)].argmin(axis=1)
 
-    def act(self, state: Any) -> Any:
+    def act(self, state: State) -> Action:
         """The action in any state; None if it is not one."""
         e, tops = self.continued.box.equations, self.continued.box.tops
         if (point := e.point(state)) is None:
@@ -204,7 +208,7 @@ def divergence(equations: Equations, caps: Mapping[str, int]) -> str | None:
             cost_growth.outgrows(ray, variable, base) for (s, _), ray in box.rays.items() if far[s]
         )
 
-    def rises(drift_of: Any) -> float:
+    def rises(drift_of: Callable[..., tuple[Vector, Vector]]) -> float:
         """A floor under Pw − w, once w gains the bounded part that evens it out."""
         h = solved(inner, Average(), np.where(inner.allowed, drift_of(inner)[0], np.inf)).h
         change, error = drift_of(box)
@@ -217,7 +221,7 @@ def divergence(equations: Equations, caps: Mapping[str, int]) -> str | None:
 
         def powers(
             own: Box, resets: bool = True, k: int = k, base: float = base, v: Vector = v
-        ) -> Any:
+        ) -> tuple[Vector, Vector]:
             here, there = (base ** x[:, k] * v[corner.phases(x)] for x in (own.points, own.after))
             return own.drift(here, there * (own.follows[:, k] | resets))
 

@@ -16,11 +16,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.model import MDP, Initial, ListedStates, Model
-from mdp_core.model.states import columns_of
+from mdp_core.model.states import Action, State, columns_of
 from mdp_core.operators.bracket import Discount
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector
 from mdp_core.solvers.lyapunov.cost_growth import GrowthTerm, UnsupportedError, terms
 from mdp_core.symbolic import Fork, Poly, Row, Trace, leaf_at
+from mdp_core.symbolic.decision_trees import RowTree
 from mdp_core.symbolic.layout import Layout
 from mdp_core.symbolic.parameters import NO_CAP
 from mdp_core.symbolic.polynomials import Call
@@ -62,10 +63,10 @@ class Equations:
         self._layout.labels = {own: list(trace.labels[v]) for own, v in pairs if v in trace.labels}
 
     @cached_property
-    def start(self) -> dict[Any, float]:
+    def start(self) -> dict[State, float]:
         """The initial distribution without the caps. A cap may clip that of `like`."""
 
-        def at(cap: int) -> dict[Any, float]:
+        def at(cap: int) -> dict[State, float]:
             joint = self.trace.setting.described(self.trace.setting.concrete({}, cap))
             initial = (part.initial for part in joint.components)
             laws = [own.items() if isinstance(own, Mapping) else [(own, 1)] for own in initial]
@@ -94,7 +95,7 @@ class Equations:
             raise UnsupportedError(f"a move or a guard takes the power in {poly}")
         return math.ceil(Poly({m: max(c, -c) for m, c in poly.terms.items()}).at(sizes))
 
-    def _require_homogeneous(self, tree: Any) -> None:
+    def _require_homogeneous(self, tree: RowTree) -> None:
         far = {*self.unbounded}
         if isinstance(tree, Fork):
             for variable in (poly := tree.test.poly).names & far:
@@ -132,14 +133,14 @@ class Equations:
             assert function.exponent is not None
             return np.power(argument, float(function.exponent.constant))
 
-    def leaves(self, tree: Any, columns: Columns, at: Ints) -> Iterator[tuple[Row, Ints]]:
+    def leaves(self, tree: RowTree, columns: Columns, at: Ints) -> Iterator[tuple[Row, Ints]]:
         """Each row of a tree, with those of the states `at` that have it."""
         if isinstance(tree, Fork) and len(at):
             value = self.value(tree.test.poly, {v: x[at] for v, x in columns.items()}) + 0 * at
             passes = value > 0 if tree.test.strict else value >= 0
             yield from self.leaves(tree.then, columns, at[passes])
             yield from self.leaves(tree.otherwise, columns, at[~passes])
-        elif tree is not None and len(at):
+        elif isinstance(tree, Row) and len(at):
             yield tree, at
 
     @property
@@ -150,10 +151,10 @@ class Equations:
     def count(self, tops: Mapping[str, int]) -> int:
         return math.prod(tops.get(v, self.high[v]) - self.low[v] + 1 for v in self.variables)
 
-    def label(self, point: Any) -> Any:
+    def label(self, point: Ints) -> State:
         return self._layout.state([int(x) for x in point])
 
-    def point(self, state: Any) -> dict[str, int] | None:
+    def point(self, state: State) -> dict[str, int] | None:
         """A state's coordinates, if it is one."""
         try:
             point = dict(zip(self.variables, self._layout.point(state), strict=True))
@@ -162,7 +163,7 @@ class Equations:
         whole = all(type(x) is int for x in point.values())
         return point if whole and all(fact.holds(point) for fact in self.trace.inside) else None
 
-    def action(self, number: int) -> Any:
+    def action(self, number: int) -> Action:
         return self.actions[number] if self.like.is_joint else self.actions[number][0]
 
     def row_at(self, action: int, point: Mapping[str, int]) -> Row | None:

@@ -7,13 +7,14 @@ truncation. So a disagreement is a gap that larger caps do not close.
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mdp_core.model import MDP, Model, build
 from mdp_core.model.caps import caps_of
 from mdp_core.model.description import Joint
+from mdp_core.model.kinds import Listed
 from mdp_core.model.states import leaves
 from mdp_core.operators.bracket import Bracket
 from mdp_core.runtime.errors import InputError
@@ -43,8 +44,8 @@ class _Answer(NamedTuple):
 
 
 def disagreement(
-    given: Any,
-    posed: Callable[[Any], tuple[Model, Criterion]],
+    given: Listed,
+    posed: Callable[[Listed], tuple[Model, Criterion]],
     like: Model,
     criterion: Criterion,
     bracket: Bracket,
@@ -55,6 +56,7 @@ def disagreement(
 
     `posed` makes `like` and `criterion` of `given`, and does the same at other caps.
     """
+    assert given.origin is not None
     family = given.origin.family
     uncapped = given.origin.params | dict.fromkeys(family.caps.values(), NO_CAP)
     joint, infinite = described(family, uncapped, None), bracket.lower == math.inf
@@ -82,7 +84,9 @@ def disagreement(
     return f"The answer was to {claimed}, but the family itself gives {found}."
 
 
-def _first_caps(like: Model, names: Any, joint: Joint, tops: Mapping[str, int]) -> dict[str, int]:
+def _first_caps(
+    like: Model, names: Iterable[str], joint: Joint, tops: Mapping[str, int]
+) -> dict[str, int]:
     """Each cap parameter, raised to take in the box and the start."""
     starts = [x for part in joint.components for state in part.starts for x in leaves(state)]
     start = max((int(x) for x in starts if isinstance(x, int | np.integer)), default=0)
@@ -95,8 +99,12 @@ def _first_caps(like: Model, names: Any, joint: Joint, tops: Mapping[str, int]) 
 
 
 def _at_caps(
-    given: Any, posed: Callable[[Any], Any], caps: Mapping[str, int], scales: Iterator[float]
+    given: Listed,
+    posed: Callable[[Listed], tuple[Model, Criterion]],
+    caps: Mapping[str, int],
+    scales: Iterator[float],
 ) -> Iterator[_Answer]:
+    assert given.origin is not None
     for scale in scales:
         own = {name: math.ceil(scale * cap) for name, cap in caps.items()}
         where = ", ".join(f"{name} = {cap}" for name, cap in own.items())

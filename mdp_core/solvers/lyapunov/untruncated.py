@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from operator import methodcaller
-from typing import Any
 
 import numpy as np
 
 from mdp_core.model import Model
+from mdp_core.model.kinds import Listed
 from mdp_core.operators.bracket import Bracket
 from mdp_core.problem.stopping import Progress, Stop, Stopping
 from mdp_core.runtime.errors import withdrawn
@@ -38,8 +38,8 @@ def unproved(why: str) -> str:
 
 @interruptible()
 def proved(
-    given: Any,
-    posed: Callable[[Any], Any],
+    given: Listed,
+    posed: Callable[[Listed], tuple[Model, Criterion]],
     like: Model,
     criterion: Criterion,
     tol: float,
@@ -59,7 +59,7 @@ def proved(
     return found if against is None else withdrawn(against)
 
 
-def _equations(given: Any, like: Model, criterion: Criterion) -> Equations:
+def _equations(given: Listed, like: Model, criterion: Criterion) -> Equations:
     origin = given.origin
     if origin is None or not origin.family.caps:
         raise UnsupportedError("only a family that declares the caps of its whole model is traced")

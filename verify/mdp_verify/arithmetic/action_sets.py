@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mdp_core.model import Ints, Mask, Vector
 from mdp_core.model.mdp import gathered, policy_entries
+from mdp_core.solvers.results.evaluation import Evaluation
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class ActionSets:
     lead: Vector | None = None  # how far each state's actions are ahead of the rest
 
     @staticmethod
-    def of(state: Any, action: Any, deciding: Mask | None = None, **rest: Any) -> ActionSets:
+    def of(state: Ints, action: Ints, deciding: Mask | None = None, **rest: Any) -> ActionSets:
         """From (state, action) pairs, sorted by state; every state has one at least.
 
         The states that are not `deciding` borrow an action, so that they add no set of their own.
@@ -56,7 +58,7 @@ class ActionSets:
     def arrays(self) -> tuple[Ints, Ints, Ints]:
         return self.kind, self.first, self.action
 
-    def at(self, state: Any) -> Ints:
+    def at(self, state: int | np.integer) -> Ints:
         return self.action[self.first[self.kind[state]] : self.first[self.kind[state] + 1]]
 
     def table(self, n_groups: int, group: Ints) -> Mask:
@@ -70,11 +72,11 @@ class ActionSets:
         among = several if region is None else several[self.kind[region]]
         return not self.randomised and bool(among.any())
 
-    def tolerance_at(self, states: Any) -> float:
+    def tolerance_at(self, states: int | Sequence[int] | Ints) -> float:
         return float(np.max(self.tolerance[states] if np.ndim(self.tolerance) else self.tolerance))
 
 
-def of_policy(evaluation: Any, deciding: Mask | None) -> ActionSets:
+def of_policy(evaluation: Evaluation, deciding: Mask | None) -> ActionSets:
     state, action, weight = policy_entries(evaluation.policy.table)
     taken = weight > 0
     return ActionSets.of(state[taken], action[taken], deciding, randomised=True)

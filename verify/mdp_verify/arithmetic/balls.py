@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from flint import arb, ctx
@@ -20,6 +20,7 @@ from mdp_core.problem.stopping import Stop
 from mdp_core.reductions.derived import under
 from mdp_core.runtime.numbers import EPS, Vector
 from mdp_core.runtime.rationals import exact_discount
+from mdp_core.solvers.methods.rational_policy_iteration import Optimum
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_verify.arithmetic.action_sets import ActionSets
 from mdp_verify.trial import SOME_ERROR
@@ -61,12 +62,12 @@ def enclosed(start: Evaluation, unit: float) -> Enclosed | None:
     return Enclosed(type(start)(start.model, start.criterion, estimate), sets)
 
 
-def _floats(balls: list[Any]) -> tuple[Vector, Vector]:
+def _floats(balls: list[arb]) -> tuple[Vector, Vector]:
     middles, radii = np.array([(float(arb(x).mid()), float(arb(x).rad())) for x in balls]).T
     return middles, radii
 
 
-def _sets(model: RationalModel, found: Any, start: Evaluation) -> ActionSets:
+def _sets(model: RationalModel, found: Optimum, start: Evaluation) -> ActionSets:
     flat, factor = model.flat, exact_discount(start.criterion.discount)
     ahead = found.h if factor is None else [factor * x for x in found.h]
     q = [cost + dot(row, ahead) for cost, row in zip(model.cost, model.rows, strict=True)]

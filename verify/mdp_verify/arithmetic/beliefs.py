@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from mdp_core.model import Ints, Mask, Vector
+from mdp_core.model import Ints, Mask, Model, Vector
 from mdp_core.solvers.pomdp.arms import has_hidden_chain, is_fine
 from mdp_core.solvers.pomdp.policy import FINE
 from mdp_core.solvers.pomdp.results import HiddenSolution
@@ -99,7 +99,7 @@ class BracketedNumbers(BeliefNumbers):
         return self._radius * self._gaps
 
     @cached_property
-    def levels(self) -> list[Any]:  # type: ignore[override]
+    def levels(self) -> list[np.ndarray]:  # type: ignore[override]
         return [self._h]
 
     @cached_property
@@ -110,7 +110,7 @@ class BracketedNumbers(BeliefNumbers):
     def usable(self) -> bool:  # type: ignore[override]
         return bool(np.isfinite(self.error))
 
-    def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
+    def action_values(self, at: Ints) -> tuple[list[np.ndarray], Mask]:
         q = self.source.q(at) - self.source.q_errors(at) / 2
         if self.deciding is not None:
             q = np.where(np.isfinite(q) & self.deciding[at, None], q, np.inf)
@@ -150,7 +150,7 @@ class GridNumbers(BeliefNumbers):
             return found.chain.mixing_time
         return self.criterion.steps or 1 + sum(float(own.mass.sum()) for own in found.visits())
 
-    def _padded(self, errors: Any, h: Vector) -> Vector:
+    def _padded(self, errors: Vector | float, h: Vector) -> Vector:
         return super()._padded(errors + self._moved, h)
 
     @cached_property
@@ -165,7 +165,7 @@ class GridNumbers(BeliefNumbers):
         return is_given or (self.is_fine and not self.optimal)
 
 
-def _slope(model: Any, k: int, values: Vector) -> float:
+def _slope(model: Model, k: int, values: Vector) -> float:
     """The most that the values change for a unit of a probability of component k."""
     view, belief = model.components[k].beliefs.points
     by_component = values.reshape(model.shape if model.is_joint else -1)

@@ -59,7 +59,7 @@ class FloatModelData(Numbers):
         super().__init__(model)
         self.row_costs, self.chances = model.cost, model.transitions.data
 
-    def _in_rationals(self) -> Any:
+    def _in_rationals(self) -> Numbers:
         return RationalModelData(self.model)
 
     def _affordable(self, limit: int) -> bool:
@@ -101,7 +101,7 @@ class FloatNumbers(Numbers):
         """The error that rounded costs leave in a step's cost, once their constant is gone."""
         return 0.0 if self._finished.excess is None else level_rounding(self.model)
 
-    def _padded(self, errors: Any, h: Vector) -> Vector:
+    def _padded(self, errors: Vector | float, h: Vector) -> Vector:
         errors = np.where(np.isinf(h), 0, errors + ROUNDING * np.abs(h))
         if not self._blur:
             return errors
@@ -141,7 +141,7 @@ class FloatNumbers(Numbers):
         return SAME_GAIN * np.abs(paid) + self._blur
 
     @cached_property
-    def levels(self) -> list[Any]:  # type: ignore[override]
+    def levels(self) -> list[np.ndarray]:  # type: ignore[override]
         found = self.polished
         if self.average and np.ptp(found.gains):
             errors = self._gain_errors
@@ -212,7 +212,7 @@ class FloatNumbers(Numbers):
     def sets(self) -> ActionSets:  # type: ignore[override]
         return near_best(self) if self.optimal else of_policy(self.source, self.deciding)
 
-    def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
+    def action_values(self, at: Ints) -> tuple[list[np.ndarray], Mask]:
         q = self.polished.q(at) if self._q is None else self._q[at]
         if self.deciding is not None:
             q = np.where(np.isfinite(q) & self.deciding[at, None], q, np.inf)
@@ -256,7 +256,7 @@ class FloatNumbers(Numbers):
         direct = self.polished.chain.direct
         return direct is not None and direct.system.entries <= _SPARSE * n
 
-    def _in_rationals(self) -> Any:
+    def _in_rationals(self) -> Numbers:
         known = vars(self).get("enclosed")  # its policy saves iterations
         return RationalNumbers(self, (known or self).polished)
 

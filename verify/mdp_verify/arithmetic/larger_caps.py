@@ -5,6 +5,7 @@ from typing import Any
 from mdp_core import truncation
 from mdp_core.problem import Problem
 from mdp_core.solvers.finite import optimum
+from mdp_core.truncation.larger_caps import Answer
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.verdict import CapWarning
 
@@ -17,7 +18,7 @@ def at_larger_caps(result: Any, step: int) -> Any:
     return truncation.at_larger_caps(result, step)
 
 
-def _is_plain_optimum(result: Any) -> bool:
+def _is_plain_optimum(result: Answer) -> bool:
     """One that another solver found: its model and its discount say it all."""
     criterion = getattr(result, "criterion", None)
     return bool(
@@ -25,7 +26,7 @@ def _is_plain_optimum(result: Any) -> bool:
     )
 
 
-def cap_warning(result: Any) -> str:
+def cap_warning(result: Answer) -> str:
     """A claim's search tries small caps on purpose, and so does not ask."""
     if current_effort() is Effort.SEARCH or not hasattr(result, "truncation"):
         return ""

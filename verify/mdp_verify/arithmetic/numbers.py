@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mdp_core.model import Ints, Mask, Model
 from mdp_core.runtime.errors import TooLargeError
-from mdp_core.runtime.numbers import short_fraction
+from mdp_core.runtime.numbers import Number, Vector, short_fraction
 from mdp_core.runtime.rationals import to_fraction, to_rational
 from mdp_core.runtime.work_limit import allowance
 from mdp_core.solvers.criteria.infinite_horizon import Average
@@ -44,7 +44,7 @@ class Numbers:
     source: Any  # the plain result behind it, whose policy and values these are
     optimal: bool
     criterion: Any = Average()
-    levels: list[Any]
+    levels: list[np.ndarray]
     sets: ActionSets
     deciding: Mask | None = None  # the states where the action matters, if that is not all
     finite: Mask | None = None  # and those whose value is finite
@@ -70,12 +70,12 @@ class Numbers:
         self.last_plane: dict[Any, Any] = {}
         self.undecided: dict[str, None] = {}  # the statements for which floats were too coarse
 
-    def __copy__(self) -> Any:
+    def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
         return type(None), ()  # a cache: it does not travel with the solution that holds it
 
     def quantity(self, along: str | Derived) -> Quantity:
@@ -109,7 +109,7 @@ class Numbers:
         clock = self.model.clock
         return self.model.sign / short_fraction(clock.rate if clock and clock.real_time else 1)
 
-    def as_given(self, x: Any) -> Any:
+    def as_given(self, x: float) -> Number:
         """A value, or a difference of values, as the user would have it."""
         return self.scale * (to_fraction(to_rational(x)) if self.exact else x)
 
@@ -155,10 +155,10 @@ class Numbers:
         size = model.flat_bytes() / 40 if model.is_joint else model.flatten().transitions.nnz
         return size <= EXACT_OUTCOMES * limit / EXACT + 20_000
 
-    def _in_rationals(self) -> Any:
+    def _in_rationals(self) -> Numbers | None:
         return None
 
-    def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
+    def action_values(self, at: Ints) -> tuple[list[np.ndarray], Mask]:
         """A (states, actions) table for each level, and which actions are allowed."""
         raise NotImplementedError
 
@@ -166,15 +166,15 @@ class Numbers:
         """Announces that every action value is about to be read, in no useful order."""
         return nullcontext()
 
-    def errors(self, level: int, at: Ints) -> Any:
+    def errors(self, level: int, at: Ints) -> np.ndarray:
         """Bounds on the errors of a level in these states."""
         return np.zeros(len(at), dtype=np.int64)
 
-    def action_errors(self, level: int, at: Ints) -> Any:
+    def action_errors(self, level: int, at: Ints) -> np.ndarray:
         """The same for a table of `action_values`."""
         return np.zeros((len(at), self.model.n_actions), dtype=np.int64)
 
-    def sizes(self, at: Ints) -> Any:
+    def sizes(self, at: Ints) -> Vector:
         """What the errors in these states must be small against, for a tie to mean something."""
         return np.full(len(at), self.unit)
 

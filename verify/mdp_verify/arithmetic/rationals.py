@@ -21,7 +21,7 @@ from mdp_verify.arithmetic.numbers import Numbers
 MAX_DENSE = 200  # states; a dense exact solve takes seconds from here on
 
 
-def _array(values: Sequence[Any]) -> np.ndarray:
+def _array(values: Sequence[object]) -> np.ndarray:
     return np.fromiter(values, dtype=object, count=len(values))
 
 
@@ -62,7 +62,7 @@ class RationalNumbers(RationalModelData):
         lead = self._rough.sets.lead if self._rough.usable else None
         return ActionSets.of(flat.row_state[best], flat.row_action[best], self.deciding, lead=lead)
 
-    def action_values(self, at: Ints) -> tuple[list[Any], Mask]:
+    def action_values(self, at: Ints) -> tuple[list[np.ndarray], Mask]:
         exact, flat, gains = self.fractions, self.fractions.flat, self._found.gains
         rows, place = flat.rows_of(at)
         if self.deciding is not None and self.finite is not None:
@@ -70,7 +70,8 @@ class RationalNumbers(RationalModelData):
             rows, place = rows[kept], place[kept]
         cells, shape = (place, flat.row_action[rows]), (len(at), flat.n_actions)
         tables = [np.zeros(shape, dtype=object) for _ in self.levels]
-        for table, level in zip(tables, [*self.levels[:-1], self._later], strict=True):
+        ahead: list[Any] = [*self.levels[:-1], self._later]
+        for table, level in zip(tables, ahead, strict=True):
             table[cells] = _array([dot(exact.rows[r], level) for r in rows.tolist()])
         factor = exact_discount(self.criterion.discount)
         q = self.row_costs[rows] + tables[-1][cells] * (1 if factor is None else factor)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from mdp_core.model import MDP, Model
 from mdp_core.reductions.cost_offset import without_offset
 from mdp_core.runtime.numbers import EPS
 from mdp_core.runtime.rationals import exact_discount, to_fraction
+from mdp_core.solvers.criteria.finite_horizon import Horizon
+from mdp_core.solvers.results.evaluation import Evaluation
 
 _SPARE_BITS = 8  # tuned: a cost that was rounded ends in so many zeros once in 256 times
 
@@ -51,13 +52,13 @@ def _level_rounding(part: MDP) -> float:
     return 0.0 if whole else 2 * EPS * abs(level)
 
 
-def level_total(result: Any) -> Fraction:
+def level_total(result: Evaluation) -> Fraction:
     """What the constant that a result's `excess` leaves out adds to its gain or values, exactly."""
     criterion = result.criterion
     if result.is_average:
         return _level(result.model)
     factor = 1 if criterion.discount is None else to_fraction(exact_discount(criterion.discount))
-    if criterion.horizon is None:
+    if not isinstance(criterion, Horizon):
         return _level(result.model) / (1 - factor)
     total, level = Fraction(0), lru_cache(maxsize=1)(_level)
     for stage in reversed(range(criterion.stage, criterion.horizon)):

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, TypeAlias
 
 from mdp_core.model import Model, require_memory
+from mdp_core.model.kinds import BuiltModel
 from mdp_core.runtime.errors import AccuracyWarning, InputError
 from mdp_core.solvers.criteria.canonicalisation import finite
 from mdp_core.solvers.finite import optimum
@@ -14,11 +15,11 @@ from mdp_core.solvers.unconstrained import warn_unless_converged
 from mdp_verify.arithmetic.beliefs import float_numbers
 from mdp_verify.arithmetic.numbers import Numbers
 
-Subject: TypeAlias = Any
+Subject: TypeAlias = Evaluation | BuiltModel | Numbers
 """A result of any kind; or a model of any kind, which stands for its average-cost optimum."""
 
 
-def result_of(subject: Subject) -> Evaluation | None:
+def result_of(subject: object) -> Evaluation | None:
     """None for a model. Only here is it asked what a check was given."""
     if isinstance(subject, Numbers):
         return subject.result

@@ -1,6 +1,6 @@
 """How a paper's claims are written down: each with its source, and a false one with its mend."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,13 @@ from mdp_verify.claims.for_all import ForAll
 def claims_of(authors: str, **defaults: Any) -> Callable[..., Claim]:
     """A maker of claims that cite these authors: `claim("Lemma 1", statement, check, domain)`."""
 
-    def claim(name: str, statement: str, check: Any = None, domain: Any = (), **more: Any) -> Claim:
+    def claim(
+        name: str,
+        statement: str,
+        check: Callable[..., object] | None = None,
+        domain: Mapping[str, object] | tuple[()] = (),
+        **more: Any,
+    ) -> Claim:
         options = defaults | more
         return Claim(
             statement, source=f"{authors}, {name}", check=check, domain=dict(domain), **options
@@ -21,7 +27,12 @@ def claims_of(authors: str, **defaults: Any) -> Callable[..., Claim]:
 
 
 def corrected(
-    printed: Claim, statement: str, check: Any, *, proofs: Sequence[ForAll] = (), **more: Any
+    printed: Claim,
+    statement: str,
+    check: Callable[..., object] | None,
+    *,
+    proofs: Sequence[ForAll] = (),
+    **more: Any,
 ) -> Claim:
     """`printed` is expected to fail, and `statement`, with its `proofs`, to hold on that domain."""
     source = f"{printed.source}, corrected"

@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
 
 from mdp_core.experiments.sweeps import Executor
 from mdp_core.runtime.errors import InputError
@@ -26,14 +25,14 @@ class Claim:
     statement: str
     _: KW_ONLY
     source: str = ""  # "Authors, Theorem 1"; what follows the first comma names the claim
-    domain: Mapping[str, Any] = field(default_factory=dict)
-    check: Callable[..., Any] | None = None
+    domain: Mapping[str, object] = field(default_factory=dict)
+    check: Callable[..., object] | None = None
     expected: Status = "holds"
     correction: Claim | None = None  # what does hold; it gets a row of its own
     misprint: bool = False  # the failure is a probable slip of the pen, not an error of reasoning
     untestable: str = ""  # in place of a check: why no finite check can test the statement
     note: str = ""
-    examples: Sequence[Mapping[str, Any]] = ()  # instances to try before any is drawn
+    examples: Sequence[Mapping[str, object]] = ()  # instances to try before any is drawn
     instances: int = 30
     proofs: Sequence[ForAll] = ()  # it is "proved" if one of these covers it
 
@@ -74,7 +73,7 @@ class Claim:
         if verdict.status != self.expected:
             raise AssertionError(f"Expected {self.expected!r}, but the claim {verdict}")
 
-    def at(self, /, **parameters: Any) -> Verdict:
+    def at(self, /, **parameters: object) -> Verdict:
         """The verdict on one instance."""
         if self.untestable:
             return Verdict("untestable", self.statement, reason=self.untestable)
@@ -84,7 +83,7 @@ class Claim:
             return Verdict("inconclusive", self.statement, reason=reason)
         return replace(verdict, statement=self.statement)
 
-    def arguments(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, parameters: Mapping[str, object]) -> dict[str, object]:
         """Those parameters that the check takes: others only set the lengths of lists."""
         assert self.check is not None
         taken = inspect.signature(self.check).parameters
@@ -99,7 +98,7 @@ class Claim:
             raise InputError(f"Claim {self.name!r} needs a value for {', '.join(missing)}.")
         return {name: value for name, value in parameters.items() if name in taken}
 
-    def ask(self, parameters: Mapping[str, Any], *, exact: bool = False) -> Verdict | None:
+    def ask(self, parameters: Mapping[str, object], *, exact: bool = False) -> Verdict | None:
         """Call the check once; None if the instance is outside the premise."""
         assert self.check is not None
         arguments = self.arguments(parameters)

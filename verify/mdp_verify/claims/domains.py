@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Integral, Real
 from random import Random
-from typing import Any
+from typing import Any, Protocol, SupportsIndex
 
 from mdp_core.runtime.errors import InputError
 
@@ -17,9 +17,18 @@ Parameters = dict[str, Any]
 End = Callable[[], int | None]  # which end of its range a value takes: 0, 1, or None for anywhere
 
 
+class Unknowns(Protocol):
+    """A source of symbols, with what is known of them."""
+
+    def number(self, low: float, high: float, *, whole: bool = False) -> Any: ...
+    def ascending(self, values: Sequence[object]) -> None: ...
+
+
 class Domain(ABC):
+    """The range of one parameter of a claim."""
+
     @abstractmethod
-    def draw(self, random: Random, end: End, earlier: Parameters) -> Any: ...
+    def draw(self, random: Random, end: End, earlier: Parameters) -> object: ...
 
     @abstractmethod
     def simpler(self, value: Any) -> Iterator[Any]:
@@ -29,11 +38,11 @@ class Domain(ABC):
         """The value, adjusted to the parameters it depends on."""
         return value
 
-    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+    def in_symbols(self, unknowns: Unknowns, earlier: Parameters) -> object:
         """Any value at all, made of symbols from `unknowns`, to hold against a theorem."""
         raise InputError(f"{self} cannot be written in symbols.")
 
-    def grid(self, points: int) -> list[Any]:
+    def grid(self, points: int) -> list[object]:
         """Up to `points` values, evenly spread."""
         raise InputError(f"{self} cannot be laid along an axis. Use Between, Integers or OneOf.")
 
@@ -57,10 +66,10 @@ class Between(Domain):
         x = round(random.uniform(self.low, self.high), self._digits)
         return min(max(x, self.low), self.high)
 
-    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+    def in_symbols(self, unknowns: Unknowns, earlier: Parameters) -> object:
         return unknowns.number(self.low, self.high)
 
-    def grid(self, points: int) -> list[Any]:
+    def grid(self, points: int) -> list[object]:
         if self.low == self.high:
             return [self.low]
         step = (self.high - self.low) / (points - 1)
@@ -104,10 +113,10 @@ class Integers(Domain):
         side = end()
         return random.randint(self.low, self.high) if side is None else (self.low, self.high)[side]
 
-    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+    def in_symbols(self, unknowns: Unknowns, earlier: Parameters) -> SupportsIndex:
         return unknowns.number(self.low, self.high, whole=True)
 
-    def grid(self, points: int) -> list[Any]:
+    def grid(self, points: int) -> list[object]:
         step = max(math.ceil((self.high - self.low) / (points - 1)), 1)
         return list(range(self.low, self.high + 1, step))
 
@@ -122,7 +131,7 @@ class Integers(Domain):
 class OneOf(Domain):
     """One of the listed values. Earlier ones count as simpler."""
 
-    def __init__(self, *values: Any) -> None:
+    def __init__(self, *values: object) -> None:
         if not values:
             raise InputError("OneOf() needs at least one value.")
         self.values = values
@@ -130,14 +139,14 @@ class OneOf(Domain):
     def __repr__(self) -> str:
         return f"OneOf({', '.join(map(repr, self.values))})"
 
-    def draw(self, random: Random, end: End, earlier: Parameters) -> Any:
+    def draw(self, random: Random, end: End, earlier: Parameters) -> object:
         side = end()
         return random.choice(self.values) if side is None else self.values[-side]
 
-    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+    def in_symbols(self, unknowns: Unknowns, earlier: Parameters) -> object:
         return self.values[unknowns.number(0, len(self.values) - 1, whole=True)]
 
-    def grid(self, points: int) -> list[Any]:
+    def grid(self, points: int) -> list[object]:
         return list(self.values)
 
     def simpler(self, value: Any) -> Iterator[Any]:
@@ -165,14 +174,14 @@ class Lists(Domain):
         if not isinstance(self.length, int | Integers | str):
             raise InputError(f"Lists(length={self.length!r}): give a number, Integers or a name.")
 
-    def draw(self, random: Random, end: End, earlier: Parameters) -> list[Any]:
+    def draw(self, random: Random, end: End, earlier: Parameters) -> list[object]:
         if isinstance(self.length, Integers):
             length = self.length.draw(random, end, earlier)
         else:
             length = self._fixed_length(earlier)
         return self._ordered([self.element.draw(random, end, earlier) for _ in range(length)])
 
-    def in_symbols(self, unknowns: Any, earlier: Parameters) -> Any:
+    def in_symbols(self, unknowns: Unknowns, earlier: Parameters) -> object:
         if isinstance(self.length, Integers):
             length = self.length.in_symbols(unknowns, earlier)
         else:
@@ -189,7 +198,7 @@ class Lists(Domain):
         other = earlier[str(self.length)]
         return len(other) if isinstance(other, Sequence) else other
 
-    def _ordered(self, values: list[Any]) -> list[Any]:
+    def _ordered(self, values: list[object]) -> list[Any]:
         return sorted(values) if self.ascending else values
 
     def fit(self, value: list[Any], earlier: Parameters) -> list[Any]:
@@ -208,7 +217,7 @@ class Lists(Domain):
                 yield self._ordered([*value[:i], simple, *value[i + 1 :]])
 
 
-def as_domains(domain: Mapping[str, Any]) -> dict[str, Domain]:
+def as_domains(domain: Mapping[str, object]) -> dict[str, Domain]:
     """Anything that is not a domain is a constant."""
     return {name: d if isinstance(d, Domain) else OneOf(d) for name, d in domain.items()}
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
+from mdp_core.model.kinds import BuiltModel
 from mdp_core.runtime.errors import InputError
 
 
@@ -22,12 +22,12 @@ class ForAll:
     {"index": "age * (age + 1) / 2"}. They are derived by `formula`, and settled by `equal`.
     """
 
-    family: Any
+    family: Callable[..., BuiltModel]
     assume: Sequence[str]
     properties: Sequence[str] | Callable[[Sequence[str]], Sequence[str]] = ()
     _: KW_ONLY
-    formulas: Mapping[str, Any] = field(default_factory=dict)
-    arguments: Callable[..., Mapping[str, Any]] = dict
+    formulas: Mapping[str, object] = field(default_factory=dict)
+    arguments: Callable[..., Mapping[str, object]] = dict
     where: str | None = None
     uncapped: bool = False
     discounted: bool = False  # the claim says nothing of the average cost

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any, Protocol
+from typing import Protocol
 
 from mdp_core.experiments.sweeps import Executor
 from mdp_core.model.family import as_fractions
@@ -24,9 +24,9 @@ class Searchable(Protocol):
     @property
     def statement(self) -> str: ...
     @property
-    def domain(self) -> Mapping[str, Any]: ...
+    def domain(self) -> Mapping[str, object]: ...
     @property
-    def examples(self) -> Any: ...
+    def examples(self) -> Sequence[Mapping[str, object]]: ...
     def arguments(self, parameters: Parameters) -> Parameters: ...
     def ask(self, parameters: Parameters, *, exact: bool) -> Verdict | None: ...
 

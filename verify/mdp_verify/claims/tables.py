@@ -6,7 +6,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError
@@ -40,7 +39,7 @@ class VerdictRow:
             lines += [note for note in verdict.notes if isinstance(note, Doubt | ProofNote)]
         return [*filter(None, lines), *([f"See {correction.name}."] if correction else [])]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         found = self.verdict.to_dict()
         return {
             "paper": self.paper,

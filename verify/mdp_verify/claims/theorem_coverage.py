@@ -40,7 +40,9 @@ class _Uncovered(Exception):
 
 
 @interruptible()
-def with_proofs(verdict: Verdict, domain: Mapping[str, Any], theorems: Sequence[ForAll]) -> Verdict:
+def with_proofs(
+    verdict: Verdict, domain: Mapping[str, object], theorems: Sequence[ForAll]
+) -> Verdict:
     """A verdict that holds, made "proved" if one of the theorems covers the claim."""
     for theorem in theorems:
         try:
@@ -71,14 +73,14 @@ class _Unknowns:
     def __init__(self) -> None:
         self.count = 0
 
-    def number(self, low: Any, high: Any, *, whole: bool = False) -> Any:
+    def number(self, low: float, high: float, *, whole: bool = False) -> Any:
         self.count += 1
         name, run = f"{'whole' if whole else 'real'}_{self.count}", current()
         run.case.logic.whole.update([name] * whole)
         self.ascending([low, found := symbol(Poly.of(name)), high])
         return found
 
-    def ascending(self, values: Sequence[Any]) -> None:
+    def ascending(self, values: Sequence[object]) -> None:
         run = current()
         for a, b in pairwise(values):
             if is_number(a) and is_number(b) and not (gap := poly_of(b) - poly_of(a)).is_constant:
@@ -93,7 +95,7 @@ class _Part:
     arguments: dict[str, Any]
 
 
-def _proofs(theorem: ForAll, domain: Mapping[str, Any]) -> list[Proofs]:
+def _proofs(theorem: ForAll, domain: Mapping[str, object]) -> list[Proofs]:
     family, _ = family_of(theorem.family)
     caps = list(dict.fromkeys(family.caps.values()))
     kept = [] if theorem.uncapped else [c for c in caps if c not in Setting.names(theorem.assume)]
@@ -108,7 +110,7 @@ def _proofs(theorem: ForAll, domain: Mapping[str, Any]) -> list[Proofs]:
     return list(found.values())
 
 
-def _formulas(theorem: ForAll, domain: Mapping[str, Any]) -> str:
+def _formulas(theorem: ForAll, domain: Mapping[str, object]) -> str:
     """A note on where the theorem's formulas are proved, if that is all over the domain."""
     family, _ = family_of(theorem.family)
     for values, own in _parts(theorem, theorem.assume, domain):
@@ -125,8 +127,8 @@ def _formulas(theorem: ForAll, domain: Mapping[str, Any]) -> str:
 
 
 def _parts(
-    theorem: ForAll, assume: Sequence[str], domain: Mapping[str, Any]
-) -> Iterator[tuple[dict[str, Any], _Part]]:
+    theorem: ForAll, assume: Sequence[str], domain: Mapping[str, object]
+) -> Iterator[tuple[dict[str, object], _Part]]:
     """Each part of the domain, with the values that the family takes there."""
     family, _ = family_of(theorem.family)
     caps, named = family.caps.values(), Setting.names(assume)
@@ -148,6 +150,7 @@ def _parts(
     for _, own in leaves(tree, everywhere):
         if isinstance(own, Raised):
             raise InputError(f"The claim's parameters do not give the family's. {own}")
+        assert isinstance(own, _Part)
         values = {
             name: _blank(value) if name in named else value
             for name, value in own.arguments.items()
@@ -156,7 +159,7 @@ def _parts(
         yield values, own
 
 
-def _settled(value: Any) -> Any:
+def _settled(value: object) -> object:
     """A parameter that is no symbol of the theorem takes each of its values in turn."""
     if isinstance(value, list | tuple):
         return [*map(_settled, value)]
@@ -169,11 +172,11 @@ def _settled(value: Any) -> Any:
     return int(value)
 
 
-def _blank(value: Any) -> Any:
+def _blank(value: object) -> object:
     return [*map(_blank, value)] if isinstance(value, list | tuple) else None
 
 
-def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _entries(name: str, value: object) -> Iterator[tuple[str, object]]:
     if isinstance(value, list | tuple | dict):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _entries(f"{name}[{key!r}]", item)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import sympy
 
@@ -24,12 +24,12 @@ _MOST_REGIONS = 150  # tuned: those that end at all take under 60
 class Span(NamedTuple):
     """States: the finite variables' values, and a range of one more variable."""
 
-    pins: tuple[tuple[str, Any], ...] = ()
+    pins: tuple[tuple[str, sympy.Basic], ...] = ()
     variable: str | None = None
     low: int = 0
     high: int | None = None
 
-    def conditions(self, floor: int | None) -> list[Any]:
+    def conditions(self, floor: int | None) -> list[sympy.Basic]:
         """In sympy. That the variable is at least `floor` goes without saying."""
         found = [sympy.Eq(sympy.Symbol(name), value) for name, value in self.pins]
         if self.variable is not None:
@@ -43,12 +43,14 @@ class Span(NamedTuple):
 
 class SpanFormula(NamedTuple):
     span: Span
-    formula: Any
-    where: Any = sympy.true  # what the threshold must meet, where it is left as a symbol
-    threshold: Any = None  # the closed form that the symbol `threshold` stands for in `formula`
+    formula: sympy.Basic
+    where: sympy.Basic = sympy.true  # what the threshold must meet, where it is left as a symbol
+    threshold: sympy.Basic | None = (
+        None  # the closed form that the symbol `threshold` stands for in `formula`
+    )
 
     @property
-    def whole(self) -> Any:
+    def whole(self) -> sympy.Basic:
         """The formula with the threshold's closed form put in."""
         if self.threshold is None:
             return self.formula

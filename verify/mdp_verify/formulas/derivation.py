@@ -15,8 +15,10 @@ import sympy
 
 from mdp_core.bandits.indices.whittle import passive_action
 from mdp_core.model import Family
+from mdp_core.model.states import Action
 from mdp_core.runtime.deadline import OutOfTime, seconds_left, time_limited
 from mdp_core.runtime.errors import InputError, withdrawn
+from mdp_core.runtime.numbers import Number
 from mdp_core.symbolic import Case, Poly, Trace, TraceError, trace
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.parameters import CONTRADICTS, Setting
@@ -27,7 +29,7 @@ from mdp_core.symbolic.whole_model import Divides
 from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, Part, Span, SpanFormula, joined, split
 from mdp_verify.formulas.equality import DerivedFormula, unsettled
 from mdp_verify.formulas.quantities import Quantities
-from mdp_verify.formulas.quasi_birth_death import Action, QuasiBirthDeath
+from mdp_verify.formulas.quasi_birth_death import ActionTuple, QuasiBirthDeath
 from mdp_verify.formulas.results import Formula, FormulaScope, Gap, Piece, spread
 from mdp_verify.formulas.second_opinion.cross_check import FormulaSubject, second_opinion
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Point, Range, plain
@@ -44,10 +46,10 @@ def derive(
     family: Family[Any],
     of: str,
     assume: Sequence[str],
-    values: Mapping[str, Any],
+    values: Mapping[str, object],
     *,
     arm: int | None,
-    discount: Any,
+    discount: Number | str | None,
     active: Hashable | None,
     passive: Hashable | None,
     time_limit: float,
@@ -85,8 +87,8 @@ def _refused(found: Formula, reason: str) -> Formula:
 class _Derivation:
     of: str
     traced: Trace
-    pair: tuple[Action, Action] | None
-    discount: Any
+    pair: tuple[ActionTuple, ActionTuple] | None
+    discount: Number | str | None
     ranges: list[dict[str, tuple[int, int | None]]] = field(default_factory=list)  # by region
 
     def __post_init__(self) -> None:
@@ -159,7 +161,8 @@ class _Derivation:
         if not found.pieces:
             return found
         setting, starts = self.traced.setting, self._starts(shown)
-        discount = rational(self.discount) if is_number(self.discount) else self.discount
+        discount = self.discount
+        discount = discount if isinstance(discount, str | None) else rational(discount)
         asked = FormulaSubject(
             setting.family, setting.values, setting.removed, setting.arm, discount, self.pair or ()
         )
@@ -281,7 +284,9 @@ def _traces(
         yield from found
 
 
-def _parameters(traced: Trace, discount: Any) -> tuple[list[str], Case, Poly | None]:
+def _parameters(
+    traced: Trace, discount: Number | str | None
+) -> tuple[list[str], Case, Poly | None]:
     """The symbols, what is assumed of them, and the discount. The uniformisation rate is none."""
     names, logic = list(traced.setting.symbols), traced.logic
     case = logic.case(f for f in traced.scope.assumed.facts if traced.rate not in f.body.names)
@@ -308,7 +313,7 @@ def _parameters(traced: Trace, discount: Any) -> tuple[list[str], Case, Poly | N
 
 def _pair(
     traced: Trace, of: str, active: Hashable | None, passive: Hashable | None
-) -> tuple[Action, Action] | None:
+) -> tuple[ActionTuple, ActionTuple] | None:
     """The active and the passive action, chosen as `whittle_indices` chooses them."""
     if traced.owners:
         if of != "gain":
@@ -327,7 +332,7 @@ def _pair(
     return (others[0],), (passive,)
 
 
-def _action(actions: list[Any], given: Any) -> Any:
+def _action(actions: list[Action], given: Action) -> Action:
     """The action given, or the one that prints as it on a command line."""
     fitting = [action for action in actions if given in (action, str(action))]
     if given is not None and not fitting:
@@ -335,7 +340,12 @@ def _action(actions: list[Any], given: Any) -> Any:
     return fitting[0] if fitting else None
 
 
-def _subject(traced: Trace, of: str, pair: tuple[Action, Action] | None, discount: Any) -> str:
+def _subject(
+    traced: Trace,
+    of: str,
+    pair: tuple[ActionTuple, ActionTuple] | None,
+    discount: Number | str | None,
+) -> str:
     kind = "reward" if traced.rewards else "cost"
     cost = f"average {kind}" if discount is None else f"discounted {kind} from the start"
     kind_of_index = f"{'discounted ' * (discount is not None)}Whittle index"
@@ -350,7 +360,7 @@ def _subject(traced: Trace, of: str, pair: tuple[Action, Action] | None, discoun
     return subject + f" at the discount {discount}" * isinstance(discount, str)
 
 
-def _either(region: ParameterRegion, parts: list[Part]) -> Any:
+def _either(region: ParameterRegion, parts: list[Part]) -> sympy.Basic:
     return sympy.Or(*(sympy.And(*conditions(region, part.facts)) for part in parts))
 
 

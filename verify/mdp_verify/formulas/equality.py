@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
 from itertools import product
-from typing import Any
 
 import sympy
 
@@ -19,6 +18,7 @@ from mdp_core.second_opinion.reading import Names, read
 from mdp_core.symbolic import Case
 from mdp_core.symbolic.exponential_polynomials import LEVEL
 from mdp_core.symbolic.interrupts import interruptible
+from mdp_core.symbolic.logic import Inequality
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion
 from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, Part, Span, SpanFormula, split
@@ -28,6 +28,7 @@ from mdp_verify.formulas.second_opinion.cross_check import compared
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Point, Range
 from mdp_verify.formulas.simplification import conditions, python, written
 from mdp_verify.formulas.typed_formulas import (
+    Given,
     Need,
     Typed,
     called,
@@ -59,7 +60,7 @@ class _Finding:
     doubt: str = ""
 
 
-def unsettled(found: Formula, printed: Any, where: Any, name: str | None) -> Verdict:
+def unsettled(found: Formula, printed: Given, where: Given | None, name: str | None) -> Verdict:
     """What `equal` says where no formula was derived."""
     statement = f"{sentence(name or found.statement.removesuffix('.'))} equals the formula."
     return Verdict("inconclusive", statement, reason=found.gaps[0].reason)
@@ -70,14 +71,16 @@ class DerivedFormula:
     case: Case
     names: Sequence[str]
     parts: list[Part]
-    known: dict[str, Any]  # what each name in a printed formula stands for
+    known: dict[str, sympy.Basic]  # what each name in a printed formula stands for
     subject: str
     starts: Sequence[Point]  # for the second opinion
     remarks: Sequence[str]  # on what that did not confirm
     time_limit: float
 
     @interruptible()
-    def settle(self, found: Formula, printed: Any, where: Any, name: str | None) -> Verdict:
+    def settle(
+        self, found: Formula, printed: Given, where: Given | None, name: str | None
+    ) -> Verdict:
         formula = typed(printed, self.known)
         if not isinstance(formula.expression, sympy.Expr):
             raise InputError(f"{printed!r} is a condition. Give a formula.")
@@ -150,7 +153,7 @@ class DerivedFormula:
             if not (need.unless_whole and need.unless_whole <= whole)
         ]
 
-    def _undefined(self, found: Formula, formula: Typed, among: Any) -> str:
+    def _undefined(self, found: Formula, formula: Typed, among: sympy.Basic) -> str:
         """Where the formula, as it was typed, may have no value."""
         places = []
         for need, part in product(self._binding(found, formula.needs), self.parts):
@@ -171,7 +174,9 @@ class DerivedFormula:
             "Cancel that, or treat it apart with `if`."
         )
 
-    def _lacking(self, region: ParameterRegion, span: Span, part: Any, need: Need) -> list[str]:
+    def _lacking(
+        self, region: ParameterRegion, span: Span, part: sympy.Basic, need: Need
+    ) -> list[str]:
         with suppress(NoFormula):  # a test that the sign makes needless is left unsettled
             if self._meets(region, span, _first_branch(part), need):
                 return []
@@ -181,13 +186,13 @@ class DerivedFormula:
         here = self._text(region, facts, span)
         return [_broken(need) + f" and {here}" * (here != "True")]
 
-    def _meets(self, region: ParameterRegion, span: Span, part: Any, need: Need) -> bool:
+    def _meets(self, region: ParameterRegion, span: Span, part: sympy.Basic, need: Need) -> bool:
         own = region.field.at(ratio_of(region, part, *span[1:], []), (1, 0, span.low))
         if need.kind == "nonzero":
             return bool(region.fixed_sign(own))
         return region.shows(own, strict=need.kind == "positive")
 
-    def _second_opinion(self, found: Formula, printed: Any, where: Any) -> str:
+    def _second_opinion(self, found: Formula, printed: Given, where: Given | None) -> str:
         fixed = {
             name: read(own.name)({}) if is_label(own) else number_of(own)
             for name, own in self.known.items()
@@ -209,7 +214,9 @@ class DerivedFormula:
             return [f"The two agree where {places}, and perhaps elsewhere."] * bool(places)
         return [f"The two agree only where {places}." if places else "The two agree nowhere."]
 
-    def _findings(self, found: Formula, formula: Any, among: Any, name: str) -> Iterator[_Finding]:
+    def _findings(
+        self, found: Formula, formula: sympy.Basic, among: sympy.Basic, name: str
+    ) -> Iterator[_Finding]:
         for part in self.parts:
             for entry in part.entries:
                 for own, printed in _narrowed(entry, formula, among, found.scope.ranges):
@@ -218,7 +225,7 @@ class DerivedFormula:
                         yield _Finding(doubt=str(each)) if isinstance(each, NoFormula) else each
 
     def _compare(
-        self, region: ParameterRegion, entry: SpanFormula, printed: Any, name: str
+        self, region: ParameterRegion, entry: SpanFormula, printed: sympy.Basic, name: str
     ) -> _Finding:
         span, algebra = entry.span, region.field
         printed = _branch(region, printed)
@@ -262,12 +269,12 @@ class DerivedFormula:
             found.append(python(equation) + f" and {here}" * (here != "True"))
         return found
 
-    def _text(self, region: ParameterRegion, facts: list[Any], span: Span) -> str:
+    def _text(self, region: ParameterRegion, facts: list[Inequality], span: Span) -> str:
         floor = min((e.span.low for part in self.parts for e in part.entries), default=0)
         return python(sympy.And(*conditions(region, facts), *span.conditions(floor)))
 
     def _counterexample(
-        self, region: ParameterRegion, entry: SpanFormula, printed: Any, name: str
+        self, region: ParameterRegion, entry: SpanFormula, printed: sympy.Basic, name: str
     ) -> Counterexample | None:
         span = entry.span
         # A formula is often right at 1 and wrong beside it.
@@ -293,7 +300,7 @@ class DerivedFormula:
         return None
 
 
-def _branch(region: ParameterRegion, formula: Any) -> Any:
+def _branch(region: ParameterRegion, formula: sympy.Basic) -> sympy.Basic:
     """With each test of the parameters settled, as it is throughout the region."""
     for test in formula.atoms(sympy.Rel):
         if {symbol.name for symbol in test.free_symbols} <= {*region.values}:
@@ -303,7 +310,7 @@ def _branch(region: ParameterRegion, formula: Any) -> Any:
     return formula
 
 
-def _first_branch(formula: Any) -> Any:
+def _first_branch(formula: sympy.Basic) -> sympy.Basic:
     """What a need is about, whatever its guard."""
     if not isinstance(formula, sympy.Piecewise):
         return formula
@@ -321,10 +328,10 @@ def _right(found: Formula) -> str:
     return "; ".join(shown + f" where {where}" * (where != "True") for where, shown in pieces)
 
 
-def _evaluator(given: Any, fixed: Mapping[str, Any]) -> Callable[[Names], Any]:
+def _evaluator(given: Given, fixed: Mapping[str, object]) -> Callable[[Names], object]:
     """The formula at numbers, step by step as it was typed, with no algebra."""
 
-    def value(names: Names) -> Any:
+    def value(names: Names) -> object:
         names = {**fixed, **names}
         if isinstance(given, str):
             return read(given)({**_ON_NUMBERS, **names})
@@ -341,7 +348,7 @@ def _evaluator(given: Any, fixed: Mapping[str, Any]) -> Callable[[Names], Any]:
     return value
 
 
-def _differ(ours: Any, theirs: Any) -> bool:
+def _differ(ours: sympy.Basic, theirs: sympy.Basic) -> bool:
     if ours == theirs or not (theirs.is_number and theirs.is_extended_real):
         return False
     gap = ours - theirs
@@ -349,8 +356,8 @@ def _differ(ours: Any, theirs: Any) -> bool:
 
 
 def _narrowed(
-    entry: SpanFormula, formula: Any, among: Any, ranges: Sequence[Range]
-) -> Iterator[tuple[SpanFormula, Any]]:
+    entry: SpanFormula, formula: sympy.Basic, among: sympy.Basic, ranges: Sequence[Range]
+) -> Iterator[tuple[SpanFormula, sympy.Basic]]:
     """Spans of the entry within `among`, in each of which the formula's tests are settled."""
     used = {symbol.name for symbol in formula.free_symbols | among.free_symbols}
     used -= {entry.span.variable, *dict(entry.span.pins)}
@@ -360,7 +367,9 @@ def _narrowed(
         yield from _by_level(entry._replace(span=span), formula, among)
 
 
-def _by_level(entry: SpanFormula, formula: Any, among: Any) -> Iterator[tuple[SpanFormula, Any]]:
+def _by_level(
+    entry: SpanFormula, formula: sympy.Basic, among: sympy.Basic
+) -> Iterator[tuple[SpanFormula, sympy.Basic]]:
     span = entry.span
     pins = {sympy.Symbol(name): value for name, value in span.pins}
     formula, among = decided(formula, pins), decided(among, pins)

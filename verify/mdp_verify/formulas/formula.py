@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mdp_core.model import Number
 from mdp_core.runtime.errors import InputError
-from mdp_verify.proofs.prove import family_of, texts_of
+from mdp_verify.proofs.prove import FamilyLike, family_of, texts_of
 
 if TYPE_CHECKING:
     from mdp_verify.formulas.results import Formula
@@ -17,11 +17,11 @@ TIME_LIMIT = 100.0  # seconds
 
 
 def formula(
-    family: Any,
+    family: FamilyLike,
     of: str,
     assume: str | Sequence[str] = (),
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     arm: int | None = None,
     discount: Number | str | None = None,
     active: Hashable | None = None,

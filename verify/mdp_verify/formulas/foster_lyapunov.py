@@ -13,7 +13,7 @@ from mdp_core.symbolic.exponential_polynomials import LEVEL, Term
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
 from mdp_core.symbolic.signs import ParameterRegion
 from mdp_verify.formulas.poisson import Place, Values, Zone
-from mdp_verify.formulas.quasi_birth_death import Action, Choice, Phase
+from mdp_verify.formulas.quasi_birth_death import ActionTuple, Choice, Phase
 
 _KEEP_CAP = "Keep the cap at a small value, as in `cap == 10`; or for numbers, use `solve`."
 
@@ -95,12 +95,14 @@ def require_true_cost(values: Values, *, optimal: bool) -> None:
         )
 
 
-def _directions(region: ParameterRegion, offers: dict[Phase, dict[Action, Choice]]) -> set[int]:
+def _directions(
+    region: ParameterRegion, offers: dict[Phase, dict[ActionTuple, Choice]]
+) -> set[int]:
     tops = (_unbounded(region, c.cost) for own in offers.values() for c in own.values())
     return {region.sign(top.coefficient) for top in tops if top}
 
 
-def _is_paid_for(values: Values, offers: dict[Phase, dict[Action, Choice]], top: Term) -> bool:
+def _is_paid_for(values: Values, offers: dict[Phase, dict[ActionTuple, Choice]], top: Term) -> bool:
     region = values.region
     polynomial = top.base == values.field.one
     if polynomial and values.qbd.discount is not None:
@@ -120,8 +122,8 @@ def _is_paid_for(values: Values, offers: dict[Phase, dict[Action, Choice]], top:
 
 
 def _paying(
-    region: ParameterRegion, offers: dict[Phase, dict[Action, Choice]], order: Order
-) -> set[tuple[Phase, Action]]:
+    region: ParameterRegion, offers: dict[Phase, dict[ActionTuple, Choice]], order: Order
+) -> set[tuple[Phase, ActionTuple]]:
     """The choices after which a cost of this order is paid within a few steps, with some chance."""
     rows = {(p, a): choice for p, own in offers.items() for a, choice in own.items()}
     tops = {key: _unbounded(region, choice.cost) for key, choice in rows.items()}

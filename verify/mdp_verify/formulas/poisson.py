@@ -7,15 +7,15 @@ part is a sum of polynomials times powers, whose coefficients solve a linear sys
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic.exponential_polynomials import CHARGE, LEVEL, Line, collect
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
-from mdp_verify.formulas.quasi_birth_death import Action, Choice, Phase, QuasiBirthDeath
+from mdp_verify.formulas.quasi_birth_death import ActionTuple, Choice, Phase, QuasiBirthDeath
 
 Form = dict[Hashable, Ratio]
 """A linear form: each unknown's coefficient, and under None the constant."""
@@ -44,11 +44,13 @@ class Place(NamedTuple):
 class SymbolicPolicy:
     """`choose` is the same at all levels from `edge` up; with no `edge` there is a threshold."""
 
-    choose: Callable[[Place], Action]
+    choose: Callable[[Place], ActionTuple]
     edge: int | None
 
 
-def evaluate(qbd: QuasiBirthDeath, policy: SymbolicPolicy, charged: Action | None = None) -> Values:
+def evaluate(
+    qbd: QuasiBirthDeath, policy: SymbolicPolicy, charged: ActionTuple | None = None
+) -> Values:
     """The solution of the policy's equations, with a symbolic charge on the action `charged`."""
     for margin in _MARGINS if policy.edge is None else (0,):
         values = Values(qbd, policy, charged, margin)
@@ -64,7 +66,7 @@ class Values:
     """`places` covers every state, for every threshold from `first` up."""
 
     def __init__(
-        self, qbd: QuasiBirthDeath, policy: SymbolicPolicy, charged: Action | None, margin: int
+        self, qbd: QuasiBirthDeath, policy: SymbolicPolicy, charged: ActionTuple | None, margin: int
     ):
         self.qbd, self.policy, self.charged, self.margin = qbd, policy, charged, margin
         self.field, self.region = qbd.field, qbd.region
@@ -112,14 +114,14 @@ class Values:
             self._values[place] = sum((self._solution.get(u, zero) * c for u, c in terms), zero)
         return self._values[place]
 
-    def choices(self, place: Place) -> dict[Action, Choice]:
+    def choices(self, place: Place) -> dict[ActionTuple, Choice]:
         return self.qbd.choices(place.phase, place.offset if place.zone is Zone.FIXED else None)
 
-    def action(self, place: Place) -> Action:
+    def action(self, place: Place) -> ActionTuple:
         offered = self.choices(place)
         return wanted if (wanted := self.policy.choose(place)) in offered else next(iter(offered))
 
-    def excess(self, place: Place, action: Action) -> Ratio:
+    def excess(self, place: Place, action: ActionTuple) -> Ratio:
         """What the action costs beyond the policy's own, here."""
         result, weights = self._equation(place, action)
         if self.qbd.discount is None:
@@ -159,7 +161,9 @@ class Values:
         ):
             self.region.require_nonzero(self.from_zero(below), "the relative values are finite")
 
-    def _equation(self, place: Place, action: Action) -> tuple[Ratio, list[tuple[Place, Ratio]]]:
+    def _equation(
+        self, place: Place, action: ActionTuple
+    ) -> tuple[Ratio, list[tuple[Place, Ratio]]]:
         field, qbd, choice = self.field, self.qbd, self.choices(place)[action]
         cost, weights, leaving = field.at(choice.cost, place.line), [], field.zero
         if action == self.charged:
@@ -262,7 +266,7 @@ def _add(form: Form, other: Form, times: Ratio) -> None:
             form.pop(unknown, None)
 
 
-def _eliminate(equations: list[Form], last: set[Any]) -> dict[Hashable, Form] | None:
+def _eliminate(equations: list[Form], last: Collection[Hashable]) -> dict[Hashable, Form] | None:
     """Each unknown in terms of those that stay free, which are the `last` if they can be."""
     solved: dict[Hashable, Form] = {}
     for equation in equations:

@@ -12,7 +12,7 @@ from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion, Sample, draw
 from mdp_verify.formulas.foster_lyapunov import Diverges, require_true_cost
 from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Values, Zone, evaluate
-from mdp_verify.formulas.quasi_birth_death import MOST_LEVELS, Action, Phase, QuasiBirthDeath
+from mdp_verify.formulas.quasi_birth_death import MOST_LEVELS, ActionTuple, Phase, QuasiBirthDeath
 from mdp_verify.formulas.whittle import drift
 
 _MOST_PIECES = 24  # tuned: a longer list is no formula that a person would read
@@ -74,7 +74,7 @@ def _optimal(qbd: QuasiBirthDeath) -> SymbolicPolicy:
     raise failure
 
 
-def _improved(qbd: QuasiBirthDeath, start: Action) -> SymbolicPolicy:
+def _improved(qbd: QuasiBirthDeath, start: ActionTuple) -> SymbolicPolicy:
     policy, top = SymbolicPolicy(lambda _: start, 0), qbd.floor + MOST_LEVELS
     for _ in range(_MOST_ROUNDS):
         values = evaluate(qbd, policy)
@@ -100,20 +100,24 @@ def _improved(qbd: QuasiBirthDeath, start: Action) -> SymbolicPolicy:
     raise NoFormula("Policy iteration does not settle.")
 
 
-def _best(values: Values, excesses: dict[Action, Ratio], level: int, place: Place) -> Action:
+def _best(
+    values: Values, excesses: dict[ActionTuple, Ratio], level: int, place: Place
+) -> ActionTuple:
     """At a tie, the policy's own action."""
     sizes = {a: values.region.value(gap, level=level) or 0 for a, gap in excesses.items()}
     return min(sizes, key=lambda action: (sizes[action], action != values.action(place)))
 
 
-def _excesses(values: Values, place: Place) -> dict[Action, Ratio]:
+def _excesses(values: Values, place: Place) -> dict[ActionTuple, Ratio]:
     return {action: values.excess(place, action) for action in values.choices(place)}
 
 
-def _tabled(table: dict[tuple[Phase, int], Action], tail: dict[Phase, Action]) -> SymbolicPolicy:
+def _tabled(
+    table: dict[tuple[Phase, int], ActionTuple], tail: dict[Phase, ActionTuple]
+) -> SymbolicPolicy:
     special = [level for (phase, level), action in table.items() if action != tail.get(phase)]
 
-    def choose(place: Place) -> Action:
+    def choose(place: Place) -> ActionTuple:
         fixed = place.zone is Zone.FIXED and (place.phase, place.offset) in table
         return table[place.phase, place.offset] if fixed else tail[place.phase]
 

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import sympy
 
@@ -19,7 +18,7 @@ from mdp_verify.formulas.case_splitting import Span, SpanFormula
 from mdp_verify.formulas.foster_lyapunov import require_true_cost
 from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Zone, evaluate
 from mdp_verify.formulas.policy_iteration import cover
-from mdp_verify.formulas.quasi_birth_death import Action, Phase, QuasiBirthDeath
+from mdp_verify.formulas.quasi_birth_death import ActionTuple, Phase, QuasiBirthDeath
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD as SYMBOL
 from mdp_verify.formulas.second_opinion.printed import plain
 from mdp_verify.formulas.simplification import python, written
@@ -43,7 +42,9 @@ Found = list[tuple[list[Inequality], list[SpanFormula]]]
 @dataclass
 class Quantities:
     qbd: QuasiBirthDeath
-    pair: tuple[Action, Action] | None  # the active action and the passive one, if there are two
+    pair: (
+        tuple[ActionTuple, ActionTuple] | None
+    )  # the active action and the passive one, if there are two
     discount: Poly | None
     policy: str = ""  # in words, the one that a threshold stands for, once that is known
 
@@ -94,7 +95,7 @@ class Quantities:
         require_true_cost(values, optimal=False)
 
         def cost(threshold: int) -> Ratio:
-            def choose(place: Place) -> Action:
+            def choose(place: Place) -> ActionTuple:
                 above = place.zone is Zone.HIGH or place.offset >= threshold
                 return upper if above and place.phase in live else lower
 
@@ -127,7 +128,7 @@ class Quantities:
             for facts, gain, _ in cover(self.qbd, self.discount)
         ]
 
-    def _threshold_actions(self) -> tuple[Action, Action]:
+    def _threshold_actions(self) -> tuple[ActionTuple, ActionTuple]:
         if self.pair is None:
             raise InputError("A threshold lies between two actions. Name the active and passive.")
         if not live_phases(self.qbd):
@@ -147,7 +148,7 @@ class Quantities:
                 raise UndecidedSign(dearer.poly, weak=True)
             self.qbd.force(phase, passive if known else active)
 
-    def _describe(self, upper: Action, lower: Action, *, optimal: bool) -> None:
+    def _describe(self, upper: ActionTuple, lower: ActionTuple, *, optimal: bool) -> None:
         """In the phases that have no threshold, an optimal policy may take either action."""
         qbd, live = self.qbd, live_phases(self.qbd)
         choosing = {p for p, x in qbd.states(qbd.edge + 1) if len(qbd.choices(p, x)) > 1}
@@ -158,7 +159,7 @@ class Quantities:
         rest = f"where {python(~above & among)}" if optimal and among != sympy.true else "elsewhere"
         self.policy = f"takes {upper[0]!r} where {python(above & among)}, and {lower[0]!r} {rest}."
 
-    def _pins(self, phase: Phase) -> tuple[tuple[str, Any], ...]:
+    def _pins(self, phase: Phase) -> tuple[tuple[str, sympy.Basic], ...]:
         labels = self.qbd.trace.labels
         return tuple(
             (name, constant(plain(labels[name][value]) if name in labels else value))

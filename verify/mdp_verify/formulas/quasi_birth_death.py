@@ -13,14 +13,14 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from mdp_core.symbolic import Inequality, Poly, Trace
-from mdp_core.symbolic.decision_trees import leaf_where
+from mdp_core.symbolic.decision_trees import Row, leaf_where
 from mdp_core.symbolic.exponential_polynomials import LEVEL
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion, UndecidedSign
 
 Phase = tuple[int, ...]
 """The values of the finite variables."""
-Action = tuple[Any, ...]
+ActionTuple = tuple[Any, ...]
 MOST_LEVELS = 64  # tuned: how many levels may differ from the rest; each adds unknowns
 _MOST_PHASES = 200  # tuned: elimination in rational functions does not end in minutes beyond it
 
@@ -52,7 +52,7 @@ class QuasiBirthDeath:
         trace: Trace,
         region: ParameterRegion,
         discount: Poly | None,
-        pair: Sequence[Action] | None,
+        pair: Sequence[ActionTuple] | None,
     ):
         self.pair = pair
         self.trace, self.region, self.field = trace, region, region.field
@@ -78,8 +78,8 @@ class QuasiBirthDeath:
         self.phases: list[Phase] = list(product(*spans))
         self.floor = ranges[self.variable][0] if self.variable else 0
         self.edge = self.floor + 1
-        self._choices: dict[tuple[Phase, int | None], dict[Action, Choice]] = {}
-        self.forced: dict[Phase, Action] = {}
+        self._choices: dict[tuple[Phase, int | None], dict[ActionTuple, Choice]] = {}
+        self.forced: dict[Phase, ActionTuple] = {}
         self.tail = [p for p in self.phases if self.variable and self.choices(p, None)]
         self.starts = [self._move(self.field.one, point, {}) for point in trace.starts]
         moves = [m for p in self.tail for own in self.choices(p, None).values() for m in own.moves]
@@ -104,7 +104,7 @@ class QuasiBirthDeath:
             if self.choices(phase, level):
                 yield phase, level
 
-    def choices(self, phase: Phase, level: int | None) -> dict[Action, Choice]:
+    def choices(self, phase: Phase, level: int | None) -> dict[ActionTuple, Choice]:
         """What is on offer at a level, or from the edge up. It is empty where there is no state."""
         if (phase, level) not in self._choices:
             state = {name: Poly.of(value) for name, value in zip(self.finite, phase, strict=True)}
@@ -119,12 +119,14 @@ class QuasiBirthDeath:
             self._choices[phase, level] = found
         return self._choices[phase, level]
 
-    def _rows(self, actions: Sequence[Action], state: dict[str, Poly]) -> dict[Action, Any]:
+    def _rows(
+        self, actions: Sequence[ActionTuple], state: dict[str, Poly]
+    ) -> dict[ActionTuple, Row]:
         holds = partial(self._holds, state=state)
         rows = {action: leaf_where(self.trace.rows[action], holds) for action in actions}
         return {action: row for action, row in rows.items() if row is not None}
 
-    def _others(self, state: dict[str, Poly]) -> dict[Action, Any]:
+    def _others(self, state: dict[str, Poly]) -> dict[ActionTuple, Row]:
         """The action that is forced where neither of the pair is offered."""
         if len(found := self._rows(self.actions, state)) > 1:
             raise NoFormula(
@@ -139,7 +141,7 @@ class QuasiBirthDeath:
         offers = (self.choices(phase, level) for level in (None, *range(self.floor, self.edge)))
         return all(len({choice.moves for choice in own.values()}) <= 1 for own in offers)
 
-    def fees(self) -> dict[Phase, dict[Action, Ratio]]:
+    def fees(self) -> dict[Phase, dict[ActionTuple, Ratio]]:
         """Idle phases whose choice can be made apart from all others, and what each action adds.
 
         If the phases move by themselves, a cost that depends on the phase alone changes no choice.
@@ -159,7 +161,7 @@ class QuasiBirthDeath:
                 found[phase] = {action: gap / self.unit for action, gap in gaps[0].items()}
         return found
 
-    def force(self, phase: Phase, action: Action) -> None:
+    def force(self, phase: Phase, action: ActionTuple) -> None:
         """Leave the phase only this action."""
         self.forced[phase] = action
         self._choices = {key: own for key, own in self._choices.items() if key[0] != phase}
@@ -174,7 +176,7 @@ class QuasiBirthDeath:
         level = {self.variable: self.field.generator(LEVEL)} if self.variable else {}
         return self.region.ratio(poly.substitute(state), level, self.edge)
 
-    def _choice(self, row: Any, state: dict[str, Poly]) -> Choice:
+    def _choice(self, row: Row, state: dict[str, Poly]) -> Choice:
         weights: dict[tuple[Phase, int, bool], Ratio] = {}
         here = self._move(self.field.one, tuple(map(Poly.of, self.trace.variables)), state)[1:]
         for weight, target in row.moves:

@@ -17,7 +17,7 @@ from mdp_core.runtime.evidence import Evidence
 from mdp_verify.formulas.latex import latex
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Printed, Range
 from mdp_verify.formulas.simplification import python
-from mdp_verify.formulas.typed_formulas import constant, number_of
+from mdp_verify.formulas.typed_formulas import Given, constant, number_of
 from mdp_verify.verdict import Verdict, plain, show_parameters
 
 _THRESHOLD = sympy.Symbol(THRESHOLD)
@@ -27,15 +27,15 @@ _HIGHEST_THRESHOLD = 5_000  # tuned: the search for one takes a few seconds to g
 class Piece(NamedTuple):
     """Two sympy expressions. `shown` is the formula as it is printed."""
 
-    where: Any
-    formula: Any
+    where: sympy.Basic
+    formula: sympy.Basic
     shown: str
 
 
 class Gap(NamedTuple):
     """Parameters at which no formula was found."""
 
-    where: Any
+    where: sympy.Basic
     reason: str
 
 
@@ -43,8 +43,8 @@ class Gap(NamedTuple):
 class FormulaScope:
     """All that a formula is about: what is `assumed`, in sympy, and the values of the rest."""
 
-    assumed: tuple[Any, ...] = ()
-    fixed: Mapping[str, Any] = field(default_factory=dict)
+    assumed: tuple[sympy.Basic, ...] = ()
+    fixed: Mapping[str, object] = field(default_factory=dict)
     ranges: tuple[Range, ...] = ()  # of the state, or of the threshold
     offering: str = ""  # the actions that a state must offer
 
@@ -81,7 +81,7 @@ class Formula:
     unproved: tuple[str, ...]
     statement: str
     notes: tuple[str, ...]
-    settler: Callable[[Formula, Any, Any, str | None], Verdict] = field(compare=False)
+    settler: Callable[[Formula, Given, Given | None, str | None], Verdict] = field(compare=False)
 
     @property
     def verdict(self) -> str:
@@ -90,7 +90,7 @@ class Formula:
     def __bool__(self) -> bool:
         return self.evidence == "proved"
 
-    def settle(self, printed: Any, where: Any, name: str | None) -> Verdict:
+    def settle(self, printed: Given, where: Given | None, name: str | None) -> Verdict:
         """What `equal` says of it."""
         return self.settler(self, printed, where, name)
 
@@ -106,13 +106,15 @@ class Formula:
         return Printed(self.of, pieces, gaps, self.assumptions, self.scope.ranges, self.notes)
 
     @property
-    def expression(self) -> Any:
+    def expression(self) -> sympy.Expr:
         """One sympy expression: a `Piecewise`, unless one piece holds everywhere."""
         if not self.pieces:
             raise InputError(f"There is no formula. {self.gaps[0].reason}")
         return sympy.Piecewise(*((piece.formula, piece.where) for piece in self.pieces))
 
-    def at(self, values: dict[str, Any] | None = None, /, **named: Any) -> Fraction | float:
+    def at(
+        self, values: Mapping[str, object] | None = None, /, **named: object
+    ) -> Fraction | float:
         """The exact value at these parameters and this state. A list gives each of its entries."""
         point = spread({**(values or {}), **named})
         self._require_in_scope(point)
@@ -137,7 +139,7 @@ class Formula:
             f"No piece holds there. {next(reasons, 'It is not a state with a choice.')}"
         )
 
-    def _require_in_scope(self, point: Mapping[str, Any]) -> None:
+    def _require_in_scope(self, point: Mapping[str, sympy.Basic]) -> None:
         given = {sympy.Symbol(name): value for name, value in point.items()}
         for assumed, text in zip(self.scope.assumed, self.assumptions, strict=True):
             if decided(assumed, given) == sympy.false:
@@ -166,7 +168,7 @@ class Formula:
         return write(self.expression) + f" \\qquad \\text{{for }} {shown}" * bool(shown) + fitted
 
     @property
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[sympy.Basic]:
         return [*self.scope.assumed, *(part for piece in self.pieces for part in piece[:2])]
 
     def _repr_latex_(self) -> str | None:
@@ -184,7 +186,7 @@ class Formula:
 
     __repr__ = __str__
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {
             "of": self.of,
             "verdict": self.verdict,
@@ -206,7 +208,7 @@ class Formula:
         }
 
 
-def spread(values: dict[str, Any]) -> dict[str, Any]:
+def spread(values: Mapping[str, object]) -> dict[str, sympy.Basic]:
     """In sympy, with each entry of a list or a mapping under its own name."""
     found: dict[str, Any] = {}
     for name, value in values.items():
@@ -219,27 +221,27 @@ def spread(values: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def is_label(part: Any) -> bool:
+def is_label(part: sympy.Basic) -> bool:
     return bool(part.is_Symbol and (part.name[0] in "'\"" or part.name == "None"))
 
 
-def admits(own: Range, value: Any) -> bool:
+def admits(own: Range, value: sympy.Basic) -> bool:
     if own.labels:
         return value in map(constant, own.labels)
     return bool(value.is_Integer and int(value) in own)
 
 
-def decided(formula: Any, given: dict[Any, Any]) -> Any:
+def decided(formula: sympy.Basic, given: dict[sympy.Basic, sympy.Basic]) -> sympy.Basic:
     """With the values put in, and a label equal only to itself."""
 
-    def has_label(part: Any) -> bool:
+    def has_label(part: sympy.Basic) -> bool:
         equation = isinstance(part, sympy.Eq | sympy.Ne) and any(map(is_label, part.args))
         return equation and all(is_label(side) or side.is_number for side in part.args)
 
     return formula.xreplace(given).replace(has_label, lambda e: sympy.S(type(e) is sympy.Ne))
 
 
-def _search(condition: Any, where: Any) -> Any:
+def _search(condition: sympy.Basic, where: sympy.Basic) -> sympy.Integer:
     """The threshold that meets `where`, which is the piece's `condition` at the parameters."""
     lows = (own.rhs for own in condition.atoms(sympy.Ge) if own.lhs == _THRESHOLD)
     lowest = min((int(low) for low in lows if low.is_Integer), default=0)

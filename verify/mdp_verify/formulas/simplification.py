@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import sympy
 from sympy.printing.precedence import PRECEDENCE
@@ -112,7 +111,7 @@ def _length(expression: sympy.Expr) -> int:
     return sum(map(_length, expression.args)) + int(expression.is_Pow and expression.exp == -1)
 
 
-def conditions(region: ParameterRegion, facts: Sequence[Inequality]) -> list[Any]:
+def conditions(region: ParameterRegion, facts: Sequence[Inequality]) -> list[sympy.Basic]:
     """Relations in the parameters; two that make an equation are written as one."""
     found, field = [], region.field
     symbols = {name: field.generator(field.place(name)) for name in field.parameters}
@@ -137,33 +136,33 @@ def conditions(region: ParameterRegion, facts: Sequence[Inequality]) -> list[Any
 class _Python(StrPrinter):
     """It calls no function, so that the text needs no import to be evaluated."""
 
-    def _print_And(self, expr: Any) -> str:
+    def _print_And(self, expr: sympy.Basic) -> str:
         return self.stringify(sorted(expr.args, key=str), " and ", PRECEDENCE["Or"])
 
-    def _print_Or(self, expr: Any) -> str:
+    def _print_Or(self, expr: sympy.Basic) -> str:
         return self.stringify(sorted(expr.args, key=str), " or ", PRECEDENCE["And"])
 
-    def _print_Relational(self, expr: Any) -> str:
+    def _print_Relational(self, expr: sympy.Basic) -> str:
         return f"{self._print(expr.lhs)} {expr.rel_op} {self._print(expr.rhs)}"
 
-    def _print_Contains(self, expr: Any) -> str:
+    def _print_Contains(self, expr: sympy.Basic) -> str:
         return f"whole({self._print(expr.args[0])})"
 
-    def _print_Infinity(self, expr: Any) -> str:
+    def _print_Infinity(self, expr: sympy.Basic) -> str:
         return "inf"
 
-    def _print_floor(self, expr: Any) -> str:
+    def _print_floor(self, expr: sympy.Basic) -> str:
         return f"(({self._print(expr.args[0])})//1)"
 
-    def _print_Pow(self, expr: Any, rational: bool = False) -> str:
+    def _print_Pow(self, expr: sympy.Basic, rational: bool = False) -> str:
         return str(super()._print_Pow(expr, rational=True))
 
-    def _as_ordered_terms(self, expr: Any, order: Any = None) -> list[Any]:
+    def _as_ordered_terms(self, expr: sympy.Basic, order: str | None = None) -> list[sympy.Expr]:
         terms = expr.as_ordered_terms()
         if len(expr.free_symbols) == 1 and len(terms) > 2:
             return list(terms)  # by degree
         return sorted(terms, key=lambda term: term.could_extract_minus_sign())
 
 
-def python(expression: Any) -> str:
+def python(expression: sympy.Basic) -> str:
     return str(_Python().doprint(expression))

@@ -10,15 +10,16 @@ import ast
 import inspect
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import pairwise
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeGuard
 
 import sympy
 
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Number
 from mdp_core.symbolic.exponential_polynomials import LEVEL
 from mdp_core.symbolic.expressions import OPERATORS, parse
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio
@@ -35,35 +36,40 @@ _ARGUMENTS = {"min": range(2, 100), "max": range(2, 100), "log": range(1, 3)}  #
 _LARGEST_POWER = 4_000  # in bits or in degree; so that 9**9**9 is refused, and not computed
 
 
+Given: TypeAlias = str | Number | sympy.Basic | Callable[..., object]
+"""A formula or a condition: as text, in sympy, or as a function of the names in it."""
+
+
 class Need(NamedTuple):
     """A formula has a value only if `part` is of this kind, wherever `guard` holds.
 
     It is waived if there are symbols `unless_whole`, and each is a whole number.
     """
 
-    part: Any
+    part: sympy.Basic
     kind: Literal["nonzero", "nonnegative", "positive"]
-    guard: Any = sympy.true
+    guard: sympy.Basic = sympy.true
     unless_whole: frozenset[str] = frozenset()
 
 
 class Typed(NamedTuple):
-    expression: Any
+    expression: sympy.Basic
     needs: list[Need]
 
 
-def constant(value: Any) -> sympy.Expr:
+def constant(value: object) -> sympy.Expr:
     """A number, exactly as it was meant; or a label, as the symbol that prints as its name does."""
     if is_number(value):
-        return sympy.Rational(rational(value)) if abs(value) < math.inf else sympy.S(float(value))
+        finite = value == value and value not in (math.inf, -math.inf)
+        return sympy.Rational(rational(value)) if finite else sympy.S(float(value))
     return sympy.Symbol(repr(plain(value)))
 
 
-def number_of(value: Any) -> Fraction | float:
+def number_of(value: sympy.Basic) -> Fraction | float:
     return Fraction(value.p, value.q) if value.is_Rational else float(value)
 
 
-def typed(given: Any, names: Mapping[str, Any]) -> Typed:
+def typed(given: Given, names: Mapping[str, sympy.Basic]) -> Typed:
     """`names` has what each name stands for, with an entry of a list as `rates[0]`."""
     needs: list[Need] = []
     if isinstance(given, str):
@@ -86,7 +92,7 @@ def typed(given: Any, names: Mapping[str, Any]) -> Typed:
             raise InputError(f"{given!r:.60} is not a formula. Give text, sympy or a function.")
         return Typed(constant(given), needs)
 
-    def ours(part: Any) -> Any:
+    def ours(part: sympy.Basic) -> sympy.Basic:
         exact = {number: constant(float(number)) for number in part.atoms(sympy.Float)}
         named = {s: _named(s.name, names) for s in part.free_symbols if s.name[0] not in "'\""}
         return part.xreplace(named | exact).doit()
@@ -96,14 +102,14 @@ def typed(given: Any, names: Mapping[str, Any]) -> Typed:
     return Typed(ours(given), needs)
 
 
-def is_function(given: Any) -> bool:
+def is_function(given: Given) -> TypeGuard[Callable[..., object]]:
     return callable(given) and not isinstance(given, sympy.Basic)
 
 
-def called(function: Callable[..., Any], names: Mapping[str, Any]) -> Any:
+def called(function: Callable[..., object], names: Mapping[str, sympy.Basic]) -> object:
     """With its arguments by name, and the entries of a list together."""
 
-    def argument(name: str) -> Any:
+    def argument(name: str) -> object:
         entries: list[Any] = []
         while (entry := f"{name}[{len(entries)}]") in names:
             entries.append(names[entry])
@@ -112,7 +118,7 @@ def called(function: Callable[..., Any], names: Mapping[str, Any]) -> Any:
     return function(**{name: argument(name) for name in inspect.signature(function).parameters})
 
 
-def needs_of(formula: Any, guard: Any = sympy.true) -> Iterator[Need]:
+def needs_of(formula: sympy.Basic, guard: sympy.Basic = sympy.true) -> Iterator[Need]:
     """Those that a sympy expression still shows."""
     if isinstance(formula, sympy.Piecewise):
         for own, test in formula.args:
@@ -125,7 +131,9 @@ def needs_of(formula: Any, guard: Any = sympy.true) -> Iterator[Need]:
         yield from needs_of(part, guard)
 
 
-def _step_needs(step: Callable[..., Any], given: Any, guard: Any) -> Iterator[Need]:
+def _step_needs(
+    step: Callable[..., sympy.Basic], given: Sequence[sympy.Basic], guard: sympy.Basic
+) -> Iterator[Need]:
     if step in (operator.truediv, operator.floordiv, operator.mod, sympy.Mod):
         yield from _nonzero(given[1], guard)
     elif step is sympy.sqrt:
@@ -148,7 +156,7 @@ def _step_needs(step: Callable[..., Any], given: Any, guard: Any) -> Iterator[Ne
             yield from _nonzero(base, guard & negative)
 
 
-def _nonzero(part: Any, guard: Any) -> Iterator[Need]:
+def _nonzero(part: sympy.Basic, guard: sympy.Basic) -> Iterator[Need]:
     for factor in sympy.Mul.make_args(part):
         base, exponent = factor.as_base_exp() if factor.is_Pow else (factor, sympy.S.One)
         if not exponent.is_negative:  # else that division has its own need
@@ -159,7 +167,7 @@ class _Branches(InputError):
     pass
 
 
-def _watched_needs(function: Callable[..., Any], names: Mapping[str, Any]) -> list[Need]:
+def _watched_needs(function: Callable[..., object], names: Mapping[str, sympy.Basic]) -> list[Need]:
     needs: list[Need] = []
     try:
         called(function, {name: _Watched(own, needs) for name, own in names.items()})
@@ -170,8 +178,10 @@ def _watched_needs(function: Callable[..., Any], names: Mapping[str, Any]) -> li
     return needs
 
 
-def _watching(step: Any, turned: bool = False) -> Callable[..., Any]:
-    def method(self: _Watched, *others: Any) -> Any:
+def _watching(
+    step: Callable[..., sympy.Basic], turned: bool = False
+) -> Callable[..., sympy.Basic | _Watched]:
+    def method(self: _Watched, *others: object) -> sympy.Basic | _Watched:
         given = [sympy.sympify(x, strict=True) for x in (self, *others)][:: -1 if turned else 1]
         self.needs += _step_needs(step, given, sympy.true)
         found = step(*given)
@@ -189,13 +199,13 @@ class _Watched:
     _op_priority = 100  # so that sympy leaves mixed arithmetic to this class
     __hash__ = None  # type: ignore[assignment]
 
-    def __init__(self, value: Any, needs: list[Need]):
+    def __init__(self, value: sympy.Basic, needs: list[Need]):
         self.value, self.needs = value, needs
 
-    def _sympy_(self) -> Any:
+    def _sympy_(self) -> sympy.Basic:
         return self.value
 
-    def _known(self) -> Any:
+    def _known(self) -> sympy.Basic:
         if not self.value.is_number:
             raise _Branches(
                 f"The function branches on {self.value}, which is a symbol here. Give the formula "
@@ -216,13 +226,13 @@ class _Watched:
     __radd__, __rsub__, __rmul__, __rtruediv__, __rpow__ = (_watching(s, True) for s in _STEPS)
 
 
-def _named(name: str, names: Mapping[str, Any]) -> Any:
+def _named(name: str, names: Mapping[str, sympy.Basic]) -> sympy.Basic:
     if name not in names:
         raise InputError(f"The formula has {name!r}, but the names here are: {', '.join(names)}.")
     return names[name]
 
 
-def _size(part: Any) -> int:
+def _size(part: sympy.Basic) -> int:
     """A bound on its degree and on the bits of its numbers, were it multiplied out."""
     if part.is_Rational:
         return int(max(abs(part.p), part.q)).bit_length()
@@ -231,11 +241,11 @@ def _size(part: Any) -> int:
     return int((sum if part.is_Mul else max)([1, *map(_size, part.args)]))
 
 
-def _times(exponent: Any) -> int:
+def _times(exponent: sympy.Expr) -> int:
     return int(max([1, *(math.ceil(abs(number)) for number in exponent.atoms(sympy.Rational))]))
 
 
-def terms_of(part: Any) -> tuple[int, int]:
+def terms_of(part: sympy.Basic) -> tuple[int, int]:
     """Bounds on its degree and on its count of terms, were it multiplied out."""
     sizes = [*map(terms_of, part.args)]
     if not sizes:
@@ -257,12 +267,12 @@ def _is_condition(node: ast.expr) -> bool:
     return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.Not)
 
 
-def _parsed(node: ast.expr, names: Mapping[str, Any], needs: list[Need]) -> Any:
-    def truth(node: ast.expr, guard: Any) -> Any:
+def _parsed(node: ast.expr, names: Mapping[str, sympy.Basic], needs: list[Need]) -> sympy.Basic:
+    def truth(node: ast.expr, guard: sympy.Basic) -> sympy.Basic:
         found = value(node, guard)
         return sympy.Ne(found, 0) if isinstance(found, sympy.Expr) else found
 
-    def number(node: ast.expr, guard: Any) -> Any:
+    def number(node: ast.expr, guard: sympy.Basic) -> sympy.Expr:
         found = value(node, guard)
         if isinstance(node, ast.BoolOp) and not _is_condition(node):
             raise InputError(
@@ -271,14 +281,16 @@ def _parsed(node: ast.expr, names: Mapping[str, Any], needs: list[Need]) -> Any:
             )
         return found if isinstance(found, sympy.Expr) else sympy.Piecewise((1, found), (0, True))
 
-    def apply(step: Callable[..., Any], operands: list[ast.expr], guard: Any) -> Any:
+    def apply(
+        step: Callable[..., sympy.Basic], operands: list[ast.expr], guard: sympy.Basic
+    ) -> sympy.Basic:
         given = [number(operand, guard) for operand in operands]
         if step is operator.pow and _size(given[0]) * _times(given[1]) > _LARGEST_POWER:
             raise InputError(f"The power to `{ast.unparse(operands[1])}` is too large.")
         needs.extend(_step_needs(step, given, guard))
         return step(*given)
 
-    def value(node: ast.expr, guard: Any) -> Any:
+    def value(node: ast.expr, guard: sympy.Basic) -> sympy.Basic:
         match node:
             case ast.Constant(str() | int() | float() | None as own) if own != math.inf:
                 return constant(own)
@@ -318,7 +330,7 @@ def _parsed(node: ast.expr, names: Mapping[str, Any], needs: list[Need]) -> Any:
 
 def ratio_of(
     region: ParameterRegion,
-    formula: Any,
+    formula: sympy.Basic,
     variable: str | None,
     low: int,
     high: int | None,
@@ -331,7 +343,7 @@ def ratio_of(
     level = region.field.number(low) if low == high else region.field.generator(LEVEL)
     state = {variable or "": level}
 
-    def read(part: Any) -> Ratio:
+    def read(part: sympy.Basic) -> Ratio:
         on_time()
         if part.is_Rational:
             return region.field.number(rational(part.p) / part.q)

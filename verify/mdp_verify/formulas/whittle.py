@@ -13,7 +13,7 @@ from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_verify.formulas.foster_lyapunov import Diverges, limit, require_true_cost
 from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Values, Zone, evaluate
-from mdp_verify.formulas.quasi_birth_death import Action, Phase, QuasiBirthDeath
+from mdp_verify.formulas.quasi_birth_death import ActionTuple, Phase, QuasiBirthDeath
 
 _OPTIMAL = "the states switch level by level as the charge rises"
 _LOOKAHEAD = 2  # tuned: how many of a phase's lowest levels may be the next to switch
@@ -35,13 +35,13 @@ class Stage(NamedTuple):
 class PolicyPath:
     """`upper` is taken from a threshold upwards, and pays the charge."""
 
-    upper: Action
+    upper: ActionTuple
     first: list[Stage]
     general: list[Stage]  # with the threshold as a symbol: one for each phase that has one
     last: Stage | None  # never to take `upper`, if some charge makes that optimal
 
 
-def policy_path(qbd: QuasiBirthDeath, actions: tuple[Action, Action]) -> PolicyPath:
+def policy_path(qbd: QuasiBirthDeath, actions: tuple[ActionTuple, ActionTuple]) -> PolicyPath:
     """The action that brings the level down faster is tried first as the upper one."""
     upper, lower = sorted(actions, key=lambda action: drift(qbd, action))
     try:
@@ -57,7 +57,7 @@ def policy_path(qbd: QuasiBirthDeath, actions: tuple[Action, Action]) -> PolicyP
             raise first from None
 
 
-def drift(qbd: QuasiBirthDeath, action: Action) -> tuple[float, float]:
+def drift(qbd: QuasiBirthDeath, action: ActionTuple) -> tuple[float, float]:
     """Far up, at a sample: the chance that the level is not reset, and its mean step."""
     offers = (qbd.choices(phase, None) for phase in qbd.tail)
     moves = [move for own in offers for move in own.get(action, next(iter(own.values()))).moves]
@@ -71,10 +71,12 @@ def live_phases(qbd: QuasiBirthDeath) -> list[Phase]:
     return [p for p in qbd.tail if len(qbd.choices(p, None)) > 1 and not qbd.is_idle(p)]
 
 
-def threshold_policy(starts: dict[Phase, int], upper: Action, lower: Action) -> SymbolicPolicy:
+def threshold_policy(
+    starts: dict[Phase, int], upper: ActionTuple, lower: ActionTuple
+) -> SymbolicPolicy:
     """In each phase of `starts`, take `upper` from the threshold plus that number upwards."""
 
-    def choose(place: Place) -> Action:
+    def choose(place: Place) -> ActionTuple:
         start = starts.get(place.phase)
         near = start is not None and place.zone is Zone.NEAR and place.offset >= start
         return upper if near or (start is not None and place.zone is Zone.HIGH) else lower
@@ -83,7 +85,7 @@ def threshold_policy(starts: dict[Phase, int], upper: Action, lower: Action) -> 
 
 
 class _Search:
-    def __init__(self, qbd: QuasiBirthDeath, upper: Action, lower: Action):
+    def __init__(self, qbd: QuasiBirthDeath, upper: ActionTuple, lower: ActionTuple):
         self.qbd, self.upper, self.lower = qbd, upper, lower
         self.region, self.field = qbd.region, qbd.field
         self.live = live_phases(qbd)
@@ -161,7 +163,7 @@ class _Search:
         return stages
 
     def _resting(self, passed: set[Place]) -> SymbolicPolicy:
-        def choose(place: Place) -> Action:
+        def choose(place: Place) -> ActionTuple:
             rests = place in passed or Place(place.phase, Zone.HIGH) in passed
             return self.lower if rests else self.upper
 

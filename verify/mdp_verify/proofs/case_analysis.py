@@ -5,7 +5,7 @@ The result is the tree that the certificate holds, with each lemma still in the 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -23,6 +23,7 @@ _NEW_LEMMA = 8  # a factor, on one that would need a proof of its own
 _BOUND, _COMPARISON = 0.1, 1.0  # a minimum is at most an action's value; the best beats another
 _DOUBTED = 50
 _MOST_SPLITS = 3  # tuned: of a case, for the sake of a lemma that holds in only a part of it
+Node = dict[str, object]  # of a proof, as the certificate holds it
 Best = dict[int, int]
 Rows = dict[tuple[int, int], Row]
 
@@ -62,7 +63,7 @@ class Search:
         self.sums: dict[Any, Sum | None] = {}
         self.bases = cache(Basis)
 
-    def run(self) -> Any:
+    def run(self) -> Node:
         return self._branch(self.root, {}) if self.root.possible else {"holds": "no state"}
 
     def _row(self, case: Case, j: int, action: int) -> Row | Inequality | None:
@@ -74,12 +75,12 @@ class Search:
             tree = tree.then if known else tree.otherwise
         return tree
 
-    def _split(self, case: Case, test: Inequality, best: Best, stage: int, splits: int) -> Any:
+    def _split(self, case: Case, test: Inequality, best: Best, stage: int, splits: int) -> Node:
         sides = case.given(test), case.given(case.logic.negation(test))
         then, otherwise = (self._settle(side, best, stage, splits) for side in sides)
         return {"if": str(test), "then": then, "else": otherwise}
 
-    def _branch(self, case: Case, best: Best) -> Any:
+    def _branch(self, case: Case, best: Best) -> Node:
         if self.goal.wanted and best:
             wanted = self.goal.wanted[best[0]]
             if len(wanted) == len(self.trees) or best.get(len(self.points) - 1) in wanted:
@@ -90,7 +91,7 @@ class Search:
                 return {"best": j, "cases": cases}
         return self._settle(case, best, 0, 0)
 
-    def _settle(self, case: Case, best: Best, stage: int, splits: int) -> Any:
+    def _settle(self, case: Case, best: Best, stage: int, splits: int) -> Node:
         """Stage 0 uses only the actions that are optimal somewhere, and so needs few cases."""
         on_time()
         needed = [*best.items(), *self.needs]
@@ -203,11 +204,18 @@ class _Step:
             }
         return None
 
-    def _combine(self, goal: Form, facts: Any, factors: Any, wide: bool, scales: Any) -> Sum | None:
+    def _combine(
+        self,
+        goal: Form,
+        facts: Sequence[tuple[object, Form, float]],
+        factors: tuple[Poly, ...],
+        wide: bool,
+        scales: Sequence[Poly],
+    ) -> Sum | None:
         """Many cases differ only in the names of their points, and share one program."""
         numbers: dict[Any, Any] = {}
 
-        def renamed(form: Form) -> Any:
+        def renamed(form: Form) -> tuple[tuple[Hashable, Poly], ...]:
             return tuple(
                 ((numbers.setdefault(key, len(numbers)),) if isinstance(key, tuple) else key, c)
                 for key, c in form.items()
@@ -221,7 +229,7 @@ class _Step:
             self.search.sums[key] = combine(dict(own), forms, basis, wide=wide, scales=scales)
         return self.search.sums[key]
 
-    def _entry(self, use: Any) -> dict[str, Any]:
+    def _entry(self, use: Use | tuple[int, int]) -> dict[str, object]:
         if not isinstance(use, Use):
             return {"minimum": list(use)}
         self.search.used[use.lemma] = None
@@ -229,7 +237,7 @@ class _Step:
         return entry if use.steps is None else entry | {"way": use.way, "steps": str(use.steps)}
 
 
-def _sum(terms: Sequence[tuple[Poly, Any]]) -> Form:
+def _sum(terms: Sequence[tuple[Poly, Mapping[Any, Poly]]]) -> Form:
     found: Form = {}
     for scale, form in terms:
         for key, c in form.items():

@@ -7,7 +7,7 @@ import json
 import os
 import zlib
 from collections import namedtuple
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,8 @@ import numpy as np
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import limits
 from mdp_core.symbolic import Fork, Trace
+from mdp_core.symbolic.decision_trees import RowTree
+from mdp_verify.proofs.certificate_format import ModelData
 from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid
 from mdp_verify.proofs.conjectures import Conjecture, Route, labels_of
 from mdp_verify.proofs.houdini import Shown
@@ -27,8 +29,8 @@ _BLOCK = 2**20  # bytes read at a time, since `read(n)` sets n aside before it s
 NOT_STORED = {"not stored": "the family's own value"}
 
 
-def model_data(found: Trace) -> dict[str, Any]:
-    def tree(node: Any) -> Any:
+def model_data(found: Trace) -> ModelData:
+    def tree(node: RowTree) -> dict[str, object] | None:
         if isinstance(node, Fork):
             return {"if": str(node.test), "then": tree(node.then), "else": tree(node.otherwise)}
         return node and {
@@ -62,7 +64,7 @@ def model_data(found: Trace) -> dict[str, Any]:
     }
 
 
-def stored(value: Any) -> Any:
+def stored(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -72,14 +74,14 @@ def stored(value: Any) -> Any:
         own = {key: stored(item) for key, item in value.items()}
         return NOT_STORED if NOT_STORED in own.values() else {"dict": own}
     if isinstance(value, dict):
-        items = stored([*value.items()])
-        return NOT_STORED if items == NOT_STORED else {"items": items}
+        pairs = stored([*value.items()])
+        return NOT_STORED if pairs == NOT_STORED else {"items": pairs}
     if isinstance(value, Fraction) or (isinstance(value, float) and not np.isfinite(value)):
         return {type(value).__name__: str(value)}
     return value if value is None or type(value) in (bool, int, float, str) else NOT_STORED
 
 
-def restored(value: Any) -> Any:
+def restored(value: object) -> Any:
     match value:
         case list():
             return [*map(restored, value)]
@@ -94,11 +96,11 @@ def restored(value: Any) -> Any:
     return value
 
 
-def _key(value: Any) -> Any:
+def _key(value: object) -> Hashable:
     return tuple(map(_key, value)) if isinstance(value, list) else value
 
 
-def container_of(value: Any) -> Any:
+def container_of(value: object) -> dict[str, object] | None:
     """What `stored` forgets: the kind of each list, tuple or array. It holds no entries."""
     if isinstance(value, dict) and (keys := stored([*value])) != NOT_STORED:
         return {"kind": "dict", "keys": keys, "of": [*map(container_of, value.values())]}
@@ -125,7 +127,7 @@ def contained(container: Any, value: Any) -> Any:
     return {"list": list, "tuple": tuple, "array": np.array}[kind](entries)  # type: ignore[operator]
 
 
-def _terms(found: Trace, terms: Terms) -> list[Any]:
+def _terms(found: Trace, terms: Terms) -> list[object]:
     return [[str(c), [*map(str, shifted(found.variables, offset))]] for c, offset in terms]
 
 
@@ -158,11 +160,13 @@ def theorem_data(found: Trace, stated: Conjecture, route: Route | None) -> dict[
 
 
 def certificate_of(
-    found: Trace, kept: Mapping[Lemma, Shown], shown: Sequence[tuple[Conjecture, Route, list[Any]]]
+    found: Trace,
+    kept: Mapping[Lemma, Shown],
+    shown: Sequence[tuple[Conjecture, Route, list[object]]],
 ) -> Certificate:
     """With just the lemmas that these theorems rest on, the simplest first."""
 
-    def lemmas_in(node: Any) -> list[Lemma]:
+    def lemmas_in(node: object) -> list[Lemma]:
         if isinstance(node, dict | list):
             items = node.values() if isinstance(node, dict) else node
             return [lemma for item in items for lemma in lemmas_in(item)]
@@ -173,7 +177,7 @@ def certificate_of(
         used += [other for other in kept[lemma].used if other not in used]
     used.sort(key=lambda lemma: lemma.size)
 
-    def numbered(node: Any) -> Any:
+    def numbered(node: object) -> object:
         if isinstance(node, dict):
             return {key: numbered(item) for key, item in node.items()}
         if isinstance(node, list):

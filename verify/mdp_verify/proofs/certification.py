@@ -16,6 +16,7 @@ from mdp_core.second_opinion.reached import NO_CAP, described
 from mdp_core.second_opinion.reading import Names, Unreadable, read
 from mdp_core.symbolic import Trace
 from mdp_verify.proofs import certificate_model
+from mdp_verify.proofs.certificate_format import ModelData
 from mdp_verify.proofs.checker import Invalid, Theorem, check
 from mdp_verify.proofs.invariants import conserved, is_closed, speaks_within, time_left
 from mdp_verify.proofs.model_equivalence import retraced
@@ -51,7 +52,7 @@ def accepted(
 
 
 def rechecked(
-    certificate: Certificate, family: Family[Any] | None, values: Mapping[str, Any]
+    certificate: Certificate, family: Family[Any] | None, values: Mapping[str, object]
 ) -> Proofs:
     """With no family, the second opinion runs the certificate's own equations."""
     theorems = check(certificate)
@@ -136,7 +137,7 @@ def _subject(words: Words, found: Trace | None) -> TheoremSubject:
 
     def fast_enough(point: Names, rate: Fraction) -> bool:
         names = certificate_model.with_powers(model, point)
-        names[model["rate"]] = rate * read(str(found.scale) if found else "1")(names)
+        names[str(model["rate"])] = rate * read(str(found.scale) if found else "1")(names)
         return all(bound(names) for bound in bounds)
 
     if found is None:
@@ -156,10 +157,10 @@ def _seeds(found: Trace) -> Iterator[Names]:
             yield point
 
 
-def _hints(theorem: Theorem, model: dict[str, Any], found: Trace | None) -> list[Hint]:
+def _hints(theorem: Theorem, model: ModelData, found: Trace | None) -> list[Hint]:
     labels = found.labels if found else model["labels"]
 
-    def values(state: Sequence[int]) -> tuple[Any, ...]:
+    def values(state: Sequence[int]) -> tuple[object, ...]:
         pairs = zip(model["variables"], state, strict=True)
         return tuple(labels[name][x] if name in labels else x for name, x in pairs)
 

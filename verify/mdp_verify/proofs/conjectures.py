@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Inequality, Poly, Trace
 from mdp_core.symbolic.polynomials import ONE, ZERO
@@ -76,7 +77,7 @@ class Route:
     order: tuple[tuple[str, ...], ...] | None = None
 
 
-def label_of(action: Any) -> str:
+def label_of(action: Action) -> str:
     return action.name if isinstance(action, Enum) else str(action)
 
 
@@ -258,10 +259,10 @@ def routes(trace: Trace, stated: Conjecture) -> list[Route]:
     width, labels = len(trace.variables), labels_of(trace)
     origin, every = (0,) * width, frozenset(range(len(labels)))
 
-    def goal(offsets: Sequence[Offset], where: Any = (), **asks: Any) -> Goal:
+    def goal(offsets: Sequence[Offset], where: Sequence[Inequality] = (), **asks: Any) -> Goal:
         return Goal(tuple(offsets), (*where, *_region(trace, stated, offsets)), **asks)
 
-    def of_values(terms: Any, **more: Any) -> Goal:
+    def of_values(terms: Sequence[tuple[Poly | int, Offset]], **more: Any) -> Goal:
         own = tuple((Poly.of(c), j, "V") for j, (c, _) in enumerate(terms))
         return goal([offset for _, offset in terms], terms=own, **more)
 

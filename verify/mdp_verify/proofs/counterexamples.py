@@ -14,6 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.runtime.numbers import Ints, Number
+from mdp_core.symbolic.numeric_rows import Coordinates
+from mdp_core.symbolic.polynomials import Coefficient, Poly
 from mdp_verify.proofs.conjectures import Goal, labels_of
 from mdp_verify.proofs.instances import ROUNDING, Instance
 from mdp_verify.verdict import Counterexample
@@ -22,7 +25,9 @@ _DISCOUNTS = (Fraction(1, 2), Fraction(4, 5), Fraction(9, 10), Fraction(29, 30))
 _TRIES = 3  # tuned: failures in floats that are tried in fractions, for one instance
 
 
-def _margin(instance: Instance, goal: Goal, q: Sequence[Any], first: Any, discount: Any) -> Any:
+def _margin(
+    instance: Instance, goal: Goal, q: Sequence[np.ndarray], first: Ints, discount: Number
+) -> Any:
     """By how much the goal fails, and by how much that may change if each Q changes by 1.
 
     `q` has an array for each point, with actions on its last axis. Ties never count as a failure.
@@ -36,23 +41,23 @@ def _margin(instance: Instance, goal: Goal, q: Sequence[Any], first: Any, discou
             worst = np.fmax(worst, np.minimum(*leads))
         return worst, 2
 
-    def number(poly: Any) -> Any:
+    def number(poly: Poly) -> Any:
         return instance.evaluate(poly, goal.offsets[0], first, exact=exact)
 
     slack, weight = number(goal.constant), 0
     for coefficient, j, which in goal.terms:
-        value = discount * q[j].min(axis=-1) if which == "V" else q[j][..., which]
+        value = discount * q[j].min(axis=-1) if which == "V" else q[j][..., int(which)]
         slack, weight = slack + number(coefficient) * value, weight + abs(number(coefficient))
     return (-slack if exact else np.where(np.isfinite(slack), -slack, np.nan)), weight
 
 
-def _lead(q: Any, group: set[int], every: set[int]) -> Any:
+def _lead(q: np.ndarray, group: set[int], every: set[int]) -> np.ndarray:
     """How far the best action of the group is ahead of all others."""
     others = q[..., sorted(every - group)].min(axis=-1) if every - group else math.inf
     return others - q[..., sorted(group)].min(axis=-1)
 
 
-def failures(instance: Instance, goal: Goal) -> Iterator[tuple[Any, int, Any]]:
+def failures(instance: Instance, goal: Goal) -> Iterator[tuple[Coefficient, int, Ints]]:
     """(discount, steps to go, state numbers) where it fails in floats; the fewest steps first."""
     at = instance.places(goal.offsets, goal.where)
     for discount in (_DISCOUNTS if instance.trace.rate else (1,)) if at.size else ():
@@ -69,7 +74,7 @@ def failures(instance: Instance, goal: Goal) -> Iterator[tuple[Any, int, Any]]:
                     break
 
 
-def _error(instance: Instance, numbers: Any, steps: int, discount: Any) -> Any:
+def _error(instance: Instance, numbers: Ints, steps: int, discount: Coefficient) -> Number:
     if discount == 1:
         return 0
     return max(instance.tail(instance.states[s], steps, discount) for s in numbers)
@@ -104,10 +109,10 @@ def _between(value: Fraction, error: Fraction, rounding: Fraction) -> str:
 def _described(
     instance: Instance,
     goal: Goal,
-    states: Any,
-    q: Any,
+    states: Sequence[Coordinates],
+    q: Sequence[Sequence[Number]],
     steps: int,
-    discount: Any,
+    discount: Coefficient,
     slack: tuple[Any, Any],
 ) -> Counterexample:
     """`slack` is how far each Q may be from its limit, and how much further it could be."""
@@ -139,7 +144,7 @@ def _described(
         facts = [
             f"V({places[j]}) {show(min(q[j]))}"
             if which == "V"
-            else f"Q({places[j]}; {actions[int(which)]}) {show(q[j][which])}"
+            else f"Q({places[j]}; {actions[int(which)]}) {show(q[j][int(which)])}"
             for _, j, which in goal.terms
         ]
     criterion = f"With {steps} step{'s' * (steps > 1)} to go (horizon {steps})"

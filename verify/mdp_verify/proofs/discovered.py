@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping
 from itertools import product
-from typing import Any
 
 from mdp_core.model import build
 from mdp_core.symbolic import Trace
@@ -16,7 +15,7 @@ from mdp_verify.properties.catalogue import MONOTONE_POLICY, PROVABLE
 _CAP = 20  # tuned: for a cap that has no default
 
 
-def conjectures(trace: Trace, point: Mapping[str, Any]) -> Iterator[tuple[Conjecture, bool]]:
+def conjectures(trace: Trace, point: Mapping[str, object]) -> Iterator[tuple[Conjecture, bool]]:
     """Each with whether it holds there. One that does not may be spoilt only by a cap."""
     setting = trace.setting
     arguments = setting.concrete(point)

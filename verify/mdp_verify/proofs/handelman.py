@@ -135,7 +135,9 @@ def combine(
     return Sum(found.pop("scale"), rest=found.pop("rest", []), weights=found)
 
 
-def _weight_monomials(goal: Form, facts: Sequence[Form], multiples: Any) -> set[Monomial]:
+def _weight_monomials(
+    goal: Form, facts: Sequence[Form], multiples: Sequence[Product]
+) -> set[Monomial]:
     """What can multiply an unknown once the goal is scaled, and its minima are written out."""
     found: set[Monomial] = {()}
     for key, coefficient in goal.items():

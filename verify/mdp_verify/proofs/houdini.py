@@ -8,17 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from mdp_core.symbolic import Trace
-from mdp_verify.proofs.case_analysis import Search, Stuck
+from mdp_verify.proofs.case_analysis import Node, Search, Stuck
 from mdp_verify.proofs.conjectures import Goal, step_goal
 from mdp_verify.proofs.lemmas import Lemma
 
 
 @dataclass(frozen=True)
 class Shown:
-    tree: Any
+    tree: Node
     used: tuple[Lemma, ...]
 
 
@@ -32,7 +31,7 @@ class Induction:
         self._shown: dict[Goal, Shown] = {}
         self._stuck: dict[Goal, list[tuple[frozenset[Lemma], Stuck]]] = {}
 
-    def establish(self, goals: Sequence[Goal], pool: Sequence[Lemma]) -> list[Any]:
+    def establish(self, goals: Sequence[Goal], pool: Sequence[Lemma]) -> list[Node]:
         """A tree for each goal. `Stuck` names the first lemma that was lost, or else the goal."""
         pool = list(dict.fromkeys([*self.kept, *filter(self._starts_true, pool)]))
         lost: list[Stuck] = []

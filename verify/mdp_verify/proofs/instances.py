@@ -12,8 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.runtime.deadline import on_time
+from mdp_core.runtime.numbers import Ints, Number
 from mdp_core.symbolic import Inequality, Poly, Trace, leaves, numeric_rows
-from mdp_core.symbolic.numeric_rows import NumericRows, State
+from mdp_core.symbolic.numeric_rows import Coordinates, NumericRows
+from mdp_core.symbolic.polynomials import Coefficient
 from mdp_verify.proofs.lemmas import Lemma, Offset, plus, values
 
 ROUNDING = 1e-9  # tuned: relative to the values compared, and far above what iteration loses
@@ -25,7 +27,7 @@ class Instance:
     def __init__(self, trace: Trace, point: Mapping[str, Any], most: int, horizon: int):
         self.trace, self.point, self.horizon = trace, point, horizon
         self._rows = NumericRows(trace.rows.values(), trace.variables, point, trace.total.at(point))
-        self.states: list[State] = [
+        self.states: list[Coordinates] = [
             *dict.fromkeys(tuple(int(x.at(point)) for x in s) for s in trace.starts)
         ]
         self.number = {state: k for k, state in enumerate(self.states)}
@@ -74,13 +76,15 @@ class Instance:
         every = self.undiscounted.min(axis=2)
         return every[np.unique(np.geomspace(1, len(every), 12).astype(int)) - 1]
 
-    def exact_action_values(self, states: Sequence[State], steps: int, discount: Any) -> list[Any]:
+    def exact_action_values(
+        self, states: Sequence[Coordinates], steps: int, discount: Number
+    ) -> list[list[Number]]:
         rows = cache(lambda state: self._rows.at(state, numeric_rows.exact))
         layers = [set(states)]
         for _ in range(steps - 1):
             on_time()
             layers.append({t for s in layers[-1] for row in rows(s) if row for _, t in row[1]})
-        v: dict[State, Any] = {}
+        v: dict[Coordinates, Any] = {}
         for layer in reversed(layers):
             on_time()
             q = {
@@ -93,7 +97,7 @@ class Instance:
             v = {s: min(own) for s, own in q.items()}
         return [q[s] for s in states]
 
-    def tail(self, state: State, steps: int, discount: Fraction) -> Any:
+    def tail(self, state: Coordinates, steps: int, discount: Coefficient) -> Number:
         """A bound on the discounted cost that falls after `steps` steps; inf if none is known."""
         if (growth := self._growth) is None:
             return math.inf
@@ -103,21 +107,22 @@ class Instance:
         return discount**steps * size * reach**degree / (1 - ratio) if ratio < 1 else math.inf
 
     @cached_property
-    def _growth(self) -> tuple[Any, int, Any] | None:
+    def _growth(self) -> tuple[Fraction, int, Fraction] | None:
         """|cost| ≤ size × (1 + |x|)^degree, and a step adds at most `jump` to |x| = max |xᵢ|."""
         trace = self.trace
         if self.complete:
-            return Fraction(2 * np.abs(self.costs[np.isfinite(self.costs)]).max()), 0, 0
+            return Fraction(2 * np.abs(self.costs[np.isfinite(self.costs)]).max()), 0, Fraction(0)
         fixed = {n: Poly.of(x) for n, x in self.point.items() if not callable(x)}
         rows = [row for t in trace.rows.values() for _, row in leaves(t, trace.case) if row]
         costs = [row.cost.substitute(fixed) for row in rows]
         targets = [x.substitute(fixed) for row in rows for _, to in row.moves for x in to]
         if any(cost.calls for cost in costs) or any(
-            x.degree > 1 or sum(abs(c) for m, c in x.terms.items() if m) > 1 for x in targets
+            x.degree > 1 or sum(abs(Fraction(c)) for m, c in x.terms.items() if m) > 1
+            for x in targets
         ):
             return None
-        size = max(sum(map(abs, cost.terms.values())) for cost in costs)
-        degree, jump = max(c.degree for c in costs), max(abs(x.constant) for x in targets)
+        size = max(sum(abs(Fraction(c)) for c in cost.terms.values()) for cost in costs)
+        degree, jump = max(c.degree for c in costs), max(abs(Fraction(x.constant)) for x in targets)
         return size / Fraction(trace.total.at(self.point)), degree, jump
 
     def _neighbours(self, offset: Offset) -> np.ndarray:
@@ -132,7 +137,7 @@ class Instance:
             at = at[:, np.array([test(plus(self.states[s], back)) for s in at[0]], dtype=bool)]
         return at
 
-    def evaluate(self, poly: Poly, first: Offset, numbers: Any, *, exact: bool = False) -> Any:
+    def evaluate(self, poly: Poly, first: Offset, numbers: Ints, *, exact: bool = False) -> Any:
         """At each x for which x + first is the state with that number."""
         function, back = (
             self._rows.function(poly, numeric_rows.exact if exact else float),

@@ -15,6 +15,7 @@ from flint import fmpz_mat
 
 from mdp_core.runtime.deadline import on_time, seconds_left
 from mdp_core.symbolic import Poly
+from mdp_verify.proofs.certificate_format import ModelData
 from mdp_verify.proofs.checker import ONE, ZERO, Case, Checker, Invalid, P, number
 
 Sample = tuple[dict[str, Any], Sequence[tuple[int, ...]]]
@@ -26,11 +27,11 @@ def time_left() -> float:
     return seconds_left()
 
 
-def checker_of(model: dict[str, Any], clock: Callable[[], float] = time_left) -> Checker:
+def checker_of(model: ModelData, clock: Callable[[], float] = time_left) -> Checker:
     return Checker({"model": model, "lemmas": []}, clock)
 
 
-def _equations_met(model: dict[str, Any], samples: Sequence[Sample]) -> Iterator[Poly]:
+def _equations_met(model: ModelData, samples: Sequence[Sample]) -> Iterator[Poly]:
     """A basis of the affine equations in the variables and whole symbols that the samples meet."""
     sizes = [name for name, kind in model["symbols"].items() if kind == "whole"]
     names = [Poly.of(1), *map(Poly.of, [*sizes, *model["variables"]])]
@@ -51,7 +52,7 @@ def _moves(checker: Checker, case: Case) -> Iterator[tuple[Case, list[P]]]:
                 yield (*guard, happens), checker.point(target, checker.names)
 
 
-def conserved(model: dict[str, Any], samples: Sequence[Sample]) -> list[str]:
+def conserved(model: ModelData, samples: Sequence[Sample]) -> list[str]:
     """Equations that the samples suggest, that hold at the start and that every move keeps.
 
     Each is given as two inequalities.
@@ -79,7 +80,7 @@ def conserved(model: dict[str, Any], samples: Sequence[Sample]) -> list[str]:
         kept = holding
 
 
-def speaks_within(model: dict[str, Any], theorem: dict[str, Any], facts: Sequence[str]) -> bool:
+def speaks_within(model: ModelData, theorem: dict[str, Any], facts: Sequence[str]) -> bool:
     """Whether the theorem compares some states that all meet the facts."""
     try:
         return bool(checker_of(model | {"states": [*model["states"], *facts]}).witnesses(theorem))
@@ -87,7 +88,7 @@ def speaks_within(model: dict[str, Any], theorem: dict[str, Any], facts: Sequenc
         return False
 
 
-def is_closed(model: dict[str, Any], states: Sequence[tuple[int, ...]]) -> bool:
+def is_closed(model: ModelData, states: Sequence[tuple[int, ...]]) -> bool:
     """Whether no parameters lead out of these states, or change the actions that they offer."""
     checker = checker_of(model)
     names, points = checker.names, {tuple(map(number, state)) for state in states}
@@ -110,7 +111,7 @@ def is_closed(model: dict[str, Any], states: Sequence[tuple[int, ...]]) -> bool:
     return True
 
 
-def falling_along(model: dict[str, Any]) -> str | None:
+def falling_along(model: ModelData) -> str | None:
     """A variable along which some cost goes on falling, so that it is not to be assumed bounded."""
     checker = checker_of(model, seconds_left)
     names = checker.names

@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 from mdp_core.second_opinion.reading import read
+from mdp_verify.proofs.certificate_format import ModelData
 
 AFTER, NUMBER = "label_after", "label_number"
 NOTATION = (
@@ -18,7 +19,7 @@ _LITERAL = re.compile(r"True|False|None|-?(0|[1-9]\d*)(/[1-9]\d*|(\.\d+)?(e[-+]\
 _WORD = re.compile(r"""'[^']*'|"[^"]*"|\w+""")
 
 
-def value_of(text: str) -> Any:
+def value_of(text: str) -> object:
     """A number, a bool or None, if the label prints as one; and else its text."""
     return read(text)({}) if _LITERAL.fullmatch(text) else text
 
@@ -29,7 +30,7 @@ def _spelt(texts: Sequence[str]) -> list[str]:
 
 
 class Labels:
-    def __init__(self, model: dict[str, Any]):
+    def __init__(self, model: ModelData):
         self.variables = model["variables"]
         self.spelt = {name: _spelt(own) for name, own in model["labels"].items()}
         # A bool is its own number, so arithmetic on it reads truly.

@@ -52,7 +52,7 @@ def shifted(point: Iterable[str | Poly], offset: Offset) -> Point:
     return tuple(Poly.of(k.value) if type(k) is At else Poly.of(x) + k for x, k in pairs)
 
 
-def collected(terms: Iterable[tuple[Any, Offset]]) -> Terms:
+def collected(terms: Iterable[tuple[Poly | int, Offset]]) -> Terms:
     summed: dict[Offset, Poly] = {}
     for coefficient, offset in terms:
         summed[offset] = summed.get(offset, ZERO) + coefficient
@@ -60,12 +60,12 @@ def collected(terms: Iterable[tuple[Any, Offset]]) -> Terms:
     return tuple((summed[offset], offset) for offset in order if summed[offset])
 
 
-def difference(terms: Iterable[tuple[Any, Offset]], along: Offset) -> Terms:
+def difference(terms: Iterable[tuple[Poly | int, Offset]], along: Offset) -> Terms:
     """G(x + along) − G(x), for the G with these terms."""
     return collected(pair for c, at in terms for pair in ((c, plus(at, along)), (-c, at)))
 
 
-def slope(along: Offset, coefficient: Any = 1) -> Terms:
+def slope(along: Offset, coefficient: Poly | int = 1) -> Terms:
     return difference([(coefficient, times(0, along))], along)
 
 
@@ -78,7 +78,7 @@ class Lemma:
     where: tuple[Inequality, ...] = ()
 
     @staticmethod
-    def of(terms: Iterable[tuple[Any, Offset]], constant: Poly = ZERO) -> Lemma:
+    def of(terms: Iterable[tuple[Poly | int, Offset]], constant: Poly = ZERO) -> Lemma:
         """The same wherever it is placed: each variable's least offset is 0."""
         own = collected(terms)
         least = times(-1, tuple(map(min, zip(*(offset for _, offset in own), strict=True))))

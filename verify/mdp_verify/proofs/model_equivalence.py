@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mdp_core.model import Family
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Poly, Trace, trace
+from mdp_verify.proofs.certificate_format import ModelData
 from mdp_verify.proofs.certificates import (
     NOT_STORED,
     contained,
@@ -26,7 +27,7 @@ from mdp_verify.proofs.statements import Words, shown
 _BY_MEANING = ("assumptions", "states", "actions")  # two traces may write these in different ways
 
 
-def retraced(certificate: Certificate, family: Family[Any], values: Mapping[str, Any]) -> Trace:
+def retraced(certificate: Certificate, family: Family[Any], values: Mapping[str, object]) -> Trace:
     """Trace the family as a valid certificate says that it was, and require the same equations."""
     model, first = certificate["model"], ""
     try:
@@ -55,7 +56,7 @@ def _ways(certificate: Certificate) -> Iterator[dict[str, Any]]:
 
 
 def _as_traced(
-    model: dict[str, Any], containers: dict[str, Any], family: Family[Any]
+    model: ModelData, containers: dict[str, Any], family: Family[Any]
 ) -> tuple[list[str], dict[str, Any]]:
     """The assumptions and the values."""
     assume = [name for name in model["symbols"] if name != model["rate"]]
@@ -84,7 +85,7 @@ def _as_traced(
     return assume, own
 
 
-def _differing(certificate: Certificate, traced: dict[str, Any]) -> str | None:
+def _differing(certificate: Certificate, traced: Mapping[str, Any]) -> str | None:
     """The first difference, in words."""
     model = certificate["model"]
     unstored = {n: x for n, x in model["fixed"].items() if x == NOT_STORED and n in traced["fixed"]}
@@ -160,18 +161,18 @@ def _same(checker: Checker, case: Case, row: Any, other: Any) -> bool:
     return all(map(is_zero, [cost, *gaps.values()]))
 
 
-def _lists(symbols: Sequence[str], defaults: Mapping[str, Any]) -> dict[str, Any]:
+def _lists(symbols: Iterable[str], defaults: Mapping[str, object]) -> dict[str, object]:
     """The lists whose entries were symbols, if they had another shape than the default."""
 
-    def shape(paths: list[list[int]]) -> Any:
+    def shape(paths: list[list[int]]) -> object:
         if paths == [[]]:
             return None
         return [shape([p[1:] for p in paths if p[0] == k]) for k in sorted({p[0] for p in paths})]
 
-    def blank(value: Any) -> Any:
+    def blank(value: object) -> object:
         return [*map(blank, value)] if isinstance(value, list | tuple | np.ndarray) else None
 
-    def has_keys(value: Any) -> bool:
+    def has_keys(value: object) -> bool:
         return isinstance(value, dict) or (
             isinstance(value, list | tuple) and any(map(has_keys, value))
         )

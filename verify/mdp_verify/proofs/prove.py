@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from mdp_core.model import Family
+from mdp_core.model.kinds import BuiltModel
 from mdp_core.runtime.errors import InputError
 from mdp_verify.proofs.results import Proofs
 
+FamilyLike: TypeAlias = Callable[..., BuiltModel] | BuiltModel
+"""The function that makes a model, or a model that a family made."""
 TIME_LIMIT = 100.0  # seconds for each property
 
 
-def family_of(subject: Any) -> tuple[Family[Any], dict[str, Any]]:
+def family_of(subject: FamilyLike) -> tuple[Family[Any], dict[str, Any]]:
     if origin := getattr(subject, "origin", None):
         return origin.family, dict(origin.params)
     if not callable(subject):
@@ -26,13 +29,13 @@ def texts_of(given: str | Sequence[str]) -> list[str]:
 
 
 def prove(
-    family: Any,
+    family: FamilyLike,
     assume: str | Sequence[str] = (),
     properties: str | Sequence[str] = (),
     *,
     lemmas: str | Sequence[str] = (),
     where: str | None = None,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     arm: int | None = None,
     time_limit: float = TIME_LIMIT,
     progress: Callable[[float], None] | None = None,
@@ -61,9 +64,9 @@ def prove(
 
 def recheck(
     certificate: str | os.PathLike[str] | dict[str, Any],
-    family: Any = None,
+    family: FamilyLike | None = None,
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
 ) -> Proofs:
     """The theorems of a certificate, or a `ValueError` that says why it is not valid.
 

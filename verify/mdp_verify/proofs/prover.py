@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
@@ -14,6 +14,7 @@ from mdp_core.model import Family
 from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Case, Trace, TraceError, trace
+from mdp_core.symbolic.polynomials import Coefficient
 from mdp_core.symbolic.trace import LEAST_SECONDS
 from mdp_verify.proofs import discovered
 from mdp_verify.proofs.candidates import Candidates
@@ -56,7 +57,7 @@ def prove_family(
     properties: Sequence[str],
     lemmas: Sequence[str],
     where: str | None,
-    values: Mapping[str, Any],
+    values: Mapping[str, object],
     arm: int | None,
     time_limit: float,
     progress: Callable[[float], None] | None = None,
@@ -93,8 +94,13 @@ def prove_family(
 
 
 def _on_fewer_states(
-    prover: Prover, wanted: Any, outcomes: Any, assume: Any, values: Any, lemmas: Any
-) -> tuple[Prover, Any]:
+    prover: Prover,
+    wanted: Sequence[Conjecture],
+    outcomes: list[Outcome],
+    assume: Sequence[str],
+    values: Mapping[str, object],
+    lemmas: Sequence[str],
+) -> tuple[Prover, list[Outcome]]:
     """A box may hold states that are never reached, and in which a property fails."""
     setting = prover.trace.setting
     left = (
@@ -119,16 +125,22 @@ def _on_fewer_states(
 
 
 class Prover:
-    def __init__(self, found: Trace, lemmas: Sequence[str], time_limit: float, spent: Any = None):
+    def __init__(
+        self,
+        found: Trace,
+        lemmas: Sequence[str],
+        time_limit: float,
+        spent: dict[Conjecture, float] | None = None,
+    ):
         self.trace, self.time_limit = found, time_limit
         self.spent: dict[Conjecture, float] = {} if spent is None else spent
         self.model, self.vacuity = model_data(found), Vacuity(found)
         self.words, self.rng = Words(self.model), Random(0)
-        self.instances = [
+        drawn = [
             self._instance(found.scope.assumed, {} if k else found.setting.own_values, *_FIRST[1:])
             for k in range(_FIRST[0] if found.setting.named or found.setting.unknown else 1)
         ]
-        self.instances = [instance for instance in self.instances if instance]
+        self.instances = [instance for instance in drawn if instance]
         if not self.instances:
             raise TraceError(
                 "No instance that meets the assumptions could be solved: its numbers overflow, or "
@@ -148,7 +160,9 @@ class Prover:
                 )
         self.candidates, self.induction = Candidates(found, self.plausible), Induction(found)
 
-    def _instance(self, case: Case, first: Any, states: int, horizon: int) -> Any:
+    def _instance(
+        self, case: Case, first: Mapping[str, Iterable[Coefficient]], states: int, horizon: int
+    ) -> Instance | None:
         trace = self.trace
         if (point := trace.setting.sample(case, self.rng, first)) is None:
             return None
@@ -256,7 +270,7 @@ class Prover:
                     return found
         return reason
 
-    def _more_instances(self, case: Case) -> Any:
+    def _more_instances(self, case: Case) -> Iterator[Instance | None]:
         """First where the search is stuck, since a sliver of the parameters is never drawn."""
         count, *size = _LATER
         if not self.trace.setting.named and not self.trace.setting.unknown:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.evidence import Evidence
+from mdp_verify.proofs.certificate_format import ModelData
 from mdp_verify.proofs.labels import AFTER, NOTATION, NUMBER
 from mdp_verify.proofs.statements import Words
 from mdp_verify.verdict import Counterexample
@@ -66,7 +67,7 @@ class Proofs(list[Proof]):
     def __init__(
         self,
         outcomes: Iterable[Proof],
-        model: dict[str, Any],
+        model: ModelData,
         certificate: Certificate | None,
         notes: Iterable[str] = (),
     ):
@@ -112,7 +113,7 @@ class Proofs(list[Proof]):
 
     __repr__ = __str__
 
-    def to_list(self) -> list[dict[str, Any]]:
+    def to_list(self) -> list[dict[str, object]]:
         return [
             {
                 "property": proof.property,
@@ -130,7 +131,7 @@ class Proofs(list[Proof]):
             for proof in self
         ]
 
-    def _witness(self, theorem: Theorem) -> dict[str, Any]:
+    def _witness(self, theorem: Theorem) -> dict[str, object]:
         witness, variables = theorem.witnesses[0], self._words.model["variables"]
         labels = self._words.model["labels"]
         states = (zip(variables, state, strict=True) for state in dict.fromkeys(witness.states))
@@ -165,7 +166,7 @@ def suffix_of(path: str | os.PathLike[str]) -> str:
 def _write_certificate(certificate: Certificate, path: str | os.PathLike[str]) -> None:
     """As JSON with a line for each part of the model, lemma and theorem; gzipped for `.gz`."""
 
-    def laid_out(node: Any, depth: int) -> str:
+    def laid_out(node: object, depth: int) -> str:
         if depth == 2 or not node or not isinstance(node, dict | list):
             return json.dumps(node, ensure_ascii=False, allow_nan=False)
         keys = (

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from mdp_verify.proofs.certificate_format import ModelData
 from mdp_verify.proofs.labels import Labels
 from mdp_verify.properties.catalogue import BY_NAME, INEQUALITY, PROVABLE, PropertyKind
 
@@ -36,7 +37,7 @@ def kind_of(stated: dict[str, Any]) -> PropertyKind:
     return INEQUALITY if stated["name"] == INEQUALITY.name else BY_NAME[stated["name"]]
 
 
-def call_text(stated: dict[str, Any], model: dict[str, Any]) -> str:
+def call_text(stated: dict[str, Any], model: ModelData) -> str:
     """The property as `--property` takes it."""
 
     def group(labels: Sequence[str]) -> str:
@@ -62,7 +63,7 @@ def call_text(stated: dict[str, Any], model: dict[str, Any]) -> str:
 class Words:
     """Plain text. A subclass may typeset the formulas."""
 
-    def __init__(self, model: dict[str, Any]):
+    def __init__(self, model: ModelData):
         self.model = model
         self.coupled = len(model["actions"][0]["action"]) > 1
         self.labels = Labels(model)
@@ -102,7 +103,13 @@ class Words:
         named, others = self.labels.conditions(facts)
         return f" where {' and '.join([*others, *named])}" * bool(facts)
 
-    def inequality(self, terms: Any, constant: str, value: str = "V", negated: bool = False) -> str:
+    def inequality(
+        self,
+        terms: Sequence[tuple[str, Sequence[str]]],
+        constant: str,
+        value: str = "V",
+        negated: bool = False,
+    ) -> str:
         """Of the model's own value; or, if `negated`, of minus a value that is a reward."""
         sides: tuple[list[str], list[str]] = [], []
         for c, point in terms:
@@ -293,7 +300,7 @@ def _without_weaker(facts: Sequence[str]) -> list[str]:
     return [text for text in bounds if text not in weaker]
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(shown, value))}]"
     if isinstance(value, dict) and "not stored" in value:

@@ -11,6 +11,7 @@ from typing import Any
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Case, Fork, Inequality, Point, Poly, Trace, expressions, leaves
+from mdp_core.symbolic.decision_trees import Grown, Tree
 from mdp_core.symbolic.paths import Raised
 from mdp_core.symbolic.polynomials import ONE, ZERO, total
 from mdp_core.symbolic.symbols import (
@@ -27,7 +28,7 @@ from mdp_verify.proofs.labels import AFTER, NUMBER, value_of
 from mdp_verify.proofs.lemmas import At, Lemma, collected, is_held
 
 
-def _only_leaf(text: str, tree: Any, trace: Trace) -> Any:
+def _only_leaf(text: str, tree: Tree[Grown | Raised], trace: Trace) -> Any:
     for _, leaf in leaves(tree, trace.case):
         if isinstance(leaf, Raised):
             raise InputError(f"In `{text}`: {leaf.error}") from leaf.error
@@ -51,7 +52,7 @@ def known_of_x(trace: Trace, inequality: str) -> Case:
 def read_region(trace: Trace, text: str, case: Case) -> tuple[Inequality, ...]:
     """A condition as linear inequalities, less those that hold anyway in the case."""
 
-    def meets(names: dict[str, Any]) -> bool:
+    def meets(names: dict[str, object]) -> bool:
         node = _ByNumber(trace).visit(expressions.parse(text))  # it makes symbols, for this path
         return all(expressions.evaluate(part, names) for part in expressions.conjuncts(node))
 
@@ -73,7 +74,7 @@ def read_region(trace: Trace, text: str, case: Case) -> tuple[Inequality, ...]:
     return tuple(case.without_repeats(inside[0]))
 
 
-def _hull(trace: Trace, tree: Any, case: Case) -> list[Inequality] | None:
+def _hull(trace: Trace, tree: Tree[bool], case: Case) -> list[Inequality] | None:
     """The leaves that hold as one convex set, if they are one, as neighbouring labels are."""
     found = [(own.facts, bool(holds)) for own, holds in leaves(tree, trace.logic.case())]
     tests = [f if holds else trace.logic.negation(f) for facts, holds in found for f in facts]
@@ -94,7 +95,7 @@ def require_order(trace: Trace, name: str) -> None:
         )
 
 
-def _number(trace: Trace, name: str, value: Any) -> int | None:
+def _number(trace: Trace, name: str, value: object) -> int | None:
     """The coordinate of a label or an IntEnum's member, as it is typed or as it is printed."""
     value = value.poly.constant if isinstance(value, Symbol) else value
     known = enumerate(trace.labels[name]) if name in trace.labels else ()
@@ -205,10 +206,10 @@ def _sides(trace: Trace, text: str) -> tuple[Poly, tuple[Point, ...]]:
         raise InputError(f"`{text}` must compare two sides with >= or <=.")
     _require_labels_alone(trace, node)
 
-    def gap(names: dict[str, Any]) -> tuple[Poly, tuple[Point, ...]]:
+    def gap(names: dict[str, object]) -> tuple[Poly, tuple[Point, ...]]:
         points: list[Point] = []
 
-        def V(*values: Any, **named: Any) -> Any:
+        def V(*values: object, **named: object) -> object:
             own = dict(zip(trace.variables, values, strict=False))
             whole = len(values) == len(trace.variables) and not named
             if (values and not whole) or not set(named) <= set(trace.variables):
@@ -251,7 +252,7 @@ def _require_labels_alone(trace: Trace, node: ast.expr) -> None:
             )
 
 
-def _coordinate(trace: Trace, name: str, value: Any) -> Poly:
+def _coordinate(trace: Trace, name: str, value: object) -> Poly:
     own = getattr(value, "poly", None)
     if own is not None and not own.is_constant:
         return own

@@ -11,6 +11,7 @@ import sympy
 
 from mdp_core.runtime.latex import in_text, variable, variables
 from mdp_core.symbolic.expressions import OPERATORS
+from mdp_verify.proofs.certificate_format import ModelData
 from mdp_verify.proofs.labels import AFTER, NUMBER
 
 _RELATIONS = {
@@ -27,7 +28,7 @@ _OWN_SYMBOLS = ("V", "Q", "T", "D", "L", r"\gamma", *(f"L_{{{k}}}" for k in rang
 
 
 class Typesetter:
-    def __init__(self, model: dict[str, Any]):
+    def __init__(self, model: ModelData):
         self.functions, state = model["functions"], model["variables"]
         names = {*state, *model["symbols"], *self.functions}
         used = {variable(name).lstrip("{")[0] for name in names}
@@ -51,8 +52,8 @@ class Typesetter:
     def tex(self, text: str) -> str:
         return self._tex(ast.parse(text, mode="eval").body)
 
-    def _tex(self, node: Any) -> str:
-        def part(node: Any, *loose: type) -> str:
+    def _tex(self, node: ast.expr) -> str:
+        def part(node: ast.expr, *loose: type) -> str:
             text = self._tex(node)
             return f"({text})" if isinstance(getattr(node, "op", None), loose) else text
 
@@ -92,7 +93,7 @@ class Typesetter:
                 )
                 return part(left) + "".join(sides)
             case ast.Call(ast.Name(name), arguments):
-                if formula := self.functions.get(name, {}).get("formula"):
+                if name in self.functions and (formula := self.functions[name]["formula"]):
                     power = ast.parse(formula, mode="eval").body  # a parameter may be called t too
                     setattr(power, "left" if formula.startswith("t") else "right", arguments[0])
                     return self._tex(power)
@@ -101,10 +102,10 @@ class Typesetter:
         raise ValueError(f"{ast.unparse(node)} cannot be typeset")
 
 
-def _read(text: str) -> Any:
+def _read(text: str) -> sympy.Expr:
     """As sympy's expression, in which a call or an entry of a list is one symbol."""
 
-    def read(node: Any) -> Any:
+    def read(node: ast.expr) -> sympy.Expr:
         match node:
             case ast.Constant(value):
                 return sympy.Integer(value)
@@ -141,7 +142,7 @@ def with_min_and_max(tree: Any, whole: set[str]) -> Any:
     then, otherwise = (with_min_and_max(tree[side], whole) for side in ("then", "else"))
     test = _read(tree["if"])
 
-    def joined(a: Any, b: Any, coordinate: bool = False) -> Any:
+    def joined(a: Any, b: Any, coordinate: bool = False) -> object:
         if a == b:
             return a
         if isinstance(a, dict) and isinstance(b, dict) and a.keys() == b.keys():

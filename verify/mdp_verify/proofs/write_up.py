@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mdp_core.runtime.latex import in_text
 from mdp_verify.proofs.checker import Theorem
 from mdp_verify.proofs.labels import AFTER, NUMBER
+from mdp_verify.proofs.results import Certificate
 from mdp_verify.proofs.statements import Words, kind_of, listed, signed
 from mdp_verify.proofs.typesetting import (
     COST,
@@ -42,7 +43,7 @@ class Paragraph:
     items: Sequence[str] = ()
 
 
-def as_latex(certificate: Any, theorems: Sequence[Theorem], notes: Sequence[str]) -> str:
+def as_latex(certificate: Certificate, theorems: Sequence[Theorem], notes: Sequence[str]) -> str:
     lines = [_PREAMBLE, r"\section*{Structure of the optimal policy and its value}"]
     for part in _Writer(certificate, theorems, notes).paragraphs():
         lines += ["", rf"\medskip\textbf{{{part.head}}} " * bool(part.head) + part.text]
@@ -55,7 +56,7 @@ def as_latex(certificate: Any, theorems: Sequence[Theorem], notes: Sequence[str]
     return "\n".join([*lines, r"\end{document}", ""])
 
 
-def as_markdown(certificate: Any, theorems: Sequence[Theorem], notes: Sequence[str]) -> str:
+def as_markdown(certificate: Certificate, theorems: Sequence[Theorem], notes: Sequence[str]) -> str:
     lines = ["# Structure of the optimal policy and its value"]
     for part in _Writer(certificate, theorems, notes).paragraphs():
         lines += ["", f"**{part.head}** " * bool(part.head) + part.text]
@@ -63,7 +64,9 @@ def as_markdown(certificate: Any, theorems: Sequence[Theorem], notes: Sequence[s
     return "\n".join([*lines, ""])
 
 
-def _leaves(node: Any, facts: tuple[str, ...] = (), best: Any = ()) -> Iterator[Any]:
+def _leaves(
+    node: Any, facts: tuple[str, ...] = (), best: tuple[tuple[int, int], ...] = ()
+) -> Iterator[Any]:
     """(conditions, optimal actions, leaf). Two sides with the same argument are one case."""
     if node is not None and "if" in node:
         then = list(_leaves(node["then"], (), best))
@@ -91,7 +94,7 @@ def _negated(fact: str) -> str:
 
 
 class _Writer(Words):
-    def __init__(self, certificate: Any, theorems: Sequence[Theorem], notes: Sequence[str]):
+    def __init__(self, certificate: Certificate, theorems: Sequence[Theorem], notes: Sequence[str]):
         super().__init__(certificate["model"])
         self.certificate, self.theorems, self.notes = certificate, theorems, notes
         self.formulas = Typesetter(self.model)
@@ -213,7 +216,7 @@ class _Writer(Words):
         )
         yield Paragraph("Model.", text, items)
 
-    def _form(self, lemma: Any, function: str = "V") -> str:
+    def _form(self, lemma: Mapping[str, Any], function: str = "V") -> str:
         text, terms, constant = "", lemma["terms"], lemma["constant"]
         for c, point in sorted(terms, key=lambda term: signed(term[0])[0]):
             negative, size = signed(c)
@@ -221,7 +224,7 @@ class _Writer(Words):
             text += f" - {term}" if negative else f" + {term}"
         return text.removeprefix(" + ") + (f" + {self.tex(constant)}" if constant != "0" else "")
 
-    def _lemmas(self, lemmas: Any) -> Iterator[Paragraph]:
+    def _lemmas(self, lemmas: Sequence[Mapping[str, Any]]) -> Iterator[Paragraph]:
         here = self._point(self.model["variables"])
         items = [
             rf"$L_{{{k}}}({here}) := {self._form(own)} \ge 0$"
@@ -333,7 +336,12 @@ class _Writer(Words):
         return items
 
     def _argument(
-        self, leaf: Any, best: Any, points: Sequence[str], scaled: bool, placed: bool
+        self,
+        leaf: Any,
+        best: tuple[tuple[int, int], ...],
+        points: Sequence[str],
+        scaled: bool,
+        placed: bool,
     ) -> str:
         """With `placed`, it says at which points the lemmas are used."""
         bounds = [use for use in leaf["sum"] if "minimum" in use]

@@ -5,13 +5,15 @@ Relative values inherit each shape from the discounted values, whose limit they 
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 
 from mdp_core.model import Vector
+from mdp_core.runtime.numbers import Mask
 from mdp_core.solvers.pomdp.belief_model import BeliefModel
 from mdp_core.solvers.pomdp.successors import Successors
+from mdp_core.solvers.structured.quantities import Derived
 from mdp_verify.arithmetic.beliefs import BracketedNumbers
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.trial import Trial
@@ -28,7 +30,7 @@ _MONOTONE = (
 )
 
 
-def curved_along(numbers: Numbers, along: Any, sign: int) -> Trial | None:
+def curved_along(numbers: Numbers, along: str | Derived, sign: int) -> Trial | None:
     """`sign` is 1 for convex, in the model's own sign."""
     if _hidden_value(numbers, along) is None or sign * numbers.model.sign > 0:
         return None
@@ -36,7 +38,7 @@ def curved_along(numbers: Numbers, along: Any, sign: int) -> Trial | None:
     return Trial(False, True, evidence="exact", theorem=_CONCAVE.format(*words))
 
 
-def monotone_along(numbers: Numbers, along: Any, sign: int) -> Trial | None:
+def monotone_along(numbers: Numbers, along: str | Derived, sign: int) -> Trial | None:
     """To move mass from the lowest hidden value to the highest is to rise in likelihood ratio."""
     if (last := _hidden_value(numbers, along)) is None:
         return None
@@ -63,7 +65,7 @@ def monotone_in_order(numbers: Numbers, order: Sequence[int], sign: int) -> Tria
     return Trial(False, False, tolerance=_ROUNDING, evidence="within", theorem=_MONOTONE)
 
 
-def _hidden_value(numbers: Numbers, along: Any) -> int | None:
+def _hidden_value(numbers: Numbers, along: str | Derived) -> int | None:
     """The one whose probability `along` is, if these are the hidden chain's optimal values."""
     if not isinstance(numbers, BracketedNumbers) or not isinstance(along, str):
         return None
@@ -84,7 +86,7 @@ def _keeps_order(joint: Vector) -> bool:
         return False
     below = np.triu(np.ones(joint.shape[1:], dtype=bool), 1)
 
-    def rises(products: Vector, rows: Any) -> bool:
+    def rises(products: Vector, rows: Mask | EllipsisType) -> bool:
         """Whether [i, k, j, l] is at least [i, k, l, j], for j < l."""
         return bool((products >= products.swapaxes(2, 3) * (1 - _ROUNDING))[rows][..., below].all())
 

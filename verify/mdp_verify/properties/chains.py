@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -112,17 +111,21 @@ def aperiodic(subject: Subject) -> Verdict:
     return _of_every_policy(flat, statement, fault)
 
 
-def _apart(model: Model, s: int, t: int) -> Fault:
+def _apart(model: Model, s: int, t: int) -> tuple[str, list[int]]:
     text = f"{place(model.states, s)} and {place(model.states, t)} never lead to the same state."
     return text, [s, t]
 
 
-def _fails(model: Model, statement: str, fault: Any, opening: str = "") -> Verdict:
+def _fails(
+    model: Model, statement: str, fault: tuple[str, list[int]], opening: str = ""
+) -> Verdict:
     found = counterexample(model.states, opening + fault[0], fault[1])
     return Verdict("fails", statement, "exact", counterexample=found)
 
 
-def _of_policy(result: Evaluation, statement: str, fault: Callable[[Any], Fault]) -> Verdict:
+def _of_policy(
+    result: Evaluation, statement: str, fault: Callable[[sp.csr_array], Fault]
+) -> Verdict:
     if has_hidden_chain(result.model):
         return Verdict("inconclusive", statement, reason=ONLY_THE_GRID)
     if found := fault(result.model.chain(result.policy.table)):
@@ -130,7 +133,7 @@ def _of_policy(result: Evaluation, statement: str, fault: Callable[[Any], Fault]
     return Verdict("holds", statement, "exact")
 
 
-def _of_every_policy(model: MDP, statement: str, fault: Callable[[Any], Fault]) -> Verdict:
+def _of_every_policy(model: MDP, statement: str, fault: Callable[[sp.csr_array], Fault]) -> Verdict:
     counts = np.diff(model.first_row)
     few = np.log2(counts).sum() <= math.log2(ENUMERATED)
     for choice in product(*map(range, counts)) if few else _some_policies(counts):
@@ -161,7 +164,7 @@ def _period(chain: sp.csr_array) -> int:
     return int(np.gcd.reduce(np.repeat(depth, np.diff(chain.indptr)) + 1 - depth[chain.indices]))
 
 
-def _closed_part(model: MDP, inside: Mask, rows: Any = True) -> Mask:
+def _closed_part(model: MDP, inside: Mask, rows: Mask | bool = True) -> Mask:
     """The end components of `inside`: where some policy, using only `rows`, stays for ever."""
     return end_components(model, inside[model.row_state] & rows)[0] >= 0
 

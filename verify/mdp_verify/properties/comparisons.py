@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache
@@ -39,8 +39,8 @@ _FORMULA_ROUNDING = 4 * EPS  # of a float that is mostly a constant
 
 
 def equal(
-    computed: Any,
-    formula: Any,
+    computed: object,
+    formula: object,
     *,
     where: Any = None,
     tol: float = _TOL,
@@ -65,8 +65,8 @@ def equal(
 
 
 def at_most(
-    computed: Any,
-    bound: Any,
+    computed: object,
+    bound: object,
     *,
     where: Callable[[Any], Any] | None = None,
     tol: float = _TOL,
@@ -86,7 +86,7 @@ class _Quantity:
     blur: float = 0.0  # what a grid of beliefs may have moved a bare float by
 
     @staticmethod
-    def of(value: Any) -> _Quantity:
+    def of(value: object) -> _Quantity:
         if isinstance(value, _Quantity):
             return value
         if (result := result_of(value)) is not None:
@@ -109,11 +109,13 @@ class _Quantity:
         return (self._is_plain and SHARPENING.first(self)) or self
 
     def in_rationals(self) -> _Quantity | None:
+        assert self.source is not None
         exact = numbers_of(self.source).rational(patience())
         return exact and replace(self, middle=exact.from_start, radius=0.0)
 
     def without_offset(self) -> _Quantity | None:
         """Solved without a constant in the costs, which widens its bracket."""
+        assert self.source is not None
         numbers: Any = numbers_of(self.source)
         if not numbers.base:
             return None
@@ -148,8 +150,8 @@ SHARPENING: Strategy[_Quantity, _Quantity] = Strategy(
 
 
 def _compare(
-    left: Any,
-    right: Any,
+    left: object,
+    right: object,
     where: Callable[[Any], Any] | None,
     tol: float,
     name: str,
@@ -162,11 +164,11 @@ def _compare(
         raise InputError(f"tol={tol!r}: give a number, 0 or more.")
     sides = [_Side(left), _Side(right)]
 
-    def judged(key: Any, *values: Any) -> Verdict:
+    def judged(key: Hashable, *values: object) -> Verdict:
         a, b = map(_Quantity.of, values)
         return _judge(key, a, b, tol, name, statement, equality)
 
-    def weighed(key: Any, *values: Any) -> Verdict:
+    def weighed(key: Hashable, *values: object) -> Verdict:
         verdict = judged(key, *values)
         owners = [side.owner(value) for side, value in zip(sides, values, strict=True)]
         capped = [owner for owner in owners if owner is not None]
@@ -191,12 +193,12 @@ def _compare(
 class _Side:
     """One side of a comparison, and the results in it that can be found again at larger caps."""
 
-    def __init__(self, given: Any):
+    def __init__(self, given: object):
         self.given = given
         self._capped = cache(lambda result: bool(caps_of(result.model)))
         self._larger = cache(self._again)
 
-    def owner(self, value: Any) -> Any:
+    def owner(self, value: object) -> Any:
         """The result that an entry comes from, if its model declares caps."""
         results = (x for x in (self.given, value) if hasattr(x, "problem"))
         return next(filter(self._capped, results), None)
@@ -209,14 +211,14 @@ class _Side:
         except InputError:  # the larger arm is not indexable
             return None, None
 
-    def grown(self, key: Any, value: Any, step: int) -> tuple[Any, Model | None]:
+    def grown(self, key: Hashable, value: object, step: int) -> tuple[object, Model | None]:
         if (owner := self.owner(value)) is None:
             return value, None
         larger, entries = self._larger(owner, step)
         return larger if entries is None else entries.get(key), larger and larger.model
 
 
-def _entries(quantity: Any) -> Mapping[Any, Any] | None:
+def _entries(quantity: Any) -> Mapping[Hashable, object] | None:
     if isinstance(quantity, Mapping):
         return quantity
     if isinstance(quantity, Indices) and (errors := quantity.errors) is not None:
@@ -232,8 +234,8 @@ def _entries(quantity: Any) -> Mapping[Any, Any] | None:
 
 
 def _pairs(
-    left: Any, right: Any, where: Callable[[Any], Any] | None
-) -> Iterator[tuple[Any, Any, Any]]:
+    left: object, right: object, where: Callable[[Any], Any] | None
+) -> Iterator[tuple[Hashable, object, object]]:
     sides = [(side, None if callable(side) else _entries(side)) for side in (left, right)]
     tables = [table for _, table in sides if table is not None]
     if not tables:
@@ -252,7 +254,7 @@ def _pairs(
 
 
 def _judge(
-    key: Any, a: _Quantity, b: _Quantity, tol: float, name: str, statement: str, equality: bool
+    key: Hashable, a: _Quantity, b: _Quantity, tol: float, name: str, statement: str, equality: bool
 ) -> Verdict:
     at = "" if key is _WHOLE else f" at {key!r}"
     if any(q.source is not None and not math.isfinite(q.radius or 0) for q in (a, b)):

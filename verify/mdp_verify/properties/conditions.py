@@ -32,6 +32,7 @@ from mdp_verify.properties.catalogue import (
     SUBMODULAR_TRANSITIONS,
 )
 from mdp_verify.properties.inequalities import worst_of
+from mdp_verify.properties.policy import Actions
 from mdp_verify.properties.values import action_pairs
 from mdp_verify.property import Property
 from mdp_verify.state_regions import Where, context, place, point, rises, sentence, several
@@ -59,7 +60,7 @@ def submodular_cost(
     subject: Subject,
     along: Along | None = None,
     *,
-    order: Sequence[Any] | None = None,
+    order: Sequence[Actions] | None = None,
     where: Where = None,
 ) -> Verdict:
     """A later action's cost (or reward) less an earlier one's never rises with `along`."""
@@ -89,7 +90,7 @@ def submodular_transitions(
     subject: Subject,
     along: Along | None = None,
     *,
-    order: Sequence[Any] | None = None,
+    order: Sequence[Actions] | None = None,
     where: Where = None,
 ) -> Verdict:
     """What a later action adds to each chance P(next `along` ≥ k) never rises with `along`."""
@@ -134,7 +135,9 @@ class Condition(Property):
         return _coupling(numbers, terms, along, list(map(numbers.quantity, self.variables)))
 
 
-def _own(subject: Subject, along: Along | Sequence[Along] | None) -> tuple[MDP, list[Any], str]:
+def _own(
+    subject: Subject, along: Along | Sequence[Along] | None
+) -> tuple[MDP, list[str | Derived], str]:
     """The component that the variables belong to, and the variables as it has them."""
     model = model_of(subject)
     states = model.states
@@ -254,7 +257,7 @@ def _coupling(
     return least_slack(np.array(slack, dtype=numbers.chances.dtype), error, witness)
 
 
-def _stranded(supply: list[Any], demand: list[Any], allowed: Mask) -> Any:
+def _stranded(supply: list[float], demand: list[float], allowed: Mask) -> float:
     """The supply left over by a maximum flow along allowed pairs (shortest augmenting paths)."""
     flow = np.full(allowed.shape, 0 * supply[0], dtype=object)
     while True:

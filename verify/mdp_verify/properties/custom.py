@@ -6,13 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from mdp_core.model import Mask, as_fraction
+from mdp_core.model.states import Action, State
 from mdp_core.runtime.errors import InputError
-from mdp_core.runtime.numbers import EPS
+from mdp_core.runtime.numbers import EPS, Number
 from mdp_core.runtime.rationals import to_fraction
 from mdp_core.solvers.structured.quantities import named_states
 from mdp_verify.arithmetic.numbers import Numbers
@@ -29,7 +30,7 @@ _SAME = 1e-11  # tuned: the share of its terms by which rounding may move a slac
 
 def values_satisfy(
     subject: Subject,
-    inequality: Callable[[Any, Any, Any], Any],
+    inequality: Callable[[Any, Callable[[State], Ball], Callable[[State, Action], Ball]], object],
     *,
     where: Where = None,
     truncation: bool = True,
@@ -92,7 +93,10 @@ class _Absent(Exception):
 
 
 def _slacks(
-    numbers: Numbers, region: Mask | None, inequality: Any, offset: Fraction = Fraction(0)
+    numbers: Numbers,
+    region: Mask | None,
+    inequality: Callable[..., object],
+    offset: Fraction = Fraction(0),
 ) -> list[tuple[int, Ball]]:
     model = numbers.model
 
@@ -103,15 +107,15 @@ def _slacks(
     every, unit = np.arange(model.n_states), abs(float(numbers.scale))
     errors, sizes = numbers.errors(last, every), numbers.sizes(every)
 
-    def ball(x: Any, base: Any, error: Any, s: int) -> Ball:
+    def ball(x: Any, base: Fraction, error: np.floating, s: int) -> Ball:
         middle = to_fraction(x) if numbers.exact else Fraction(x) + base if base else float(x)
         return Ball(numbers.scale * middle, unit * error.item(), unit * sizes.item(s))
 
-    def value(state: Any) -> Ball:
+    def value(state: State) -> Ball:
         s = number(state)
         return ball(numbers.levels[-1][s], in_value, errors[s], s)
 
-    def number(state: Any) -> int:
+    def number(state: State) -> int:
         if state not in model.states:
             raise _Absent
         s = model.states.index(state)
@@ -120,11 +124,11 @@ def _slacks(
         return s
 
     @cache
-    def row(s: int) -> Any:
+    def row(s: int) -> tuple[np.ndarray, np.ndarray, Mask]:
         levels, allowed = numbers.action_values(np.array([s]))
         return levels[-1][0], numbers.action_errors(last, np.array([s]))[0], allowed[0]
 
-    def q(state: Any, action: Any) -> Ball:
+    def q(state: State, action: Action) -> Ball:
         s, a = number(state), model.action_number(action)
         values, own_errors, allowed = row(s)
         if not allowed[a]:
@@ -166,30 +170,30 @@ class Ball:
     size: float = 0.0  # of the terms that made it, which the radius must be small against
     __array_ufunc__ = None  # so that numpy's scalars defer to the methods below
 
-    def _like(self, other: Any) -> Ball:
+    def _like(self, other: Ball | Number) -> Ball:
         if isinstance(other, Ball):
             return other
         typed = as_fraction(other)
         rounded = isinstance(other, float) and abs(typed.numerator) > 2**50
-        return Ball(typed, 4 * EPS * abs(other) if rounded else 0.0, abs(float(typed)))
+        return Ball(typed, 4 * EPS * abs(float(other)) if rounded else 0.0, abs(float(typed)))
 
     @staticmethod
     def _rounded(middle: Any, radius: float, size: float) -> Ball:
         exact = isinstance(middle, Fraction)
         return Ball(middle, radius if exact else radius + EPS * abs(middle), size)
 
-    def __add__(self, other: Any) -> Ball:
+    def __add__(self, other: Ball | Number) -> Ball:
         other = self._like(other)
         return self._rounded(
             self.middle + other.middle, self.radius + other.radius, max(self.size, other.size)
         )
 
-    def __mul__(self, other: Any) -> Ball:
+    def __mul__(self, other: Ball | Number) -> Ball:
         b = self._like(other)
         radius = abs(self.middle) * b.radius + abs(b.middle) * self.radius + self.radius * b.radius
         return self._rounded(self.middle * b.middle, radius, self.size * b.size)
 
-    def __truediv__(self, other: Any) -> Ball:
+    def __truediv__(self, other: Ball | Number) -> Ball:
         b = self._like(other)
         if abs(b.middle) <= b.radius:
             raise InputError("The inequality divides by a number that may be 0. Multiply it out.")
@@ -202,27 +206,27 @@ class Ball:
     def __abs__(self) -> Ball:
         return Ball(abs(self.middle), self.radius, self.size)
 
-    def __sub__(self, other: Any) -> Ball:
+    def __sub__(self, other: Ball | Number) -> Ball:
         return self + -self._like(other)
 
-    def __rsub__(self, other: Any) -> Ball:
+    def __rsub__(self, other: Ball | Number) -> Ball:
         return -self + other
 
-    def __rtruediv__(self, other: Any) -> Ball:
+    def __rtruediv__(self, other: Ball | Number) -> Ball:
         return self._like(other) / self
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __ge__(self, other: Any) -> _Comparison:
+    def __ge__(self, other: Ball | Number) -> _Comparison:
         return _Comparison(self - other)
 
-    def __le__(self, other: Any) -> _Comparison:
+    def __le__(self, other: Ball | Number) -> _Comparison:
         return _Comparison(-self + other)
 
     def __eq__(self, other: Any) -> Any:
         return _Comparison(-abs(self - other))
 
-    def __lt__(self, other: Any) -> Any:
+    def __lt__(self, other: object) -> NoReturn:
         raise InputError("Compare V and Q with <=, >= or ==; for a strict one, add a small margin.")
 
     __gt__ = __ne__ = __lt__

@@ -11,6 +11,7 @@ from typing import Any
 from mdp_core.bandits import Indices, whittle_indices
 from mdp_core.bandits.indices import precision
 from mdp_core.model import Mask, Number
+from mdp_core.model.kinds import BuiltModel
 from mdp_core.problem import Problem
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import AccuracyWarning
@@ -31,7 +32,7 @@ _UNASKED = 0.03  # tuned: the share of the usual wait for rationals, at larger c
 
 
 def indexable(
-    arm: Any,
+    arm: BuiltModel,
     *,
     discount: Number | None = None,
     active: Hashable | None = None,
@@ -45,7 +46,7 @@ def indexable(
     return check(_Arm(found), claimed, None, truncation)
 
 
-def _sweep(arm: Any, **options: Any) -> Indices:
+def _sweep(arm: BuiltModel, **options: Any) -> Indices:
     sweep = partial(whittle_indices, arm, check_caps=False, **options)
     size = getattr(arm, "n_states", 0)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # the verdict says it

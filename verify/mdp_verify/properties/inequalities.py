@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Ints, Mask
+from mdp_core.runtime.numbers import Number, Vector
 from mdp_core.solvers.structured.lines import Lines
 from mdp_core.solvers.structured.quantities import Quantity
 from mdp_verify.arithmetic.numbers import Numbers
@@ -34,7 +35,7 @@ class Inequalities:
     def trial(self, numbers: Numbers, sign: int) -> Trial:
         terms = list(zip(self.weights, self.states, strict=True))
 
-        def slack(x: Any) -> Any:
+        def slack(x: np.ndarray) -> Any:
             base = x[self.states[1]]  # taken from each, so that its size costs no digits
             return sum(sign * w * (x[at] - base) for w, at in [terms[0], *terms[2:]])
 
@@ -72,7 +73,7 @@ class Inequalities:
         return sentence(f"{context(self.along, run[0])}the {name} changes {changes}.")
 
 
-def compared(numbers: Numbers, at: list[int]) -> tuple[str, Any]:
+def compared(numbers: Numbers, at: list[int]) -> tuple[str, Callable[[int, int], Number]]:
     """What tells these states apart: their gains, or else their values; and its difference."""
     if numbers.gains_differ(np.array(at)):
         return (
@@ -125,9 +126,13 @@ def worst_of(parts: Iterable[Trial]) -> Trial:
 
 
 def by_level(
-    numbers: Numbers, slacks: list[Any], weight: float, errors: Callable[[int, Ints], Any],
-    states: Sequence[Ints], witness: Witness,
-) -> Trial:  # fmt: skip
+    numbers: Numbers,
+    slacks: list[np.ndarray],
+    weight: float,
+    errors: Callable[[int, Ints], np.ndarray],
+    states: Sequence[Ints],
+    witness: Witness,
+) -> Trial:
     """Judge a linear quantity, which is taken from the gains wherever they decide its sign."""
     slack, last = slacks[-1], len(slacks) - 1
     if numbers.exact:
@@ -140,7 +145,7 @@ def by_level(
     elif numbers.even:
         return least_slack(slack, weight * numbers.error, witness)
 
-    def local(cases: Ints) -> tuple[Any, Any]:
+    def local(cases: Ints) -> tuple[Vector, Vector]:
         own = errors(last, cases)
         if last:
             own = np.where(decided[cases], errors(0, cases), own)

@@ -7,7 +7,6 @@ Extremal Splittings of Point Processes). Signs are the model's own, as in `value
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -194,7 +193,7 @@ def _ranks(numbers: Numbers, quantity: Quantity) -> Ints:
     return numbers.ranks(quantity.name) if is_number else quantity.ranked()[1]
 
 
-def _plane(numbers: Numbers, pair: Sequence[Any], inside: Ints) -> tuple[_Grid, int]:
+def _plane(numbers: Numbers, pair: Sequence[str | Derived], inside: Ints) -> tuple[_Grid, int]:
     """The grid of two variables, stepping over values that the region lacks; and its height."""
     across = list(map(numbers.quantity, pair))
     ranks = [_ranks(numbers, each) for each in across]
@@ -203,7 +202,7 @@ def _plane(numbers: Numbers, pair: Sequence[Any], inside: Ints) -> tuple[_Grid, 
     return _Grid(numbers, across, ranks, inside), int(ranks[0].max())
 
 
-def _whole_plane(numbers: Numbers, pair: Sequence[Any]) -> tuple[_Grid, int]:
+def _whole_plane(numbers: Numbers, pair: Sequence[str | Derived]) -> tuple[_Grid, int]:
     if pair not in numbers.last_plane:  # discovery tries both signs in turn
         numbers.last_plane = {pair: _plane(numbers, pair, _inside(numbers, None))}
     return numbers.last_plane[pair]

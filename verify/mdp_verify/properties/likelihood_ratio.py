@@ -28,7 +28,7 @@ from mdp_verify.checking import check
 from mdp_verify.properties import belief_theorems
 from mdp_verify.properties.catalogue import MLR_MONOTONE_POLICY, MLR_MONOTONE_VALUE
 from mdp_verify.properties.inequalities import Inequalities, ValueShape, compared
-from mdp_verify.properties.policy import ranked
+from mdp_verify.properties.policy import Actions, ranked
 from mdp_verify.properties.walk import Groups, unbroken
 from mdp_verify.property import OfSomePolicy
 from mdp_verify.state_regions import Where, place, rises
@@ -43,7 +43,7 @@ _ROUNDING = 8 * EPS  # of a product of two probabilities
 def mlr_monotone_value(
     subject: Subject,
     *,
-    hidden: Sequence[Any] | None = None,
+    hidden: Sequence[object] | None = None,
     direction: str = "increasing",
     component: int | None = None,
     where: Where = None,
@@ -65,8 +65,8 @@ def mlr_monotone_value(
 def mlr_monotone_policy(
     subject: Subject,
     *,
-    order: Sequence[Any] | None = None,
-    hidden: Sequence[Any] | None = None,
+    order: Sequence[Actions] | None = None,
+    hidden: Sequence[object] | None = None,
     direction: str = "increasing",
     component: int | None = None,
     where: Where = None,
@@ -92,7 +92,7 @@ class _Order:
     name: str
 
     @staticmethod
-    def of(model: Model, hidden: Sequence[Any] | None, component: int | None) -> _Order:
+    def of(model: Model, hidden: Sequence[object] | None, component: int | None) -> _Order:
         component_of(model, (), component)  # refuses one that the model lacks
         known = [k for k, part in enumerate(model.components) if part.beliefs is not None]
         known = [k for k in known if component in (None, k)]
@@ -106,7 +106,7 @@ class _Order:
             known[0], hidden, f"the likelihood-ratio order{listed}{whose(model, known[0])}"
         )
 
-    def pairs(self, model: Any, region: Mask | None) -> tuple[Ints, Ints]:
+    def pairs(self, model: Model, region: Mask | None) -> tuple[Ints, Ints]:
         """All the states that differ only in the belief: the lower, and the higher."""
         beliefs = model.components[self.component].beliefs
         shape = model.shape if model.is_joint else (model.n_states,)
@@ -121,7 +121,7 @@ class _Order:
         return low[kept], high[kept]
 
 
-def _numbered(beliefs: BeliefModel, hidden: Sequence[Any] | None) -> list[int]:
+def _numbered(beliefs: BeliefModel, hidden: Sequence[object] | None) -> list[int]:
     """A hidden value is known by its variable. The first has none, and is the one left over."""
     names = beliefs.fields[len(beliefs.seen[0]) :]
     if hidden is None:

@@ -11,14 +11,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from mdp_core.model import Mask, Model
+from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.structured.lines import component_of, select_actions, whose
-from mdp_core.solvers.structured.quantities import Along, named_states
+from mdp_core.solvers.structured.quantities import Along, Derived, named_states
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
@@ -39,11 +40,14 @@ from mdp_verify.state_regions import Where, only_variable, place, region_of, ris
 from mdp_verify.trial import NOTHING, Trial
 from mdp_verify.verdict import Verdict, apart
 
+Actions: TypeAlias = Action | Sequence[Action] | Callable[..., object]
+"""An action, a list of them, or a predicate on actions."""
+
 
 @THRESHOLD.checked_by
 def threshold(
     subject: Subject,
-    action: Any,
+    action: Actions,
     along: Along | None = None,
     *,
     direction: str = "increasing",
@@ -76,7 +80,7 @@ def threshold(
 
 
 def _where_it_switches(
-    numbers: Numbers, by: Any, increasing: bool, chosen: Mask, where: Where
+    numbers: Numbers, by: str | Derived, increasing: bool, chosen: Mask, where: Where
 ) -> str:
     """Between the last belief that is sure to be off and the first that is sure to be on."""
     along, sets = numbers.quantity(by), numbers.sets
@@ -102,7 +106,7 @@ def _where_it_switches(
 @INTERVAL.checked_by
 def interval(
     subject: Subject,
-    action: Any,
+    action: Actions,
     along: Along | None = None,
     *,
     component: int | None = None,
@@ -122,7 +126,7 @@ def monotone_policy(
     subject: Subject,
     along: Along | None = None,
     *,
-    order: Sequence[Any] | None = None,
+    order: Sequence[Actions] | None = None,
     direction: str = "increasing",
     component: int | None = None,
     where: Where = None,
@@ -162,7 +166,7 @@ def multi_threshold(
 @PERSISTS.checked_by
 def persists(
     subject: Subject,
-    action: Any,
+    action: Actions,
     along: Along | None = None,
     *,
     direction: str = "increasing",
@@ -188,7 +192,7 @@ def persists(
 @DOMINATED.checked_by
 def dominated(
     subject: Subject,
-    action: Any,
+    action: Actions,
     *,
     component: int | None = None,
     where: Where = None,
@@ -219,7 +223,7 @@ def policy_satisfies(
 
 @dataclass(frozen=True)
 class _Never(OfSomePolicy):
-    action: Any
+    action: Actions
     component: int | None
 
     def of_sets(self, numbers: Numbers, region: Mask | None) -> Trial:
@@ -269,13 +273,13 @@ def _admissible(
 
 def _arguments(
     subject: Subject, along: Along | None, component: int | None
-) -> tuple[Numbers, Any, int | None]:
+) -> tuple[Numbers, str | Derived, int | None]:
     numbers = numbers_of(subject)
     read = only_variable(numbers.model.states, along)
     return numbers, read, component_of(numbers.model, numbers.quantity(read).uses, component)
 
 
-def on_and_off(model: Model, action: Any, component: int | None) -> Groups:
+def on_and_off(model: Model, action: Actions, component: int | None) -> Groups:
     chosen, name = select_actions(model, action, component)
     own = own_actions(model, component)
     other = "another action"
@@ -284,24 +288,24 @@ def on_and_off(model: Model, action: Any, component: int | None) -> Groups:
     return Groups(chosen.astype(np.int64), [other, name])
 
 
-def each_apart(model: Model, action: Any, component: int | None) -> Groups:
+def each_apart(model: Model, action: Actions, component: int | None) -> Groups:
     chosen, _ = select_actions(model, action, component)
     return Groups(np.where(chosen, np.arange(model.n_actions), -1), list(map(repr, model.actions)))
 
 
-def own_actions(model: Model, component: int | None) -> Sequence[Any]:
+def own_actions(model: Model, component: int | None) -> Sequence[Action]:
     return (model if component is None else model.components[component]).actions
 
 
-def own_order(model: Model, component: int | None) -> list[Any]:
+def own_order(model: Model, component: int | None) -> list[Action]:
     """The actions by size if they are numbers, and else as the model lists them."""
-    actions = list(own_actions(model, component))
+    actions: list[Any] = list(own_actions(model, component))
     return sorted(actions) if all(isinstance(a, Real) for a in actions) else actions
 
 
 def ranked(
     model: Model,
-    order: Sequence[Any] | None,
+    order: Sequence[Actions] | None,
     component: int | None,
     increasing: bool,
     owned: bool = True,

@@ -40,7 +40,7 @@ from mdp_verify.properties.inequalities import (
     equalities,
     worst_of,
 )
-from mdp_verify.properties.policy import own_order
+from mdp_verify.properties.policy import Actions, own_order
 from mdp_verify.property import Property
 from mdp_verify.state_regions import Where, context, only_variable, point, rises, sentence, several
 from mdp_verify.trial import Trial
@@ -89,7 +89,7 @@ def submodular(
     subject: Subject,
     along: Along | None = None,
     *,
-    order: Sequence[Any] | None = None,
+    order: Sequence[Actions] | None = None,
     component: int | None = None,
     where: Where = None,
     truncation: bool = True,
@@ -107,7 +107,7 @@ def supermodular(
     subject: Subject,
     along: Along | None = None,
     *,
-    order: Sequence[Any] | None = None,
+    order: Sequence[Actions] | None = None,
     component: int | None = None,
     where: Where = None,
     truncation: bool = True,
@@ -164,7 +164,7 @@ def _curved(
     return check(numbers, Convex(statement, kind.sign, by), where, truncation)
 
 
-def _exact_positions(distinct: Any) -> Any:
+def _exact_positions(distinct: np.ndarray) -> np.ndarray:
     """Floats as the fractions they stand for, unless that would merge two of them."""
     exact = [
         (recognised if distinct.dtype.kind == "f" else to_rational)(value)
@@ -176,7 +176,7 @@ def _exact_positions(distinct: Any) -> Any:
 
 
 def _modular(
-    subject: Subject, along: Along | None, order: Sequence[Any] | None, component: int | None,
+    subject: Subject, along: Along | None, order: Sequence[Actions] | None, component: int | None,
     kind: PropertyKind, where: Where, truncation: bool,
 ) -> Verdict:  # fmt: skip
     numbers = numbers_of(subject)
@@ -194,7 +194,7 @@ def _modular(
 
 
 def action_pairs(
-    model: Any, order: Sequence[Any] | None, component: int | None
+    model: Any, order: Sequence[Actions] | None, component: int | None
 ) -> tuple[Ints, Ints]:
     """Action numbers (earlier, later) to compare. All pairs: one between may be forbidden."""
     order = own_order(model, component) if order is None else order
@@ -217,7 +217,7 @@ def action_pairs(
 class Modular(Property):
     sign: int
     along: str | Derived
-    order: Sequence[Any] | None
+    order: Sequence[Actions] | None
     component: int | None
 
     def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
@@ -237,13 +237,13 @@ def _block(
     i, j = np.nonzero(allowed[:, earlier] & allowed[:, later])
     a, b = earlier[j], later[j]
 
-    def growth(q: Any) -> Any:
+    def growth(q: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         return sign * ((q[1][i, b] - q[1][i, a]) - (q[0][i, b] - q[0][i, a]))
 
     levels = list(zip(below, above, strict=True))
     slacks = [growth(level) for level in levels]
 
-    def errors(level: int, cases: Ints) -> Any:
+    def errors(level: int, cases: Ints) -> np.ndarray:
         used, row = np.unique(i[cases], return_inverse=True)
         table = numbers.action_errors(level, low[used]) + numbers.action_errors(level, high[used])
         return table[row, a[cases]] + table[row, b[cases]]

@@ -25,7 +25,7 @@ class Groups:
     of_action: Ints
     names: Sequence[str]
 
-    def at(self, sets: ActionSets, state: Any) -> set[int]:
+    def at(self, sets: ActionSets, state: int | np.integer) -> set[int]:
         return set(self.of_action[sets.at(state)].tolist())
 
 
@@ -46,7 +46,7 @@ class Walk:
         own = offers[sets.kind[self.lines.order]]
         common, either = (f.reduceat(own, begins) for f in (np.logical_and, np.logical_or))
         if not sets.randomised:
-            return common, ~common.any(axis=1)
+            return common, ~np.any(common, axis=1)
         mixes = np.logical_or.reduceat(own.sum(axis=1) > 1, begins)  # then it is the switch
         return either, (either.sum(axis=1) > 1) & ~mixes
 
@@ -83,7 +83,7 @@ class Walk:
         margin = min((-r for r in regrets if r is not None), key=abs, default=None)
         return Trial(True, True, margin, numbers.sets.tolerance_at(witness), text, witness)
 
-    def _deciding(self, first: Any) -> list[int]:
+    def _deciding(self, first: int | np.integer) -> list[int]:
         """The states of a level that change what it offers."""
         order, level, sets = self.lines.order, self.lines.level, self.numbers.sets
         kept, so_far = [int(first)], self.groups.at(sets, first)

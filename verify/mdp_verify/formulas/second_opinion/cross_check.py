@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 from mdp_core.model import Family
 from mdp_core.model.description import Joint
 from mdp_core.runtime.deadline import OutOfTime, on_time
+from mdp_core.runtime.numbers import Number
 from mdp_core.second_opinion.parameters import arguments_at
 from mdp_core.second_opinion.reached import NO_CAP, described
 from mdp_core.second_opinion.reading import Names
@@ -30,7 +31,7 @@ from mdp_verify.formulas.second_opinion.printed import (
 )
 from mdp_verify.formulas.second_opinion.truncated import (
     DIGITS,
-    Action,
+    ActionTuple,
     ExploredLevels,
     Truncated,
     Unsolved,
@@ -55,7 +56,7 @@ class FormulaSubject:
     removed: Sequence[str]
     arm: int | None
     discount: Fraction | str | None
-    pair: Sequence[Action]
+    pair: Sequence[ActionTuple]
 
     def at(self, point: Point) -> Joint:
         def own(name: str) -> str:  # a parameter with a state variable's name has a `_` added
@@ -251,7 +252,7 @@ class _Trial:
         self.sign = -1 if explored.reached.rewards else 1
         self.beyond: set[int] = set()  # pieces whose threshold lies above those states
         self._indices: list[_Index] = []
-        self._policy: list[Action] = []  # the last that was optimal, to start from
+        self._policy: list[ActionTuple] = []  # the last that was optimal, to start from
         sizes = abs(explored.reached.cost[explored.order[:8]]).ravel().tolist()
         self.unit = Decimal(median([x for x in sizes if 0 < x < math.inf] or [1]))
 
@@ -348,7 +349,7 @@ class _Trial:
         self,
         model: Truncated,
         k: int,
-        action: Action,
+        action: ActionTuple,
         charge: Decimal,
         piece: int,
         words: Callable[[], str],
@@ -361,7 +362,7 @@ class _Trial:
         state, unit = self.explored.names[model.states[k]], self.unit + abs(charge)
         return _Check(piece, now, saved, unit, lambda: f"{words()}{_at(state)}.", at_least=True)
 
-    def _rule(self, names: Names) -> Callable[[Names], Action | None]:
+    def _rule(self, names: Names) -> Callable[[Names], ActionTuple | None]:
         """The action in each state, as the notes describe the policy; None where they do not."""
         rules = []
         for note, (upper, lower) in product(self.printed.notes, permutations(self.subject.pair)):
@@ -375,7 +376,7 @@ class _Trial:
         return lambda state: next((u for u, at in rules[0] if holds(at, {**names, **state})), None)
 
 
-def _threshold_words(threshold: Any, action: Action) -> str:
+def _threshold_words(threshold: Number, action: ActionTuple) -> str:
     return f"the threshold is given as {threshold}, but {action[0]!r} is not best"
 
 
@@ -413,7 +414,7 @@ def compared(
     printed: Printed,
     starts: Sequence[Point],
     typed: Callable[[Names], Any],
-    among: Callable[[Names], Any],
+    among: Callable[[Names], object],
 ) -> Agreement:
     """Evaluate a formula as it was typed, beside the printed one, in the states `among`."""
     points, agreed = Points(printed, starts), 0
@@ -448,18 +449,18 @@ def compared(
     return Agreement(agreed)
 
 
-def _is_finite(value: Any) -> bool:
+def _is_finite(value: object) -> bool:
     return isinstance(value, int | Fraction) or (isinstance(value, float) and math.isfinite(value))
 
 
-def _is_close(a: Any, b: Any) -> bool:
+def _is_close(a: Number, b: Number) -> bool:
     """Only a float, as of a root or in a function, may be a little off."""
     if not (_is_finite(b) and (isinstance(a, float) or isinstance(b, float))):
         return False
     return abs(Fraction(a) - Fraction(b)) <= Fraction(_TOLERANCE) * (1 + abs(Fraction(b)))
 
 
-def _shown(number: Any) -> str:
+def _shown(number: Number | Decimal) -> str:
     return f"{decimal(number):.8g}" if number == number and abs(number) != math.inf else str(number)
 
 

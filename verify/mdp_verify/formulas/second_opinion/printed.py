@@ -27,7 +27,7 @@ Point = dict[str, Any]
 _THRESHOLDS = range(-64, 256)  # tuned: searched for the one that a piece's condition defines
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> int | Fraction | str | None:
     """A value as printed text has it: an exact number, None, or a label's name."""
     if isinstance(value, int | np.integer | np.bool_):
         return int(value)
@@ -45,17 +45,18 @@ class Range(NamedTuple):
     high: int | None = None
     labels: tuple[Any, ...] = ()
 
-    def values(self, most: int) -> Sequence[Any]:
+    def values(self, most: int) -> Sequence[object]:
         """All of them, or so many if they have no end."""
         return self.labels or range(
             self.low, self.low + most if self.high is None else self.high + 1
         )
 
-    def __contains__(self, value: Any) -> bool:
+    def __contains__(self, value: object) -> bool:
         if self.labels:
             return value in self.labels
-        whole = isinstance(value, int | Fraction) and value % 1 == 0
-        return whole and self.low <= value and (self.high is None or value <= self.high)
+        if not isinstance(value, int | Fraction) or value % 1:
+            return False
+        return self.low <= value and (self.high is None or value <= self.high)
 
     def __str__(self) -> str:
         if self.labels:

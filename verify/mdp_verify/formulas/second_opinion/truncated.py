@@ -8,17 +8,20 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from decimal import Context, Decimal
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from mdp_core.model.description import Joint
 from mdp_core.runtime.deadline import on_time
+from mdp_core.runtime.numbers import Number
 from mdp_core.second_opinion.reached import Reached
+from mdp_core.second_opinion.reading import Names
 from mdp_verify.formulas.second_opinion.printed import plain
 
 DIGITS = Context(prec=60)  # the caller's to set, round all that is done here
-Action = tuple[Any, ...]
+ActionTuple = tuple[Any, ...]
 _VANISHING = Decimal("1e-18")  # the discount rate that stands for none, against the slowest move
-_FREE: Mapping[Action, Decimal] = {}
+_FREE: Mapping[ActionTuple, Decimal] = {}
 _TIE = Decimal("1e-25")
 _MOST_ROUNDS = 100  # tuned: policy iteration takes under 20 as a rule
 _MOST_OUTCOMES = 400_000  # tuned: a few seconds of search
@@ -34,7 +37,7 @@ class DecimalRow(NamedTuple):
     moves: list[tuple[int, Decimal]]
 
 
-def decimal(number: Any) -> Decimal:
+def decimal(number: Number | Decimal) -> Decimal:
     above, below = number.as_integer_ratio()
     return Decimal(above) / below
 
@@ -67,7 +70,7 @@ class ExploredLevels:
         self.reached, self.outcomes, self.levels = reached, outcomes, levels
         self.depth = max(levels) if reached.complete else min(int(found), depth)
         variables = reached.variables
-        self.names = [dict(zip(variables, own, strict=True)) for own in values]
+        self.names: list[Names] = [dict(zip(variables, own, strict=True)) for own in values]
         self.level = variables[k]
         self.phases = [(*own[:k], *own[k + 1 :]) for own in values]
         kept = (s for s in range(1, reached.searched) if levels[s] <= self.depth)
@@ -82,7 +85,11 @@ class Truncated:
     """
 
     def __init__(
-        self, explored: ExploredLevels, depth: int, discount: Any, pair: Collection[Action]
+        self,
+        explored: ExploredLevels,
+        depth: int,
+        discount: Fraction | None,
+        pair: Collection[ActionTuple],
     ):
         reached = explored.reached
         self.states = [s for s in explored.order if explored.levels[s] <= depth]
@@ -102,7 +109,7 @@ class Truncated:
             )
             return DecimalRow(Decimal(costs[s][a]), list(own))
 
-        self.rows: list[dict[Action, DecimalRow]] = []
+        self.rows: list[dict[ActionTuple, DecimalRow]] = []
         for s in self.states:
             own = {
                 u: row(s, a) for a, u in enumerate(reached.actions) if math.isfinite(costs[s][a])
@@ -120,12 +127,12 @@ class Truncated:
         """Of the policy last evaluated: the average, or the discounted total from the start."""
         return self.gain / self.restart if self.discounted else self.gain
 
-    def later(self, k: int, action: Action) -> Decimal:
+    def later(self, k: int, action: ActionTuple) -> Decimal:
         """The action's value in a state, beyond its own cost and the state's value."""
         values, here = self.values, self.values[k]
         return sum([w * (values[j] - here) for j, w in self.rows[k][action].moves], Decimal(0))
 
-    def optimise(self, charges: Mapping[Action, Decimal] = _FREE) -> None:
+    def optimise(self, charges: Mapping[ActionTuple, Decimal] = _FREE) -> None:
         """From the last policy, with these charges on actions."""
         for _ in range(_MOST_ROUNDS):
             self.evaluate(self.policy, charges)
@@ -143,7 +150,9 @@ class Truncated:
             self.policy = policy
         raise Unsolved("policy iteration did not end")
 
-    def evaluate(self, policy: Sequence[Action], charges: Mapping[Action, Decimal] = _FREE) -> None:
+    def evaluate(
+        self, policy: Sequence[ActionTuple], charges: Mapping[ActionTuple, Decimal] = _FREE
+    ) -> None:
         """By GTH elimination from the top down. The discount is a move back to the start."""
         on_time()
         reduced: dict[int, tuple[Decimal, Decimal, list[tuple[int, Decimal]]]] = {}

@@ -11,7 +11,7 @@ from random import Random
 from typing import Any
 
 from mdp_core.model.description import Joint
-from mdp_core.model.states import filled, leaves
+from mdp_core.model.states import State, filled, leaves
 from mdp_core.runtime.deadline import on_time
 from mdp_core.second_opinion.parameters import off_the_ends, spread_out
 from mdp_core.second_opinion.reached import NoModel, Reached
@@ -66,7 +66,7 @@ class SecondOpinion:
         points = [*{str(point): point for point in self._points(iter(seeds))}.values()]
         self.instances = [solved for point in points if (solved := self._solved(point))]
 
-    def _allowed(self, seed: Names) -> dict[str, Any] | None:
+    def _allowed(self, seed: Names) -> dict[str, object] | None:
         scope = self.scope
         if any(seed.get(name) is None for name in scope.symbols):
             return None
@@ -168,7 +168,7 @@ def _is_determined(name: str, instances: Sequence[Solved]) -> bool:
     return changes and not any(own.lines(name, own.inside) for own in instances)
 
 
-def _state(joint: Joint, values: Point) -> tuple[Any, ...]:
+def _state(joint: Joint, values: Point) -> tuple[State, ...]:
     template = tuple(own.starts[0] for own in joint.components)
     kinds = [
         type(x) if isinstance(x, Enum) and isinstance(x, int) else None for x in leaves(template)

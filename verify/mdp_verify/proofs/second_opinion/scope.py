@@ -10,6 +10,7 @@ from itertools import pairwise
 from random import Random
 from typing import Any
 
+from mdp_core.runtime.numbers import Number
 from mdp_core.second_opinion.reading import Expression, Names, Unreadable, items, read
 
 _QUOTED = re.compile(r"""(?<!\w)('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""")
@@ -64,7 +65,7 @@ class ExampleFunction:
 
     formula: str
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Number) -> Number:
         return read(self.formula)({"t": t})
 
     def __str__(self) -> str:
@@ -117,7 +118,7 @@ class PrintedScope:
     def allows(self, point: Names) -> bool:
         return bool(self.assumed(point))
 
-    def with_examples(self, point: Names, rng: Random) -> Iterator[dict[str, Any]]:
+    def with_examples(self, point: Names, rng: Random) -> Iterator[dict[str, object]]:
         """The point with other functions of the stated shapes, as long as they are allowed."""
         fitting = {
             name: [own for own in map(ExampleFunction, _FUNCTIONS) if all(map(own.has, shapes))]

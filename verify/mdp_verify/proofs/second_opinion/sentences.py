@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.runtime.numbers import Mask
+from mdp_core.runtime.numbers import Ints, Mask, Number, Vector
 from mdp_core.second_opinion.reading import Expression, Unreadable, items, parsed, read
 from mdp_verify.proofs.second_opinion.scope import Sentence, by_number
 from mdp_verify.proofs.second_opinion.value_iteration import Point, Solved, View
@@ -238,7 +238,7 @@ def _in_intervals(group: list[str], history: tuple[Any, ...], action: str) -> Ha
     return None if now in left else (now, left | {present} - {None, now})
 
 
-def _lattice(shape: str, axes: list[Any]) -> tuple[int, list[Any]]:
+def _lattice(shape: str, axes: list[Ints]) -> tuple[int, list[Ints]]:
     """The sign of V's mixed difference along any two of some directions, and those."""
     if shape in ("supermodular", "submodular"):
         return 1 if shape == "supermodular" else -1, axes
@@ -246,16 +246,22 @@ def _lattice(shape: str, axes: list[Any]) -> tuple[int, list[Any]]:
         basis = [u - w for u, w in pairwise([0 * axes[0], *axes, 0 * axes[0]])]
         return -1 if shape == "multimodular" else 1, basis
     if shape in ("L-natural-convex", "L-natural-concave"):
-        return -1 if shape.endswith("convex") else 1, [*axes, -sum(axes)]
+        return -1 if shape.endswith("convex") else 1, [*axes, -np.sum(axes, axis=0)]
     raise Unreadable(f"“{shape}” is no shape of a value.")
 
 
-def _holds(solved: Solved, at: Any, weights: Any, constant: Any = 0, values: Any = None) -> bool:
+def _holds(
+    solved: Solved,
+    at: Ints,
+    weights: np.ndarray,
+    constant: float | Vector = 0,
+    values: tuple[Vector, Vector] | None = None,
+) -> bool:
     """Σ weight × value + constant ≥ 0 in each row of states. False if no value there is known."""
     v, slack = (solved.v, solved.slack) if values is None else values
     with np.errstate(all="ignore"):
         sums = (v[:, at] * weights).sum(axis=2) + constant
-        errors = (slack[:, at] * abs(weights)).sum(axis=2) + 1e-12 * abs(constant)
+        errors = (slack[:, at] * abs(weights)).sum(axis=2) + 1e-12 * np.abs(constant)
     for layer, k in np.argwhere(sums < -errors):
         raise solved.failure(layer, at[k])
     return bool(np.isfinite(sums).any())
@@ -268,18 +274,18 @@ def _inequality(solved: Solved, view: View, text: str, where: Expression) -> Com
     sides = [ast.unparse(own) for own in (node.left, *node.comparators)]
     gap = read("({}) - ({})".format(*sides[:: 1 if isinstance(node.ops[0], ast.GtE) else -1]))
 
-    def at(x: Point, marked: int = -1) -> tuple[Any, list[Point]]:
+    def at(x: Point, marked: int = -1) -> tuple[Number, list[Point]]:
         """The gap where V is 0, but for 1 at the marked point; and the points."""
         points: list[Point] = []
         names = view.names(x)
 
-        def V(*values: Any, **named: Any) -> int:
+        def V(*values: object, **named: object) -> int:
             points.append(view.point(values or [named.get(n, names[n]) for n in view.variables]))
             return int(len(points) - 1 == marked)
 
         return gap(names | {"V": V}), points
 
-    def places() -> Iterable[tuple[Point, Any, list[int]]]:
+    def places() -> Iterable[tuple[Point, Number, list[int]]]:
         edge = [_unshifted(x, at(x)[1][0]) for x in view.points[: _MOST_PLACES // 4]]
         for x in dict.fromkeys([*edge, *view.points]):  # x itself need not be a state
             if view.has_labels(x) and where(view.names(x)):

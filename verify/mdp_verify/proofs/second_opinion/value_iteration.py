@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import Enum
 from itertools import product
 from numbers import Real
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model.family import as_fractions
+from mdp_core.model.states import Action
 from mdp_core.runtime.numbers import Mask
 from mdp_core.second_opinion.reached import Reached
 from mdp_core.second_opinion.reading import Expression, Names
@@ -35,7 +36,7 @@ class Numbered(int):
 class _Label:
     """One that is no number. It equals each way in which it is typed or printed."""
 
-    def __init__(self, value: Any, printed: Any):
+    def __init__(self, value: object, printed: object):
         name = value.name if isinstance(value, Enum) else value
         self.spellings = [name, value, str(value), printed]
 
@@ -57,7 +58,7 @@ class View:
         variables: Sequence[str],
         points: list[Point],
         parameters: Names,
-        legends: Mapping[str, Sequence[Any]],
+        legends: Mapping[str, Sequence[object]],
     ):
         self.variables, self.points, self.legends = variables, points, legends
         self.parameters = {"label_after": lambda k, step: Numbered(k + step), **parameters}
@@ -75,7 +76,7 @@ class View:
             x in range(len(own)) for x, own in zip(places, self.legends.values(), strict=True)
         )
 
-    def point(self, values: Sequence[Any]) -> Point:
+    def point(self, values: Sequence[object]) -> Point:
         """The arguments of V as a point. A label that is not listed has the number -1."""
         if not self.legends:
             return tuple(values)
@@ -103,7 +104,7 @@ class Solved:
         reached: Reached,
         scope: PrintedScope,
         point: Names,
-        fixed: Mapping[str, Any],
+        fixed: Mapping[str, object],
         rate: float,
     ):
         self.reached, self.point = reached, point
@@ -189,7 +190,7 @@ class Solved:
         return Disagreement(f"With {self.layers[layer]}, it fails at {shown}.")
 
 
-def numbering(scope: PrintedScope) -> Any:
+def numbering(scope: PrintedScope) -> Callable[[Sequence[object]], Point]:
     legends = [
         {label: k for k, label in enumerate(scope.labels[name])} if name in scope.labels else None
         for name in scope.variables
@@ -208,7 +209,7 @@ def numbering(scope: PrintedScope) -> Any:
     return lambda values: tuple(map(number, values, legends))
 
 
-def _as_typed(value: Any, printed: Any) -> Any:
+def _as_typed(value: object, printed: object) -> object:
     return as_fractions(value) if isinstance(value, Real | np.bool_) else _Label(value, printed)
 
 
@@ -216,9 +217,9 @@ class JointAction(tuple[str, ...]):
     """That of several components, in a model that is written as one."""
 
 
-def _flat(action: tuple[Any, ...]) -> tuple[Any, ...]:
+def _flat(action: tuple[Action, ...]) -> tuple[Action, ...]:
     return action[0] if isinstance(action[0], JointAction) else action
 
 
-def _label(action: Any) -> str:
+def _label(action: Action) -> str:
     return action.name if isinstance(action, Enum) else str(action)
