@@ -2,7 +2,8 @@
 
 What each other action loses is a rational function, with no pole inside a piece. It is interpolated
 at Chebyshev points, on steps so short that the series has converged, and the series' roots are
-found. So a spell between two samples is not missed, as it would be on a grid.
+found. So a spell between two samples is not missed, as it would be on a grid. Trefethen,
+Approximation Theory and Approximation Practice.
 """
 
 from __future__ import annotations

@@ -69,6 +69,7 @@ class Regions(Tabled):
 
     @property
     def breakpoints(self) -> list[float]:
+        """The values of the parameter at which an optimal action changes, in rising order."""
         return [change.value for change in self.changes]
 
     def facts(self) -> list[tuple[str, object]]:

@@ -1,7 +1,9 @@
 """A quick proof that a polynomial in the parameters keeps its sign, where z3 may take minutes.
 
 Between bounds L and U, put x = (L + U t)/(1 + t) with t ≥ 0. The polynomial is non-negative if each
-coefficient in t is, and those are polynomials in the other parameters.
+coefficient in t is, and those are polynomials in the other parameters. Up to positive factors they
+are its Bernstein coefficients (Garloff, Convergent Bounds for the Range of Multivariate
+Polynomials).
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Inequalities between polynomials, and what follows from several of them. z3 decides."""
+"""Inequalities between polynomials, and what follows from several of them. z3 decides.
+
+De Moura and Bjørner, Z3: An Efficient SMT Solver.
+"""
 
 from __future__ import annotations
 

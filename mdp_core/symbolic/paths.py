@@ -1,4 +1,7 @@
-"""Run a function once for each way in which its comparisons of symbols can come out."""
+"""Symbolic execution: run a function once for each way in which its comparisons can come out.
+
+King, Symbolic Execution and Program Testing.
+"""
 
 from __future__ import annotations
 

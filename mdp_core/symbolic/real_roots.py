@@ -1,4 +1,7 @@
-"""Real algebraic numbers, isolated by Descartes' rule of signs and compared exactly."""
+"""Real algebraic numbers, isolated by Descartes' rule of signs and compared exactly.
+
+Collins and Akritas, Polynomial Real Root Isolation Using Descartes' Rule of Signs.
+"""
 
 from __future__ import annotations
 

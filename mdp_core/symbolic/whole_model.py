@@ -1,4 +1,8 @@
-"""From the traces of components to the trace of a model: join them, and give them one total."""
+"""From the traces of components to the trace of a model: join them, and give them one total.
+
+Continuous time is uniformised (Lippman, Applying a New Device in the Optimization of Exponential
+Queuing Systems).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Weighing a verdict against the same model with larger caps."""
+"""Tell a true violation from an artefact of truncation, by the same model with larger caps."""
 
 from __future__ import annotations
 

@@ -33,10 +33,12 @@ class SwitchingCurve(Mapping[Any, float]):
 
     @property
     def along(self) -> str:
+        """The variable that the threshold is in."""
         return self._along.name
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The other variables, which the threshold may depend on."""
         return self._along.held
 
     @cached_property
@@ -66,6 +68,7 @@ class SwitchingCurve(Mapping[Any, float]):
         return bool((self._switches >= 0).any())
 
     def summary(self) -> str:
+        """The range of the thresholds, in a sentence."""
         taken = self._switches[self._switches >= 0]
         if not taken.size:
             return f"It never switches to {self.action}."

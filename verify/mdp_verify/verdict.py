@@ -61,6 +61,7 @@ class Counterexample:
         return f"With {show_parameters(self.parameters)}. {self.description}"
 
     def to_dict(self) -> dict[str, Any]:
+        """In the types of strict JSON, as `--json` prints it."""
         return {
             "description": self.description,
             "states": plain(self.variables or self.states),
@@ -108,10 +109,12 @@ class Verdict:
 
     @property
     def holds(self) -> bool:
+        """Whether the status is "holds". An inconclusive verdict neither holds nor fails."""
         return self.status == "holds"
 
     @property
     def fails(self) -> bool:
+        """Whether the status is "fails"."""
         return self.status == "fails"
 
     def __bool__(self) -> bool:
@@ -155,10 +158,12 @@ class Verdict:
 
     @property
     def headline(self) -> str:
+        """The outcome and the statement, on one line."""
         return f"{self.outcome}: {self.statement}"
 
     @property
     def details(self) -> list[str]:
+        """The reason, the counterexample and the notes, a line for each."""
         lines = [self.reason, str(self.counterexample or ""), *self.notes]
         if self.counterexample and self.counterexample.reproduce:
             lines.append(f"Reproduce: {self.counterexample.reproduce}")
@@ -173,9 +178,11 @@ class Verdict:
         return card(self.headline, [("", line) for line in self.details])
 
     def noting(self, *notes: str) -> Verdict:
+        """A copy with these notes added. Empty ones are left out."""
         return replace(self, notes=(*self.notes, *filter(None, notes)))
 
     def to_dict(self) -> dict[str, Any]:
+        """In the types of strict JSON, as `--json` prints it."""
         return {
             "property": self.statement,
             "verdict": self.status,

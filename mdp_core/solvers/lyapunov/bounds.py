@@ -2,7 +2,8 @@
 
 If h is bounded above and c + γPh − h ≥ a in every row, no policy costs less than a. If u is bounded
 below and c + γPu − u ≤ b under a policy, it costs at most b. Here h is a capped solution continued
-as a constant, and u is h plus a multiple of a drift function.
+as a constant, and u is h plus a multiple of a Lyapunov function. This is the Foster–Lyapunov drift
+argument (Meyn and Tweedie, Markov Chains and Stochastic Stability).
 """
 
 from collections.abc import Callable, Mapping
@@ -22,7 +23,7 @@ from mdp_core.solvers.lyapunov.box import ROUNDING, Box, Equations
 from mdp_core.solvers.lyapunov.functions import FarRows, LyapunovFunction, mixed
 from mdp_core.solvers.results.solution import Solution
 
-_WEIGHTS = np.array([1e3, 1e6])  # of the drift function at the faces, against the costs. Tuned
+_WEIGHTS = np.array([1e3, 1e6])  # of the Lyapunov function at the faces, by the costs. Tuned
 _TOL = 1e-11  # of a capped solve: well inside what is asked of the bracket
 
 
@@ -77,7 +78,7 @@ def lower_bound(continued: Continued, share: float) -> float:
 
 
 class UpperBound:
-    """The bound from h + ε × the drift function, and the policy that is greedy for it."""
+    """The bound from h + ε × the Lyapunov function, and the policy that is greedy for it."""
 
     def __init__(self, continued: Continued, drift: LyapunovFunction, weight: float | None = None):
         self.continued, self.drift, box = continued, drift, continued.box
@@ -125,7 +126,7 @@ class UpperBound:
         self._size = size
 
     def refitted(self, criterion: Criterion, start: Solution) -> "UpperBound":
-        """With several variables, the best action need not lower the drift function. So solve
+        """With several variables, the best action need not lower the Lyapunov function. So solve
         again for h, charging each move out of the box what it adds to that function."""
         inner, best = self.continued.inner, self
         beyond = self._w(inner.after) - self._w(inner.points[inner.numbers(inner.after)])

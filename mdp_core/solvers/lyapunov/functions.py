@@ -1,4 +1,4 @@
-"""Drift functions r^x·v(phase), where the phase is the value of the finite variables."""
+"""Lyapunov functions r^x·v(phase), where the phase is the value of the finite variables."""
 
 import math
 from typing import NamedTuple
@@ -77,7 +77,7 @@ class FarRows:
     def greatest_rate(self, variable: str, growth: float, mixture: Vector | None) -> float:
         """About the greatest rate whose power falls; `growth` if there is none above it."""
         high = math.log(8)
-        # Far below the greatest rate the drift is faint, so come down from above.
+        # Far below the greatest rate the drift is too small to see, so come down from above.
         while self.shape(variable, growth * math.exp(high), mixture, quick=True) is None:
             if (high := high / 2) < 1e-4:
                 return growth

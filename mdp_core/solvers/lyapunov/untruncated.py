@@ -28,8 +28,8 @@ from mdp_core.truncation.to_tolerance import FINEST, UNCAPPED_TOL
 # Tuned.
 _FIRST_CAP = 24
 _MOST_STATES = 100_000
-_MOST_FIRST_STATES = 2_000_000  # of the box in which a drift function is sought
-_SPARE_DIGITS = 2  # by which the drift function outgrows the cost over the box, beyond `tol`
+_MOST_FIRST_STATES = 2_000_000  # of the box in which a Lyapunov function is sought
+_SPARE_DIGITS = 2  # by which the Lyapunov function outgrows the cost over the box, beyond `tol`
 
 
 def unproved(why: str) -> str:

@@ -50,6 +50,7 @@ class Claim:
 
     @property
     def name(self) -> str:
+        """Such as "Theorem 1": the source after its first comma, or else the statement."""
         return self.source.split(", ", 1)[-1] or self.statement
 
     def run(

@@ -28,7 +28,8 @@ class Domain(ABC):
     """The range of one parameter of a claim."""
 
     @abstractmethod
-    def draw(self, random: Random, end: End, earlier: Parameters) -> object: ...
+    def draw(self, random: Random, end: End, earlier: Parameters) -> object:
+        """A random value, or the `end` of the range if that names one."""
 
     @abstractmethod
     def simpler(self, value: Any) -> Iterator[Any]:

@@ -1,4 +1,7 @@
-"""Counterexample search: sample a claim's domain, shrink a failure, confirm it in rationals."""
+"""Counterexample search: sample a claim's domain, shrink a failure, confirm it in rationals.
+
+Claessen and Hughes, QuickCheck: A Lightweight Tool for Random Testing of Haskell Programs.
+"""
 
 from __future__ import annotations
 

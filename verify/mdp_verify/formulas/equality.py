@@ -1,4 +1,4 @@
-"""Settle a printed formula against a derived one, for all parameters."""
+"""Decide whether a printed formula equals a derived one, for all parameters."""
 
 from __future__ import annotations
 

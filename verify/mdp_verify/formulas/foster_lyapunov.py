@@ -1,8 +1,9 @@
-"""What makes a solution of the equations the true cost, where the states have no bound.
+"""The Foster–Lyapunov and transversality conditions, which make a solution the true cost.
 
-Relative values h that are bounded below give a drift condition, Ph − h = gain − cost, so the
-policy costs at most the gain. It costs no less, nor does any policy that meets the optimality
-inequalities, if E h(Xₙ)/n → 0 along some sequence whenever the cost is finite.
+Relative values h that are bounded below give a drift condition, Ph − h = gain − cost, so the policy
+costs at most the gain. It costs no less, nor does any policy that meets the optimality
+inequalities, if E h(Xₙ)/n → 0 along some sequence whenever the cost is finite. Meyn and Tweedie,
+Markov Chains and Stochastic Stability.
 """
 
 from __future__ import annotations

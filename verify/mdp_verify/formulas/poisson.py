@@ -1,4 +1,4 @@
-"""A policy's gain and relative values, with its threshold as a symbol.
+"""The Poisson equation: a policy's gain and relative values, with its threshold as a symbol.
 
 Below the threshold and above it the equations are recurrences with constant coefficients. So each
 part is a sum of polynomials times powers, whose coefficients solve a linear system.

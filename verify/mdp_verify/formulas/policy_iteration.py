@@ -1,4 +1,7 @@
-"""Cover the parameters with finitely many policies, each optimal where its inequalities hold."""
+"""Cover the parameters with finitely many policies, each optimal where its inequalities hold.
+
+Each is found by policy iteration at one point (Howard, Dynamic Programming and Markov Processes).
+"""
 
 from __future__ import annotations
 

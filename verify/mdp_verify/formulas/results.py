@@ -85,6 +85,7 @@ class Formula:
 
     @property
     def verdict(self) -> str:
+        """The `evidence`, or "none" if there is no formula."""
         return self.evidence or "none"
 
     def __bool__(self) -> bool:
@@ -96,6 +97,7 @@ class Formula:
 
     @property
     def assumptions(self) -> tuple[str, ...]:
+        """What is assumed of the parameters, as Python text."""
         return self.scope.assumptions
 
     @property
@@ -187,6 +189,7 @@ class Formula:
     __repr__ = __str__
 
     def to_dict(self) -> dict[str, object]:
+        """In the types of strict JSON, as `--json` prints it."""
         return {
             "of": self.of,
             "verdict": self.verdict,

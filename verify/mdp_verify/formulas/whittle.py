@@ -1,7 +1,8 @@
-"""The optimal policies of an arm as the charge rises, and the charges at which they change.
+"""Whittle indices in closed form: the charges at which an arm's optimal policy changes.
 
 Each policy rests in one more state than the last, so the passive sets grow. The optimality
 inequalities are affine in the charge, so they are proved at the two ends of each policy's interval.
+Whittle, Restless Bandits: Activity Allocation in a Changing World.
 """
 
 from __future__ import annotations

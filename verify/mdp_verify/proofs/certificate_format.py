@@ -1,4 +1,4 @@
-"""The part of a certificate that holds the model's equations. Every expression is Python text."""
+"""A certificate as data, with the model's equations in it. Every expression is Python text."""
 
 from typing import Any, Literal, TypedDict
 
@@ -35,3 +35,6 @@ ModelData = TypedDict(
         "actions": list[ActionData],
     },
 )
+
+Certificate = dict[str, Any]
+"""JSON, which is not to be trusted until the checker has accepted it."""

@@ -18,12 +18,11 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import limits
 from mdp_core.symbolic import Fork, Trace
 from mdp_core.symbolic.decision_trees import RowTree
-from mdp_verify.proofs.certificate_format import ModelData
+from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid
 from mdp_verify.proofs.conjectures import Conjecture, Route, labels_of
 from mdp_verify.proofs.houdini import Shown
 from mdp_verify.proofs.lemmas import Lemma, Terms, shifted
-from mdp_verify.proofs.results import Certificate
 
 _BLOCK = 2**20  # bytes read at a time, since `read(n)` sets n aside before it starts
 NOT_STORED = {"not stored": "the family's own value"}

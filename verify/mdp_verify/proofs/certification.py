@@ -16,11 +16,11 @@ from mdp_core.second_opinion.reached import NO_CAP, described
 from mdp_core.second_opinion.reading import Names, Unreadable, read
 from mdp_core.symbolic import Trace
 from mdp_verify.proofs import certificate_model
-from mdp_verify.proofs.certificate_format import ModelData
+from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.checker import Invalid, Theorem, check
 from mdp_verify.proofs.invariants import conserved, is_closed, speaks_within, time_left
 from mdp_verify.proofs.model_equivalence import retraced
-from mdp_verify.proofs.results import Certificate, Proof, Proofs
+from mdp_verify.proofs.results import Proof, Proofs
 from mdp_verify.proofs.second_opinion.cross_check import (
     Hint,
     SecondOpinion,

@@ -1,6 +1,8 @@
 """Write a goal as a sum of facts with non-negative weights: a linear program, made exact.
 
-A weight is a sum of products of the case's inequalities (Handelman), so that its sign is plain.
+That is a certificate by Farkas' lemma (Schrijver, Theory of Linear and Integer Programming). A
+weight is a sum of products of the case's inequalities, so that its sign is plain (Handelman,
+Representing Polynomials by Positive Linear Functions on Compact Convex Polyhedra).
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """Find lemmas that give a property, and that the Bellman operator keeps together.
 
 Only the lemmas that a proof uses are themselves proved. One that is not kept leaves the pool, and
-whatever used it is tried again (Flanagan and Leino's Houdini, driven by the goal).
+whatever used it is tried again. This is Houdini, driven by the goal (Flanagan and Leino, Houdini,
+an Annotation Assistant for ESC/Java).
 """
 
 from __future__ import annotations

@@ -11,7 +11,7 @@ import numpy as np
 from mdp_core.model import Family
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Poly, Trace, trace
-from mdp_verify.proofs.certificate_format import ModelData
+from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.certificates import (
     NOT_STORED,
     contained,
@@ -21,7 +21,6 @@ from mdp_verify.proofs.certificates import (
     stored,
 )
 from mdp_verify.proofs.checker import ZERO, Case, Checker, Invalid, P, names_rate, opposite
-from mdp_verify.proofs.results import Certificate
 from mdp_verify.proofs.statements import Words, shown
 
 _BY_MEANING = ("assumptions", "states", "actions")  # two traces may write these in different ways

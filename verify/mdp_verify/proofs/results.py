@@ -9,12 +9,12 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.evidence import Evidence
-from mdp_verify.proofs.certificate_format import ModelData
+from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.labels import AFTER, NOTATION, NUMBER
 from mdp_verify.proofs.statements import Words
 from mdp_verify.verdict import Counterexample
@@ -22,7 +22,6 @@ from mdp_verify.verdict import Counterexample
 if TYPE_CHECKING:  # the checker imports z3, and these classes are public
     from mdp_verify.proofs.checker import Theorem
 
-Certificate = dict[str, Any]
 SUFFIXES = (".json", ".gz", ".tex", ".md")
 
 
@@ -80,6 +79,7 @@ class Proofs(list[Proof]):
 
     @property
     def theorems(self) -> list[Theorem]:
+        """What the checker accepted, for each property that is proved."""
         return [proof.theorem for proof in self if proof.theorem]
 
     @property
@@ -92,6 +92,7 @@ class Proofs(list[Proof]):
 
     @property
     def criteria(self) -> str | None:
+        """The horizons, discounts and average cost that the theorems cover, in words."""
         return self._words.criteria(self.theorems[0]) if self.theorems else None
 
     @property
@@ -114,6 +115,7 @@ class Proofs(list[Proof]):
     __repr__ = __str__
 
     def to_list(self) -> list[dict[str, object]]:
+        """In the types of strict JSON, as `--json` prints it."""
         return [
             {
                 "property": proof.property,

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdp_core.runtime.latex import in_text
+from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.checker import Theorem
 from mdp_verify.proofs.labels import AFTER, NUMBER
-from mdp_verify.proofs.results import Certificate
 from mdp_verify.proofs.statements import Words, kind_of, listed, signed
 from mdp_verify.proofs.typesetting import (
     COST,

@@ -1,6 +1,8 @@
 """What is true of a POMDP's optimal value, however roughly it was found.
 
-Relative values inherit each shape from the discounted values, whose limit they are.
+Relative values inherit each shape from the discounted values, whose limit they are. Smallwood and
+Sondik, The Optimal Control of Partially Observable Markov Processes over a Finite Horizon; Lovejoy,
+Some Monotonicity Results for Partially Observed Markov Decision Processes.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,8 @@
 """Which states lead to which. These verdicts rest on the graph alone, so they are exact.
 
 Of a model, `unichain` and `aperiodic` speak of every deterministic policy; of a solution or an
-evaluation, of its own policy.
+evaluation, of its own policy. To decide that a model is unichain is NP-hard (Tsitsiklis, NP-
+Hardness of Checking the Unichain Condition in Average Cost MDPs).
 """
 
 from __future__ import annotations

@@ -2,7 +2,9 @@
 
 If the cost is monotone and the transitions stochastically monotone, so is the value. If both are
 submodular too, a monotone policy is optimal (Puterman, Markov Decision Processes, Theorems 6.11.6
-and 8.11.3). Of a `Coupled` model they are checked on the component that owns the variable.
+and 8.11.3). Of a `Coupled` model they are checked on the component that owns the variable. In
+several variables, stochastic order is decided by a coupling (Strassen, The Existence of Probability
+Measures with Given Marginals).
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Indexability, as a verdict."""
+"""Indexability of a restless bandit, as a verdict.
+
+Whittle, Restless Bandits: Activity Allocation in a Changing World.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,8 @@
 """The user's function on numbers, cut off at some level and solved by policy iteration.
 
 It works in 60 digits: exponential costs and rates of 1e9 beside 1 leave floats none to spare.
+Policies are evaluated by GTH elimination (Grassmann, Taksar and Heyman, Regenerative Analysis and
+Steady State Distributions for Markov Chains).
 """
 
 from __future__ import annotations
