@@ -122,8 +122,7 @@ def test_values_that_agree_at_two_clipped_starts_have_not_settled():
     assert found.value == pytest.approx(values(3, cost)[99])
 
 
-def test_a_start_at_the_cap_is_refused_where_it_matters(monkeypatch):
-    monkeypatch.setattr("mdp_core.solvers.solve.MOST_STATES", 20_000)
+def test_a_start_at_the_cap_is_refused_where_it_matters():
     model = sensor(start=lambda cap: cap)
 
     with pytest.raises(sm.InputError, match="initial state still moves with the caps"):
@@ -293,9 +292,6 @@ def test_the_wrong_branch_on_a_sentinel_is_withdrawn(monkeypatch):
     ids=["not infinite", "not finite", "heavy load", "slightly off"],
 )
 def test_the_bracket_of_another_load_is_withdrawn(monkeypatch, traced, true):
-    monkeypatch.setattr("mdp_core.solvers.solve.MOST_STATES", 20_000)
-    monkeypatch.setattr("mdp_core.solvers.lyapunov.second_opinion._MOST_OUTCOMES", 10_000)
-    monkeypatch.setattr("mdp_core.solvers.lyapunov.second_opinion._MOST_STATES", 5_000)
     # The twin is as fast in all, so that the model's own clock serves it.
     traced_as(monkeypatch, queue, arrival=traced * (true + 4) / (traced + 4) * (1 - 1e-12),
               service=2 * (true + 4) / (traced + 4) * (1 - 1e-12))  # fmt: skip
