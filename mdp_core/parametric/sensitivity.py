@@ -18,6 +18,7 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.criteria import pose
 from mdp_core.solvers.pomdp.policy import controller_of
 from mdp_core.solvers.pomdp.results import HiddenSolution
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.solution import Solution
 from mdp_core.solvers.unconstrained import evaluation
 
@@ -55,7 +56,7 @@ class Sensitivity(Tabled, Mapping[str, Effect]):
         return Table(columns, [(name, *effect) for name, effect in self.items()])
 
 
-def sensitivity(solution: Solution, parameters: Sequence[str] | None = None) -> Sensitivity:
+def sensitivity(solution: Evaluation, parameters: Sequence[str] | None = None) -> Sensitivity:
     """The derivative of a solution's gain or value in each parameter of its family, and the
     interval of each in which its policy stays optimal. By default, every number but the caps."""
     problem = getattr(solution, "problem", None)
@@ -87,7 +88,9 @@ def _numbers(values: Mapping[str, Any], caps: Collection[str]) -> Iterator[tuple
                 yield f"{name}[{k}]" if listed else name, value
 
 
-def _answer_at(solution: Solution, name: str, options: dict[str, Any]) -> Callable[[float], float]:
+def _answer_at(
+    solution: Evaluation, name: str, options: dict[str, Any]
+) -> Callable[[float], float]:
     """An optimum moves as its own policy's cost does, to first order; but under limits, the policy
     must move too."""
     from mdp_core.parametric.rows import changed
@@ -116,7 +119,7 @@ def _answer_at(solution: Solution, name: str, options: dict[str, Any]) -> Callab
     return answer
 
 
-def _on_hidden_chain(solution: Solution, model: MDP, options: dict[str, Any]) -> float:
+def _on_hidden_chain(solution: Evaluation, model: MDP, options: dict[str, Any]) -> float:
     if isinstance(solution, HiddenSolution):
         pomdp = model.beliefs.posed(*pose(model, **options))
         controller = controller_of(solution, model.beliefs, pomdp)
@@ -145,13 +148,13 @@ def _derivative(answer: Callable[[float], float], value: float) -> float:
 
 
 def _interval(
-    solution: Solution, name: str, value: float, options: dict[str, Any]
+    solution: Evaluation, name: str, value: float, options: dict[str, Any]
 ) -> tuple[float, float, str]:
     from mdp_core.parametric.intervals import optimal_interval
 
     if not (solution.is_optimal and solution.criterion.is_long_run) or solution.untruncated:
         raise InputError("Intervals are for capped average or discounted optima without limits.")
-    assert solution.problem is not None
+    assert isinstance(solution, Solution) and solution.problem is not None
     origin = solution.problem.model.origin
     if not isinstance(origin.then, methodcaller | None):  # which only changes the clock
         raise InputError("Intervals are for a family's whole model, and this is a part of one.")

@@ -37,7 +37,7 @@ class _Row(NamedTuple):
 
 
 def described(
-    function: Callable[..., object], arguments: Mapping[str, object], arm: int | None
+    function: Callable[..., object], arguments: Mapping[str, Any], arm: int | None
 ) -> Joint:
     """The model, or one arm. That pays for a budgeted action if the family takes no such charge."""
     own = dict(arguments)

@@ -144,9 +144,7 @@ class Setting:
             | dict.fromkeys(self.removed, cap)
         )
 
-    def described(
-        self, arguments: Mapping[str, object], keep: Keeper = Description.frozen
-    ) -> Joint:
+    def described(self, arguments: Mapping[str, Any], keep: Keeper = Description.frozen) -> Joint:
         """The family's components and budgets at these arguments; with `arm`, that one alone."""
         own = {k: v for k, v in arguments.items() if not (self.charged and k == CHARGE)}
         found = describe(self.family, own, keep)

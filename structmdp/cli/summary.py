@@ -56,7 +56,7 @@ def _text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def show_sensitivity(summary: dict[str, Any], evaluation: object, as_json: bool) -> None:
+def show_sensitivity(summary: dict[str, Any], evaluation: "Evaluation", as_json: bool) -> None:
     """After `show`. JSON is one object, so it has the summary too, even if this is cut short."""
     sys.stdout.flush()
     try:

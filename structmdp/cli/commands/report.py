@@ -70,7 +70,11 @@ def _rechecked(path: Path, model: str) -> Any:
 
 
 def _derived(
-    name: str, family: object, values: dict[str, Any], assume: list[str], discount: float | None
+    name: str,
+    family: "sm.Family[Any]",
+    values: dict[str, Any],
+    assume: list[str],
+    discount: float | None,
 ) -> list[Any]:
     """What `prove` finds, and each closed form that there is."""
     options: Any = {"values": values, "time_limit": _SECONDS}

@@ -188,7 +188,7 @@ class Formula:
 
     __repr__ = __str__
 
-    def to_dict(self) -> dict[str, object]:
+    def to_dict(self) -> dict[str, Any]:
         """In the types of strict JSON, as `--json` prints it."""
         return {
             "of": self.of,

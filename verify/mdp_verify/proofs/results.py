@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError
@@ -114,7 +114,7 @@ class Proofs(list[Proof]):
 
     __repr__ = __str__
 
-    def to_list(self) -> list[dict[str, object]]:
+    def to_list(self) -> list[dict[str, Any]]:
         """In the types of strict JSON, as `--json` prints it."""
         return [
             {
