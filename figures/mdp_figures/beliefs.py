@@ -6,11 +6,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.model import Ints, Mask, Vector
+from mdp_core.model import Ints, Mask, Model, Vector
 from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.pomdp.arrays import BeliefPoints, NoHiddenProblem
@@ -23,6 +23,9 @@ from mdp_core.solvers.pomdp.successors import Successors, doubting
 from mdp_core.solvers.structured.quantities import Along
 from mdp_figures.decisions import basis_of, decisions, polished
 from mdp_figures.slices import choose_axes, choose_slice, levels
+
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
 
 NEAREST = "as at the model's nearest belief"
 _SUM = 1e-9  # by how much rounding may take a belief's probabilities past 1
@@ -66,7 +69,7 @@ def points_at(beliefs: BeliefModel, view: Ints, given: Vector) -> tuple[BeliefPo
     return BeliefPoints(view[real], belief[real].clip(min=0)), real
 
 
-def most_steps(result: Any, cells_across: int) -> int:
+def most_steps(result: Evaluation, cells_across: int) -> int:
     """Along each probability of a plane; or along one, beside so many values of another axis."""
     if not isinstance(result, HiddenSolution):
         return _STEPS
@@ -79,7 +82,9 @@ def most_steps(result: Any, cells_across: int) -> int:
 class Actor:
     """One component's beliefs vary. In a `Coupled` system, the rest is as in the state `anchor`."""
 
-    def __init__(self, result: Any, points: BeliefPoints, component: int = 0, anchor: int = 0):
+    def __init__(
+        self, result: Evaluation, points: BeliefPoints, component: int = 0, anchor: int = 0
+    ):
         self.result, self.points = basis_of(result), points
         self.component, self.anchor, self.is_rough = component, anchor, False
 
@@ -92,7 +97,7 @@ class Actor:
         result, model = self.result, self.result.model
         if isinstance(result, HiddenSolution):
             return result.controller
-        if model.is_joint or model.interpolated or not result.is_optimal:
+        if model.is_joint or model.components[0].interpolated or not result.is_optimal:
             return None
         try:
             return self._searched()
@@ -101,7 +106,7 @@ class Actor:
 
     def _searched(self) -> Controller | None:
         """An exact model was solved only where its start leads."""
-        model = self.result.model
+        (model,) = self.result.model.components
         pomdp = model.beliefs.posed(model, self.result.criterion)
         staged = pomdp.at_stage(self.points, self._stage)
         shuffled = np.random.default_rng(0).permutation(len(staged.view))
@@ -130,7 +135,7 @@ class Actor:
             at[self.component] = model.components[self.component].beliefs.nearest(self.points)
             near = np.asarray(np.ravel_multi_index(at, shape))
             return Acts(decisions(result, near)[0], polished(result)._values(near), None, near)
-        q = self._action_values(controller, self.points)
+        (model,), q = model.components, self._action_values(controller, self.points)
         h, taken = q.min(axis=1), _best(q).argmax(axis=1)
         points = controller.pomdp.at_stage(self.points, self._stage)
         taken[points.within(controller.pomdp.ended)] = model.n_actions
@@ -201,7 +206,7 @@ class Plane(NamedTuple):
 
 
 def choose_plane(
-    model: Any, x: Along | None, y: Along | None, fixed: Mapping[str, Any]
+    model: Model, x: Along | None, y: Along | None, fixed: Mapping[str, object]
 ) -> Plane | None:
     """None unless the axes are variables of one component on beliefs."""
     parts = getattr(model, "components", ())  # one in continuous time has none

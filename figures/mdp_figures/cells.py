@@ -14,6 +14,7 @@ from mdp_figures.style import plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.typing import ColorType
 
 # Tuned, for an axis in a journal's column.
 _MOST_NAMES = 24  # that each get a tick; of more, half as many do
@@ -29,7 +30,7 @@ _MOST_OUTLINED = 20_000  # tuned: cells that are drawn as shapes, and not as an 
 class Scale:
     """One axis. Each cell reaches half way to its neighbours."""
 
-    def __init__(self, values: Sequence[Any]):
+    def __init__(self, values: Sequence[object]):
         self.values = values
         self.numeric = all(isinstance(v, Real) and not isinstance(v, bool) for v in values)
         at = np.array(values if self.numeric else [], dtype=float)
@@ -89,7 +90,7 @@ class Scale:
         return self.even or bool(gap * _CROWDED >= letters)
 
 
-def distinct_texts(values: Sequence[Any]) -> list[str]:
+def distinct_texts(values: Sequence[object]) -> list[str]:
     texts = [value_text(value) for value in values]
     return texts if len(set(texts)) == len(texts) else [repr(value) for value in values]
 
@@ -105,7 +106,7 @@ def brief(names: Sequence[str]) -> list[str]:
     return [r if len(r) <= _LONGEST else f"{r[:half]}…{r[1 - half :]}" for r in rests]
 
 
-def paint(ax: Axes, x: Scale, y: Scale, cells: np.ndarray, colours: Sequence[Any]) -> None:
+def paint(ax: Axes, x: Scale, y: Scale, cells: np.ndarray, colours: Sequence[ColorType]) -> None:
     """Give each cell the colour that it numbers; −1 leaves it empty."""
     from matplotlib.colors import ListedColormap
 

@@ -16,7 +16,7 @@ from mdp_figures.style import COLOURS, axes, set_title
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mdp_verify import Claim
+    from mdp_verify import Claim, Verdict
 
 KINDS = {
     "holds": COLOURS[0],
@@ -31,7 +31,7 @@ def claim_map(
     claim: Claim,
     x: str,
     y: str,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     *,
     points: int = 15,
     ax: Axes | None = None,
@@ -72,7 +72,7 @@ def _rising(values: Any) -> list[Any]:
     return sorted(values) if all(isinstance(value, Real) for value in values) else list(values)
 
 
-def kind_of(verdict: Any) -> str:
+def kind_of(verdict: Verdict | None) -> str:
     if verdict is None:
         return "outside the premise"
     return "cap artefact" if verdict.artefact else verdict.status

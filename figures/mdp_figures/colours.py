@@ -6,7 +6,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mdp_core.model.states import Action
 from mdp_figures.style import COLOURS, IDLE
 
 # Each further colour is the one that lies furthest, in CIELAB, from those before it.
@@ -19,7 +21,7 @@ MOST_STEPS = 8  # tuned: steps of a scale that the eye can match to a legend
 _DARKEST = 0.12  # tuned: where viridis is light enough for a black dot to show
 
 
-def is_number(action: Any) -> bool:
+def is_number(action: Action) -> bool:
     """A file's labels are text, so "3" counts too."""
     if isinstance(action, str):
         return bool(re.fullmatch(r"[-+]?\d{1,15}(\.\d+)?", action))
@@ -34,7 +36,7 @@ def action_levels(actions: Sequence[Any], ordered: bool | None = None) -> list[f
     return [float(a) for a in (actions if numeric else range(len(actions)))]
 
 
-def shades(shares: Any) -> list[str]:
+def shades(shares: ArrayLike) -> list[str]:
     """From dark at 0 to light at 1, so that the order survives in grey."""
     from matplotlib import colormaps
     from matplotlib.colors import to_hex

@@ -15,7 +15,9 @@ from mdp_figures.legends import beside
 from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain, set_title
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.container import BarContainer
 
 Values = Sequence[Any] | np.ndarray
 _INKS = (*COLOURS[:6], DISTINCT[8], COLOURS[7])  # a yellow line is too faint on white
@@ -53,7 +55,7 @@ class Curves:
     yscale: Literal["linear", "log"] = "linear"
     _shared: Sequence[Series] = ()  # those of all the figure's panels, which fix the styles
 
-    def rows(self) -> Iterator[tuple[Any, ...]]:
+    def rows(self) -> Iterator[tuple[object, ...]]:
         """Each point as (series, x, y, lower, upper)."""
         for s in self.series:
             band = [[None] * len(s.x) if edge is None else edge for edge in (s.lower, s.upper)]
@@ -61,6 +63,7 @@ class Curves:
                 yield s.label, *point
 
     def draw(self, ax: Axes | None = None) -> Axes:
+        """Draw the series and their legend, on new axes unless `ax` is given."""
         from matplotlib.ticker import MaxNLocator
 
         ax = axes(ax)
@@ -102,7 +105,7 @@ class Curves:
             return list(dict.fromkeys(alike(self._shared))).index(s.label)
         return len(alike(self.series[:number]))
 
-    def _draw_series(self, ax: Axes, number: int, x: np.ndarray) -> Any:
+    def _draw_series(self, ax: Axes, number: int, x: np.ndarray) -> Artist | BarContainer:
         s = self.series[number]
         rank = self._rank(number)
         colour = "black" if s.kind == "reference" else _INKS[rank % len(_INKS)]

@@ -1,9 +1,12 @@
 """The states in which a cap changes what the policy does, as larger caps show."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdp_core.model import Model
 from mdp_core.model.caps import cap_values, caps_of
 from mdp_core.runtime.errors import InputError
 from mdp_figures.beliefs import Actor, points_at, probabilities
@@ -12,11 +15,14 @@ from mdp_figures.slices import fixed_text
 from mdp_verify.arithmetic.larger_caps import at_larger_caps
 from mdp_verify.arithmetic.subjects import numbers_of
 
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
+
 _STEPS = 2, 1  # of the caps: the furthest that the checks go, or else the nearest
 _BLOCK = 2**22  # action values at a time
 
 
-def larger_result(result: Any, step: int) -> Any:
+def larger_result(result: Evaluation, step: int) -> Evaluation | None:
     """The result with its caps raised by so many steps, shared with the checks; or None."""
     if not caps_of(result.model):
         return None
@@ -27,17 +33,17 @@ def larger_result(result: Any, step: int) -> Any:
     return found and found.result
 
 
-def caps_text(model: Any) -> str:
+def caps_text(model: Model) -> str:
     caps = cap_values(model)
     alike = len(caps) > 1 and len({*map(str, caps.values())}) == 1
     return f"caps of {next(iter(caps.values()))}" if alike else fixed_text(caps)
 
 
-def furthest(result: Any) -> Any:
+def furthest(result: Evaluation) -> Evaluation | None:
     return next(filter(None, (larger_result(result, step) for step in _STEPS)), None)
 
 
-def distorted_states(result: Any, larger: Any, at: np.ndarray) -> np.ndarray:
+def distorted_states(result: Evaluation, larger: Evaluation, at: np.ndarray) -> np.ndarray:
     """Whether each of these states takes an action that the `larger` result would not."""
     small, large = polished(result), polished(larger)
     labels = (small.model.states[s] for s in at)
@@ -57,12 +63,12 @@ def distorted_states(result: Any, larger: Any, at: np.ndarray) -> np.ndarray:
     return ~kept
 
 
-def distorted_beliefs(actor: Actor, larger: Any) -> np.ndarray:
+def distorted_beliefs(actor: Actor, larger: Evaluation) -> np.ndarray:
     """The same at beliefs, beyond the error in the `larger` result's action values."""
     (taken, _, _, near), model = actor.acts, actor.result.model
     if near is not None:
         return distorted_states(actor.result, larger, near)
-    small, large = model.beliefs, larger.model.beliefs
+    small, large = model.components[0].beliefs, larger.model.components[0].beliefs
     if probabilities(small) != probabilities(large):
         return distorted_states(actor.result, larger, small.nearest(actor.points))
     views = {seen: view for view, seen in enumerate(large.seen)}

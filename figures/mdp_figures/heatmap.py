@@ -11,17 +11,20 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers.structured.quantities import Along
 from mdp_figures.beliefs import Actor, Plane, choose_plane, most_steps
 from mdp_figures.cells import Scale, boxes, brief, paint
 from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades
 from mdp_figures.decisions import RANDOMISES, TIE, action_names, basis_of, chances_text, decisions
-from mdp_figures.legends import Entry, beside
+from mdp_figures.legends import LegendEntry, beside
 from mdp_figures.slices import Slice, choose_slice, fixed_text, stage_text
 from mdp_figures.style import COLOURS, IDLE, axes, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from mdp_core.solvers.results.evaluation import Evaluation
 
 Distorted = Literal["hatch", "omit"] | None
 DISTORTED = "differs with larger caps"
@@ -56,7 +59,7 @@ class PolicyGrid:
     _shared: Sequence[int] = ()  # the actions of the figure's other panels
     _ringed: tuple[Sequence[int], Sequence[int]] = ((), ())  # rows and columns, to keep in view
 
-    def rows(self) -> Iterator[tuple[Any, ...]]:
+    def rows(self) -> Iterator[tuple[object, ...]]:
         """Each cell as (action, x, y, None, None)."""
         for row, column in zip(*np.nonzero(self.cells >= 0), strict=True):
             note = f" ({self.mark.partition(':')[0]})" if self.marked[row, column] else ""
@@ -91,7 +94,7 @@ class PolicyGrid:
             scale = Scale([self.actions[a] for a in used])
         return scale, dict(zip(used, scale.centres.tolist(), strict=True))
 
-    def _places(self, rows: Any, columns: Any) -> tuple[Any, Any]:
+    def _places(self, rows: Ints, columns: Ints) -> tuple[Vector, Vector]:
         """Where these cells are drawn."""
         across = Scale(self.xs).centres[columns]
         if not self._as_points:
@@ -113,6 +116,7 @@ class PolicyGrid:
         return x, y
 
     def draw(self, ax: Axes | None = None) -> Axes:
+        """Draw the heatmap and its legend, on new axes unless `ax` is given."""
         if self.levels is None and len({*self._used, *self._shared}) > len(DISTINCT):
             count = sum(name not in (IDLE, _VARIES) for name in self.actions)
             return replace(self, levels=action_levels(self.actions[:count], True)).draw(ax)
@@ -126,7 +130,7 @@ class PolicyGrid:
             beside(ax, entries, title)
         return ax
 
-    def _draw_points(self, ax: Axes, x: Scale) -> list[Entry]:
+    def _draw_points(self, ax: Axes, x: Scale) -> list[LegendEntry]:
         size = float(np.clip(250 / x.shown, 2, 5))
         ax.plot(*self._places(*np.nonzero(self.cells >= 0)), "s", color=COLOURS[0], markersize=size)
         if x.shown < len(self.xs):
@@ -134,7 +138,7 @@ class PolicyGrid:
         self._heights()[0].label(ax.yaxis, "action")
         return []
 
-    def _draw_cells(self, ax: Axes, x: Scale, y: Scale) -> list[Entry]:
+    def _draw_cells(self, ax: Axes, x: Scale, y: Scale) -> list[LegendEntry]:
         from matplotlib.patches import Patch
 
         listed = self._used
@@ -181,7 +185,7 @@ class PolicyGrid:
             names = brief([self.actions[a] for a in scaled[::every]])
             bar.set_ticks(at[::every], labels=[*map(plain, names)])
 
-    def _draw_marks(self, ax: Axes, x: Scale, y: Scale) -> list[Entry]:
+    def _draw_marks(self, ax: Axes, x: Scale, y: Scale) -> list[LegendEntry]:
         from matplotlib.lines import Line2D
 
         rows, columns = np.nonzero(self.marked[: y.shown, : x.shown])
@@ -197,11 +201,11 @@ class PolicyGrid:
         style["markeredgewidth"] = min(style["markeredgewidth"], 1)
         return [(Line2D([], [], markersize=5, **style), self.mark)]
 
-    def _draw_gaps(self, ax: Axes, x: Scale, y: Scale) -> list[Entry]:
+    def _draw_gaps(self, ax: Axes, x: Scale, y: Scale) -> list[LegendEntry]:
         from matplotlib.collections import PolyCollection
         from matplotlib.patches import Patch
 
-        entries: list[Entry] = []
+        entries: list[LegendEntry] = []
         if self.hatched is not None and self.hatched[: y.shown, : x.shown].any():
             hatch: Any = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.15", "hatch": "////"}
             if self._as_points:
@@ -231,15 +235,18 @@ def in_common(grids: Sequence[PolicyGrid]) -> list[PolicyGrid]:
 
 
 def policy_grid(
-    solution: Any,
+    solution: Evaluation,
     x: Along | None = None,
     y: Along | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     *,
     ordered: bool | None = None,
     distorted: Distorted = None,
 ) -> PolicyGrid:
-    """The data of `policy_map`."""
+    """The heatmap that `policy_map` draws, as data, from the same arguments.
+
+    It can be a panel of a `PaperFigure`.
+    """
     if distorted not in (None, "hatch", "omit"):
         raise InputError(f"distorted is {distorted!r}; give hatch or omit.")
     model = basis_of(solution).model
@@ -253,7 +260,7 @@ def policy_grid(
     return _without_hatched(grid) if distorted == "omit" else grid
 
 
-def _with_larger_caps(solution: Any) -> Any:
+def _with_larger_caps(solution: Evaluation) -> Evaluation:
     from mdp_figures.distortion import furthest
 
     if (larger := furthest(solution)) is None:
@@ -264,7 +271,7 @@ def _with_larger_caps(solution: Any) -> Any:
     return larger
 
 
-def _distorted_cells(solution: Any, chosen: Slice, shape: tuple[int, ...]) -> np.ndarray:
+def _distorted_cells(solution: Evaluation, chosen: Slice, shape: tuple[int, ...]) -> np.ndarray:
     from mdp_figures.distortion import distorted_states
 
     larger, cells = _with_larger_caps(solution), np.zeros(shape, dtype=bool)
@@ -273,7 +280,7 @@ def _distorted_cells(solution: Any, chosen: Slice, shape: tuple[int, ...]) -> np
 
 
 def grid_of_beliefs(
-    solution: Any, plane: Plane, ordered: bool | None = None, *, hatches: bool = False
+    solution: Evaluation, plane: Plane, ordered: bool | None = None, *, hatches: bool = False
 ) -> PolicyGrid:
     from mdp_figures.distortion import distorted_beliefs
 
@@ -323,7 +330,7 @@ def _without_hatched(grid: PolicyGrid) -> PolicyGrid:
     )
 
 
-def grid_of(solution: Any, chosen: Slice, ordered: bool | None = None) -> PolicyGrid:
+def grid_of(solution: Evaluation, chosen: Slice, ordered: bool | None = None) -> PolicyGrid:
     xs, ys, at = chosen.cells()
     taken, marked, mark = decisions(solution, chosen.states)
     if mark == RANDOMISES and marked.sum() == 1:
@@ -346,10 +353,10 @@ def grid_of(solution: Any, chosen: Slice, ordered: bool | None = None) -> Policy
 
 
 def policy_map(
-    solution: Any,
+    solution: Evaluation,
     x: Along | None = None,
     y: Along | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     ax: Axes | None = None,
     *,
     ordered: bool | None = None,

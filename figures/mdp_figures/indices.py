@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdp_core.model import StateSpace
 from mdp_figures.cells import Scale
 from mdp_figures.legends import beside
 from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain
@@ -21,7 +22,7 @@ MOST_LABELS = 30
 MOST_LINES = 8
 
 
-def _layout(states: Any, x: str | None) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
+def _layout(states: StateSpace, x: str | None) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
     """The horizontal variable, its values, and the states of each line by the line's name."""
     x = x or max(states.variables, key=lambda name: len(set(states.column(name).tolist())))
     along = states.column(x)
@@ -43,7 +44,7 @@ def index_curves(
     formulas: Mapping[str, Callable[[Any], Any]] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each state's index, with any closed forms, given as functions of the state, on top."""
+    """Draw each state's Whittle index, and on top any `formulas`: functions of the state."""
     from matplotlib.ticker import MaxNLocator
 
     arm, values = indices.model, indices.values

@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 from mdp_figures.style import LINE, plain
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
+    from matplotlib.text import Text
 
-Entry = tuple[Any, str]  # a handle and its label
+LegendEntry = tuple["Artist | None", str]  # a handle and its label
 _MOST_ROWS = 16  # tuned: beside axes of the default height
 
 
-def beside(ax: Axes, entries: Iterable[Entry], title: str | None = None) -> None:
+def beside(ax: Axes, entries: Iterable[LegendEntry], title: str | None = None) -> None:
     handles, labels = zip(*entries, strict=True)
     ax.legend(
         handles,
@@ -35,19 +38,19 @@ def _wrapped(label: str) -> str:
     return textwrap.fill(label, LINE) if len(label) > LINE else label
 
 
-def as_given(text: Any) -> str:
+def as_given(text: Text) -> str:
     """What a legend's label or title was before `plain`."""
     return str(text.get_text().replace(r"\$", "$"))
 
 
-def entries_of(legend: Any) -> list[Entry]:
+def entries_of(legend: Legend | None) -> list[LegendEntry]:
     texts = (as_given(text) for text in legend.get_texts()) if legend else ()
     return list(zip(legend.legend_handles if legend else (), texts, strict=True))
 
 
 def gather(figure: Figure, **style: Any) -> None:
     """Put one legend under the panels, in the place of theirs, as wide as the figure allows."""
-    entries: dict[Any, Entry] = {}
+    entries: dict[Any, LegendEntry] = {}
     titles = set()
     for legend in filter(None, [*figure.legends, *(ax.get_legend() for ax in figure.axes)]):
         for handle, text in zip(legend.legend_handles, legend.get_texts(), strict=True):
@@ -77,7 +80,7 @@ def gather(figure: Figure, **style: Any) -> None:
         shared.remove()
 
 
-def _colour(handle: Any) -> str:
+def _colour(handle: Artist | None) -> str:
     """Panels that give one label two colours each keep their entry."""
     read = getattr(handle, "get_facecolor", None) or getattr(handle, "get_color", str)
     return str(read())

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Rational, Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from mdp_core.io.result_tables import write_table
 from mdp_core.runtime.errors import InputError
@@ -34,13 +34,16 @@ class Panel(Protocol):
 
     def draw(self, ax: Axes | None = None) -> Axes: ...
 
-    def rows(self) -> Iterator[tuple[Any, ...]]:
+    def rows(self) -> Iterator[tuple[object, ...]]:
         """Each point as (series, x, y, lower, upper)."""
 
 
 @dataclass(frozen=True)
 class PaperFigure:
-    """`compute(quick)` returns the panels: at the paper's size, or at a token size if `quick`."""
+    """A figure of a paper, which is computed when it is written.
+
+    `compute(quick)` returns the panels: at the paper's size, or at a token size if `quick`.
+    """
 
     name: str
     caption: str
@@ -107,7 +110,7 @@ def _in_common(panels: list[Panel]) -> list[Panel]:
     return [*map(styled, panels)]
 
 
-def _rounded(value: Any) -> Any:
+def _rounded(value: object) -> object:
     """Eight digits: the rest is rounding noise, which would differ between machines."""
     if isinstance(value, Rational) and value.denominator == 1:
         return value

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 from mdp_core.model import Family
+from mdp_core.model.kinds import BuiltModel
+from mdp_core.model.states import Action, State
 from mdp_core.parametric.regions import regions
 from mdp_core.runtime.errors import InputError
-from mdp_core.runtime.numbers import as_fraction
+from mdp_core.runtime.numbers import Number, as_fraction
 from mdp_figures.claims import KINDS, kind_of
 from mdp_figures.legends import beside
 from mdp_figures.style import axes, plain, set_title
@@ -18,16 +21,16 @@ if TYPE_CHECKING:
 
     from mdp_verify import Claim
 
-Range = tuple[str, Any, Any]
+Range = tuple[str, Number, Number]
 _MOST_NAMED = 12  # policies in a legend
 
 
 def phase_diagram(
-    family: Any,
+    family: Callable[..., BuiltModel],
     x: Range,
     y: Range,
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     lines: int = 32,
     claim: Claim | None = None,
     progress: Callable[[float], None] | None = None,
@@ -81,13 +84,15 @@ def phase_diagram(
     )
     title = claim.statement if claim else f"{len(colours)} optimal policies"
     set_title(ax, title)
-    labels = {kind: kind for kind in KINDS if kind in keys} if claim else _names(policies)
+    labels: Mapping[Any, str] = (
+        {kind: kind for kind in KINDS if kind in keys} if claim else _names(policies)
+    )
     if len(labels) <= _MOST_NAMED:
         beside(ax, [(Patch(color=colours[key]), text) for key, text in labels.items()])
     return ax
 
 
-def _names(policies: dict[Any, dict[Any, Any]]) -> dict[Any, str]:
+def _names(policies: Mapping[Hashable, Mapping[State, Sequence[Action]]]) -> dict[Hashable, str]:
     """A number for each, and how it differs from the one before."""
     names, before = dict[Any, str](), None
     for number, (key, actions) in enumerate(policies.items(), 1):
@@ -100,6 +105,6 @@ def _names(policies: dict[Any, dict[Any, Any]]) -> dict[Any, str]:
     return names
 
 
-def _digits(height: Any) -> int:
+def _digits(height: Fraction) -> int:
     """The decimals that place a line within a twentieth of its strip's height from the middle."""
     return next(k for k in range(400) if height * 10**k >= 10)

@@ -1,15 +1,21 @@
 """Choosing the states that a plot over two variables shows."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.model.states import ProductStates
+from mdp_core.model import Model, StateSpace
+from mdp_core.model.states import Action, ProductStates
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
+
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
 
 _MAX_CELLS = 20_000_000
 
@@ -42,10 +48,10 @@ class Selection:
     """Some states of a space. Of a product it holds some of each factor's, so that a slice of
     10¹² states is found as quickly as any."""
 
-    def __init__(self, space: Any):
-        is_product = isinstance(space, ProductStates)
-        self.factors = space.factors if is_product else (space,)
-        self.owners = space.owners if is_product else {v: (0, v) for v in space.variables}
+    def __init__(self, space: StateSpace):
+        product = space if isinstance(space, ProductStates) else None
+        self.factors = (space,) if product is None else product.factors
+        self.owners = {v: (0, v) for v in space.variables} if product is None else product.owners
         self.kept = [np.arange(factor.size) for factor in self.factors]
 
     @property
@@ -77,12 +83,12 @@ def _require_few(cells: int) -> None:
         )
 
 
-def fixed_text(fixed: Mapping[str, Any]) -> str:
+def fixed_text(fixed: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value_text(value)}" for name, value in fixed.items())
 
 
 def choose_axes(
-    model: Any, x: Along | None, y: Along | None, fixed: Mapping[str, Any]
+    model: Model, x: Along | None, y: Along | None, fixed: Mapping[str, object]
 ) -> list[Quantity]:
     """One or two axes: those given, then the free variables with the most values."""
     space = model.states
@@ -110,12 +116,16 @@ def choose_axes(
     return chosen
 
 
-def _left_free(space: Any, plotted: list[Quantity]) -> list[str]:
+def _left_free(space: StateSpace, plotted: list[Quantity]) -> list[str]:
     return [name for name in space.variables if all(name in axis.held for axis in plotted)]
 
 
 def choose_slice(
-    model: Any, x: Along | None, y: Along | None, fixed: Mapping[str, Any], free: Sequence[str] = ()
+    model: Model,
+    x: Along | None,
+    y: Along | None,
+    fixed: Mapping[str, object],
+    free: Sequence[str] = (),
 ) -> Slice:
     """Variables that are not plotted, given or `free` keep their values in the initial state."""
     space = model.states
@@ -165,16 +175,16 @@ def levels(column: np.ndarray) -> tuple[list[Any], np.ndarray]:
     return distinct, np.array([place[item] for item in items], dtype=int)
 
 
-def value_text(value: Any) -> str:
+def value_text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def stage_text(result: Any) -> str:
+def stage_text(result: Evaluation) -> str:
     stage = getattr(result, "stage", None)
     return "" if stage is None else f"stage {stage} of {result.horizon}"
 
 
-def action_text(action: Any) -> str:
+def action_text(action: Action) -> str:
     """A joint action reads as its components' actions."""
     if type(action) is tuple:
         return ", ".join(map(value_text, action))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.structured.lines import component_of, select_actions
 from mdp_core.solvers.structured.quantities import Along
@@ -23,13 +24,14 @@ from mdp_figures.style import axes, plain, set_title
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from mdp_core.solvers.results.evaluation import Evaluation
     from mdp_verify import Verdict
 
 _MAX_CURVES = 8
 
 
 def counterexample_map(
-    solution: Any,
+    solution: Evaluation,
     verdict: Verdict,
     x: Along | None = None,
     y: Along | None = None,
@@ -93,7 +95,7 @@ def _nearest_cell(grid: PolicyGrid, variables: Mapping[str, Any]) -> int:
 def switching_curve(
     verdict: Verdict,
     x: str | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A verdict's thresholds against the variable `x`; a gap means that there is no switch.
@@ -128,13 +130,16 @@ def switching_curve(
 
 
 def value_surface(
-    solution: Any,
+    solution: Evaluation,
     x: Along | None = None,
     y: Along | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The value, or the bias, over two variables: coloured, or a surface on 3-D axes."""
+    """Draw the value function, or under the average criterion the bias, over two variables.
+
+    It is a colour map, or a surface if `ax` is 3-D. `x`, `y` and `fixed` are as in `policy_map`.
+    """
     solution = _polished(solution)
     chosen = choose_slice(solution.model, x, y, fixed or {})
     label = "bias" if solution.is_average else "value"
@@ -143,15 +148,20 @@ def value_surface(
 
 
 def action_gap(
-    solution: Any,
-    action: Any = None,
+    solution: Evaluation,
+    action: Action = None,
     x: Along | None = None,
     y: Along | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     component: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """How much better `action` is than the best other one; by default, the best than the next."""
+    """Draw how far the Q-value of `action` leads the best other one, or by default how far the best
+    leads the next.
+
+    In a `Coupled` model, `component` says whose action it is. `x`, `y` and `fixed` are as in
+    `policy_map`.
+    """
     solution = _polished(solution)
     model = solution.model
     chosen = choose_slice(model, x, y, fixed or {})
@@ -171,7 +181,7 @@ def action_gap(
     return _draw(chosen, gap, label, ax, signed=action is not None)
 
 
-def _polished(solution: Any) -> Any:
+def _polished(solution: Evaluation) -> Evaluation:
     basis = basis_of(solution)
     return basis.polish() if basis.is_optimal else basis
 

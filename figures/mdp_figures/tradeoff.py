@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def tradeoff_curve(curve: Tradeoff, *, ax: Axes | None = None) -> Axes:
-    """Draw the best gain against the limit; each dot is a deterministic policy."""
+    """Draw a constrained MDP's optimum against its bound; each dot is a deterministic policy."""
     ax = axes(ax)
     ax.plot(curve.limits, curve.gains, "o-", ms=3.5, color=COLOURS[len(ax.lines) % len(COLOURS)])
     ax.set_xlabel(plain(f"limit on the average {curve.part}"))

@@ -1,19 +1,24 @@
 """The answer, with how certain it is and how far the caps move it."""
 
+from __future__ import annotations
+
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mdp_core.model.caps import has_caps
 from mdp_core.runtime.display import number_text
 from mdp_figures.page.markup import Html, tag
+
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
 
 _DIGITS = 6  # that are shown
 _MOST_DIGITS = 10  # of a bracket's ends
 _FINEST = 15  # digits that a float always holds
 
 
-def card(result: Any) -> Html:
+def card(result: Evaluation) -> Html:
     certainty, sure = _certainty(result)
     caps, settled = _caps(result)
     label, value = result.label, number_text(float(result.answer), _DIGITS)
@@ -28,7 +33,7 @@ def card(result: Any) -> Html:
     )
 
 
-def _whose(result: Any) -> str:
+def _whose(result: Evaluation) -> str:
     if not (limited := getattr(result, "averages", None)):
         return " of the given policy"
     limits = result.subject_to  # an early saved result has only what the parts come to
@@ -37,7 +42,7 @@ def _whose(result: Any) -> str:
     return f" ({' + '.join(result.objective)}, with {' and '.join(said)})"
 
 
-def _ends(result: Any) -> str:
+def _ends(result: Evaluation) -> str:
     """Rounded outwards, to the first digits in which they differ."""
     digits = min(max(_agreeing(result.lower, result.upper) + 2, _DIGITS), _MOST_DIGITS)
     ends = (result.lower, ROUND_FLOOR), (result.upper, ROUND_CEILING)
@@ -58,7 +63,7 @@ def _agreeing(a: float, b: float) -> int:
     return min(max(math.floor(-math.log10(gap)), 0), _FINEST) if math.isfinite(gap) else 0
 
 
-def _certainty(result: Any) -> tuple[str, bool]:
+def _certainty(result: Evaluation) -> tuple[str, bool]:
     ends, narrow = _ends(result), _agreeing(result.lower, result.upper) >= _DIGITS
     if not result.converged:
         return f"It is not certain, since {result.stop.value}. It lies {ends}.", False
@@ -77,7 +82,7 @@ def _certainty(result: Any) -> tuple[str, bool]:
     return f"{model}, it is certain to lie {ends}.", True
 
 
-def _caps(result: Any) -> tuple[Any, bool]:
+def _caps(result: Evaluation) -> tuple[object, bool]:
     if result.untruncated is not None:
         return None, True
     if not (found := result.truncation).caps:

@@ -1,5 +1,7 @@
 """The page as a whole: its sections, its scripts, and what a browser may do with them."""
 
+from __future__ import annotations
+
 import base64
 import hashlib
 import json
@@ -7,7 +9,7 @@ import os
 from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.display import plain_text
@@ -16,6 +18,12 @@ from mdp_figures.decisions import require_result
 from mdp_figures.page import answer, findings, identity, views
 from mdp_figures.page.markup import Html, joined, table, tag
 from mdp_figures.page.theorems import theorems_section
+
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
+    from mdp_verify import Verdict
+    from mdp_verify.formulas.results import Formula
+    from mdp_verify.proofs.results import Proofs
 
 _UNTITLED = "Optimal policy"
 _SCRIPTS = "view.js", "plot.js", "controls.js"
@@ -27,12 +35,12 @@ def require_html_suffix(path: str | os.PathLike[str]) -> None:
 
 
 def report(
-    solution: Any,
+    solution: Evaluation,
     path: str | os.PathLike[str],
     *,
     title: str = _UNTITLED,
-    verdicts: Iterable[Any] | None = None,
-    theorems: Iterable[Any] | Mapping[str, Iterable[Any]] = (),
+    verdicts: Iterable[Verdict] | None = None,
+    theorems: Iterable[Proofs | Formula] | Mapping[str, Iterable[Proofs | Formula]] = (),
 ) -> None:
     """Write the answer, the structure, and the policy and values as one HTML page.
 
@@ -75,7 +83,7 @@ def _plotly() -> str:
     return script.replace("</script", r"<\/script")
 
 
-def _document(title: str, body: Html, data: Any, scripts: list[str]) -> str:
+def _document(title: str, body: Html, data: object, scripts: list[str]) -> str:
     digests = (base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts)
     # Nothing may load, and no script but these may run. Plotly draws and saves through images.
     allowed = " ".join(f"'sha256-{digest}'" for digest in digests) or "'none'"

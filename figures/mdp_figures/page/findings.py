@@ -1,13 +1,19 @@
 """The verdicts, failures first, each with a link to the view that shows it."""
 
-from collections.abc import Iterable
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 from mdp_core.model.caps import cap_values
 from mdp_core.runtime.errors import InputError
 from mdp_figures.distortion import caps_text, larger_result
 from mdp_figures.page.markup import Html, joined, tag
 from mdp_figures.page.views import Sight
+
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
+    from mdp_verify import Verdict
 
 _GROUPS = {  # a heading, and a sign that does without colour
     "fails": ("Fails", "✗"),
@@ -24,7 +30,7 @@ _FURTHEST = 4  # derived: a check finds a failure within two steps of the caps, 
 
 
 class Findings:
-    def __init__(self, result: Any, verdicts: Iterable[Any] | None):
+    def __init__(self, result: Evaluation, verdicts: Iterable[Verdict] | None):
         from mdp_verify import discover
         from mdp_verify.verdict import CapWarning
 
@@ -46,13 +52,15 @@ class Findings:
         self._said = {*remarks, *warnings}
         self.sights = [self._sight(verdict) for verdict in self.verdicts]
 
-    def _sight(self, verdict: Any) -> Sight | None:
-        example, result = verdict.counterexample, self.result
+    def _sight(self, verdict: Verdict) -> Sight | None:
+        example = verdict.counterexample
+        result: Evaluation | None = self.result
         if example is not None:
             result = None if example.parameters else self._with_caps(example.caps)
-            if result is None or not all(state in result.model.states for state in example.states):
-                return None
-        states = [result.model.states.index(state) for state in (example.states if example else ())]
+        labels = example.states if example else ()
+        if result is None or not all(state in result.model.states for state in labels):
+            return None
+        states = [result.model.states.index(state) for state in labels]
         along = [name for name in verdict.along if name in result.model.states.variables]
         if not states and not along:
             return None
@@ -61,7 +69,7 @@ class Findings:
             result, states, along, verdict.of_values, verdict.status, verdict.outcome, caption
         )
 
-    def _with_caps(self, caps: Any) -> Any:
+    def _with_caps(self, caps: Mapping[str, object] | None) -> Evaluation | None:
         if not caps or caps == cap_values(self.result.model):
             return self.result
         larger = (larger_result(self.result, step) for step in range(1, _FURTHEST + 1))

@@ -1,14 +1,19 @@
 """Which model the page is about: its name, and every parameter."""
 
+from __future__ import annotations
+
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 from mdp_core.model.kinds import components_as_written
 from mdp_core.model.sources import Source, source_of, source_of_result
 from mdp_core.runtime.display import model_facts
 from mdp_figures.page.markup import Html, folded, joined, table, tag
 from mdp_figures.slices import action_text
+
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
 
 _SHORT = 120  # tuned: letters of a value that are shown unfolded
 _LONGEST = 20_000  # tuned: and that the page holds
@@ -19,7 +24,7 @@ def _is_default(source: Source, key: str) -> bool:
     return source.defaults.get(key) == (source.values or {})[key]
 
 
-def name(result: Any) -> str | None:
+def name(result: Evaluation) -> str | None:
     source = source_of_result(result)
     if source is None and result.model.is_joint:
         parts = [*map(source_of, _components(result))]
@@ -28,8 +33,8 @@ def name(result: Any) -> str | None:
     return source.name if source and source.name != "<lambda>" else None
 
 
-def _components(result: Any) -> Any:
-    posed = result.problem and result.problem.model
+def _components(result: Evaluation) -> Sequence[object]:
+    posed: Any = result.problem and result.problem.model
     return components_as_written(posed if hasattr(posed, "components") else result.model)
 
 
@@ -37,13 +42,13 @@ def _cut(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[:most]}… (cut, of {len(text):,} letters)"
 
 
-def _shown(text: str) -> Any:
+def _shown(text: str) -> str:
     if len(text) <= _SHORT:
         return text
     return folded(f"{text[:_SHORT]}… (open for the rest)", _cut(text, _LONGEST))
 
 
-def headline(result: Any) -> Html:
+def headline(result: Evaluation) -> Html:
     """What sets this instance apart: the parameters that are not at their defaults."""
     size = f"{result.model.n_states:,} state{'s' * (result.model.n_states > 1)}"
     if (source := source_of_result(result)) is None or source.values is None:
@@ -56,7 +61,7 @@ def headline(result: Any) -> Html:
     return tag("p", "; ".join([*said, size]), class_="muted")
 
 
-def _parameters(source: Source) -> Iterator[tuple[str, Any]]:
+def _parameters(source: Source) -> Iterator[tuple[str, str]]:
     for key, value in (source.values or {}).items():
         if not _is_default(source, key):
             yield key, _shown(value)
@@ -66,7 +71,7 @@ def _parameters(source: Source) -> Iterator[tuple[str, Any]]:
             yield key, joined(_shown(value), tag("span", " (default)", class_="muted"))
 
 
-def facts(result: Any) -> Html:
+def facts(result: Evaluation) -> Html:
     model, source = result.model, source_of_result(result)
     rows: dict[str, Any] = {"name": name(result), **dict(model_facts(model))}
     rows |= {
@@ -74,7 +79,7 @@ def facts(result: Any) -> Html:
         "actions": _shown("; ".join(map(action_text, model.actions))),
         "parameters": None,
     }
-    if hasattr(result, "prices"):  # under limits, only the objective is optimised
+    if hasattr(result, "prices"):  # under constraints, only the objective is optimised
         rows["maximises" if model.sign < 0 else "minimises"] = " + ".join(result.objective)
     parts = [source] if source or not model.is_joint else [*map(source_of, _components(result))]
     known = {k: own for k, own in enumerate(parts) if own and own.values is not None}

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mdp_core.model import Vector
+from mdp_core.model import Model, Vector
 from mdp_core.solvers.pomdp.arrays import BeliefPoints
 from mdp_figures.beliefs import points_at, probabilities
 
@@ -21,16 +21,17 @@ class Lattice(NamedTuple):
     note: str
 
 
-def has_lattice(model: Any) -> bool:
-    return not model.is_joint and model.beliefs is not None and bool(probabilities(model.beliefs))
+def has_lattice(model: Model) -> bool:
+    beliefs = None if model.is_joint else model.components[0].beliefs
+    return beliefs is not None and bool(probabilities(beliefs))
 
 
 def lattice(
-    model: Any, states: Sequence[int], views: Sequence[Sequence[str]], most: int
+    model: Model, states: Sequence[int], views: Sequence[Sequence[str]], most: int
 ) -> Lattice:
     """About `most` beliefs, and these `states`. Of many probabilities, it has only the slices
     through those states along the axes of the `views`."""
-    beliefs, variables = model.beliefs, model.states.variables
+    beliefs, variables = model.components[0].beliefs, model.states.variables
     names, states = variables[len(beliefs.seen[0]) :], list(dict.fromkeys(states))
     asked = np.column_stack([model.states.column(name, states) for name in names]).astype(float)
     blocks, note = [(tuple(range(len(names))), asked[0])], ""

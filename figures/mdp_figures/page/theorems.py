@@ -1,15 +1,23 @@
 """Proofs and formulas, each with the parameters and states that it is about."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mdp_core.runtime.errors import InputError
 from mdp_figures.page.markup import Html, folded, joined, tag
 
+if TYPE_CHECKING:
+    from mdp_verify.formulas.results import Formula
+    from mdp_verify.proofs.results import Proofs
+
 _STATUS = {"proved": ("holds", "✓"), "fails": ("fails", "✗")}
 
 
-def theorems_section(theorems: Any) -> Html | None:
+def theorems_section(
+    theorems: Iterable[Proofs | Formula] | Mapping[str, Iterable[Proofs | Formula]],
+) -> Html | None:
     groups = theorems if isinstance(theorems, Mapping) else {"": theorems}
     parts = [
         joined(tag("h3", heading) if heading else None, cards)
@@ -23,15 +31,19 @@ def theorems_section(theorems: Any) -> Html | None:
     return tag("section", heading, parts, id="theorems") if parts else None
 
 
-def _as_list(given: Any) -> Iterable[Any]:
+def _as_list(given: object) -> Iterable[object]:
     """The result of `prove` is itself a list."""
     return [given] if hasattr(given, "lemmas") or not isinstance(given, Iterable) else given
 
 
-def _card(item: Any) -> Html:
-    if hasattr(item, "lemmas"):
+def _card(item: object) -> Html:
+    # Not above: a page without theorems need not load the prover.
+    from mdp_verify.formulas.results import Formula
+    from mdp_verify.proofs.results import Proofs
+
+    if isinstance(item, Proofs):
         return _proofs(item)
-    if hasattr(item, "pieces"):
+    if isinstance(item, Formula):
         return _formula(item)
     raise InputError(f"theorems takes results of prove, recheck and formula, not {item!r:.80}.")
 
@@ -47,7 +59,7 @@ def _status(verdicts: set[str]) -> str:
     return "card holds" if verdicts == {"proved"} else "card inconclusive"
 
 
-def _proofs(proofs: Any) -> Html:
+def _proofs(proofs: Proofs) -> Html:
     lines = [
         joined(
             _verdict(proof.verdict, proof.statement),
@@ -63,7 +75,7 @@ def _proofs(proofs: Any) -> Html:
     return tag("div", lines, about, lemmas, class_=_status({proof.verdict for proof in proofs}))
 
 
-def _formula(formula: Any) -> Html:
+def _formula(formula: Formula) -> Html:
     verdict = "no formula" if formula.verdict == "none" else formula.verdict
     body = "\n".join(line.removeprefix("  ") for line in str(formula).splitlines()[1:])
     latex = bool(formula.pieces) and folded("As LaTeX", tag("pre", formula.latex()))

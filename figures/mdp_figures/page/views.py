@@ -1,10 +1,13 @@
 """The states, actions and values that the page's viewer draws, as JSON."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mdp_core.model import Model, StateSpace
 from mdp_core.runtime.errors import InputError
 from mdp_figures.beliefs import Actor, most_steps
 from mdp_figures.cells import Scale, brief, distinct_texts
@@ -15,6 +18,9 @@ from mdp_figures.heatmap import DISTORTED
 from mdp_figures.page.lattice import has_lattice, lattice
 from mdp_figures.slices import Selection, action_text, choose_axes, levels, stage_text, value_text
 from mdp_figures.style import IDLE
+
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.evaluation import Evaluation
 
 MAX_STATES = 250_000  # tuned: of the model itself; a browser filters as many at once
 _MAX_LARGER = 30_000  # tuned: of each model with larger caps, past which only slices are kept
@@ -28,7 +34,7 @@ _ENDED = object()  # in the place of an action
 class Sight(NamedTuple):
     """What a finding shows: some states of a result, or its course along some variables."""
 
-    result: Any
+    result: Evaluation
     states: list[int]
     along: list[str]
     of_values: bool
@@ -61,7 +67,9 @@ class _Held(NamedTuple):
     marked: Mapping[int, str] = {}
 
 
-def page_data(result: Any, sights: Sequence[Sight | None]) -> tuple[dict[str, Any] | None, str]:
+def page_data(
+    result: Evaluation, sights: Sequence[Sight | None]
+) -> tuple[dict[str, object] | None, str]:
     """The data; or None, and why there is nothing to draw."""
     larger = dict.fromkeys(s.result for s in sights if s and s.result is not result)
     try:
@@ -86,7 +94,7 @@ def page_data(result: Any, sights: Sequence[Sight | None]) -> tuple[dict[str, An
 
     models[0]["start"] = _opening(models[0], axes)
 
-    def finding(sight: Sight) -> dict[str, Any]:
+    def finding(sight: Sight) -> dict[str, object]:
         k = results.index(sight.result)
         return {
             "model": k,
@@ -110,7 +118,7 @@ def page_data(result: Any, sights: Sequence[Sight | None]) -> tuple[dict[str, An
     }, ""
 
 
-def _later_stages(result: Any) -> list[Any]:
+def _later_stages(result: Evaluation) -> list[Evaluation]:
     """As many as fit, evenly spaced up to the last."""
     first, size = getattr(result, "stage", None), result.model.n_states
     if first is None or size > _MAX_LARGER:
@@ -121,11 +129,11 @@ def _later_stages(result: Any) -> list[Any]:
     return [result.at(stage) for stage in stages.tolist()]
 
 
-def _larger(result: Any, is_own: bool) -> Any:
+def _larger(result: Evaluation, is_own: bool) -> Evaluation | None:
     return furthest(result) if is_own and result.untruncated is None else None
 
 
-def _states(result: Any, axes: list[str], sights: list[Sight], is_own: bool) -> _Held:
+def _states(result: Evaluation, axes: list[str], sights: list[Sight], is_own: bool) -> _Held:
     (at, note), space = _embedded(result, axes, sights, is_own), result.model.states
     (taken, marked, mark), larger = decisions(result, at), _larger(result, is_own)
     return _Held(
@@ -140,7 +148,7 @@ def _states(result: Any, axes: list[str], sights: list[Sight], is_own: bool) -> 
     )
 
 
-def _beliefs(result: Any, axes: list[str], sights: list[Sight], is_own: bool) -> _Held:
+def _beliefs(result: Evaluation, axes: list[str], sights: list[Sight], is_own: bool) -> _Held:
     model = result.model
     states = [int(model.initial.states[0]), *(s for sight in sights for s in sight.states)]
     most = min(most_steps(result, 0) ** 2, _MAX_BELIEFS if is_own else _MAX_OTHER_BELIEFS)
@@ -155,7 +163,7 @@ def _beliefs(result: Any, axes: list[str], sights: list[Sight], is_own: bool) ->
 
 
 def _embedded(
-    result: Any, axes: list[str], sights: list[Sight], is_own: bool
+    result: Evaluation, axes: list[str], sights: list[Sight], is_own: bool
 ) -> tuple[np.ndarray, str]:
     """As many states as a page can hold, and always the slices that the findings need."""
     model, space = result.model, result.model.states
@@ -179,7 +187,7 @@ def _embedded(
 
 
 def _like(
-    space: Any, state: int, names: list[str], enough: int = 0
+    space: StateSpace, state: int, names: list[str], enough: int = 0
 ) -> tuple[np.ndarray, list[str]]:
     """The states that agree with one in these variables, or in as many as leave few `enough`."""
     chosen, pinned = Selection(space), []
@@ -192,7 +200,7 @@ def _like(
     return chosen.states(), pinned
 
 
-def _model(result: Any, held: _Held, is_own: bool) -> dict[str, Any]:
+def _model(result: Evaluation, held: _Held, is_own: bool) -> dict[str, Any]:
     caps = caps_text(result.model)
     return {
         "name": caps if not is_own else f"{caps} (as solved)" if caps else "",
@@ -222,7 +230,7 @@ def _number(value: float) -> float | str:
     return float(f"{value:.{_VALUE_DIGITS}g}") if np.isfinite(value) else str(value)
 
 
-def _variable(name: str, column: np.ndarray) -> dict[str, Any]:
+def _variable(name: str, column: np.ndarray) -> dict[str, object]:
     values, codes = levels(column)
     scale, labels = Scale(values), distinct_texts(values)  # a link names a value by its label
     ticks = brief(labels)
@@ -237,13 +245,13 @@ def _variable(name: str, column: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _marks(result: Any, at: np.ndarray, marked: np.ndarray, mark: str) -> dict[int, str]:
+def _marks(result: Evaluation, at: np.ndarray, marked: np.ndarray, mark: str) -> dict[int, str]:
     """For each marked state, its chances if it randomises."""
     places = np.flatnonzero(marked).tolist()
     return {k: chances_text(result, at[k]) if mark == RANDOMISES else "" for k in places}
 
 
-def _layers(model: Any, every: list[Any], used: list[Any]) -> list[dict[str, Any]]:
+def _layers(model: Model, every: list[Any], used: list[Any]) -> list[dict[str, object]]:
     """The ways to colour a map: by the action, or by one component's part of it."""
     layers = [_layer("policy", every, used)]
     for k in range(len(model.components) if len(model.components) > 1 else 0):
@@ -253,7 +261,7 @@ def _layers(model: Any, every: list[Any], used: list[Any]) -> list[dict[str, Any
     return layers
 
 
-def _layer(name: str, every: list[Any], parts: list[Any]) -> dict[str, Any]:
+def _layer(name: str, every: list[Any], parts: list[Any]) -> dict[str, object]:
     """`parts` has an entry for each action that is taken. `of` finds it among the layer's own."""
     scale = action_levels(every)
     every = every if scale is None else sorted(every, key=float)
