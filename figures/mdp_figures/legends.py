@@ -11,11 +11,12 @@ from mdp_figures.style import LINE, plain
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.container import Container
     from matplotlib.figure import Figure
     from matplotlib.legend import Legend
     from matplotlib.text import Text
 
-LegendEntry = tuple["Artist | None", str]  # a handle and its label
+LegendEntry = tuple["Artist | Container | None", str]  # a handle and its label
 _MOST_ROWS = 16  # tuned: beside axes of the default height
 
 
@@ -80,7 +81,7 @@ def gather(figure: Figure, **style: Any) -> None:
         shared.remove()
 
 
-def _colour(handle: Artist | None) -> str:
+def _colour(handle: Artist | Container | None) -> str:
     """Panels that give one label two colours each keep their entry."""
     read = getattr(handle, "get_facecolor", None) or getattr(handle, "get_color", str)
     return str(read())

@@ -9,6 +9,7 @@ from typing import Any
 from mdp_core.io.input_files import PathLike, open_text, readable
 from mdp_core.io.number_syntax import fold, parse_number
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Number
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf}
 _TOKEN = re.compile(r"""\s*("[^"]*"|'[^']*'|[][(),;]|[^][(),;]+)""")
@@ -31,7 +32,7 @@ def parse_value(text: str) -> Any:
     return _sequence(tokens, None, text, 0)
 
 
-def _sequence(tokens: list[str], closing: str | None, text: str, depth: int) -> Any:
+def _sequence(tokens: list[str], closing: str | None, text: str, depth: int) -> object:
     """Consume items up to the `closing` bracket, or to the end."""
     rows: list[list[Any]] = [[]]
     is_list, awaits_item = closing is not None, True
@@ -53,7 +54,7 @@ def _sequence(tokens: list[str], closing: str | None, text: str, depth: int) -> 
     return rows[0] if is_list else rows[0][0]
 
 
-def _scalar(token: str) -> Any:
+def _scalar(token: str) -> Number | str | None:
     if len(token) > 1 and token[0] == token[-1] and token[0] in "\"'":
         return token[1:-1]
     if token.lower() == "nan":
@@ -61,7 +62,7 @@ def _scalar(token: str) -> Any:
     return _WORDS.get(token.lower(), _number_or_text(token))
 
 
-def _number_or_text(text: str) -> Any:
+def _number_or_text(text: str) -> Number | str:
     number = parse_number(text)
     if number is None or re.match(r"0\d", text):
         return text
@@ -96,8 +97,8 @@ def read_params(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{file} nests its lists too deeply.") from None
 
 
-def _load_json(text: str, source: str) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _load_json(text: str, source: str) -> object:
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
         found: dict[str, Any] = {}
         for name, value in pairs:
             if name in found:
@@ -116,7 +117,7 @@ def _load_json(text: str, source: str) -> Any:
         ) from None
 
 
-def _clean(value: Any, place: str) -> Any:
+def _clean(value: object, place: str) -> object:
     if isinstance(value, dict):
         return {name: _clean(item, f"{place}.{name}") for name, item in value.items()}
     if isinstance(value, list):

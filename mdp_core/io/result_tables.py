@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard
 
 from mdp_core.io.input_files import PathLike
 from mdp_core.runtime.atomic import atomic_write
@@ -40,8 +40,11 @@ def require_table_suffix(path: PathLike) -> None:
         raise InputError(f"Cannot write a table to {path}: name it .csv or .tex.")
 
 
-def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a `.csv` file, or a LaTeX `tabular` to a `.tex` file. None is an empty cell."""
+def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write `rows` under the headings `columns`: as CSV, or as a LaTeX `tabular` to a `.tex` file.
+
+    None is an empty cell. Text is escaped, so that neither a spreadsheet nor TeX runs it.
+    """
     require_table_suffix(path)
     with atomic_write(path, "w") as file:
         if Path(path).suffix.lower() == ".tex":
@@ -52,17 +55,17 @@ def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[
             writer.writerows(map(_csv_cell, row) for row in rows)
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     if value is None or isinstance(value, float | int | Real):
         return value
     return guard(str(value).replace("\r", "\n"))
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> TypeGuard[Real]:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _latex_cell(value: Any) -> str:
+def _latex_cell(value: object) -> str:
     if not _is_number(value):
         text = "" if value is None else in_text(str(value))
         return re.sub(r"^( *)\[", r"\1{[}", text)  # a bracket would extend the `\\` before it
@@ -72,8 +75,8 @@ def _latex_cell(value: Any) -> str:
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text) + "$"
 
 
-def _tabular(columns: Sequence[str], rows: list[Sequence[Any]]) -> str:
-    def line(cells: Sequence[Any]) -> str:
+def _tabular(columns: Sequence[str], rows: list[Sequence[object]]) -> str:
+    def line(cells: Sequence[object]) -> str:
         return " & ".join(map(_latex_cell, cells)) + r" \\"
 
     alignment = "".join(

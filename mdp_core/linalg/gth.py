@@ -1,12 +1,12 @@
-"""Gaussian elimination that never subtracts (Grassmann, Taksar and Heyman, "Regenerative analysis
-and steady state distributions for Markov chains").
+"""GTH: Gaussian elimination that never subtracts (Grassmann, Taksar and Heyman, "Regenerative
+analysis and steady state distributions for Markov chains").
 
 A pivot is the chance of leaving a state, summed from the moves that remain. For a right-hand side
 of one sign, every entry of the solution then has a small relative error, however rare the moves
 and however wide the costs.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,7 +72,8 @@ def _add_multiple(target: Vector, weight: float, source: Vector) -> None:
 @njit(nogil=True, **NO_ALLOCATION)
 def _eliminate(
     first: int, budget: float, indptr: Ints, successor: Ints, probability: Vector, factor: float,
-    leak: float, order: Ints, step_of: Ints, factors: _Factors, work: tuple[Any, ...],
+    leak: float, order: Ints, step_of: Ints, factors: _Factors,
+    work: tuple[Vector, Vector, Ints, Ints],
 ) -> tuple[int, float]:  # fmt: skip
     """Go on from step `first` while the budget and the room last; return the next step and the
     operations spent."""
@@ -230,7 +231,8 @@ def hubs(p: sp.csr_array) -> Mask:
 
 
 def minimum_degree(p: sp.csr_array) -> Ints:
-    """An order of the states that spares fill-in: SuperLU's, with hubs last."""
+    """An order of the states that spares fill-in, with hubs last: SuperLU's multiple minimum degree
+    (Liu, "Modification of the minimum-degree algorithm by multiple elimination")."""
     from scipy.sparse.linalg import spilu
 
     n = p.shape[0]

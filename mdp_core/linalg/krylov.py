@@ -29,12 +29,13 @@ _PLAIN_STEPS = 500
 _CYCLES, _PROGRESS = 3, 0.9  # so many restarts of LGMRES must cut the residual to this share
 
 
-class CrawlsError(Exception):
+class StagnationError(Exception):
     """Krylov steps would take longer than elimination."""
 
 
 def envelope_width(matrix: sp.csr_array) -> float:
-    """The mean band that elimination fills, with hubs (the target of a reset) put last."""
+    """The mean band that elimination fills in the reverse Cuthill–McKee order, with hubs (the
+    target of a reset) put last."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     edges = sp.csr_array((np.ones(matrix.nnz, np.float32), matrix.indices, matrix.indptr))
@@ -53,7 +54,7 @@ class Krylov:
     """`accurate` turns False once an answer could not be refined to rounding.
 
     `rival` is the work of an elimination, in operations. If `gives_way`, steps that make too
-    little progress in that time raise `CrawlsError`.
+    little progress in that time raise `StagnationError`.
     """
 
     def __init__(self, classes: Classes, discount: Discount, rival: float, gives_way: bool):
@@ -124,7 +125,7 @@ class Krylov:
                     if not rtol < left(x) < _PROGRESS * before:
                         break
                 if self.gives_way and not left(x) < max(1e-4, 2 * rtol):
-                    raise CrawlsError
+                    raise StagnationError
             x = x * scale
         return x if np.abs(x).max() < 1e290 else np.zeros(len(x))
 
@@ -233,7 +234,7 @@ class Krylov:
         return visits
 
     def with_tails(self, mass: Vector, entering: Vector, within: Mask) -> tuple[Vector, bool]:
-        """`mass` with its faint entries found again by sums of positive terms, and whether those
+        """`mass` with its small entries found again by sums of positive terms, and whether those
         settled. It solves mass = entering + γ·mass·P, and is 0 outside `within`."""
         faint = np.flatnonzero(within & (mass < _FAINT_SHARE * mass.max()))
         mass = np.where(within & (mass > 1e3 * EPS * mass.max()), mass, 0)

@@ -1,8 +1,8 @@
-"""The elimination that never subtracts, on the dense fronts of a dissection.
+"""Multifrontal GTH elimination, on the dense fronts of a nested dissection.
 
 Each cut is eliminated in a small dense matrix, and hands the moves that this leaves among its
 border to the cut above (Duff and Reid, "The multifrontal solution of indefinite sparse symmetric
-linear equations"). The kernel works by address, so without numba `elimination` does its job.
+linear equations"). The kernel works by address, so without numba `gth` does its job.
 """
 
 from itertools import pairwise
@@ -79,7 +79,7 @@ class Fronts(NamedTuple):
 
     @property
     def relative_error(self) -> float:
-        """As for `Elimination`, where a pivot's sum takes 3 more roundings."""
+        """As for `GTH`, where a pivot's sum takes 3 more roundings."""
         return 20 * EPS * self.entries
 
 

@@ -1,4 +1,5 @@
-"""Multigrid for a large chain that is too wide to eliminate, such as three queues.
+"""Aggregation multigrid (Notay, "An aggregation-based algebraic multigrid method"), for a large
+chain that is too wide to eliminate, such as three queues.
 
 Gauss–Seidel sweeps settle what differs between neighbours, and ever smaller chains of merged states
 settle the rest. Its answers are proposals: whoever uses one measures the residual.

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from mdp_core.linalg import rational_approximation
 from mdp_core.linalg.closed_classes import Classes
 from mdp_core.linalg.gth import FAINT, eliminate, minimum_degree
-from mdp_core.linalg.krylov import CrawlsError, Krylov, envelope_width
+from mdp_core.linalg.krylov import Krylov, StagnationError, envelope_width
 from mdp_core.linalg.multifrontal import eliminate_fronts
 from mdp_core.linalg.nested_dissection import Dissection, dissect
 from mdp_core.linalg.renewal import Renewal, System
@@ -35,7 +35,7 @@ _ALWAYS_DIRECT = 400  # states
 _WORTH_A_TRY = 2e6  # in the order that costs nothing to find
 _WORTH_A_WAIT = 1e9  # before dense fronts are tried
 _WORTH_ACCURACY = 3e10  # where Krylov steps are inaccurate
-_WORTH_AN_ANSWER = 1e12  # where they crawl
+_WORTH_AN_ANSWER = 1e12  # where they stagnate
 _WORTH_ORDERING = 5e9  # entries in the band, past which even finding an order is slow
 _WITHOUT_FILL = 3  # for each transition
 _DISSECTED = 4000  # states, from which dense fronts are quicker
@@ -174,7 +174,7 @@ class Chain:
             if good or isinstance(self._solver, Renewal) or self._careful is None:
                 return answer
             self._solver = self._careful
-        except CrawlsError:
+        except StagnationError:
             self._solver = CHAIN_SOLVERS.first(_Request(self, "stagnated")) or self._solver
         return question(self._solver)[0]
 
@@ -191,7 +191,7 @@ class Chain:
         def question(solver: Renewal | Krylov) -> tuple[tuple[Vector, Vector], bool]:
             if near is not None and isinstance(solver, Krylov) and solver.accurate:
                 attempt = copy(solver)  # if it fails, the start may be to blame
-                with suppress(CrawlsError):
+                with suppress(StagnationError):
                     found = attempt.solve(cost, near)
                     if attempt.accurate:
                         self._solver = attempt

@@ -1,8 +1,8 @@
-"""Floating-point rows as short fractions, where rationals are quick enough to be used unasked."""
+"""Floating-point rows as short fractions, for the exact-arithmetic fallback."""
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +10,9 @@ import scipy.sparse as sp
 from mdp_core.operators.sparse_rows import Choices
 from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.numbers import Vector
+
+if TYPE_CHECKING:
+    from flint import fmpq
 
 # The work of one evaluation is counted as outcomes × bits^1.5. Both limits are tuned to keep the
 # whole attempt to a few seconds.
@@ -45,7 +48,7 @@ class ApproximateRows:
         return cls(table, shortened(rows.cost), choices, evaluations)
 
 
-def shortened(numbers: Vector) -> list[Any]:
+def shortened(numbers: Vector) -> list["fmpq"]:
     from mdp_core.runtime.rationals import recognised
 
     distinct, place = np.unique(numbers, return_inverse=True)

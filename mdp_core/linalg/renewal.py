@@ -1,4 +1,5 @@
-"""A chain solved by elimination: totals up to the return to an *anchor* state in each class."""
+"""A chain solved by elimination and the renewal–reward theorem: totals up to the return to a
+regeneration state, the *anchor*, in each class."""
 
 from collections.abc import Callable
 from functools import cached_property

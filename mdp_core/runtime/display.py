@@ -19,39 +19,39 @@ def number_text(value: float, digits: int = 10) -> str:
     return f"{value:.{digits}g}"
 
 
-def plain_text(value: Any) -> str:
+def plain_text(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} {plain_text(item)}" for key, item in value.items())
     return number_text(value) if isinstance(value, float) else "" if value is None else str(value)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     # Notebooks typeset what stands between dollar signs, unless they are in separate elements.
     return escape(plain_text(value)).replace("$", "<span>$</span>")
 
 
-def _cell(tag: str, value: Any) -> str:
+def _cell(tag: str, value: object) -> str:
     return f'<{tag} style="text-align:left">{_text(value)}</{tag}>'
 
 
-def html_table(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def html_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     head = "".join(_cell("th", column) for column in columns)
     body = "".join(f"<tr>{''.join(_cell('td', value) for value in row)}</tr>" for row in rows)
     return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
-def html_facts(facts: Iterable[tuple[str, Any]]) -> str:
+def html_facts(facts: Iterable[tuple[str, object]]) -> str:
     """A table of names and values; a value of None is left out."""
     rows = (f"<tr>{_cell('th', k)}{_cell('td', v)}</tr>" for k, v in facts if v is not None)
     return f"<table>{''.join(rows)}</table>"
 
 
-def card(title: str, facts: Iterable[tuple[str, Any]], below: str = "") -> str:
+def card(title: str, facts: Iterable[tuple[str, object]], below: str = "") -> str:
     """What a notebook shows: a title, its facts, and the HTML `below`."""
     return f"<div><p><strong>{_text(title)}</strong></p>{html_facts(facts)}{below}</div>"
 
 
-def listed(items: Sequence[Any]) -> str:
+def listed(items: Sequence[object]) -> str:
     more = f", … ({len(items):,} in all)" if len(items) > SHOWN else ""
     return ", ".join(map(str, items[:SHOWN])) + more
 
@@ -80,7 +80,9 @@ class Table(NamedTuple):
     note: str = ""
 
     @classmethod
-    def of(cls, columns: Mapping[str, Any], total: int, what: str) -> "Table":
+    def of(
+        cls, columns: Mapping[str, Sequence[object] | np.ndarray], total: int, what: str
+    ) -> "Table":
         """The first rows of some columns, of `total` in all."""
         cells = [
             x[:SHOWN].tolist() if isinstance(x, np.ndarray) else x[:SHOWN] for x in columns.values()
@@ -91,7 +93,7 @@ class Table(NamedTuple):
         return cls(list(columns), list(zip(*cells, strict=True)), note)
 
 
-def _aligned(rows: Iterable[Sequence[Any]]) -> str:
+def _aligned(rows: Iterable[Sequence[object]]) -> str:
     cells = [[plain_text(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

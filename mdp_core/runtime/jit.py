@@ -20,6 +20,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 from mdp_core.runtime.atomic import atomic_write
@@ -33,11 +35,14 @@ NO_ALLOCATION: dict[str, Any] = {"_nrt": False}
 # A kernel inherits the above from its caller, unless it says that it allocates.
 ALLOCATION: dict[str, Any] = {"_nrt": True}
 
+_Key = tuple[object, object, object]  # a signature, a processor, a digest of the bytecode
 _sharers = 1
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-def njit(function: Callable[..., Any] | None = None, /, wraps: bool = False, **options: Any) -> Any:
+def njit(
+    function: Callable[..., Any] | None = None, /, wraps: bool = False, **options: object
+) -> Any:
     """numba's `njit`, always cached on disk where that can be done.
 
     `wraps` says that integers are meant to overflow, of which plain Python would warn.
@@ -57,7 +62,7 @@ def njit(function: Callable[..., Any] | None = None, /, wraps: bool = False, **o
     return compiled if function is None else compiled(function)
 
 
-def jitable(**options: Any) -> Callable[[Any], Any]:
+def jitable(**options: object) -> Callable[[Any], Any]:
     """For a function that stays plain Python, on fractions too, and that kernels may call."""
 
     def marked(function: Any) -> Any:
@@ -71,9 +76,11 @@ def jitable(**options: Any) -> Callable[[Any], Any]:
 
 def thread_count() -> int:
     """As numba is told: by NUMBA_NUM_THREADS or `numba.set_num_threads`."""
-    if getattr(numba.np.ufunc.parallel, "_is_initialized", True):
-        return min(int(numba.get_num_threads()), most_threads())
-    return most_threads()  # asking would start numba's own threads
+    try:
+        numba.threading_layer()
+    except ValueError:  # numba's own threads have not started, and asking would start them
+        return most_threads()
+    return min(int(numba.get_num_threads()), most_threads())
 
 
 def most_threads() -> int:
@@ -90,19 +97,19 @@ def share_cores(processes: int) -> None:
 
 
 class _Cache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any]):
+    def __init__(self, function: Callable[..., object]):
         super().__init__(function)
         stem = Path(self.cache_path, self._impl.filename_base)
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _Files(stem, stamp, _imported_code(function))
         self._is_ours = function.__module__.startswith(("mdp_core.", "mdp_verify."))
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: object, target_context: BaseContext) -> CompileResult | None:
         if (found := self._loaded(sig, target_context)) is None:
             logging.getLogger("structmdp.compiling").info("Compiling, on first use only.")
         return found
 
-    def _loaded(self, sig: Any, target_context: Any) -> Any:
+    def _loaded(self, sig: object, target_context: BaseContext) -> CompileResult | None:
         with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it
             if not self._is_ours:  # it may link to symbols that only an extension's import defines
                 return super().load_overload(sig, target_context)
@@ -113,12 +120,12 @@ class _Cache(caching.FunctionCache):
             return self._load_overload(sig, target_context)
         return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: object, data: CompileResult) -> None:
         with contextlib.suppress(Exception):  # a full disk, a quota, a folder that has gone
             super().save_overload(sig, data)
 
 
-def _imported_code(function: Callable[..., Any]) -> bytes:
+def _imported_code(function: Callable[..., object]) -> bytes:
     """A digest of what is compiled into the kernel from other files, which an upgrade may change:
     its module's constants, and the file and constants of each module whose code it can reach."""
     digest, modules = hashlib.sha256(), {function.__module__: function}
@@ -136,13 +143,13 @@ def _imported_code(function: Callable[..., Any]) -> bytes:
     return digest.digest()
 
 
-def _is_constant(value: Any) -> bool:
+def _is_constant(value: object) -> bool:
     if isinstance(value, tuple):
         return all(map(_is_constant, value))
     return isinstance(value, int | float | complex | str | np.generic | np.ndarray)
 
 
-def _compiled_in(value: Any) -> Any:
+def _compiled_in(value: object) -> Callable[..., object] | None:
     """The Python function of a kernel, an intrinsic or a `jitable` helper; or else None."""
     if inspect.isfunction(value):
         return value if hasattr(value, "_numba_type_") else None
@@ -153,13 +160,13 @@ def _compiled_in(value: Any) -> Any:
 class _Files:
     """One kernel's machine code: a file for each signature and processor, led by its digest."""
 
-    def __init__(self, stem: Path, source_stamp: Any, imported_code: bytes):
+    def __init__(self, stem: Path, source_stamp: object, imported_code: bytes):
         self._stem = stem
         # The digest covers these too, so that a stale file is never unpickled.
         options = NO_ALLOCATION, ALLOCATION
         self._origin = repr((numba.__version__, source_stamp, options)).encode() + imported_code
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: _Key) -> object:
         content = self._path(key).read_bytes()
         digest, body = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
         if digest != self._digest(body):
@@ -167,7 +174,7 @@ class _Files:
         saved_key, code = pickle.loads(body)
         return code if saved_key == key else None  # two types can print alike
 
-    def save(self, key: Any, code: Any) -> None:
+    def save(self, key: _Key, code: object) -> None:
         body = serialize.dumps((key, code))
         with atomic_write(self._path(key), "wb") as file:
             file.write(self._digest(body) + body)
@@ -179,7 +186,7 @@ class _Files:
     def _digest(self, body: bytes) -> bytes:
         return hashlib.sha256(self._origin + body).digest()
 
-    def _path(self, key: Any) -> Path:
+    def _path(self, key: _Key) -> Path:
         signature, processor, _bytecode = key  # so an edited kernel replaces its old file
         name = hashlib.sha256(f"{signature}{processor}".encode()).hexdigest()[:16]
         return Path(f"{self._stem}.{name}.nbc")

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import InputError, TooLargeError
@@ -61,7 +61,7 @@ class Limits:
     def way_out(self, name: str) -> str:
         return f"raise structmdp.limits.{name} or STRUCTMDP_MAX_{name.upper()}"
 
-    def require(self, name: str, amount: Any, what: str) -> None:
+    def require(self, name: str, amount: float, what: str) -> None:
         """Refuse `what` if its `amount` passes the limit called `name`."""
         if _in_force.get() and amount > (limit := self.value(name)):
             count = "too many" if amount == math.inf else count_text(int(amount))

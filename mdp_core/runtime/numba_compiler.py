@@ -7,16 +7,18 @@ typed and lowered, and the kernel that Python calls is optimised once, with all 
 """
 
 import gc
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import codegen, compiler
 from numba.core.registry import CPUDispatcher
 
 
 class _Library(codegen.JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: ir.Module) -> None:
         """The passes on the whole module do the same."""
         module.data_layout = self._codegen._data_layout
 
@@ -24,13 +26,13 @@ class _Library(codegen.JITCodeLibrary):
 class _NoEngine:
     """A part has no machine code of its own, in which to set its environment."""
 
-    def __init__(self, real: Any):
+    def __init__(self, real: codegen.JITCPUCodegen):
         self._real = real
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._real, name)
 
-    def set_env(self, name: str, environment: Any) -> None:
+    def set_env(self, name: str, environment: object) -> None:
         pass
 
 
@@ -38,7 +40,7 @@ class _PolishedLibrary(codegen.JITCodeLibrary):
     """A part that is optimised by itself too. The indices' short loops run 15% faster for it."""
 
     @property
-    def codegen(self) -> Any:
+    def codegen(self) -> _NoEngine:
         return _NoEngine(self._codegen)
 
     def _finalize_final_module(self) -> None:
@@ -59,14 +61,14 @@ class _Flags(compiler.Flags):
 
     _defaults = compiler.Flags().values()
 
-    def values(self) -> dict[str, Any]:
+    def values(self) -> dict[str, object]:
         return self._defaults | self._values
 
 
 class _Pipeline(compiler.Compiler):
     library: Any = _Library
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, function: Callable[..., object]) -> compiler.CompileResult:
         self.state.flags = _Flags(self.state.flags)
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
@@ -88,18 +90,27 @@ class _PolishedPipeline(_Pipeline):
 
 
 class _InnerKernel(CPUDispatcher):
-    def get_call_template(self, args: Any, kws: Any) -> Any:
+    def get_call_template(
+        self, args: Sequence[types.Type], kws: Mapping[str, types.Type]
+    ) -> object:
         """A constant argument makes no version of its own: LLVM folds it where that pays."""
         plain = {name: types.unliteral(kind) for name, kind in kws.items()}
         return super().get_call_template(tuple(map(types.unliteral, args)), plain)
 
 
-def _made(kind: Any, function: Any, options: dict[str, Any], pipeline: Any = _Pipeline) -> Any:
+def _made(
+    kind: type[CPUDispatcher],
+    function: Callable[..., object],
+    options: dict[str, object],
+    pipeline: type[_Pipeline] = _Pipeline,
+) -> CPUDispatcher:
     options = {"nopython": True, "no_cfunc_wrapper": True, **options}
     return kind(function, {}, options, pipeline_class=pipeline)
 
 
-def part(function: Any, options: dict[str, Any], *, polished: bool = False) -> Any:
+def part(
+    function: Callable[..., object], options: dict[str, object], *, polished: bool = False
+) -> CPUDispatcher:
     pipeline = _PolishedPipeline if polished else _PartPipeline
     return _made(_InnerKernel, function, options | {"no_cpython_wrapper": True}, pipeline)
 
@@ -108,10 +119,10 @@ class Kernel(CPUDispatcher):
     of = classmethod(_made)
 
     @cached_property
-    def _part(self) -> Any:
+    def _part(self) -> CPUDispatcher:
         return part(self.py_func, self.targetoptions)
 
     @property
-    def _numba_type_(self) -> Any:
+    def _numba_type_(self) -> types.Dispatcher:
         """What compiled code sees in this kernel's place."""
         return types.Dispatcher(self._part)

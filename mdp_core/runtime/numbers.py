@@ -37,10 +37,12 @@ def short_fraction(number: Any) -> Fraction:
     return short if abs(short - typed) <= 4 * EPS * abs(typed) else typed
 
 
-def precision_of(*kinds: Any) -> float:
+def precision_of(*kinds: object) -> float:
     """The spacing at 1 of the coarsest among these types of number, or of arrays' entries."""
     types = {getattr(kind, "type", kind) for kind in kinds}
-    return max((float(np.finfo(t).eps) for t in types & {np.float16, np.float32}), default=EPS)
+    return max(
+        (float(np.finfo(t).eps) for t in (np.float16, np.float32) if t in types), default=EPS
+    )
 
 
 def least_size(costs: Vector) -> float:
@@ -55,10 +57,10 @@ def aligned_zeros(size: int) -> Vector:
     return room[-room.ctypes.data % 64 // 8 :][:size]
 
 
-def index_type(largest: int) -> Any:
+def index_type(largest: int) -> type[np.signedinteger]:
     return np.int32 if largest < 2**31 else np.int64
 
 
-def action_type(n_actions: int) -> np.dtype[Any]:
+def action_type(n_actions: int) -> np.dtype[np.signedinteger]:
     """The smallest signed type that numbers the actions."""
     return np.min_scalar_type(-max(n_actions, 2))

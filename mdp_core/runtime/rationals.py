@@ -12,7 +12,7 @@ Rational = Any  # flint.fmpq
 Row = dict[int, Rational]  # next states and their chances
 
 
-def recognised(number: Any) -> Rational:
+def recognised(number: Number) -> Rational:
     return to_rational(short_fraction(number))
 
 
@@ -24,7 +24,7 @@ def exact_discount(discount: Number | None) -> Rational | None:
     return recognised(discount) if isinstance(discount, float) and discount < 1 - 1e-9 else factor
 
 
-def to_rational(number: Any) -> Rational:
+def to_rational(number: object) -> Rational:
     if isinstance(number, fmpq):
         return number
     try:

@@ -3,7 +3,6 @@ that a verdict does not depend on the machine."""
 
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from typing import Any
 
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import TooLargeError
@@ -18,7 +17,7 @@ def allowance(seconds: float) -> AbstractContextManager[None]:
     return setting(_left, [seconds * _UNITS_A_SECOND])
 
 
-def spend(operations: float, number: Any, times_as_long: int = 1) -> None:
+def spend(operations: float, number: object, times_as_long: int = 1) -> None:
     """Count operations on rationals like this one, or on balls."""
     if (left := _left.get()) is not None:
         bits = number.height_bits() if hasattr(number, "height_bits") else 0

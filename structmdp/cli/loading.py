@@ -17,7 +17,7 @@ from structmdp.catalogue import CATALOGUE
 if TYPE_CHECKING:
     from mdp_core.model import Model
     from mdp_core.model.family import Family
-    from mdp_core.solvers.results.solution import Solution
+    from mdp_core.solvers.results.evaluation import Evaluation
 
 
 def split_setting(setting: str, flag: str = "--set") -> tuple[str, str]:
@@ -184,7 +184,7 @@ def open_caps(model: Any) -> Any:
     return OpenCaps(model)
 
 
-def _model_of(saved: "Solution", name: str) -> "Model":
+def _model_of(saved: "Evaluation", name: str) -> "Model":
     """A result keeps the model that answers its own criterion, which may lack the costs (for a
     probability), the later stages, or the unit of time."""
     from mdp_core.reductions.time_units import is_in_real_time, step_discount

@@ -7,15 +7,18 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from structmdp.cli.activity import activity
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _QUIET_SECONDS = 1.0  # work that ends sooner shows no bar
 _LINE_SECONDS = 10.0  # between lines, where stderr is a log and not a terminal
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):
@@ -34,19 +37,19 @@ def print_json(value: object) -> None:
     print(json.dumps(_plain(value), allow_nan=False, default=str))
 
 
-def print_truncation(result: Any) -> None:
+def print_truncation(result: object) -> None:
     """The line that says what the caps do to an answer, if it has any."""
     if found := measured(result):
         print(f"Truncation {found['truncation']['summary']}.")
 
 
-def measured(result: Any) -> dict[str, Any]:
+def measured(result: object) -> dict[str, Any]:
     """The same, for `--json`."""
     found = vars(result).get("truncation")
     return {"truncation": found.to_dict()} if found and found.caps else {}
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     from mdp_core.runtime.display import number_text
 
     text = (
@@ -57,7 +60,9 @@ def _cell(value: Any) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def print_table(columns: Sequence[str], rows: Iterable[Sequence[Any]], bold: bool = True) -> None:
+def print_table(
+    columns: Sequence[str], rows: Iterable[Sequence[object]], bold: bool = True
+) -> None:
     """Cells print as text, never as markup; long ones wrap in a terminal."""
     from rich.console import Console
     from rich.table import Table
@@ -78,7 +83,7 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[Any]], bold: boo
 def progress_bar(title: str) -> Iterator[Callable[..., None]]:
     """Yields `update(share done, note="")`, which draws only once the work has taken a while."""
     due = time.monotonic() + (_QUIET_SECONDS if sys.stderr.isatty() else _LINE_SECONDS)
-    bar: Any = None
+    bar: Progress | None = None
 
     def update(share: float, note: str = "") -> None:
         nonlocal bar, due
@@ -100,7 +105,7 @@ def progress_bar(title: str) -> Iterator[Callable[..., None]]:
                 bar.stop()
 
 
-def _start_bar(title: str) -> Any:
+def _start_bar(title: str) -> "Progress":
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -91,7 +90,7 @@ class _Cells:
         )
         return TransitionList(table, "reward" in self.header.roles, place, exact, initial), rate
 
-    def _initial(self, state: np.ndarray, mark: str, place: Place) -> dict[int, Any]:
+    def _initial(self, state: np.ndarray, mark: str, place: Place) -> dict[int, float]:
         if (column := self.header.plain("initial_probability")) is None:
             return {0: 1}
         chances = self.numbers[column].floats(mark, place)
@@ -118,7 +117,9 @@ class _Cells:
             )
         return short_fraction(rates[0])
 
-    def _text_columns(self, place: Place) -> tuple[dict[Any, list[str]], dict[Column, np.ndarray]]:
+    def _text_columns(
+        self, place: Place
+    ) -> tuple[dict[Hashable, list[str]], dict[Column, np.ndarray]]:
         cleaned = {kind: labels.cleaned() for kind, labels in self.labels.items()}
         codes = {}
         for column, pieces in self.codes.items():
@@ -139,7 +140,7 @@ def _kind(column: Column) -> Hashable:
 
 
 def _states(
-    header: Header, texts: dict[Any, list[str]], codes: dict[Column, np.ndarray], place: Place
+    header: Header, texts: dict[Hashable, list[str]], codes: dict[Column, np.ndarray], place: Place
 ) -> tuple[ListedStates, np.ndarray, np.ndarray]:
     """The states in order of first appearance, and each row's state and next state."""
     variables = header.parts("state")

@@ -24,7 +24,7 @@ from mdp_core.model import MDP, OutcomeTable, StateSpace, limits
 from mdp_core.model.continuous_time import ContinuousTime
 from mdp_core.model.goals import goal_states
 from mdp_core.runtime.errors import InputError
-from mdp_core.runtime.numbers import short_fraction
+from mdp_core.runtime.numbers import Ints, Number, short_fraction
 
 Objective = str | Sequence[str] | bool | None
 NOTE = "// structmdp "  # comments that hold what DRN has no place for
@@ -44,7 +44,9 @@ def with_constraints(chosen: Objective, limited: Iterable[str], objective: str |
     return [name for name in (*listed, objective, *limited) if name is not None]
 
 
-def deadlock_remark(file: str, stuck: Any, states: StateSpace, *, expanded: bool) -> str:
+def deadlock_remark(
+    file: str, stuck: Sequence[int] | Ints, states: StateSpace, *, expanded: bool
+) -> str:
     kept = "earns what the file says; Storm writes 0 there, where PRISM would not"
     return (
         f"{file} has {len(stuck):,} deadlock{'s' * (len(stuck) > 1)}, such as "
@@ -62,7 +64,7 @@ def read_drn(
     rescale: bool = False,
     source: str | None = None,
     expansion: Expansion | None = None,
-    initial: Any = None,
+    initial: object = None,
 ) -> MDP | ContinuousTime:
     """Read an MDP, DTMC or CTMC. The options are those of `read_model`.
 
@@ -318,7 +320,7 @@ class _Reader:
         if "init" not in self.labelled:
             raise InputError(f"{self.file} has no initial state. Label one with init.")
 
-    def lines(self, parts: dict[str, int], rewards: bool, initial: Any) -> TransitionList:
+    def lines(self, parts: dict[str, int], rewards: bool, initial: object) -> TransitionList:
         self._require_whole()
         for name in parts.keys() & (ambiguous := (self.expansion or Expansion()).ambiguous).keys():
             raise InputError(f"{self.file}: {ambiguous[name]}")
@@ -372,7 +374,7 @@ class _Reader:
             initial=self._initial(states, initial),
         )
 
-    def _initial(self, states: LabelledStates, chosen: Any) -> dict[int, Any]:
+    def _initial(self, states: LabelledStates, chosen: object) -> dict[int, Number]:
         starts = self.labelled["init"]
         weights = self._noted("initial", len(starts))
         if chosen is None and weights:

@@ -1,7 +1,6 @@
 """Reading PRISM and JANI models, with their numbers as typed."""
 
 from dataclasses import replace
-from typing import Any
 
 from mdp_core.io.drn.reader import Objective, read_drn
 from mdp_core.io.input_files import PathLike
@@ -17,8 +16,8 @@ def read_prism(
     objective: Objective = None,
     maximise: bool | None = None,
     rescale: bool = False,
-    initial: Any = None,
-    **constants: Any,
+    initial: object = None,
+    **constants: object,
 ) -> MDP | ContinuousTime:
     """Read a PRISM or JANI file, with values for its undefined constants."""
     with expanded(path, constants) as (_, given, _, found, drn, *_):

@@ -47,9 +47,9 @@ class StormOutput(NamedTuple):
 @contextmanager
 def expanded(
     path: PathLike,
-    constants: Mapping[str, Any],
+    constants: Mapping[str, object],
     query: str | None = None,
-    meanwhile: Callable[[], Any] = lambda: None,
+    meanwhile: Callable[[], object] = lambda: None,
     named: bool = False,
 ) -> Iterator[StormOutput]:
     """Expand the whole model, or what a `query` needs of it. The file lasts as long as the context.
@@ -96,7 +96,7 @@ def _deeper() -> Iterator[None]:
 
 
 def _prepared(
-    path: PathLike, constants: Mapping[str, Any], query: str | None
+    path: PathLike, constants: Mapping[str, object], query: str | None
 ) -> tuple[StormInput, PreparedQuery | None]:
     suffix, text = Path(path).suffix.lower(), _text(path)
     values = {name: _definition(name, value) for name, value in constants.items()}
@@ -132,7 +132,7 @@ def _text(path: PathLike) -> str:
     return text
 
 
-def _definition(name: str, value: Any) -> str:
+def _definition(name: str, value: object) -> str:
     text = str(value).lower()
     if not name.isidentifier() or not re.fullmatch(r"true|false|[-+0-9./e]+", text):
         raise InputError(f"The constant {name} is {value!r}; it must be a number, true or false.")
@@ -157,7 +157,7 @@ class _Storm(NamedTuple):
         arrays = UmbArchive(target)
         return arrays if arrays.is_regular(sys.float_info.min) else None
 
-    def expand(self, **changes: Any) -> None:
+    def expand(self, **changes: object) -> None:
         # A division by zero kills Storm in rationals. In floats it gives inf, as it does in PRISM,
         # and the reader can then name the state.
         for floats in (False, True):
@@ -175,7 +175,7 @@ class _Storm(NamedTuple):
             complaint = complaint.replace(self.job["source"], self.name)
             raise InputError(f"{self.name}: {complaint or f'Storm stopped with code {code}.'}")
 
-    def _run(self, **changes: Any) -> tuple[int, str]:
+    def _run(self, **changes: object) -> tuple[int, str]:
         """Return Storm's exit code, and its complaint.
 
         It runs in a child process because it logs to standard output, and because nothing else

@@ -5,7 +5,6 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 from mdp_core.io.file_formats import CHECKER_SUFFIXES
 from mdp_core.io.input_files import PathLike, readable
@@ -28,7 +27,7 @@ class QueryAnswer:
 def solve_query(
     path: PathLike,
     query: str,
-    constants: Mapping[str, Any] | None = None,
+    constants: Mapping[str, object] | None = None,
     *,
     tol: float = 1e-7,
     rescale: bool = False,
@@ -57,7 +56,7 @@ def solve_query(
     return QueryAnswer(*found, asked.model.n_states, time.perf_counter() - began)
 
 
-def _require_askable(path: PathLike, constants: Mapping[str, Any], tol: Any) -> None:
+def _require_askable(path: PathLike, constants: Mapping[str, object], tol: object) -> None:
     suffix = readable(path).suffix.lower()
     if suffix not in CHECKER_SUFFIXES:
         raise InputError(f"A query needs a PRISM, JANI or DRN file. Export {path} as .drn first.")

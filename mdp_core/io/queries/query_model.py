@@ -19,7 +19,7 @@ from mdp_core.io.prism_jani.storm import StormOutput
 from mdp_core.io.prism_jani.umb import UmbArchive, Valuations
 from mdp_core.model import MDP, ListedStates
 from mdp_core.model.assemble import AssembledRows, assemble_rows
-from mdp_core.model.kinds import in_continuous_time
+from mdp_core.model.continuous_time import ContinuousTime
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector, index_type
 
@@ -62,8 +62,8 @@ def query_model(expanded: StormOutput, rescale: bool) -> QueryModel:
     return _in_steps(read_drn(expanded.file, expansion=expansion, **options), question)
 
 
-def _in_steps(read: Any, question: QueryFormula) -> QueryModel:
-    if not in_continuous_time(read):
+def _in_steps(read: MDP | ContinuousTime, question: QueryFormula) -> QueryModel:
+    if isinstance(read, MDP):
         return QueryModel(read, question)
     if question.steps is not None:  # Storm takes an exported model for its uniformised steps
         raise InputError("The query is not offered: it has a bound on time, in continuous time.")
@@ -78,7 +78,7 @@ class _PackedStates(ListedStates):
         super().__init__(range(size))
         self._valuations, self._hidden = cache(valuations), hidden
 
-    def describe(self, number: int | np.integer[Any]) -> str:
+    def describe(self, number: int | np.integer) -> str:
         values: Mapping[str, int] = self._valuations().of(int(number))
         hidden = {*self._hidden, "_OutOfBoundsBit"}
         shown = [f"{name}={value}" for name, value in values.items() if name not in hidden]

@@ -1,7 +1,10 @@
 """A question as something to minimise, and bounds on its answer over a set of states."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +20,9 @@ from mdp_core.solvers.methods.backward_induction import from_start
 from mdp_core.solvers.methods.stochastic_shortest_path import least_totals
 from mdp_core.solvers.unconstrained import warn_unless_converged
 
+if TYPE_CHECKING:
+    from mdp_core.solvers.results.solution import Solution
+
 
 class Bounds(NamedTuple):
     value: float
@@ -25,26 +31,26 @@ class Bounds(NamedTuple):
     converged: bool = True
 
     @classmethod
-    def exactly(cls, value: float) -> "Bounds":
+    def exactly(cls, value: float) -> Bounds:
         return cls(float(value), float(value), float(value))
 
     @classmethod
-    def of(cls, solution: Any) -> "Bounds":
+    def of(cls, solution: Solution) -> Bounds:
         return cls(solution.objective, solution.lower, solution.upper, solution.converged)
 
-    def times(self, factor: float) -> "Bounds":
+    def times(self, factor: float) -> Bounds:
         lower, upper = sorted((factor * self.lower + 0.0, factor * self.upper + 0.0))
         scaled = Bounds(factor * self.value + 0.0, lower, upper, self.converged)
         return scaled if abs(factor) == 1 else scaled.rounded()
 
-    def rounded(self) -> "Bounds":
+    def rounded(self) -> Bounds:
         """Widened by two roundings of each end."""
         if np.isinf(self.value):
             return self
         lower, upper = self.lower - EPS * abs(self.lower), self.upper + EPS * abs(self.upper)
         return self._replace(lower=lower, upper=upper)
 
-    def judged(self, tol: float) -> "Bounds":
+    def judged(self, tol: float) -> Bounds:
         """Converged if it is narrow, wherever its ends came from."""
         narrow = self.lower == self.upper or self.upper - self.lower <= tol * abs(self.value)
         return self._replace(converged=bool(narrow))
@@ -108,7 +114,7 @@ class Task:
     def _all_settled(self, states: Ints) -> bool:
         return self.goal is not None and bool(self.goal[states].all())
 
-    def _solved(self, states: Ints) -> Any:
+    def _solved(self, states: Ints) -> Solution:
         model = replace(self.model, initial=_equally(states), typed=None)
         return warn_unless_converged(finite.optimum(model, until=self.goal, tol=self.tol))
 
@@ -166,11 +172,12 @@ class BoundedTask:
     def greatest(self, states: Ints) -> Bounds:
         return self._extreme(states, np.argmax)
 
-    def _extreme(self, states: Ints, pick: Any) -> Bounds:
+    def _extreme(self, states: Ints, pick: Callable[[Vector], np.intp]) -> Bounds:
         if not self.steps:
             return Bounds.exactly(self.terminal[states[pick(self.terminal[states])]])
         solution = self._solved(states)
         for last in (False, True):
+            assert solution.h_errors is not None
             h, errors = solution.h[states], solution.h_errors[states]
             value, lower, upper = (float(x[pick(x)]) for x in (h, h - errors, h + errors))
             found = Bounds(value, lower, upper).rounded().judged(self.tol)
@@ -179,7 +186,7 @@ class BoundedTask:
             solution = self._solved(states[[pick(h)]])  # it takes more care over a small value
         return found
 
-    def _solved(self, states: Ints) -> Any:
+    def _solved(self, states: Ints) -> Solution:
         model = replace(self.model, initial=_equally(states), typed=None)
         return warn_unless_converged(
             finite.optimum(model, horizon=self.steps, terminal=self.terminal, tol=self.tol)

@@ -18,11 +18,11 @@ _VERSIONS = {"solution": 3, "checkpoint": 1}
 
 
 def write_archive(
-    path: PathLike, kind: str, header: dict[str, Any], arrays: Mapping[str, Any]
+    path: PathLike, kind: str, header: Mapping[str, object], arrays: Mapping[str, Any]
 ) -> None:
     """An array that comes in `pieces()` is written so, and never held whole."""
     text = json.dumps(
-        {"structmdp": kind, "version": _VERSIONS[kind]} | header, separators=(",", ":")
+        {"structmdp": kind, "version": _VERSIONS[kind], **header}, separators=(",", ":")
     )
     members: Any = {"header": np.frombuffer(text.encode(), dtype=np.uint8), **arrays}
     with atomic_write(path, "wb") as file, zipfile.ZipFile(file, "w") as archive:

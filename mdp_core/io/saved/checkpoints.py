@@ -9,11 +9,13 @@ import numpy as np
 
 from mdp_core.io.input_files import PathLike
 from mdp_core.io.saved.archive import reading, write_archive
+from mdp_core.model.kinds import ModelLike
 from mdp_core.problem import built, require_options, with_stated_discount
 from mdp_core.problem.options import CRITERION_OPTIONS
 from mdp_core.problem.stopping import Progress
 from mdp_core.runtime.atomic import is_disk_full
 from mdp_core.runtime.errors import InputError, warn
+from mdp_core.runtime.numbers import Vector
 from mdp_core.solvers.criteria import pose
 from mdp_core.solvers.driver import at_chosen_caps
 from mdp_core.solvers.mpi.ranks import ranks_of
@@ -45,7 +47,7 @@ class _Stored:
 
 
 def solve_with_checkpoint(
-    model: Any,
+    model: ModelLike,
     path: PathLike,
     *,
     every: float = 30,
@@ -92,7 +94,7 @@ def solve_with_checkpoint(
     due = 0.0  # at once, so that a bad path shows before the work and not after it
     warned = False
 
-    def write(h: Any) -> None:
+    def write(h: Vector) -> None:
         nonlocal warned
         header = {"problem": problem, "states": finite.n_states}
         try:
@@ -104,7 +106,7 @@ def solve_with_checkpoint(
                 warn(f"{error} The solve goes on, but could not resume from here.", UserWarning)
             warned = True
 
-    def write_if_due(h: Any) -> None:
+    def write_if_due(h: Vector) -> None:
         nonlocal due
         if (began := time.monotonic()) >= due:
             write(h)

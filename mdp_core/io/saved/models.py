@@ -18,6 +18,7 @@ from mdp_core.model.shared_state import GivenStates
 from mdp_core.model.stated_discount import StatedDiscount, stated_discount, stating
 from mdp_core.model.states import GridStates
 from mdp_core.runtime.errors import TooLargeError
+from mdp_core.runtime.json_type import Json
 
 _MOST_EXACT = 50_000  # transitions, up to which the fractions are saved too
 
@@ -27,12 +28,12 @@ class Packer(ValuePacker):
         super().__init__()
         self._models: dict[Model, dict[str, Any]] = {}
 
-    def model(self, model: Model) -> dict[str, Any]:
+    def model(self, model: Model) -> dict[str, Json]:
         if model not in self._models:
             self._models[model] = self._model(model)
         return self._models[model]
 
-    def _model(self, model: Model) -> dict[str, Any]:
+    def _model(self, model: Model) -> dict[str, Json]:
         parts = model.factors
         distinct = {id(part): k for k, part in enumerate(parts)}
         typed: Any = model
@@ -49,13 +50,13 @@ class Packer(ValuePacker):
             packed["clock"] = self._clock(model.clock)
         return packed
 
-    def _budget(self, budget: Budget, model: Model) -> list[Any]:
+    def _budget(self, budget: Budget, model: Model) -> list[Json]:
         limit = budget.at_most
         limit = tuple(map(limit, model.factors[-1].states)) if callable(limit) else limit
         terms = budget.actions, limit, budget.weights, budget.exactly is not None
         return list(map(self.label, terms))
 
-    def _clock(self, clock: Clock | None) -> list[Any] | None:
+    def _clock(self, clock: Clock | None) -> list[Json] | None:
         if clock is None:
             return None
         return [
@@ -63,7 +64,7 @@ class Packer(ValuePacker):
             for x in vars(clock).values()
         ]
 
-    def _mdp(self, mdp: MDP, typed: MDP) -> dict[str, Any]:
+    def _mdp(self, mdp: MDP, typed: MDP) -> dict[str, Json]:
         p = mdp.transitions
         exact = None
         if p.nnz <= _MOST_EXACT and np.array_equal(p.indices, typed.transitions.indices):
@@ -83,7 +84,7 @@ class Packer(ValuePacker):
             "clock": self._clock(mdp.clock),
         }
 
-    def _states(self, space: StateSpace) -> dict[str, Any]:
+    def _states(self, space: StateSpace) -> dict[str, Json]:
         if isinstance(space, GivenStates):
             return {"own": self._states(space.own), "values": self._states(space.values)}
         if isinstance(space, GridStates):

@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mdp_core.io.saved.values import ValuePacker, ValueUnpacker, require, within
 from mdp_core.model import MDP, Initial
 from mdp_core.model.mdp import gathered
+from mdp_core.runtime.json_type import Json
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.pomdp.arrays import BeliefPoints, Moves, Pomdp, owners
 from mdp_core.solvers.pomdp.belief_model import BeliefModel
@@ -24,15 +26,14 @@ from mdp_core.solvers.pomdp.results import (
     Played,
 )
 
-Packed = dict[str, Any]
 HIDDEN_KINDS = HiddenEvaluation, HiddenSolution, HiddenConstrainedSolution
 
 
-def _arrays(packer: ValuePacker, arrays: Iterable[Any]) -> list[Any]:
+def _arrays(packer: ValuePacker, arrays: Iterable[ArrayLike]) -> list[Json]:
     return [packer.array(own) for own in arrays]
 
 
-def packed_beliefs(beliefs: BeliefModel, packer: ValuePacker) -> Packed:
+def packed_beliefs(beliefs: BeliefModel, packer: ValuePacker) -> dict[str, Json]:
     pomdp = beliefs.pomdp
     labels = beliefs.fields, beliefs.seen, beliefs.actions, beliefs.observations
     tuples = pomdp.moves, pomdp.start, beliefs.points, beliefs.links, beliefs.start, beliefs.initial
@@ -46,7 +47,7 @@ def packed_beliefs(beliefs: BeliefModel, packer: ValuePacker) -> Packed:
     }
 
 
-def unpacked_beliefs(packed: Packed, unpacker: ValueUnpacker) -> BeliefModel:
+def unpacked_beliefs(packed: dict[str, Any], unpacker: ValueUnpacker) -> BeliefModel:
     kinds: Any = Moves, BeliefPoints, BeliefPoints, Links, Links, Initial
     moves, first, points, links, start, initial = (
         kind(*map(unpacker.array, own)) for kind, own in zip(kinds, packed["tuples"], strict=True)
@@ -81,15 +82,15 @@ def unpacked_beliefs(packed: Packed, unpacker: ValueUnpacker) -> BeliefModel:
     )  # fmt: skip
 
 
-def packed_result(result: HiddenEvaluation, packer: ValuePacker) -> Packed:
-    def controller(own: Controller) -> list[Any]:
+def packed_result(result: HiddenEvaluation, packer: ValuePacker) -> dict[str, Json]:
+    def controller(own: Controller) -> list[Json]:
         return [
             *_arrays(packer, (own.choice, own.link, own.alpha, own.start, own.weights)),
             own.gain,
         ]
 
     parts, long_run, points, *rest = result.played
-    packed: Packed = {"played": [parts, long_run, *_arrays(packer, (*points, *rest))]}
+    packed: dict[str, Json] = {"played": [parts, long_run, *_arrays(packer, (*points, *rest))]}
     if isinstance(result, HiddenSolution | HiddenConstrainedSolution):
         packed["controller"] = controller(result.controller)
     if isinstance(result, HiddenSolution):
@@ -100,8 +101,8 @@ def packed_result(result: HiddenEvaluation, packer: ValuePacker) -> Packed:
 
 
 def unpacked_result(
-    packed: Packed, unpacker: ValueUnpacker, model: MDP, criterion: Criterion
-) -> Packed:
+    packed: dict[str, Any], unpacker: ValueUnpacker, model: MDP, criterion: Criterion
+) -> dict[str, Any]:
     """The further fields of the result."""
 
     def controller(own: list[Any]) -> Controller:

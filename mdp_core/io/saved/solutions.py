@@ -17,6 +17,7 @@ from mdp_core.problem.estimate import Estimate, Later
 from mdp_core.problem.stopping import Stop
 from mdp_core.reductions.cost_offset import without_offset
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.json_type import Json
 from mdp_core.solvers.criteria import KINDS
 from mdp_core.solvers.results.constrained import ConstrainedSolution
 from mdp_core.solvers.results.evaluation import Evaluation
@@ -65,7 +66,7 @@ def save_solution(solution: Evaluation, path: PathLike) -> None:
     write_archive(path, "solution", header | {"records": list(packer.records)}, packer.arrays)
 
 
-def _packed(found: Estimate, packer: Packer) -> dict[str, Any]:
+def _packed(found: Estimate, packer: Packer) -> dict[str, Json]:
     vectors = {"h": found.h, "gains": found.gains, "h_errors": found.h_errors}
     later = found.later
     return {name: None if x is None else packer.array(x) for name, x in vectors.items()} | {
@@ -108,8 +109,11 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     return header | added | dict.fromkeys(("excess", "later", "h_errors"))
 
 
-def load_solution(path: PathLike) -> Any:
-    """Read what `save_solution` wrote. The model no longer knows the function that made it."""
+def load_solution(path: PathLike) -> Evaluation:
+    """Read a result and its model, as this or an earlier release's `save_solution` wrote them.
+
+    Nothing in the file is run. The model no longer knows the function that made it.
+    """
     with reading(path, "solution") as (header, arrays):
         header = _from_version_1(header) if header["version"] == 1 else header
         unpacker, kind = Unpacker(arrays, header["records"]), _KINDS[header["kind"]]

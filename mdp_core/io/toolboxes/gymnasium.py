@@ -1,19 +1,23 @@
 """Models to and from the transition tables of Gymnasium's toy-text environments."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mdp_core.io.export import as_mdp, outcomes
 from mdp_core.io.toolboxes.gymnasium_trial import departure
-from mdp_core.model import MDP, Model, build
+from mdp_core.model import MDP, build
+from mdp_core.model.kinds import BuiltModel
+from mdp_core.model.states import Action, State
 from mdp_core.runtime.errors import InputError
 
 TERMINAL = "terminal"
 
 
-def from_gymnasium(env: Any, *, initial: Any = None, trial_steps: int = 10_000) -> MDP:
+def from_gymnasium(
+    env: object, *, initial: State | Mapping[State, float] | None = None, trial_steps: int = 10_000
+) -> MDP:
     """From a toy-text environment, or its table `P[state][action]`.
 
     A step that ends the episode leads to an added state, "terminal", which earns nothing. A copy
@@ -30,12 +34,12 @@ def from_gymnasium(env: Any, *, initial: Any = None, trial_steps: int = 10_000) 
         initial = {s: weight for s, weight in zip(table, weights, strict=False) if weight}
     first_action = next(iter(next(iter(table.values()))), 0)
 
-    def actions(state: Any) -> list[Any]:
+    def actions(state: State) -> list[Action]:
         if state == TERMINAL:
             return [first_action]
         return [a for a in table.get(state, ()) if not _forbidden(table[state][a])]
 
-    def step(state: Any, action: Any) -> Any:
+    def step(state: State, action: Any) -> list[tuple[float, State, float]]:
         if state == TERMINAL:
             return [(1, TERMINAL, 0)]
         return [
@@ -55,16 +59,16 @@ def from_gymnasium(env: Any, *, initial: Any = None, trial_steps: int = 10_000) 
     return model
 
 
-def _forbidden(outcomes: Any) -> bool:
+def _forbidden(outcomes: Iterable[tuple[float, State, float, bool]]) -> bool:
     return any(chance and reward == -np.inf for chance, _, reward, _ in outcomes)
 
 
-def _python(value: Any) -> Any:
+def _python(value: State) -> State:
     return value.item() if isinstance(value, np.generic) else value
 
 
 def to_gymnasium(
-    model: Model, *, uniformised: bool = False
+    model: BuiltModel, *, uniformised: bool = False
 ) -> dict[int, dict[int, list[tuple[float, int, float, bool]]]]:
     """The table `P[state][action]` by number. Reaching the state "terminal" ends the episode."""
     mdp = as_mdp(model, uniformised)

@@ -1,17 +1,19 @@
 """Models to and from the arrays of pymdptoolbox."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.io.export import as_mdp
-from mdp_core.model import MDP, Model, from_arrays
-from mdp_core.model.build_arrays import expected_by_row
+from mdp_core.io.toolboxes.labels import ModelLabels
+from mdp_core.model import MDP, from_arrays
+from mdp_core.model.build_arrays import Array, expected_by_row
+from mdp_core.model.kinds import BuiltModel
 from mdp_core.runtime.errors import InputError
 
 
-def from_pymdptoolbox(transitions: Any, reward: Any, **labels: Any) -> MDP:
+def from_pymdptoolbox(transitions: Any, reward: Any, **labels: Unpack[ModelLabels]) -> MDP:
     """From P as (action, state, state), and R as (state,), (state, action) or like P.
 
     A reward of −inf forbids the action. `states`, `actions` and `initial` are as in `from_arrays`.
@@ -29,7 +31,7 @@ def from_pymdptoolbox(transitions: Any, reward: Any, **labels: Any) -> MDP:
     return from_arrays(matrices, np.asarray(reward), rewards=True, **labels)
 
 
-def _sparse(matrix: Any) -> sp.csr_array:
+def _sparse(matrix: Array) -> sp.csr_array:
     return sp.csr_array(matrix if sp.issparse(matrix) else np.asarray(matrix, dtype=float))
 
 
@@ -41,7 +43,7 @@ def _one_per_action(arrays: Any, name: str) -> list[Any]:
 
 
 def to_pymdptoolbox(
-    model: Model, *, uniformised: bool = False
+    model: BuiltModel, *, uniformised: bool = False
 ) -> tuple[list[sp.csr_matrix], np.ndarray]:
     """P, a sparse matrix for each action, and R as (state, action).
 
