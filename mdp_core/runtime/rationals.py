@@ -8,7 +8,7 @@ from flint import fmpq
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Number, as_fraction, short_fraction
 
-Rational = Any  # flint.fmpq
+Rational = Any  # flint.fmpq; the same code also runs on balls and on rational functions
 Row = dict[int, Rational]  # next states and their chances
 
 

@@ -80,6 +80,7 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize("way", SAVED_AS)
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_every_way_of_saving_gives_the_same_model(read, way):
     model = read(SAVED_AS[way])
 
@@ -98,6 +99,7 @@ def test_a_short_file_in_unicode_keeps_its_label_without_a_word(read, recwarn, l
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_the_only_accent_may_be_on_the_last_line(read, encoding):
     rows = "".join(f"state {k},go,state {k},1,2\n" for k in range(20_000))
 

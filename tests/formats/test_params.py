@@ -23,6 +23,7 @@ WAYS = {
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(("name", "text"), [("p.JSON", JSON), ("p.toml", TOML), ("p.txt", JSON)])
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_every_way_of_saving_gives_the_same_parameters(tmp_path, name, text, way):
     (tmp_path / name).write_bytes(WAYS[way](text))
     params = sm.read_params(tmp_path / name)

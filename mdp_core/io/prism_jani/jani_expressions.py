@@ -21,7 +21,6 @@ from mdp_core.io.prism_jani.expression_trees import (
 from mdp_core.io.prism_jani.operator_semantics import apply
 from mdp_core.io.prism_jani.storm_input import given_constants, undeclared
 
-Json = Any
 Scope = MutableMapping[str, Any]  # a name's term; under "name()", a function
 
 _SPELLED = {"∧": "&", "∨": "|", "¬": "!", "≠": "!=", "≤": "<=", "≥": ">=", "%": "mod"}
@@ -35,7 +34,7 @@ _EXPRESSIONS = {
 }  # fmt: skip
 
 
-def objects(root: Json) -> Iterator[dict[str, Json]]:
+def objects(root: object) -> Iterator[dict[str, Any]]:
     waiting = [root]
     while waiting:
         node = waiting.pop()
@@ -49,7 +48,7 @@ def objects(root: Json) -> Iterator[dict[str, Json]]:
 class Rewriter:
     """Changes `model` in place. Its constants get their values, and its functions are inlined."""
 
-    def __init__(self, model: Json, constants: Mapping[str, str]) -> None:
+    def __init__(self, model: dict[str, Any], constants: Mapping[str, str]) -> None:
         self.inexact = False
         self.scope: Scope = {}
         refs = (node.get("ref") for node in objects(model["automata"]))
@@ -77,14 +76,14 @@ class Rewriter:
         term = self.scope.get(name)
         return term if term and term.op in ("name", "number") else undeclared(name)
 
-    def _add_functions(self, owner: Json, scope: Scope) -> None:
+    def _add_functions(self, owner: Any, scope: Scope) -> None:
         scope.update({f"{one['name']}()": (one, scope) for one in owner.pop("functions", ())})
 
-    def _add_variables(self, owner: Json, scope: Scope) -> None:
+    def _add_variables(self, owner: Any, scope: Scope) -> None:
         for one in owner.get("variables", ()):
             scope[one["name"]] = self._declared(one, scope)
 
-    def _declared(self, one: Json, scope: Scope) -> Expression:
+    def _declared(self, one: Any, scope: Scope) -> Expression:
         """An array stands for its elements, as far as their type and range go."""
         name, kind = one["name"], one["type"]
         while isinstance(kind, dict) and kind["kind"] == "array":
@@ -101,7 +100,7 @@ class Rewriter:
                 return start
         return variable(name, _kind(kind), low, high)
 
-    def _within(self, node: Json, scope: Scope) -> None:
+    def _within(self, node: Any, scope: Scope) -> None:
         if isinstance(node, list):
             for item in node:
                 self._within(item, scope)
@@ -114,7 +113,7 @@ class Rewriter:
             elif not key.startswith("x-"):
                 self._within(item, scope)
 
-    def _term(self, node: Json, scope: Scope) -> Expression:
+    def _term(self, node: Any, scope: Scope) -> Expression:
         if isinstance(node, str):
             return scope.get(node) or variable(node, "unknown")
         if not isinstance(node, dict):
@@ -131,7 +130,7 @@ class Rewriter:
             return self._term(function["body"], ChainMap(bound, home))
         return self._other(node, scope)
 
-    def _other(self, node: Json, scope: Scope) -> Expression:
+    def _other(self, node: Any, scope: Scope) -> Expression:
         """What Storm is left to evaluate, or to refuse: arrays, sines, a property's operators."""
         if node.get("op") == "ac":
             scope = ChainMap({node["var"]: variable(node["var"], "int")}, scope)
@@ -146,12 +145,12 @@ class Rewriter:
         return Expression("other", source=source)
 
 
-def _kind(declared: Json) -> Kind:
+def _kind(declared: Any) -> Kind:
     base = declared["base"] if isinstance(declared, dict) else declared
     return base if base in ("bool", "int", "real") else "unknown"
 
 
-def _json(term: Expression, args: list[Json]) -> Json:
+def _json(term: Expression, args: list[Any]) -> Any:
     if term.op in ("name", "other"):
         return term.source
     if term.op != "number":

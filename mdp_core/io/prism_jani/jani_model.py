@@ -6,11 +6,12 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 from urllib.parse import quote
 
 from mdp_core.io.drn.expansion import Expansion
 from mdp_core.io.prism_jani.expression_trees import ExpressionError
-from mdp_core.io.prism_jani.jani_expressions import Json, Rewriter, objects
+from mdp_core.io.prism_jani.jani_expressions import Rewriter, objects
 from mdp_core.io.prism_jani.storm_input import StormInput, require_kind
 from mdp_core.runtime.errors import InputError
 
@@ -38,7 +39,7 @@ def reading_jani(file: str) -> Iterator[None]:
         raise InputError(f"{file} is not a JANI model: {cause}.") from error
 
 
-def of_jani(model: Json, constants: Mapping[str, str]) -> StormInput:
+def of_jani(model: dict[str, Any], constants: Mapping[str, str]) -> StormInput:
     require_kind(model["type"])
     _copy_repeated_automata(model)
     named = [one for scope in (model, *model["automata"]) for one in scope.get("variables", ())]
@@ -74,17 +75,17 @@ def of_jani(model: Json, constants: Mapping[str, str]) -> StormInput:
     )
 
 
-def _first_automaton(model: Json) -> Json:
+def _first_automaton(model: dict[str, Any]) -> Any:
     """The first of the system, which is its only instance from then on."""
     _copy_repeated_automata(model)
     return _automata(model)[model["system"]["elements"][0]["automaton"]]
 
 
-def _automata(model: Json) -> dict[str, Json]:
+def _automata(model: dict[str, Any]) -> dict[str, Any]:
     return {automaton["name"]: automaton for automaton in model["automata"]}
 
 
-def _copy_repeated_automata(model: Json) -> None:
+def _copy_repeated_automata(model: dict[str, Any]) -> None:
     """Storm makes such copies itself, and fails if it is asked to build a model twice."""
     automata, uses = _automata(model), Counter[str]()
     for element in model["system"]["elements"]:
@@ -94,7 +95,7 @@ def _copy_repeated_automata(model: Json) -> None:
             model["automata"].append(copy.deepcopy(automata[name]) | {"name": element["automaton"]})
 
 
-def _renamed(node: Json, names: dict[str, str]) -> Json:
+def _renamed(node: Any, names: dict[str, str]) -> Any:
     if isinstance(node, dict):
         return {key: item if key == "op" else _renamed(item, names) for key, item in node.items()}
     if isinstance(node, list):
@@ -102,19 +103,19 @@ def _renamed(node: Json, names: dict[str, str]) -> Json:
     return names.get(node, node) if isinstance(node, str) else node
 
 
-def _assigned(model: Json, place: str) -> set[str]:
+def _assigned(model: dict[str, Any], place: str) -> set[str]:
     within = [automaton[place] for automaton in model["automata"]]
     return {node["ref"] for node in objects(within) if isinstance(node.get("ref"), str)}
 
 
-def add_label(model: Json, name: str, condition: Json) -> None:
+def add_label(model: dict[str, Any], name: str, condition: Any) -> None:
     label = {"name": name, "type": "bool", "transient": True, "initial-value": False}
     model.setdefault("variables", []).append(label)
     for location in _first_automaton(model)["locations"]:
         location.setdefault("transient-values", []).append({"ref": name, "value": condition})
 
 
-def _add_self_loops(model: Json) -> None:
+def _add_self_loops(model: dict[str, Any]) -> None:
     automaton, rate = (
         _first_automaton(model),
         {"rate": {"exp": 1}} if model["type"] == "ctmc" else {},

@@ -1,4 +1,4 @@
-"""The model that a question is about, as an MDP in floats."""
+"""The model that a query is about, as an MDP in floats."""
 
 import warnings
 from collections.abc import Callable, Mapping
