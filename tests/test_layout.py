@@ -2,9 +2,11 @@
 
 import ast
 import json
+import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from importlib import import_module
 from pathlib import Path
 
@@ -84,3 +86,27 @@ def test_a_copied_folder_draws_and_sweeps_in_workers(cli, tmp_path, monkeypatch)
 
     assert drawn.exit_code == 0 and (folder / "quick/fig2.csv").exists()
     assert swept.json == cli("sweep", "costly-channels", *over, "--workers", 1).json
+
+
+def test_each_file_that_the_architecture_names_is_there_with_its_tables():
+    root = Path(__file__).parents[1]
+    page = (root / "docs/architecture.md").read_text(encoding="utf-8")
+    homes = [root / folder for folder in ("", "mdp_core", "verify", "figures")]
+    paths = set(re.findall(r"`(\w+/[\w/.]+)`", page))
+    found = {path: [home / path for home in homes if (home / path).exists()] for path in paths}
+    named = re.findall(r"`(\w+)`(?: (?:and|or) `(\w+)`)? in `([\w/]+\.py)`", page)
+
+    assert len(found) > 30 and all(found.values()), [path for path in found if not found[path]]
+    assert len(named) > 4
+    for *names, path in named:
+        text = found[path][0].read_text(encoding="utf-8")
+        assert all(re.search(rf"^(def )?{name}\b", text, re.M) for name in names if name), path
+
+
+def test_no_two_classes_share_a_name():
+    root = Path(__file__).parents[1]
+    folders = "mdp_core", "verify", "figures", "structmdp"
+    texts = [path.read_text(encoding="utf-8") for x in folders for path in (root / x).rglob("*.py")]
+    counts = Counter(name for text in texts for name in re.findall(r"^class (\w+)", text, re.M))
+
+    assert len(counts) > 300 and not [name for name in counts if counts[name] > 1]

@@ -128,6 +128,6 @@ def find_lyapunov_function(box: Box) -> LyapunovFunction:
         rates[variable] = own * (corner.greatest_rate(variable, own, mixture) / own) ** _BOLDNESS
         shape = corner.shape(variable, rates[variable], mixture, quick=False)
         if shape is None or rates[variable] <= own:
-            raise UnsupportedError(f"no drift function was found that brings {variable} back")
+            raise UnsupportedError(f"no Lyapunov function was found that brings {variable} back")
         shapes[variable] = shape
     return LyapunovFunction(rates, shapes, mixture, growth)

@@ -123,9 +123,11 @@ def _proved(
     found, bracket, upper = best
     if not bracket.meets(max(tol, 1e-3)):
         low, high = sorted(found.model.sign * end for end in (bracket.lower, bracket.upper))
-        raise UnsupportedError(f"the drift function shows only that it is in [{low:g}, {high:g}]")
+        raise UnsupportedError(
+            f"the Lyapunov function shows only that it is in [{low:g}, {high:g}]"
+        )
     form = " + ".join(f"{rate:.4g}^{v}" for v, rate in drift.rates.items())
-    tail = f"{form} is a drift function" if upper.weight else "the cost is bounded"
+    tail = f"{form} is a Lyapunov function" if upper.weight else "the cost is bounded"
     untruncated = Untruncated("proved", f"Beyond the states listed, {tail}.", upper.act)
     found = replace(found, estimate=replace(found.estimate, policy=upper.table(), chain=None))
     stop = Stop.CONVERGED if bracket.meets(tol) else Stop.BOX
