@@ -37,7 +37,9 @@ class Pyamg:
 
     def __init__(self, setup: Callable, p: sp.csr_array, discount: Discount, visits: object):
         self.visits = np.eye(1, n := p.shape[0])[0]
-        self.matrix = (discount.factor + discount.leak) * sp.eye_array(n) - discount.factor * p
+        self.matrix = (discount.factor + discount.termination) * sp.eye_array(
+            n
+        ) - discount.factor * p
         stopped = sp.csr_array(self.matrix + sp.diags_array(self.visits))
         stopped.indices, stopped.indptr = map(np.int32, (stopped.indices, stopped.indptr))
         self.cycle = setup(stopped, max_coarse=400, coarse_solver="splu").aspreconditioner()

@@ -8,7 +8,7 @@ from flint import fmpq, fmpq_mat
 import structmdp as sm
 
 CHAIN_CLASSES = ["ergodic", "periodic", "transient", "multichain", "deterministic", "slow", "tied"]
-LEAK = Fraction(1, 10**80)  # gain and bias are read off the values at a discount this near 1
+TERMINATION = Fraction(1, 10**80)  # gain and bias are read off the values at a discount this near 1
 
 
 def random_rows(rng, kind):
@@ -67,7 +67,7 @@ def best_values(rows, discount):
 
 def gain_and_bias(values_at):
     """From a function of the discount: V = gain / leak + bias + O(leak)."""
-    near, nearer = values_at(1 - 2 * LEAK), values_at(1 - LEAK)
-    gains = [2 * LEAK * (b - a) for a, b in zip(near, nearer, strict=True)]
+    near, nearer = values_at(1 - 2 * TERMINATION), values_at(1 - TERMINATION)
+    gains = [2 * TERMINATION * (b - a) for a, b in zip(near, nearer, strict=True)]
     bias = [2 * a - b for a, b in zip(near, nearer, strict=True)]
     return [round(g, 60) for g in gains], [round(b, 40) for b in bias]

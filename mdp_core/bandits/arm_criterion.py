@@ -52,7 +52,7 @@ class ArmCriterion(NamedTuple):
         """An arm's total over its mean cost. Over a horizon, totals are kept as they are."""
         if self.discount_rate is not None:
             return 1 / float(self.discount_rate)
-        return 1.0 if self.horizon else 1 / (Discount.of(self.discount).leak or 1)
+        return 1.0 if self.horizon else 1 / (Discount.of(self.discount).termination or 1)
 
     def of_arm(self, arm: MDP) -> Number | None:
         """The discount of one of the arm's own steps."""

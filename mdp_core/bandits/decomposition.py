@@ -26,7 +26,7 @@ from mdp_core.runtime.strategy import Method, Strategy
 
 _BYTES_A_ROW = 400  # tuned: of an arm, for each window of a history
 _COUNTLESS, _SHORTEN = 1e100, "Shorten it"
-# All tuned, for arms that follow a shared state that heeds the use: the occupancies past which the
+# All tuned, for arms that follow an action-dependent shared state: the occupancies past which the
 # linear program takes more than about 20 s, and the cells past which its factors fill in.
 _MOST_FOLLOWING, _MOST_FILLING_IN, _MANY_CELLS = 250_000, 80_000, 60
 
@@ -161,17 +161,17 @@ def moving(model: Coupled, k: int) -> MDP:
 class Decomposition:
     """There are `counts[k]` copies of block k. Row r of all, end to end, costs `cost[r]`.
 
-    Costs lack their block's entry of `levels`, which would leave no digits for the prices. The
+    Costs lack their block's entry of `offsets`, which would leave no digits for the prices. The
     first columns of `uses` are by cell (a row of the supplier) and budget. If the shared value
-    heeds the use, more columns make each kind of arm spend the supplier's time in each cell.
+    depends on the use, more columns make each kind of arm spend the supplier's time in each cell.
 
     Where that is too large, the arms are `pooled`: they choose the shared value, a cell is a value,
     and only their total time in each must be the supplier's. That bound is looser.
     """
 
     model: Coupled
-    timing: ArmCriterion
-    heeds_use: bool
+    arm_criterion: ArmCriterion
+    is_action_dependent: bool
     pooled: bool
     supplier: MDP
     value: Ints  # by state of the supplier
@@ -179,7 +179,7 @@ class Decomposition:
     cell_values: Ints
     blocks: list[MDP]
     own_rows: list[Ints]
-    levels: Vector
+    offsets: Vector
     counts: Vector
     discounts: list[Number | None]
     first_state: Ints
@@ -192,36 +192,38 @@ class Decomposition:
     uses: sp.csr_array
     exact: Mask  # by column of the uses
 
-    def __init__(self, model: Coupled, timing: ArmCriterion, history: int = 0) -> None:
+    def __init__(self, model: Coupled, arm_criterion: ArmCriterion, history: int = 0) -> None:
         if not isinstance(history, Integral) or history < 0:
             raise InputError(f"history is {history!r}; give a whole number, 0 or more.")
-        self.model, self.timing, (first, _, counts) = model, timing, kinds(model)
-        self.heeds_use = model.shared is not None and not model.exogenous
-        if history and (model.shared is None or self.heeds_use):
+        self.model, self.arm_criterion, (first, _, counts) = model, arm_criterion, kinds(model)
+        self.is_action_dependent = model.shared is not None and not model.exogenous
+        if history and (model.shared is None or self.is_action_dependent):
             raise InputError("history is for a shared state that ignores the use. Leave it out.")
-        if self.heeds_use:
+        if self.is_action_dependent:
             assert model.shared is not None
             self.supplier, self.value = replace(model.shared, sign=1), np.arange(model.n_values)
             self.room = model.shared_uses[model.shared.row_action]
         else:
             self.supplier, self.value = _remembering(model, int(history))
             self.room = model.capacities[self.value]
-        self.pooled = self.heeds_use and IS_POOLED.run((model, timing.horizon or 1))
+        self.pooled = self.is_action_dependent and IS_POOLED.run(
+            (model, arm_criterion.horizon or 1)
+        )
         arms = [self._block(k) for k in first]
         cells = self.supplier.row_state if self.pooled else np.arange(len(self.room))
         self.cell_values = self.value if self.pooled else self.value[self.supplier.row_state]
         self.own_rows = [block.own_row for block in arms]
         self.blocks = [*(block.mdp for block in arms), self.supplier]
         self.counts = np.append(counts, 1).astype(float)
-        self.discounts = [timing.of_arm(model.components[k]) for k in [*first, 0]]
+        self.discounts = [arm_criterion.of_arm(model.components[k]) for k in [*first, 0]]
         self.first_state = np.cumsum([0, *(block.n_states for block in self.blocks)])
         self.first_row = np.cumsum([0, *(len(block.cost) for block in self.blocks)])
         self.block_of = np.repeat(np.arange(len(self.blocks)), np.diff(self.first_row))
         self.cell = np.concatenate([*(block.cell for block in arms), cells])
-        self.levels = np.array(
+        self.offsets = np.array(
             [common_part(b.cost, b.cost[b.first_row[b.initial.states[0]]]) for b in self.blocks]
         )
-        self.cost = np.concatenate([b.cost for b in self.blocks]) - self.levels[self.block_of]
+        self.cost = np.concatenate([b.cost for b in self.blocks]) - self.offsets[self.block_of]
         drawn = (
             model.usage[k][model.components[k].row_action[rows]]
             for k, rows in zip(first, self.own_rows, strict=True)
@@ -242,7 +244,7 @@ class Decomposition:
         row, budget = np.nonzero(self.drawn)
         entries = 1.0 * self.drawn[row, budget], (row, self.cell[row] * budgets + budget)
         uses = sp.csr_array(entries, (len(self.cost), cells * budgets))
-        if not self.heeds_use:
+        if not self.is_action_dependent:
             return uses, np.tile(self.model.exact, cells)
         rows, groups = (
             self.first_row[-2],

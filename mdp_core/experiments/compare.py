@@ -26,7 +26,7 @@ from mdp_core.model.kinds import ModelLike, relaxed
 from mdp_core.problem import OpenCaps, built, require_options, with_stated_discount
 from mdp_core.runtime.display import Facts, Table, Tabled
 from mdp_core.runtime.errors import InputError, TooLargeError, TruncationWarning, warn
-from mdp_core.solvers.criteria import kind_of, pose
+from mdp_core.solvers.criteria import canonicalise, kind_of
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
@@ -125,11 +125,15 @@ def _fits(model: Model | None, max_states: int) -> bool:
 
 def _known(arms: Coupled, policies: Mapping[str, Any], asked: Any) -> Relaxation | None:
     """The relaxation of an LP policy, if one was made for the same question."""
-    timing = ArmCriterion.of(arms, **asked)
+    arm_criterion = ArmCriterion.of(arms, **asked)
     for policy in policies.values():
         first = policy[0] if isinstance(policy, list) and policy else policy
         known = first.relaxation if isinstance(first, Scheduler) else None
-        if known is not None and known.model is arms and known._apart.system.timing == timing:
+        if (
+            known is not None
+            and known.model is arms
+            and known._subproblems.system.arm_criterion == arm_criterion
+        ):
             return known
     return None
 
@@ -182,7 +186,7 @@ def compare(
     if not isinstance(max_states, Real) or not max_states >= 0:
         raise InputError(f"max_states is {max_states!r}; give a number, 0 or more.")
     require_options({"progress": progress})
-    finite = None if isinstance(model, System) else pose(model)[0]
+    finite = None if isinstance(model, System) else canonicalise(model)[0]
     fits = _fits(finite, max_states)
     caps: Any = {"uncapped": uncapped, "check_caps": check_caps}
     given = OpenCaps(model) if open_caps else model

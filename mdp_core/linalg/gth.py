@@ -17,7 +17,7 @@ from mdp_core.runtime.jit import NO_ALLOCATION, njit
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector
 
-LEAST_LEAK = 1e-200  # added to every row, so that no stay overflows
+LEAST_TERMINATION = 1e-200  # added to every row, so that no stay overflows
 FAINT = 1e-290  # a smaller entry is dropped: below it, floats are slow and lose digits
 NO_ROOM = "Lower the caps, or use a discount, which needs only sweeps"
 _SLICE = 1e9  # operations between looks at Ctrl-C
@@ -72,7 +72,7 @@ def _add_multiple(target: Vector, weight: float, source: Vector) -> None:
 @njit(nogil=True, **NO_ALLOCATION)
 def _eliminate(
     first: int, budget: float, indptr: Ints, successor: Ints, probability: Vector, factor: float,
-    leak: float, order: Ints, step_of: Ints, factors: _Factors,
+    termination: float, order: Ints, step_of: Ints, factors: _Factors,
     work: tuple[Vector, Vector, Ints, Ints],
 ) -> tuple[int, float]:  # fmt: skip
     """Go on from step `first` while the budget and the room last; return the next step and the
@@ -81,7 +81,7 @@ def _eliminate(
     n, spent = len(order), 0.0
     row, packed, seen, heap = work  # `heap` has the steps that this one leads to, least first
     for i in range(first, n):
-        used, waiting, out = start[i], 0, leak
+        used, waiting, out = start[i], 0, termination
         if spent > budget or used + n > len(column):
             return i, spent
         seen[i] = i  # a return to the state itself only delays it
@@ -202,7 +202,7 @@ def eliminate(p: sp.csr_array, discount: Discount, order: Ints, budget: float) -
     step_of[order] = np.arange(n)
     steps = np.zeros(n + 1, np.int64), np.zeros(n, np.int64), np.empty(n), np.empty(n)
     factors = _Factors(*steps, np.zeros(n + 1, bool), np.empty(0, np.int32), np.empty(0))
-    rows = p.indptr, p.indices, p.data, discount.factor, discount.leak + LEAST_LEAK
+    rows = p.indptr, p.indices, p.data, discount.factor, discount.termination + LEAST_TERMINATION
     work = np.zeros(n), np.empty(n), np.full(n, -1, np.int32), np.empty(n + 1, np.int32)
     done = 0
     while done < n:

@@ -23,7 +23,7 @@ _REDUCTION = 1e-9  # of the residual in one solve, at best; refinement does the 
 _REFINEMENTS = 40  # each gains up to nine digits, and costs may span 150
 _LONGEST_STAY = 1e13  # moves in one part of a chain that floating point can still count
 _LONGEST_MIXING = 1e8  # steps: the shares err by about this times their residual, 1e-14
-_FAINT_SHARE = 1e-4  # of the largest; a smaller one has too few digits from Krylov steps
+_TINY_SHARE = 1e-4  # of the largest; a smaller one has too few digits from Krylov steps
 _TAIL_SWEEPS = 300
 _PLAIN_STEPS = 500
 _CYCLES, _PROGRESS = 3, 0.9  # so many restarts of LGMRES must cut the residual to this share
@@ -89,8 +89,11 @@ class Krylov:
 
     @cached_property
     def _discounted(self) -> sp.csr_array:
-        (factor, leak), anchors = self.discount, np.full(self.n, self.classes.most_entered[0])
-        return self._matrix(np.arange(self.n), factor * self.leaving + leak, anchors)
+        (factor, termination), anchors = (
+            self.discount,
+            np.full(self.n, self.classes.most_entered[0]),
+        )
+        return self._matrix(np.arange(self.n), factor * self.leaving + termination, anchors)
 
     @cached_property
     def _transient(self) -> sp.csr_array:
@@ -184,10 +187,10 @@ class Krylov:
     def solve(self, cost: Vector, near: Vector | None = None) -> tuple[Vector, Vector]:
         """`near` is an h to refine."""
         gains, h = np.zeros(self.n), np.zeros(self.n) if near is None else near.copy()
-        if self.discount.leak:
+        if self.discount.termination:
 
             def correct_values(x: Vector) -> None:
-                h[:] += x + x[self.classes.most_entered[0]] / self.discount.leak
+                h[:] += x + x[self.classes.most_entered[0]] / self.discount.termination
 
             self._refine(self._discounted, h, slice(None), cost, 0.0, correct_values)
             return gains, h
@@ -225,9 +228,9 @@ class Krylov:
         return self.classes.normalised(mass)
 
     def visits(self, entering: Vector) -> Vector:
-        if self.discount.leak:
+        if self.discount.termination:
             b = entering.copy()
-            b[self.classes.most_entered[0]] += entering.sum() / self.discount.leak
+            b[self.classes.most_entered[0]] += entering.sum() / self.discount.termination
             return self._solve_transposed(self._discounted, b)
         visits, states = np.zeros(self.n), self.classes.open
         visits[states] = self._solve_transposed(self._transient, entering[states])
@@ -236,12 +239,18 @@ class Krylov:
     def with_tails(self, mass: Vector, entering: Vector, within: Mask) -> tuple[Vector, bool]:
         """`mass` with its small entries found again by sums of positive terms, and whether those
         settled. It solves mass = entering + γ·mass·P, and is 0 outside `within`."""
-        faint = np.flatnonzero(within & (mass < _FAINT_SHARE * mass.max()))
+        tiny = np.flatnonzero(within & (mass < _TINY_SHARE * mass.max()))
         mass = np.where(within & (mass > 1e3 * EPS * mass.max()), mass, 0)
-        into, (factor, leak) = self.p.tocsc(), self.discount
-        rows = into.indptr, into.indices, factor * into.data, entering, factor * self.leaving + leak
+        into, (factor, termination) = self.p.tocsc(), self.discount
+        rows = (
+            into.indptr,
+            into.indices,
+            factor * into.data,
+            entering,
+            factor * self.leaving + termination,
+        )
         sweeps = (
-            _sweep(faint[:: -1 if k % 4 == 3 else 1].copy(), *rows, mass)
+            _sweep(tiny[:: -1 if k % 4 == 3 else 1].copy(), *rows, mass)
             for k in range(_TAIL_SWEEPS)
         )
         return mass, any(change < 1e-11 for change in sweeps)
@@ -264,8 +273,8 @@ class Krylov:
     @cached_property
     def time(self) -> Vector:
         """A bound on the mean time to an anchor; infinite if none is found."""
-        if self.discount.leak:
-            return np.full(self.n, 1 / self.discount.leak)
+        if self.discount.termination:
+            return np.full(self.n, 1 / self.discount.termination)
         closed, ones, v = self.classes.closed, np.ones(self.n), np.zeros(self.n)
         reduction = self.shares[self.anchors].min() / 100
         v[closed] = self._solve(self._recurrent, self._to_anchors(ones)[closed], reduction)
@@ -276,13 +285,15 @@ class Krylov:
 
     @property
     def trusted(self) -> Mask:
-        return self.accurate & (self.time < (np.inf if self.discount.leak else _LONGEST_MIXING))
+        return self.accurate & (
+            self.time < (np.inf if self.discount.termination else _LONGEST_MIXING)
+        )
 
     def until_anchor(self, cost: Vector) -> Vector:
         """About the total of a cost of 0 or more, or else a bound on it."""
         if cost.max() <= 1e6 * np.median(cost):
             return cost.max() * self.time
-        if self.discount.leak:
+        if self.discount.termination:
             return self.solve(cost)[1]
         return np.abs(self._from_anchors(self.solve(self._to_anchors(cost))[1], cost))
 

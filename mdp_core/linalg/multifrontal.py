@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numba import uint64
 
-from mdp_core.linalg.gth import FAINT, LEAST_LEAK, NO_ROOM
+from mdp_core.linalg.gth import FAINT, LEAST_TERMINATION, NO_ROOM
 from mdp_core.linalg.nested_dissection import Dissection
 from mdp_core.operators.bracket import Discount
 from mdp_core.operators.simd import WIDTH, floats, load, multiply_add, splat, store
@@ -95,7 +95,7 @@ def eliminate_fronts(
     require_memory(8 * (int(start[-1]) + 4 * front + 2 * stack) + 12 * p.nnz, what, NO_ROOM)
     fronts = Fronts(plan, inner, start, np.empty(start[-1]))
     out, into = (_Moves(m.indptr, m.indices, m.data) for m in (p, p.tocsc()))
-    rows = out, into, discount.factor, discount.leak + LEAST_LEAK
+    rows = out, into, discount.factor, discount.termination + LEAST_TERMINATION
     work = np.cumsum(own * size.astype(float) ** 2)
     pauses = np.flatnonzero(np.diff(work // _SLICE))
 
@@ -135,8 +135,8 @@ def _height(children: Ints, border: Ints) -> int:
 
 @njit(nogil=True, **NO_ALLOCATION)
 def _eliminate(
-    begin: int, end: int, out: _Moves, into: _Moves, factor: float, leak: float, fronts: Fronts,
-    scratch: _Scratch,
+    begin: int, end: int, out: _Moves, into: _Moves, factor: float, termination: float,
+    fronts: Fronts, scratch: _Scratch,
 ) -> bool:  # fmt: skip
     (order, step_of, first, children, border_start, border), inner, start, value = fronts
     _, pivot_rows, _, below, place, places = scratch
@@ -155,7 +155,7 @@ def _eliminate(
             place[step], places[i] = i, step
         for i in range(own):
             s = order[low + i]
-            front[i * width + size] = leak if inner[s] else 1.0
+            front[i * width + size] = termination if inner[s] else 1.0
             if not inner[s]:
                 continue
             for e in range(out.start[s], out.start[s + 1]):

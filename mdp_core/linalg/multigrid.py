@@ -24,9 +24,9 @@ _FIRST_PASSES = 3  # in which the visits are estimated, if there is no guess
 
 
 class Multigrid:
-    """Solves x + g = b + γPx − εx for a vector x and a number g, where ε is the rest of `leak`.
+    """Solves x + g = b + γPx − εx for a vector x and a number g; ε is the rest of `termination`.
 
-    `visits` estimates the share of time in each state, if each leak restarts the chain anywhere.
+    `visits` estimates the share of time in each state, if the chain restarts anywhere on ending.
     It is improved in place, and is a good guess for a similar chain.
     """
 
@@ -34,8 +34,8 @@ class Multigrid:
         rates, ones = Generator.of(p, discount.factor), np.ones(p.shape[0])
         self.visits = ones.copy() if visits is None else visits
         for _ in range(_FIRST_PASSES if visits is None else 1):
-            self._top = _level(rates, discount.leak, ones, self.visits)
-        self._rates, self._leak = rates, discount.leak
+            self._top = _level(rates, discount.termination, ones, self.visits)
+        self._rates, self._leak = rates, discount.termination
 
     def solve(self, b: Vector, reduction: float) -> tuple[Vector, float]:
         """x, up to a constant; and about the share of its error that is left."""
@@ -53,29 +53,31 @@ class Multigrid:
         return bicgstab(apply, cycle(b - b.mean()), reduction, _STEPS)
 
 
-def _level(rates: Generator, leak: float, size: Vector, visits: Vector) -> "_Level | _Smallest":
+def _level(
+    rates: Generator, termination: float, size: Vector, visits: Vector
+) -> "_Level | _Smallest":
     """`size` is the number of the original's states in each."""
-    return (_Level if len(size) > _SMALLEST else _Smallest)(rates, leak, size, visits)
+    return (_Level if len(size) > _SMALLEST else _Smallest)(rates, termination, size, visits)
 
 
 class _Smallest:
-    def __init__(self, rates: Generator, leak: float, size: Vector, visits: Vector):
-        system = eliminate(rates.matrix(), Discount(1.0, leak), np.arange(len(size)), np.inf)
+    def __init__(self, rates: Generator, termination: float, size: Vector, visits: Vector):
+        system = eliminate(rates.matrix(), Discount(1.0, termination), np.arange(len(size)), np.inf)
         assert system is not None
-        visits[:] = system.solve(leak * size, transposed=True)
-        self.system, self.leak, self.shares = system, leak, visits / visits.sum()
+        visits[:] = system.solve(termination * size, transposed=True)
+        self.system, self.termination, self.shares = system, termination, visits / visits.sum()
 
     def cycle(self, b: Vector, twice: bool = False) -> tuple[Vector, float]:
         gain = dot(self.shares, b)
         x = self.system.solve(b - gain)
         level = dot(self.shares, x)
-        return x - level, float(gain + self.leak * level)
+        return x - level, float(gain + self.termination * level)
 
 
 class _Level:
-    def __init__(self, rates: Generator, leak: float, size: Vector, visits: Vector):
-        into, self.rates, self.stay = rates.reversed(), rates, 1 / (rates.total + leak)
-        _balance(into, self.stay, leak * size, visits)
+    def __init__(self, rates: Generator, termination: float, size: Vector, visits: Vector):
+        into, self.rates, self.stay = rates.reversed(), rates, 1 / (rates.total + termination)
+        _balance(into, self.stay, termination * size, visits)
         pair, count = rates.paired(into, visits)
         pairs, pair_visits = rates.merged(pair, count, visits)
         group, self.count = pairs.paired(pairs.reversed(), pair_visits)
@@ -86,9 +88,9 @@ class _Level:
         self.share = visits / group_visits[self.group]
         self.twice = _VISITED_TWICE * coarse.entries < rates.entries
         sizes = np.bincount(self.group, size).astype(float, copy=False)
-        self.below = _level(coarse, leak, sizes, group_visits)
+        self.below = _level(coarse, termination, sizes, group_visits)
         np.multiply(self.share, group_visits[self.group], out=visits)
-        _balance(into, self.stay, leak * size, visits)
+        _balance(into, self.stay, termination * size, visits)
 
     def cycle(self, b: Vector, twice: bool = False) -> tuple[Vector, float]:
         x, merged = np.empty(len(b)), np.zeros(self.count)
@@ -122,9 +124,9 @@ def _sum(rates: Generator, start: int, stop: int, x: Vector, total: float) -> fl
 
 
 @njit(nogil=True, fastmath={"contract"})
-def _apply(rates: Generator, leak: float, x: Vector, out: Vector) -> None:
+def _apply(rates: Generator, termination: float, x: Vector, out: Vector) -> None:
     for s in range(len(x)):
-        total = leak * x[s]
+        total = termination * x[s]
         for e in range(rates.start[s], rates.start[s + 1]):
             total += rates.rate[e] * (x[s] - x[rates.other[e]])
         out[s] = total

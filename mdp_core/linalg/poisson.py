@@ -203,7 +203,7 @@ class Chain:
             if not np.abs(h).max() < 1e290:
                 self._solver.accurate, h = False, np.nan_to_num(h).clip(-1e290, 1e290)
                 gains = np.nan_to_num(gains).clip(cost.min(), cost.max())
-        return gains, (h - self.limit(h) if centred and not self.discount.leak else h)
+        return gains, (h - self.limit(h) if centred and not self.discount.termination else h)
 
     def limit(self, values: Vector) -> Vector:
         """The long-run mean of some values, from each state."""
@@ -219,7 +219,7 @@ class Chain:
         """The states on which the occupancy from `initial` depends, and the classes among them."""
         reached = reachable(self.transitions, initial.states)
         ends = np.unique(self.classes[reached & (self.classes >= 0)])
-        alone = len(ends) == 1 and not self.discount.leak
+        alone = len(ends) == 1 and not self.discount.termination
         return (self.classes == ends[0]) if alone else reached, ends
 
     def occupancy(
@@ -231,12 +231,12 @@ class Chain:
         """
         needed, ends = self._needed(initial)
         start = np.bincount(initial.states, initial.weights, self.n_states).astype(np.float64)
-        closed, leak = self.classes >= 0, self.discount.leak or total
+        closed, termination = self.classes >= 0, self.discount.termination or total
         if total:
             needed = reachable(self.transitions, initial.states) & ~closed
 
         def question(solver: Renewal | Krylov) -> tuple[Occupancy, bool]:
-            if leak:
+            if termination:
                 mass = solver.visits(start) * needed
             elif len(ends) == 1:
                 mass = solver.shares * needed
@@ -249,12 +249,12 @@ class Chain:
             accurate = bool(solver.trusted[needed].all()) if vouch else solver.accurate
             settled = accurate and isinstance(solver, Renewal)
             if isinstance(solver, Krylov) and accurate and tails:
-                within = needed if leak else needed & closed
-                mass, settled = solver.with_tails(mass, start * bool(leak), within)
+                within = needed if termination else needed & closed
+                mass, settled = solver.with_tails(mass, start * bool(termination), within)
             return Occupancy(mass, accurate, settled), settled or not vouch
 
         found = self._ask(question)
-        if vouch and not (found.accurate or leak):
+        if vouch and not (found.accurate or termination):
             exact = rational_approximation.stationary(self.transitions, start)
             found = found if exact is None else Occupancy(exact, True, True)
         return found
@@ -273,7 +273,7 @@ class Chain:
             gains, values = self.solve(size, centred=False)
             if not self.accurate:
                 return 0.0
-            own = values if total or self.discount.leak else gains
+            own = values if total or self.discount.termination else gains
             paid = float(initial.weights @ own[initial.states])
         return float(paid or least_size(cost))
 
@@ -285,7 +285,7 @@ class Chain:
         solver = self._solver
         if isinstance(solver, Krylov):
             return UNKNOWN
-        total = total or bool(self.discount.leak)
+        total = total or bool(self.discount.termination)
         needed = reachable(self.transitions, initial.states) if total else self._needed(initial)[0]
         if not solver.trusted[needed].all():
             return UNKNOWN
@@ -320,7 +320,7 @@ class Chain:
         value, allowance = residuals(rows, self.discount, h)
         defect, solver = np.abs(value - gains) + allowance, self._solver
         with np.errstate(over="ignore", invalid="ignore"):
-            if self.discount.leak:
+            if self.discount.termination:
                 errors = 2 * until_anchor(defect)
             else:
                 gain_error = self.limit(defect)
@@ -337,7 +337,7 @@ class Chain:
     def _errors_of_elimination(self, solver: Renewal, cost: Vector, h: Vector) -> Vector:
         """In a metastable chain the residuals prove nothing, but elimination's bound holds."""
         size = np.abs(cost)
-        if self.discount.leak:
+        if self.discount.termination:
             size = solver.until_anchor(size)
         else:
             size = solver.until_anchor(size + solver.limit(size))

@@ -24,7 +24,7 @@ _BOOKKEEPING, _READING = (
 
 
 class RationalElimination:
-    """Solves x = b + Qx on some states, for a substochastic Q from which every state leaks.
+    """Solves x = b + Qx on some states, for a substochastic Q under which every state is transient.
 
     I − Q is then a nonsingular M-matrix, so no pivot on the diagonal is ever zero. With a
     `max_dense` of 0 nothing goes to FLINT, so the numbers may be of any field.

@@ -7,13 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from mdp_core.linalg.closed_classes import Classes
-from mdp_core.linalg.gth import GTH, LEAST_LEAK
+from mdp_core.linalg.gth import GTH, LEAST_TERMINATION
 from mdp_core.linalg.multifrontal import Fronts
 from mdp_core.operators.bracket import Discount
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector
 
 System = GTH | Fronts
-_LONGEST_STAY = EPS / LEAST_LEAK / 1e4  # steps, in which the least leak is far below rounding
+_LONGEST_STAY = (
+    EPS / LEAST_TERMINATION / 1e4
+)  # steps, in which the least 1 − γ is far below rounding
 _RAREST_ANCHOR = 1e3  # visits to another state for each of its own; h loses as many digits. Tuned
 _ANCHOR_MOVES = 8
 
@@ -53,8 +55,8 @@ class Renewal:
     ) -> "Renewal | None":
         """`eliminate` is given the states that are no anchors. `likely` are states that had
         large shares in a similar chain."""
-        anchors = classes.closed[:0] if discount.leak else classes.most_entered.copy()
-        if likely is not None and not discount.leak:
+        anchors = classes.closed[:0] if discount.termination else classes.most_entered.copy()
+        if likely is not None and not discount.termination:
             kept = likely[classes.label[likely] >= 0]
             anchors[classes.label[kept]] = kept
         for moves_left in reversed(range(_ANCHOR_MOVES)):
@@ -63,7 +65,11 @@ class Renewal:
             if (system := eliminate(inner)) is None:
                 return None
             found = cls(classes, discount, system, anchors)
-            if discount.leak or not moves_left or found.visits_per_return.max() <= _RAREST_ANCHOR:
+            if (
+                discount.termination
+                or not moves_left
+                or found.visits_per_return.max() <= _RAREST_ANCHOR
+            ):
                 return found
             anchors = classes.argmax(found.visits_per_return)
             del found, system  # to make room for the next
@@ -107,7 +113,7 @@ class Renewal:
         return self._spread(self._class_means(cost))
 
     def solve(self, cost: Vector) -> tuple[Vector, Vector]:
-        if self.discount.leak:
+        if self.discount.termination:
             return np.zeros(len(cost)), self.system.solve(cost)
         classes, gains = self.classes, self.limit(cost)
         h = self.system.solve(cost - gains)

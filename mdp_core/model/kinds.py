@@ -1,7 +1,7 @@
 """What a user may pass as a model. A `System` is any object, so only here is it asked what it has.
 
 A system may offer `decoupled()`, its parts as independent arms, and `relaxed()`, arms that cost no
-more than it does. `pose` takes up its `finite(horizon)`.
+more than it does. `canonicalise` takes up its `finite(horizon)`.
 """
 
 from collections.abc import Callable, Sequence

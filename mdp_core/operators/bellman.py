@@ -224,7 +224,7 @@ class CoupledBellman(Bellman):
         return None if kept is None else (_sparse(self.model.restrict(kept), self.discount), kept)
 
     def core(self) -> Core | None:
-        return Core.of(self.model, keep_start=bool(self.discount.leak))
+        return Core.of(self.model, keep_start=bool(self.discount.termination))
 
     def require_room(self, method: str) -> None:
         model = self.model

@@ -16,10 +16,10 @@ from mdp_core.runtime.numbers import EPS, Vector, as_fraction
 
 
 class Discount(NamedTuple):
-    """The discount factor, and `leak` = 1 − factor to full precision: (1, 0) is average cost."""
+    """γ, and the termination probability 1 − γ to full precision: (1, 0) is the average cost."""
 
     factor: float
-    leak: float
+    termination: float
 
     @classmethod
     def of(cls, discount: object) -> "Discount":
@@ -72,13 +72,13 @@ UNKNOWN = Bracket(-np.inf, np.inf, np.inf)
 
 def at_start(residual: Bracket, h: Vector, initial: Initial, discount: Discount) -> Bracket:
     """From bounds on Th − h to bounds on the initial state's gain, or its discounted value."""
-    if not discount.leak:
+    if not discount.termination:
         return residual
     start = h[initial.states]
-    low, high = residual.lower / discount.leak, residual.upper / discount.leak
+    low, high = residual.lower / discount.termination, residual.upper / discount.termination
     base = float(initial.weights @ start)
     size = float(initial.weights @ np.abs(start)) * len(start) + max(abs(low), abs(high))
     slack = 4 * EPS * size
     return Bracket(
-        base + low - slack, base + high + slack, residual.rounding / discount.leak + slack
+        base + low - slack, base + high + slack, residual.rounding / discount.termination + slack
     )

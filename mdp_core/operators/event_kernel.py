@@ -19,7 +19,7 @@ class EventPlan(NamedTuple):
     A term's `edges` are lines (to, from, rival) of the scratch: to = min(rival, from + term).
     """
 
-    leak: float
+    termination: float
     slot: Ints  # where h has each run; empty if it has them all, in order
     shape: Ints
     stride: Ints  # of each outer component, in runs
@@ -108,7 +108,7 @@ def backup(
                         after[i] = lesser(other[i], before[i] + own[i])
         x, y = h[_slot(plan, run) * lanes :], out[_slot(plan, run) * lanes :]
         for i in range(lanes):
-            y[i] = change = least[i] - plan.leak * x[i]
+            y[i] = change = least[i] - plan.termination * x[i]
             lower, upper = lesser(lower, change), greater(upper, change)
             size = greater(size, abs(x[i]))
     return lower, upper, size
@@ -135,4 +135,4 @@ def changes(
                 for i in range(lanes):
                     y[i] += z[i]
             for i in range(lanes):
-                y[i] -= plan.leak * x[i]
+                y[i] -= plan.termination * x[i]

@@ -117,7 +117,7 @@ def _edges(model: Coupled, terms: list[_Term], numbers: Ints) -> list[Ints]:
     return [np.array(own, dtype=np.int64).reshape(-1, 3) for own in found]
 
 
-def _plan(model: Coupled, terms: list[_Term], numbers: Ints, leak: float) -> EventPlan:
+def _plan(model: Coupled, terms: list[_Term], numbers: Ints, termination: float) -> EventPlan:
     shape, lane = model.shape, _first_lane(model.shape)
     lanes = np.arange(math.prod(shape[lane:]))
     lane_cost, weights = np.zeros((len(terms), len(lanes))), [np.zeros(0)]
@@ -136,7 +136,7 @@ def _plan(model: Coupled, terms: list[_Term], numbers: Ints, leak: float) -> Eve
     edges = _edges(model, terms, numbers)
     _, kept, own = np.unique(lane_cost, axis=0, return_index=True, return_inverse=True)
     return EventPlan(
-        leak,
+        termination,
         slot=np.zeros(0, dtype=np.int64),
         shape=np.array(shape),
         stride=np.array([math.prod(shape[k + 1 : lane]) for k in range(lane)], dtype=np.int64),
@@ -158,7 +158,7 @@ class EventSweep(Sweep):
         parts = model.components
         super().__init__(parts, EPS * (sum(map(longest_row, parts)) + 2 * len(parts) + 4))
         terms, self.terms = _terms(model, discount.factor)
-        self.plan = _plan(model, terms, self.terms, discount.leak)
+        self.plan = _plan(model, terms, self.terms, discount.termination)
         self.span = self.plan.lane_cost.shape[1]
         self.first, self.runs = 0, model.n_states // self.span
 

@@ -130,8 +130,8 @@ def _row(
 @njit(nogil=True)
 def _backup(
     start: int, stop: int, first_row: Ints, indptr: Ints, successor: Ints, probability: Vector,
-    cost: Vector, factor: float, leak: float, h: Vector, lowest: float, out: Vector, chosen: Ints,
-    alive: Ints,
+    cost: Vector, factor: float, termination: float, h: Vector, lowest: float, out: Vector,
+    chosen: Ints, alive: Ints,
 ) -> tuple[float, float, float]:  # fmt: skip
     lower, upper, rounding = np.inf, -np.inf, 0.0
     for s in range(uint64(start), uint64(stop)):
@@ -157,7 +157,7 @@ def _backup(
             best_row = row if better else best_row
             slack = allowance if better else slack
             best = q if better else best
-        lost = leak * here
+        lost = termination * here
         out[s], chosen[s] = best - lost, best_row
         lower = min(lower, least - lost - 2 * EPS * abs(lost))
         upper = max(upper, best + slack - lost + 2 * EPS * abs(lost))
@@ -181,14 +181,14 @@ def backup(
 @njit(nogil=True)
 def _residuals(
     first_row: Ints, indptr: Ints, successor: Ints, probability: Vector, cost: Vector,
-    first_state: int, factor: float, leak: float, h: Vector, out: Vector, allowance: Vector,
+    first_state: int, factor: float, termination: float, h: Vector, out: Vector, allowance: Vector,
 ) -> None:  # fmt: skip
     for s in range(len(first_row) - 1):
         here = h[first_state + s]
         for row in range(uint64(first_row[s]), uint64(first_row[s + 1])):
             change, size, error = _row(indptr, successor, probability, row, h, here)
-            out[row] = cost[row] + factor * change - leak * here
-            allowance[row] = error * (abs(cost[row]) + factor * size + leak * abs(here))
+            out[row] = cost[row] + factor * change - termination * here
+            allowance[row] = error * (abs(cost[row]) + factor * size + termination * abs(here))
 
 
 def residuals(rows: Choices, discount: Discount, h: Vector) -> tuple[Vector, Vector]:

@@ -72,10 +72,10 @@ class FloatPiece:
         moves = sp.csr_array((chances, where), (len(each), len(self.exact.states)))
         moves.eliminate_zeros()
         factor = 1 if self.exact.factor is None else self.exact.factor
-        leak, kept = float(1 - factor), float(factor) * rate
+        termination, kept = float(1 - factor), float(factor) * rate
         action = (each - self._first_row[self._state]).astype(np.int32)
         rows = Choices(self._first_row, action, moves, numbers[self._cost])
-        return rows, Discount(kept / (leak + kept), leak / (leak + kept))
+        return rows, Discount(kept / (termination + kept), termination / (termination + kept))
 
     def optimum(self, x: float) -> dict[State, tuple[Action, ...]]:
         taken = self._first_row[:-1] + last_round(*self.at(x)).policy
@@ -153,7 +153,7 @@ class IntervalSearch:
         cost = rows.cost[taken]
         self._chain = chain = Chain(rows.transitions[taken], discount, like=self._chain)
         gains, h = chain.solve(cost)
-        if not discount.leak and chain.classes.max() > 0:
+        if not discount.termination and chain.classes.max() > 0:
             raise FloatsUndecided("The policy has several closed classes.")
         if not np.isfinite(errors := chain.errors(cost, gains, h)).all():
             raise FloatsUndecided(f"At {x:.6g}, floats cannot evaluate the policy.")

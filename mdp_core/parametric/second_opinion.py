@@ -14,7 +14,7 @@ from mdp_core.model.states import Action, State
 from mdp_core.problem.stopping import Stopping
 from mdp_core.runtime.errors import InputError, withdrawn
 from mdp_core.runtime.numbers import Mask, Number
-from mdp_core.solvers.criteria import Criterion, pose
+from mdp_core.solvers.criteria import Criterion, canonicalise
 from mdp_core.solvers.criteria.infinite_horizon import Average, Discounted
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.results.solution import Solution
@@ -68,7 +68,7 @@ def confirm(
 ) -> None:
     """Raise unless each probe's actions are optimal in the model that is `made` at its value."""
     for value, actions in probes:
-        if fault := _fault(_polished(*pose(made(value), **criterion)), actions):
+        if fault := _fault(_polished(*canonicalise(made(value), **criterion)), actions):
             raise InputError(withdrawn(f"At {name} = {value!r}, {fault}."))
 
 

@@ -15,7 +15,7 @@ from mdp_core.model import MDP
 from mdp_core.problem.options import CRITERION_OPTIONS
 from mdp_core.runtime.display import Table, Tabled
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 from mdp_core.solvers.pomdp.policy import controller_of
 from mdp_core.solvers.pomdp.results import HiddenSolution
 from mdp_core.solvers.results.evaluation import Evaluation
@@ -114,14 +114,14 @@ def _answer_at(
             return _on_hidden_chain(solution, model, options)
         if "subject_to" in problem.options:
             return float(replace(problem, model=model).answer().answer)
-        return float(evaluation(*pose(model, **options), solution, tol=1e-12).answer)
+        return float(evaluation(*canonicalise(model, **options), solution, tol=1e-12).answer)
 
     return answer
 
 
 def _on_hidden_chain(solution: Evaluation, model: MDP, options: dict[str, Any]) -> float:
     if isinstance(solution, HiddenSolution):
-        pomdp = model.beliefs.posed(*pose(model, **options))
+        pomdp = model.beliefs.posed(*canonicalise(model, **options))
         controller = controller_of(solution, model.beliefs, pomdp)
         if controller and (run := controller.run(pomdp.cost)):
             return float(model.sign * run.answer)

@@ -28,7 +28,7 @@ class Later(NamedTuple):
 
     h: Vector
     errors: Vector
-    level: float
+    offset: float
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Estimate:
     gains: Vector | None = None
     h_errors: Vector | None = None
     accurate: bool = True  # False if the gains of other states than the initial one are in doubt
-    level: float = 0.0  # what a cost offset adds to the answer; nothing here includes it
+    offset: float = 0.0  # what a cost offset adds to the answer; nothing here includes it
     later: Later | None = None
     chain: Chain | None = field(default=None, compare=False)  # the policy's, if worth keeping
     detail: str = ""

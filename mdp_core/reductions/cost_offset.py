@@ -27,7 +27,7 @@ def common_part(costs: Vector, typical: float) -> float:
     return 0.0
 
 
-def _level(mdp: MDP) -> float:
+def _offset(mdp: MDP) -> float:
     """Only costs of one sign have one: otherwise the answer could be far smaller than it."""
     cost = mdp.cost if mdp.cost[0] > 0 else -mdp.cost
     least = cost.min()
@@ -38,15 +38,15 @@ def _level(mdp: MDP) -> float:
 
 def without_offset(model: Model) -> tuple[Model, float]:
     """The model less a constant that is in every cost, and that constant."""
-    levels = {part: _level(part) for part in dict.fromkeys(model.components)}
-    if not any(levels.values()):
+    offsets = {part: _offset(part) for part in dict.fromkeys(model.components)}
+    if not any(offsets.values()):
         return model, 0.0
     less = {
-        part: replace(part, cost=part.cost - level, origin=None, typed=None)
-        for part, level in levels.items()
+        part: replace(part, cost=part.cost - offset, origin=None, typed=None)
+        for part, offset in offsets.items()
     }
     parts = model.components
-    return model.with_components(map(less.__getitem__, parts)), sum(map(levels.__getitem__, parts))
+    return model.with_components(map(less.__getitem__, parts)), sum(map(offsets.__getitem__, parts))
 
 
 def raised(bracket: Bracket, by: float, roundings: float = 4) -> Bracket:
@@ -57,15 +57,15 @@ def raised(bracket: Bracket, by: float, roundings: float = 4) -> Bracket:
 
 def lift(found: Estimate, tol: float, *, total: bool) -> Estimate:
     """The estimate with its level put back into the gains, or else into the `total` values."""
-    by, later, stop = found.level, found.later, found.stop
+    by, later, stop = found.offset, found.later, found.stop
     roundings = 4 if later is None else 2 * found.iterations  # a horizon adds it stage by stage
     bracket = raised(found.bracket, by, roundings)
     if stop in (Stop.CONVERGED, Stop.ROUNDING):
         stop = Stop.CONVERGED if bracket.meets(tol) else Stop.ROUNDING
-    found = replace(found, bracket=bracket, stop=stop, level=0.0)
+    found = replace(found, bracket=bracket, stop=stop, offset=0.0)
     if not total:
         return replace(found, gains=None if found.gains is None else found.gains + by)
     h, errors = found.h + by, found.h_errors
     errors = None if errors is None else errors + EPS * (np.abs(h) + roundings * abs(by))
-    later = later and later._replace(h=later.h + later.level, level=0.0)
+    later = later and later._replace(h=later.h + later.offset, offset=0.0)
     return replace(found, h=h, h_errors=errors, later=later)

@@ -17,12 +17,12 @@ from mdp_core.runtime.numbers import Number, Vector, as_fraction
 TERMINAL = "(terminal)"  # the part that holds the terminal costs
 
 
-def _discounted_sum(levels: Sequence[float], discount: Number | None) -> float:
+def _discounted_sum(offsets: Sequence[float], discount: Number | None) -> float:
     """Rounded only once, as a constant must be whose last digits are the answer."""
     wide, ratio = Context(prec=40), as_fraction(1 if discount is None else discount)
     factor, total = wide.divide(ratio.numerator, ratio.denominator), wide.create_decimal(0)
-    for level in reversed(levels):
-        total = wide.fma(total, factor, wide.create_decimal_from_float(level))
+    for offset in reversed(offsets):
+        total = wide.fma(total, factor, wide.create_decimal_from_float(offset))
     return float(total)
 
 
@@ -47,20 +47,20 @@ def unrolled(
     transitions = sp.csr_array(sp.vstack(blocks, format="csr"))
     transitions.sort_indices()
 
-    levels: dict[str, float] = {}
+    offsets: dict[str, float] = {}
 
     def over_stages(name: str) -> Vector:
         own = {stage: stage.cost_parts.get(name, 0 * stage.cost) for stage in dict.fromkeys(stages)}
         base = {stage: common_part(costs, costs[0]) for stage, costs in own.items()}
-        levels[name] = _discounted_sum([base[stage] for stage in stages], discount)
+        offsets[name] = _discounted_sum([base[stage] for stage in stages], discount)
         less = (factor**t * (own[stage] - base[stage]) for t, stage in enumerate(stages))
         return np.concatenate([*less, [0.0]])
 
     parts = {name: over_stages(name) for name in dict.fromkeys(n for s in stages for n in s.parts)}
     parts[TERMINAL] = over_stages(TERMINAL)
-    level = common_part(terminal, terminal[0])
-    levels[TERMINAL] = _discounted_sum([0.0] * len(stages) + [last.sign * level], discount)
-    ahead = last.transitions @ (terminal - level)
+    offset = common_part(terminal, terminal[0])
+    offsets[TERMINAL] = _discounted_sum([0.0] * len(stages) + [last.sign * offset], discount)
+    ahead = last.transitions @ (terminal - offset)
     parts[TERMINAL][-count:-1] = last.sign * factor ** len(stages) * ahead
     counts = np.concatenate([[0], *(np.diff(stage.first_row) for stage in stages), [1]])
     whole = MDP(
@@ -74,7 +74,7 @@ def unrolled(
         stages[0].initial,
         last.sign,
     )
-    return whole, levels
+    return whole, offsets
 
 
 def by_stage(table: Any, stages: Sequence[MDP]) -> list[Any]:

@@ -14,7 +14,7 @@ from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers import finite, unconstrained
 from mdp_core.solvers.constrained.pomdp import hidden_optimum
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.pomdp.bounds import on_hidden_chain
@@ -101,6 +101,6 @@ def _with_caps_measured(problem: Problem, result: Any, has_open_caps: bool) -> E
 def at_chosen_caps(given: ModelLike, criterion: Mapping[str, Any]) -> Any:
     """The model that a solve of `given` would answer for, if quick solves can tell."""
     model, has_open_caps = built(given)
-    if not (has_open_caps and can_grow(pose(model, **criterion)[0])):
+    if not (has_open_caps and can_grow(canonicalise(model, **criterion)[0])):
         return model
     return choose_caps(uninterrupted(finite.optimum(model, **criterion))).result.problem.model

@@ -13,7 +13,7 @@ from mdp_core.runtime.strategy import Method, Strategy
 from mdp_core.solvers import unconstrained
 from mdp_core.solvers.constrained.column_generation import NARROW
 from mdp_core.solvers.constrained.optimum import constrained_optimum
-from mdp_core.solvers.criteria import Criterion, pose
+from mdp_core.solvers.criteria import Criterion, canonicalise
 from mdp_core.solvers.exact import as_given, made_exact
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.policy import PolicyLike, PolicyMaker
@@ -76,7 +76,9 @@ def optimum(model: ModelLike, **options: Any) -> Solution:
     given = problem.options
     tol = given.get("tol", NARROW if "subject_to" in given else TOL)
     most = given.get("max_iterations", MOST_ITERATIONS)
-    result = SOLVERS.run(_Canonical(*pose(model, **criterion_options(given)), given, tol, most))
+    result = SOLVERS.run(
+        _Canonical(*canonicalise(model, **criterion_options(given)), given, tol, most)
+    )
     result.problem = problem.plain()
     return cast(Solution, result)  # a constrained one lacks only what needs the optimal values
 
@@ -85,7 +87,7 @@ def evaluation(model: ModelLike, policy: PolicyLike, **options: Any) -> Evaluati
     """`options` are those of `evaluate`. It warns of nothing."""
     problem = Problem.of(evaluation, model, options | {"policy": PolicyMaker.of(policy)})
     given = problem.options
-    finite, criterion = pose(model, **criterion_options(given))
+    finite, criterion = canonicalise(model, **criterion_options(given))
     numbers = as_given(finite) if "exact" in given else None
     own = policy.make(model) if isinstance(policy, PolicyMaker) else policy
     result = unconstrained.evaluation(finite, criterion, own, given.get("tol", TOL))

@@ -146,7 +146,7 @@ def _iterative(
 
     def method(start: Start) -> Estimate | None:
         operator, stopping, h = start.operator, start.stopping, start.h
-        if stopping.discount.leak:
+        if stopping.discount.termination:
             h -= h[0]  # sweeps work on relative values, which keep more digits
         found = sweeps(operator, stopping, h)
         return found and _finished(Handover(operator, stopping, found))

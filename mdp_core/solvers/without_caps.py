@@ -11,7 +11,7 @@ from mdp_core.problem.options import criterion_options
 from mdp_core.problem.stopping import Stop
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.constrained.column_generation import NARROW
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 from mdp_core.solvers.extrapolation import estimated, same_solution, uninterrupted
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.solution import Solution
@@ -43,7 +43,7 @@ def grown_to(problem: Problem, tol: float, max_states: int, **how: Any) -> Grown
 def untruncated(problem: Problem) -> Evaluation:
     from mdp_core.solvers.lyapunov.untruncated import proved, unproved
 
-    posed: Callable[[Any], Any] = partial(pose, **criterion_options(problem.options))
+    posed: Callable[[Any], Any] = partial(canonicalise, **criterion_options(problem.options))
     options = problem.options
     finite, criterion = posed(problem.model)
     require_caps(finite)

@@ -54,7 +54,7 @@ def _effect(sequence: Sequence, term: AnswerAtCaps, shares: Shares | None = None
     entry = int(np.argmax(moves(shown.reading, last.reading)))
     own, larger = (float(each.reading.values[entry]) for each in (shown, last))
     move = abs(larger / own - 1) if 0 < abs(own) < math.inf else math.inf
-    own, larger = own + shown.reading.level, larger + last.reading.level
+    own, larger = own + shown.reading.offset, larger + last.reading.offset
     subject, error = sequence.base.reading_name(entry), sequence.distance(term) + remaining
     found = replace(found, subject=subject, error=error)
     if status == "unsettled" and not sequence.distance(terms[0]):
@@ -69,7 +69,7 @@ def _effect(sequence: Sequence, term: AnswerAtCaps, shares: Shares | None = None
         own=own,
         larger=larger,
         larger_caps=last.caps,
-        larger_values=(last.reading.values + last.reading.level).tolist(),
+        larger_values=(last.reading.values + last.reading.offset).tolist(),
         move=move if sequence.distance(shown) else 0.0,
     )
 

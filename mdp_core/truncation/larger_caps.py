@@ -28,7 +28,7 @@ class Reading(NamedTuple):
 
     values: Vector
     noise: Vector | float = 0.0  # infinite for a number that is not watched
-    level: float = 0.0  # a constant in the costs, which `values` leave out
+    offset: float = 0.0  # a constant in the costs, which `values` leave out
     is_rough: bool = False  # the noise could hide a move that matters
     limited: tuple[float, ...] = ()  # totals under limits, which may bind at larger caps
     is_drawn: bool = False  # the best state to be in is at a cap, so larger ones may pay

@@ -55,17 +55,17 @@ def uncapped_tol(tol: float | None, uncapped: bool = True) -> float:
     return float(tol)
 
 
-def _start(model: Model, apart: bool) -> list[dict[Any, float]]:
-    parts = model.components if apart else [model]
+def _start(model: Model, by_arm: bool) -> list[dict[Any, float]]:
+    parts = model.components if by_arm else [model]
     return [
         {part.states[s]: float(weight) for s, weight in zip(*part.initial, strict=True)}
         for part in parts
     ]
 
 
-def _same_start(before: Any, after: Any, apart: bool) -> bool:
+def _same_start(before: Any, after: Any, by_arm: bool) -> bool:
     """A law with a long tail is cut at every cap, so chances need only agree to rounding."""
-    pairs = zip(_start(before.model, apart), _start(after.model, apart), strict=True)
+    pairs = zip(_start(before.model, by_arm), _start(after.model, by_arm), strict=True)
     return all(abs(a.get(s, 0) - b.get(s, 0)) <= FINEST for a, b in pairs for s in a | b)
 
 
@@ -97,10 +97,10 @@ def grow(
     max_states: int,
     answer: Callable[[Any], Any] = lambda result: result.answer,
     *,
-    apart: bool = False,
+    by_arm: bool = False,
     from_start: Callable[[Any], bool] = lambda result: False,
 ) -> Grown:
-    """`compute` makes a result at ever larger caps. With `apart`, no joint model is built.
+    """`compute` makes a result at ever larger caps. With `by_arm`, no joint model is built.
 
     A result that is `from_start` has not settled while the caps still move the initial state.
     """
@@ -119,9 +119,9 @@ def grow(
     while True:
         answers.append(float(answer(result)))
         try:
-            own = max(result.model.components, key=lambda x: x.n_states) if apart else result.model
+            own = max(result.model.components, key=lambda x: x.n_states) if by_arm else result.model
             caps = caps_of(result.model)
-            count = len(caps) / len(result.model.components) if apart else len(caps)
+            count = len(caps) / len(result.model.components) if by_arm else len(caps)
             if own.n_states * 1.5**count > max_states:
                 break
             given = Problem(compute, given).with_caps(0.5).model
@@ -129,7 +129,7 @@ def grow(
             earlier = (*earlier[-1:], before)
         except InputError as error:
             return unsettled(f"At larger caps: {error}")
-        if moved := from_start(result) and not _same_start(before, result, apart):
+        if moved := from_start(result) and not _same_start(before, result, by_arm):
             answers.clear()  # they are of other starts
         elif settled(before, result) and _is_explained(before, result, 1.5 ** len(answers)):
             moved = from_start(result) and _moves_further_out(result.model)

@@ -81,7 +81,9 @@ def test_a_randomised_policy_has_its_exact_gain_bias_and_distribution(kind):
         ]
         gains, bias = oracle.gain_and_bias(partial(oracle.values, mixed))
         time_in = [
-            oracle.values([(m, s == t) for s, (m, _) in enumerate(mixed)], 1 - oracle.LEAK)[0]
+            oracle.values([(m, s == t) for s, (m, _) in enumerate(mixed)], 1 - oracle.TERMINATION)[
+                0
+            ]
             for t in range(n)
         ]
         policy = {s: dict.fromkeys(range(len(c)), 1 / len(c)) for s, c in enumerate(rows)}
@@ -90,7 +92,9 @@ def test_a_randomised_policy_has_its_exact_gain_bias_and_distribution(kind):
         assert result.converged
         assert result.lower <= gains[0] <= result.upper
         assert result.bias == pytest.approx(bias, rel=1e-6, abs=1e-6 * max(map(abs, bias)) + 1e-12)
-        assert result.stationary == pytest.approx([t * oracle.LEAK for t in time_in], abs=1e-9)
+        assert result.stationary == pytest.approx(
+            [t * oracle.TERMINATION for t in time_in], abs=1e-9
+        )
 
 
 def test_a_horizon_matches_exact_recursion_with_changing_costs():

@@ -85,7 +85,7 @@ def test_the_answer_moves_only_as_it_should(path, entry):
         added = 2.0**40 * len(given.components) * base.criterion.steps
         raised = run(transforms.shifted(given, 2.0**40), goal=goal)
         assert agree(raised, *(added + ends), size=1e-5 * added)
-        rest = ends + (added - raised.excess.estimate.level)  # which keeps all its digits
+        rest = ends + (added - raised.excess.estimate.offset)  # which keeps all its digits
         assert agree(raised.excess, *rest, size=base.upper)
     beside = transforms.with_bystander(given)
     assert agree(run(beside, goal=np.repeat(goal, 3)), *ends)

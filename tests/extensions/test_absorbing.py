@@ -9,10 +9,10 @@ import pytest
 
 import structmdp as sm
 from mdp_core.reductions.absorbing import arriving, in_total, reaching
-from oracle import LEAK, as_model, values
+from oracle import TERMINATION, as_model, values
 
 N = 5
-ENDLESS = 10**40  # at a discount of 1 − LEAK, a total beyond this grows without end
+ENDLESS = 10**40  # at a discount of 1 − TERMINATION, a total beyond this grows without end
 
 
 def random_rows(rng, costs):
@@ -28,7 +28,7 @@ def random_rows(rng, costs):
 
 def totals(chain, ended=()):
     chain = [({}, 0) if s in ended else row for s, row in enumerate(chain)]
-    found = values(chain, 1 - LEAK)
+    found = values(chain, 1 - TERMINATION)
     return np.array(
         [float(v) if abs(v) < ENDLESS else np.inf * (1 if v > 0 else -1) for v in found]
     )

@@ -22,7 +22,9 @@ PATIENCE = 10.0  # seconds of processor time, for rationals
 ELIMINATED_STATES = 400  # a dense arm takes n⁴ operations
 share = ContextVar("share", default=1.0)  # of that patience, for work that nobody asked for
 for_policy = ContextVar("for_policy", default=False)  # which needs ranks, and proves nothing
-_LEAKS = [8.0**-power for power in range(11, 5, -1)]  # tuned: 1 less each discount that is tried
+_TERMINATIONS = [
+    8.0**-power for power in range(11, 5, -1)
+]  # tuned: 1 less each discount that is tried
 _AGREED = 63 * ACCURACY  # derived: the rougher of two extrapolations has 64 times the error
 
 Extra = TypeVar("Extra")
@@ -65,9 +67,9 @@ def _towards_the_limit(
     discount cuts that wait short.
     """
     found: list[tuple[list[Switching], Any]] = []
-    for leak in _LEAKS:
+    for termination in _TERMINATIONS:
         try:
-            found.append(task(ChargedArm(arm, discount=1 - leak, exact=False, keep=keep)))
+            found.append(task(ChargedArm(arm, discount=1 - termination, exact=False, keep=keep)))
             if any(path.doubtful or path.witness(arm, None) for path in found[-1][0]):
                 found.clear()
         except Lost:

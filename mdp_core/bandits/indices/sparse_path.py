@@ -47,7 +47,7 @@ class ArmRows(NamedTuple):
 
 class ArmNumbers(NamedTuple):
     zero: Any
-    leak: Any  # 1 - discount
+    termination: Any  # 1 - discount
     noise: Any  # relative rounding error; 0 for rationals
     tiny: Any  # probabilities up to this are zero
 
@@ -109,7 +109,7 @@ def _eliminate(rows: ArmRows, pattern: SparsityPattern, work: Work, numbers: Arm
     policy, anchor, factor, inverse, escape, line, changed = work[:7]
     zero, closed, x = numbers.zero, 0, work.terms[5]  # x: the forward half of the main solve
     for i in range(order.size):
-        s, leak, e = order[i], numbers.leak, start[i] + 0
+        s, termination, e = order[i], numbers.termination, start[i] + 0
         while not changed[s] and e < middle[i]:
             changed[s] = changed[column[e]]
             e += 1
@@ -117,7 +117,7 @@ def _eliminate(rows: ArmRows, pattern: SparsityPattern, work: Work, numbers: Arm
             continue
         for e in range(indptr[policy[s]], indptr[policy[s] + 1]):
             if anchor[successor[e]]:
-                leak += probability[e]
+                termination += probability[e]
             else:
                 line[successor[e]] += probability[e]
         for e in range(start[i], middle[i]):
@@ -125,11 +125,11 @@ def _eliminate(rows: ArmRows, pattern: SparsityPattern, work: Work, numbers: Arm
             flow, factor[e], line[j] = line[j], zero, zero
             if flow > numbers.tiny:
                 factor[e] = flow
-                leak += flow * escape[j]
+                termination += flow * escape[j]
                 k = position[j]
                 for u in range(middle[k], start[k + 1]):
                     line[column[u]] += flow * factor[u]
-        line[s], pivot = zero, leak
+        line[s], pivot = zero, termination
         for e in range(middle[i], start[i + 1]):
             pivot += line[column[e]]
         if pivot <= numbers.tiny:
@@ -137,7 +137,7 @@ def _eliminate(rows: ArmRows, pattern: SparsityPattern, work: Work, numbers: Arm
             closed += 1
         else:
             scale = 1 / pivot
-            escape[s] = leak * scale
+            escape[s] = termination * scale
         inverse[s] = scale
         for e in range(middle[i], start[i + 1]):
             factor[e] = line[column[e]] * scale
@@ -182,7 +182,9 @@ def _choose_anchors(
                     mass[j] = np.logaddexp(mass[j], mass[s] + np.log(work.factor[e]))
                     root[j] = root[s]
     for s in range(n):
-        if anchor[s] and classes > 1 and numbers.leak > 0:  # a discount restarts at one anchor
+        if (
+            anchor[s] and classes > 1 and numbers.termination > 0
+        ):  # a discount restarts at one anchor
             anchor[s], classes = False, classes - 1
         elif anchor[s]:
             work.home[0] = s if classes == 1 else -1
@@ -394,7 +396,7 @@ def _evaluate(
             break
         stale = True
     home = work.home[0]
-    if home >= 0 and (_compare_cycles(rows, work, numbers, home) == 0 or numbers.leak > 0):
+    if home >= 0 and (_compare_cycles(rows, work, numbers, home) == 0 or numbers.termination > 0):
         return
 
     # The Laurent series (Puterman, Markov Decision Processes, Theorem 8.2.8).

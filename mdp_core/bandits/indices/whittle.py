@@ -29,7 +29,7 @@ from mdp_core.model.kinds import BuiltModel, Listed, ModelLike
 from mdp_core.problem import Problem, built, with_stated_discount
 from mdp_core.reductions.time_units import discount_rate_of, per_unit_time
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 
 PASSIVE_NAMES = ("passive", "idle", "wait", "rest")
 
@@ -126,7 +126,7 @@ def posed_arm(
     """The arm; the same with a charge counted per unit of time, and in fractions if they are
     wanted; and its discount."""
     asked = with_stated_discount(given, {"discount": discount, "discount_rate": rate})
-    (arm, criterion), discount = pose(given, **asked), asked["discount"]
+    (arm, criterion), discount = canonicalise(given, **asked), asked["discount"]
     if arm.is_joint:
         raise InputError(
             f"An arm is one MDP, not a {type(arm).__name__}. Of a Coupled model, take "

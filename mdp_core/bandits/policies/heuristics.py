@@ -151,7 +151,7 @@ def whittle(
 ) -> Scheduler:
     """Activate the arms of highest positive Whittle index for each unit of weight."""
     require_coupled(model, "The Whittle policy")
-    timing = ArmCriterion.of(model, discount, discount_rate)
+    arm_criterion = ArmCriterion.of(model, discount, discount_rate)
 
     def indices(k: int, arm: MDP) -> np.ndarray:
         budgeted = model.usage[k].sum(axis=1) > 0
@@ -162,7 +162,10 @@ def whittle(
                 f"A Whittle index needs one free and one budgeted action, but arm {k} has "
                 f"{list(arm.actions)}. Use the partial_index or the lp policy."
             )
-        options: Any = {"discount": timing.of_arm(arm), "active": arm.actions[budgeted.argmax()]}
+        options: Any = {
+            "discount": arm_criterion.of_arm(arm),
+            "active": arm.actions[budgeted.argmax()],
+        }
 
         def find(own: MDP) -> np.ndarray:
             found = whittle_indices(own, **options, check_caps=False)
@@ -186,9 +189,9 @@ def partial_index(
     """Match arms to budgets by partial index, at a price per budget: by default, the LP's. Those
     that depend on a shared value are averaged over it."""
     require_coupled(model, "The partial-index policy")
-    timing = ArmCriterion.of(model, discount, discount_rate)
+    arm_criterion = ArmCriterion.of(model, discount, discount_rate)
     if prices is None:
-        prices = relaxed_bound(model, **timing.options, check_caps=False)._mean_prices()
+        prices = relaxed_bound(model, **arm_criterion.options, check_caps=False)._mean_prices()
         if min(prices, default=0) < 0:
             raise InputError(
                 "An exact budget has a price below 0, and partial indices begin at 0. Use the lp "
@@ -202,7 +205,7 @@ def partial_index(
             return Outlook(arm.costs())
 
         def find(own: MDP) -> np.ndarray:
-            found = partial_indices(own, paid, discount=timing.of_arm(arm), check_caps=False)
+            found = partial_indices(own, paid, discount=arm_criterion.of_arm(arm), check_caps=False)
             if found.witness:
                 raise InputError(
                     f"Arm {k} is not partially indexable: {found.witness}. Use the lp policy."
@@ -220,7 +223,7 @@ def partial_index(
 def _at_stage(relaxation: Relaxation, stage: int) -> Scheduler:
     model, ahead = (
         relaxation.model,
-        Lookahead(relaxation._apart, relaxation._found.occupancy, stage),
+        Lookahead(relaxation._subproblems, relaxation._found.occupancy, stage),
     )
 
     def values(k: int, arm: MDP) -> Outlook:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mdp_core.runtime.jit import NO_ALLOCATION, njit
 
-LEAK = 1e-150  # from a class that never reaches the home, so that its h is huge but finite
+TERMINATION = 1e-150  # from a class that never reaches the home, so that its h is huge but finite
 FAINT = 1e-290  # a smaller number is dropped: below it, floats are slow
 NOISE = 2.0**-46  # tuned: a smaller saving, relative to its terms, is rounding
 BUSIER = 16.0  # tuned: a state visited this much more than the home takes its place
@@ -31,7 +31,7 @@ class BatchRows(NamedTuple):
     probability: np.ndarray
     start: np.ndarray  # the initial distribution
     factor: np.ndarray  # by block: the discount, and 1 less that
-    leak: np.ndarray
+    termination: np.ndarray
 
 
 class Factors(NamedTuple):
@@ -66,7 +66,7 @@ def _factor(rows: BatchRows, lu: Factors, row: np.ndarray, k: int, home: int) ->
     for i in range(rows.first_state[k], rows.first_state[k + 1]):
         s, out = order[i], 1.0
         if s != home:
-            out = rows.leak[k]
+            out = rows.termination[k]
             for e in range(indptr[row[s]], indptr[row[s] + 1]):
                 work[successor[e]] += factor * probability[e]
         for e in range(begin[s], middle[s]):
@@ -80,8 +80,8 @@ def _factor(rows: BatchRows, lu: Factors, row: np.ndarray, k: int, home: int) ->
         work[s], total = 0.0, out  # a return to the state itself only delays it
         for e in range(middle[s], end[s]):
             total += work[column[e]]
-        if total < LEAK:
-            closed, out, total = np.int64(s), out + LEAK, total + LEAK  # type: ignore[assignment]
+        if total < TERMINATION:
+            closed, out, total = np.int64(s), out + TERMINATION, total + TERMINATION  # type: ignore[assignment]
         pivot[s], exit_[s] = total, out / total
         for e in range(middle[s], end[s]):
             value[e], work[column[e]] = work[column[e]] / total, 0.0
@@ -185,10 +185,10 @@ def optimise(
                 break
         shares, arriving = now.shares, 1.0
         for s in range(low, high):
-            shares[s] = rows.start[s] if rows.leak[k] else 0.0
-        if rows.leak[k]:
+            shares[s] = rows.start[s] if rows.termination[k] else 0.0
+        if rows.termination[k]:
             _visits(lu, low, high, shares)
             arriving, shares[now.home[k]] = shares[now.home[k]], 0.0
         for s in range(low, high):
-            shares[s] = rows.leak[k] * shares[s] + arriving * now.cycle[s]
+            shares[s] = rows.termination[k] * shares[s] + arriving * now.cycle[s]
             now.settled[k] &= abs(now.h[s]) < np.inf

@@ -76,7 +76,7 @@ class Relaxation(Tabled):
     converged: bool
     evidence: Evidence  # "bounded"; or "estimated", for a model without its caps
     _shortfall: float = field(repr=False)  # how much tighter the best bound may be
-    _apart: Subproblems = field(repr=False)  # as it was left at the prices
+    _subproblems: Subproblems = field(repr=False)  # as it was left at the prices
     _found: DualSolution = field(repr=False)
     _history: int = field(repr=False)
     _solutions: dict[int, Solution] = field(default_factory=dict, repr=False)
@@ -85,7 +85,7 @@ class Relaxation(Tabled):
 
     @cached_property
     def problem(self) -> Problem:
-        options = self._apart.system.timing.options | {"history": self._history}
+        options = self._subproblems.system.arm_criterion.options | {"history": self._history}
         problem = Problem.of(relaxed_bound, self.model, options | {"check_caps": False})
         return replace(problem, by_arm=True)
 
@@ -115,7 +115,7 @@ class Relaxation(Tabled):
     @property
     def pooled(self) -> bool:
         """Whether the shared state was too large for each arm to follow, so the bound is looser."""
-        return self._apart.system.pooled
+        return self._subproblems.system.pooled
 
     def facts(self) -> Facts:
         own = vars(self).get("truncation")
@@ -136,38 +136,42 @@ class Relaxation(Tabled):
     def action_prices(self, k: int = 0) -> dict[Hashable, float]:
         """What each budgeted action costs arm k, as `partial_indices` takes it. A price that
         depends on the shared value is averaged over it."""
-        if self._apart.system.timing.horizon:
+        if self._subproblems.system.arm_criterion.horizon:
             raise InputError("These prices change with the stage: see prices.")
         return priced_actions(self.model, k, self._mean_prices())
 
     def _mean_prices(self) -> list[float]:
         """Each budget's price, averaged over the time at each shared value."""
-        prices, time = self._apart.system.by_cell(*self._found[:2])
+        prices, time = self._subproblems.system.by_cell(*self._found[:2])
         return (time[0] / time.sum() @ prices[0]).tolist()
 
     def solution(self, k: int) -> Solution:
         """Arm k solved alone, paying the prices."""
-        system, kind = self._apart.system, kinds(self.model).of_arm[k]
-        if system.heeds_use or self._history:
+        system, kind = self._subproblems.system, kinds(self.model).of_arm[k]
+        if system.is_action_dependent or self._history:
             raise InputError(
                 "At these prices an arm's state also holds the others' use, or the shared state's "
                 "history. See occupancy and policy."
             )
         if kind not in self._solutions:
-            arm, timing = moving(self.model, k), system.timing
-            prices = self._found.prices.reshape(self._apart.stages, -1)
+            arm, arm_criterion = moving(self.model, k), system.arm_criterion
+            prices = self._found.prices.reshape(self._subproblems.stages, -1)
             costs = arm.cost + (system.uses[system.rows(kind)] @ prices.T).T
-            costs /= discounted_step_rate(arm, timing.discount_rate)
+            costs /= discounted_step_rate(arm, arm_criterion.discount_rate)
             stages, discount = list(map(arm.with_cost, costs)), system.discounts[kind]
             self._solutions[kind] = warn_unless_converged(
                 finite.optimum(stages, discount=discount)
-                if timing.horizon
+                if arm_criterion.horizon
                 else finite.optimum(stages[0], discount=discount, method="policy-iteration")
             )
         return self._solutions[kind]
 
     def _by_row(self, k: int, stage: int | None) -> Vector:
-        system, kind, stages = self._apart.system, kinds(self.model).of_arm[k], self._apart.stages
+        system, kind, stages = (
+            self._subproblems.system,
+            kinds(self.model).of_arm[k],
+            self._subproblems.stages,
+        )
         if stage is not None and not (isinstance(stage, Integral) and 0 <= stage < stages):
             raise InputError(f"stage is {stage!r}; the stages are 0 to {stages - 1}.")
         lines = slice(None) if stage is None else [stage]
@@ -185,7 +189,7 @@ class Relaxation(Tabled):
         arm, kind = self.model.components[k], kinds(self.model).of_arm[k]
         share, uses = self.occupancy(k, stage), self.model.usage[k].sum(axis=1)
         best = arm.by_action(uses[arm.row_action], None, np.inf).argmin(axis=1)
-        rows = self._apart.system.own_rows[kind][self._apart.actions(kind, stage)]
+        rows = self._subproblems.system.own_rows[kind][self._subproblems.actions(kind, stage)]
         best[arm.row_state[rows]] = arm.row_action[rows]
         blank = np.flatnonzero(share.sum(axis=1) == 0)
         share[blank, best[blank]] = 1
@@ -198,18 +202,18 @@ def priced_actions(model: Coupled, k: int, prices: Sequence[float]) -> dict[Hash
     return {action: float(draw @ prices) for action, draw in uses if draw.any()}
 
 
-def _uncapped(model: Coupled, timing: ArmCriterion, history: int, tol: float) -> Relaxation:
+def _uncapped(model: Coupled, arm_criterion: ArmCriterion, history: int, tol: float) -> Relaxation:
     def settled(before: Relaxation, after: Relaxation) -> bool:
         return abs(after.bound - before.bound) <= max(tol, FINEST) * abs(after.bound)
 
     grown = grow(
         model,
-        partial(relaxed_bound, **timing.options, history=history, check_caps=False),
+        partial(relaxed_bound, **arm_criterion.options, history=history, check_caps=False),
         settled,
         _MOST_STATES,
         lambda found: found.bound,
-        apart=True,
-        from_start=lambda found: bool(timing.options),
+        by_arm=True,
+        from_start=lambda found: bool(arm_criterion.options),
     )
     result, met = grown.result, grown.why is None
     if not met:
@@ -235,7 +239,9 @@ class _Dual:
     @property
     def has_few(self) -> bool:
         system = self.subproblems.system
-        return self.count <= _FEW or (system.model.shared is None and not system.timing.horizon)
+        return self.count <= _FEW or (
+            system.model.shared is None and not system.arm_criterion.horizon
+        )
 
     @property
     def suits_program(self) -> bool:
@@ -266,32 +272,32 @@ DUAL_METHODS = Strategy[_Dual, DualSolution](
 )
 
 
-def _searches(apart: Subproblems) -> Iterator[DualSolution]:
-    dual = _Dual(apart)
+def _searches(subproblems: Subproblems) -> Iterator[DualSolution]:
+    dual = _Dual(subproblems)
     for method in DUAL_METHODS.applicable(dual):
         if (found := method.run(dual)) is not None:
             dual.found = found
             yield found
 
 
-def _certified(apart: Subproblems, found: DualSolution) -> tuple[float, float, bool]:
+def _certified(subproblems: Subproblems, found: DualSolution) -> tuple[float, float, bool]:
     """The bound and the cost of the occupancy, both minimised, and whether they nearly meet."""
-    system, scale = apart.system, apart.system.timing.scale
-    floor = sum_below(system.counts * apart.floors(found.prices))
+    system, scale = subproblems.system, subproblems.system.arm_criterion.scale
+    floor = sum_below(system.counts * subproblems.floors(found.prices))
     totals, sizes = (x[:, 0].sum() for x in system.totals(found.occupancy))
     gap = abs(totals - floor) if found.feasible else np.inf
-    levels = apart.steps * system.counts * system.levels
-    width = NARROW if len(apart.exact) <= _FEW else _NARROW_IN_FLOATS
-    narrow = gap <= width * (sizes or least_cost(apart)) + EPS * abs(levels.sum())
-    if levels.any():  # the sum of a horizon's weights has a rounding for each stage
-        floor = sum_below(np.append(levels - EPS * (apart.stages - 1) * abs(levels), floor))
+    offsets = subproblems.steps * system.counts * system.offsets
+    width = NARROW if len(subproblems.exact) <= _FEW else _NARROW_IN_FLOATS
+    narrow = gap <= width * (sizes or least_cost(subproblems)) + EPS * abs(offsets.sum())
+    if offsets.any():  # the sum of a horizon's weights has a rounding for each stage
+        floor = sum_below(np.append(offsets - EPS * (subproblems.stages - 1) * abs(offsets), floor))
     bound = scale * floor - 4 * EPS * abs(scale * floor) * (scale != 1)
     return bound, float(scale * gap), bool(narrow)
 
 
-def _prices_shown(apart: Subproblems, found: DualSolution) -> tuple[Any, ...]:
+def _prices_shown(subproblems: Subproblems, found: DualSolution) -> tuple[Any, ...]:
     """For each budget, by shared value and stage. A value's price is the mean over its cells."""
-    system, model = apart.system, apart.system.model
+    system, model = subproblems.system, subproblems.system.model
     prices, time = system.by_cell(*found[:2])
     value, budgets = system.cell_values, len(model.budgets)
 
@@ -299,7 +305,7 @@ def _prices_shown(apart: Subproblems, found: DualSolution) -> tuple[Any, ...]:
         weights = time[:, value == z] + np.finfo(float).tiny
         weights = weights / weights.sum(axis=1, keepdims=True)
         means = ((weights * prices[:, value == z, b]).sum(axis=1) + 0.0).tolist()
-        return tuple(means) if system.timing.horizon else means[0]
+        return tuple(means) if system.arm_criterion.horizon else means[0]
 
     if model.shared is None:
         return tuple(at(0, b) for b in range(budgets))
@@ -327,13 +333,13 @@ def relaxed_bound(
     model, open_caps = built(model)
     require_coupled(model, "The relaxed bound")
     require_start(model, "The relaxed budgets hold on average from the start")
-    timing = ArmCriterion.of(model, discount, discount_rate, horizon)
+    arm_criterion = ArmCriterion.of(model, discount, discount_rate, horizon)
     tol = uncapped_tol(tol, uncapped)
     if uncapped:
-        return _uncapped(model, timing, history, tol)
-    apart = solver(system := Decomposition(model, timing, history))
-    for found in _searches(apart):
-        floor, gap, converged = _certified(apart, found)
+        return _uncapped(model, arm_criterion, history, tol)
+    subproblems = solver(system := Decomposition(model, arm_criterion, history))
+    for found in _searches(subproblems):
+        floor, gap, converged = _certified(subproblems, found)
         if converged:
             break
     bound = model.sign * floor + 0.0
@@ -343,11 +349,11 @@ def relaxed_bound(
             f"{bound + model.sign * gap:.10g}: rounding hides the best prices, or leaves the arms' "
             "own brackets wide. Lower their caps."
         )
-    mass = system.counts[system.block_of] * found.occupancy.sum(axis=0) / apart.steps
+    mass = system.counts[system.block_of] * found.occupancy.sum(axis=0) / subproblems.steps
     usage = tuple((mass @ system.drawn.clip(min=0) * model.units).tolist())
-    prices = _prices_shown(apart, found)
+    prices = _prices_shown(subproblems, found)
     result = Relaxation(
-        model, bound, prices, usage, converged, "bounded", gap, apart, found, history
+        model, bound, prices, usage, converged, "bounded", gap, subproblems, found, history
     )
     if check_caps and open_caps:
         result, _, effect = choose_caps(result)

@@ -34,30 +34,32 @@ class DualSolution(NamedTuple):
     feasible: bool = True
 
 
-def least_cost(apart: Subproblems) -> float:
+def least_cost(subproblems: Subproblems) -> float:
     """The smallest cost other than 0, or 1: a scale for totals of 0."""
-    return least_size(apart.system.cost) or 1.0
+    return least_size(subproblems.system.cost) or 1.0
 
 
-def _mixed(apart: Subproblems, rounds: list[BestResponse], weights: Vector) -> Vector:
+def _mixed(subproblems: Subproblems, rounds: list[BestResponse], weights: Vector) -> Vector:
     """The occupancy where block k follows its policy of round j with the chance `weights[j, k]`."""
     used = np.flatnonzero(weights.any(axis=1))
-    return np.asarray(sum(weights[j, apart.system.block_of] * rounds[j].occupancy() for j in used))
+    return np.asarray(
+        sum(weights[j, subproblems.system.block_of] * rounds[j].occupancy() for j in used)
+    )
 
 
 class _Few(ColumnGeneration):
     """All the blocks answer at once. An equality is two limits, with a price each."""
 
-    def __init__(self, apart: Subproblems) -> None:
-        axes = np.eye(len(apart.exact))
-        self.apart, self.sides = apart, np.vstack((axes, -axes[apart.exact]))
+    def __init__(self, subproblems: Subproblems) -> None:
+        axes = np.eye(len(subproblems.exact))
+        self.subproblems, self.sides = subproblems, np.vstack((axes, -axes[subproblems.exact]))
         self.found: list[BestResponse] = []
         self.offsets = np.zeros(1 + len(self.sides))
-        self.least_steps = np.append(least_cost(apart), np.ones(len(self.sides)))
-        self._begin(len(apart.system.blocks))
+        self.least_steps = np.append(least_cost(subproblems), np.ones(len(self.sides)))
+        self._begin(len(subproblems.system.blocks))
 
     def ask(self, prices: Vector, weight: float = 1.0) -> float:
-        self.found.append(found := self.apart.best(prices @ self.sides, weight))
+        self.found.append(found := self.subproblems.best(prices @ self.sides, weight))
         totals = np.column_stack((found.totals[:, 0], found.totals[:, 1:] @ self.sides.T))
         sizes = np.column_stack((found.sizes[:, 0], found.sizes[:, 1:] @ abs(self.sides.T)))
         return self._record(prices, weight, -np.inf, totals, sizes)
@@ -70,27 +72,32 @@ class _Few(ColumnGeneration):
         return Blend([], totals, sizes, mix.prices, limits + mix.excess, feasible)
 
 
-def few_prices(apart: Subproblems) -> DualSolution:
-    if not len(apart.exact):
-        return DualSolution(np.zeros(0), apart.best(np.zeros(0)).occupancy())
-    search = _Few(apart)
+def few_prices(subproblems: Subproblems) -> DualSolution:
+    if not len(subproblems.exact):
+        return DualSolution(np.zeros(0), subproblems.best(np.zeros(0)).occupancy())
+    search = _Few(subproblems)
     blend = search.optimum(np.zeros(len(search.sides)))
     if not blend.feasible:
         raise InputError("The arms cannot keep the budgets, even on average. Raise the budgets.")
-    weights = np.zeros((len(search.found), len(apart.system.blocks)))
+    weights = np.zeros((len(search.found), len(subproblems.system.blocks)))
     for weight, choice in zip(search.mix.weights, search.mix.choices, strict=True):
         weights[choice, np.arange(len(choice))] += weight
-    return DualSolution(blend.prices @ search.sides, _mixed(apart, search.found, weights))
+    return DualSolution(blend.prices @ search.sides, _mixed(subproblems, search.found, weights))
 
 
 class _Boxed:
     """The master program in floats. Its first columns buy and sell each use at the box's edges."""
 
-    def __init__(self, apart: Subproblems, unit: float, rows: Vector) -> None:
+    def __init__(self, subproblems: Subproblems, unit: float, rows: Vector) -> None:
         """Costs are counted in `unit`, and each use in its entry of `rows`."""
         import highspy
 
-        self.m, self.blocks, self.unit, self.rows = len(rows), len(apart.system.blocks), unit, rows
+        self.m, self.blocks, self.unit, self.rows = (
+            len(rows),
+            len(subproblems.system.blocks),
+            unit,
+            rows,
+        )
         self.highs: Any = highspy.Highs()
         self.optimal = highspy.HighsModelStatus.kOptimal
         options: Any = {"output_flag": False, "simplex_strategy": 4, "presolve": "off"}
@@ -132,35 +139,35 @@ class _Boxed:
         return prices, duals[self.m :], x[2 * self.m :], x[: 2 * self.m].reshape(2, -1)
 
 
-def _scales(apart: Subproblems, found: BestResponse) -> tuple[float, Vector]:
+def _scales(subproblems: Subproblems, found: BestResponse) -> tuple[float, Vector]:
     """The size of the costs paid, and of each use."""
-    return found.sizes[:, 0].sum() or least_cost(apart), found.sizes[:, 1:].sum(axis=0)
+    return found.sizes[:, 0].sum() or least_cost(subproblems), found.sizes[:, 1:].sum(axis=0)
 
 
-def _roughly(apart: Subproblems) -> Vector:
+def _roughly(subproblems: Subproblems) -> Vector:
     """Many blocks add up to a nearly smooth bound, which a quasi-Newton method climbs cheaply."""
     from scipy.optimize import Bounds, minimize
 
-    size, uses = _scales(apart, apart.best(np.zeros(len(apart.exact))))
+    size, uses = _scales(subproblems, subproblems.best(np.zeros(len(subproblems.exact))))
     # The curvature in a price goes with the size of its use.
     unit = np.where(uses > 0, size / np.sqrt(np.where(uses > 0, uses * uses.sum(), 1)), 0)
 
     def loss(x: Vector) -> tuple[float, Vector]:
-        totals = apart.best(x * unit).totals.sum(axis=0) / size
+        totals = subproblems.best(x * unit).totals.sum(axis=0) / size
         return -float(totals @ np.append(1, x * unit)), -totals[1:] * unit
 
-    bounds = Bounds(np.where(apart.exact, -np.inf, 0), np.inf)
+    bounds = Bounds(np.where(subproblems.exact, -np.inf, 0), np.inf)
     options = {"maxfun": _CLIMBS, "maxcor": 30, "ftol": 1e-9, "gtol": 0}
     return unit * minimize(loss, 0 * unit, jac=True, bounds=bounds, options=options).x
 
 
-def many_prices(apart: Subproblems, centre: Vector | None = None) -> DualSolution:
+def many_prices(subproblems: Subproblems, centre: Vector | None = None) -> DualSolution:
     """Search from the prices `centre`, if some are known."""
-    centre = _roughly(apart) if centre is None else centre
-    rounds = [first := apart.best(centre)]
-    size, uses = _scales(apart, first)
+    centre = _roughly(subproblems) if centre is None else centre
+    rounds = [first := subproblems.best(centre)]
+    size, uses = _scales(subproblems, first)
     blocks = len(first.totals)
-    master = _Boxed(apart, size / blocks, np.where(uses > 0, uses, 1) / blocks)
+    master = _Boxed(subproblems, size / blocks, np.where(uses > 0, uses, 1) / blocks)
     master.add(0, first.totals, np.arange(blocks))
     value, radius = (
         first.totals.sum(axis=0) @ np.append(1, centre),
@@ -168,14 +175,14 @@ def many_prices(apart: Subproblems, centre: Vector | None = None) -> DualSolutio
     )
     mix, feasible = (master.source, np.ones(blocks)), False
     for number in range(1, _MOST_ROUNDS):
-        low = np.where(apart.exact, centre - radius, (centre - radius).clip(min=0))
+        low = np.where(subproblems.exact, centre - radius, (centre - radius).clip(min=0))
         if (solved := master.solve(number, low, centre + radius)) is None:
             break
         prices, known, chances, (bought, sold) = solved
-        at_edge = bool((bought + sold * (apart.exact | (low > 0))).max() > MET * blocks)
+        at_edge = bool((bought + sold * (subproblems.exact | (low > 0))).max() > MET * blocks)
         if not (at_edge and feasible):
             mix, feasible = (master.source, chances), not at_edge
-        rounds.append(found := apart.best(prices))
+        rounds.append(found := subproblems.best(prices))
         paid = found.totals @ np.append(1, prices)
         if paid.sum() > value:
             centre, value, radius = prices, paid.sum(), radius * _WIDEN**at_edge
@@ -189,4 +196,4 @@ def many_prices(apart: Subproblems, centre: Vector | None = None) -> DualSolutio
         master.add(number, found.totals, np.flatnonzero(known - paid > settled / blocks / 4))
     weights = np.zeros((len(rounds), blocks))
     weights[mix[0][:, 0], mix[0][:, 1]] = mix[1]
-    return DualSolution(centre, _mixed(apart, rounds, weights), feasible)
+    return DualSolution(centre, _mixed(subproblems, rounds, weights), feasible)

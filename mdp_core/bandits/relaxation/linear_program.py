@@ -43,21 +43,21 @@ LP_SOLVERS = Strategy[_Size, dict[str, object]](
 )
 
 
-def _flows(apart: Subproblems, stages: int) -> tuple[sp.csr_array, np.ndarray]:
+def _flows(subproblems: Subproblems, stages: int) -> tuple[sp.csr_array, np.ndarray]:
     """The equations of the occupancies, which over a horizon are not discounted: late stages would
     drown in the solver's tolerance. Any further variables are visits on the way to a class."""
-    system, whole = apart.system, apart.system.whole
+    system, whole = subproblems.system, subproblems.system.whole
     n, count = whole.n_states, len(whole.cost)
     leaves = sp.csr_array((np.ones(count), np.arange(count), whole.first_row), (n, count))
-    factor, leak = np.array([Discount.of(own) for own in system.discounts]).T
-    if system.timing.horizon:
+    factor, termination = np.array([Discount.of(own) for own in system.discounts]).T
+    if system.arm_criterion.horizon:
         later = sp.kron(sp.eye_array(stages, k=-1), whole.transitions.T, format="csr")
         flows = sp.kron(sp.eye_array(stages), leaves, format="csr") - later
         return sp.csr_array(flows), np.append(system.start, np.zeros(n * (stages - 1)))
     net = sp.csr_array(leaves - whole.transitions.T * factor[system.block_of])
     sizes = np.diff(system.first_state)
-    if leak.any():
-        return net, system.start * np.repeat(leak, sizes)
+    if termination.any():
+        return net, system.start * np.repeat(termination, sizes)
     # With one end component a block may settle as it likes. With more it must get there (Hordijk
     # and Kallenberg, "Linear Programming and Markov Decision Chains").
     component, block = end_components(whole)[0], np.repeat(np.arange(len(sizes)), sizes)
@@ -70,20 +70,22 @@ def _flows(apart: Subproblems, stages: int) -> tuple[sp.csr_array, np.ndarray]:
     return sp.csr_array(flows), side
 
 
-def by_program(apart: Subproblems) -> DualSolution | None:
+def by_program(subproblems: Subproblems) -> DualSolution | None:
     """None if the solver finds no optimum."""
     import cvxpy as cp
 
-    system = apart.system
-    weights = Discount.of(system.timing.discount).factor ** np.arange(apart.stages)[:, None]
+    system = subproblems.system
+    weights = (
+        Discount.of(system.arm_criterion.discount).factor ** np.arange(subproblems.stages)[:, None]
+    )
     stages = len(weights := weights[weights[:, 0] > _NEGLIGIBLE])
     equal = np.tile(system.exact, stages)
     count = stages * len(system.cost)
     what = f"The relaxation's linear program, of {count:,} variables,"
     require_memory(_BYTES * count, what, "Use fewer kinds of arm, lower caps or a shorter horizon")
-    copies, (flows, side) = system.counts[system.block_of], _flows(apart, stages)
-    paid = apart.best(np.zeros(len(apart.exact))).sizes[:, 0].sum()
-    unit = (paid or least_cost(apart)) / len(system.blocks) / apart.steps
+    copies, (flows, side) = system.counts[system.block_of], _flows(subproblems, stages)
+    paid = subproblems.best(np.zeros(len(subproblems.exact))).sizes[:, 0].sum()
+    unit = (paid or least_cost(subproblems)) / len(system.blocks) / subproblems.steps
     uses = sp.kron(sp.eye_array(stages), system.uses.T * copies, format="csr")
     variables = cp.Variable(flows.shape[1], nonneg=True)
     occupancy, limits = variables[:count], {}
@@ -105,6 +107,6 @@ def by_program(apart: Subproblems) -> DualSolution | None:
     for exact, limit in limits.items():
         prices[equal == exact] = unit * limit.dual_value
     prices = np.where(equal, prices, prices.clip(min=0))
-    shares, later = variables.value[:count].clip(min=0), ((0, apart.stages - stages), (0, 0))
+    shares, later = variables.value[:count].clip(min=0), ((0, subproblems.stages - stages), (0, 0))
     prices = np.pad(prices.reshape(stages, -1) / weights, later).ravel()
     return DualSolution(prices, np.pad(weights * shares.reshape(stages, -1), later))

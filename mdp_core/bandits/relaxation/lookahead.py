@@ -20,13 +20,13 @@ _DETERRENT = 1e3  # tuned: times the range of the costs ahead
 class Lookahead:
     """From the end of one stage. `moves` is the chain of the shared value under the relaxed use."""
 
-    def __init__(self, apart: Subproblems, occupancy: Vector, stage: int) -> None:
-        self.apart, self.stage = apart, stage
-        self.system = apart.system
+    def __init__(self, subproblems: Subproblems, occupancy: Vector, stage: int) -> None:
+        self.subproblems, self.stage = subproblems, stage
+        self.system = subproblems.system
         self.last = len(self.system.blocks) - 1
         self.mass = occupancy[stage] / (occupancy[stage, self.system.rows(self.last)].sum() or 1)
         self.moves = drift(self.system.model)
-        if self.system.heeds_use:
+        if self.system.is_action_dependent:
             supplier, mass = self.system.supplier, self.mass[self.system.rows(self.last)] + _UNSEEN
             mass /= np.bincount(supplier.row_state, mass)[supplier.row_state]
             mixed = sp.csr_array((mass, np.arange(len(mass)), supplier.first_row))
@@ -34,7 +34,7 @@ class Lookahead:
 
     def values(self, block: int) -> tuple[Vector, Vector]:
         """The block's h, discounted by a step, and its gains."""
-        h, gains = self.apart.values(block, self.stage)
+        h, gains = self.subproblems.values(block, self.stage)
         if self.system.pooled and block != self.last:
             h, gains = (np.tile(x, self.system.model.n_values) for x in (h, gains))
         return Discount.of(self.system.discounts[block]).factor * h, gains
@@ -46,7 +46,7 @@ class Lookahead:
         set one price at every value, at which a policy would hoard: it does better without.
         """
         system, model = self.system, self.system.model
-        if not system.heeds_use or system.pooled:
+        if not system.is_action_dependent or system.pooled:
             return None
         supplier, values = system.supplier, model.n_values
         costs = np.tile(self.values(self.last)[0], (values, 1))  # by present and next value
@@ -62,7 +62,7 @@ class Lookahead:
         ahead = entries.data * costs[supplier.row_state[entries.row], entries.col]
         paid: Any = np.bincount(entries.row, ahead)
         worth = paid[supplier.first_row[supplier.row_state]] - paid
-        if not system.timing.horizon:
+        if not system.arm_criterion.horizon:
             return worth
         # A horizon's few paths leave the duals of other uses loose, so the policy keeps to its own.
         mass = self.mass[system.rows(self.last)]

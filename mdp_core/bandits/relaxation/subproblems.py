@@ -71,7 +71,9 @@ class Subproblems(ABC):
 
 def solver(system: Decomposition) -> Subproblems:
     return (
-        InfiniteHorizonSubproblems if system.timing.horizon is None else FiniteHorizonSubproblems
+        InfiniteHorizonSubproblems
+        if system.arm_criterion.horizon is None
+        else FiniteHorizonSubproblems
     )(system)
 
 
@@ -170,7 +172,7 @@ class InfiniteHorizonSubproblems(Subproblems):
             (visits,), own = found.visits(), system.states(k)
             rows[own] = system.first_row[k] + self.actions(k, 0)
             mass = np.bincount(visits.states, visits.mass, found.model.n_states)
-            shares[own] = mass * (self.discounts[k].leak or 1)
+            shares[own] = mass * (self.discounts[k].termination or 1)
         occupancy = partial(_spread, rows, shares, len(system.cost))
         return BestResponse(*system.totals(occupancy()), occupancy)
 
@@ -182,7 +184,8 @@ class InfiniteHorizonSubproblems(Subproblems):
         least = np.minimum.reduceat(self._shaped(cost, h), first_row)
         # Any h gives: mean cost >= (1 - discount) × h(start) + the least of c + discount × Ph - h.
         begun, size = (
-            self.rows.leak * np.add.reduceat(system.start * x, first_state) for x in (h, np.abs(h))
+            self.rows.termination * np.add.reduceat(system.start * x, first_state)
+            for x in (h, np.abs(h))
         )
         starts = np.add.reduceat(system.start > 0, first_state)
         floors = begun + least - 4 * EPS * (starts * size + np.abs(least))
@@ -193,8 +196,10 @@ class InfiniteHorizonSubproblems(Subproblems):
         size += np.average(size, weights=system.counts * now.settled) if now.settled.any() else 0
         for k in np.flatnonzero(~(now.settled & (paid - floors <= _TIGHT * size))).tolist():
             found = self.general.get(k) or self._in_general(k, cost)
-            lower = found.lower * (self.discounts[k].leak or 1)
-            floors[k] = max(floors[k], lower - 2 * EPS * abs(lower) * bool(self.rows.leak[k]))
+            lower = found.lower * (self.discounts[k].termination or 1)
+            floors[k] = max(
+                floors[k], lower - 2 * EPS * abs(lower) * bool(self.rows.termination[k])
+            )
         return np.maximum(floors, np.minimum.reduceat(cost, first_row))
 
     def _shaped(self, cost: Vector, h: Vector) -> Vector:
@@ -215,7 +220,7 @@ class InfiniteHorizonSubproblems(Subproblems):
         if block not in self.general:
             return h, np.zeros(len(h))
         found = self.general[block].polish()
-        return found.h, np.zeros(len(h)) if self.discounts[block].leak else found.gains
+        return found.h, np.zeros(len(h)) if self.discounts[block].termination else found.gains
 
     def actions(self, block: int, stage: int) -> Ints:
         if block not in self.general:
@@ -228,8 +233,11 @@ class FiniteHorizonSubproblems(Subproblems):
     """Backward induction on all the blocks at once. A price is in the money of its own stage."""
 
     def __init__(self, system: Decomposition) -> None:
-        assert system.timing.horizon is not None
-        self.stages, self.factor = system.timing.horizon, Discount.of(system.timing.discount).factor
+        assert system.arm_criterion.horizon is not None
+        self.stages, self.factor = (
+            system.arm_criterion.horizon,
+            Discount.of(system.arm_criterion.discount).factor,
+        )
         super().__init__(system)
         what = f"A price for each of {self.stages:,} stages"
         require_memory(64 * self.stages * len(system.cost), what, "Shorten the horizon")

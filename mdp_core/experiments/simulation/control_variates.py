@@ -79,12 +79,12 @@ def _terms(arm: MDP, ahead: Vector, h: Vector) -> tuple[Vector, Vector]:
 def _of_arms(experiment: Experiment, model: Coupled) -> Control:
     """h is the sum of the arms' values at the relaxation's prices. What is then averaged is the
     bound, plus each arm's regret, plus the price of the budgets left unused."""
-    world, timing = experiment.worlds[0], ArmCriterion.of(model, **experiment.options)
-    apart = relaxed_bound(model, **timing.options, check_caps=False)._apart
-    counts, follows = apart.system.counts, model.shared is None or model.exogenous
+    world, arm_criterion = experiment.worlds[0], ArmCriterion.of(model, **experiment.options)
+    subproblems = relaxed_bound(model, **arm_criterion.options, check_caps=False)._subproblems
+    counts, follows = subproblems.system.counts, model.shared is None or model.exogenous
 
     def values(kind: int, arm: MDP, stage: int) -> Vector:
-        h = apart.values(kind, stage - 1)[0]
+        h = subproblems.values(kind, stage - 1)[0]
         if follows:
             return h
         # One arm's row does not say where the shared value goes, so h must not depend on it.
@@ -92,13 +92,13 @@ def _of_arms(experiment: Experiment, model: Coupled) -> Control:
 
     terms, start = [], 0.0
     for kind, arm in enumerate(world.rows):
-        factor = Discount.of(timing.of_arm(arm)).factor
-        h = [values(kind, arm, stage) for stage in range(timing.horizon or 1)]
-        later = [*h[1:], np.zeros(arm.n_states)] if timing.horizon else h
+        factor = Discount.of(arm_criterion.of_arm(arm)).factor
+        h = [values(kind, arm, stage) for stage in range(arm_criterion.horizon or 1)]
+        later = [*h[1:], np.zeros(arm.n_states)] if arm_criterion.horizon else h
         moves = world.shared_moves(arm)
         terms.append([_terms(arm, factor * (moves @ b), a) for a, b in zip(h, later, strict=True)])
-        if timing.options:
-            rate = discounted_step_rate(arm, timing.discount_rate)
+        if arm_criterion.options:
+            rate = discounted_step_rate(arm, arm_criterion.discount_rate)
             start += counts[kind] * (world.beginning(arm) @ h[0]) / rate
     change, size = np.concatenate(terms, axis=2).swapaxes(0, 1)
     return Control(change, size, model.sign * start)

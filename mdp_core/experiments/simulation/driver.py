@@ -21,7 +21,7 @@ from mdp_core.model.mdp import MDP
 from mdp_core.model.occupancy import Visits
 from mdp_core.problem import OpenCaps, Problem, built, with_stated_discount
 from mdp_core.runtime.errors import InputError, warn
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
@@ -114,7 +114,9 @@ def simulated(
 def _evaluated(system: MDP, policy: Any, criterion: dict[str, Any]) -> Evaluation | None:
     """Solves choose the caps of one small model sooner than runs do, and with no noise."""
     is_single = is_listed(system) and not system.is_joint and not has_hidden_chain(system)
-    if not (is_single and inspect.isfunction(policy) and can_grow(pose(system, **criterion)[0])):
+    if not (
+        is_single and inspect.isfunction(policy) and can_grow(canonicalise(system, **criterion)[0])
+    ):
         return None
     with suppress(InputError), warnings.catch_warnings(action="ignore"):
         return uninterrupted(evaluate(OpenCaps(system), policy, **criterion))

@@ -25,7 +25,7 @@ from mdp_core.reductions.derived import under
 from mdp_core.reductions.time_units import by_decision, is_in_real_time, is_uniformised
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
-from mdp_core.solvers.criteria import Criterion, Discounted, Play, kind_of, pose
+from mdp_core.solvers.criteria import Criterion, Discounted, Play, canonicalise, kind_of
 from mdp_core.solvers.criteria.finite_horizon import require_horizon
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.policy import PolicyLike, PolicyMaker, as_table, stages_of
@@ -234,7 +234,7 @@ def _posed(
 ) -> tuple[Model | None, Criterion | None, Play | None]:
     """The finite model, if the system is one, and how a total is played, if one is asked for."""
     if not isinstance(system, System):
-        model, criterion = pose(system, **options)
+        model, criterion = canonicalise(system, **options)
         require_start(model, "Each run needs a start")
         if criterion.steps is None and not isinstance(policy, Policy):
             # The policy's own chain shows where a run would go on for ever to no effect.

@@ -31,7 +31,7 @@ from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.solvers import unconstrained
-from mdp_core.solvers.criteria import Criterion, Horizon, Reach, Until, pose
+from mdp_core.solvers.criteria import Criterion, Horizon, Reach, Until, canonicalise
 from mdp_core.solvers.pomdp import arms
 from mdp_core.solvers.pomdp.arrays import BeliefPoints, NoHiddenProblem, Pomdp, owners
 from mdp_core.solvers.pomdp.controller import Controller
@@ -104,7 +104,7 @@ def _nearest(model: MDP, pairs: ProductMDP) -> Ints:
 
 
 def _of_one(model: MDP, policy: PolicyLike, options: Options) -> Hidden:
-    posed, criterion = pose(model, **options)
+    posed, criterion = canonicalise(model, **options)
     require_start(posed, "Each run needs a start")
     arms.require_hidden_chains(model, criterion)
     beliefs, views = model.beliefs, model.beliefs.pomdp.views
@@ -170,7 +170,7 @@ def _reached(controller: Controller) -> Controller:
 
 def _of_arms(model: Coupled, policy: PolicyLike, options: Options) -> Hidden:
     is_apart = not options.keys() - set(ArmCriterion._fields)  # no joint state is listed
-    criterion = None if is_apart else pose(model, **options)[1]
+    criterion = None if is_apart else canonicalise(model, **options)[1]
     arms.require_hidden_chains(model, criterion)
     rules, stages = _rules(policy)
     for rule in (rule for rule in rules if isinstance(rule, ArmPolicy)):
@@ -204,7 +204,7 @@ def _memory(model: Coupled, policy: PolicyLike, options: Options) -> str:
             if not (isinstance(policy, Evaluation) and same_labels(policy.model, model)):
                 if stages_of(policy) not in (None, options.get("horizon")):
                     return arms.usual_memory(model)
-                policy = unconstrained.evaluation(*pose(model, **options), policy)
+                policy = unconstrained.evaluation(*canonicalise(model, **options), policy)
             if best := arms.best_controlled(policy):
                 return best.memory
     return arms.usual_memory(model)
@@ -231,7 +231,7 @@ def is_evaluated_exactly(model: Model, policy: PolicyLike, options: Options) -> 
         return arms.is_fine(model) and arms.can_be_evaluated(model)
     if isinstance(policy, Policy):
         return False
-    flat, criterion = model.flatten(), pose(model, **options)[1]
+    flat, criterion = model.flatten(), canonicalise(model, **options)[1]
     try:
         arms.require_hidden_chains(flat, criterion)
         pomdp: Pomdp = flat.beliefs.posed(flat, criterion)

@@ -16,7 +16,7 @@ from mdp_core.problem.stopping import Progress
 from mdp_core.runtime.atomic import is_disk_full
 from mdp_core.runtime.errors import InputError, warn
 from mdp_core.runtime.numbers import Vector
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 from mdp_core.solvers.driver import at_chosen_caps
 from mdp_core.solvers.mpi.ranks import ranks_of
 from mdp_core.solvers.mpi.vectors import PIECE
@@ -64,7 +64,7 @@ def solve_with_checkpoint(
     stages = {"horizon": len(model)} if isinstance(model, list | tuple) else {}
     require_options(options | stages | {"checkpoint": path})
     model = at_chosen_caps(model, asked) if options.get("check_caps", True) else built(model)[0]
-    finite, criterion = pose(model, **with_stated_discount(model, asked))
+    finite, criterion = canonicalise(model, **with_stated_discount(model, asked))
     discount = criterion.discount
     problem = {"model": finite.fingerprint, "discount": discount and float(discount)}
     once: Any = ranks_of(options["mpi"]).on_first if options.get("mpi") else lambda work: work()

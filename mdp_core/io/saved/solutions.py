@@ -75,8 +75,8 @@ def _packed(found: Estimate, packer: Packer) -> dict[str, Json]:
         "iterations": int(found.iterations),
         "stop": found.stop.name,
         "method": found.method,
-        "level": float(found.level),
-        "later": later and [packer.array(later.h), packer.array(later.errors), later.level],
+        "level": float(found.offset),
+        "later": later and [packer.array(later.h), packer.array(later.errors), later.offset],
     }
 
 
@@ -96,7 +96,7 @@ def _unpacked(packed: dict[str, Any], unpacker: Unpacker, model: Model) -> Estim
         packed["method"],
         vector(packed["gains"]),
         vector(packed["h_errors"]),
-        level=packed["level"],
+        offset=packed["level"],
         later=later and Later(vector(later[0]), vector(later[1]), later[2]),
     )
 

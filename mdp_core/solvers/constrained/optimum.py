@@ -92,12 +92,12 @@ def constrained_optimum(
         if not isinstance(limit, Real) or not math.isfinite(limit):
             raise InputError(f"The limit on {name} is {limit!r}; give a finite number.")
     names, limits = list(subject_to), np.array(list(subject_to.values()), dtype=float)
-    whole, stationary, by_stage, levels = criterion.as_stationary(model)
+    whole, stationary, by_stage, offsets = criterion.as_stationary(model)
     pricing, optimised = by_parts(whole, names, objective, stationary)
     ends = (*optimised, TERMINAL)
     pricing.offsets += [
-        model.sign * math.fsum(levels.get(name, 0) for name in ends),
-        *(levels.get(name, 0) for name in names),
+        model.sign * math.fsum(offsets.get(name, 0) for name in ends),
+        *(offsets.get(name, 0) for name in names),
     ]
     search = ColumnGeneration([pricing], [1])
     limits -= search.offsets[1:]

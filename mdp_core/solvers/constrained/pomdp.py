@@ -47,13 +47,13 @@ class HiddenPricing(Pricing):
         objective = sum(sign * parts[name] for name in (*optimised, TERMINAL) if name in parts)
         self.by_choice = np.array([objective, *(parts[name] for name in limited)])
         self.sizes = np.abs(self.by_choice).reshape(len(self.by_choice), -1)
-        self.offsets, self.levels = np.zeros(len(self.by_choice)), grid.offsets
+        self.offsets, self.offsets = np.zeros(len(self.by_choice)), grid.offsets
         self.controllers: dict[Corner, Controller] = {}
 
     def best(self, prices: np.ndarray, weight: float = 1.0) -> tuple[Corner, float]:
         factors = np.append(weight, prices)
         cost = np.tensordot(factors, self.by_choice, 1)
-        floor = self.grid.best(prices, weight)[1] + float(factors @ self.levels)
+        floor = self.grid.best(prices, weight)[1] + float(factors @ self.offsets)
         own = min((corner.sizes[0] for corner in self.controllers), default=math.inf)
         scale = max(own, _LEAST_SCALE * abs(floor)) if weight else math.inf
         found = self.search.optimum(cost, floor, self.resolution / 2, scale=scale or math.inf)
@@ -110,11 +110,11 @@ def hidden_optimum(grid: ConstrainedSolution, pomdp: Pomdp, options: Options) ->
     model, tol, report = grid.model.flatten(), options.get("tol", TOL), reporter(grid, options)
     assert grid.subject_to is not None
     names, limits = list(grid.subject_to), np.array(list(grid.subject_to.values()))
-    whole, stationary, _, levels = grid.criterion.as_stationary(model)
+    whole, stationary, _, offsets = grid.criterion.as_stationary(model)
     own, optimised = by_parts(whole, names, options.get("objective"), stationary)
     pricing = HiddenPricing(model, own, search_for(model, pomdp, options), optimised, names, tol)
-    constant = model.sign * math.fsum(levels.get(name, 0) for name in (*optimised, TERMINAL))
-    pricing.levels = np.add(own.offsets, [constant, *(levels.get(name, 0) for name in names)])
+    constant = model.sign * math.fsum(offsets.get(name, 0) for name in (*optimised, TERMINAL))
+    pricing.offsets = np.add(own.offsets, [constant, *(offsets.get(name, 0) for name in names)])
     search = ColumnGeneration([pricing], [1])
 
     def floor() -> float:

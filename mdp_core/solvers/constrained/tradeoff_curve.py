@@ -22,7 +22,7 @@ from mdp_core.runtime.numbers import EPS
 from mdp_core.solvers.constrained.column_generation import ColumnGeneration
 from mdp_core.solvers.constrained.pomdp import on_hidden
 from mdp_core.solvers.constrained.pricing import Corner, by_parts
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 from mdp_core.truncation import Truncation, choose_caps, measure
 from mdp_core.truncation.boundary import shares_at_caps
 from mdp_core.truncation.effect import MATTERS, caps_text
@@ -205,7 +205,7 @@ def tradeoff(
     if objective == part:
         raise InputError(f"A trade-off needs two different parts, not {part!r} twice.")
     given, open_caps = built(model)
-    model, criterion = pose(given)
+    model, criterion = canonicalise(given)
     require_start(model, "Limits hold on average from the start")
     pricing, optimised = by_parts(model, [part], objective, criterion)
     pricing = on_hidden(model, criterion, pricing, optimised, part)

@@ -61,7 +61,7 @@ def finite(
     )
 
 
-def pose(given: ModelLike, **options: Any) -> tuple[Model, Criterion]:
+def canonicalise(given: ModelLike, **options: Any) -> tuple[Model, Criterion]:
     """`options` are `CriterionOptions`, with the meanings that `solve` gives them."""
     if isinstance(given, list | tuple):
         if options.get("horizon") not in (None, len(given)):

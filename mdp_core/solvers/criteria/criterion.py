@@ -41,7 +41,7 @@ class Stationary(NamedTuple):
     model: Model
     criterion: Criterion
     by_stage: Callable[[Any], list[Any]]  # from one of those policies to a table for each stage
-    levels: dict[str, float]  # what each part's total lacks, under every policy
+    offsets: dict[str, float]  # what each part's total lacks, under every policy
 
 
 class Criterion(ABC):

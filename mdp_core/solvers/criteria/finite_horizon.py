@@ -39,12 +39,12 @@ _KEPT_BYTES = 2**28  # of values by stage; those in between are computed again w
 
 
 class _Values(NamedTuple):
-    """A stage's values, less the `level` that its constants add up to, and their errors."""
+    """A stage's values, less the `offset` that its constants add up to, and their errors."""
 
     model: Model
     h: Vector
     errors: Any
-    level: float
+    offset: float
 
 
 @dataclass
@@ -83,8 +83,8 @@ class Horizon(Criterion):
 
     @property
     def steps(self) -> float:  # type: ignore[override]
-        (factor, leak), left = self.per_step, self.horizon - self.stage
-        return (1 - factor**left) / leak if leak else left
+        (factor, termination), left = self.per_step, self.horizon - self.stage
+        return (1 - factor**left) / termination if termination else left
 
     def label(self, model: Model) -> str:
         stages = (
@@ -139,13 +139,13 @@ class Horizon(Criterion):
             model, later, before = self.model_at(t), now, table
             table = self.plan and self.plan(t, model)
             if operator is None or model is not now.model or table is not before:
-                excess, level = without_offset(model)
+                excess, offset = without_offset(model)
                 operator = bellman(excess if table is None else under(excess, table), self.per_step)
                 order = stage_order(now.model, model, t)
                 errors = now.errors[order] if np.ndim(now.errors) else now.errors
-                later = _Values(model, now.h[order], errors, now.level)
+                later = _Values(model, now.h[order], errors, now.offset)
             h, errors, policy = self._kept.back_up(operator, later.h, later.errors, t == self.stage)
-            now = _Values(model, h, errors, level + self.per_step.factor * later.level)
+            now = _Values(model, h, errors, offset + self.per_step.factor * later.offset)
             if not t % every:
                 kept[t] = now
             stopping.report(UNKNOWN, h)
@@ -161,8 +161,8 @@ class Horizon(Criterion):
             Stop.CONVERGED if bracket.meets(stopping.tol) else Stop.ROUNDING,
             "backward induction",
             h_errors=errors,
-            level=now.level,
-            later=Later(later.h, np.broadcast_to(later.errors, h.shape), later.level),
+            offset=now.offset,
+            later=Later(later.h, np.broadcast_to(later.errors, h.shape), later.offset),
         )
 
     def exactly(
@@ -189,9 +189,9 @@ class Horizon(Criterion):
         flatten = _LastOnly(lambda stage: stage.flatten())
         stages = [flatten(self.model_at(t)) for t in range(self.horizon)]
         orders = [stage_order(b, a, t) for t, (a, b) in enumerate(pairwise(stages))]
-        whole, levels = unrolled(stages, orders, self.terminal, self.discount)
+        whole, offsets = unrolled(stages, orders, self.terminal, self.discount)
         end = np.arange(whole.n_states) == whole.n_states - 1
-        return Stationary(whole, Until(end), lambda table: by_stage(table, stages), levels)
+        return Stationary(whole, Until(end), lambda table: by_stage(table, stages), offsets)
 
     def table_at(self, stage: int, model: Model) -> PolicyArray:
         if self.plan is not None:

@@ -45,21 +45,21 @@ class _LongRun(Criterion):
     def optimum(
         self, model: Model, stopping: Stopping, method: str, warm: Warm, *, polish: bool = False
     ) -> Estimate:
-        excess, level = without_offset(model)
-        level, report = level * self.steps, stopping.report
-        if level:
-            stopping = replace(stopping, report=lambda ends, h: report(raised(ends, level), h))
+        excess, offset = without_offset(model)
+        offset, report = offset * self.steps, stopping.report
+        if offset:
+            stopping = replace(stopping, report=lambda ends, h: report(raised(ends, offset), h))
         if polish:
             found = polished(excess, stopping, *warm)
         else:
             found = strategy.run(bellman(excess, self.per_step), method, stopping, *warm)
-        return self._in_time(model, replace(found, level=level), stopping.tol)
+        return self._in_time(model, replace(found, offset=offset), stopping.tol)
 
     def evaluation(self, model: Model, table: PolicyArray, tol: float) -> Estimate:
-        excess, level = without_offset(model)
+        excess, offset = without_offset(model)
         chain = Chain(model.chain(table), self.per_step)
         found = strategy.evaluate_chain(chain, excess.policy_cost(table), model.initial, tol)
-        found = replace(found, policy=table, chain=chain, level=level * self.steps)
+        found = replace(found, policy=table, chain=chain, offset=offset * self.steps)
         return self._in_time(model, found, tol)
 
     def _in_time(self, model: Model, found: Estimate, tol: float) -> Estimate:
@@ -75,7 +75,7 @@ class _LongRun(Criterion):
                 "ever, so no time passes. Give one of them a duration, or a cost."
             )
         lower, upper, rounding = found.bracket
-        slack = max(4 * share, _INSTANTS) * (max(-lower, upper) + abs(found.level))
+        slack = max(4 * share, _INSTANTS) * (max(-lower, upper) + abs(found.offset))
         narrow = found.stop is not Stop.CONVERGED or 8 * share < tol > 2 * _INSTANTS
         bracket = Bracket(lower - slack, upper + slack, rounding + slack)
         return replace(found, bracket=bracket, stop=found.stop if narrow else Stop.ROUNDING)
@@ -111,7 +111,7 @@ class Discounted(_LongRun):
 
     @property
     def steps(self) -> float:  # type: ignore[override]
-        return 1 / self.per_step.leak
+        return 1 / self.per_step.termination
 
     def label(self, model: Model) -> str:
         if (rate := discount_rate_of(model, self.discount)) is not None:
@@ -119,9 +119,9 @@ class Discounted(_LongRun):
         return f"{noun(model)}, discounted by {self.discount}"
 
     def play(self, model: Model | None) -> Play:
-        factor, leak = self.per_step
-        slots = math.log(_NEGLIGIBLE) / math.log1p(-leak) if factor else 1
-        return Play(math.ceil(slots), factor, rest=1 / leak)
+        factor, termination = self.per_step
+        slots = math.log(_NEGLIGIBLE) / math.log1p(-termination) if factor else 1
+        return Play(math.ceil(slots), factor, rest=1 / termination)
 
     def packed(self, packer: Any) -> dict[str, Any]:
         return {"discount": packer.label(self.discount)}

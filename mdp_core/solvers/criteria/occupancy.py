@@ -81,9 +81,9 @@ def sampled_visits(model: Model, table: PolicyArray, discount: Discount) -> Visi
     states, actions = map(
         np.array, zip(*sampled(model, lambda t: table, SAMPLED_STEPS), strict=True)
     )
-    half, (factor, leak) = SAMPLED_STEPS // 2, discount
-    early = factor ** np.arange(half) * bool(leak)
-    weights = np.append(early, np.full(half, factor**half / (leak or 1) / half))
+    half, (factor, termination) = SAMPLED_STEPS // 2, discount
+    early = factor ** np.arange(half) * bool(termination)
+    weights = np.append(early, np.full(half, factor**half / (termination or 1) / half))
     return Visits(model, states.ravel(), actions.ravel(), np.repeat(weights / _WALKERS, _WALKERS))
 
 

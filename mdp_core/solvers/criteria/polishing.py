@@ -65,12 +65,14 @@ def _from_the_core(rough: _Rough) -> Estimate | None:
     assert found.h_errors is not None
     if found.stop is not Stop.CONVERGED or (found.gains is not None and np.ptp(found.gains)):
         return None
-    factor, leak = stopping.discount
-    h[core.states], gain = found.h, 0.0 if leak else found.bracket.middle
+    factor, termination = stopping.discount
+    h[core.states], gain = found.h, 0.0 if termination else found.bracket.middle
     policy, rounding = core.extend(h, found.policy, factor, gain)
-    step_error = rounding + (0 if leak else found.bracket.width)
+    step_error = rounding + (0 if termination else found.bracket.width)
     errors = np.full(len(h), found.h_errors.max() + core.depth * step_error)
-    if not errors[0] <= max(_COARSEST * abs(found.bracket.middle) * (leak or 1), 1e3 * rounding):
+    if not errors[0] <= max(
+        _COARSEST * abs(found.bracket.middle) * (termination or 1), 1e3 * rounding
+    ):
         return None  # one bound for all states would lose what is known of the cheap ones
     errors[core.states] = found.h_errors
     return replace(found, h=h, policy=policy, gains=None, h_errors=errors, chain=None)
@@ -94,11 +96,11 @@ def _by_sweeps(rough: _Rough) -> Estimate | None:
         raise KeyboardInterrupt
     if found.stop is not Stop.ROUNDING or not found.bracket.meets(stopping.tol):
         return None
-    leak = stopping.discount.leak
-    coarsest = _COARSEST * abs(found.bracket.middle) * (leak or 1)
+    termination = stopping.discount.termination
+    coarsest = _COARSEST * abs(found.bracket.middle) * (termination or 1)
     # Under a discount, the bracket's width bounds every state's error.
     spread = found.bracket.width + 4 * EPS * np.abs(found.h)
-    errors = spread if leak else _centre(model, operator, found, coarsest)
+    errors = spread if termination else _centre(model, operator, found, coarsest)
     if errors is None or not errors.max() <= coarsest:
         return None
     return replace(found, stop=Stop.CONVERGED, h_errors=errors)

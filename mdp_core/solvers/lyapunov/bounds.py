@@ -232,16 +232,16 @@ def divergence(equations: Equations, caps: Mapping[str, int]) -> str | None:
         change, error = powers(box)
         if (
             (change - error >= 0)[box.allowed].all()
-            if equations.discount.leak
+            if equations.discount.termination
             else rises(powers) > 0
         ):
             factor = corner.gathered(variable, base, None, v) @ v / (v @ v)
             return (
                 f"the cost grows as {base:.6g}^{variable}, and under every action the "
-                f"{'discounted ' * bool(equations.discount.leak)}mean of that grows, far out by "
-                f"the factor {factor:.6g} in each step"
+                f"{'discounted ' * bool(equations.discount.termination)}mean of that grows, "
+                f"far out by the factor {factor:.6g} in each step"
             )
-    linear = [v for v in caps if outgrown(v, 1)] if not equations.discount.leak else []
+    linear = [v for v in caps if outgrown(v, 1)] if not equations.discount.termination else []
     for weights in _directions(corner, linear):
         full = np.array([weights.get(v, 0.0) for v in variables])
         if all(box.follows[box.far(v)[box.state], variables.index(v)].all() for v in weights):

@@ -229,8 +229,8 @@ class Box:
 
     def drift(self, here: Vector, there: Vector) -> tuple[Vector, Vector]:
         """γPf − f, for f by state and by entry; and a bound on its rounding."""
-        (factor, leak), change = self.equations.discount, there - here[self.state]
-        lost = leak * here[:, None]
+        (factor, termination), change = self.equations.discount, there - here[self.state]
+        lost = termination * here[:, None]
         return factor * self.mean(change) - lost, ROUNDING * (self.mean(abs(change)) + abs(lost))
 
     def one_move_larger(self) -> "Box":

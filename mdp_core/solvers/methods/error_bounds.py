@@ -88,14 +88,18 @@ def _by_solving_again(rows: Choices, last: Round, initial: Initial) -> float:
     correction = last_round(again, discount, last.policy, last.chain)
     if not np.abs(correction.h).max() < _LARGEST_H:
         return -np.inf
-    ideal = (correction.h if discount.leak else correction.gains)[initial.states] @ initial.weights
-    size = abs(ideal) + bool(discount.leak) * np.abs(last.h[initial.states]) @ initial.weights
+    ideal = (correction.h if discount.termination else correction.gains)[
+        initial.states
+    ] @ initial.weights
+    size = (
+        abs(ideal) + bool(discount.termination) * np.abs(last.h[initial.states]) @ initial.weights
+    )
     rest = -np.inf
     for h in with_room(again, correction):
         rest = max(rest, structure.bound(again, h))
         if ideal - rest <= 1e-11 * size:
             break
-    return _from_least(rest * (discount.leak or 1), last.h, initial, discount)
+    return _from_least(rest * (discount.termination or 1), last.h, initial, discount)
 
 
 class _Structure:
@@ -104,12 +108,12 @@ class _Structure:
     def __init__(self, rows: Choices, discount: Discount, initial: Initial):
         self.discount, self.initial = discount, initial
         self.within = reachable(state_graph(rows), initial.states)
-        if not discount.leak:
+        if not discount.termination:
             self.component, self.inside = end_components(rows)
 
     def bound(self, rows: Choices, h: Vector) -> float:
         cost, live = shaped(rows, self.discount, h).cost, rows.spread(self.within)
-        if self.discount.leak:
+        if self.discount.termination:
             return _from_least(cost[live].min(), h, self.initial, self.discount)
         component, inside, initial = self.component, self.inside, self.initial
         floors = _least_by(rows.spread(component)[inside], cost[inside])

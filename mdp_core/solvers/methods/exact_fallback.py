@@ -16,7 +16,7 @@ DETAIL = ", finished in rationals"
 
 
 def _factor(discount: Discount) -> Any:
-    return 1 - shortened(np.array([discount.leak]))[0] if discount.leak else None
+    return 1 - shortened(np.array([discount.termination]))[0] if discount.termination else None
 
 
 @dataclass
@@ -59,14 +59,14 @@ def optimum(
     except TooLargeError:
         return None
     h, gains = floats(found.h), floats(found.gains or [0] * rows.n_states)
-    value = float(initial.weights @ (h if total or discount.leak else gains)[initial.states])
+    value = float(initial.weights @ (h if total or discount.termination else gains)[initial.states])
     size = float(
         initial.weights @ np.abs(floats(paid[total or factor is not None]))[initial.states]
     )
     if not size < 1e289:
         return None
     # A rival pays at most its result and twice the costs of the other sign.
-    cancelling = 2 * max(min(-rows.cost.min(), rows.cost.max()), 0) / (discount.leak or 1)
+    cancelling = 2 * max(min(-rows.cost.min(), rows.cost.max()), 0) / (discount.termination or 1)
     error = relative * (size + cancelling)
     bracket = Bracket(value - error, value + error, error) if error < np.inf else UNKNOWN
     return Exact(rows.row_action[found.rows], gains, h, bracket, size)

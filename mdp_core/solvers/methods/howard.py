@@ -177,7 +177,7 @@ def rounds(
             chain, chains_policy = Chain(transitions, discount, like=chain), policy
         gains, h = chain.solve(cost, centred=for_bias, near=near)
         near, later = (h, later) if chain.accurate else (None, None)
-        if detour and not (chain.accurate or discount.leak):
+        if detour and not (chain.accurate or discount.termination):
             detour = False
             for slight in islice(rounds(model, SLIGHT, policy), _LONGEST_DETOUR):
                 yield Round(policy, chain, cost, gains, h, UNKNOWN, False)

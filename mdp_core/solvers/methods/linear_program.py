@@ -21,7 +21,7 @@ def lp_policy(rows: Choices, discount: Discount) -> Ints | None:
     leaves = sp.csr_array((np.ones(count), np.arange(count), rows.first_row), shape=(n, count))
     net = leaves - discount.factor * rows.transitions.T
     frequency, on_the_way = cp.Variable(count, nonneg=True), cp.Variable(count, nonneg=True)
-    if discount.leak:
+    if discount.termination:
         constraints = [net @ frequency == 1]
     else:
         constraints = [net @ frequency == 0, leaves @ frequency + net @ on_the_way == 1]
@@ -35,6 +35,6 @@ def lp_policy(rows: Choices, discount: Discount) -> Ints | None:
     if frequency.value is None:
         return None
     use = frequency.value
-    if not discount.leak:
+    if not discount.termination:
         use = np.where(rows.spread(leaves @ use) > 1e-9, use, on_the_way.value)
     return rows.row_action[rows.argmin(-use)]

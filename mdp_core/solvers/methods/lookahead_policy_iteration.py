@@ -39,8 +39,8 @@ _NEARLY_DONE = 1e-3  # of the width before an evaluation: below this, one spell 
 _FUTILE = 3  # evaluations of one policy that do not halve the width
 _FIRST_LOOK, _PATIENCE = 40, 200
 # An evaluation discounts its change to h slightly, which keeps it finite whatever the classes.
-# Multigrid needs a greater leak while the policy is poor, and after a failure.
-_LEAST_LEAK, _FIRST_LEAK, _GREATEST_LEAK, _LEAK_STEP = 1e-12, 1e-5, 0.1, 30
+# Multigrid needs a greater 1 − γ while the policy is poor, and after a failure.
+_LEAST_TERMINATION, _FIRST_TERMINATION, _GREATEST_TERMINATION, _LEAK_STEP = 1e-12, 1e-5, 0.1, 30
 _REDUCTION, _FINEST_REDUCTION, _FAILED = 1e-3, 1e-6, 0.05  # of the error, by multigrid
 _MULTIGRID_BYTES = 100, 200  # for each transition and each state
 
@@ -49,7 +49,7 @@ class _Evaluator:
     """Solves one policy after another: by elimination while that is quick, then by multigrid."""
 
     def __init__(self, rows: Choices, discount: Discount):
-        self.all_rows, self.discount, self.leak = rows, discount, _LEAST_LEAK
+        self.all_rows, self.discount, self.termination = rows, discount, _LEAST_TERMINATION
         self.rows: Choices | None = None  # the policy's
         self.chain: Chain | None = None
         self.multigrid: Multigrid | None = None
@@ -66,16 +66,16 @@ class _Evaluator:
                     direct.system.plan.work if isinstance(direct.system, Fronts) else 0
                 )
                 return
-            self.chain, self.leak = None, _FIRST_LEAK * _LEAK_STEP
+            self.chain, self.termination = None, _FIRST_TERMINATION * _LEAK_STEP
             needed = int(np.dot(_MULTIGRID_BYTES, (p.nnz, len(taken))))
             require_memory(needed, f"Evaluating a policy on {len(taken):,} states")
-        self.leak = max(self.leak / _LEAK_STEP, _LEAST_LEAK)
+        self.termination = max(self.termination / _LEAK_STEP, _LEAST_TERMINATION)
         self.multigrid = Multigrid(p, self._leaking, self.visits if self.multigrid else None)
         self.visits = self.multigrid.visits
 
     @property
     def _leaking(self) -> Discount:
-        return self.discount._replace(leak=self.discount.leak + self.leak)
+        return self.discount._replace(termination=self.discount.termination + self.termination)
 
     def change(self, residual: Vector, reduction: float) -> Vector | None:
         """What to add to h, so that the policy's residual becomes constant. None if that fails."""
@@ -85,7 +85,10 @@ class _Evaluator:
         change, left = self.multigrid.solve(residual, reduction)
         if left <= _FAILED:
             return change
-        self.rows, self.leak = None, max(self.leak * _LEAK_STEP, _FIRST_LEAK) * _LEAK_STEP
+        self.rows, self.termination = (
+            None,
+            max(self.termination * _LEAK_STEP, _FIRST_TERMINATION) * _LEAK_STEP,
+        )
         return None
 
 
@@ -128,7 +131,7 @@ class LookAhead:
         futile = own is not None and bounds.width > self.evaluated_at / 2
         self.futile, self.evaluated_at = self.futile + 1 if futile else 0, bounds.width
         evaluator = self.evaluator
-        if self.futile == _FUTILE or evaluator.leak > _GREATEST_LEAK:
+        if self.futile == _FUTILE or evaluator.termination > _GREATEST_TERMINATION:
             return Stop.STALLED
         reduction = _REDUCTION if own is None else target / bounds.width / 10
         if own is None or evaluator.multigrid is not None:

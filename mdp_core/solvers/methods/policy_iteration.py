@@ -77,7 +77,7 @@ def policy_iteration(
         elif not bracket.at_rounding_floor:
             stop = Stop.STALLED
     stop = Stop.CONVERGED if bracket.converged(stopping.tol, paid) else stop
-    gains = None if stopping.discount.leak else last.gains
+    gains = None if stopping.discount.termination else last.gains
     errors = last.chain.errors(last.cost, last.gains, last.h) if polish else None
     found = Estimate(last.h, last.policy, bracket, count, stop, METHOD, gains, errors, accurate)
     kept = last.chain if model.n_states <= _KEPT_CHAIN else None
@@ -86,7 +86,7 @@ def policy_iteration(
 
 def _with_optimal_bias(model: Bellman, last: Round, stopping: Stopping) -> Round:
     """Among the policies of least gain, one of least bias; `last`'s own if that is one."""
-    if stopping.discount.leak:
+    if stopping.discount.termination:
         return last
     if model.n_actions > 1 and (last.tied or last.chain.classes.max() > 0):
         start = model, stopping.discount, last.policy, last.chain
@@ -111,7 +111,7 @@ def _sharpen(
 ) -> tuple[Round, Bracket, float]:
     """Certify the policy; or another, where h had too few digits to show a better action."""
     discount, bracket = last.chain.discount, certify(rows, last, initial, tol, paid)
-    for second_look in range(2 - bool(discount.leak)):
+    for second_look in range(2 - bool(discount.termination)):
         if bracket.converged(tol, paid) or len(rows.cost) == rows.n_states:
             break
         if second_look:
@@ -120,7 +120,9 @@ def _sharpen(
             policy = last_round(shaped(rows, discount, last.h), discount, *last[:2]).policy
         if np.array_equal(policy, last.policy):
             continue
-        steps = rounds(OneBlock(rows), discount, policy, for_bias=not discount.leak, detour=False)
+        steps = rounds(
+            OneBlock(rows), discount, policy, for_bias=not discount.termination, detour=False
+        )
         other = next(steps)
         its_paid = other.chain.paid(other.cost, initial)
         if (narrower := certify(rows, other, initial, tol, its_paid)).width < bracket.width:

@@ -16,7 +16,7 @@ def core_first(sweeps: Sweeps, operator: Bellman, stopping: Stopping, h: Vector)
     """`sweeps` on the core, if there is one; and on the whole, if that does not settle it."""
     if (core := operator.core()) is None:
         return None
-    factor, leak = stopping.discount
+    factor, termination = stopping.discount
 
     def report(bracket: Bracket, own: Vector) -> None:
         h[core.states] = own
@@ -26,11 +26,11 @@ def core_first(sweeps: Sweeps, operator: Bellman, stopping: Stopping, h: Vector)
         bellman(core.model, stopping.discount), replace(stopping, report=report), h[core.states]
     )
     h[core.states] = found.h
-    gain = 0.0 if leak else found.bracket.middle
+    gain = 0.0 if termination else found.bracket.middle
     policy, error = core.extend(h, found.policy, factor, gain)
     # The core is closed. Under a discount it holds the start, and under the average every policy
     # soon enters it: so its bracket is the whole model's.
-    (lower, upper, rounding), error = found.bracket, error / (leak or 1)
+    (lower, upper, rounding), error = found.bracket, error / (termination or 1)
     is_coarse = False
     if found.stop is Stop.CONVERGED and error > upper - lower:  # the width speaks for all of h
         found = replace(found, bracket=Bracket(lower - error, upper + error, rounding + error))

@@ -96,6 +96,6 @@ def iterate(
         bracket = at_start(bounds, whole, model.initial, stopping.discount)
     del step  # its history makes room for the policy
     policy = model.greedy(h, residual)
-    if stopping.discount.leak:
-        h += bounds.middle / stopping.discount.leak
+    if stopping.discount.termination:
+        h += bounds.middle / stopping.discount.termination
     return Estimate(h, policy, bracket, len(widths), stop, method)

@@ -54,7 +54,7 @@ class WeightedBracket:
         # The action that `greedy` takes may be three roundings worse than the best.
         error, lost = 4 * model.relative_error, cancelling(model, h)
         lower, upper = _bounds(h, out, self.cost, self.delta, error, lost)
-        scaled = self.delta * model.discount.leak * float(start.weights @ h[start.states])
+        scaled = self.delta * model.discount.termination * float(start.weights @ h[start.states])
         return Bracket(lower - scaled, upper + scaled, error * (lost + abs(out[self.reference])))
 
     def greedy(self, h: Vector, residual: Vector) -> Ints:

@@ -62,12 +62,12 @@ def optimum(
         return found.noting(" on one rank")
 
     with ranks.in_step():
-        excess, level = without_offset(model)
+        excess, offset = without_offset(model)
         layout, sweep = ranks.together(lambda: layout_of(excess, criterion.per_step, ranks.size))
         if layout.groups < ranks.size:  # too few states to share out
             return Solution(model, criterion, ranks.on_first(lambda: on_one_rank(start)))
         operator = SplitBellman(excess, criterion.per_step, layout, sweep, ranks)
-        swept = _swept(operator, stopping, start, level * criterion.steps)  # type: ignore[operator]
+        swept = _swept(operator, stopping, start, offset * criterion.steps)  # type: ignore[operator]
         if swept.stop in (Stop.STALLED, Stop.ROUNDING) and ranks.on_first(lambda: _fits(operator)):
             rest = ranks.on_first(lambda: on_one_rank(swept.h))
             return Solution(model, criterion, rest.after(swept))
@@ -102,7 +102,7 @@ def _pieces(start: Any, n_states: int) -> Iterator[Vector]:
         yield piece
 
 
-def _swept(operator: SplitBellman, stopping: Stopping, start: object, level: float) -> Estimate:
+def _swept(operator: SplitBellman, stopping: Stopping, start: object, offset: float) -> Estimate:
     vectors, ranks, own = operator.vectors, operator.ranks, operator.h
     h, report = Spread(vectors, own), stopping.report
     if start is not None:
@@ -114,7 +114,7 @@ def _swept(operator: SplitBellman, stopping: Stopping, start: object, level: flo
         return Stop.INTERRUPTED if operator.interrupted else move(own, residual, bounds)
 
     def reported(bracket: Bracket, own: Vector) -> None:
-        report(raised(bracket, level) if level else bracket, h)  # type: ignore[arg-type]
+        report(raised(bracket, offset) if offset else bracket, h)  # type: ignore[arg-type]
         ranks.meet()  # until then another rank's report may be reading h
 
     found = iterate(
@@ -127,9 +127,9 @@ def _swept(operator: SplitBellman, stopping: Stopping, start: object, level: flo
         patience=_PATIENCE,
         vectors=vectors,
     ).noting(f" on {ranks.size} rank{'s' * (ranks.size > 1)}")
-    if level:
-        found = lift(replace(found, level=level), stopping.tol, total=False)
-        own += level if stopping.discount.leak else 0
+    if offset:
+        found = lift(replace(found, offset=offset), stopping.tol, total=False)
+        own += offset if stopping.discount.termination else 0
     spread: Any = h, Spread(vectors, found.policy)
     ranks.meet()
     if ranks.has_many_windows:  # so these two are closed at the next solve
@@ -177,7 +177,7 @@ class SplitSolution(Solution):
             return self._gathered.optimal(None, tol)
         q = self.q(at)
         least = q.min(axis=1, keepdims=True)
-        width = self.estimate.bracket.width * (self.criterion.per_step.leak or 1)
+        width = self.estimate.bracket.width * (self.criterion.per_step.termination or 1)
         return q <= least + (width + 1e-13 * np.abs(least) if tol is None else tol)
 
     def visits(self, *, rough: bool = False) -> Iterator[Visits]:

@@ -17,7 +17,7 @@ from mdp_core.reductions.derived import repriced
 from mdp_core.runtime.errors import ModelError, TooLargeError
 from mdp_core.runtime.numbers import Ints
 from mdp_core.solvers import unconstrained
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 from mdp_core.solvers.pomdp.arrays import NoHiddenProblem
 from mdp_core.solvers.pomdp.policy import FINE
 from mdp_core.solvers.pomdp.product_mdp import ProductMDP
@@ -140,7 +140,7 @@ def _runs(result: Evaluation) -> Iterator[tuple[str, Evaluation]]:
             if given.horizon:
                 terminal = model.sign * given.terminal[point]
                 asked = {"discount": given.discount, "horizon": given.horizon, "terminal": terminal}
-                pairs, criterion = pose(system, **asked)
+                pairs, criterion = canonicalise(system, **asked)
             elif hasattr(given, "goal"):
                 pairs = system if given.name == "until" else repriced(system, {}, model.sign)
                 criterion = replace(given, goal=given.goal[point])

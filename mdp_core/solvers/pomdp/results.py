@@ -244,7 +244,7 @@ def listed(
     errors = np.subtract(h, lower.min(axis=1), out=np.zeros(len(h)), where=h < np.inf)
     result.estimate = replace(
         result.estimate, h=h - controller.gain, policy=policy, h_errors=errors,
-        gains=None, level=0.0, later=grid.estimate.later, chain=None,
+        gains=None, offset=0.0, later=grid.estimate.later, chain=None,
     )  # fmt: skip
     if grid.gains_differ:  # the vectors then rank the actions, but are no relative values
         gains, errors = grid.estimate.gains, np.full(len(h), np.inf)

@@ -63,7 +63,7 @@ class Evaluation(Tabled):
 
     @classmethod
     def of(cls, model: Model, criterion: Criterion, found: Estimate, tol: float) -> Self:
-        if not (found.level or (found.later and found.later.level)):
+        if not (found.offset or (found.later and found.later.offset)):
             return cls(model, criterion, found)
         whole = cls(model, criterion, lift(found, tol, total=criterion.answer != "gain"))
         whole.excess = cls(without_offset(model)[0], criterion, found)
@@ -328,10 +328,10 @@ class Evaluation(Tabled):
         varying = self.excess or self
         own = float(varying.answer)
         width = varying.estimate.bracket.width if np.isfinite(own) else 0.0
-        level = float(self.answer) - own if self.excess else 0.0
+        offset = float(self.answer) - own if self.excess else 0.0
         is_rough = not width <= _ROUGH * abs(own) and (self is base or not self.converged)
         power = np.inf if self.criterion.horizon else _POLYNOMIAL * (self.discount is not None)
-        return Reading(np.array([own]), width, level, is_rough, (), self._is_drawn(), power)
+        return Reading(np.array([own]), width, offset, is_rough, (), self._is_drawn(), power)
 
     def _is_drawn(self) -> bool:
         if not self.is_optimal or self.model.is_joint or not isinstance(self.h, np.ndarray):
@@ -404,7 +404,7 @@ class Evaluation(Tabled):
 
     def _mean(self, values: Vector) -> float:
         mass, _, tails = self._occupancy
-        if not tails:  # the faint shares are right only to within rounding of the largest
+        if not tails:  # the tiny shares are right only to within rounding of the largest
             hidden = 1e3 * EPS * mass.max() * np.abs(values).max()
             _warn_unless(hidden <= 1e-6 * (mass @ np.abs(values)), "average")
         return float(mass @ values)

@@ -59,7 +59,7 @@ class Solution(Evaluation):
     @cached_property
     def _doubt(self) -> Vector:
         """How far each entry of the next h may be off; without a bound, as far as the bracket."""
-        guess = self.estimate.bracket.width * (self.criterion.per_step.leak or 1) / 2
+        guess = self.estimate.bracket.width * (self.criterion.per_step.termination or 1) / 2
         errors = self.h_errors if self.estimate.later is None else self.estimate.later.errors
         known = guess if errors is None else np.where(errors < np.inf, errors, guess)
         return known + 32 * EPS * np.abs(np.nan_to_num(self.next_h, posinf=0, neginf=0))

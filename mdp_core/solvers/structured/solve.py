@@ -23,7 +23,7 @@ from mdp_core.runtime.numbers import EPS, index_type
 from mdp_core.runtime.threads import in_parallel
 from mdp_core.runtime.vectors import Vectors
 from mdp_core.solvers import finite
-from mdp_core.solvers.criteria import pose
+from mdp_core.solvers.criteria import canonicalise
 from mdp_core.solvers.methods.anderson import Anderson
 from mdp_core.solvers.methods.value_iteration import iterate
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
@@ -90,7 +90,7 @@ def solve_structured(
     if not tol > 0:
         raise InputError(f"tol={tol!r}: give a number above 0.")
     declared = [structure] if isinstance(structure, Persists) else list(structure)
-    posed, criterion = pose(model, **with_stated_discount(model, {"discount": discount}))
+    posed, criterion = canonicalise(model, **with_stated_discount(model, {"discount": discount}))
     if has_hidden_chain(posed):
         raise InputError(
             "A POMDP is solved on beliefs that are chosen on the way, which lie on no lines to "

@@ -165,7 +165,7 @@ class FloatNumbers(Numbers):
         if self.average:
             paid = nearest_zero(found.gains)
         elif self.criterion.is_long_run:
-            paid = self.criterion.per_step.leak * self._least_value
+            paid = self.criterion.per_step.termination * self._least_value
         else:
             return cost_step(found.model)
         return max(abs(paid - base_cost(found.model)), cost_step(found.model))
