@@ -154,4 +154,12 @@ def page(results: dict[str, Any]) -> str:
     for title, met in (("Goals missed", False), ("Goals met", True)):
         rows = [[name, *_goal_row(goal)[:2]] for name, goal in goals if goal["met"] == met]
         lines += [f"## {title}", "", *_table(["Case", "Goal", "Measured"], *rows)] if rows else []
+    lines += [
+        "## Libraries in place of our linear algebra",
+        "",
+        "Whole solves of 10⁵ states with one part swapped, the least time of three. Written by "
+        "`python -m benchmarks.linear_algebra > benchmarks/linear_algebra.md`.",
+        "",
+        Path(__file__).with_name("linear_algebra.md").read_text(encoding="utf-8"),
+    ]
     return "\n".join(lines)

@@ -35,6 +35,6 @@ def warn(message: str, kind: type[Warning] = AccuracyWarning) -> None:
 def withdrawn(disagreement: str) -> str:
     """The reason that is given wherever the second opinion overrules a proof."""
     return (
-        f"The verdict is withdrawn, since the second opinion disagrees. {disagreement} "
+        f"The verdict is withdrawn, since the numerical cross-check disagrees. {disagreement} "
         "This is a bug in structmdp: please report it, with the model."
     )

@@ -1,14 +1,18 @@
 """Exact answers: find the policy in floating point, then check and improve it in rationals."""
 
+from __future__ import annotations
+
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mdp_core.model import Model
-from mdp_core.model.rational import RationalModel
 from mdp_core.reductions.derived import under
 from mdp_core.runtime.errors import warn
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.exact import ExactEvaluation, ExactSolution
+
+if TYPE_CHECKING:  # FLINT is slow to import
+    from mdp_core.model.rational import RationalModel
 
 
 def as_given(model: Model) -> RationalModel:

@@ -98,7 +98,7 @@ def _confirmed(
         raise Withdrawn(withdrawn(str(error))) from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
         raise Withdrawn(
-            f"The second opinion could not evaluate what is stated ({type(error).__name__}: "
+            f"The cross-check could not evaluate what is stated ({type(error).__name__}: "
             f"{error}), so nothing is called proved. Write the property and its region with "
             "numbers, labels and single parameters."
         ) from error
