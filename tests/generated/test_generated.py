@@ -31,7 +31,7 @@ MODELS = int(os.environ.get("STRUCTMDP_GENERATED_MODELS", 0))
 SEED = os.environ.get("STRUCTMDP_GENERATED_SEED")
 PROOF_SECONDS, FORMULA_SECONDS = 0.5, 1.5
 FALSE = "false, empty or unreadable"
-WITHDRAWN = "second opinion disagrees"
+WITHDRAWN = "cross-check disagrees"
 
 
 def distinct(strategy, count, start=0, keep=lambda key: True):

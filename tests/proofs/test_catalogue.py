@@ -36,7 +36,7 @@ def test_a_wrong_sentence_is_withdrawn_by_the_second_opinion(monkeypatch):
 
     (proof,) = prove(squares, (), "convex_value")
 
-    assert not proof and "second opinion disagrees" in proof.reason
+    assert not proof and "cross-check disagrees" in proof.reason
 
 
 @pytest.mark.parametrize(

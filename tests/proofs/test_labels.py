@@ -95,7 +95,7 @@ def test_a_label_that_is_printed_wrongly_is_no_theorem(monkeypatch):
     swapped = {"0.25": "2.0", "2.0": "0.25"}
     monkeypatch.setattr(labels.Labels, "point", lambda *x: [swapped.get(y, y) for y in point(*x)])
 
-    assert "second opinion disagrees" in prove(paced, (), "V(0.25) >= V(2)")[0].reason
+    assert "cross-check disagrees" in prove(paced, (), "V(0.25) >= V(2)")[0].reason
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from proofs.pitfalls import FADING, LOSS, WARM
 from structmdp.verify import Between, Claim, ForAll, prove, recheck
 
 tracing = import_module("mdp_core.symbolic.trace")
-BUG = "second opinion disagrees.*bug in structmdp"
+BUG = "cross-check disagrees.*bug in structmdp"
 
 
 def no_audit(patch):
