@@ -10,9 +10,10 @@ from mdp_core.runtime.limits import limits, require_memory
 PathLike = str | os.PathLike[str]
 
 # One code page only: a few labels are too little text to tell two apart.
+CODE_PAGE = "cp1252"
 _ENCODINGS = (
     "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le",
-    "utf-32-be", "cp1252",
+    "utf-32-be", CODE_PAGE,
 )  # fmt: skip
 
 
@@ -49,7 +50,7 @@ def open_text(path: PathLike) -> TextIO:
             f"{file} is not text ({found['mime_type']}). Save the sheet as CSV if it is a "
             "workbook, unpack it if it is compressed, and else save it as UTF-8."
         )
-    if encoding == "cp1252":
+    if encoding == CODE_PAGE:
         advice = "If a label looks wrong, save it as UTF-8."
         warn(f"{file} is not UTF-8, and is read as Windows-1252. {advice}", UnicodeWarning)
     return file.open(encoding=encoding, errors="backslashreplace")  # which merges no two labels

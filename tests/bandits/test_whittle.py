@@ -240,3 +240,17 @@ def test_misuse_is_explained():
         sm.whittle_indices(sm.Coupled([sensor()]))
     with pytest.raises(sm.InputError, match="not indexable"):
         _ = sm.whittle_indices(sm.read_model(CASES / "arm-not-indexable-average.csv")).values
+
+
+def test_exact_indices_of_rounded_numbers_say_so():
+    def machine(up):
+        def step(x, repair):
+            start, cost = (0, 5) if repair else (x, 4 * x * x)
+            return [(up, min(start + 1, 5), cost), (1 - up, start, cost)]
+
+        return sm.build(0, [0, 1], step)
+
+    with pytest.warns(sm.AccuracyWarning, match="rounded to floats"):
+        sm.whittle_indices(machine(0.8), exact=True)
+    with warnings.catch_warnings(action="error"):
+        assert sm.whittle_indices(machine(Fraction(4, 5)), exact=True)[2] == 30

@@ -226,3 +226,15 @@ def test_a_file_past_a_limit_is_refused(read, monkeypatch, limit):
 def test_a_csv_has_no_parameters(read):
     with pytest.raises(sm.InputError, match="no parameter 'cap'"):
         read(PLAIN, cap=3)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "a", "b"), [("cp850", "est", "está"), ("cp866", "пол", "пола")]
+)
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
+def test_labels_that_a_guessed_code_page_would_merge_are_refused(read, encoding, a, b):
+    text = f"{HEADER}\n{a},run,{b},1,0\n{a},stay,{a},1,5\n{b},fix,{a},1,6\n"
+    with pytest.raises(sm.InputError, match=r"differ by a byte.*Save it as UTF-8"):
+        read(text.encode(encoding))
+
+    assert sm.solve(read(text.encode())).gain == pytest.approx(3)

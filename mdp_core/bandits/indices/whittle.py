@@ -23,13 +23,13 @@ from mdp_core.bandits.indices.precision import reliably
 from mdp_core.bandits.indices.switching import NonIndexability, Switching, switching
 from mdp_core.bandits.indices.table import IndexTable
 from mdp_core.model import MDP, Coupled, Model, Number, OutcomeTable, assemble
-from mdp_core.model.exact_numbers import from_fractions
 from mdp_core.model.family import Origin
 from mdp_core.model.kinds import BuiltModel, Listed, ModelLike
 from mdp_core.problem import Problem, built, with_stated_discount
 from mdp_core.reductions.time_units import discount_rate_of, per_unit_time
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.criteria import canonicalise
+from mdp_core.solvers.exact import as_given
 
 PASSIVE_NAMES = ("passive", "idle", "wait", "rest")
 
@@ -132,7 +132,7 @@ def posed_arm(
             f"An arm is one MDP, not a {type(arm).__name__}. Of a Coupled model, take "
             "model.components[k], or give whittle_indices component=k."
         )
-    own = from_fractions(arm.flatten()) if exact else arm.flatten()
+    own = as_given(arm.flatten()).flat if exact else arm.flatten()
     if discount_rate_of(own, criterion.discount) is None:
         return own, own, discount
     return own, per_unit_time(own), criterion.discount

@@ -84,6 +84,16 @@ class LabelColumn:
     def encode(self, cells: Sequence[str]) -> np.ndarray:
         return np.fromiter(map(self._codes.__getitem__, cells), np.int32, len(cells))
 
+    def require_apart(self, file: str) -> None:
+        """For a file whose code page is a guess: its no-break space may be another's letter."""
+        first: dict[str, str] = {}
+        for label in (raw.strip(" \t") for raw in self._codes):
+            if (other := first.setdefault(label.strip(" \t\xa0"), label)) != label:
+                raise InputError(
+                    f"{file} is not UTF-8, and its labels {other!r} and {label!r} differ by a byte "
+                    "that is a space in one code page and a letter in another. Save it as UTF-8."
+                )
+
     def cleaned(self) -> tuple[list[str], np.ndarray]:
         """The distinct labels, and each code's place among them. Padding does not count."""
         labels = LabelColumn()

@@ -73,7 +73,10 @@ def find_header(stream: TextIO, file: str) -> Header:
     if is_blank:
         raise InputError(f"{file} is an empty file.")
     if len(best.roles) < 2:
-        raise InputError(f"{file} has no header. Put this line above the rows: {HEADER}")
+        raise InputError(
+            f"{file} has no header, or none in words that are known. Put this line above the rows: "
+            f"{HEADER}"
+        )
     raise InputError(
         f"{file}, line {best.line}: missing column {' and '.join(_missing(best))}. "
         f"The header needs {HEADER} (or reward)."

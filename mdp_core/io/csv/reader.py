@@ -8,7 +8,7 @@ import numpy as np
 from mdp_core.io.continuous_time import ListedCTMDP
 from mdp_core.io.csv.columns import LabelColumn, NumberColumn, Place, blocks, decimal_mark
 from mdp_core.io.csv.header import Column, Header, find_header
-from mdp_core.io.input_files import PathLike, open_text
+from mdp_core.io.input_files import CODE_PAGE, PathLike, open_text
 from mdp_core.io.state_labels import PLAIN_DECIMAL, named_states, tuples_of, typed_values
 from mdp_core.io.transition_list import TransitionList
 from mdp_core.model import MDP, ListedStates, OutcomeTable, limits
@@ -24,6 +24,8 @@ def read_csv(path: PathLike, *, rescale: bool = False) -> MDP | ListedCTMDP:
         cells = _Cells(header, str(path))
         for lines, columns in blocks(stream, header, str(path)):
             cells.add(lines, columns)
+    for labels in cells.labels.values() if stream.encoding == CODE_PAGE else ():
+        labels.require_apart(str(path))
     found, rate = cells.lines()
     return found.model(rescale=rescale) if rate is None else ListedCTMDP(found, rate, rescale)
 
