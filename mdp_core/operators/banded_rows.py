@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint32, uint64
 
-from mdp_core.operators.simd import WIDTH, load, minimum, multiply_add, splat, store
 from mdp_core.operators.sparse_rows import Choices
 from mdp_core.runtime.jit import NO_ALLOCATION, njit
 from mdp_core.runtime.numbers import Ints, Vector
+from mdp_core.runtime.simd import WIDTH, load, minimum, multiply_add, splat, store
 from mdp_core.runtime.threads import in_parallel
 
 _LANES = 2 * WIDTH  # states that are backed up at once

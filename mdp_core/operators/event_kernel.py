@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.operators.simd import greater, lesser
 from mdp_core.runtime.jit import NO_ALLOCATION, njit
 from mdp_core.runtime.numbers import Ints, Vector
+from mdp_core.runtime.simd import greater, lesser
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, **NO_ALLOCATION}
 

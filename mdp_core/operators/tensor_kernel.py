@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import uint64
 
-from mdp_core.operators.simd import (
+from mdp_core.runtime.jit import NO_ALLOCATION, njit
+from mdp_core.runtime.numbers import Ints, Vector
+from mdp_core.runtime.simd import (
     WIDTH,
     floats,
     load,
@@ -19,8 +21,6 @@ from mdp_core.operators.simd import (
     store,
     transpose,
 )
-from mdp_core.runtime.jit import NO_ALLOCATION, njit
-from mdp_core.runtime.numbers import Ints, Vector
 
 # Fused multiply-adds round less than the bracket allows for; nothing else is relaxed.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, **NO_ALLOCATION}

@@ -23,10 +23,10 @@ from mdp_core.operators import tensor_kernel as axis_kernel
 from mdp_core.operators import tensor_numpy
 from mdp_core.operators.bracket import Bracket, Discount
 from mdp_core.operators.coupled_backup import Sweep, empty_table, extremes, longest_row, slots
-from mdp_core.operators.simd import WIDTH
 from mdp_core.operators.tensor_kernel import TensorPlan
 from mdp_core.runtime.jit import COMPILED
 from mdp_core.runtime.numbers import EPS, Ints, Vector, action_type
+from mdp_core.runtime.simd import WIDTH
 from mdp_core.runtime.threads import in_parallel, in_turns, thread_count
 
 if not COMPILED:  # the kernel works by address, which plain Python cannot

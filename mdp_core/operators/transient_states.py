@@ -17,9 +17,9 @@ from mdp_core.model import MDP, Coupled, Initial, ListedStates
 from mdp_core.model.coupled_transitions import Stack
 from mdp_core.model.mdp import among, gathered
 from mdp_core.operators.coupled_backup import longest_row
-from mdp_core.operators.simd import lesser
 from mdp_core.runtime.jit import njit
 from mdp_core.runtime.numbers import EPS, Ints, Vector, action_type
+from mdp_core.runtime.simd import lesser
 from mdp_core.runtime.threads import in_parallel
 
 # All tuned.
