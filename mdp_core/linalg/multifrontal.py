@@ -15,10 +15,10 @@ from numba import uint64
 from mdp_core.linalg.gth import FAINT, LEAST_TERMINATION, NO_ROOM
 from mdp_core.linalg.nested_dissection import Dissection
 from mdp_core.operators.bracket import Discount
-from mdp_core.runtime.simd import WIDTH, floats, load, multiply_add, splat, store
 from mdp_core.runtime.jit import NO_ALLOCATION, njit
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector, aligned_zeros
+from mdp_core.runtime.simd import WIDTH, floats, load, multiply_add, splat, store
 from mdp_core.runtime.threads import in_parallel
 
 _ROWS = 4  # that are updated side by side

@@ -29,7 +29,7 @@ SUM_TOLERANCE = 1e-9
 _LOOSEST_SUM = 2.0**-8  # tuned: four spacings of half precision, which sums in single
 LARGEST_COST = 1e150  # so that values and their squares stay finite
 _TYPED_DIGITS = 14  # tuned: of floats that were computed, 99% need 15 digits or more
-_MOST_TYPED = 2_000_000  # outcomes kept as typed; exact arithmetic cannot finish on more
+MOST_TYPED = 2_000_000  # outcomes kept as typed; exact arithmetic cannot finish on more
 
 Typed = tuple[Sequence[Any], Mapping[str, Sequence[Any]]]
 Start = int | Mapping[int, Any]
@@ -129,8 +129,8 @@ def with_typed(
     initial: Start,
 ) -> MDP:
     """The model, which keeps its table for exact arithmetic if it is small enough."""
-    small = lines <= _MOST_TYPED
-    model.typed = _TypedTable(table(), typed, initial, model.sign) if small else _too_many_to_type
+    small = lines <= MOST_TYPED
+    model.typed = _TypedTable(table(), typed, initial, model.sign) if small else too_many_to_type
     return model
 
 
@@ -253,7 +253,7 @@ def _finish(
     cost = -cost if rewards else cost
     first_row = first_row.astype(matrix.indptr.dtype)
     row_action = rows.action.astype(np.int32)
-    start = _initial(initial, rows.states)
+    start = initial_distribution(initial, rows.states)
     return MDP(rows.states, rows.actions, first_row, row_action, matrix, cost, parts, start, sign)
 
 
@@ -274,7 +274,7 @@ def _support(initial: Start) -> dict[int, Any]:
     return {state: weights[state] for state in sorted(weights) if weights[state] != 0}
 
 
-def _initial(initial: Start, states: StateSpace) -> Initial:
+def initial_distribution(initial: Start, states: StateSpace) -> Initial:
     support = _support(initial)
     weights = np.array(list(support.values()), dtype=np.float64)
     allowed = _sum_tolerance(precision_of(*set(map(type, support.values()))), len(weights))
@@ -288,9 +288,9 @@ def _initial(initial: Start, states: StateSpace) -> Initial:
     return Initial(np.array(list(support), dtype=np.int64), weights / weights.sum())
 
 
-def _too_many_to_type() -> Fractions:
+def too_many_to_type() -> Fractions:
     raise TooLargeError(
-        f"Exact arithmetic takes models of up to {_MOST_TYPED:,} outcomes. Lower the caps."
+        f"Exact arithmetic takes models of up to {MOST_TYPED:,} outcomes. Lower the caps."
     )
 
 

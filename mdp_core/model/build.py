@@ -81,14 +81,14 @@ def explore(
         number, step = copy.deepcopy(number), on_copies(step)
     if isinstance(actions, str):
         raise InputError(f"actions is the text {actions!r}; give a list, such as [{actions!r}].")
-    with _without_garbage_collection():
+    with without_garbage_collection():
         found = _explore(number, actions if callable(actions) else tuple(actions), step)
         explored = tabulate(found, "reward" if rewards else "cost")
     return explored, {number[state]: weight for state, weight in start.items()} if start else 0
 
 
 @contextmanager
-def _without_garbage_collection() -> Iterator[None]:
+def without_garbage_collection() -> Iterator[None]:
     """Millions of live tuples make each collection slow, and none of them is garbage."""
     enabled = gc.isenabled()
     gc.disable()

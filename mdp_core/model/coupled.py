@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 import mdp_core.model.coupled_transitions as joint
 from mdp_core.model.budgets import USE_INDICES, Allowance, Budget, Use, by_use
+from mdp_core.model.by_pairs import ByPairs
 from mdp_core.model.clock import Clock
 from mdp_core.model.continuous_time import NO_STAGES
 from mdp_core.model.coupled_components import made_finite, require_schedulable
@@ -23,16 +24,13 @@ from mdp_core.model.mdp import (
     MDP,
     Initial,
     PolicyArray,
-    among,
-    forbidden,
-    policy_entries,
     some_actions,
     with_costs_times,
 )
 from mdp_core.model.shared_clock import shared_clock, stepped
 from mdp_core.model.shared_state import Shared
 from mdp_core.model.shared_state_layout import at_value
-from mdp_core.model.states import Action, ProductStates, SelectedStates
+from mdp_core.model.states import Action, ProductStates
 from mdp_core.runtime.display import Facts, model_html
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.limits import count_text, limits, require_memory
@@ -57,7 +55,7 @@ class _Written:
         return type(None), ()
 
 
-class Coupled:
+class Coupled(ByPairs):
     """A weakly coupled MDP, such as a restless bandit: components whose costs add, and whose joint
     action is limited by budgets.
 
@@ -337,6 +335,10 @@ class Coupled:
     def stack(self) -> joint.Stack:
         return joint.stack(self.factors, self.shape, self.clock and self.clock.rate)
 
+    @property
+    def cost_terms(self) -> tuple[Vector, ...]:
+        return tuple(part.cost for part in self.components)
+
     def stacked_costs(self, part: str | None) -> Vector:
         """The factors' costs by row, one after another, as `stack` numbers the rows."""
         if part is not None and part not in self.parts:
@@ -389,26 +391,6 @@ class Coupled:
 
         return self._table(at, values)
 
-    def policy_cost(self, policy: PolicyArray, part: str | None = None) -> Vector:
-        """One step's expected cost in each state, under a policy as `chain` takes it."""
-        state, action, weight = policy_entries(policy)
-        cost = self.pair_costs(state, action, part)
-        if np.isinf(cost).any():
-            raise forbidden(self, state[np.argmax(cost)], action[np.argmax(cost)])
-        mixed = np.bincount(state, weight * cost, self.n_states) if policy.ndim == 2 else cost
-        return np.asarray(mixed, dtype=np.float64)
-
-    def chain(self, policy: PolicyArray) -> sp.csr_array:
-        """The transition matrix under action numbers, or a (states, actions) array of chances."""
-        state, action, weight = policy_entries(policy)
-        p = self.pair_transitions(state, action)
-        if not (lengths := np.diff(p.indptr)).all():
-            raise forbidden(self, state[np.argmin(lengths)], action[np.argmin(lengths)])
-        if policy.ndim == 1:
-            return p
-        shape = (self.n_states, len(state))
-        return sp.csr_array(sp.csr_array((weight, (state, np.arange(len(state)))), shape) @ p)
-
     def flat_bytes(self, n_states: int | None = None) -> int:
         """About how much memory `flatten` needs at its peak."""
         outcomes = np.ones(self.n_actions)
@@ -424,32 +406,23 @@ class Coupled:
         what = f"Flattening {count_text(self.n_states)} states"
         require_memory(100 * self.n_states, what, USE_INDICES)
         require_memory(self.flat_bytes(), what, USE_INDICES)
-        return self.restrict(None)
-
-    def transition_tensor(self) -> "sparse.COO":
-        """That of `flatten()`: (state, action, next state), as an array of the `sparse` package."""
-        return self.flatten().transition_tensor()
-
-    def restrict(self, kept: Ints | None) -> MDP:
-        """The `MDP` on rising state numbers that no action leaves; on all states if None."""
-        numbers = np.arange(self.n_states) if kept is None else kept
-        place, action = np.nonzero(np.isfinite(self.costs(numbers)))
-        state = numbers[place]
-        p, initial = self.pair_transitions(state, action), self.initial
-        index = index_type(max(p.nnz, len(numbers)))
-        if kept is not None:
-            p = among(p, kept)
-            initial = Initial(np.searchsorted(kept, initial.states), initial.weights)
+        state, action = np.nonzero(np.isfinite(self.costs()))
+        p = self.pair_transitions(state, action)
+        first_row = np.searchsorted(state, np.arange(self.n_states + 1))
         return MDP(
-            self.states if kept is None else SelectedStates(self.states, kept),
+            self.states,
             self.actions,
-            np.searchsorted(place, np.arange(len(numbers) + 1)).astype(index),
+            first_row.astype(index_type(max(p.nnz, self.n_states))),
             action.astype(np.int32),
             p,
             self.pair_costs(state, action),
             {name: self.pair_costs(state, action, name) for name in self.parts},
-            initial,
+            self.initial,
             self.sign,
             typed=TypedJoint(self, state, action),
             clock=self.clock,
         )
+
+    def transition_tensor(self) -> "sparse.COO":
+        """That of `flatten()`: (state, action, next state), as an array of the `sparse` package."""
+        return self.flatten().transition_tensor()

@@ -65,7 +65,7 @@ class MDP:
     interpolated: bool = False  # those are a grid, which stands for more of them
 
     # An MDP is a system of one component, so that other code need not ask which kind it holds.
-    is_joint = False
+    is_joint = is_matrix_free = False
     budgets = ()
 
     @property
@@ -87,9 +87,31 @@ class MDP:
         """The same model, which takes its indices and bound from `system.decoupled()`."""
         return replace(self, system=system)
 
-    def flat_bytes(self) -> int:
-        """About how much memory the rows take."""
-        return 20 * self.transitions.nnz + 64 * len(self.cost)
+    def flat_bytes(self, n_states: int | None = None) -> int:
+        """About how much memory the rows take; or those of so many states."""
+        whole = 20 * self.n_transitions + 64 * self.n_pairs
+        return whole if n_states is None else whole * n_states // self.n_states
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.cost)
+
+    @property
+    def n_transitions(self) -> int:
+        return self.transitions.nnz
+
+    @property
+    def cost_terms(self) -> tuple[Vector, ...]:
+        """Arrays from each of which a step's cost takes one entry, or a mean of several."""
+        return (self.cost,)
+
+    def with_cost_terms(self, terms: Sequence[Vector]) -> "MDP":
+        return replace(self, cost=terms[0], origin=None, typed=None)
+
+    def weighted(self, weights: Mapping[str, float]) -> tuple[Vector, ...]:
+        """The terms of a weighted sum of the cost parts."""
+        own = (weights[name] * self.cost_parts[name] for name in self.parts if name in weights)
+        return (sum(own, np.zeros(len(self.cost))),)
 
     @property
     def n_states(self) -> int:
@@ -149,9 +171,9 @@ class MDP:
     def row(self, state: ArrayLike, action: ArrayLike) -> Any:
         """The rows of state and action numbers (or arrays of them), and -1 where not allowed."""
         key = np.asarray(state, dtype=np.int64) * self.n_actions + np.asarray(action)
-        if len(self.cost) == self.n_states * self.n_actions:
+        if self.n_pairs == self.n_states * self.n_actions:
             return key[()]
-        row = np.searchsorted(self._row_keys, key).clip(max=len(self.cost) - 1)
+        row = np.searchsorted(self._row_keys, key).clip(max=self.n_pairs - 1)
         return np.where(self._row_keys[row] == key, row, -1)[()]
 
     def pair_transitions(self, states: Ints, actions: Ints) -> sp.csr_array:
@@ -225,7 +247,7 @@ class MDP:
         if (rows < 0).any():
             k = int(np.argmin(rows))
             raise forbidden(self, state[k], action[k])
-        return sp.csr_array((weight, (state, rows)), shape=(self.n_states, len(self.cost)))
+        return sp.csr_array((weight, (state, rows)), shape=(self.n_states, self.n_pairs))
 
     def chain(self, policy: PolicyArray) -> sp.csr_array:
         """The transition matrix under action numbers, or a (states, actions) array of chances."""
@@ -241,8 +263,11 @@ class MDP:
     def with_cost(self, cost: ArrayLike) -> "MDP":
         """The same dynamics, minimising another cost by row. The named parts stay as measures."""
         cost = np.array(cost, dtype=np.float64)
-        if cost.shape != self.cost.shape or not np.isfinite(cost).all():
-            raise InputError(f"cost needs a finite number for each of {len(self.cost)} rows.")
+        if cost.shape != (self.n_pairs,) or not np.isfinite(cost).all():
+            raise InputError(f"cost needs a finite number for each of {self.n_pairs} rows.")
+        return self._with_cost(cost)
+
+    def _with_cost(self, cost: Vector) -> "MDP":
         return replace(self, cost=cost, sign=1, origin=None, typed=_Recosted(self, cost))
 
     def rational(self) -> Fractions:

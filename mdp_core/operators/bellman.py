@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from mdp_core.model import MDP, Coupled, Initial, Model
 from mdp_core.model.budgets import USE_INDICES
-from mdp_core.model.mdp import by_action
+from mdp_core.model.factored.model import Factored
+from mdp_core.model.mdp import among, by_action
 from mdp_core.operators.banded_rows import Runs
 from mdp_core.operators.bracket import Bracket, Discount
-from mdp_core.operators.coupled_backup import Sweep
 from mdp_core.operators.events import EventSweep
+from mdp_core.operators.factored import FactoredBackup
 from mdp_core.operators.graph import joint_reachable
 from mdp_core.operators.shared_state import SharedSweep
 from mdp_core.operators.sparse_rows import Choices, OneBlock, backup
@@ -25,7 +26,8 @@ from mdp_core.runtime.limits import count_text, fits_in_memory, require_memory
 from mdp_core.runtime.numbers import EPS, Ints, Vector, action_type
 from mdp_core.runtime.vectors import Vectors
 
-_BLOCK = 2**19  # (state, action) pairs of a Coupled that are written out at a time
+_BLOCK = 2**19  # (state, action) pairs that are written out at a time
+_BLOCK_BYTES = 2**28  # and what they may take
 _KEPT_FLAT_BYTES = 2**28
 _FEW_FOR_EACH_VALUE = 1000  # states, below which a kernel costs less than calling it. Tuned
 _FEW_STATES = 1000  # whose action values come quicker one by one than from a sweep. Tuned
@@ -141,13 +143,14 @@ class SparseBellman(OneBlock, Bellman):
         return max(-self.rows.cost.min(), 0), max(self.rows.cost.max(), 0)
 
 
-class CoupledBellman(Bellman):
-    def __init__(self, model: Coupled, discount: Discount):
-        self.model, self.discount = model, discount
-        self.n_states, self.diameter = model.n_states, max(model.shape)
-        if model.timed:  # a step moves one component; and on two, policy iteration is quick
-            self.diameter = sum(model.shape) * len(model.shape) * (len(model.shape) > 2)
-        self.kind: Any = EventSweep if model.timed else SharedSweep if model.shared else AxisSweep
+class MatrixFreeBellman(Bellman):
+    """It backs up by its `kind` of `Backup`, and writes rows out only for policy iteration."""
+
+    kind: Any
+    way_out: str  # for a model that is too large
+
+    def __init__(self, model: Any, discount: Discount):
+        self.model, self.discount, self.n_states = model, discount, model.n_states
 
     def __getattr__(self, name: str) -> Any:
         if name in ("initial", "n_actions"):
@@ -157,7 +160,7 @@ class CoupledBellman(Bellman):
         raise AttributeError(name)
 
     @cached_property
-    def sweep(self) -> Sweep:
+    def sweep(self) -> Any:
         return self.kind(self.model, self.discount)
 
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
@@ -170,28 +173,14 @@ class CoupledBellman(Bellman):
     def span(self) -> int:  # type: ignore[override]
         return self.sweep.span
 
-    @property
-    def in_place(self) -> AxisSweep | None:  # type: ignore[override]
-        waves = isinstance(self.sweep, AxisSweep) and self.sweep.wave > 0
-        return self.sweep if waves and suits_waves(self.model) else None  # type: ignore[return-value]
-
     def action_values(self, h: Vector, at: ArrayLike | None) -> Vector:
-        if at is None or np.size(at) > _FEW_STATES:
-            return self.sweep.table(h, at)
-        cost = self.model.costs(at)
-        later = self.discount.factor * self.model.expect(h, at)
-        return np.where(cost < np.inf, cost + later, np.inf)
-
-    def cost_range(self, extreme: np.ufunc) -> Vector:
-        own = [extreme.reduceat(part.cost, part.first_row[:-1]) for part in self.model.components]
-        by_value = zip(*(cost.reshape(self.model.n_values, -1) for cost in own), strict=True)
-        return np.stack([reduce(np.add.outer, costs) for costs in by_value], axis=-1).reshape(-1)
+        return self.sweep.table(h, at)
 
     def follow(self, policy: Ints) -> tuple[sp.csr_array, Vector]:
         return self.model.chain(policy), self.model.policy_cost(policy)
 
     def _in_blocks(self) -> Iterator[Choices]:
-        step = max(_BLOCK // self.model.n_actions, 1)
+        step = max(min(_BLOCK // self.n_actions, _BLOCK_BYTES // (self.model.flat_bytes(1) + 1)), 1)
         for start in range(0, self.n_states, step):
             yield rows_between(self.model, start, min(start + step, self.n_states))
 
@@ -221,30 +210,79 @@ class CoupledBellman(Bellman):
         while most and not self._fits(most):
             most //= 2
         kept = joint_reachable(self.model, most)
-        return None if kept is None else (_sparse(self.model.restrict(kept), self.discount), kept)
-
-    def core(self) -> Core | None:
-        return Core.of(self.model, keep_start=bool(self.discount.termination))
+        if kept is None:
+            return None
+        rows, start = rows_of(self.model, kept), self.initial
+        rows = rows._replace(transitions=among(rows.transitions, kept))
+        start = Initial(np.searchsorted(kept, start.states), start.weights)
+        return SparseBellman(rows, self.n_actions, start, self.discount), kept
 
     def require_room(self, method: str) -> None:
         model = self.model
         what = f"Solving {count_text(model.n_states)} states"
-        require_memory(18 * model.n_states, what, USE_INDICES)
+        require_memory(18 * model.n_states, what, self.way_out)
         needed = 18 * model.n_states + self.kind.scratch_bytes(model)
         if method == "lp":
             needed = 20 * model.flat_bytes()
         elif method == "policy-iteration":
             needed += 400 * model.n_states + 8 * model.flat_bytes() // model.n_actions
-        way_out = USE_INDICES if method in ("auto", "rvi") else "The default method needs far less"
+        way_out = self.way_out if method in ("auto", "rvi") else "The default method needs far less"
         require_memory(needed, what, way_out)
+
+
+class CoupledBellman(MatrixFreeBellman):
+    model: Coupled
+    way_out = USE_INDICES
+
+    def __init__(self, model: Coupled, discount: Discount):
+        super().__init__(model, discount)
+        self.diameter = max(model.shape)
+        if model.timed:  # a step moves one component; and on two, policy iteration is quick
+            self.diameter = sum(model.shape) * len(model.shape) * (len(model.shape) > 2)
+        self.kind = EventSweep if model.timed else SharedSweep if model.shared else AxisSweep
+
+    @property
+    def in_place(self) -> AxisSweep | None:  # type: ignore[override]
+        waves = isinstance(self.sweep, AxisSweep) and self.sweep.wave > 0
+        return self.sweep if waves and suits_waves(self.model) else None
+
+    def action_values(self, h: Vector, at: ArrayLike | None) -> Vector:
+        if at is None or np.size(at) > _FEW_STATES:
+            return self.sweep.table(h, at)
+        cost = self.model.costs(at)
+        later = self.discount.factor * self.model.expect(h, at)
+        return np.where(cost < np.inf, cost + later, np.inf)
+
+    def cost_range(self, extreme: np.ufunc) -> Vector:
+        own = [extreme.reduceat(part.cost, part.first_row[:-1]) for part in self.model.components]
+        by_value = zip(*(cost.reshape(self.model.n_values, -1) for cost in own), strict=True)
+        return np.stack([reduce(np.add.outer, costs) for costs in by_value], axis=-1).reshape(-1)
+
+    def core(self) -> Core | None:
+        return Core.of(self.model, keep_start=bool(self.discount.termination))
+
+
+class FactoredBellman(MatrixFreeBellman):
+    model: Factored
+    kind, way_out = FactoredBackup, "Lower the caps"
+
+    def cost_range(self, extreme: np.ufunc) -> Vector:
+        sign, model = -1 if extreme is np.maximum else 1, self.model
+        costs, least = tuple(sign * own for own in model.stage_costs), np.empty(self.n_states)
+        model.contraction.least(np.zeros(self.n_states), 0, costs, least)
+        return sign * least
+
+
+def rows_of(model: Model, states: Ints) -> Choices:
+    place, action = np.nonzero(np.isfinite(costs := model.costs(states)))
+    first_row = np.searchsorted(place, np.arange(len(states) + 1))
+    transitions = model.pair_transitions(states[place], action)
+    return Choices(first_row, action, transitions, costs[place, action])
 
 
 def rows_between(model: Model, start: int, stop: int) -> Choices:
     """The rows of a run of states."""
-    place, action = np.nonzero(np.isfinite(costs := model.costs(np.arange(start, stop))))
-    first_row = np.searchsorted(place, np.arange(stop - start + 1))
-    transitions = model.pair_transitions(start + place, action)
-    return Choices(first_row, action, transitions, costs[place, action], start)
+    return rows_of(model, np.arange(start, stop))._replace(first_state=start)
 
 
 def _sparse(model: MDP, discount: Discount) -> SparseBellman:
@@ -265,4 +303,5 @@ def _coupled(model: Coupled, discount: Discount) -> Bellman:
     return CoupledBellman(model, discount)
 
 
+bellman.register(Factored, FactoredBellman)
 bellman.register(MDP, _sparse)

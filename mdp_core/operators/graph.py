@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numba import uint32, uint64
 
 from mdp_core.model import Coupled
+from mdp_core.model.factored.model import Factored
 from mdp_core.model.mdp import MDP
 from mdp_core.operators.sparse_rows import Choices
 from mdp_core.runtime.jit import njit
@@ -126,7 +127,9 @@ def nearing(rows: Choices, kept: Mask, targets: Ints) -> tuple[Vector, Ints]:
     return steps, rows.argmin(missing)
 
 
-def joint_reachable(model: Coupled, most: int, policy: Ints | None = None) -> Ints | None:
+def joint_reachable(
+    model: Coupled | Factored, most: int, policy: Ints | None = None
+) -> Ints | None:
     """The joint states that `policy`, or else any, reaches; None once they outnumber `most`."""
     found = np.zeros(model.n_states, dtype=bool)
     waiting, count, width = model.initial.states, 0, model.n_actions if policy is None else 1

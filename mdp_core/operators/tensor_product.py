@@ -22,7 +22,8 @@ from mdp_core.model.multisets import Multisets
 from mdp_core.operators import tensor_kernel as axis_kernel
 from mdp_core.operators import tensor_numpy
 from mdp_core.operators.bracket import Bracket, Discount
-from mdp_core.operators.coupled_backup import Sweep, empty_table, extremes, longest_row, slots
+from mdp_core.operators.coupled_backup import Sweep, empty_table, longest_row, slots
+from mdp_core.operators.matrix_free import extremes
 from mdp_core.operators.tensor_kernel import TensorPlan
 from mdp_core.runtime.jit import COMPILED
 from mdp_core.runtime.numbers import EPS, Ints, Vector, action_type

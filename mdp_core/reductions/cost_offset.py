@@ -1,10 +1,11 @@
 """A cost offset, a constant in every cost, changes no policy, but takes the digits that matter."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from mdp_core.model import MDP, Model
+from mdp_core.model import Model
 from mdp_core.operators.bracket import Bracket
 from mdp_core.problem.estimate import Estimate
 from mdp_core.problem.stopping import Stop
@@ -27,26 +28,26 @@ def common_part(costs: Vector, typical: float) -> float:
     return 0.0
 
 
-def _offset(mdp: MDP) -> float:
+def _offset(costs: Vector) -> float:
     """Only costs of one sign have one: otherwise the answer could be far smaller than it."""
-    cost = mdp.cost if mdp.cost[0] > 0 else -mdp.cost
+    cost = costs if costs[0] > 0 else -costs
     least = cost.min()
     near = cost[cost < least + least / _DIGITS] if least > 0 else cost[:0]
     stands_out = len(near) == len(cost) or (near > least).any()
-    return float(np.sign(mdp.cost[0]) * least) if stands_out else 0.0
+    return float(np.sign(costs[0]) * least) if stands_out else 0.0
 
 
 def without_offset(model: Model) -> tuple[Model, float]:
     """The model less a constant that is in every cost, and that constant."""
-    offsets = {part: _offset(part) for part in dict.fromkeys(model.components)}
-    if not any(offsets.values()):
+    offsets = {part: [*map(_offset, part.cost_terms)] for part in dict.fromkeys(model.components)}
+    if not any(map(any, offsets.values())):
         return model, 0.0
     less = {
-        part: replace(part, cost=part.cost - offset, origin=None, typed=None)
-        for part, offset in offsets.items()
+        part: part.with_cost_terms([*map(np.subtract, part.cost_terms, own)])
+        for part, own in offsets.items()
     }
-    parts = model.components
-    return model.with_components(map(less.__getitem__, parts)), sum(map(offsets.__getitem__, parts))
+    total = math.fsum(x for part in model.components for x in offsets[part])
+    return model.with_components(map(less.__getitem__, model.components)), total
 
 
 def raised(bracket: Bracket, by: float, roundings: float = 4) -> Bracket:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from mdp_core.model import MDP, Fractions, Model
 from mdp_core.model.exact_numbers import from_fractions
+from mdp_core.model.factored.model import is_kept_in_stages
 from mdp_core.model.mdp import PolicyArray
 from mdp_core.reductions.time_units import instant_rows, row_durations
 from mdp_core.runtime.numbers import Vector, as_fraction, short_fraction
@@ -74,9 +75,11 @@ def repriced(model: Model, weights: Mapping[str, float], sign: int) -> Model:
     """The model that minimises a weighted sum of its cost parts, and shows it with this sign."""
 
     def own(k: int, part: MDP) -> MDP:
-        cost = np.zeros(len(part.cost))
-        for name in weights.keys() & part.cost_parts.keys():
-            cost += weights[name] * part.cost_parts[name]
+        if is_kept_in_stages(part):
+            made = part.with_cost_terms(part.weighted(weights))
+            made.sign = sign
+            return made
+        (cost,) = MDP.weighted(part, weights)
         return replace(part, cost=cost, sign=sign, typed=_Repriced(model, k, cost))
 
     firsts = {part: k for k, part in reversed(list(enumerate(model.components)))}

@@ -92,6 +92,6 @@ def evaluation(model: ModelLike, policy: PolicyLike, **options: Any) -> Evaluati
     own = policy.make(model) if isinstance(policy, PolicyMaker) else policy
     result = unconstrained.evaluation(finite, criterion, own, given.get("tol", TOL))
     result = made_exact(result, numbers) if numbers else result
-    effort = problem.effort * (_CHAINS if finite.is_joint else 1)
+    effort = problem.effort * (_CHAINS if finite.is_matrix_free else 1)
     result.problem = replace(problem.plain(), effort=effort)
     return result

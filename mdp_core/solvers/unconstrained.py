@@ -97,7 +97,7 @@ def _warm(model: Model, start: HasValues | ArrayLike | None) -> Warm:
         lender = np.maximum.accumulate(np.where(known >= 0, np.arange(len(known)), 0))
         return h[known[lender]], None
     policy = start.policy.table
-    reusable = not model.is_joint and same_labels(start.model, model) and policy.ndim == 1
+    reusable = not model.is_matrix_free and same_labels(start.model, model) and policy.ndim == 1
     reusable = reusable and (model.flatten().row(np.arange(len(h)), policy) >= 0).all()
     return h, policy.copy() if reusable else None
 

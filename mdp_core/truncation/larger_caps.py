@@ -11,6 +11,7 @@ import numpy as np
 
 from mdp_core.model import Coupled, Model
 from mdp_core.model.caps import caps_of, raised
+from mdp_core.model.factored.model import Factored
 from mdp_core.problem import Problem
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
@@ -70,8 +71,11 @@ def size_of(model: Model, by_arm: bool = False) -> tuple[float, int]:
         return size, max(1, math.ceil(count / len(model.components)))
     if isinstance(model, Coupled):
         return min(model.n_states, 1e30) * _JOINT_ACTIONS, count
-    rows, moves = len(model.cost), model.transitions.nnz
-    return moves, count + (rows > _MANY * model.n_states) + (moves > _MANY * rows)
+    rows, moves = model.n_pairs, model.n_transitions
+    size = moves
+    if isinstance(model, Factored):  # its tables are made in Python, and its backups are quick
+        size = min(moves, rows + sum(stage.moves.nnz for stage in model.dynamics.stages))
+    return size, count + (rows > _MANY * model.n_states) + (moves > _MANY * rows)
 
 
 def work(result: Answer, factor: float = 1) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mdp_core.io.saved.factored import packed_stages, unpacked_stages
 from mdp_core.io.saved.pomdp import packed_beliefs, unpacked_beliefs
 from mdp_core.io.saved.values import ValuePacker, ValueUnpacker, record_type, require, within
 from mdp_core.io.state_labels import LabelledStates
@@ -14,6 +15,8 @@ from mdp_core.model.budgets import ByValue
 from mdp_core.model.clock import Clock
 from mdp_core.model.coupled_components import require_schedulable
 from mdp_core.model.exact_numbers import from_fractions
+from mdp_core.model.factored.model import is_kept_in_stages
+from mdp_core.model.factored.states import Domain, FactoredStates
 from mdp_core.model.shared_state import GivenStates
 from mdp_core.model.stated_discount import StatedDiscount, stated_discount, stating
 from mdp_core.model.states import GridStates
@@ -34,6 +37,12 @@ class Packer(ValuePacker):
         return self._models[model]
 
     def _model(self, model: Model) -> dict[str, Json]:
+        if is_kept_in_stages(model):
+            own: dict[str, Json] = {
+                "states": self._states(model.states),
+                "factored": packed_stages(model, self),
+            }
+            return own | {"initial": [self.array(a) for a in model.initial]}
         parts = model.factors
         distinct = {id(part): k for k, part in enumerate(parts)}
         typed: Any = model
@@ -87,6 +96,8 @@ class Packer(ValuePacker):
     def _states(self, space: StateSpace) -> dict[str, Json]:
         if isinstance(space, GivenStates):
             return {"own": self._states(space.own), "values": self._states(space.values)}
+        if isinstance(space, FactoredStates):
+            return {"domains": [[own.name, self.label(tuple(own.values))] for own in space.domains]}
         if isinstance(space, GridStates):
             axes = {name: self.array(axis) for name, axis in space.axes._asdict().items()}
             return {"axes": axes, "kept": None if space.kept is None else self.array(space.kept)}
@@ -100,6 +111,11 @@ class Packer(ValuePacker):
 
 class Unpacker(ValueUnpacker):
     def model(self, packed: dict[str, Any]) -> Model:
+        if "factored" in packed:
+            states = self._states(packed["states"])
+            if not isinstance(states, FactoredStates):
+                raise TypeError(states)
+            return unpacked_stages(packed["factored"], self, states, self._start(packed, states))
         mdps = [self._mdp(mdp) for mdp in packed["mdps"]]
         if "components" not in packed:
             return mdps[0]
@@ -136,13 +152,12 @@ class Unpacker(ValueUnpacker):
         arrays = tuple(map(self.array, packed["transitions"]))
         transitions = sp.csr_array(arrays, shape=(len(cost), states.size))
         parts = {name: self.array(part) for name, part in packed["parts"].items()}
-        initial = Initial(*map(self.array, packed["initial"]))
+        initial = self._start(packed, states)
         # The kernels trust these arrays, and would read outside them.
         transitions.check_format(full_check=True)
         require(first_row.shape == (states.size + 1,) and (np.diff(first_row) > 0).all())
         require(first_row[0] == 0 and row_action.shape == cost.shape == (first_row[-1],))
-        require(within(row_action, len(actions)) and within(initial.states, states.size))
-        require(initial.states.shape == initial.weights.shape and initial.states.size)
+        require(within(row_action, len(actions)))
         require(all(part.shape == cost.shape for part in parts.values()))
         typed = partial(_fractions, packed["exact"])
         rows = first_row, row_action, transitions, cost, parts
@@ -153,7 +168,17 @@ class Unpacker(ValueUnpacker):
         mdp.beliefs = packed.get("beliefs") and unpacked_beliefs(packed["beliefs"], self)
         return mdp
 
+    def _start(self, packed: dict[str, Any], states: StateSpace) -> Initial:
+        initial = Initial(*map(self.array, packed["initial"]))
+        require(initial.states.shape == initial.weights.shape and initial.states.size)
+        require(within(initial.states, states.size))
+        return initial
+
     def _states(self, packed: dict[str, Any]) -> StateSpace:
+        if "domains" in packed:
+            return FactoredStates(
+                [Domain(name, self.label(own)) for name, own in packed["domains"]]
+            )
         if "own" in packed:
             return GivenStates(self._states(packed["own"]), self._states(packed["values"]))
         if "axes" in packed:

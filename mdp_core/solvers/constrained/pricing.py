@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import MDP, Model
+from mdp_core.model.factored.model import is_kept_in_stages
 from mdp_core.model.mdp import PolicyArray
 from mdp_core.problem.stopping import Stop
 from mdp_core.reductions.cost_offset import common_part
@@ -86,7 +87,8 @@ class Pricing:
         factors = np.append(weight, prices)
         cost = factors @ self.lines - self.rounding * (factors @ self.sizes)
         model, quick = self.model.with_cost(cost), self.criterion.is_long_run
-        method, start = ("policy-iteration", self.solution) if quick else ("auto", None)
+        method = "policy-iteration" if quick and not model.is_matrix_free else "auto"
+        start = self.solution if quick else None
         solution = unconstrained.optimum(
             model, self.criterion, method, _TOLERANCE, start=start if weight else None
         )
@@ -136,7 +138,7 @@ def by_parts(
     model: Model, limited: Sequence[str], objective: str | None, criterion: Criterion
 ) -> tuple[Pricing, tuple[str, ...]]:
     """Prices on some named cost parts; and the names of those that are optimised."""
-    flat = model.flatten()
+    flat = model if is_kept_in_stages(model) else model.flatten()
     uses = [flat.part(name) for name in limited]
     ends = {TERMINAL} & set(flat.parts)  # they belong to any objective
     rest = tuple(name for name in flat.parts if name not in (*limited, *ends))

@@ -112,7 +112,7 @@ class Horizon(Criterion):
                 paid += float(visits.mass @ np.abs(visits.costs()))
                 if found.bracket.converged(stopping.tol, paid):
                     return replace(found, stop=Stop.CONVERGED)
-            costs = np.concatenate([part.cost for part in model.components])
+            costs = np.concatenate(model.cost_terms)
             if not paid and found.bracket.converged(stopping.tol, least_size(costs)):
                 return replace(found, stop=Stop.CONVERGED)
         return found

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from mdp_core.linalg.poisson import Chain, Occupancy, is_wide
 from mdp_core.model import Coupled, Initial, Model
+from mdp_core.model.factored.model import Factored
 from mdp_core.model.mdp import PolicyArray, among
 from mdp_core.model.occupancy import Visits
 from mdp_core.operators.bracket import Discount
@@ -37,7 +38,7 @@ def occupancy(
             Chain(moves, discount),
             Initial(np.searchsorted(states, start.states), start.weights),
         )
-    tails = not rough or any(is_wide(part.cost) for part in set(model.components))
+    tails = not rough or any(map(is_wide, model.cost_terms))
     found, mass = chain.occupancy(start, vouch=not rough, tails=tails), np.zeros(model.n_states)
     mass[states] = found.mass
     return found._replace(mass=mass)
@@ -47,7 +48,7 @@ def reached_by(model: Model, table: PolicyArray) -> tuple[Ints, sp.csr_array]:
     """States that hold all that a policy reaches, and its chain on them. The start often reaches
     only a small part of a joint model."""
     kept = None
-    if isinstance(model, Coupled) and table.ndim == 1:
+    if isinstance(model, Coupled | Factored) and table.ndim == 1:
         kept = joint_reachable(model, model.n_states // 2, table)
     if kept is None:
         return np.arange(model.n_states), model.chain(table)

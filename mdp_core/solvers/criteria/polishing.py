@@ -82,7 +82,7 @@ def _suits_sweeps(rough: _Rough) -> bool:
     # In continuous time the joint matrix is hardly larger than one policy's, and sweeps are slow.
     model = rough.model
     is_large = not is_uniformised(model) and model.flat_bytes() >= _LEAST_BYTES
-    return is_large and not any(is_wide(part.cost) for part in model.components)
+    return is_large and not any(map(is_wide, model.cost_terms))
 
 
 def _by_sweeps(rough: _Rough) -> Estimate | None:

@@ -1,0 +1,1 @@
+"""Factored MDPs: a step as stages, each of which reads and sets only some of the variables."""
