@@ -46,6 +46,9 @@ def _classic(module: str, attribute: str, summary: str) -> Entry:
 
 CLASSICS = {
     "inventory": _classic("inventory", "inventory", "(s, S) inventory with a fixed order cost"),
+    "lost-sales": _classic("factored", "lost_sales", "Zipkin's lost sales, with a lead time"),
+    "perishable": _classic("factored", "perishable", "De Moor et al.: stock that expires"),
+    "car-rental": _classic("factored", "car_rental", "Jack's car rental: two lots"),
     "replacement": _classic("replacement", "replacement", "When to replace a wearing machine"),
     "admission": _classic("queues", "admission", "M/M/1 admission control"),
     "service-rate": _classic("queues", "service_rate", "M/M/1 service-rate control"),

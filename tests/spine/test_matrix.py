@@ -76,7 +76,20 @@ def semi_markov(cap=CAP):
     return sm.SemiMarkov(State(START), SPEEDS, timed)
 
 
-FAMILIES = {family.name: family for family in (mdp, coupled, continuous, semi_markov)}
+@capped
+def factored(cap=CAP):
+    def draw(action):
+        rest = 1 - ARRIVAL - SPEEDS[action]
+        for chance, change in (ARRIVAL, 1), (SPEEDS[action], -1), (rest, 0):
+            yield chance, {"change": change}, {"energy": costs(State(0), action)["energy"]}
+
+    def move(jobs, change):
+        yield 1, {"jobs": min(max(jobs + change, 0), cap)}, {"waiting": jobs}
+
+    return sm.build_factored({"jobs": range(cap + 1)}, SPEEDS, [draw, move], initial=State(START))
+
+
+FAMILIES = {family.name: family for family in (mdp, coupled, continuous, semi_markov, factored)}
 
 
 def is_empty(state):

@@ -108,6 +108,8 @@ def simulated(
         effect = unmeasured(trial.model, trial.visits, why)
     elif trial.model is not None:
         trial, effect = measure_sampled(trial, has_open_caps)
+    elif is_listed(system):
+        effect = unmeasured(system, list, "the model was played stage by stage")
     return _marked(trial.result, effect)
 
 

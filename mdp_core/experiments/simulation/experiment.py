@@ -12,6 +12,7 @@ import numpy as np
 from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.policies import ArmPolicy, Independent, Policy
 from mdp_core.bandits.policies.schedulers import is_compiled
+from mdp_core.experiments.simulation import factored
 from mdp_core.experiments.simulation.continuous_time import TimedSystem
 from mdp_core.experiments.simulation.pomdp import Hidden, on_hidden_chain
 from mdp_core.experiments.simulation.rules import Tabulated, as_policy
@@ -97,6 +98,7 @@ class Experiment:
             hidden = on_hidden_chain(system, policy, options)
             finite = cls.of(hidden.system, hidden.policy, hidden.options)
             return replace(finite, planned=hidden.stages, hidden=hidden)
+        system = factored.played(system, policy, options)
         world, play = _of_arms(system, policy, options) or (None, None)
         model, criterion, play = (system, None, play) if world else _posed(system, policy, options)
         for rule in policy if isinstance(policy, list | tuple) else [policy]:

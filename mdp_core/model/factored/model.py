@@ -269,6 +269,14 @@ class Factored(ByPairs, MDP):
         flat = replace(self, origin=None, typed=None)
         return replace(flat, typed=_AsWritten(flat, self.as_written))
 
+    def on_pairs(self, states: Ints, actions: Ints) -> MDP:
+        """The `MDP` that allows only these pairs, which are in order and cover every state."""
+        moves, cost = self.pair_transitions(states, actions), self.pair_costs(states, actions)
+        first_row = np.searchsorted(states, np.arange(self.n_states + 1)).astype(moves.indptr.dtype)
+        parts = {name: self.pair_costs(states, actions, name) for name in self.parts}
+        rows = first_row, actions.astype(np.int32), moves, cost, parts
+        return MDP(self.states, self.actions, *rows, self.initial, self.sign, self.origin)
+
     def flatten(self) -> MDP:
         return self._flat
 
