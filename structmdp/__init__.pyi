@@ -18,6 +18,7 @@ from mdp_core.solvers.pomdp.building import build_beliefs as build_beliefs
 from mdp_core.model import build_vectorised as build_vectorised
 from mdp_core.model.factored.build import build_factored as build_factored
 from mdp_core.model.factored.tabulation import on_arrays as on_arrays
+from mdp_core.model.distributions import distribution as distribution
 from mdp_core.model import family as family
 from mdp_core.model import from_arrays as from_arrays
 from mdp_core.model import limits as limits

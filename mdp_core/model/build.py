@@ -13,16 +13,18 @@ from typing import Any, cast
 import numpy as np
 
 from mdp_core.model.assemble import Start
+from mdp_core.model.cuts import Cut, Listing, keep_listing, reading_laws
 from mdp_core.model.description import Described, Description, describing
 from mdp_core.model.exploration import Exploration, Explored, tabulate
 from mdp_core.model.mdp import MDP
+from mdp_core.model.merging import Merger, peaks_by_row
 from mdp_core.model.mutable_states import is_changeable, on_copies
 from mdp_core.model.shared_state import Conditional, Shared
 from mdp_core.model.sources import marked, written_in
 from mdp_core.model.states import Action, InitialLike, State
 from mdp_core.model.unbounded_states import GrowthWatch
 from mdp_core.runtime.errors import InputError, ModelError, TooLargeError
-from mdp_core.runtime.numbers import Outcomes
+from mdp_core.runtime.numbers import Outcomes, Vector
 
 Actions = Iterable[Any] | Callable[..., Iterable[Any]]
 _NUMBERS = frozenset((int, float, Fraction, np.float64, np.int64))
@@ -55,8 +57,17 @@ def build(
         return cast(MDP, marked(arm, written_in(step)))
     if keep := describing.get():
         return cast(MDP, Described(keep(Description(initial, actions, step, states, rewards))))
-    found, start = explore(initial, actions, step, states, rewards)
-    return marked(found.model(start, rewards), written_in(step))
+    with without_garbage_collection(), reading_laws() as read:
+        merger, start = _search(initial, actions, step, states, rewards, merging=True)
+        cuts = tuple(read.cuts)
+        if merger.rows:
+            model, peaks = merger.model(start, rewards)
+            if cuts:
+                keep_listing(model.states, Listing(cuts, merger.outcomes, _by_state(merger, peaks)))
+            return marked(model, written_in(step))
+        explored = _tabulated(merger, cuts)
+        del merger  # and its lists, before the model's arrays are made
+    return marked(explored.model(start, rewards), written_in(step))
 
 
 def has_changeable(roots: Iterable[Any]) -> bool:
@@ -70,7 +81,37 @@ def explore(
     states: Iterable[State],
     rewards: bool,
 ) -> tuple[Explored, Start]:
-    """All that `step` reaches, breadth first, and the start by number."""
+    """All that `step` reaches, with a line for each outcome, and the start by number."""
+    with without_garbage_collection(), reading_laws() as read:
+        merger, start = _search(initial, actions, step, states, rewards, merging=False)
+        return _tabulated(merger, tuple(read.cuts)), start
+
+
+def _tabulated(merger: Merger, cuts: tuple[Cut, ...]) -> Explored:
+    explored = tabulate(merger.found, merger.unnamed)
+    if cuts and len(explored.target):
+        peaks = _by_state(merger, peaks_by_row(explored.costs, explored.pairs.end))
+        keep_listing(explored.pairs.states, Listing(cuts, len(explored.target), peaks))
+    return explored
+
+
+def _by_state(merger: Merger, by_row: Vector) -> Vector:
+    """The largest of each state's rows."""
+    counts = np.array([*map(len, merger.found.offers)])[merger.found.offer]
+    largest = np.zeros(len(counts))
+    np.maximum.at(largest, np.repeat(np.arange(len(counts)), counts), by_row)
+    return largest
+
+
+def _search(
+    initial: InitialLike,
+    actions: Actions,
+    step: Callable[..., Any],
+    states: Iterable[State],
+    rewards: bool,
+    merging: bool,
+) -> tuple[Merger, Start]:
+    """Breadth first."""
     start = initial if isinstance(initial, Mapping) else None
     roots = [*(start or [initial]), *states]
     try:
@@ -81,10 +122,13 @@ def explore(
         number, step = copy.deepcopy(number), on_copies(step)
     if isinstance(actions, str):
         raise InputError(f"actions is the text {actions!r}; give a list, such as [{actions!r}].")
-    with without_garbage_collection():
-        found = _explore(number, actions if callable(actions) else tuple(actions), step)
-        explored = tabulate(found, "reward" if rewards else "cost")
-    return explored, {number[state]: weight for state, weight in start.items()} if start else 0
+    listed = () if callable(actions) else tuple(actions)
+    offered = actions if callable(actions) else lambda state: listed
+    merger = Merger(Exploration(list(number)), "reward" if rewards else "cost", offered)
+    if not merging:
+        merger.due = sys.maxsize
+    _explore(number, actions if callable(actions) else listed, step, merger)
+    return merger, {number[state]: weight for state, weight in start.items()} if start else 0
 
 
 @contextmanager
@@ -99,9 +143,11 @@ def without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], Any]) -> Exploration:
-    found = Exploration(list(number))
-    states, offers = found.states, found.offers
+def _explore(
+    number: dict[Any, int], actions: Any, step: Callable[[Any, Any], Any], merger: Merger
+) -> None:
+    found, due = merger.found, merger.due
+    states, offers, row_end = found.states, found.offers, found.row_end
     targets, probabilities, costs = found.target, found.probability, found.cost
     varying, number_of, count = callable(actions), number.setdefault, len(states)
     watch = GrowthWatch(states, actions, step)
@@ -141,8 +187,10 @@ def _explore(number: dict[Any, int], actions: Any, step: Callable[[Any, Any], An
                 if not isinstance(error, InputError):
                     error.add_note(f"In {state!r}, action {action!r}.")
                 raise
-            found.row_end.append(len(targets))
-    return found
+            row_end.append(end := len(targets))
+            if end > due:
+                merger.merge()
+                due = merger.due
 
 
 def _as_it_is(cost: object) -> Any:

@@ -1,4 +1,4 @@
-"""The caps that a model's family declares, and the model with larger ones."""
+"""A model's caps, on its variables and on the tails of its laws; and the model with larger ones."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Model
+from mdp_core.model.cuts import Cut, Move, listing_of
 from mdp_core.model.kinds import BuiltModel, Listed, ModelLike
 from mdp_core.model.shared_state import Conditional
 from mdp_core.runtime.errors import InputError
@@ -24,7 +25,50 @@ class Cap:
     unset: bool = False  # the user left it at its default
 
 
+@dataclass(frozen=True)
+class TailCap(Cap):
+    """The cuts of laws, which move together. `value` is the number of values of the longest."""
+
+    tail: float = 0.0  # the largest
+    beyond: float = 0.0  # the most probability that one of them has cut off
+    movable: bool = True  # a family read the laws
+
+
+class ImmovableCut(InputError):
+    """The message says why."""
+
+
 def caps_of(model: Any) -> dict[str, Cap]:
+    """The caps on variables, by their names; then those on tails."""
+    return {**variable_caps(model), **tail_caps(model)}
+
+
+def _cuts(model: Any) -> dict[Cut, bool]:
+    """Each with whether it can be moved."""
+    origin, found = model.origin, dict[Cut, bool]()
+    if getattr(model, "is_joint", False):
+        for part in dict.fromkeys(model.factors):
+            found |= _cuts(part)
+    if not (origin and origin.cuts):
+        found |= dict.fromkeys(listing_of(model).cuts, False)
+    return found | dict.fromkeys(origin.cuts if origin else (), True)
+
+
+def tail_caps(model: Any) -> dict[str, TailCap]:
+    """One for the tails that were set, and one for those that are ours to move."""
+    cuts, found = _cuts(model), {}
+    is_kept = model.origin is not None and model.origin.family.keep_caps
+    for unset in (False, True) if cuts else ():
+        if own := [cut for cut in cuts if (cut.unset and cuts[cut] and not is_kept) == unset]:
+            first, *others = dict.fromkeys(cut.law for cut in own)
+            name = f"tail of {first}" + f" and {len(others)} more" * bool(others)
+            _, span, tail, beyond, _ = map(max, zip(*own, strict=True))
+            cap = TailCap("tail", span, unset, tail, beyond, all(map(cuts.get, own)))
+            found[f"default {name}" if name in found else name] = cap
+    return found
+
+
+def variable_caps(model: Any) -> dict[str, Cap]:
     """The capped variables, declared by the model's family or else by its components'."""
     owners: dict[str, tuple[int | None, str]] = {}
     for variable in model.states.variables:  # a field `age` that is a tuple gives age_0, age_1, …
@@ -59,7 +103,7 @@ def caps_of(model: Any) -> dict[str, Cap]:
 
 def has_caps(model: Model) -> bool:
     """A quick test, which lists no variables."""
-    return any(map(_declares_caps, {model, *model.components}))
+    return any(map(_declares_caps, {model, *model.components})) or bool(_cuts(model))
 
 
 def _declares_caps(model: Listed) -> bool:
@@ -68,9 +112,10 @@ def _declares_caps(model: Listed) -> bool:
 
 def cap_values(model: Listed) -> dict[str, Any]:
     """Each cap parameter's value; a list where the components differ."""
-    values: dict[str, list[int]] = {}
+    values: dict[str, list[float]] = {}
     for cap in caps_of(model).values():
-        values.setdefault(cap.parameter, []).append(cap.value)
+        shown = cap.tail if isinstance(cap, TailCap) else cap.value
+        values.setdefault(cap.parameter, []).append(shown)
     return {name: caps[0] if len(set(caps)) == 1 else caps for name, caps in values.items()}
 
 
@@ -88,7 +133,7 @@ def _is_floor(model: Any, parameter: str) -> bool:
         return False
     if value == 0:
         return isinstance(default, Real) and default < 0
-    capped = [variable for variable, cap in caps_of(model).items() if cap.parameter == parameter]
+    capped = [name for name, cap in variable_caps(model).items() if cap.parameter == parameter]
     return all(value == (own := model.states.column(x)).min() < own.max() for x in capped)
 
 
@@ -100,21 +145,40 @@ def with_larger_caps(
     def larger(part: BuiltModel) -> Any:
         return with_larger_caps(part, share, times, only_unset=only_unset)
 
+    origin, cuts = model.origin, _cuts(model)
+    is_kept = origin is not None and origin.family.keep_caps
+    moving = [c for c in cuts if not only_unset or (c.unset and cuts[c] and not is_kept)]
+    if fixed := [cut.law for cut in moving if not cuts[cut]]:
+        raise ImmovableCut(f"{fixed[0]} is cut at a tail, which only a @family lets us move")
     names: Iterable[str]
     if isinstance(model, Conditional):  # it has no states yet, to say which caps are in use
         names = model.origin.family.caps.values() if model.origin else ()
-    elif model.is_joint and not _declares_caps(model):
+    elif model.is_joint and not _declares_caps(model) and not _has_only_cuts(model):
+        if not {*moving} <= {c for x in {*model.components} if x.origin for c in x.origin.cuts}:
+            raise ImmovableCut(
+                "the system's family reads a cut law, and its arms' declare the caps"
+            )
         if (system := model.remade(larger)) is None:
             raise InputError("This system cannot be made again at larger caps. Use the original.")
         return system
     else:
-        names = cap_values(model) if model.origin else ()
-    if (origin := model.origin) is None:
+        names = {cap.parameter for cap in variable_caps(model).values()}
+    if origin is None:
         return model
     names = [name for name in names if name in origin.unset or not only_unset]
     changes = {x: raised(origin.params[x], share, times, _is_floor(model, x)) for x in names}
-    if not changes:
+    if not changes and not moving:
         return model
+    if moving:
+        origin = replace(origin, moves=(*origin.moves, Move(share, times, only_unset)))
     if (made := origin.rebuild(**changes)).origin is not None:  # the user has still set none
         object.__setattr__(made, "origin", replace(made.origin, unset=origin.unset))
+        if len(made.origin.cuts) < len(origin.cuts) or {*moving} & _cuts(made).keys():
+            raise ImmovableCut("the family keeps a copy of a cut law, and does not read it again")
     return made
+
+
+def _has_only_cuts(system: Any) -> bool:
+    """Whether its own family read cut laws, and no component's declares a cap."""
+    has_cuts = system.origin is not None and bool(system.origin.cuts)
+    return has_cuts and not any(map(_declares_caps, set(system.components)))

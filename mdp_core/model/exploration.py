@@ -2,12 +2,12 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -44,6 +44,26 @@ class Exploration:
     probability: list[Any] = field(default_factory=list)
     cost: list[Any] = field(default_factory=list)
 
+    def pairs(self, first: int, count: int) -> Iterator[tuple[int, Any]]:
+        """The state's number and the action of some rows."""
+        offers = list(self.offers)
+        every = ((state, action) for state, k in enumerate(self.offer) for action in offers[k])
+        return islice(every, first, first + count)
+
+    def name(self, row: int) -> str:
+        state, action = next(self.pairs(row, 1))
+        return f"In {self.states[state]!r}, action {action!r}"
+
+    def no_outcome(self, row: int) -> ModelError:
+        return _no_outcome(self.name(row))
+
+
+def _no_outcome(place: str) -> ModelError:
+    return ModelError(
+        f"{place}: step yields no outcome of positive probability. If the action is not available "
+        "there, make actions a function of the state and leave it out."
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class StateActionPairs:
@@ -68,8 +88,10 @@ class StateActionPairs:
     def model(
         self, target: Ints, probability: Vector, costs: Mapping[str, Vector], initial: Start,
         rewards: bool, typed: Callable[[], Typed] | None, precision: float = EPS,
+        outcomes: int = 0,
     ) -> MDP:  # fmt: skip
-        """From numbers by line; the costs may be by pair."""
+        """From numbers by line; the costs may be by pair. `outcomes` counts the lines that these
+        were merged from, if they were."""
         labels, lines = (self.states, self.actions), len(target)
         by_line = all(len(cost) == lines for cost in costs.values())
 
@@ -79,13 +101,14 @@ class StateActionPairs:
             return OutcomeTable(*labels, state, action, target, probability, paid, precision)
 
         if not (self.in_order and lines):
-            return assemble(table(), initial=initial, rewards=rewards, typed=typed)
+            made = assemble(table(), initial=initial, rewards=rewards, typed=typed)
+            return with_typed(made, outcomes, table, typed, initial) if outcomes else made
         matrix = by_row(probability, target, self.end, self.states.size)
         rows = AssembledRows(*labels, self.state, self.action, matrix, costs, precision)
         made = (assemble_lines if by_line else assemble_rows)(
             rows, initial=initial, rewards=rewards
         )
-        return with_typed(made, lines, table, typed, initial)
+        return with_typed(made, outcomes or lines, table, typed, initial)
 
 
 class Explored(NamedTuple):
@@ -103,19 +126,25 @@ class Explored(NamedTuple):
 
     def model(self, initial: Start, rewards: bool) -> MDP:
         unnamed = "reward" if rewards else "cost"
-        met = first_lines(self.shapes, self.shape)
-        if self.shape is None:
-            plain = self.shapes == [PLAIN]
-        else:
-            plain = list(met) == [None] and bool((self.shape == self.shape[0]).all())
-        if met.pop(None, None) and not plain and (paid := self.costs[None] != 0).any():
-            met[unnamed] = min(first := (int(paid.argmax()), 0), met.get(unnamed, first))
-        names = [unnamed] if plain else sorted(met, key=met.__getitem__)
-        costs = _named(self.costs, names, unnamed)
-        typed = self.typed and _NamedTyped(self.typed, names, unnamed)
+        costs = named_costs(self.costs, self.shapes, self.shape, unnamed)
+        typed = self.typed and _NamedTyped(self.typed, list(costs), unnamed)
         return self.pairs.model(
             self.target, self.weight, costs, initial, rewards, typed, self.precision
         )
+
+
+def named_costs(
+    costs: Mapping[Any, Vector], shapes: list[tuple[Any, ...]], shape: Ints | None, unnamed: str
+) -> dict[str, Vector]:
+    """The parts in the order that they were met. A cost without parts is called `unnamed`."""
+    met = first_lines(shapes, shape)
+    if shape is None:
+        plain = shapes == [PLAIN]
+    else:
+        plain = list(met) == [None] and bool((shape == shape[0]).all())
+    if met.pop(None, None) and not plain and (paid := costs[None] != 0).any():
+        met[unnamed] = min(first := (int(paid.argmax()), 0), met.get(unnamed, first))
+    return _named(costs, [unnamed] if plain else sorted(met, key=met.__getitem__), unnamed)
 
 
 def first_lines(shapes: list[tuple[Any, ...]], shape: Ints | None) -> dict[Any, tuple[int, int]]:
@@ -182,17 +211,35 @@ def pairs_of(
     in_order = all(rank[a] < rank[b] for offered in offers for a, b in pairwise(offered))
     pairs = StateActionPairs(states, actions, state, action, end, in_order)
     if not (lengths := pairs.lengths).all():
-        raise ModelError(
-            f"{pairs.name(np.argmin(lengths))}: step yields no outcome of positive "
-            "probability. If the action is not available there, make actions a function of the "
-            "state and leave it out."
-        )
+        raise _no_outcome(pairs.name(np.argmin(lengths)))
     return pairs
 
 
+def pairs_found(found: Exploration, end: Ints) -> StateActionPairs:
+    offer = np.array(found.offer, dtype=np.int32)
+    return pairs_of(ListedStates(found.states), list(found.offers), offer, end)
+
+
 def tabulate(found: Exploration, unnamed: str) -> Explored:
-    offer, end = np.array(found.offer, dtype=np.int32), np.array(found.row_end, dtype=np.int64)
-    pairs = pairs_of(ListedStates(found.states), list(found.offers), offer, end)
+    pairs = pairs_found(found, np.array(found.row_end, dtype=np.int64))
+    return Explored(pairs, *lines_of(found, pairs.end, unnamed, pairs.name))
+
+
+class Lines(NamedTuple):
+    """As in `Explored`."""
+
+    target: Ints
+    weight: Vector
+    costs: dict[Any, Vector]
+    shapes: list[tuple[Any, ...]]
+    shape: Ints | None
+    whole: Callable[[], Mask]
+    typed: Callable[[], Typed] | None
+    precision: float
+
+
+def lines_of(found: Exploration, end: Ints, unnamed: str, name: Callable[[int], str]) -> Lines:
+    """The outcomes that are in the lists. `name` says which pair a row of them is."""
     exact, precision = False, {}
 
     def floats(values: list[Any], what: str) -> Vector:
@@ -203,7 +250,7 @@ def tabulate(found: Exploration, unnamed: str) -> Explored:
             if not issubclass(kind, Real | Decimal | np.bool_):
                 line = next(k for k, value in enumerate(values) if type(value) is kind)
                 raise ModelError(
-                    f"{pairs.name(np.searchsorted(end, line, 'right'))}: the {what} is "
+                    f"{name(int(np.searchsorted(end, line, 'right')))}: the {what} is "
                     f"{values[line]!r}, not a number. step yields (probability, next state, cost), "
                     "in that order."
                 )
@@ -220,8 +267,7 @@ def tabulate(found: Exploration, unnamed: str) -> Explored:
 
     weights = found.probability
     parts, shapes, shape = _split_parts(found.cost)
-    return Explored(
-        pairs,
+    return Lines(
         np.fromiter(found.target, np.int32, len(found.target)),
         floats(weights, "probability"),
         {part: floats(values, unnamed) for part, values in parts.items()},

@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
 
+from mdp_core.model.cuts import Cut, Move, reading_laws
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import as_fraction
 
@@ -55,9 +56,11 @@ class Family(Generic[_Model]):
             spread = self.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
             named |= value if spread else {name: value}
         # Copied, so that a list changed later does not change what this model remembers.
-        origin = Origin(self, _map_numbers(named, lambda number: number), unset=unset)
-        model: Any = copy.copy(self.function(*bound.args, **bound.kwargs))
+        remembered = _map_numbers(named, lambda number: number)
+        with reading_laws() as read:
+            model: Any = copy.copy(self.function(*bound.args, **bound.kwargs))
         if hasattr(model, "origin"):
+            origin = Origin(self, remembered, None, unset, tuple(read.cuts), read.moves)
             object.__setattr__(model, "origin", origin)
         return model
 
@@ -97,10 +100,13 @@ class Origin:
     params: dict[str, Any]
     then: Callable[[Any], Any] | None = None  # from what the family returns to this model
     unset: frozenset[str] = frozenset()  # the caps that were left at their defaults
+    cuts: tuple[Cut, ...] = ()  # of the laws that the function read
+    moves: tuple[Move, ...] = ()  # by which those cuts were moved out
 
     def rebuild(self, **changes: Any) -> Any:
-        made = self.family(**(self.params | changes))
-        return made if self.then is None else self.then(made)
+        with reading_laws(self.moves):
+            made = self.family(**(self.params | changes))
+            return made if self.then is None else self.then(made)
 
     def exact(self) -> Any:
         """The function called with fractions. `from_fractions` checks what comes of it."""

@@ -52,6 +52,7 @@ class GrowthWatch:
         self.depth = 0.0
 
     def check(self, done: int, outcomes: int) -> None:
+        """`outcomes` are those that are held in lists."""
         found = len(self.states)
         if found > limits.value("explored_states") or found > limits.value("states"):
             name = "states" if found > limits.value("states") else "explored_states"

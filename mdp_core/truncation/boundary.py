@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.model import MDP, Model
-from mdp_core.model.caps import caps_of
+from mdp_core.model.caps import tail_caps, variable_caps
 from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import StateSpace
 from mdp_core.runtime.numbers import Ints, Mask, Vector
+from mdp_core.truncation.tails import cost_share_of_tails
 
 
 class Shares(NamedTuple):
-    """For each capped variable."""
+    """For each capped variable, and each tail: its `mass` is the probability that was cut off."""
 
     mass: dict[str, float]
     cost: dict[str, float]
@@ -25,6 +26,10 @@ class Shares(NamedTuple):
     @property
     def largest(self) -> float:
         return max([*self.mass.values(), *self.cost.values()], default=0.0)
+
+    def only(self, names: Iterable[str]) -> Shares:
+        kept = set(names)
+        return Shares(*({name: x for name, x in own.items() if name in kept} for own in self))
 
 
 class Ends(NamedTuple):
@@ -73,7 +78,18 @@ def _stopped(states: StateSpace, name: str, larger: StateSpace) -> Mask:
 
 def shares_at_caps(model: Model, occupancy: Iterable[Visits], larger: Any = None) -> Shares:
     """`larger` is the same model with larger caps, which shows what they stop."""
-    caps, owners = caps_of(model), model.states.owners
+    if not (tails := tail_caps(model)):
+        return _shares_of_variables(model, occupancy, larger)
+    occupancy = list(occupancy)
+    mass, cost = _shares_of_variables(model, occupancy, larger)
+    for name, cap in tails.items():
+        mass[name] = cap.beyond
+        cost[name] = cost_share_of_tails(model, occupancy, cap.beyond, larger)
+    return Shares(mass, cost)
+
+
+def _shares_of_variables(model: Model, occupancy: Iterable[Visits], larger: Any) -> Shares:
+    caps, owners = variable_caps(model), model.states.owners
     if larger is not None and larger.states.variables != model.states.variables:
         larger = None
     ends_in, ends = cache(ends_of), {}
@@ -114,7 +130,7 @@ def shares_at_caps(model: Model, occupancy: Iterable[Visits], larger: Any = None
 def lower_half(model: Model) -> Mask:
     """The states within half of every cap, where it distorts little."""
     inner = np.ones(model.n_states, dtype=bool)
-    for variable, cap in caps_of(model).items():
+    for variable, cap in variable_caps(model).items():
         column = model.states.column(variable)
         inner &= (column >= -abs(cap.value) / 2) & ((column <= cap.value / 2) | (cap.value < 0))
     return inner

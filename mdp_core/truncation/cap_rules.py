@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.model import Model
-from mdp_core.model.caps import caps_of, has_caps, with_larger_caps
+from mdp_core.model.caps import caps_of, has_caps, variable_caps, with_larger_caps
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.occupancy import Visits
 from mdp_core.runtime.errors import TooLargeError, TruncationWarning, warn
@@ -54,7 +55,10 @@ def _effect(sequence: Sequence, term: AnswerAtCaps, shares: Shares | None = None
     entry = int(np.argmax(moves(shown.reading, last.reading)))
     own, larger = (float(each.reading.values[entry]) for each in (shown, last))
     move = abs(larger / own - 1) if 0 < abs(own) < math.inf else math.inf
+    is_alike = own == larger
     own, larger = own + shown.reading.offset, larger + last.reading.offset
+    if shown.reading.offset != last.reading.offset and 0 < abs(own) < math.inf:
+        move = max(0 if is_alike else move, abs(larger / own - 1))
     subject, error = sequence.base.reading_name(entry), sequence.distance(term) + remaining
     found = replace(found, subject=subject, error=error)
     if status == "unsettled" and not sequence.distance(terms[0]):
@@ -82,7 +86,8 @@ def _skipped(result: Answer, budget: float) -> tuple[Shares | None, bool]:
     if not shares.mass or shares.largest > _NEGLIGIBLE or work(result) > budget:
         return shares, False  # those of so large a model may be sampled, and miss what is rare
     try:
-        larger = with_larger_caps(result.model, 0)  # which shows every floor and sum
+        with warnings.catch_warnings(action="ignore"):  # the first build gave them
+            larger = with_larger_caps(result.model, 0)  # which shows every floor and sum
     except Exception:  # the solve will say why
         return shares, False
     shares = _shares(result, larger)
@@ -127,7 +132,8 @@ def _past_a_plateau(
     if len(terms) != 2 or sequence.remaining > tol or not base.is_optimal:
         return shares
     shares = shares or _shares(base, sequence.last.model)
-    while shares.mass and not shares.largest:
+    of_variables = shares.only(variable_caps(base.model))
+    while of_variables.mass and not of_variables.largest:
         is_flat = sequence.distance(terms[0]) <= tol
         if terms[-1].factor > _FAR if is_flat else sequence.remaining <= tol:
             break

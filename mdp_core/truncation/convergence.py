@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model.caps import cap_values, caps_of
+from mdp_core.model.caps import cap_values, caps_of, variable_caps
 from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.numbers import Vector
 from mdp_core.truncation.effect import Status
@@ -41,7 +41,12 @@ def moves(before: Reading, after: Reading) -> Vector:
         change = (np.abs(b - a) - before.noise - after.noise).clip(min=0)
         change = np.where(change == 0, 0, change / np.maximum(np.abs(a), np.abs(b)))
     alike = (a == b) | (np.isnan(a) & np.isnan(b))
-    return np.where(alike | np.isposinf(before.noise), 0, np.nan_to_num(change, nan=1))
+    found = np.where(alike | np.isposinf(before.noise), 0, np.nan_to_num(change, nan=1))
+    if before.offset == after.offset:
+        return found
+    # What the tail of a law costs may be the same in every state, and so a part of the offset.
+    whole = (x._replace(values=x.values + x.offset, offset=0.0) for x in (before, after))
+    return np.maximum(found, moves(*whole))
 
 
 def _move(before: AnswerAtCaps, after: AnswerAtCaps) -> float:
@@ -64,7 +69,11 @@ def unexplained(before: Reading, result: Answer, reading: Reading, factor: float
         watched = reading.values[np.broadcast_to(reading.noise, reading.values.shape) < np.inf]
         return float(len(watched) > 1 and (watched == watched[0]).all())
     mass = shares.largest
-    return float(reading.is_drawn) if not mass else mass if reading.values.any() else 1.0
+    if not shares.only(variable_caps(result.model)).largest and (
+        reading.is_drawn or reading.offset
+    ):
+        return 1.0 if reading.is_drawn else mass
+    return mass if not mass or reading.values.any() else 1.0
 
 
 def stays_at_caps(first: Answer, second: Answer, third: Answer) -> bool:

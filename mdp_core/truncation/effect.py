@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from mdp_core.model.caps import Cap
+from mdp_core.model.caps import Cap, TailCap
 from mdp_core.runtime.display import number_text
 
 MATTERS = 1e-3  # a relative move that is worth a warning
@@ -29,7 +29,8 @@ class Truncation:
     """The measured truncation error: `status` says how the answer behaved as the caps grew, and
     `larger` is its last value.
 
-    `mass` and `cost` are the shares of the time and of the cost at each variable's cap.
+    `mass` and `cost` are the shares of the time and of the cost at each variable's cap. For
+    the tail of a law, they are the probability that was cut off, and an estimate of its cost.
     """
 
     status: Status
@@ -72,27 +73,52 @@ class Truncation:
         """What to tell the user, if the caps matter."""
         if not self.matters:
             return None
-        names = " and ".join(sorted({cap.parameter for cap in self.caps.values()}))
+        names = " and ".join(sorted({self.caps[v].parameter for v in self._variables}))
+        tails = bool(self._suspect_tails)
+        advice = " or ".join([f"raise {names}"] * bool(names) + ["lower tail"] * tails)
+        advice = f"{advice[:1].upper()}{advice[1:]}."
         found = str(self).partition(": ")[2]
         if self.status == "unstable":
             return f"It is unstable: {found}. Without the caps it may be infinite.{self._at_cap()}"
         if self.status == "not measured":
-            return f"What the caps do was not measured: {found}.{self._at_cap()} Raise {names}."
+            return f"What the caps do was not measured: {found}.{self._at_cap()} {advice}"
         if self.chosen:
-            way_out = f"It may be infinite; or else set a larger {names}."
+            wanted = [f"a larger {names}"] * bool(names) + ["a smaller tail"] * tails
+            way_out = f"It may be infinite; or else set {' or '.join(wanted)}."
             return f"No caps were found at which it settles: {found}. {way_out}"
         own = f"{self.subject[0].upper()}{self.subject[1:]}, {number_text(self.own, 7)},"
         found = found.replace(self.subject, "it", 1)
-        return f"{own} depends on the cap: {found}.{self._at_cap()} Raise {names}."
+        return f"{own} depends on the cap: {found}.{self._at_cap()} {advice}"
+
+    @property
+    def _variables(self) -> list[str]:
+        return [name for name, cap in self.caps.items() if not isinstance(cap, TailCap)]
+
+    @property
+    def _suspect_tails(self) -> dict[str, TailCap]:
+        """Those that cut off much; or all, if no variable is at its cap enough to be the cause."""
+        shares = (own.get(v, 1) for v in self._variables for own in (self.mass, self.cost))
+        least = _SUSPECT if max(shares, default=0) >= _SUSPECT else 0
+        return {
+            name: cap
+            for name, cap in self.caps.items()
+            if isinstance(cap, TailCap) and cap.beyond >= least
+        }
 
     def _at_cap(self) -> str:
+        tails = self._suspect_tails.items()
+        cut = (f" The {name} is cut where {cap.beyond:.2g} lies beyond." for name, cap in tails)
+        return self._variable_at_cap() + "".join(cut)
+
+    def _variable_at_cap(self) -> str:
+        variables = [v for v in self._variables if v in self.mass]
         if stuck := sorted(v for v, mass in self.mass.items() if mass >= _ABANDONED):
             where = " and ".join(f"{v} at {self.caps[v].value}" for v in stuck[:3])
             more = f", and {len(stuck) - 3} more," if len(stuck) > 3 else ""
             return f" The policy leaves {where}{more} for ever, which only a cap makes cheap."
-        if not any(self.mass.values()):
+        if not any(self.mass[v] for v in variables):
             return ""
-        worst = max(self.mass, key=lambda v: max(self.mass[v], self.cost[v]))
+        worst = max(variables, key=lambda v: max(self.mass[v], self.cost[v]))
         return (
             f" {worst} is at its cap of {self.caps[worst].value} for {_percent(self.mass[worst])} "
             f"of the time and {_percent(self.cost[worst])} of the cost."
@@ -108,7 +134,8 @@ class Truncation:
 
     @classmethod
     def unpacked(cls, packed: dict[str, Any]) -> Truncation:
-        return replace(cls(**packed), caps={v: Cap(**cap) for v, cap in packed["caps"].items()})
+        caps = {v: (TailCap if "tail" in cap else Cap)(**cap) for v, cap in packed["caps"].items()}
+        return replace(cls(**packed), caps=caps)
 
 
 NO_CAPS = Truncation("no caps")

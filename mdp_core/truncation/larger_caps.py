@@ -12,6 +12,8 @@ import numpy as np
 from mdp_core.model import Coupled, Model
 from mdp_core.model.caps import caps_of, raised
 from mdp_core.model.factored.model import Factored
+from mdp_core.model.caps import ImmovableCut, caps_of, raised
+from mdp_core.model.cuts import listing_of
 from mdp_core.problem import Problem
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
@@ -82,6 +84,7 @@ def work(result: Answer, factor: float = 1) -> float:
     """About what it takes to answer again, with every cap multiplied by `factor`."""
     problem = result.problem
     size, power = size_of(result.model, bool(problem and problem.by_arm))
+    size = max(size, listing_of(result.model).outcomes)  # which must be listed again
     size *= math.exp(min(power * math.log(factor), 100))
     if problem and problem.by_arm:  # an arm's matrices are dense
         size = 100 * size + size**2 / 2
@@ -115,6 +118,8 @@ def answered(
             with warnings.catch_warnings(action="ignore"):  # they are of another model
                 larger = problem.plain().with_caps(step_share(result), steps, only_unset=only_unset)
                 found = larger.answer(**(near or result).warm_start(), **more)
+        except ImmovableCut as why:
+            found = str(why)
         except Exception as error:  # too large; or a table, a goal or a policy is tied to the cap
             name = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
             found = f"at larger caps, {name}{error}".removesuffix(".")

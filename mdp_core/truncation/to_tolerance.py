@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.model import Model
-from mdp_core.model.caps import cap_values, caps_of
+from mdp_core.model.caps import cap_values, caps_of, tail_caps
+from mdp_core.model.cuts import listing_of
 from mdp_core.model.description import describe
 from mdp_core.model.kinds import Listed
 from mdp_core.problem import Problem, require_options
@@ -16,6 +17,7 @@ from mdp_core.truncation.convergence import unexplained
 MOST_STATES = 2_000_000
 UNCAPPED_TOL = 1e-7  # unless another is asked for: each digit more takes a larger box
 FINEST = 1e-12  # tuned: relatively, answers at two caps differ by this much from rounding alone
+_MOST_OUTCOMES = 20_000_000
 _AT_CAPS = 1e-6  # tuned: a share of the time at the caps, which is taken to hide nothing
 _FAR = 16  # tuned: times the caps, at which a family can still make its tables
 
@@ -38,6 +40,11 @@ class Grown(NamedTuple):
 
 
 def require_caps(model: Model) -> None:
+    if fixed := [name for name, cap in tail_caps(model).items() if not cap.movable]:
+        raise InputError(
+            f"The {fixed[0]} is cut, and cannot be moved. Make the model in a function with "
+            "@family, so that it can be made again."
+        )
     if not caps_of(model):
         raise InputError(
             'The model declares no caps. Make it with @family(caps={"age": "cap"}), which says '
@@ -87,7 +94,10 @@ def _moves_further_out(model: Model) -> bool:
 
 
 def _is_explained(before: Any, result: Any, factor: float) -> bool:
-    return unexplained(before.reading(before), result, result.reading(result), factor) <= _AT_CAPS
+    first, second = before.reading(before), result.reading(result)
+    if tail_caps(result.model) and abs(second.offset - first.offset) > FINEST * abs(first.offset):
+        return False  # a tail's cost is the same in every state, and still moves
+    return unexplained(first, result, second, factor) <= _AT_CAPS
 
 
 def grow(
@@ -124,6 +134,8 @@ def grow(
             count = len(caps) / len(result.model.components) if by_arm else len(caps)
             if own.n_states * 1.5**count > max_states:
                 break
+            if listing_of(own).outcomes > _MOST_OUTCOMES:  # longer laws need make no more states
+                return unsettled("Longer tails would take too long to list.")
             given = Problem(compute, given).with_caps(0.5).model
             before, result = result, compute(given)
             earlier = (*earlier[-1:], before)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from mdp_core.model import Mask, Model
-from mdp_core.model.caps import cap_values, caps_of
+from mdp_core.model.caps import cap_values, caps_of, variable_caps
 from mdp_core.truncation.boundary import ends_of
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.effort import frugally
@@ -192,7 +192,7 @@ def _window(small: Numbers, large: Numbers, where: Where, share: float = 1) -> M
     own, inside = small.model.states, np.zeros(states.size, dtype=bool)
     places = states.places_of(own)
     inside[places[places >= 0]] = True
-    for variable, cap in caps_of(small.model).items():
+    for variable, cap in variable_caps(small.model).items():
         floor, top = ends_of(own, variable, cap.value, states)
         column = states.column(variable)
         inside &= (share * floor <= column) & (column <= share * top)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdp_core.model import MDP, Model, build
-from mdp_core.model.caps import caps_of
+from mdp_core.model.caps import variable_caps
 from mdp_core.model.description import Joint
 from mdp_core.model.kinds import Listed
 from mdp_core.model.states import leaves
@@ -62,7 +62,7 @@ def disagreement(
     joint, infinite = described(family, uncapped, None), bracket.lower == math.inf
     caps = _first_caps(like, family.caps.values(), joint, tops)
     # One cap for several variables may make a model far larger than the box.
-    owners = {v: caps[cap.parameter] for v, cap in caps_of(like).items() if v in tops}
+    owners = {v: caps[cap.parameter] for v, cap in variable_caps(like).items() if v in tops}
     size = states * math.prod(cap / tops[v] for v, cap in owners.items())
     first = min(1, max(2 * states, _MOST_STATES) / size) ** (1 / len(tops))
     factor = 2 if len(tops) == 1 else 1.5
@@ -91,7 +91,7 @@ def _first_caps(
     starts = [x for part in joint.components for state in part.starts for x in leaves(state)]
     start = max((int(x) for x in starts if isinstance(x, int | np.integer)), default=0)
     own: dict[str, list[int]] = {name: [] for name in names}
-    for variable, cap in caps_of(like).items():
+    for variable, cap in variable_caps(like).items():
         own[cap.parameter] += [tops[variable]] if variable in tops else []
     highest = max(tops.values())
     room = start if highest < start < _MOST_STATES else 0

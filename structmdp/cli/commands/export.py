@@ -21,11 +21,11 @@ def command(
 ) -> None:
     """Write a model as CSV, or as DRN for Storm."""
     from mdp_core.io.file_formats import write_model
-    from mdp_core.model.caps import caps_of
+    from mdp_core.model.caps import variable_caps
     from mdp_core.truncation.effect import caps_text
 
     write_model(made := load_model(model, sets, params), out, uniformised=uniformised)
-    if unset := {cap.parameter: cap.value for cap in caps_of(made).values() if cap.unset}:
+    if unset := {cap.parameter: cap.value for cap in variable_caps(made).values() if cap.unset}:
         print(
             f"The file has the default {caps_text(unset)}, and no solve of it can raise that. "
             "`solve` prints the caps that an answer needs; give those with --set.",
