@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model import Model
-from mdp_core.model.cuts import Cut, Move, listing_of
+from mdp_core.model.cuts import Cut, Widening, listing_of
 from mdp_core.model.kinds import BuiltModel, Listed, ModelLike
 from mdp_core.model.shared_state import Conditional
 from mdp_core.runtime.errors import InputError
@@ -170,7 +170,7 @@ def with_larger_caps(
     if not changes and not moving:
         return model
     if moving:
-        origin = replace(origin, moves=(*origin.moves, Move(share, times, only_unset)))
+        origin = replace(origin, moves=(*origin.moves, Widening(share, times, only_unset)))
     if (made := origin.rebuild(**changes)).origin is not None:  # the user has still set none
         object.__setattr__(made, "origin", replace(made.origin, unset=origin.unset))
         if len(made.origin.cuts) < len(origin.cuts) or {*moving} & _cuts(made).keys():

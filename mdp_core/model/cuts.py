@@ -27,7 +27,7 @@ class Cut(NamedTuple):
     unset: bool
 
 
-class Move(NamedTuple):
+class Widening(NamedTuple):
     """Each span grows `times` by this share of it, and by at least 1 each time."""
 
     share: float
@@ -35,7 +35,7 @@ class Move(NamedTuple):
     only_unset: bool
 
 
-def widened(cut: Cut, moves: Sequence[Move]) -> int:
+def widened(cut: Cut, moves: Sequence[Widening]) -> int:
     span = cut.span
     for share, times, only_unset in moves:
         if cut.unset or not only_unset:
@@ -45,7 +45,7 @@ def widened(cut: Cut, moves: Sequence[Move]) -> int:
 
 @dataclass
 class Reader:
-    moves: tuple[Move, ...]
+    moves: tuple[Widening, ...]
     cuts: dict[Cut, None] = field(default_factory=dict)  # in the order of reading
     tables: dict[Any, list[tuple[Any, float]]] = field(default_factory=dict)  # by law
 
@@ -54,7 +54,7 @@ reader: ContextVar[Reader | None] = ContextVar("reader", default=None)
 
 
 @contextmanager
-def reading_laws(moves: tuple[Move, ...] | None = None) -> Iterator[Reader]:
+def reading_laws(moves: tuple[Widening, ...] | None = None) -> Iterator[Reader]:
     """Without `moves` of its own, it has those of the reading that it is a part of."""
     outer = reader.get()
     own = Reader(moves if moves is not None else outer.moves if outer else ())

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_core.model.cuts import Cut, Move, reader, refuse_if_traced, widened
+from mdp_core.model.cuts import Cut, Widening, reader, refuse_if_traced, widened
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.numbers import EPS, Vector
 
@@ -44,7 +44,7 @@ class Distribution(Sequence[tuple[Any, float]]):
             reading.tables[self], reading.cuts[cut] = pairs, None
         return pairs
 
-    def _moved(self, cut: Cut, moves: Sequence[Move]) -> tuple[list[tuple[Any, float]], Any]:
+    def _moved(self, cut: Cut, moves: Sequence[Widening]) -> tuple[list[tuple[Any, float]], Any]:
         if self._law is None or (span := widened(cut, moves)) == cut.span:
             return self._own
         if span > 10 * _MOST_VALUES:

@@ -225,7 +225,7 @@ def tabulate(found: Exploration, unnamed: str) -> Explored:
     return Explored(pairs, *lines_of(found, pairs.end, unnamed, pairs.name))
 
 
-class Lines(NamedTuple):
+class OutcomeArrays(NamedTuple):
     """As in `Explored`."""
 
     target: Ints
@@ -238,7 +238,9 @@ class Lines(NamedTuple):
     precision: float
 
 
-def lines_of(found: Exploration, end: Ints, unnamed: str, name: Callable[[int], str]) -> Lines:
+def lines_of(
+    found: Exploration, end: Ints, unnamed: str, name: Callable[[int], str]
+) -> OutcomeArrays:
     """The outcomes that are in the lists. `name` says which pair a row of them is."""
     exact, precision = False, {}
 
@@ -267,7 +269,7 @@ def lines_of(found: Exploration, end: Ints, unnamed: str, name: Callable[[int], 
 
     weights = found.probability
     parts, shapes, shape = _split_parts(found.cost)
-    return Lines(
+    return OutcomeArrays(
         np.fromiter(found.target, np.int32, len(found.target)),
         floats(weights, "probability"),
         {part: floats(values, unnamed) for part, values in parts.items()},

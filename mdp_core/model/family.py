@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
 
-from mdp_core.model.cuts import Cut, Move, reading_laws
+from mdp_core.model.cuts import Cut, Widening, reading_laws
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import as_fraction
 
@@ -101,7 +101,7 @@ class Origin:
     then: Callable[[Any], Any] | None = None  # from what the family returns to this model
     unset: frozenset[str] = frozenset()  # the caps that were left at their defaults
     cuts: tuple[Cut, ...] = ()  # of the laws that the function read
-    moves: tuple[Move, ...] = ()  # by which those cuts were moved out
+    moves: tuple[Widening, ...] = ()  # by which those cuts were moved out
 
     def rebuild(self, **changes: Any) -> Any:
         with reading_laws(self.moves):

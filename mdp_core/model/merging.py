@@ -17,7 +17,14 @@ from mdp_core.model.assemble import (
     _first_unusable,
     by_row,
 )
-from mdp_core.model.exploration import PLAIN, Exploration, Lines, lines_of, named_costs, pairs_found
+from mdp_core.model.exploration import (
+    PLAIN,
+    Exploration,
+    OutcomeArrays,
+    lines_of,
+    named_costs,
+    pairs_found,
+)
 from mdp_core.model.mdp import MDP
 from mdp_core.model.states import ListedStates
 from mdp_core.runtime.errors import warn
@@ -106,7 +113,7 @@ class Merger:
         for taken in (found.target, found.probability, found.cost, found.row_end):
             taken.clear()
 
-    def _as_rows(self, lines: Lines, ends: Ints) -> AssembledRows:
+    def _as_rows(self, lines: OutcomeArrays, ends: Ints) -> AssembledRows:
         """For an error to name its place."""
         states = ListedStates(self.found.states)
         state, actions = zip(*self.found.pairs(self.rows, len(ends)), strict=True)
