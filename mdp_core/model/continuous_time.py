@@ -12,6 +12,7 @@ import numpy as np
 
 from mdp_core.model.build import Actions, explore, has_changeable
 from mdp_core.model.clock import Clock
+from mdp_core.model.cuts import Widening, reading_laws
 from mdp_core.model.description import Described, Description, describing
 from mdp_core.model.family import Origin
 from mdp_core.model.mdp import MDP, Fractions
@@ -44,6 +45,7 @@ class ContinuousTime:
 
     is_joint = _has_durations = False
     origin: Origin | None = None
+    _moves: tuple[Widening, ...] = ()  # of the cuts of the laws that it read
 
     def __init__(
         self,
@@ -63,7 +65,8 @@ class ContinuousTime:
         self._actions = actions if callable(actions) or isinstance(actions, str) else list(actions)
         self._events, self._cost_rate = events, cost_rate
         marked(self, written_in(events))
-        self._rates = self._explored(_as_given)
+        with reading_laws() as read:
+            self._rates, self._moves = self._explored(_as_given), read.moves
         self._average = self._rates.uniformised(1)  # which also checks the model
         self.states, self.actions = self._average.states, self._average.actions
         self.n_states, self.sign = self._average.n_states, self._average.sign
@@ -135,7 +138,8 @@ class ContinuousTime:
         rounded = self._average if factor == 1 else self._rates.uniformised(factor)
 
         def exact() -> MDP:
-            rates = self._explored(as_fraction)
+            with reading_laws(self._moves):  # the family's call is over
+                rates = self._explored(as_fraction)
             if len(rates.means) == len(self._rates.means):  # rounding must not change the clock
                 rates.fastest_row = self._rates.fastest_row
             return rates.uniformised(scale(rates.fastest, as_fraction))

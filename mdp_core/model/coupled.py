@@ -18,6 +18,7 @@ from mdp_core.model.clock import Clock
 from mdp_core.model.continuous_time import NO_STAGES
 from mdp_core.model.coupled_components import made_finite, require_schedulable
 from mdp_core.model.coupled_fractions import TypedJoint
+from mdp_core.model.cuts import Listing, keep_listing, reading_laws
 from mdp_core.model.description import coupling, describing
 from mdp_core.model.family import Origin
 from mdp_core.model.mdp import (
@@ -83,9 +84,12 @@ class Coupled(ByPairs):
         if describing.get():
             self.description = coupling(given, budgets, shared)
             return
-        parts, process, timed = made_finite(given, budgets, shared)
+        with reading_laws() as read:  # arms that take a shared value are explored only now
+            parts, process, timed = made_finite(given, budgets, shared)
         tabulated = tuple(budget.tabulated(process.states if process else ()) for budget in budgets)
         self._hold(parts, tabulated, process)
+        if read.cuts:
+            keep_listing(self.states, Listing(tuple(read.cuts)))
         require_schedulable(self)
         if timed:
             self.clock = shared_clock(self)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model.assemble import (
-    _MOST_TYPED,
+    MOST_TYPED,
     SUM_TOLERANCE,
     AssembledRows,
     Start,
@@ -52,7 +52,7 @@ class Merger:
         self, found: Exploration, unnamed: str, offered: Callable[[Any], Iterable[Any]]
     ) -> None:
         self.found, self.unnamed, self._offered = found, unnamed, offered
-        self.due = _MOST_TYPED  # the length of the lists at which to `merge`
+        self.due = MOST_TYPED  # the length of the lists at which to `merge`
         self.outcomes = self.rows = self.transitions = 0  # that have been merged
         self._targets: list[Ints] = []
         self._weights: list[Vector] = []

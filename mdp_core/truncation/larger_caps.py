@@ -10,10 +10,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from mdp_core.model import Coupled, Model
-from mdp_core.model.caps import caps_of, raised
-from mdp_core.model.factored.model import Factored
 from mdp_core.model.caps import ImmovableCut, caps_of, raised
 from mdp_core.model.cuts import listing_of
+from mdp_core.model.factored.model import Factored
 from mdp_core.problem import Problem
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector

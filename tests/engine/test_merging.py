@@ -16,7 +16,7 @@ STATES, DRAWS = 12, 40
 
 @pytest.fixture
 def early(monkeypatch):
-    monkeypatch.setattr(merging, "_MOST_TYPED", 300)
+    monkeypatch.setattr(merging, "MOST_TYPED", 300)
     monkeypatch.setattr(merging, "_BLOCK", 100)
 
 
@@ -86,7 +86,7 @@ def test_a_row_with_no_outcome_is_named(early):
 
 
 def test_merged_numbers_never_pass_as_typed(early, monkeypatch):
-    monkeypatch.setattr(import_module("mdp_core.model.assemble"), "_MOST_TYPED", 300)
+    monkeypatch.setattr(import_module("mdp_core.model.assemble"), "MOST_TYPED", 300)
 
     with pytest.raises(sm.TooLargeError, match="Exact arithmetic takes"):
         sm.solve(cycle(), exact=True)

@@ -231,3 +231,20 @@ def test_the_command_line_moves_the_cut(cli):
 
     assert found["gain"] == pytest.approx(mean_power(1.8), rel=2e-6)
     assert found["caps"]["tail"] < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:Some of the model's numbers")
+def test_exact_rates_are_at_the_moved_cut():
+    @sm.family
+    def jumps():
+        return sm.ContinuousTime(0, [0], lambda s, a: [(p, k % 2, 1.8**k) for k, p in HALVES])
+
+    assert float(sm.solve(jumps, exact=True).gain) == pytest.approx(mean_power(1.8), rel=2e-6)
+
+
+def test_a_law_that_an_arm_reads_beside_a_shared_state_is_noticed():
+    shared = sm.Shared(0, lambda value, used: [(1, 1 - value)])
+    arm = sm.build(0, [0, 1], lambda s, a, v: [(p, k % 2, k) for k, p in HALVES], given=shared)
+    system = sm.Coupled([arm] * 2, [sm.Budget([1], at_most=1)], shared=shared)
+
+    assert sm.solve(system).truncation.status == "not measured"
