@@ -43,6 +43,7 @@ nav:
   - Glossary: glossary.md
   - Model and solve:
       - how-to/models.md
+      - how-to/factored-mdps.md
       - how-to/solve.md
       - how-to/truncation.md
       - how-to/stochastic-shortest-path.md

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import workloads
-from benchmarks.case import OURS, PUBLIC_FOLDER, Case
+from benchmarks.case import MDPAX_PYTHON, OURS, PUBLIC_FOLDER, Case
 from benchmarks.scoreboard import case_lines, judged, machine, page, with_headlines
 from mdp_core.runtime.atomic import atomic_write
 
@@ -75,7 +75,10 @@ def main() -> None:
     parser.add_argument("--case", default="", help="only cases whose name holds this text")
     parser.add_argument("--dry", action="store_true", help="print, and leave the scoreboard alone")
     parser.add_argument("--public", metavar="FOLDER", help="the files of the workload `public`")
+    parser.add_argument("--mdpax", metavar="PYTHON", help="of an environment that has mdpax")
     options = parser.parse_args()
+    if options.mdpax:
+        os.environ[MDPAX_PYTHON] = options.mdpax
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     if options.public:
         os.environ[PUBLIC_FOLDER] = str(Path(options.public).resolve())

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 OURS = "structmdp"
 PUBLIC_FOLDER = "STRUCTMDP_PUBLIC"  # the variable by which entries learn of `--public`
+MDPAX_PYTHON = "STRUCTMDP_MDPAX"  # and of `--mdpax`
 
 
 class Clock:

@@ -12,7 +12,15 @@ import psutil
 from benchmarks.case import OURS, Goal
 
 _PACKAGES = ("numba", "stormpy", "quantecon", "mdpsolver", "pymdptoolbox", "markovianbandit-pkg")
-_PEERS = ("Storm", "QuantEcon", "mdpsolver", "pymdptoolbox", "markovianbandit")
+_PEERS = (
+    "mdpax",
+    "bespoke NumPy",
+    "Storm",
+    "QuantEcon",
+    "mdpsolver",
+    "pymdptoolbox",
+    "markovianbandit",
+)
 _BEGIN, _END = "<!-- written by python -m benchmarks -->", "<!-- to here -->"
 _WORDS = {
     "total": ("description to answer", " s"),

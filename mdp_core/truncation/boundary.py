@@ -11,6 +11,7 @@ import numpy as np
 
 from mdp_core.model import MDP, Model
 from mdp_core.model.caps import tail_caps, variable_caps
+from mdp_core.model.factored.model import Factored
 from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import StateSpace
 from mdp_core.runtime.numbers import Ints, Mask, Vector
@@ -80,6 +81,10 @@ def shares_at_caps(model: Model, occupancy: Iterable[Visits], larger: Any = None
     """`larger` is the same model with larger caps, which shows what they stop."""
     if not (tails := tail_caps(model)):
         return _shares_of_variables(model, occupancy, larger)
+    if isinstance(model, Factored):  # it is solved again, so the share of the cost need not tell
+        cut = {name: cap.beyond for name, cap in tails.items()}
+        own = _shares_of_variables(model, occupancy if variable_caps(model) else (), larger)
+        return Shares(own.mass | cut, own.cost | cut)
     occupancy = list(occupancy)
     mass, cost = _shares_of_variables(model, occupancy, larger)
     for name, cap in tails.items():

@@ -14,6 +14,7 @@ import numpy as np
 from mdp_core.model import Model
 from mdp_core.model.caps import caps_of, has_caps, variable_caps, with_larger_caps
 from mdp_core.model.coupled import Coupled
+from mdp_core.model.factored.model import Factored
 from mdp_core.model.occupancy import Visits
 from mdp_core.runtime.errors import TooLargeError, TruncationWarning, warn
 from mdp_core.truncation.boundary import Shares, shares_at_caps
@@ -80,7 +81,8 @@ def _effect(sequence: Sequence, term: AnswerAtCaps, shares: Shares | None = None
 
 def _skipped(result: Answer, budget: float) -> tuple[Shares | None, bool]:
     """The shares of a model that is not small, and whether they make a larger solve needless."""
-    if work(result) <= _SMALL:
+    # The shares of a factored model take longer than its solve.
+    if work(result) <= _SMALL or isinstance(result.model, Factored):
         return None, False
     shares = _shares(result, None)
     if not shares.mass or shares.largest > _NEGLIGIBLE or work(result) > budget:

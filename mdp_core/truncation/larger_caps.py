@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from mdp_core.model import Coupled, Model
-from mdp_core.model.caps import ImmovableCut, caps_of, raised
+from mdp_core.model.caps import ImmovableCut, caps_of, raised, variable_caps
 from mdp_core.model.cuts import listing_of
 from mdp_core.model.factored.model import Factored
 from mdp_core.problem import Problem
@@ -22,6 +22,9 @@ from mdp_core.truncation.boundary import Shares
 _ROOM, _GROWTH = 800_000, 4  # two steps of the caps take this much, or so many times the model's
 _MANY = 10  # actions of a state, or outcomes of an action, which are then taken to grow with a cap
 _JOINT_ACTIONS = 8  # that count: the coupled kernel shares its work among more
+# Pairs of a factored model that are solved in the time of one transition; and where only a tail has
+# moved, so that the warm start is nearly the answer.
+_PAIRS, _PAIRS_AT_A_TAIL = 4, 100
 _KEPT_STEPS = 2
 
 
@@ -74,8 +77,8 @@ def size_of(model: Model, by_arm: bool = False) -> tuple[float, int]:
         return min(model.n_states, 1e30) * _JOINT_ACTIONS, count
     rows, moves = model.n_pairs, model.n_transitions
     size = moves
-    if isinstance(model, Factored):  # its tables are made in Python, and its backups are quick
-        size = min(moves, rows + sum(stage.moves.nnz for stage in model.dynamics.stages))
+    if isinstance(model, Factored):  # beside its tables, which `work` counts
+        size = rows // (_PAIRS if variable_caps(model) else _PAIRS_AT_A_TAIL) + 1
     return size, count + (rows > _MANY * model.n_states) + (moves > _MANY * rows)
 
 

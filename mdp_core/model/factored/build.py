@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from mdp_core.model.assemble import initial_distribution
 from mdp_core.model.build import without_garbage_collection
+from mdp_core.model.cuts import Listing, keep_listing, reading_laws
 from mdp_core.model.description import describing
 from mdp_core.model.exploration import merge_orders
 from mdp_core.model.factored.contraction import Contraction
@@ -65,12 +66,13 @@ def build_factored(
         )
     if callable(stages) or not (stages := list(stages)) or not all(map(callable, stages)):
         raise InputError("stages must be a list of one or more functions.")
-    with without_garbage_collection():
+    with without_garbage_collection(), reading_laws() as read:
         states = _states(variables)
         builder = _Builder(states, actions, "reward" if rewards else "cost")
         for number, stage in enumerate(stages, 1):
             builder.add(number, stage)
-    dynamics = builder.finished()
+        dynamics = builder.finished()
+    keep_listing(states, Listing(tuple(read.cuts), sum(own.effort for own in builder.written)))
     start = initial_distribution(_start(states, initial), states)
     parts = {
         name: tuple(own.get(name, np.zeros(stage.moves.shape[0])) for own, stage in builder.costs)

@@ -28,7 +28,7 @@ from mdp_core.runtime.strategy import Method, Strategy
 
 _OUTCOMES = 2**21  # that are followed through a stage at a time
 _FEW = 50_000  # transitions, which are written out in no time
-_SAMPLED = 64  # states, from whose rows the size of all is estimated
+_SAMPLED, _SAMPLED_OUTCOMES = 64, 4000  # the most, from which the size of all rows is estimated
 _NEEDS_ROWS = (
     "Goals, exact answers, exports and the methods lp and policy-iteration need them; the default "
     "solve does not. Lower the caps"
@@ -224,7 +224,10 @@ class Factored(ByPairs, MDP):
         states = rng.integers(self.n_states, size=_SAMPLED)
         allowed = self.dynamics.allows(states[:, None], np.arange(self.n_actions))
         actions = np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1)
-        return float(self.pair_transitions(states, actions).nnz / _SAMPLED)
+        count, done = self.pair_transitions(states[:2], actions[:2]).nnz, 2
+        if (more := min(_SAMPLED_OUTCOMES // count * 2, _SAMPLED)) > done:
+            count, done = self.pair_transitions(states[:more], actions[:more]).nnz, more
+        return float(count / done)
 
     @property
     def n_transitions(self) -> int:

@@ -29,6 +29,7 @@ StageFunction = Callable[..., Iterable[tuple[Any, Mapping[str, Any], Any]]]
 KEPT, OUTSIDE = -1, -2  # in place of a value's number: it was not set, or is not declared
 _BITS = 30  # for a variable's number, in the key of an outcome
 _DENSE_KEYS = 2**24
+_ON_ARRAYS = 10  # tuned: times quicker than one outcome at a time
 _CHECKED_EVERY = 2**20  # outcomes
 
 
@@ -92,6 +93,7 @@ class Written:
     reads: list[Domain]
     sets: dict[str, Domain]
     unnamed: str  # the name of a cost that has no parts
+    effort: int = 0  # of its table, in outcomes of a plain step function
     _coders: dict[str, _Coder] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -113,6 +115,7 @@ class Written:
         """`wanted` leaves out rows that are known never to occur."""
         self.require_room(self.size)
         found = self._at_once() if self.is_on_arrays else self._one_by_one(wanted)
+        self.effort = len(found.row) // (_ON_ARRAYS if self.is_on_arrays else 1)
         totals = np.bincount(found.row, found.probability, self.size)
         failed = found.failed | ~(np.abs(totals - 1) <= SUM_TOLERANCE)
         failed[found.row[~(found.probability > 0)]] = True

@@ -98,6 +98,13 @@ class Followed(NamedTuple):
     rough: bool
 
 
+def _chain_size(model: Model) -> float:
+    """In states that have a few successors each."""
+    return model.n_states * (
+        max(model.outcomes_per_pair / 4, 1) if isinstance(model, Factored) else 1
+    )
+
+
 def _solved(run: Followed) -> Visits:
     return Visits.of(run.model, run.table, occupancy(*run[:4], rough=run.rough).mass)
 
@@ -106,7 +113,7 @@ OCCUPANCY = Strategy[Followed, Visits](
     Method(
         "sampling",
         lambda run: sampled_visits(*run[:3]),
-        suits=lambda run: run.model.n_states > SOLVED_STATES,
+        suits=lambda run: _chain_size(run.model) > SOLVED_STATES,
         valid=lambda run: run.rough,
     ),
     Method("balance equations", _solved),

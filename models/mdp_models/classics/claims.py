@@ -23,6 +23,7 @@ from structmdp.verify import (
     threshold,
 )
 
+from . import factored_claims as factored
 from . import sharing_claims as sharing
 from .channels import channel, hidden_channels
 from .inventory import Shelf, inventory
@@ -157,6 +158,31 @@ CLAIMS_OF = {
             demand=Between(1, 4),
             order_cost=Between(1, 20),
             backlog=Between(2, 10),
+        )
+    ],
+    "lost-sales": [
+        _claim(
+            "The optimal order does not rise with the stock, or with an outstanding order.",
+            "Zipkin, structure of lost sales",
+            factored.orders_fall,
+            demand=Between(1, 4),
+            penalty=Between(2, 9),
+        )
+    ],
+    "perishable": [
+        _claim(
+            "Selling the oldest units first costs no more than selling the newest first.",
+            "Pierskalla and Roach, issuing oldest first",
+            factored.oldest_first_is_cheaper,
+            waste=Between(2, 10),
+        )
+    ],
+    "car-rental": [
+        _claim(
+            "The value does not fall with the cars at either lot.",
+            "Car rental, more cars",
+            factored.more_cars_earn_more,
+            requests=Between(1, 3),
         )
     ],
     "replacement": [
