@@ -10,7 +10,7 @@ import numpy as np
 
 from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.structured.lines import component_of, select_actions
+from mdp_core.solvers.structured.actions import component_of, select_actions
 from mdp_core.solvers.structured.quantities import Along
 from mdp_figures.beliefs import choose_plane
 from mdp_figures.cells import Scale

@@ -16,7 +16,8 @@ from mdp_core.model.states import Action
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.display import html_table
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.structured.lines import positions, select_actions
+from mdp_core.solvers.structured.actions import select_actions
+from mdp_core.solvers.structured.lines import positions
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.effort import Effort, effort, frugally

@@ -29,7 +29,8 @@ from mdp_core.solvers.methods.value_iteration import iterate
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.solution import Solution
 from mdp_core.solvers.structured import kernel
-from mdp_core.solvers.structured.lines import component_of, lines_along, positions, select_actions
+from mdp_core.solvers.structured.actions import component_of, select_actions
+from mdp_core.solvers.structured.lines import lines_along, positions
 from mdp_core.solvers.unconstrained import warn_unless_converged
 from mdp_core.truncation import watch
 

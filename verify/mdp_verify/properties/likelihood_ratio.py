@@ -21,7 +21,7 @@ from mdp_core.model import Ints, Mask, Model, require_memory
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS
 from mdp_core.solvers.pomdp.belief_model import BeliefModel
-from mdp_core.solvers.structured.lines import component_of, whose
+from mdp_core.solvers.structured.actions import component_of, whose
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check

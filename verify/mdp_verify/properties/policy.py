@@ -18,7 +18,7 @@ import numpy as np
 from mdp_core.model import Mask, Model
 from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.structured.lines import component_of, select_actions, whose
+from mdp_core.solvers.structured.actions import component_of, select_actions, whose
 from mdp_core.solvers.structured.quantities import Along, Derived, named_states
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of

@@ -19,7 +19,7 @@ from mdp_core.model.assemble import looks_computed
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS
 from mdp_core.runtime.rationals import recognised, to_rational
-from mdp_core.solvers.structured.lines import component_of, select_actions, whose
+from mdp_core.solvers.structured.actions import component_of, select_actions, whose
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
