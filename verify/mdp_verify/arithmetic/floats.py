@@ -247,10 +247,12 @@ class FloatNumbers(Numbers):
 
     @property
     def rationals_are_quick(self) -> bool:  # type: ignore[override]
-        """They are in a small model, and where the policy's chain is eliminated without fill."""
+        """They are in a small, sparse model, and where its chain is eliminated without fill."""
         n = self.model.n_states
-        if n <= SEARCH_EXACT or self._rational is not None:
+        if self._rational is not None:
             return True
+        if n <= SEARCH_EXACT:
+            return self._affordable(SEARCH_EXACT)
         if n > EXACT // 2 or not self.criterion.is_long_run:
             return False
         direct = self.polished.chain.direct
