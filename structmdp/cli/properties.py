@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import inspect
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -20,7 +21,7 @@ def named_check(text: str) -> Callable[[Evaluation, bool], Verdict]:
 
     checks = {name: BY_NAME[name].check for name in sorted(BY_NAME)}
     try:
-        node = ast.parse(text.strip(), mode="eval").body
+        node = ast.parse(_with_field_quoted(text.strip()), mode="eval").body
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
         name, arguments = _value(call.func), [_value(each) for each in call.args]
         options = {str(each.arg): _value(each.value) for each in call.keywords}
@@ -42,6 +43,17 @@ def named_check(text: str) -> Callable[[Evaluation, bool], Verdict]:
         return checks[name](solution, *arguments, **caps | options)
 
     return check
+
+
+def _with_field_quoted(text: str) -> str:
+    """In `threshold(speed=2, stock)` the first argument is the action, and no keyword."""
+    from mdp_verify.properties.catalogue import BY_NAME
+
+    call = re.fullmatch(r"(\w+)\s*\(\s*((\w+)\s*=[^,()]+)(.*)", text, re.DOTALL)
+    if not call or call[1] not in BY_NAME or not (kind := BY_NAME[call[1]]).names_action:
+        return text
+    is_keyword = call[3] in inspect.signature(kind.check).parameters
+    return text if is_keyword else f"{call[1]}({call[2]!r}{call[4]}"
 
 
 def _value(node: ast.expr | None) -> object:

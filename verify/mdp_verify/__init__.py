@@ -18,6 +18,8 @@ from mdp_verify.properties.conditions import (
 )
 from mdp_verify.properties.custom import values_satisfy
 from mdp_verify.properties.indices import indexable
+from mdp_verify.properties.inventory import base_stock, s_S
+from mdp_verify.properties.k_convexity import k_convex
 from mdp_verify.properties.lattice import (
     l_natural_convex_value,
     multimodular_value,
@@ -26,6 +28,7 @@ from mdp_verify.properties.lattice import (
 )
 from mdp_verify.properties.likelihood_ratio import mlr_monotone_policy, mlr_monotone_value
 from mdp_verify.properties.policy import (
+    always,
     dominated,
     interval,
     monotone_policy,
@@ -56,8 +59,10 @@ __all__ = [
     "Proofs",
     "Verdict",
     "all_of",
+    "always",
     "aperiodic",
     "at_most",
+    "base_stock",
     "claims_of",
     "communicating",
     "concave_value",
@@ -69,6 +74,7 @@ __all__ = [
     "formula",
     "indexable",
     "interval",
+    "k_convex",
     "l_natural_convex_value",
     "mlr_monotone_policy",
     "mlr_monotone_value",
@@ -81,6 +87,7 @@ __all__ = [
     "policy_satisfies",
     "prove",
     "recheck",
+    "s_S",
     "stochastically_monotone",
     "submodular",
     "submodular_cost",

@@ -31,7 +31,7 @@ def check(numbers: Numbers, claimed: Property, where: Where, truncation: bool) -
         except InputError as error:  # such as an order that lacks the larger model's actions
             verdict = unchecked(verdict, f"at larger caps, {error}".removesuffix("."))
     verdict = replace(verdict, along=claimed.named, of_values=claimed.of_values)
-    return verdict.noting(numbers.remark)
+    return replace(verdict, action_field=claimed.action_field).noting(numbers.remark)
 
 
 def _where_it_goes(numbers: Numbers, claimed: Property, region: Mask | None) -> str:

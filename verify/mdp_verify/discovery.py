@@ -16,15 +16,17 @@ from mdp_core.model.states import Action
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.display import html_table
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.structured.actions import select_actions
+from mdp_core.solvers.structured.actions import choices, in_order, own_actions, select_actions
+from mdp_core.solvers.structured.fields import FieldValue, named_fields
 from mdp_core.solvers.structured.lines import positions
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.effort import Effort, effort, frugally
 from mdp_verify.properties import catalogue as kinds
-from mdp_verify.properties import chains, conditions, policy
+from mdp_verify.properties import chains, conditions
 from mdp_verify.properties.catalogue import PropertyKind
 from mdp_verify.properties.indices import indexable
+from mdp_verify.properties.stocks import fixed_cost, stock_variables
 from mdp_verify.verdict import CapsNote, Verdict
 
 MANY_ACTIONS = 12  # with more, only their order and the commonest action are tried
@@ -35,6 +37,8 @@ COMPARISONS = 10**7  # states × pairs of actions up to which modularity is trie
 PAIRED = 6  # variables up to which each pair of them is tried
 ORDERS = 4  # and up to which multimodularity is tried in every order
 ARMS = 500  # states up to which indexability is tried
+LINE = 10_000  # states on a line up to which K-convexity is tried
+_APART = "Actions tie, so each line about a field may be true of a different optimal policy."
 _BEST_FIRST = ("holds", "inconclusive", "fails")
 
 
@@ -85,7 +89,7 @@ def discover(
     numbers = numbers_of(subject)
     shared = numbers.reading_all() if _few_action_values(numbers) else nullcontext()
     with effort(Effort.SURVEY), frugally(), shared:
-        lines = list(_survey(numbers))
+        lines = list(_survey(numbers, provable=False))
     recheck = truncation and bool(caps_of(numbers.model))
     small = numbers.model.n_states <= SMALL
     verdicts = []
@@ -98,6 +102,8 @@ def discover(
                 verdict = line.kind.check(numbers, truncation=recheck, **line.options)
         verdicts.append(verdict.noting(*line.notes) if verdict.holds else verdict)
     remarks = [numbers.remark, numbers.cap_warning if truncation else ""]
+    if sum(bool(v.holds and v.action_field) for v in verdicts) > 1 and numbers.sets.tied(None):
+        remarks.append(_APART)
     about_caps = Counter(n for v in verdicts for n in v.notes if isinstance(n, CapsNote))
     remarks += [note for note, _ in about_caps.most_common(1)]
     if not recheck:
@@ -129,9 +135,9 @@ def discover(
 
 
 def findings(subject: Subject) -> list[Finding]:
-    """The checks worth reading on one instance."""
+    """The checks worth proving on one instance: of whole actions, and none of stock levels."""
     with effort(Effort.SURVEY):
-        return list(_survey(numbers_of(subject)))
+        return list(_survey(numbers_of(subject), provable=True))
 
 
 def _try(kind: PropertyKind, numbers: Numbers, **options: object) -> Finding:
@@ -139,7 +145,7 @@ def _try(kind: PropertyKind, numbers: Numbers, **options: object) -> Finding:
     return Finding(kind, options, kind.check(numbers, truncation=False, **options))
 
 
-def _survey(numbers: Numbers) -> Iterator[Finding]:
+def _survey(numbers: Numbers, *, provable: bool) -> Iterator[Finding]:
     model = numbers.model
     if numbers.interpolated and not (numbers.usable or numbers.knows_policy):
         yield _try(kinds.MONOTONE_VALUE, numbers, along=model.states.variables[-1])  # it says why
@@ -147,25 +153,68 @@ def _survey(numbers: Numbers) -> Iterator[Finding]:
     variables = dict(_ordered_variables(numbers))
     across: list[Finding] = []  # one component's action along another's variable
     for component in range(len(model.components)) if model.is_joint else [None]:
-        actions = list(policy.own_actions(model, component))
-        used = [actions[a] for a in np.flatnonzero(np.bincount(_taken(numbers, component)))]
-        if 1 < len(actions) <= MANY_ACTIONS:
-            tried = (_try(kinds.DOMINATED, numbers, action=a, component=component) for a in actions)
-            unneeded = {a: line for a, line in zip(actions, tried, strict=True) if line.found}
-            # Actions that tie are each dispensable, but not all at once.
-            yield from (line for a, line in unneeded.items() if a not in used)
-        for variable, owner in variables.items() if len(used) > 1 else ():
-            shapes = _shapes(numbers, variable, component, used, own=owner == component)
-            if owner == component:
-                yield from _with_reason(numbers, variable, shapes)
-            else:
-                across += shapes
+        fields = () if provable else named_fields(own_actions(model, component))
+        for field in fields or (None,):
+            levels = [] if provable else _inventory(numbers, [*variables], field)
+            yield from levels
+            if not (levels and levels[0].found):  # or else they say all that there is to say
+                yield from _of_one_choice(numbers, variables, component, field, across)
     yield from across
     each = {variable: list(_value_shapes(numbers, variable)) for variable in variables}
     yield from (line for lines in each.values() for line in lines)
     if varying := [variable for variable, lines in each.items() if lines]:
         yield from _across(numbers, varying, each)
     yield from _in_likelihood_ratio(numbers)
+
+
+def _of_one_choice(
+    numbers: Numbers, variables: Mapping[str, int | None], component: int | None,
+    field: str | None, across: list[Finding],
+) -> Iterator[Finding]:  # fmt: skip
+    """A component's action, or one field of it. What is along another's variable joins `across`."""
+    actions = choices(numbers.model, component, field)[0]
+    used = [actions[a] for a in np.flatnonzero(np.bincount(_taken(numbers, component, field)))]
+    if field and len(actions) == 2 and actions[1].is_flag:
+        line = _try(kinds.ALWAYS, numbers, action=actions[1], component=component)
+        if line.found and actions[1] in used:
+            yield line
+            return
+    if 1 < len(actions) <= MANY_ACTIONS:
+        tried = (_try(kinds.DOMINATED, numbers, action=a, component=component) for a in actions)
+        unneeded = {a: line for a, line in zip(actions, tried, strict=True) if line.found}
+        # Actions that tie are each dispensable, but not all at once.
+        yield from (line for a, line in unneeded.items() if a not in used)
+    for variable, owner in variables.items() if len(used) > 1 else ():
+        shapes = _shapes(numbers, variable, component, field, used, own=owner == component)
+        if owner != component:
+            across += shapes
+        else:
+            yield from shapes if field else _with_reason(numbers, variable, shapes)
+
+
+def _inventory(numbers: Numbers, variables: list[str], field: str | None) -> list[Finding]:
+    """If the action or its field is an order: the form of the policy, and then K-convexity."""
+    if numbers.model.is_joint or numbers.interpolated:
+        return []
+    try:
+        if not (stocks := stock_variables(numbers, variables, field)):
+            return []
+        tried = []
+        for up_to, kind in product((None, True), (kinds.BASE_STOCK, kinds.S_S)):
+            tried.append(line := _try(kind, numbers, along=stocks, field=field, up_to=up_to))
+            if line.verdict.holds:
+                break
+    except InputError:  # it is no number, or not one that can be added to a stock
+        return []
+    if not line.found:  # of a choice between two amounts, the threshold says how it fails
+        is_many = len(choices(numbers.model, None, field)[0]) > 2
+        return [tried[1]] if is_many and not line.verdict.holds else []
+    levels = line.verdict.stock_levels
+    if line.kind is kinds.S_S and levels and len(stocks) == 1:
+        is_short = numbers.model.n_states <= LINE * len(levels)
+        if is_short and (cost := fixed_cost(numbers, stocks[0], levels)):
+            return [line, _try(kinds.K_CONVEX, numbers, K=cost, along=stocks[0])]
+    return [line]
 
 
 def _in_likelihood_ratio(numbers: Numbers) -> Iterator[Finding]:
@@ -195,30 +244,36 @@ def _ordered_variables(numbers: Numbers) -> Iterator[tuple[str, int | None]]:
                 yield variable, k if model.is_joint else None
 
 
-def _taken(numbers: Numbers, component: int | None) -> np.ndarray:
-    """One action from each set of actions, numbered as its component numbers it."""
+def _taken(numbers: Numbers, component: int | None, field: str | None) -> np.ndarray:
+    """One action from each set of actions, numbered as in `choices`."""
     taken = numbers.sets.action[numbers.sets.first[:-1]]
-    model: Any = numbers.model
-    return taken if component is None else model.action_table[taken, component]
+    return choices(numbers.model, component, field)[1][taken]
 
 
 def _shapes(
-    numbers: Numbers, along: str, component: int | None, used: list[Action], *, own: bool
+    numbers: Numbers,
+    along: str,
+    component: int | None,
+    field: str | None,
+    used: list[Action],
+    *,
+    own: bool,
 ) -> list[Finding]:
     """The policy along one variable. Along another component's, only the thresholds that hold."""
-    actions = list(policy.own_actions(numbers.model, component))
+    actions = choices(numbers.model, component, field)[0]
+    of_field = {"field": field} if field else {}
     sample = np.random.default_rng(0).integers(numbers.model.n_states, size=SAMPLE)
     sample = sample if numbers.model.n_states > SAMPLE else np.arange(numbers.model.n_states)
     if numbers.deciding is not None and numbers.deciding[sample].any():
         sample = sample[numbers.deciding[sample]]
-    taken = _taken(numbers, component)[numbers.sets.kind[sample]]
+    taken = _taken(numbers, component, field)[numbers.sets.kind[sample]]
     total = np.bincount(taken, positions(numbers.model.states, along, sample), len(actions))
     mean = total / np.bincount(taken, minlength=len(actions)).clip(min=1)
     used = sorted(used, key=lambda a: mean[actions.index(a)])  # as they seem to follow one another
     order, first = None, None
     if len(used) > 2:
         seen = [*used, *(a for a in actions if a not in used)]
-        listed = policy.own_order(numbers.model, component)
+        listed = in_order(numbers.model, component, None, field)
         # The model's own order is not spelled out, since larger caps may add actions to it.
         how: Any
         for guess, how in [
@@ -226,7 +281,9 @@ def _shapes(
             (listed[::-1], {"direction": "decreasing"}),
             (seen, {"order": seen}),
         ]:
-            line = _try(kinds.MONOTONE_POLICY, numbers, along=along, component=component, **how)
+            line = _try(
+                kinds.MONOTONE_POLICY, numbers, along=along, component=component, **how, **of_field
+            )
             first = first or line
             if line.verdict.holds:
                 order = [a for a in guess if a in used]
@@ -234,7 +291,7 @@ def _shapes(
         if order and (not line.found or not own or len(used) > MANY_ACTIONS):
             return [line] if line.found else []
         if len(used) > MANY_ACTIONS:
-            runs = _try(kinds.MULTI_THRESHOLD, numbers, along=along)
+            runs = _try(kinds.MULTI_THRESHOLD, numbers, along=along, **of_field)
             commonest = [actions[int(np.bincount(taken).argmax())]]
             its_own = _one_by_one(numbers, along, component, commonest, own=own)
             return [*its_own, runs if runs.found else first] if own and first else []
@@ -255,7 +312,7 @@ def _shapes(
     if (
         len(used) > 2
         and intervals
-        and (runs := _try(kinds.MULTI_THRESHOLD, numbers, along=along)).found
+        and (runs := _try(kinds.MULTI_THRESHOLD, numbers, along=along, **of_field)).found
     ):
         return [runs, *(each for each in lines if each not in intervals)]
     return lines
@@ -265,8 +322,10 @@ def _one_by_one(
     numbers: Numbers, along: str, component: int | None, used: list[Action], *, own: bool
 ) -> Iterator[Finding]:
     joint = own and len(numbers.model.components) > 1
+    last = used[-1]
+    spare = int(isinstance(last, FieldValue) and last.is_flag and not last.value)
     for rank, action in reversed(list(enumerate(used))):
-        if len(used) == 2 and rank == 0:
+        if len(used) == 2 and rank == spare:
             continue  # its threshold is the other action's, read the other way
         attempts = []
         for direction in ("increasing", "decreasing")[:: -1 if rank == 0 else 1]:

@@ -174,6 +174,7 @@ def _verdict(numbers: Numbers, statement: str, found: Trial, evidence: Evidence 
         found.tolerance,
         vacuous=found.trivial,
         switches=found.switches,
+        stock_levels=found.levels,
     )
     if not found.violated:
         wide = (

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from mdp_core.model import Mask
@@ -14,6 +14,7 @@ from mdp_verify.trial import Trial
 @dataclass(frozen=True)
 class Property(ABC):
     statement: str
+    action_field: str | None = field(default=None, kw_only=True)  # that it is about
     of_values: ClassVar[bool] = False
 
     @property

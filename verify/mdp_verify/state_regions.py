@@ -10,7 +10,13 @@ import numpy as np
 
 from mdp_core.model import Mask, StateSpace
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.structured.quantities import Along, Derived, Quantity, named_states
+from mdp_core.solvers.structured.quantities import (
+    Along,
+    Derived,
+    Quantity,
+    SumOfVariables,
+    named_states,
+)
 
 Where = Callable[[Any], Any] | Mapping[str, Any] | None
 
@@ -81,6 +87,13 @@ def only_variable(states: StateSpace, along: Along | None, letter: str = "f") ->
     if callable(along):
         return Derived(along, states, letter)
     return states.variables[0] if along is None else along
+
+
+def variable_or_total(states: StateSpace, along: Along | Sequence[str] | None) -> str | Derived:
+    """Several variables stand for their sum."""
+    if along is None or isinstance(along, str) or callable(along):
+        return only_variable(states, along)
+    return along[0] if len(along) == 1 else SumOfVariables(along, states)
 
 
 def several(states: StateSpace, along: Along | Sequence[Along] | None) -> list[str | Derived]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mdp_core.model import Ints, Vector
 from mdp_core.runtime.evidence import Evidence
+from mdp_verify.stock_levels import StockLevels
 from mdp_verify.switching_curves import SwitchingCurve
 
 LOOSEST = 1e-6  # tuned: a tie wider than this share of what was compared decides nothing
@@ -32,6 +33,7 @@ class Trial:
     evidence: Evidence | None = None  # only where the property has chosen its own arithmetic
     doubt: str = ""  # why it decides nothing
     theorem: str = ""  # that it holds by
+    levels: StockLevels | None = None
 
 
 NOTHING = Trial(violated=False, sure=True, empty=True)

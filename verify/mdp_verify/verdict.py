@@ -19,6 +19,7 @@ from mdp_core.runtime.evidence import Evidence, weakest
 from mdp_core.runtime.numbers import Number
 from mdp_core.runtime.rationals import to_fraction
 from mdp_verify.state_regions import variables_at
+from mdp_verify.stock_levels import Levels, StockLevels
 from mdp_verify.switching_curves import SwitchingCurve
 
 Status = Literal["holds", "fails", "inconclusive", "untestable"]
@@ -102,6 +103,9 @@ class Verdict:
     instances: int | None = None  # for a claim, how many instances were decided
     along: tuple[str, ...] = ()  # the state variables that it is about
     of_values: bool = False  # and not of the policy or the model
+    action_field: str | None = None  # the field of the action that it is about
+    stock_levels: StockLevels | None = None  # of a base-stock or an (s, S) policy
+    least_k: float | None = None  # the least K for which the value is K-convex
 
     def __post_init__(self) -> None:
         if self.status not in STATUSES:
@@ -134,6 +138,16 @@ class Verdict:
             others = ", ".join(self.thresholds.variables)
             raise InputError(f"The threshold depends on {others}: use .thresholds.")
         return next(iter(self.thresholds.values()))
+
+    @property
+    def levels(self) -> Levels:
+        """The (s, S) of an inventory policy, if no other variable moves them."""
+        if self.stock_levels is None:
+            raise InputError(f"This verdict has no stock levels. {self.headline}")
+        if len({*self.stock_levels.values()}) > 1:
+            others = ", ".join(self.stock_levels.variables)
+            raise InputError(f"The levels depend on {others}: use .stock_levels.")
+        return next(iter(self.stock_levels.values()))
 
     @property
     def grounds(self) -> str:
@@ -183,6 +197,7 @@ class Verdict:
 
     def to_dict(self) -> dict[str, Any]:
         """In the types of strict JSON, as `--json` prints it."""
+        own = {"levels": self.stock_levels and self.stock_levels.rows(), "least_k": self.least_k}
         return {
             "property": self.statement,
             "verdict": self.status,
@@ -193,6 +208,7 @@ class Verdict:
             "artefact": self.artefact,
             "caps": plain(self.caps),
             "notes": list(self.notes),
+            **{key: plain(value) for key, value in own.items() if value is not None},
         }
 
 

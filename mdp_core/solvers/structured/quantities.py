@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from mdp_core.model import Ints, StateSpace
 from mdp_core.model.states import ProductStates, State, along_axis
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import short_fraction
 from mdp_core.solvers.structured.lines import Lines, codes, lines_along, positions
 
 Along = str | Callable[[Any], Any]
@@ -105,6 +107,45 @@ class Derived:
                 f"In {state!r} the derived quantity is {value!r}. Return a finite number."
             )
         return int(value) if isinstance(value, bool) else value
+
+
+class SumOfVariables(Derived):
+    """The sum of some variables, such as an inventory position."""
+
+    def __init__(self, variables: Sequence[str], states: StateSpace):
+        if len({*variables}) < max(len(variables), 1):
+            raise InputError(f"along={list(variables)}: name some variables to add, each once.")
+        self.variables, self._read = tuple(variables), {}
+        self._name = " + ".join(variables)
+        self.on(states)
+
+    def on(self, states: StateSpace) -> Quantity:
+        if states not in self._read:
+            columns, unit = whole_multiples(*(positions(states, v) for v in self.variables))
+            distinct, ranks = ranked(np.sum(columns, axis=0))
+            if unit != 1:
+                distinct = np.array([k * unit for k in distinct.tolist()])
+            held = tuple(v for v in states.variables if v not in self.variables)
+            self._read[states] = Quantity(states, self._name, self.variables, held, distinct, ranks)
+        return self._read[states]
+
+
+def whole_multiples(*columns: np.ndarray) -> tuple[list[Ints], Fraction]:
+    """The numbers as multiples of one unit, in which they add without rounding; and that unit."""
+    if all(column.dtype.kind in "iub" for column in columns):
+        return [column.astype(np.int64) for column in columns], Fraction(1)
+    parts = [np.unique(column, return_inverse=True) for column in columns]
+    exact = [[*map(short_fraction, distinct.tolist())] for distinct, _ in parts]
+    every = [value for values in exact for value in values]
+    parts_of_one = math.lcm(*(value.denominator for value in every))
+    if any(parts_of_one * (1 + abs(value)) > 2**45 for value in every):
+        odd = max(every, key=lambda value: value.denominator)
+        raise InputError(
+            f"Amounts such as {float(odd)!r} have no common unit in which to add them exactly. "
+            "Count in whole numbers, or in short fractions."
+        )
+    wholes = (np.array([int(value * parts_of_one) for value in values]) for values in exact)
+    return [own[at] for own, (_, at) in zip(wholes, parts, strict=True)], Fraction(1, parts_of_one)
 
 
 def ranked(column: np.ndarray) -> tuple[np.ndarray, Ints]:

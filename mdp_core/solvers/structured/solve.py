@@ -48,7 +48,8 @@ class Persists:
     """Declares that where `action` is optimal, it stays optimal as the variable `along` grows.
 
     In a `Coupled` model it is the whole joint action that stays. The components' own name for the
-    variable, such as "age" for "age_0" and "age_1", declares it for each of them.
+    variable, such as "age" for "age_0" and "age_1", declares it for each of them. Where `action`
+    names a field, it is likewise the whole action that stays.
     """
 
     action: Any

@@ -20,13 +20,14 @@ from structmdp.verify import (
     indexable,
     monotone_policy,
     policy_satisfies,
+    s_S,
     threshold,
 )
 
 from . import factored_claims as factored
 from . import sharing_claims as sharing
 from .channels import channel, hidden_channels
-from .inventory import Shelf, inventory
+from .inventory import inventory
 from .queues import admission, c_mu, routing, service_rate, slow_server, tandem
 from .replacement import replacement
 from .sensors import Sighting, belief, energy_harvesting, gilbert_elliott, random_arrivals
@@ -35,15 +36,7 @@ solve = partial(structmdp.solve, check_caps=False)  # the checks examine the cap
 
 
 def order_up_to(demand: Number, order_cost: Number, backlog: Number) -> Verdict:
-    solution = solve(inventory(demand, order_cost, 1, backlog, cap=22))
-    level = solution.policy[Shelf(-1)]
-    reorder = max(s.stock for s, after in solution.policy.items() if after > s.stock)
-    return policy_satisfies(
-        solution,
-        lambda s, after: after == (level if s.stock <= reorder else s.stock),
-        where=lambda s: s.stock <= level,
-        truncation=False,  # the predicate holds this instance's own s and S
-    )
+    return s_S(solve(inventory(demand, order_cost, 1, backlog, cap=22)))
 
 
 def control_limit(wearing: Number, price: Number) -> Verdict:

@@ -13,6 +13,7 @@ import numpy as np
 
 from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.fields import field_names
 from mdp_core.symbolic import Inequality, Poly, Trace
 from mdp_core.symbolic.polynomials import ONE, ZERO
 from mdp_verify.proofs.lemmas import Lemma, Offset, shifted, times, unit
@@ -135,6 +136,7 @@ def _with_arguments(trace: Trace, text: str, found: Conjecture, arguments: list[
     given: dict[str, str] = {}
     along: list[str] = []
     for argument in arguments:
+        _refuse_field(trace, text, argument)
         if keyword := re.fullmatch(
             r"(action|along|direction|order|component)\s*=\s*(.+)", argument
         ):
@@ -170,6 +172,17 @@ def _with_arguments(trace: Trace, text: str, found: Conjecture, arguments: list[
         raise InputError(f"{text}: the direction cannot be {direction!r}.")
     found = replace(found, kind=kind, along=tuple(along), direction=direction)
     return found if of_value else _with_actions(trace, text, found, given)
+
+
+def _refuse_field(trace: Trace, text: str, argument: str) -> None:
+    fields = {name for own in zip(*trace.rows, strict=True) for name in field_names(own)}
+    name = re.split(r"[=:]", (_words(argument) or [""])[0])[0].strip(" {'\"")
+    is_order = re.match(r"order\s*=\s*\[", argument)
+    if fields and not is_order and name in {*fields, "field"} - {*trace.variables}:
+        raise InputError(
+            f"{text}: a proof is about whole actions, and cannot name a field of one. List the "
+            "actions that are meant, or check the field on an instance, with `check`."
+        )
 
 
 def _with_actions(trace: Trace, text: str, found: Conjecture, given: dict[str, str]) -> Conjecture:

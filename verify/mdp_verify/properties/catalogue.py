@@ -115,7 +115,9 @@ PROVABLE = (
         directed=True, names_order=True,
     ),
     MULTI_THRESHOLD := PropertyKind(
-        "multi_threshold", "policy", "{policy} takes each action{whose} on one interval of {along}",
+        "multi_threshold", "policy",
+        "{policy} takes each {choice}{whose} on one interval of {along}",
+        theorem="{policy} takes each action{whose} on one interval of {along}",
         convention=_MAY_BE_EMPTY,
     ),
     SUBMODULAR := PropertyKind(
@@ -155,6 +157,18 @@ PROVABLE = (
     ),
 )
 CHECKED_ONLY = (
+    ALWAYS := PropertyKind(
+        "always", "policy", "{policy} takes {actions} wherever it is allowed",
+        variables=0, names_action=True,
+    ),
+    BASE_STOCK := PropertyKind(
+        "base_stock", "policy", "{policy} is {a} base-stock policy{whose} in {along}"
+    ),
+    S_S := PropertyKind("s_S", "policy", "{policy} is {a} (s, S) policy{whose} in {along}"),
+    K_CONVEX := PropertyKind(
+        "k_convex", "value", "{value} is K-{way} in {along}, with K = {K}",
+        ways=("convex", "concave"),
+    ),
     MLR_MONOTONE_VALUE := PropertyKind(
         "mlr_monotone_value", "value", "{value} is {way} in {along}", ways=_TREND
     ),

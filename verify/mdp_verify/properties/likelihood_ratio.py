@@ -67,6 +67,7 @@ def mlr_monotone_policy(
     *,
     order: Sequence[Actions] | None = None,
     hidden: Sequence[object] | None = None,
+    field: str | None = None,
     direction: str = "increasing",
     component: int | None = None,
     where: Where = None,
@@ -74,12 +75,12 @@ def mlr_monotone_policy(
 ) -> Verdict:
     """As the belief rises in likelihood ratio, the action only moves on through `order`.
 
-    `order` is as for `monotone_policy`, and the rest as for `mlr_monotone_value`.
+    `order` and `field` are as for `monotone_policy`, and the rest as for `mlr_monotone_value`.
     """
     numbers = numbers_of(subject)
     beliefs = _Order.of(numbers.model, hidden, component)
     own = beliefs.component if numbers.model.is_joint else None
-    grouping = partial(ranked, order=order, component=own, increasing=rises(direction))
+    grouping = partial(ranked, order=order, component=own, increasing=rises(direction), field=field)
     listed = ", then ".join(grouping(numbers.model, owned=False).names)
     statement = MLR_MONOTONE_POLICY.said(policy=numbers.who, along=beliefs.name, order=listed)
     return check(numbers, _Policy(statement, grouping, beliefs), where, truncation)

@@ -133,7 +133,7 @@ class Persisting(Pattern):
         pair = [int(s) for s in lines.order[at - 1 : at + 1]]
         lost = groups.at(sets, pair[0]) - groups.at(sets, pair[1]) - {-1}
         margin = numbers.regret(pair[1], groups.of_action == min(lost))
-        sure = numbers.exact or len(sets.at(pair[0])) == 1
+        sure = numbers.exact or len(groups.at(sets, pair[0])) == 1
         names = replace(groups, of_action=np.arange(numbers.model.n_actions))
         text = replace(walk, groups=names).describe(pair)
         return Trial(True, sure, margin and -margin, sets.tolerance_at(pair), text, pair)

@@ -7,10 +7,9 @@ against it. For an evaluation it speaks of that policy, which may randomise wher
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,14 +17,24 @@ import numpy as np
 from mdp_core.model import Mask, Model
 from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.structured.actions import component_of, select_actions, whose
+from mdp_core.solvers.structured.actions import (
+    choices,
+    component_of,
+    field_meant,
+    fields_meant,
+    in_order,
+    select_actions,
+    whose,
+)
 from mdp_core.solvers.structured.quantities import Along, Derived, named_states
+from mdp_verify.arithmetic.action_sets import ActionSets
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.properties.best_threshold import with_optimality_gap
 from mdp_verify.properties.catalogue import (
+    ALWAYS,
     DOMINATED,
     INTERVAL,
     MONOTONE_POLICY,
@@ -34,14 +43,14 @@ from mdp_verify.properties.catalogue import (
     THRESHOLD,
 )
 from mdp_verify.properties.patterns import OneRunEach, Pattern, Persisting
-from mdp_verify.properties.walk import Groups, unbroken
+from mdp_verify.properties.walk import Groups, allowed_actions, unbroken
 from mdp_verify.property import OfSomePolicy
 from mdp_verify.state_regions import Where, only_variable, place, region_of, rises
 from mdp_verify.trial import NOTHING, Trial
 from mdp_verify.verdict import Verdict, apart
 
-Actions: TypeAlias = Action | Sequence[Action] | Callable[..., object]
-"""An action, a list of them, or a predicate on actions."""
+Actions: TypeAlias = Action | Sequence[Action] | Mapping[str, object] | Callable[..., object]
+"""An action, a list of them, a predicate, or a field: "serve", "speed=2" or a mapping."""
 
 
 @THRESHOLD.checked_by
@@ -58,15 +67,18 @@ def threshold(
     """The action is taken exactly when `along` is at or above a threshold (below, if decreasing).
 
     The threshold may depend on the other variables; the verdict's `thresholds` has them all.
-    `action` is an action, a list of them or a predicate. In a `Coupled` model it is an action of
-    `component`, by default the one that `along` belongs to. A failure reports its cost as `gap`.
+    `action` is an action, a list of them, a predicate, or a field of the action, as "serve" or
+    "speed=2". In a `Coupled` model it is an action of `component`, by default the one that `along`
+    belongs to. A failure reports its cost as `gap`.
     """
     numbers, by, component = _arguments(subject, along, component)
     increasing = rises(direction)
     chosen, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
     statement = THRESHOLD.said(increasing, policy=numbers.who, actions=name, along=by)
-    verdict = check(numbers, Pattern(statement, grouping, by, increasing), where, truncation)
+    field = field_meant(numbers.model, action, component)
+    claimed = Pattern(statement, grouping, by, increasing, action_field=field)
+    verdict = check(numbers, claimed, where, truncation)
     if verdict.holds:
         verdict = verdict.noting(verdict.thresholds.summary())
     if numbers.interpolated:
@@ -118,7 +130,9 @@ def interval(
     _, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
     statement = INTERVAL.said(policy=numbers.who, actions=name, along=by)
-    return check(numbers, Pattern(statement, grouping, by, stages=(0, 1, 0)), where, truncation)
+    field = field_meant(numbers.model, action, component)
+    claimed = Pattern(statement, grouping, by, stages=(0, 1, 0), action_field=field)
+    return check(numbers, claimed, where, truncation)
 
 
 @MONOTONE_POLICY.checked_by
@@ -127,6 +141,7 @@ def monotone_policy(
     along: Along | None = None,
     *,
     order: Sequence[Actions] | None = None,
+    field: str | None = None,
     direction: str = "increasing",
     component: int | None = None,
     where: Where = None,
@@ -134,16 +149,18 @@ def monotone_policy(
 ) -> Verdict:
     """As `along` grows the action only moves on through `order`, by default the model's own.
 
-    An entry of `order` may be a list of actions that rank alike. The verdict's `switches` has a
-    curve for each entry but the first.
+    An entry of `order` may be a list of actions that rank alike. With `field`, the entries are that
+    field's values. The verdict's `switches` has a curve for each entry but the first.
     """
     numbers, by, component = _arguments(subject, along, component)
-    grouping = partial(ranked, order=order, component=component, increasing=rises(direction))
+    grouping = partial(
+        ranked, order=order, component=component, increasing=rises(direction), field=field
+    )
     names = grouping(numbers.model, owned=False).names
     listed = ", then ".join(names) if len(names) <= 6 else f"{names[0]}, {names[1]}, …, {names[-1]}"
     owner = whose(numbers.model, component)
     statement = MONOTONE_POLICY.said(policy=numbers.who, whose=owner, along=by, order=listed)
-    return check(numbers, Pattern(statement, grouping, by), where, truncation)
+    return check(numbers, Pattern(statement, grouping, by, action_field=field), where, truncation)
 
 
 @MULTI_THRESHOLD.checked_by
@@ -151,16 +168,20 @@ def multi_threshold(
     subject: Subject,
     along: Along | None = None,
     *,
+    field: str | None = None,
     component: int | None = None,
     where: Where = None,
     truncation: bool = True,
 ) -> Verdict:
-    """Each action is taken on one interval of `along`, in any order; see also `monotone_policy`."""
+    """Each action, or value of its `field`, is taken on one interval of `along`, in any order."""
     numbers, by, component = _arguments(subject, along, component)
-    grouping = partial(ranked, order=None, component=component, increasing=True)
+    grouping = partial(ranked, order=None, component=component, increasing=True, field=field)
     owner = whose(numbers.model, component)
-    statement = MULTI_THRESHOLD.said(policy=numbers.who, whose=owner, along=by)
-    return check(numbers, OneRunEach(statement, grouping, by), where, truncation)
+    choice = "action" if field is None else f"value of {field}"
+    statement = MULTI_THRESHOLD.said(policy=numbers.who, choice=choice, whose=owner, along=by)
+    return check(
+        numbers, OneRunEach(statement, grouping, by, action_field=field), where, truncation
+    )
 
 
 @PERSISTS.checked_by
@@ -177,15 +198,19 @@ def persists(
     """Wherever the action is optimal, it stays optimal as `along` grows.
 
     Ties count here, and in a `Coupled` model the whole joint action must stay optimal. This is
-    what `solve_structured` assumes.
+    what `solve_structured` assumes. A field need only stay part of some optimal action.
     """
     numbers, by, component = _arguments(subject, along, component)
     _, name = select_actions(numbers.model, action, component)
     grouping = partial(each_apart, action=action, component=component)
-    joint = "a joint action with " if whose(numbers.model, component) else ""
+    is_whole = whose(numbers.model, component) and not _names_fields(
+        numbers.model, action, component
+    )
+    joint = "a joint action with " if is_whole else ""
     state = "optimal" if numbers.optimal else "taken"
     statement = PERSISTS.said(rises(direction), joint=joint, actions=name, optimal=state, along=by)
-    claimed = Persisting(statement, grouping, by, rises(direction))
+    field = field_meant(numbers.model, action, component)
+    claimed = Persisting(statement, grouping, by, rises(direction), action_field=field)
     return check(numbers, claimed, where, truncation)
 
 
@@ -202,7 +227,28 @@ def dominated(
     numbers = numbers_of(subject)
     component = component_of(numbers.model, (), component)
     _, name = select_actions(numbers.model, action, component)
-    claimed = _Never(DOMINATED.said(policy=numbers.who, actions=name), action, component)
+    statement = DOMINATED.said(policy=numbers.who, actions=name)
+    field = field_meant(numbers.model, action, component)
+    claimed = _Never(statement, action, component, action_field=field)
+    return check(numbers, claimed, where, truncation)
+
+
+@ALWAYS.checked_by
+def always(
+    subject: Subject,
+    action: Actions,
+    *,
+    component: int | None = None,
+    where: Where = None,
+    truncation: bool = True,
+) -> Verdict:
+    """The action is taken in every state that allows it."""
+    numbers = numbers_of(subject)
+    component = component_of(numbers.model, (), component)
+    _, name = select_actions(numbers.model, action, component)
+    statement = ALWAYS.said(policy=numbers.who, actions=name)
+    field = field_meant(numbers.model, action, component)
+    claimed = _Always(statement, action, component, action_field=field)
     return check(numbers, claimed, where, truncation)
 
 
@@ -228,9 +274,24 @@ class _Never(OfSomePolicy):
 
     def of_sets(self, numbers: Numbers, region: Mask | None) -> Trial:
         barred, sets = select_actions(numbers.model, self.action, self.component)[0], numbers.sets
-        combine = np.logical_or if sets.randomised else np.logical_and
-        broken = combine.reduceat(barred[sets.action], sets.first[:-1])[sets.kind]
-        return _admissible(numbers, region, broken, lambda s: ~barred)
+        return _admissible(numbers, region, _must_take(sets, barred), lambda s: ~barred)
+
+
+class _Always(_Never):
+    def of_sets(self, numbers: Numbers, region: Mask | None) -> Trial:
+        chosen = select_actions(numbers.model, self.action, self.component)[0]
+        broken = _must_take(numbers.sets, ~chosen)
+        for at, allowed in allowed_actions(numbers, np.flatnonzero(broken)):
+            broken[at] = allowed[:, chosen].any(axis=1)
+            if (broken[at] & (True if region is None else region[at])).any():
+                break  # the first is all that is shown
+        return _admissible(numbers, region, broken, lambda s: chosen)
+
+
+def _must_take(sets: ActionSets, actions: Mask) -> Mask:
+    """The states that cannot do without one of these actions."""
+    combine = np.logical_or if sets.randomised else np.logical_and
+    return combine.reduceat(actions[sets.action], sets.first[:-1])[sets.kind]
 
 
 @dataclass(frozen=True)
@@ -281,26 +342,25 @@ def _arguments(
 
 def on_and_off(model: Model, action: Actions, component: int | None) -> Groups:
     chosen, name = select_actions(model, action, component)
-    own = own_actions(model, component)
-    other = "another action"
-    if len(own) == 2 and not isinstance(action, list) and action in own:
+    field = field_meant(model, action, component)
+    own, of_action = choices(model, component, field)
+    others, other = np.unique(of_action[~chosen]), "another action"
+    if field and len(others) == 1:
+        other = select_actions(model, own[others[0]], component)[1]
+    elif len(own) == 2 and not isinstance(action, list) and action in own:
         other = select_actions(model, own[1 - own.index(action)], component)[1]
     return Groups(chosen.astype(np.int64), [other, name])
 
 
 def each_apart(model: Model, action: Actions, component: int | None) -> Groups:
+    """Each action that is meant is a group; but a field stays optimal whatever the others do."""
     chosen, _ = select_actions(model, action, component)
-    return Groups(np.where(chosen, np.arange(model.n_actions), -1), list(map(repr, model.actions)))
+    group = 0 if _names_fields(model, action, component) else np.arange(model.n_actions)
+    return Groups(np.where(chosen, group, -1), list(map(repr, model.actions)))
 
 
-def own_actions(model: Model, component: int | None) -> Sequence[Action]:
-    return (model if component is None else model.components[component]).actions
-
-
-def own_order(model: Model, component: int | None) -> list[Action]:
-    """The actions by size if they are numbers, and else as the model lists them."""
-    actions: list[Any] = list(own_actions(model, component))
-    return sorted(actions) if all(isinstance(a, Real) for a in actions) else actions
+def _names_fields(model: Model, action: Actions, component: int | None) -> bool:
+    return bool(field_meant(model, action, component) or fields_meant(model, action, component))
 
 
 def ranked(
@@ -309,8 +369,9 @@ def ranked(
     component: int | None,
     increasing: bool,
     owned: bool = True,
+    field: str | None = None,
 ) -> Groups:
-    order = own_order(model, component) if order is None else order
+    order = in_order(model, component, order, field)
     rank, names = np.full(model.n_actions, -1), []
     for k, entry in enumerate(order if increasing else order[::-1]):
         chosen, name = select_actions(model, entry, component, owned)

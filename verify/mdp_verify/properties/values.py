@@ -7,6 +7,7 @@ are in the model's own sign, so for rewards "increasing" means better.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
@@ -19,7 +20,15 @@ from mdp_core.model.assemble import looks_computed
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import EPS
 from mdp_core.runtime.rationals import recognised, to_rational
-from mdp_core.solvers.structured.actions import component_of, select_actions, whose
+from mdp_core.solvers.structured.actions import (
+    choices,
+    component_of,
+    in_order,
+    own_actions,
+    select_actions,
+    whose,
+)
+from mdp_core.solvers.structured.fields import field_names
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
@@ -40,7 +49,7 @@ from mdp_verify.properties.inequalities import (
     equalities,
     worst_of,
 )
-from mdp_verify.properties.policy import Actions, own_order
+from mdp_verify.properties.policy import Actions
 from mdp_verify.property import Property
 from mdp_verify.state_regions import Where, context, only_variable, point, rises, sentence, several
 from mdp_verify.trial import Trial
@@ -90,6 +99,7 @@ def submodular(
     along: Along | None = None,
     *,
     order: Sequence[Actions] | None = None,
+    field: str | None = None,
     component: int | None = None,
     where: Where = None,
     truncation: bool = True,
@@ -97,9 +107,10 @@ def submodular(
     """Q(s, later action) − Q(s, earlier action) never rises with `along`.
 
     `order` lists the actions to compare, by default all. In a `Coupled` model they are actions of
-    one component, compared with the other components' actions held fixed.
+    one component, compared with the other components' actions held fixed. With `field` they are its
+    values, compared with the other fields held fixed.
     """
-    return _modular(subject, along, order, component, SUBMODULAR, where, truncation)
+    return _modular(subject, along, order, field, component, SUBMODULAR, where, truncation)
 
 
 @SUPERMODULAR.checked_by
@@ -108,12 +119,13 @@ def supermodular(
     along: Along | None = None,
     *,
     order: Sequence[Actions] | None = None,
+    field: str | None = None,
     component: int | None = None,
     where: Where = None,
     truncation: bool = True,
 ) -> Verdict:
     """Q(s, later action) − Q(s, earlier action) never falls with `along`; see `submodular`."""
-    return _modular(subject, along, order, component, SUPERMODULAR, where, truncation)
+    return _modular(subject, along, order, field, component, SUPERMODULAR, where, truncation)
 
 
 @dataclass(frozen=True)
@@ -176,37 +188,42 @@ def _exact_positions(distinct: np.ndarray) -> np.ndarray:
 
 
 def _modular(
-    subject: Subject, along: Along | None, order: Sequence[Actions] | None, component: int | None,
-    kind: PropertyKind, where: Where, truncation: bool,
+    subject: Subject, along: Along | None, order: Sequence[Actions] | None, field: str | None,
+    component: int | None, kind: PropertyKind, where: Where, truncation: bool,
 ) -> Verdict:  # fmt: skip
     numbers = numbers_of(subject)
     by = only_variable(numbers.model.states, along)
     component = component_of(numbers.model, numbers.quantity(by).uses, component)
-    action_pairs(numbers.model, order, component)  # refuses unknown actions
-    listed = list(own_order(numbers.model, component) if order is None else order)
-    names = ", ".join(map(repr, listed)) if len(listed) <= 6 else "the action"
+    action_pairs(numbers.model, order, component, field)  # refuses unknown actions
+    listed = in_order(numbers.model, component, order, field)
+    names = ", ".join(map(repr, listed)) if len(listed) <= 6 else field or "the action"
     values = "The action values" if numbers.optimal else "The policy's action values"
     statement = kind.said(
         values=values, along=by, order=names, whose=whose(numbers.model, component)
     )
-    claimed = Modular(statement, kind.sign, by, order, component)
+    claimed = Modular(statement, kind.sign, by, order, component, action_field=field)
     return check(numbers, claimed, where, truncation)
 
 
 def action_pairs(
-    model: Any, order: Sequence[Actions] | None, component: int | None
+    model: Any, order: Sequence[Actions] | None, component: int | None, field: str | None = None
 ) -> tuple[Ints, Ints]:
     """Action numbers (earlier, later) to compare. All pairs: one between may be forbidden."""
-    order = own_order(model, component) if order is None else order
+    order = in_order(model, component, order, field)
     if len(order) < 2:
         raise InputError(f"order={order!r}: comparing actions takes at least two.")
     members = [np.flatnonzero(select_actions(model, a, component)[0]) for a in order]
+    held = [] if component is None else [*np.delete(model.action_table, component, axis=1).T]
+    others = field_names(own_actions(model, component)) if field else ()
+    held += [choices(model, component, name)[1] for name in others if name != field]
+    rest = [*zip(*(column.tolist() for column in held), strict=True)]
     pairs = []
     for earlier, later in combinations(members, 2):
-        if component is not None and len(earlier) * len(later) > 1:
-            rest = [tuple(row) for row in np.delete(model.action_table, component, axis=1).tolist()]
-            partner = {rest[b]: b for b in later}
-            pairs += [(a, partner[rest[a]]) for a in earlier if rest[a] in partner]
+        if held and (field or len(earlier) * len(later) > 1):
+            partners = defaultdict(list)
+            for b in later:
+                partners[rest[b]].append(b)
+            pairs += [(a, b) for a in earlier for b in partners[rest[a]]]
         else:
             pairs += [(a, b) for a in earlier for b in later]
     first, second = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
@@ -221,7 +238,7 @@ class Modular(Property):
     component: int | None
 
     def trial(self, numbers: Numbers, region: Mask | None) -> Trial:
-        pairs = action_pairs(numbers.model, self.order, self.component)
+        pairs = action_pairs(numbers.model, self.order, self.component, self.action_field)
         size = max(8 * BLOCK // max(numbers.model.n_actions, len(pairs[0])), 1)
         runs = numbers.lines(self.along).within(region).looped().blocks(2, size)
         sign, along = self.sign * numbers.model.sign, numbers.quantity(self.along)

@@ -1,6 +1,6 @@
 """The actions on offer along each line, and the fewest states that break a pattern in them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from mdp_verify.state_regions import context, point, sentence
 from mdp_verify.trial import NOTHING, Trial, too_loose
 
 Search = Callable[[Lines], int]  # the first place that breaks the pattern, or −1
+_BLOCK = 2**22  # pairs of a state and an action, held at a time
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,14 @@ class Walk:
             clauses.append(f"{taken} at {point(self.along, s)}")
         subject = "an optimal policy must take" if numbers.optimal else "the policy takes"
         return sentence(f"{context(self.along, witness[0])}{subject} {then.join(clauses)}.")
+
+
+def allowed_actions(numbers: Numbers, states: Ints) -> Iterator[tuple[Ints, Mask]]:
+    """Some of the states at a time, with the actions that each allows."""
+    step = max(_BLOCK // numbers.model.n_actions, 1)
+    for start in range(0, len(states), step):
+        at = states[start : start + step]
+        yield at, np.isfinite(numbers.model.costs(at))
 
 
 def unbroken(numbers: Numbers, region: Mask | None) -> Trial:
