@@ -21,7 +21,7 @@ from mdp_core.solvers.pomdp.results import HiddenSolution
 from mdp_core.solvers.pomdp.search import TOL, BeliefSearch
 from mdp_core.solvers.pomdp.successors import Successors, doubting
 from mdp_core.solvers.structured.quantities import Along
-from mdp_figures.decisions import basis_of, decisions, polished
+from mdp_figures.decisions import WHOLE, ActionPart, basis_of, decisions, polished
 from mdp_figures.slices import choose_axes, choose_slice, levels
 
 if TYPE_CHECKING:
@@ -38,18 +38,18 @@ _NOISE = 1e-11  # a relative lead under which the first action is drawn, so that
 
 
 class Acts(NamedTuple):
-    """At some beliefs. `taken` is numbered as in `action_names`, and `q` is minimised."""
+    """At some beliefs. `taken` is numbered as by `decisions`, and `q` is minimised."""
 
     taken: Ints
     values: Vector
     q: Vector | None  # if a controller was asked,
     near: Ints | None  # and else the states that stand for the beliefs
 
-    def tied(self) -> Mask:
-        """Where the controller does as well with another action."""
+    def tied(self, model: Model, shown: ActionPart = WHOLE) -> Mask:
+        """Where the controller does as well with an action that differs in what is `shown`."""
         if self.q is None:
             return np.zeros(len(self.taken), dtype=bool)
-        return (_best(self.q).sum(axis=1) > 1) & (self.taken < self.q.shape[1])
+        return shown.differs(model, _best(self.q)) & (self.taken < self.q.shape[1])
 
 
 def _best(q: Vector) -> Mask:

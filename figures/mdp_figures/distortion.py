@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdp_core.model import Model
+from mdp_core.model import Ints, Model
 from mdp_core.model.caps import cap_values, caps_of
 from mdp_core.runtime.errors import InputError
 from mdp_figures.beliefs import Actor, points_at, probabilities
-from mdp_figures.decisions import polished
+from mdp_figures.decisions import WHOLE, ActionPart, polished
 from mdp_figures.slices import fixed_text
 from mdp_verify.arithmetic.larger_caps import at_larger_caps
 from mdp_verify.arithmetic.subjects import numbers_of
@@ -43,43 +43,53 @@ def furthest(result: Evaluation) -> Evaluation | None:
     return next(filter(None, (larger_result(result, step) for step in _STEPS)), None)
 
 
-def distorted_states(result: Evaluation, larger: Evaluation, at: np.ndarray) -> np.ndarray:
+def distorted_states(
+    result: Evaluation, larger: Evaluation, at: np.ndarray, shown: ActionPart = WHOLE
+) -> np.ndarray:
     """Whether each of these states takes an action that the `larger` result would not."""
     small, large = polished(result), polished(larger)
     labels = (small.model.states[s] for s in at)
     places = np.array(
         [large.model.states.index(x) if x in large.model.states else -1 for x in labels]
     )
-    numbers = {action: a for a, action in enumerate(large.model.actions)}
-    own = np.array([numbers.get(action, -1) for action in small.model.actions])
+    own, theirs = _matched(small.model, large.model, shown)
     taken = own[small.policy.actions_taken[at]]
     kept = (places >= 0) & (taken >= 0)
     known = np.flatnonzero(kept)
     for block in np.array_split(known, 1 + known.size * large.model.n_actions // _BLOCK):
         if large.is_optimal:
-            kept[block] = large.optimal(places[block])[np.arange(block.size), taken[block]]
+            kept[block] = (large.optimal(places[block]) & (theirs == taken[block, None])).any(
+                axis=1
+            )
         else:
-            kept[block] = large.policy.actions_taken[places[block]] == taken[block]
+            kept[block] = theirs[large.policy.actions_taken[places[block]]] == taken[block]
     return ~kept
 
 
-def distorted_beliefs(actor: Actor, larger: Evaluation) -> np.ndarray:
+def _matched(small: Model, large: Model, shown: ActionPart) -> tuple[Ints, Ints]:
+    """For each model's actions, numbers that agree where they are shown alike; or else −1."""
+    (labels, own), (others, theirs) = shown.labels(small), shown.labels(large)
+    numbers = {label: k for k, label in enumerate(others)}
+    return np.array([numbers.get(label, -1) for label in labels])[own], theirs
+
+
+def distorted_beliefs(actor: Actor, larger: Evaluation, shown: ActionPart = WHOLE) -> np.ndarray:
     """The same at beliefs, beyond the error in the `larger` result's action values."""
     (taken, _, _, near), model = actor.acts, actor.result.model
     if near is not None:
-        return distorted_states(actor.result, larger, near)
+        return distorted_states(actor.result, larger, near, shown)
     small, large = model.components[0].beliefs, larger.model.components[0].beliefs
     if probabilities(small) != probabilities(large):
-        return distorted_states(actor.result, larger, small.nearest(actor.points))
+        return distorted_states(actor.result, larger, small.nearest(actor.points), shown)
     views = {seen: view for view, seen in enumerate(large.seen)}
     view, given = actor.points.view, np.zeros((len(taken), len(probabilities(small)) + 1))
     np.add.at(given, (np.arange(len(view))[:, None], small.kind[view]), actor.points.belief)
     there = np.array([views.get(seen, -1) for seen in small.seen])[view]
     points, known = points_at(large, there, given[:, 1:])
     if (q := Actor(larger, points).acts.q) is None:
-        return distorted_states(actor.result, larger, small.nearest(actor.points))
-    numbers = {action: a for a, action in enumerate(larger.model.actions)}
-    own = np.array([*(numbers.get(action, -1) for action in model.actions), -1])[taken[known]]
+        return distorted_states(actor.result, larger, small.nearest(actor.points), shown)
+    own, theirs = _matched(model, larger.model, shown)
+    alike = theirs == np.append(own, -1)[taken[known], None]
     error = np.max(polished(larger).h_errors) + 1e-9 * np.abs(q.min(axis=1))
-    known[known] = (own >= 0) & (q[np.arange(len(q)), own] <= q.min(axis=1) + error)
+    known[known] = (alike & (q <= (q.min(axis=1) + error)[:, None])).any(axis=1)
     return ~known & (taken < model.n_actions)

@@ -12,11 +12,12 @@ import numpy as np
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints, Vector
+from mdp_core.solvers.structured.actions import component_of
 from mdp_core.solvers.structured.quantities import Along
 from mdp_figures.beliefs import Actor, Plane, choose_plane, most_steps
 from mdp_figures.cells import Scale, boxes, brief, paint
 from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades
-from mdp_figures.decisions import RANDOMISES, TIE, action_names, basis_of, chances_text, decisions
+from mdp_figures.decisions import RANDOMISES, TIE, ActionPart, basis_of, chances_text, decisions
 from mdp_figures.legends import LegendEntry, beside
 from mdp_figures.slices import Slice, choose_slice, fixed_text, stage_text
 from mdp_figures.style import COLOURS, IDLE, axes, plain, set_title
@@ -39,7 +40,7 @@ class PolicyGrid:
     """A heatmap as data. `cells[row, column]` numbers one of `actions`, or is −1 for no state.
 
     `marked` cells get a dot, which the legend explains as `mark`. `levels` places ordered actions
-    on a scale. `hatched` cells are those that a cap distorts.
+    on a scale. `hatched` cells are those that a cap distorts. `legend` says what the `actions` are.
     """
 
     xlabel: str
@@ -54,6 +55,7 @@ class PolicyGrid:
     _: KW_ONLY
     levels: Sequence[float] | None = None
     hatched: np.ndarray | None = None
+    legend: str = "action"
     _empty: str = "no such state"
     _sampled: bool = False  # the cells are samples of a region, whose borders are drawn
     _shared: Sequence[int] = ()  # the actions of the figure's other panels
@@ -125,7 +127,7 @@ class PolicyGrid:
         entries = self._draw_points(ax, x) if self._as_points else self._draw_cells(ax, x, y)
         x.label(ax.xaxis, self.xlabel)
         set_title(ax, self.title)
-        title = "action" if entries else None
+        title = self.legend if entries else None
         if entries := entries + self._draw_marks(ax, x, y) + self._draw_gaps(ax, x, y):
             beside(ax, entries, title)
         return ax
@@ -135,7 +137,7 @@ class PolicyGrid:
         ax.plot(*self._places(*np.nonzero(self.cells >= 0)), "s", color=COLOURS[0], markersize=size)
         if x.shown < len(self.xs):
             ax.set_xlim(x.limits)
-        self._heights()[0].label(ax.yaxis, "action")
+        self._heights()[0].label(ax.yaxis, self.legend)
         return []
 
     def _draw_cells(self, ax: Axes, x: Scale, y: Scale) -> list[LegendEntry]:
@@ -179,7 +181,7 @@ class PolicyGrid:
         scale = ScalarMappable(
             Normalize(at[0], at[-1]), ListedColormap(shades(np.linspace(0, 1, 256)))
         )
-        bar = ax.figure.colorbar(scale, ax=ax, label="action")
+        bar = ax.figure.colorbar(scale, ax=ax, label=plain(self.legend))
         if not self._are_numbers:
             every = -(-len(at) // 12)
             names = brief([self.actions[a] for a in scaled[::every]])
@@ -240,6 +242,7 @@ def policy_grid(
     y: Along | None = None,
     fixed: Mapping[str, object] | None = None,
     *,
+    field: str | None = None,
     ordered: bool | None = None,
     distorted: Distorted = None,
 ) -> PolicyGrid:
@@ -251,13 +254,20 @@ def policy_grid(
         raise InputError(f"distorted is {distorted!r}; give hatch or omit.")
     model = basis_of(solution).model
     if (plane := choose_plane(model, x, y, fixed or {})) is not None:
-        grid = grid_of_beliefs(solution, plane, ordered, hatches=distorted is not None)
+        grid = grid_of_beliefs(solution, plane, ordered, field, hatches=distorted is not None)
     else:
         chosen = choose_slice(model, x, y, fixed or {})
-        grid = grid_of(solution, chosen, ordered)
+        grid = grid_of(solution, chosen, ordered, field)
         if distorted is not None:
-            grid = replace(grid, hatched=_distorted_cells(solution, chosen, grid.cells.shape))
+            grid = replace(
+                grid, hatched=_distorted_cells(solution, chosen, field, grid.cells.shape)
+            )
     return _without_hatched(grid) if distorted == "omit" else grid
+
+
+def _shown(solution: Evaluation, chosen: Slice, field: str | None) -> ActionPart:
+    """In a `Coupled` model the field is of the component that the x axis belongs to."""
+    return ActionPart(field, component_of(solution.model, chosen.x.uses, None))
 
 
 def _with_larger_caps(solution: Evaluation) -> Evaluation:
@@ -271,16 +281,24 @@ def _with_larger_caps(solution: Evaluation) -> Evaluation:
     return larger
 
 
-def _distorted_cells(solution: Evaluation, chosen: Slice, shape: tuple[int, ...]) -> np.ndarray:
+def _distorted_cells(
+    solution: Evaluation, chosen: Slice, field: str | None, shape: tuple[int, ...]
+) -> np.ndarray:
     from mdp_figures.distortion import distorted_states
 
     larger, cells = _with_larger_caps(solution), np.zeros(shape, dtype=bool)
-    cells.flat[chosen.cells()[2][distorted_states(solution, larger, chosen.states)]] = True
+    distorted = distorted_states(solution, larger, chosen.states, _shown(solution, chosen, field))
+    cells.flat[chosen.cells()[2][distorted]] = True
     return cells
 
 
 def grid_of_beliefs(
-    solution: Evaluation, plane: Plane, ordered: bool | None = None, *, hatches: bool = False
+    solution: Evaluation,
+    plane: Plane,
+    ordered: bool | None = None,
+    field: str | None = None,
+    *,
+    hatches: bool = False,
 ) -> PolicyGrid:
     from mdp_figures.distortion import distorted_beliefs
 
@@ -291,22 +309,23 @@ def grid_of_beliefs(
     xs, ys, points, real = plane.cells(beliefs, steps)
     actor = Actor(solution, points, plane.component, plane.anchor)
     cells, hatched = np.full(real.shape, -1, dtype=np.int32), real.copy() if hatches else None
-    cells[real] = actor.acts.taken
+    shown = ActionPart(field, plane.component if model.is_joint else None)
+    cells[real], labels = shown.numbers(model, actor.acts.taken), shown.labels(model)[0]
     marked = np.zeros_like(real)
-    marked[real] = actor.acts.tied()
+    marked[real] = actor.acts.tied(model, shown)
     for axis, ticks in enumerate((ys, xs)):  # a dot in every cell would paint the region black
         if every := len(ticks) // _DOTS:
             marked.swapaxes(0, axis)[np.arange(len(ticks)) % every != every // 2] = False
     if hatched is not None:
-        hatched[real] = distorted_beliefs(actor, _with_larger_caps(solution))
+        hatched[real] = distorted_beliefs(actor, _with_larger_caps(solution), shown)
     note = actor.note if solution.converged else actor.note or "not converged"
     title = ", ".join(filter(None, [stage_text(solution), fixed_text(plane.fixed)]))
     return PolicyGrid(
         plane.axes[0], "".join(plane.axes[1:]), xs, ys,
-        action_names(model)[: max(model.n_actions, cells.max() + 1)], cells, marked,
+        shown.names(model)[: max(len(labels), cells.max() + 1)], cells, marked,
         f"{title} ({note})".strip() if note else title,
-        levels=action_levels(model.actions, ordered), hatched=hatched, _empty="no such belief",
-        _sampled=True,
+        levels=action_levels(labels, ordered), hatched=hatched, legend=shown.title(model),
+        _empty="no such belief", _sampled=True,
     )  # fmt: skip
 
 
@@ -330,12 +349,16 @@ def _without_hatched(grid: PolicyGrid) -> PolicyGrid:
     )
 
 
-def grid_of(solution: Evaluation, chosen: Slice, ordered: bool | None = None) -> PolicyGrid:
+def grid_of(
+    solution: Evaluation, chosen: Slice, ordered: bool | None = None, field: str | None = None
+) -> PolicyGrid:
     xs, ys, at = chosen.cells()
-    taken, marked, mark = decisions(solution, chosen.states)
+    model, shown = solution.model, _shown(solution, chosen, field)
+    taken, marked, mark = decisions(solution, chosen.states, shown)
+    taken, labels = shown.numbers(model, taken), shown.labels(model)[0]
     if mark == RANDOMISES and marked.sum() == 1:
         mark = f"randomises: {chances_text(solution, chosen.states[marked][0])}"
-    actions = action_names(solution.model)[: max(solution.model.n_actions, taken.max() + 1)]
+    actions = shown.names(model)[: max(len(labels), taken.max() + 1)]
     cells = np.full((len(ys), len(xs)), -1, dtype=np.int32)
     cells.flat[at] = taken
     if (varies := cells.flat[at] != taken).any():
@@ -346,10 +369,10 @@ def grid_of(solution: Evaluation, chosen: Slice, ordered: bool | None = None) ->
     title = ", ".join(filter(None, [stage_text(solution), chosen.title]))
     title = title if solution.converged else f"{title} (not converged)".strip()
     ylabel = chosen.y.name if chosen.y else ""
-    levels = action_levels(solution.model.actions, ordered)
     return PolicyGrid(
-        chosen.x.name, ylabel, xs, ys, actions, cells, marks, title, mark, levels=levels
-    )
+        chosen.x.name, ylabel, xs, ys, actions, cells, marks, title, mark,
+        levels=action_levels(labels, ordered), legend=shown.title(model),
+    )  # fmt: skip
 
 
 def policy_map(
@@ -359,6 +382,7 @@ def policy_map(
     fixed: Mapping[str, object] | None = None,
     ax: Axes | None = None,
     *,
+    field: str | None = None,
     ordered: bool | None = None,
     distorted: Distorted = None,
 ) -> Axes:
@@ -367,10 +391,14 @@ def policy_map(
     Either may be a function of the state. By default they are the two variables with the most
     values. `fixed` sets the others, which otherwise keep their values in the initial state.
 
+    `field` shows only that field of the action; in a `Coupled` model, of the component that `x`
+    belongs to.
+
     Actions that are numbers get colours in order; `ordered` asks for that, in the model's order,
     or refuses it. `distorted` is "hatch" or "omit", for the states in which the action is not
     what it would be with larger caps.
 
     Over beliefs, the whole simplex or slice is drawn, and a probability may be fixed at any value.
     """
-    return policy_grid(solution, x, y, fixed, ordered=ordered, distorted=distorted).draw(ax)
+    grid = policy_grid(solution, x, y, fixed, field=field, ordered=ordered, distorted=distorted)
+    return grid.draw(ax)

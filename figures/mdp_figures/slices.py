@@ -12,6 +12,7 @@ import numpy as np
 from mdp_core.model import Model, StateSpace
 from mdp_core.model.states import Action, ProductStates
 from mdp_core.runtime.errors import InputError, TooLargeError
+from mdp_core.solvers.structured.fields import field_names, named_fields
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
 
 if TYPE_CHECKING:
@@ -184,8 +185,23 @@ def stage_text(result: Evaluation) -> str:
     return "" if stage is None else f"stage {stage} of {result.horizon}"
 
 
-def action_text(action: Action) -> str:
-    """A joint action reads as its components' actions."""
-    if type(action) is tuple:
-        return ", ".join(map(value_text, action))
-    return value_text(action)
+def action_texts(actions: Sequence[Any]) -> list[str]:
+    """A joint action reads as its components' actions, and one with named parts as its fields."""
+    if fields := named_fields(actions):
+        if type(actions[0]).__str__ is object.__str__:
+            return [_fields_text(action, fields) for action in actions]
+    elif field_names(actions):
+        columns = [*zip(*actions, strict=True)]
+        if any(map(named_fields, columns)):
+            return [*map("; ".join, zip(*map(action_texts, columns), strict=True))]
+    return [", ".join(map(value_text, a if type(a) is tuple else [a])) for a in actions]
+
+
+def _fields_text(action: Action, fields: Sequence[str]) -> str:
+    """A field that is true or false is named, or left out."""
+    parts = [
+        name if isinstance(value, bool | np.bool_) else f"{name} = {value_text(value)}"
+        for name in fields
+        if (value := getattr(action, name)) is not False and value is not np.False_
+    ]
+    return ", ".join(parts) or "none"

@@ -51,18 +51,19 @@ def counterexample_map(
     first = found.variables[0]
     differing = [v for v in first if any(other[v] != first[v] for other in found.variables)]
     space = solution.model.states
+    field = None if solution.model.is_joint else verdict.action_field  # it does not say whose
     if callable(x) or callable(y):
         differing = []  # the other axis is a variable that the quantity leaves free
     x = x or next((v for v in differing if v != y), None)
     y = y or next((v for v in differing if v != x), None)
     fixed = {name: first[name] for name in choose_slice(solution.model, x, y, {}).fixed}
     if (plane := choose_plane(solution.model, x, y, fixed)) is not None:
-        grid = grid_of_beliefs(solution, plane)
+        grid = grid_of_beliefs(solution, plane, field=field)
         inside = (own for own in found.variables if fixed.items() <= own.items())
         shown = [_nearest_cell(grid, own) for own in inside]
     else:
         plotted = choose_slice(solution.model, x, y, fixed)
-        grid = grid_of(solution, plotted)
+        grid = grid_of(solution, plotted, field=field)
         cell = dict(zip(plotted.states.tolist(), plotted.cells()[2].tolist(), strict=True))
         shown = [cell[s] for s in map(space.index, found.states) if s in cell]
     ringed: Any = np.divmod(shown, len(grid.xs))

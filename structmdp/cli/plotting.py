@@ -15,6 +15,7 @@ PlotOption = Annotated[Path | None, option("FILE", "Draw the policy: .png, .pdf 
 XOption = Annotated[str | None, option("VARIABLE", "The plot's horizontal axis.")]
 YOption = Annotated[str | None, option("VARIABLE", "The plot's vertical axis.")]
 FixOption = Annotated[list[str] | None, option("VARIABLE=VALUE", "Hold this in the plot.")]
+FieldOption = Annotated[str | None, option("NAME", "Draw only this field of the action.")]
 DistortedOption = Annotated[str | None, option("HOW", "hatch or omit what the caps distort.")]
 WidthOption = Annotated[str | None, option("W", "The plot's: column, page, or inches.")]
 
@@ -27,13 +28,17 @@ class Plot:
     fixed: dict[str, str]
     distorted: Any
     width: str | None
+    field: str | None
 
     @classmethod
     def of(cls, flags: dict[str, Any]) -> "Plot | None":
         """From a command's arguments; None without `--plot`. A bad flag is refused here."""
         path, x, y, distorted, width = (flags[n] for n in ("plot", "x", "y", "distorted", "width"))
         fixed = dict(split_setting(setting, "--fix") for setting in flags["fix"] or ())
+        field = flags.get("field")
         if path is None:
+            if field:
+                raise sm.InputError("--field says what a plot shows. Add --plot FILE.")
             if x or y or fixed or distorted or width:
                 raise sm.InputError(
                     "--x, --y, --fix, --distorted and --width describe a plot. Add --plot FILE."
@@ -45,7 +50,7 @@ class Plot:
             from mdp_figures.saving import inches
 
             inches(width)
-        return cls(path, x, y, fixed, distorted, width)
+        return cls(path, x, y, fixed, distorted, width, field)
 
     def require_place(self, model_name: str) -> None:
         from mdp_figures.style import figure_format
@@ -56,16 +61,21 @@ class Plot:
     def require_axes(self, model: "Model") -> None:
         """A slip in a variable's name or value must not cost the solve."""
         from mdp_core.model.kinds import is_listed
+        from mdp_core.solvers.structured.fields import field_column
         from mdp_figures.beliefs import choose_plane
         from mdp_figures.slices import choose_slice
 
         if is_listed(model) and not choose_plane(model, self.x, self.y, self.fixed):
             choose_slice(model, self.x, self.y, self.fixed)
+        if self.field and is_listed(model) and not model.is_joint:
+            field_column(model.actions, self.field)
 
     def draw(self, solution: Any) -> None:
         from mdp_figures import policy_map, save
 
-        axes = policy_map(solution, self.x, self.y, self.fixed, distorted=self.distorted)
+        axes = policy_map(
+            solution, self.x, self.y, self.fixed, field=self.field, distorted=self.distorted
+        )
         save(axes, self.path, width=self.width)
 
 

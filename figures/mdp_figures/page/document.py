@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.display import plain_text
 from mdp_core.runtime.errors import InputError
-from mdp_figures.decisions import require_result
+from mdp_figures.decisions import ActionPart, require_result
 from mdp_figures.page import answer, findings, identity, views
 from mdp_figures.page.markup import Html, joined, table, tag
 from mdp_figures.page.theorems import theorems_section
@@ -39,19 +39,26 @@ def report(
     path: str | os.PathLike[str],
     *,
     title: str = _UNTITLED,
+    field: str | None = None,
     verdicts: Iterable[Verdict] | None = None,
     theorems: Iterable[Proofs | Formula] | Mapping[str, Iterable[Proofs | Formula]] = (),
 ) -> None:
     """Write the answer, the structure, and the policy and values as one HTML page.
 
     `verdicts` replaces the structure that `verify.discover` would find. `theorems` lists results
-    of `verify.prove`, `recheck` and `formula`, or maps headings to such lists.
+    of `verify.prove`, `recheck` and `formula`, or maps headings to such lists. The page can show
+    each field of the action, and opens on `field`.
     """
     require_html_suffix(path)
     require_result(solution)
+    if field is not None and solution.model.is_joint:
+        raise InputError(
+            "field: the page of a Coupled model lists each component's; pick it there."
+        )
+    ActionPart(field).labels(solution.model)  # refuses an unknown field
     library, proved = _plotly(), theorems_section(theorems)
     found = findings.Findings(solution, verdicts)
-    data, missing = views.page_data(solution, found.sights)
+    data, missing = views.page_data(solution, found.sights, field)
     if title == _UNTITLED and (name := identity.name(solution)):
         title = name
     viewer = Html(_own("viewer.html")) if data else tag("p", missing)

@@ -66,8 +66,9 @@ class Findings:
             return None
         caption = " ".join(filter(None, [verdict.statement, verdict.reason, str(example or "")]))
         return Sight(
-            result, states, along, verdict.of_values, verdict.status, verdict.outcome, caption
-        )
+            result, states, along, verdict.of_values, verdict.status, verdict.outcome, caption,
+            verdict.action_field,
+        )  # fmt: skip
 
     def _with_caps(self, caps: Mapping[str, object] | None) -> Evaluation | None:
         if not caps or caps == cap_values(self.result.model):

@@ -10,7 +10,7 @@ from mdp_core.model.kinds import components_as_written
 from mdp_core.model.sources import Source, source_of, source_of_result
 from mdp_core.runtime.display import model_facts
 from mdp_figures.page.markup import Html, folded, joined, table, tag
-from mdp_figures.slices import action_text
+from mdp_figures.slices import action_texts
 
 if TYPE_CHECKING:
     from mdp_core.solvers.results.evaluation import Evaluation
@@ -76,7 +76,7 @@ def facts(result: Evaluation) -> Html:
     rows: dict[str, Any] = {"name": name(result), **dict(model_facts(model))}
     rows |= {
         "variables": _shown(", ".join(model.states.variables)),
-        "actions": _shown("; ".join(map(action_text, model.actions))),
+        "actions": _shown("; ".join(action_texts(model.actions))),
         "parameters": None,
     }
     if hasattr(result, "prices"):  # under constraints, only the objective is optimised

@@ -121,7 +121,7 @@ function actionTraces(view, room) {
     .filter((e) => e.name !== undefined)
     .map((e) => key(e.name, square(e.colour)));
   if (bar) {
-    const colorbar = { ...colourBar("action"), ...bar.ticks };
+    const colorbar = { ...colourBar(layer.title), ...bar.ticks };
     const scale = { color: bar.ends, colorscale: gradient(), showscale: true, colorbar };
     traces.push({ ...key("", scale), showlegend: false });
   }
@@ -275,7 +275,7 @@ function verticalAxis(view, pixels) {
     return { range: shownRange(view, 1), fixedrange: true, showticklabels: false, ticks: "" };
   }
   const range = view.ranges[1] ?? heightsIn(view, shownRange(view, 0));
-  return { title: { text: view.layer ? "action" : DATA.valueName }, range: [...range] };
+  return { title: { text: view.layer?.title ?? DATA.valueName }, range: [...range] };
 }
 
 // `title` is for a saved image; the page says the same in its selectors. Sizes are tuned, in pixels.

@@ -13,7 +13,7 @@ function viewOf(address) {
   const named = (name) => model.variables.find((variable) => variable.name === name);
   const x = named(asked.get("x")) ?? named(axes[0]) ?? model.variables[0];
   const up = named(asked.get("y") ?? axes[1]);
-  const show = asked.get("show") ?? own?.show;
+  const show = asked.get("show") ?? own?.show ?? DATA.show;
   const state = wholeNumber(asked.get("state"));
   const view = {
     model,

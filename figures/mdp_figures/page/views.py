@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mdp_core.model import Model, StateSpace
 from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.fields import field_column, field_names, field_values, named_fields
 from mdp_figures.beliefs import Actor, most_steps
 from mdp_figures.cells import Scale, brief, distinct_texts
 from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades
@@ -16,7 +17,7 @@ from mdp_figures.decisions import RANDOMISES, TIE, chances_text, decisions, poli
 from mdp_figures.distortion import caps_text, distorted_beliefs, distorted_states, furthest
 from mdp_figures.heatmap import DISTORTED
 from mdp_figures.page.lattice import has_lattice, lattice
-from mdp_figures.slices import Selection, action_text, choose_axes, levels, stage_text, value_text
+from mdp_figures.slices import Selection, action_texts, choose_axes, levels, stage_text, value_text
 from mdp_figures.style import IDLE
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class Sight(NamedTuple):
     status: str
     outcome: str
     caption: str
+    field: str | None = None  # of the action
 
     def axes(self) -> list[str]:
         """The variables in which its states differ come first. Values along one are a curve."""
@@ -68,7 +70,7 @@ class _Held(NamedTuple):
 
 
 def page_data(
-    result: Evaluation, sights: Sequence[Sight | None]
+    result: Evaluation, sights: Sequence[Sight | None], field: str | None = None
 ) -> tuple[dict[str, object] | None, str]:
     """The data; or None, and why there is nothing to draw."""
     larger = dict.fromkeys(s.result for s in sights if s and s.result is not result)
@@ -100,7 +102,7 @@ def page_data(
             "model": k,
             "states": [held[k].place(s) for s in sight.states],
             "axes": sight.axes(),
-            "show": "values" if sight.of_values else "policy",
+            "show": "values" if sight.of_values else _layer_name(sight.field),
             **{key: getattr(sight, key) for key in ("status", "outcome", "caption")},
         }
 
@@ -108,6 +110,7 @@ def page_data(
         "models": models,
         "axes": axes,
         "layers": _layers(results[-1].model, every[:-1], used),
+        "show": _layer_name(field),
         "findings": [sight and finding(sight) for sight in sights],
         "valueName": "Lagrangian " * hasattr(result, "prices")
         + "relative " * result.is_average
@@ -157,7 +160,7 @@ def _beliefs(result: Evaluation, axes: list[str], sights: list[Sight], is_own: b
     note = f"{found.note} The policy is {actor.note}." if actor.note else found.note
     taken, values, *_ = actor.acts
     distorted = distorted_beliefs(actor, larger) if larger else taken[:0]
-    tied = dict.fromkeys(np.flatnonzero(actor.acts.tied()).tolist(), "")
+    tied = dict.fromkeys(np.flatnonzero(actor.acts.tied(model)).tolist(), "")
     place = found.places.__getitem__
     return _Held(note.strip(), found.columns, place, taken, values, distorted, marked=tied)
 
@@ -252,13 +255,30 @@ def _marks(result: Evaluation, at: np.ndarray, marked: np.ndarray, mark: str) ->
 
 
 def _layers(model: Model, every: list[Any], used: list[Any]) -> list[dict[str, object]]:
-    """The ways to colour a map: by the action, or by one component's part of it."""
+    """The ways to colour a map: by the action, a field of it, or one component's part of it."""
     layers = [_layer("policy", every, used)]
+    if not model.is_joint:
+        layers += _field_layers(field_names(every), every, used, "")
     for k in range(len(model.components) if len(model.components) > 1 else 0):
         own = [*dict.fromkeys([*model.components[k].actions, *(action[k] for action in every)])]
         parts = [action if action is _ENDED else action[k] for action in used]
         layers.append(_layer(f"policy of component {k}", own, parts))
+        layers += _field_layers(named_fields(own), own, parts, f" of component {k}")
     return layers
+
+
+def _layer_name(field: str | None) -> str:
+    return "policy" if field is None else f"policy for {field}"
+
+
+def _field_layers(
+    fields: Sequence[str], every: list[Any], used: list[Any], owner: str
+) -> Iterator[dict[str, object]]:
+    for field in fields:
+        of = dict(zip(every, field_column(every, field), strict=True)) | {_ENDED: _ENDED}
+        values = [each.value for each in field_values(every, field)]
+        layer = _layer(_layer_name(field) + owner, values, [of[action] for action in used])
+        yield layer | {"title": field}
 
 
 def _layer(name: str, every: list[Any], parts: list[Any]) -> dict[str, object]:
@@ -267,12 +287,13 @@ def _layer(name: str, every: list[Any], parts: list[Any]) -> dict[str, object]:
     every = every if scale is None else sorted(every, key=float)
     scale, number = scale and sorted(scale), {a: k for k, a in enumerate([*every, _ENDED])}
     used = sorted({number[part] for part in parts})
-    names = [*map(action_text, every)] + [IDLE] * (len(every) in used)
+    names = action_texts(every) + [IDLE] * (len(every) in used)
     # With too many names for one palette, each view shares it out anew.
     colours = action_colours(names, used, scale) if scale or len(used) <= len(DISTINCT) else None
     place = {a: k for k, a in enumerate(used)}
     return {
         "name": name,
+        "title": "action",
         "actions": [names[a] for a in used],
         "of": [place[number[part]] for part in parts],
         "colours": colours and [colours[a] for a in used],

@@ -33,6 +33,7 @@ def command(
     subject_to: shared.SubjectToOption = None,
     objective: shared.ObjectiveOption = None,
     out: Annotated[Path, option("FILE", "The page to write.")] = Path("report.html"),
+    field: Annotated[str | None, option("NAME", "Open on this field of the action.")] = None,
     certificate: Annotated[
         list[Path] | None, option("FILE", "Recheck this proof, and show it; repeatable.")
     ] = None,
@@ -53,7 +54,7 @@ def command(
     for heading, theorem in _stored(model) if model in CATALOGUE else ():
         theorems.setdefault(heading, []).append(theorem)
     with redirect_stdout(sys.stderr):  # the user's function is called again, and may print
-        report(solution, out, title=Path(model).name, theorems=theorems)
+        report(solution, out, title=Path(model).name, field=field, theorems=theorems)
     print(out)
     if not solution.converged:
         raise typer.Exit(1)
