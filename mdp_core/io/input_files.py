@@ -43,7 +43,10 @@ def open_text(path: PathLike) -> TextIO:
     require_memory(3 * size, f"Reading {file}")
     # All of it, since the only accent may be on the last line.
     found = chardet.detect(
-        file.read_bytes(), max_bytes=size, include_encodings=_ENCODINGS, compat_names=False
+        file.read_bytes().rstrip(b"\x1a"),  # which ends a DOS file
+        max_bytes=size,
+        include_encodings=_ENCODINGS,
+        compat_names=False,
     )
     if (encoding := found["encoding"]) is None:
         raise InputError(

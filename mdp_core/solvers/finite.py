@@ -1,5 +1,6 @@
 """The answer for one finite model, with no look at its caps: which solver takes which problem."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -72,19 +73,20 @@ SOLVERS = Strategy[_Canonical, Evaluation](
 
 def optimum(model: ModelLike, **options: Any) -> Solution:
     """`options` are those of `solve`. It warns of nothing."""
-    problem = Problem.of(optimum, model, options)
+    began, problem = time.perf_counter(), Problem.of(optimum, model, options)
     given = problem.options
     tol = given.get("tol", NARROW if "subject_to" in given else TOL)
     most = given.get("max_iterations", MOST_ITERATIONS)
     result = SOLVERS.run(
         _Canonical(*canonicalise(model, **criterion_options(given)), given, tol, most)
     )
-    result.problem = problem.plain()
+    result.problem, result.seconds = problem.plain(), time.perf_counter() - began
     return cast(Solution, result)  # a constrained one lacks only what needs the optimal values
 
 
 def evaluation(model: ModelLike, policy: PolicyLike, **options: Any) -> Evaluation:
     """`options` are those of `evaluate`. It warns of nothing."""
+    began = time.perf_counter()
     problem = Problem.of(evaluation, model, options | {"policy": PolicyMaker.of(policy)})
     given = problem.options
     finite, criterion = canonicalise(model, **criterion_options(given))
@@ -94,4 +96,5 @@ def evaluation(model: ModelLike, policy: PolicyLike, **options: Any) -> Evaluati
     result = made_exact(result, numbers) if numbers else result
     effort = problem.effort * (_CHAINS if finite.is_matrix_free else 1)
     result.problem = replace(problem.plain(), effort=effort)
+    result.seconds = time.perf_counter() - began
     return result

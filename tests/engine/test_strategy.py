@@ -60,3 +60,9 @@ def test_attempts_say_which_method_handed_over_and_why():
     assert (first.method, first.stop, last.stop) == ("rvi", sm.Stop.STALLED, sm.Stop.CONVERGED)
     assert first.iterations + last.iterations == solution.iterations
     assert (solution.gain, solution.method) == (0.5, "rvi, then policy-iteration")
+
+
+def test_a_solution_that_another_call_made_says_how_long_it_took():
+    system = sm.Coupled([sensor(), sensor()], [sm.Budget(["send"], 1)])
+
+    assert sm.relaxed_bound(system, check_caps=False).solution(0).seconds > 0

@@ -238,3 +238,7 @@ def test_labels_that_a_guessed_code_page_would_merge_are_refused(read, encoding,
         read(text.encode(encoding))
 
     assert sm.solve(read(text.encode())).gain == pytest.approx(3)
+
+
+def test_a_short_file_may_end_in_ctrl_z(read):
+    assert read(f"{HEADER}\r\na,go,a,1,2\r\n\x1a".encode()).cost.tolist() == [2]
