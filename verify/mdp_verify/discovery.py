@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from mdp_core.model import Model
 from mdp_core.model.caps import caps_of
+from mdp_core.model.factored.model import is_kept_in_stages
 from mdp_core.model.states import Action
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.display import html_table
@@ -119,7 +121,7 @@ def discover(
     if numbers.interpolated:
         remarks.append("The chain's classes were not tried: its transitions are only a grid's.")
         verdicts += _as_an_arm(numbers, recheck) if numbers.criterion.is_long_run else []
-    elif numbers.model.n_states <= GRAPHS and numbers.criterion.is_long_run:
+    elif _has_a_small_graph(numbers.model) and numbers.criterion.is_long_run:
         verdicts += _of_the_whole(numbers, recheck)
     elif numbers.criterion.is_long_run:
         skipped += [kinds.COMMUNICATING, kinds.UNICHAIN, kinds.APERIODIC]
@@ -457,13 +459,21 @@ def _monotone_model(numbers: Numbers, along: str, direction: str) -> tuple[str, 
     # A goal, a terminal cost or a model that changes by stage can undo the argument.
     if not numbers.criterion.is_long_run:
         return ()
-    if not numbers.optimal or own.n_states > GRAPHS or len(own.cost) < own.n_states * own.n_actions:
+    if (
+        not numbers.optimal
+        or not _has_a_small_graph(own)
+        or own.n_pairs < own.n_states * own.n_actions
+    ):
         return ()
     if conditions.monotone_cost(model, along, direction=direction) and (
         conditions.stochastically_monotone(model, along)
     ):
         return ("One reason: so is the cost, and the transitions are stochastically monotone.",)
     return ()
+
+
+def _has_a_small_graph(model: Model) -> bool:
+    return model.n_states <= GRAPHS and not is_kept_in_stages(model)
 
 
 def _of_the_whole(numbers: Numbers, truncation: bool) -> list[Verdict]:

@@ -54,6 +54,7 @@ def command(
     x: plotting.XOption = None,
     y: plotting.YOption = None,
     fix: plotting.FixOption = None,
+    field: plotting.FieldOption = None,
     distorted: plotting.DistortedOption = None,
     width: plotting.WidthOption = None,
     as_json: shared.JsonOption = False,

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdp_core.model import Ints, Mask, Model
+from mdp_core.model import Coupled, Ints, Mask, Model
 from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.numbers import Number, Vector, short_fraction
 from mdp_core.runtime.rationals import to_fraction, to_rational
@@ -152,7 +152,7 @@ class Numbers:
         model = self.model
         if model.n_states > limit:
             return False
-        size = model.flat_bytes() / 40 if model.is_joint else model.flatten().transitions.nnz
+        size = model.flat_bytes() / 40 if isinstance(model, Coupled) else model.n_transitions
         return size <= EXACT_OUTCOMES * limit / EXACT + 20_000
 
     def _in_rationals(self) -> Numbers | None:
