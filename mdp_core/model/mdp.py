@@ -184,7 +184,8 @@ class MDP:
         """The probabilities as a (state, action, next state) array of the `sparse` package.
 
         An action that is not allowed has no entries, and an infinite cost in `costs()`. So
-        `from_arrays(model.transition_tensor(), model.costs())` is the same problem.
+        `from_arrays(model.transition_tensor(), model.costs())` has the same transitions and costs;
+        but not the start, and rewards come back negated.
         """
         import sparse  # not at start-up, which it would slow
 

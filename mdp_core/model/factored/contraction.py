@@ -22,7 +22,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.model.factored import kernels
-from mdp_core.model.factored.kernels import TILE, Index
+from mdp_core.model.factored.kernels import GROUP, Index
 from mdp_core.model.factored.stages import Axes, Costs, Dynamics, Stage, strides
 from mdp_core.runtime.jit import COMPILED, thread_count
 from mdp_core.runtime.numbers import Ints, Vector, action_type, aligned_zeros
@@ -32,7 +32,7 @@ from mdp_core.runtime.threads import in_parallel, in_turns
 
 # All tuned.
 _BLOCK = 2**19  # entries of the tensors of one block
-_PACKED_LINES = 1024
+_PACKED_LINES = 256
 _INNER = 2**12  # entries of an inner loop, past which no further axis joins it
 _COPY = Stage((), (), sp.csr_array(np.ones((1, 1))))  # a stage that only lays a tensor out anew
 _FREE = np.zeros(1)
@@ -172,13 +172,13 @@ class _Planned:
         rows, lanes = self.rows + first * self.row_shift, self.lanes
         moves = rows, self.indptr, self.line, self.own.stage.moves.data, cost
         given = *moves, scale, lanes, -first * self.line_shift, later, out
-        if COMPILED and lanes >= 8 * TILE and (span := self._span(rows)):
+        if COMPILED and lanes >= GROUP and (span := self._span(rows)):
 
             def tiles(start: int, stop: int) -> None:
-                packed = aligned_zeros(TILE * len(span))
+                packed = aligned_zeros(GROUP * len(span))
                 kernels.expect_by_tiles(start, stop, *given, span.start, packed)
 
-            in_parallel(tiles, math.ceil(lanes / TILE), work / WIDTH)
+            in_parallel(tiles, math.ceil(lanes / GROUP), work / WIDTH)
         else:
             wide = COMPILED and lanes >= WIDTH
             kernel = kernels.expect_by_rows if wide else kernels.expect_singly
@@ -276,8 +276,10 @@ class Contraction:
 
     def least(self, h: Vector, factor: float, costs: Costs, out: Vector) -> None:
         """Write each state's least c + γPh into `out`."""
-        out.fill(np.inf)
-        finish = partial(self._decide, kernels.minimise, costs, lambda first: (out,))
+        by_action = self.blocks.axis == self.dynamics.action
+        finish = partial(
+            self._decide, kernels.minimise, costs, lambda first: (not (first and by_action), out)
+        )
         self._each_block(h, factor, costs, finish)
 
     def residual(

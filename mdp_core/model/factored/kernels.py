@@ -10,6 +10,7 @@ from mdp_core.runtime.numbers import Ints, Vector
 from mdp_core.runtime.simd import WIDTH, greater, lesser, load, multiply_add, splat, store
 
 TILE = 4 * WIDTH  # lanes whose sums stay in registers
+GROUP = 8 * TILE  # tuned: lanes that are packed at once, in runs long enough to be prefetched
 _VECTOR = 8 * WIDTH  # bytes
 
 
@@ -87,19 +88,24 @@ def expect_by_tiles(
     start: int, stop: int, rows: Ints, indptr: Ints, line: Ints, probability: Vector, cost: Vector,
     scale: float, lanes: int, shift: int, later: Vector, out: Vector, low: int, packed: Vector,
 ) -> None:  # fmt: skip
-    """The same for some tiles of long lines. The lines from `low` on are first `packed` side by
+    """The same for some groups of long lines. The lines from `low` on are first `packed` side by
     side: at their own distances they would compete for a few sets of the cache."""
     step, own = 8 * lanes, np.int64(packed.ctypes.data)
     source = np.int64(later.ctypes.data) + (low + shift) * step
-    for tile in range(start, stop):
-        at = 8 * min(tile * TILE, lanes - TILE)
-        for k in range(len(packed) // TILE):
-            for part in range(0, 8 * TILE, _VECTOR):
-                store(own + 8 * TILE * k + part, load(source + k * step + at + part))
-        for i in range(len(rows)):
-            row, target = rows[i], np.int64(out.ctypes.data) + i * step + at
-            first, last, near = indptr[row], indptr[row + 1], own - 8 * TILE * low
-            _tile(first, last, line, probability, cost[row], scale, near, 8 * TILE, target)
+    count = len(packed) // GROUP
+    for group in range(start, stop):
+        at = 8 * min(group * GROUP, lanes - GROUP)
+        for k in range(count):
+            for tile in range(0, 8 * GROUP, 8 * TILE):
+                for part in range(0, 8 * TILE, _VECTOR):
+                    value = load(source + k * step + at + tile + part)
+                    store(own + tile * count + 8 * TILE * k + part, value)
+        for tile in range(0, 8 * GROUP, 8 * TILE):
+            near = own + tile * count - 8 * TILE * low
+            for i in range(len(rows)):
+                row, target = rows[i], np.int64(out.ctypes.data) + i * step + at + tile
+                first, last = indptr[row], indptr[row + 1]
+                _tile(first, last, line, probability, cost[row], scale, near, 8 * TILE, target)
 
 
 @njit(nogil=True, **NO_ALLOCATION)
@@ -121,9 +127,9 @@ def gather(
 def minimise(
     start: int, stop: int, row: Index, kept: Index, offer: Index, state: Index, place: Ints,
     cost: Vector, barrier: Vector, scale: float, shifts: tuple[int, int, int, int], actions: int,
-    later: Vector, least: Vector,
+    later: Vector, is_first: bool, least: Vector,
 ) -> None:  # fmt: skip
-    """`gather` for each action, keeping in `least` only what is lower than it holds."""
+    """`gather` for each action, keeping the `least`; after the first block of actions, if lower."""
     width = len(row.inner)
     for i in range(start // width, (stop + width - 1) // width):
         r0, k0 = row.outer[i] + shifts[0], kept.outer[i] + shifts[1]
@@ -131,7 +137,7 @@ def minimise(
         for j in range(uint64(max(start - i * width, 0)), uint64(min(stop - i * width, width))):
             r, k, o = r0 + row.inner[j], k0 + kept.inner[j], o0 + offer.inner[j]
             s = uint64(s0 + state.inner[j])
-            best = least[s]
+            best = np.inf if is_first else least[s]
             for _ in range(actions):
                 value = cost[uint64(r)] + scale * later[uint64(place[uint64(r)] + k)]
                 best = lesser(best, value + barrier[uint64(o)])

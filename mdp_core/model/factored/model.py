@@ -27,7 +27,7 @@ from mdp_core.runtime.numbers import Ints, Vector, index_type
 from mdp_core.runtime.strategy import Method, Strategy
 
 _OUTCOMES = 2**21  # that are followed through a stage at a time
-_FEW = 50_000  # transitions, which are written out in no time
+_FEW = 1_000_000  # tuned: transitions, which are written out in a fraction of a second
 _SAMPLED, _SAMPLED_OUTCOMES = 64, 4000  # the most, from which the size of all rows is estimated
 _NEEDS_ROWS = (
     "Goals, exact answers, exports and the methods lp and policy-iteration need them; the default "
