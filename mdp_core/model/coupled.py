@@ -340,6 +340,10 @@ class Coupled(ByPairs):
         return joint.stack(self.factors, self.shape, self.clock and self.clock.rate)
 
     @property
+    def cost_error(self) -> float:
+        return sum(part.cost_error for part in self.components)
+
+    @property
     def cost_terms(self) -> tuple[Vector, ...]:
         return tuple(part.cost for part in self.components)
 

@@ -82,5 +82,7 @@ def _alike(a: MDP, b: MDP) -> bool:
     terms = np.maximum(near, min(size.max(), 1))
     return bool(
         np.allclose(p.data, q.data, rtol=_RELATIVE, atol=_CANCELLED)
-        and (np.abs(a.cost - b.cost) <= _RELATIVE * size + _CANCELLED * terms).all()
+        and (
+            np.abs(a.cost - b.cost) <= _RELATIVE * size + _CANCELLED * terms + 2 * a.cost_error
+        ).all()
     )

@@ -63,6 +63,7 @@ class MDP:
     system: Any = None  # what it approximates, if its author has said
     beliefs: Any = None  # if its states are beliefs, its `BeliefModel`
     interpolated: bool = False  # those are a grid, which stands for more of them
+    cost_error: float = 0.0  # of any cost, where it is what is left of far larger terms
 
     # An MDP is a system of one component, so that other code need not ask which kind it holds.
     is_joint = is_matrix_free = False

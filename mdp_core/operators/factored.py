@@ -6,17 +6,14 @@ from numpy.typing import ArrayLike
 from mdp_core.model.factored.model import Factored
 from mdp_core.operators.bracket import Bracket, Discount
 from mdp_core.operators.matrix_free import Backup
-from mdp_core.runtime.numbers import EPS, Ints, Vector
+from mdp_core.runtime.numbers import Ints, Vector
 
 
 class FactoredBackup(Backup):
     span = 1
 
     def __init__(self, model: Factored, discount: Discount):
-        # A stage's sum rounds once for each term, and so may the sum that normalised its row. The
-        # rest is for its cost, the discount and the numbers as stored.
-        roundings = sum(stage.longest_row + 4 for stage in model.dynamics.stages)
-        super().__init__(model.cost_terms, EPS * roundings)
+        super().__init__(model.cost_terms, model.dynamics.relative_error)
         self.model, self.given = model, (discount.factor, model.stage_costs)
 
     @staticmethod

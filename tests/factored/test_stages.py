@@ -1,6 +1,7 @@
 """What a stage may be and do, and what is said when it is wrong."""
 
 import itertools
+import warnings
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -185,3 +186,77 @@ def test_a_tail_is_a_cap_of_a_factored_model():
     assert sm.solve(fines).gain == pytest.approx(9, rel=1e-4)
     with pytest.warns(sm.TruncationWarning, match="tail"):
         assert sm.solve(fines(0.01)).gain < 6
+
+
+@pytest.mark.filterwarnings("ignore::structmdp.AccuracyWarning")
+@pytest.mark.parametrize("size", [10**4, 10**9])
+def test_costs_that_cancel_between_stages_widen_the_bracket(size):
+    def model(fee):
+        stages = [
+            lambda stock: [(1, {}, size * stock)],
+            lambda stock: [(1, {}, fee(stock))],
+            lambda stock: [(1, {"stock": 1}, -size * stock)],
+        ]
+        return sm.build_factored(STOCK, [0], stages, initial=(3,))
+
+    rising = model(lambda stock: Fraction(1 + stock, 10))
+    for asked, truth in ({}, 2), ({"horizon": 2}, 6), ({"until": [(1,)]}, 4):
+        for found in sm.solve(rising, **asked), sm.evaluate(rising, lambda s: 0, **asked):
+            assert found.lower <= Fraction(truth, 10) <= found.upper < found.lower + 1e-11 * size
+            assert found.converged == (size < 10**6)
+
+    assert sm.solve(rising, exact=True).gain == Fraction(1, 5)
+    assert not sm.verify.monotone_cost(model(lambda stock: Fraction(3, 10)), "stock").fails
+
+
+def test_narrow_floats_are_summed_in_double_precision():
+    costs = np.array([1234.5, 812.53125], dtype=np.float32)
+    model = sm.build_factored(STOCK, [0], [lambda: [(0.3, {}, costs[0]), (0.7, {}, costs[1])]])
+
+    assert sm.solve(model).gain == pytest.approx(0.3 * 1234.5 + 0.7 * 812.53125, rel=1e-14)
+
+
+def test_arrays_hold_booleans_and_fractions_as_python_does():
+    def count(up, on, share):
+        yield 1, {"many": up & on}, (up + on) - (-up) + 10 * (share == Fraction(1, 3))
+
+    variables = {"up": [False, True], "on": [False, True], "share": [Fraction(1, 3), 1]}
+    stages = [sm.on_arrays(count), sm.on_arrays(lambda many: [(1, {}, 100 * ~many)])]
+    model = sm.build_factored(variables, [0], stages)
+
+    assert model.cost.tolist() == [110, 100, 111, 101, 112, 102, 13, 3]
+
+
+def test_rows_that_are_not_offered_need_neither_run_nor_set_a_temporary():
+    prices = np.arange(4)
+
+    def pay(stock, action):
+        yield 1, {"was": stock, "stock": stock + action}, prices[stock + action]
+
+    def note(was, stock):
+        yield 1, {"added": stock - was} if stock >= was else {}, 0
+
+    stages = [sm.on_arrays(pay), note, lambda added: [(1, {}, 10 * added)]]
+    model = sm.build_factored(STOCK, room, stages)
+
+    assert model.costs()[1].tolist() == [1, 12, 23, np.inf]
+
+
+def test_the_rows_keep_the_familys_caps():
+    @sm.family(caps={"age": "cap"})
+    def arm(cap=4):
+        def step(age, action):
+            yield 0.1 * action, {"age": 1}, age
+            yield 1 - 0.1 * action, {"age": min(age + 1, cap)}, age
+
+        return sm.build_factored({"age": range(1, cap + 1)}, [0, 1], [step])
+
+    for ask in sm.whittle_indices, lambda model: sm.solve(model.flatten()):
+        with pytest.warns(sm.TruncationWarning, match="cap"):
+            ask(arm(4))
+
+
+def test_a_stage_that_reads_too_much_is_told_so_before_it_runs():
+    variables = {"stock": range(5000), "due": range(5000)}
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="of stock, due"):
+        sm.build_factored(variables, [0], [lambda stock, due: pytest.fail("it ran")])

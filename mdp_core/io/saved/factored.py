@@ -66,4 +66,5 @@ def unpacked_stages(
     dynamics = Dynamics(sizes, tuple(stages), final, (*reads, last), offered.ravel())
     parts = {name: costs(own) for name, own in packed["parts"].items()}
     model = Factored(states, actions, dynamics, parts, initial, packed["sign"])
-    return model.with_cost_terms(costs(packed["costs"]))
+    model.stage_costs = costs(packed["costs"])
+    return model

@@ -86,6 +86,7 @@ class Packer(ValuePacker):
             "parts": {name: self.array(part) for name, part in mdp.cost_parts.items()},
             "initial": [self.array(a) for a in mdp.initial],
             "sign": mdp.sign,
+            "cost_error": mdp.cost_error,
             "interpolated": mdp.interpolated,
             "beliefs": mdp.beliefs and packed_beliefs(mdp.beliefs, self),
             "discount": stated_discount(mdp),
@@ -164,6 +165,7 @@ class Unpacker(ValueUnpacker):
         clock = self._clock(packed.get("clock"), len(cost))
         mdp = MDP(states, actions, *rows, initial, packed["sign"], typed=typed, clock=clock)
         stating(mdp, packed.get("discount") and StatedDiscount(*packed["discount"]))
+        mdp.cost_error = float(packed.get("cost_error", 0))
         mdp.interpolated = bool(packed.get("interpolated"))
         mdp.beliefs = packed.get("beliefs") and unpacked_beliefs(packed["beliefs"], self)
         return mdp

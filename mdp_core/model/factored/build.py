@@ -21,9 +21,8 @@ from mdp_core.model.factored.contraction import Contraction
 from mdp_core.model.factored.fractions import InFractions
 from mdp_core.model.factored.model import Factored, forward
 from mdp_core.model.factored.stages import Axes, Dynamics, Stage, strides
-from mdp_core.model.factored.states import Domain, FactoredStates
+from mdp_core.model.factored.states import KEPT, Domain, FactoredStates
 from mdp_core.model.factored.tabulation import (
-    KEPT,
     Outcomes,
     StageFunction,
     Written,
@@ -192,7 +191,7 @@ class _Builder:
         reads = tuple(self.axis[name] for name in names)
         declared = {domain.name: domain for domain in self.states.domains}
         own = Written(title, function, [self.domains[x] for x in reads], declared, self.unnamed)
-        found = own.tabulate(self._wanted(reads))
+        found = own.tabulate(self._wanted(reads), self.axis)
         if ACTION in found.sets:
             raise ModelError(f"In {title}: a stage cannot set the action. Give it a new name.")
         # A temporary that only impossible combinations set has no values.
@@ -218,12 +217,6 @@ class _Builder:
     def _with_kept(self, own: Written, reads: Axes, found: Outcomes) -> tuple[Axes, Outcomes]:
         """A variable that only some outcomes set is read as well, for the others to keep it."""
         for name in [name for name, numbers in found.sets.items() if (numbers == KEPT).any()]:
-            if name not in self.axis:
-                row = found.row[np.argmax(found.sets[name] == KEPT)] * own.size // len(found.failed)
-                raise ModelError(
-                    f"{own.place(row)}: an outcome does not set {name}, though others do. A new "
-                    "name is a temporary, and needs a value in every outcome."
-                )
             before = self.domains[axis := self.axis[name]]
             if axis not in reads:
                 size, reads = len(before), (*reads, axis)

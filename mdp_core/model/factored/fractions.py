@@ -31,11 +31,11 @@ class InFractions:
             targets, probability, cost = self._rows(flat)
         except Exception:
             return None
-        p, size = flat.transitions, np.abs(flat.cost).max()
+        p, slack = flat.transitions, 1e-14 * np.abs(flat.cost).max() + flat.cost_error
         if not np.array_equal(targets, p.indices):
             return None
         same_moves = np.allclose(np.array(probability, float), p.data, rtol=_SAME, atol=0)
-        if not (same_moves and np.allclose(np.array(cost, float), flat.cost, _SAME, 1e-15 * size)):
+        if not (same_moves and np.allclose(np.array(cost, float), flat.cost, _SAME, slack)):
             return None
         weights = flat.initial.weights
         is_verbatim = self.is_verbatim and not any(map(looks_computed, weights))

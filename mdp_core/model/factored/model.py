@@ -7,7 +7,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -29,6 +29,7 @@ from mdp_core.runtime.strategy import Method, Strategy
 _OUTCOMES = 2**21  # that are followed through a stage at a time
 _FEW = 1_000_000  # tuned: transitions, which are written out in a fraction of a second
 _SAMPLED, _SAMPLED_OUTCOMES = 64, 4000  # the most, from which the size of all rows is estimated
+_CANCELLED = 16  # tuned: times the usual cost, up to which a sum's own allowance covers it
 _NEEDS_ROWS = (
     "Goals, exact answers, exports and the methods lp and policy-iteration need them; the default "
     "solve does not. Lower the caps"
@@ -88,8 +89,11 @@ class Factored(ByPairs, MDP):
 
     def __copy__(self) -> Factored:
         made = object.__new__(Factored)
-        vars(made).update(vars(self))
+        vars(made).update({name: x for name, x in vars(self).items() if name != "_flat"})
         return made
+
+    def __deepcopy__(self, memo: object) -> Factored:  # nothing writes to its tables
+        return copy.copy(self)
 
     def __getstate__(self) -> dict[str, object]:
         """Neither the user's functions nor what can be made again need travel."""
@@ -146,9 +150,10 @@ class Factored(ByPairs, MDP):
 
     def with_cost_terms(self, terms: Sequence[Vector]) -> Factored:
         made = copy.copy(self)
-        for name in ("cost", "fingerprint", "_flat", "_by_row"):
+        for name in ("cost", "fingerprint", "_by_row"):
             vars(made).pop(name, None)
         made.contraction, made.stage_costs = self.contraction, tuple(terms)
+        made.cost_error = self.cost_error  # which was in the numbers that these came from
         made.origin = made.as_written = None
         return made
 
@@ -159,12 +164,29 @@ class Factored(ByPairs, MDP):
         paying = Stage(tuple(range(own.action + 1)), (), sp.csr_array(np.ones((size, 1))))
         parts = {name: (np.zeros(size), *costs) for name, costs in self.stage_parts.items()}
         dynamics = replace(own, stages=(paying, *own.stages))
-        return Factored(self.states, self.actions, dynamics, parts, self.initial, 1)
+        made = Factored(self.states, self.actions, dynamics, parts, self.initial, 1)
+        made.cost_error = self.cost_error
+        return made
 
     def _with_cost(self, cost: Vector) -> Factored:
         first, *rest = self._by_row.weighted({})
         first[self._row_keys] = cost
         return self._by_row.with_cost_terms((first, *rest))
+
+    @cached_property
+    def cost_error(self) -> float:  # type: ignore[override]
+        costs, zero = self.stage_costs, np.zeros(self.n_states)
+        signs = [{k for k, own in enumerate(costs) if (sign * own > 0).any()} for sign in (1, -1)]
+        if not all(signs) or len(set.union(*signs)) < 2:
+            return 0.0
+        most = np.empty((2, self.n_states))  # that an action pays, and that it earns; negated
+        for sign, out in zip((1, -1), most, strict=True):
+            self.contraction.least(zero, 0, tuple(np.minimum(sign * x, 0) for x in costs), out)
+        cancelled = float(-most.max(axis=0).min())
+        net = np.abs(self.pair_costs(*self._sample))
+        if cancelled <= _CANCELLED * np.median(net):
+            return 0.0
+        return 2 * cancelled * self.dynamics.relative_error
 
     def _stage_costs(self, part: str | None) -> Costs:
         if part is not None and part not in self.parts:
@@ -218,12 +240,17 @@ class Factored(ByPairs, MDP):
         return int(offered.sum()) * (self.n_states * self.n_actions // offered.size)
 
     @cached_property
-    def outcomes_per_pair(self) -> float:
-        """An estimate, from a seeded sample."""
+    def _sample(self) -> tuple[Ints, Ints]:
+        """Some allowed pairs, seeded."""
         rng = np.random.default_rng(0)
         states = rng.integers(self.n_states, size=_SAMPLED)
         allowed = self.dynamics.allows(states[:, None], np.arange(self.n_actions))
-        actions = np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1)
+        return states, np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1)
+
+    @cached_property
+    def outcomes_per_pair(self) -> float:
+        """An estimate."""
+        states, actions = self._sample
         count, done = self.pair_transitions(states[:2], actions[:2]).nnz, 2
         if (more := min(_SAMPLED_OUTCOMES // count * 2, _SAMPLED)) > done:
             count, done = self.pair_transitions(states[:more], actions[:more]).nnz, more
@@ -270,7 +297,8 @@ class Factored(ByPairs, MDP):
     def _flat(self) -> MDP:
         _ = self.transitions  # refused before anything else is listed
         flat = replace(self, origin=None, typed=None)
-        return replace(flat, typed=_AsWritten(flat, self.as_written))
+        origin = self.origin and replace(self.origin, then=partial(_flattened, self.origin.then))
+        return replace(flat, origin=origin, typed=_AsWritten(flat, self.as_written))
 
     def on_pairs(self, states: Ints, actions: Ints) -> MDP:
         """The `MDP` that allows only these pairs, which are in order and cover every state."""
@@ -278,7 +306,8 @@ class Factored(ByPairs, MDP):
         first_row = np.searchsorted(states, np.arange(self.n_states + 1)).astype(moves.indptr.dtype)
         parts = {name: self.pair_costs(states, actions, name) for name in self.parts}
         rows = first_row, actions.astype(np.int32), moves, cost, parts
-        return MDP(self.states, self.actions, *rows, self.initial, self.sign, self.origin)
+        own = self.initial, self.sign, self.origin
+        return MDP(self.states, self.actions, *rows, *own, cost_error=self.cost_error)
 
     def flatten(self) -> MDP:
         return self._flat
@@ -297,6 +326,10 @@ ROWS = Strategy[Factored, bool](
 def is_kept_in_stages(model: object) -> TypeGuard[Factored]:
     """Whether it is factored, and too large for work that could do either to write its rows out."""
     return isinstance(model, Factored) and ROWS.run(model)
+
+
+def _flattened(then: Callable[[Any], MDP] | None, made: MDP) -> MDP:
+    return (then(made) if then else made).flatten()
 
 
 def _is_derived(name: str) -> bool:

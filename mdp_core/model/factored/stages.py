@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mdp_core.runtime.numbers import Ints, Mask, Vector
+from mdp_core.runtime.numbers import EPS, Ints, Mask, Vector
 
 Axes = tuple[int, ...]
 
@@ -53,6 +53,12 @@ class Dynamics:
             kept = [axis for axis in live[0] if axis not in (*stage.writes, *stage.reads)]
             live.insert(0, (*stage.reads, *kept))
         return live
+
+    @property
+    def relative_error(self) -> float:
+        """Of a backup. A stage's sum rounds once for each term, and so may the sum that normalised
+        its row. The rest is for its cost, the discount and the numbers as stored."""
+        return EPS * sum(stage.longest_row + 4 for stage in self.stages)
 
     def strides(self, axes: Axes) -> dict[int, int]:
         return strides(axes, self.sizes)

@@ -13,6 +13,8 @@ import numpy as np
 from mdp_core.model.states import Column, State, StateSpace, along_axis, columns_of
 from mdp_core.runtime.numbers import Ints
 
+KEPT, OUTSIDE = -1, -2  # in place of a value's number: it was not set, or is not declared
+
 
 class Domain:
     """A variable's values, numbered in order. A temporary's `grows` as values are met."""

@@ -11,7 +11,7 @@ import itertools
 import math
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, update_wrapper
 from typing import Any, NamedTuple
@@ -19,17 +19,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.model.assemble import LARGEST_COST, SUM_TOLERANCE
-from mdp_core.model.factored.states import Domain
-from mdp_core.model.states import filled, leaves
-from mdp_core.runtime.errors import InputError, ModelError
+from mdp_core.model.factored.arrays import Coder, as_arrays, labels, taken
+from mdp_core.model.factored.states import KEPT, OUTSIDE, Domain
+from mdp_core.runtime.errors import InputError, ModelError, warn
 from mdp_core.runtime.limits import limits, require_memory
 from mdp_core.runtime.numbers import Ints, Mask, Vector
 
 StageFunction = Callable[..., Iterable[tuple[Any, Mapping[str, Any], Any]]]
-KEPT, OUTSIDE = -1, -2  # in place of a value's number: it was not set, or is not declared
 _BITS = 30  # for a variable's number, in the key of an outcome
-_DENSE_KEYS = 2**24
 _ON_ARRAYS = 10  # tuned: times quicker than one outcome at a time
+_MANY_LINES = 20_000_000
 _CHECKED_EVERY = 2**20  # outcomes
 
 
@@ -94,7 +93,9 @@ class Written:
     sets: dict[str, Domain]
     unnamed: str  # the name of a cost that has no parts
     effort: int = 0  # of its table, in outcomes of a plain step function
-    _coders: dict[str, _Coder] = field(default_factory=dict)
+    _new: list[str] = field(default_factory=list)  # the temporaries that it is the first to set
+    _lines: int = 0
+    _coders: dict[str, Coder] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.call = by_position(self.function, [domain.name for domain in self.reads])
@@ -111,16 +112,17 @@ class Written:
             self.sets[name] = Domain(name, grows=True)
         return self.sets[name]
 
-    def tabulate(self, wanted: Mask | None) -> Outcomes:
-        """`wanted` leaves out rows that are known never to occur."""
+    def tabulate(self, wanted: Mask | None, known: Collection[str]) -> Outcomes:
+        """`wanted` leaves out rows that never occur. The `known` names have a value to keep."""
         self.require_room(self.size)
-        found = self._at_once() if self.is_on_arrays else self._one_by_one(wanted)
+        found = self._at_once(wanted) if self.is_on_arrays else self._one_by_one(wanted)
         self.effort = len(found.row) // (_ON_ARRAYS if self.is_on_arrays else 1)
         totals = np.bincount(found.row, found.probability, self.size)
         failed = found.failed | ~(np.abs(totals - 1) <= SUM_TOLERANCE)
         failed[found.row[~(found.probability > 0)]] = True
-        for numbers in found.sets.values():
-            failed[found.row[numbers == OUTSIDE]] = True
+        self._new = [name for name in found.sets if name not in known and len(self.sets[name])]
+        for name, numbers in found.sets.items():
+            failed[found.row[numbers <= (KEPT if name in self._new else OUTSIDE)]] = True
         for cost in found.costs.values():
             failed |= ~(np.abs(cost) <= LARGEST_COST)
         totals[failed] = 1
@@ -133,6 +135,15 @@ class Written:
         limits.require("transitions", lines, f"The table of {self.title}")
         way_out = "Split it into stages that each read less, or lower the caps"
         require_memory(80 * lines, f"The table of {self.title}", way_out)
+        if lines > _MANY_LINES >= self._lines:
+            reads = ", ".join(domain.name for domain in self.reads)
+            warn(
+                f"The table of {self.title} has over {_MANY_LINES:,} outcomes, from {self.size:,} "
+                f"combinations of {reads}, and will take gigabytes. Give what is not random a "
+                "stage of its own, so that the random one reads less.",
+                UserWarning,
+            )
+        self._lines = max(lines, self._lines)
 
     def _one_by_one(self, wanted: Mask | None) -> Outcomes:
         call, failed = self.call, np.zeros(self.size, dtype=bool)
@@ -147,7 +158,7 @@ class Written:
             paid = 0.0
             try:
                 for chance, values, cost in call(*point) if is_asked else ():
-                    if not chance > 0:
+                    if not (chance := float(chance)) > 0:  # a float32 would round the sums
                         if chance == 0:
                             continue
                         raise ValueError(chance)
@@ -163,11 +174,11 @@ class Written:
                         key |= (number + 1) << slot[2]
                     merged[key] = merged.get(key, 0.0) + chance
                     if type(cost) in (int, float) or not isinstance(cost, Mapping):
-                        paid, has_plain = paid + float(chance * cost), True
+                        paid, has_plain = paid + chance * float(cost), True
                     else:
                         for name, part in cost.items():
-                            parts[name][row] += float(chance * part)
-                chances.extend([*map(float, merged.values())])
+                            parts[name][row] += chance * float(part)
+                chances.extend(merged.values())
                 keys.extend(merged)
             except Exception as error:
                 if isinstance(error, MemoryError):
@@ -190,7 +201,7 @@ class Written:
 
     def _arrays(self, rows: Ints) -> list[Any]:
         places = np.unravel_index(rows, self.shape) if self.shape else ()
-        return [_as_arrays(*pair) for pair in zip(self.reads, places, strict=True)]
+        return [as_arrays(own.values, at) for own, at in zip(self.reads, places, strict=True)]
 
     def _on(self, rows: Ints) -> Iterator[tuple[Vector, Mapping[str, Any], dict[str, Vector]]]:
         def spread(value: Any) -> Vector:
@@ -206,33 +217,34 @@ class Written:
                 error.add_note(f"In {self.title}, on arrays of {len(rows):,} entries.")
             raise
 
-    def _at_once(self) -> Outcomes:
+    def _at_once(self, wanted: Mask | None) -> Outcomes:
+        asked = np.arange(self.size) if wanted is None else np.flatnonzero(wanted)
         rows, chances, lines = [np.zeros(0, dtype=np.int64)], [np.zeros(0)], 0
         sets: dict[str, dict[int, Ints]] = defaultdict(dict)
         costs: dict[str, Vector] = defaultdict(lambda: np.zeros(self.size))
-        for chance, values, parts in self._on(np.arange(self.size)):
+        for chance, values, parts in self._on(asked):
             at = np.flatnonzero(chance != 0)
             if not len(at):
                 continue
             self.require_room(lines := lines + len(at))
-            own = slice(None) if len(at) == self.size else at
+            own = slice(None) if len(at) == len(asked) else at
             for name, value in values.items():
                 if name not in self._coders:
-                    self._coders[name] = _Coder(self.domain(name))
+                    self._coders[name] = Coder(self.domain(name))
                 try:
                     sets[name][len(rows)] = self._coders[name](
-                        _taken(value, self.size, own), len(at)
+                        taken(value, len(asked), own), len(at)
                     )
                 except (TypeError, ValueError):
                     raise ModelError(
                         f"In {self.title}: {name} must be set to one value, to an array of "
-                        f"{self.size:,} entries, or to a tuple of those."
+                        f"{len(asked):,} entries, or to a tuple of those."
                     ) from None
-            rows.append(at)
+            rows.append(asked[at])
             chances.append(chance[at])
             with np.errstate(all="ignore"):
                 for name, part in parts.items():
-                    costs[name][own] += chances[-1] * part[own]
+                    costs[name][own if wanted is None else rows[-1]] += chances[-1] * part[own]
         numbers = {
             name: np.concatenate([own.get(k, np.full(len(x), KEPT)) for k, x in enumerate(rows)])
             for name, own in sets.items()
@@ -248,7 +260,7 @@ class Written:
         """Those of one row, in the user's own numbers."""
         if self.is_on_arrays:
             for chance, values, parts in self._on(np.array([row])):
-                own = {x: next(iter(_labels(_taken(values[x], 1, slice(None)), 1))) for x in values}
+                own = {x: next(iter(labels(taken(values[x], 1, slice(None)), 1))) for x in values}
                 yield chance.item(), own, {name: part.item() for name, part in parts.items()}
             return
         given = self.call(*self.point(row))
@@ -276,6 +288,11 @@ class Written:
                     raise ModelError(f"{place}: a probability is {chance}. They lie in [0, 1].")
                 for name, value in values.items() if chance else ():
                     self._require_value(name, value, place)
+                for name in set(self._new) - values.keys() if chance else ():
+                    raise ModelError(
+                        f"{place}: an outcome does not set {name}, though others do. A new name "
+                        "is a temporary, and needs a value in every outcome."
+                    )
                 for name, part in parts.items() if chance else ():
                     if not abs(part) <= LARGEST_COST:
                         raise ModelError(
@@ -309,64 +326,3 @@ class Written:
                 f"{place}: {name} is set to {value!r}, which is not among its values ({first!r} to "
                 f"{last!r}). Declare more values, or cap it; or pass it on under a new name."
             )
-
-
-def _as_arrays(domain: Domain, places: Ints) -> Any:
-    first, columns = domain.values[0], [own[places] for own in domain.columns.values()]
-    if len(values := list(leaves(first))) != len(columns):  # empty, or of several lengths
-        return columns[0] if values or len(domain) > 1 else first
-    for k, value in enumerate(values):
-        if isinstance(value, bool | np.bool_) and set(np.unique(columns[k])) <= {0, 1}:
-            columns[k] = columns[k].astype(bool)  # so that ~ negates it
-        columns[k].flags.writeable = False  # `x -= 1` would change it for the later outcomes too
-    return filled(first, iter(columns))
-
-
-def _taken(value: Any, size: int, at: Ints | slice) -> Any:
-    """Some entries of an array, or of a tuple of arrays."""
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(_taken(own, size, at) for own in value)
-    return np.broadcast_to(value, size)[at]
-
-
-def _labels(value: Any, size: int) -> Iterable[Any]:
-    if not isinstance(value, tuple):
-        return list(value.tolist())
-    fields = zip(*(_labels(own, size) for own in value), strict=True) if value else [()] * size
-    return map(value._make, fields) if hasattr(value, "_make") else fields
-
-
-class _Coder:
-    """From arrays of a variable's values to their numbers. Whole values are looked up in a table
-    over their ranges, so that Python meets each only once."""
-
-    def __init__(self, domain: Domain):
-        self.domain, self.table = domain, np.zeros(0, dtype=np.int64)
-        self.ranges: list[tuple[int, int]] = []
-        self.form: object = None
-
-    def _numbers(self, value: Any, size: int) -> Ints:
-        found = np.fromiter(map(self.domain.number, _labels(value, size)), np.int64, size)
-        return np.where(found < 0, OUTSIDE, found)
-
-    def __call__(self, value: Any, size: int) -> Ints:
-        columns = list(leaves(value))
-        if not columns or any(own.dtype.kind not in "bi" for own in columns):
-            return self._numbers(value, size)
-        ranges = [(int(own.min()), int(own.max())) for own in columns]
-        if (form := filled(value, itertools.repeat(0))) == self.form:
-            both = zip(ranges, self.ranges, strict=True)
-            ranges = [(min(a, c), max(b, d)) for (a, b), (c, d) in both]
-        if (count := math.prod(high - low + 1 for low, high in ranges)) > _DENSE_KEYS:
-            return self._numbers(value, size)
-        if (ranges, form) != (self.ranges, self.form):
-            self.ranges, self.form, self.table = ranges, form, np.full(count, KEPT)
-        key = np.zeros(size, dtype=np.int64)
-        for own, (low, high) in zip(columns, ranges, strict=True):
-            key *= high - low + 1
-            key += own
-            key -= low
-        if len(unknown := np.flatnonzero(self.table[key] == KEPT)):
-            new, first = np.unique(key[unknown], return_index=True)
-            self.table[new] = self._numbers(_taken(value, size, unknown[first]), len(new))
-        return self.table[key]

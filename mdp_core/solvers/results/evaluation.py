@@ -14,7 +14,7 @@ from mdp_core.model import Model
 from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import State
 from mdp_core.operators.bellman import Bellman, bellman
-from mdp_core.operators.bracket import AVERAGE
+from mdp_core.operators.bracket import AVERAGE, Bracket
 from mdp_core.problem import Problem
 from mdp_core.problem.estimate import Attempt, Estimate
 from mdp_core.problem.stopping import Stop
@@ -63,6 +63,7 @@ class Evaluation(Tabled):
 
     @classmethod
     def of(cls, model: Model, criterion: Criterion, found: Estimate, tol: float) -> Self:
+        found = _with_cost_error(model, criterion, found, tol) if model.cost_error else found
         if not (found.offset or (found.later and found.later.offset)):
             return cls(model, criterion, found)
         whole = cls(model, criterion, lift(found, tol, total=criterion.answer != "gain"))
@@ -450,6 +451,17 @@ class Evaluation(Tabled):
     def unpacked(cls, packed: dict[str, Any], unpacker: Any, model: Model) -> dict[str, Any]:
         """The further fields of this kind of result."""
         return {}
+
+
+def _with_cost_error(model: Model, criterion: Criterion, found: Estimate, tol: float) -> Estimate:
+    """The bracket, widened by the costs' own error for each step that counts."""
+    steps = criterion.steps or sum(
+        x.mass.sum() for x in criterion.visits(model, found, rough=False)
+    )
+    (lower, upper, rounding), slack = found.bracket, float(model.cost_error * steps)
+    bracket = Bracket(lower - slack, upper + slack, rounding + slack)
+    is_lost = found.stop is Stop.CONVERGED and found.bracket.meets(tol) and not bracket.meets(tol)
+    return replace(found, bracket=bracket, stop=Stop.ROUNDING if is_lost else found.stop)
 
 
 class _NoSuchAnswer(AttributeError, InputError):

@@ -98,15 +98,17 @@ class FloatNumbers(Numbers):
 
     @cached_property
     def _blur(self) -> float:
-        """The error that rounded costs leave in a step's cost, once their constant is gone."""
-        return 0.0 if self._finished.excess is None else level_rounding(self.model)
+        """The error that rounded costs leave in a step's cost, once their constant is gone; or
+        that is left of terms which cancel."""
+        rounded = 0.0 if self._finished.excess is None else level_rounding(self.model)
+        return rounded + self.model.cost_error
 
     def _padded(self, errors: Vector | float, h: Vector) -> Vector:
         errors = np.where(np.isinf(h), 0, errors + ROUNDING * np.abs(h))
         if not self._blur:
             return errors
         steps = 4 * self.polished.chain.mixing_time if self.average else self.criterion.steps
-        return errors + self._blur * steps
+        return errors + self._blur * (np.inf if steps is None else steps)
 
     @cached_property
     def _h(self) -> Vector:

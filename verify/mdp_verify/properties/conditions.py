@@ -183,13 +183,13 @@ def _witness(
 
 
 def _costs(numbers: FloatModelData, terms: Terms, sign: int, along: Quantity) -> Trial:
-    cost = numbers.row_costs
+    cost, given = numbers.row_costs, len(terms) * numbers.model.cost_error
     slack: Any = sign * sum(weight * cost[rows] for weight, rows in terms)
 
     def local(cases: Ints) -> tuple[Vector, Vector]:
         compared = np.array([cost[rows[cases]] for _, rows in terms])
         sizes = np.abs(compared - base_cost(numbers.model)).max(axis=0)
-        return ROUNDING * np.abs(compared).max(axis=0), np.maximum(sizes, numbers.unit)
+        return ROUNDING * np.abs(compared).max(axis=0) + given, np.maximum(sizes, numbers.unit)
 
     def witness(i: int) -> tuple[str, list[int]]:
         change = slack[i] * sign * numbers.model.sign * (1 if len(terms) == 2 else -1)
@@ -198,7 +198,7 @@ def _costs(numbers: FloatModelData, terms: Terms, sign: int, along: Quantity) ->
 
     if numbers.exact:
         return least_slack(slack, 0, witness)
-    return least_slack(slack, ROUNDING * np.abs(cost).max(), witness, local)
+    return least_slack(slack, ROUNDING * np.abs(cost).max() + given, witness, local)
 
 
 def _tails(numbers: FloatModelData, terms: Terms, along: Quantity, lines: Lines) -> Trial:
