@@ -295,3 +295,62 @@ def test_discovery_sees_no_inventory_policy_where_nothing_is_ordered(model):
 def test_an_order_must_be_a_number():
     with pytest.raises(sm.InputError, match="An order must be a number, and not 'run'"):
         s_S(sm.builtin("replacement")())
+
+
+def test_discovery_does_not_read_pallets_as_levels():
+    def step(s, order):
+        for demand in range(4):
+            left = s.stock + order - demand
+            yield 0.25, Shelf(max(left, 0)), 5 * (order > 0) + max(left, -10 * left)
+
+    def pallets(s):
+        return [order for order in (0, 8, 12) if s.stock + order <= 15]
+
+    found = discover(sm.build(Shelf(0), pallets, step, states=map(Shelf, range(16))))
+
+    assert [v.status for v in found if "(s, S)" in v.statement] == ["fails"]
+
+
+def with_levels(after_ordering):
+    def step(s, level):
+        for demand in range(4):
+            left = after_ordering(s.stock, level) - demand
+            yield 0.25, Shelf(max(left, 0)), max(left, -4 * left)
+
+    return sm.build(Shelf(0), range(8), step)
+
+
+@pytest.mark.parametrize("up_to", [True, None])
+def test_a_level_below_the_stock_orders_nothing_unless_it_disposes(up_to):
+    keeps, disposes = (
+        base_stock(sm.evaluate(with_levels(rule), lambda s: 3), up_to=up_to)
+        for rule in (max, lambda stock, level: level)
+    )
+
+    assert keeps.levels.S == 3
+    assert disposes.fails and "down to 3" in str(disposes)
+
+
+def test_discovery_reads_a_level_from_the_transitions():
+    assert discover(with_levels(max))[0].levels.S == 3
+
+
+@sm.family(caps={"stock": "cap"})
+def shop(cap, held=1):
+    def step(s, order):
+        for demand in range(1, 10):
+            left = s.stock + order - demand
+            cost = 64 * (order > 0) + 5 * order + max(held * left, -25 * left)
+            yield 1 / 9, Shelf(max(left, 0)), cost
+
+    return sm.build(Shelf(0), lambda s: range(cap - s.stock + 1), step)
+
+
+@pytest.mark.filterwarnings("ignore::structmdp.TruncationWarning")
+def test_levels_that_the_cap_forces_are_not_confirmed():
+    forced, moving = s_S(shop(27)), s_S(shop(27, held=0))
+
+    assert forced.levels == s_S(shop(60), truncation=False).levels == (4, 28)
+    assert "At cap=27 they differ" in str(forced)
+    assert s_S(shop(27), truncation=False).levels == (4, 27)
+    assert moving.status == "inconclusive" and "move with the caps" in moving.reason

@@ -16,6 +16,7 @@ from mdp_verify.effort import frugally
 from mdp_verify.precision import settle, with_visits
 from mdp_verify.property import Property
 from mdp_verify.state_regions import Where, region_of
+from mdp_verify.stock_levels import StockLevels
 from mdp_verify.trial import Trial
 from mdp_verify.verdict import CapsNote, Verdict, show, show_parameters
 
@@ -31,6 +32,7 @@ def across_caps(
         return unchecked(verdict, "the model declares no caps")
     verdict = verdict.noting(numbers.cap_warning)
     tried, found = [numbers], verdict
+    levels: list[tuple[Numbers, StockLevels]] = []  # at the larger caps where it holds
 
     def models() -> list[Model]:
         return [each.model for each in tried]
@@ -38,11 +40,13 @@ def across_caps(
     while found.holds and len(tried) < 3 and (larger := numbers.larger(len(tried))):
         tried.append(larger)
         found, trial = _settle(larger, claimed, region_of(larger.model.states, where))
+        if found.holds and found.stock_levels is not None:
+            levels.append((larger, found.stock_levels))
     if found.status == "inconclusive":
         tried.pop()
         verdict = verdict.noting(f"At larger caps it could not be decided. {found.reason}")
     if not found.fails:
-        return with_caps(verdict, models())
+        return with_caps(_with_lasting_levels(numbers, verdict, levels), models())
     first = len(tried) - 1
     shown = partial(with_visits, tried[first], found, trial) if first else lambda: verdict
     tried += filter(None, (numbers.larger(first + k) for k in (1, 2)))
@@ -62,11 +66,33 @@ def across_caps(
     if isinstance(how, Verdict):
         return with_caps(how.noting(hidden and f"{hidden}: the cap hides it."), models())
     if first:
+        if verdict.stock_levels is not None and not levels:
+            verdict = verdict.noting(f"The levels are those at {_caps(numbers)} alone.")
+        verdict = _with_lasting_levels(numbers, verdict, levels)
         return with_caps(verdict.noting(f"{hidden}, by a cap artefact: {how}."), models())
     reason = f"It fails in the capped model, by a cap artefact: {how}."
     return with_caps(
         replace(verdict, status="inconclusive", artefact=True, reason=reason), models()
     )
+
+
+def _with_lasting_levels(
+    numbers: Numbers, verdict: Verdict, larger: Sequence[tuple[Numbers, StockLevels]]
+) -> Verdict:
+    """Stock levels that the caps force give way to those on which two larger caps agree."""
+    own = verdict.stock_levels
+    if own is None or all(own.agrees_with(levels) for _, levels in larger):
+        return verdict
+    (middle, first), (last, second) = larger[0], larger[-1]
+    if len(larger) > 1 and (lasting := first.on_lines_of(own)).agrees_with(second):
+        note = f"These levels are at {_caps(middle)}. At {_caps(numbers)} they differ: {own.spans}."
+        return replace(verdict, stock_levels=lasting).noting(note)
+    reason = (
+        f"It has this form, but its levels move with the caps: {own.spans} at {_caps(numbers)}, "
+        f"and {second.spans} at {_caps(last)}. Raise the caps; or, if they are real limits, pass "
+        "truncation=False."
+    )
+    return replace(verdict, status="inconclusive", reason=reason)
 
 
 def comparison_across_caps(

@@ -28,6 +28,7 @@ from mdp_verify.properties import catalogue as kinds
 from mdp_verify.properties import chains, conditions
 from mdp_verify.properties.catalogue import PropertyKind
 from mdp_verify.properties.indices import indexable
+from mdp_verify.properties.inventory import is_level
 from mdp_verify.properties.stocks import fixed_cost, stock_variables
 from mdp_verify.verdict import CapsNote, Verdict
 
@@ -201,8 +202,10 @@ def _inventory(numbers: Numbers, variables: list[str], field: str | None) -> lis
     try:
         if not (stocks := stock_variables(numbers, variables, field)):
             return []
+        if (up_to := is_level(numbers, stocks, field)) is None:
+            return []
         tried = []
-        for up_to, kind in product((None, True), (kinds.BASE_STOCK, kinds.S_S)):
+        for kind in (kinds.BASE_STOCK, kinds.S_S):
             tried.append(line := _try(kind, numbers, along=stocks, field=field, up_to=up_to))
             if line.verdict.holds:
                 break

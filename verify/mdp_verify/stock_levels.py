@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -68,16 +68,33 @@ class StockLevels(Mapping[Any, Levels]):
     def __repr__(self) -> str:
         return f"<StockLevels. {self.summary()}>"
 
+    def agrees_with(self, other: StockLevels) -> bool:
+        """Whether the levels are the same on every line that both have."""
+        return all(other.get(key, own) == own for key, own in self.items())
+
+    def on_lines_of(self, other: StockLevels) -> StockLevels:
+        """Without the lines that the other lacks."""
+        kept = np.array([key in other for key in self])
+        return replace(
+            self, _lines=self._lines[kept], _orders=self._orders[kept], _levels=self._levels[kept]
+        )
+
+    def _span(self, name: str) -> str:
+        own = self._levels[self._orders, "sS".index(name)]
+        low, high = self._number(own.min()), self._number(own.max())
+        return f"{name} = {low}" if low == high else f"{name} from {low} to {high}"
+
+    @property
+    def spans(self) -> str:
+        """The ranges of s and of S, in words."""
+        return " and ".join(map(self._span, "sS")) if self._orders.any() else "no order"
+
     def summary(self, base_stock: bool = False) -> str:
         """The rule and its levels, in a sentence or two."""
         if not self._orders.any():
             return "It never orders."
-        spans = []
-        for name, own in zip("sS", self._levels[self._orders].T, strict=True):
-            low, high = self._number(own.min()), self._number(own.max())
-            spans.append(f"{name} = {low}" if low == high else f"{name} from {low} to {high}")
         near = ", or as near as is allowed," * self.modified
-        when, levels = ("< S", spans[1]) if base_stock else ("≤ s", " and ".join(spans))
+        when, levels = ("< S", self._span("S")) if base_stock else ("≤ s", self.spans)
         text = f"With {levels}, it orders up to S{near} when {self._along.name} {when}"
         text += ", and otherwise nothing."
         if self._orders.all() and not np.ptp(self._levels[:, int(base_stock) :], axis=0).any():

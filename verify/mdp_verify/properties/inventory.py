@@ -26,6 +26,7 @@ from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.precision import settle
 from mdp_verify.properties.catalogue import BASE_STOCK, S_S, PropertyKind
+from mdp_verify.properties.orders import acts_as_level, low_levels_order_nothing
 from mdp_verify.properties.walk import allowed_actions, unbroken
 from mdp_verify.property import OfSomePolicy
 from mdp_verify.state_regions import Where, context, point, region_of, sentence, variable_or_total
@@ -67,7 +68,8 @@ def s_S(
 
     The stock `along` is a variable, a list of variables to add, or a function of the state. The
     action, or its `field`, is the quantity ordered or, if `up_to`, the stock after ordering. By
-    default it is the latter if the least action allowed is the stock, and never less.
+    default the transitions say which; failing that, it is the latter if the least action allowed
+    is the stock, and never less.
 
     A state that allows no order as large as S asks for must order the most that it allows; the
     policy is then called modified. The verdict has the `levels`, or `stock_levels` if they depend
@@ -91,7 +93,9 @@ def _ordering(
     plain = statement("a" if kind is BASE_STOCK else "an")
     claimed = _OrderUpTo(plain, by, component, bool(up_to), kind is BASE_STOCK, action_field=field)
     if up_to is None:
-        claimed = replace(claimed, up_to=_Orders(numbers, claimed).look_like_levels())
+        orders = _Orders(numbers, claimed)
+        shown = orders.act_as_levels()
+        claimed = replace(claimed, up_to=orders.look_like_levels() if shown is None else shown)
     verdict = check(numbers, claimed, where, truncation)
     if not verdict.holds or (levels := verdict.stock_levels) is None:
         meaning = "the stock after ordering" if claimed.up_to else "the quantity ordered"
@@ -101,6 +105,13 @@ def _ordering(
     said = verdict.statement.replace(plain, statement("a modified") if levels.modified else plain)
     notes = levels.summary(claimed.base_stock), *verdict.notes
     return replace(verdict, statement=said, notes=notes)
+
+
+def is_level(numbers: Numbers, stocks: Sequence[str], field: str | None) -> bool | None:
+    """Whether the transitions show the order to be a level or a quantity; None if neither."""
+    by = variable_or_total(numbers.model.states, stocks)
+    claimed = _OrderUpTo("", by, None, up_to=False, base_stock=False, action_field=field)
+    return _Orders(numbers, claimed).act_as_levels()
 
 
 def _where_it_goes(numbers: Numbers, claimed: _OrderUpTo, where: Where) -> str:
@@ -184,6 +195,13 @@ class _Orders:
         self.unit: Fraction = unit
         self.offset = 0 * self.stock if claimed.up_to else self.stock  # from an amount to a target
 
+    def act_as_levels(self) -> bool | None:
+        return acts_as_level(self.numbers, self.along.uses, self.stock, self.amount)
+
+    @cached_property
+    def _never_disposes(self) -> bool:
+        return low_levels_order_nothing(self.numbers, self.stock, self.amount)
+
     def look_like_levels(self) -> bool:
         is_stock = False
         for at, allowed in allowed_actions(self.numbers, np.arange(len(self.stock))):
@@ -209,7 +227,11 @@ class _Orders:
         kind, offered = np.nonzero(sets.table(len(distinct), rank))
         first, own = np.append(0, np.cumsum(np.bincount(kind))), sets.kind[states]
         place = np.repeat(np.arange(len(states)), np.diff(first)[own])
-        return place, distinct[offered[gathered(first, own)[0]]] + self.offset[states[place]]
+        target = distinct[offered[gathered(first, own)[0]]] + self.offset[states[place]]
+        nothing = self._limits[1][states[place]]
+        if self.claimed.up_to and (target < nothing).any() and self._never_disposes:
+            place, target = np.unique([place, np.maximum(target, nothing)], axis=1)
+        return place, target
 
     def fit(self, states: Ints, starts: Mask) -> _Fit:
         """The least s is the highest stock that must order. S is then a target on which all the

@@ -13,9 +13,9 @@ from mdp_core.runtime.numbers import Number
 from mdp_core.solvers.structured.lines import positions
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.properties.inventory import amounts
+from mdp_verify.properties.orders import by_amount, spread
 from mdp_verify.stock_levels import StockLevels
 
-_SAMPLE = 64  # states
 _WHOLE = 0.9  # tuned: the share of a unit that must arrive, in the state where most of it does
 _NAMED = re.compile(r"stock|inventory|on_?hand", re.IGNORECASE)
 
@@ -34,10 +34,10 @@ def stock_variables(numbers: Numbers, variables: Sequence[str], field: str | Non
 
     if len(np.unique(amount)) <= 2:
         return [v for v in variables if _NAMED.search(v) and _only_orders_raise(model, v, amount)]
-    sample = _spread(np.arange(model.n_states))
+    sample = spread(np.arange(model.n_states))
     found = [v for v in variables if _WHOLE < _gain(ahead(v, sample), amount) < 2 - _WHOLE]
     for source in found:  # it grows on the way
-        low, high = map(_spread, numbers.lines(source).runs(2))
+        low, high = map(spread, numbers.lines(source).runs(2))
         step = positions(model.states, source, high) - positions(model.states, source, low)
         for variable in [v for v in variables if v not in found]:
             before, after = np.split(ahead(variable, np.append(low, high)), 2)
@@ -54,16 +54,9 @@ def _only_orders_raise(model: Model, variable: str, amount: Vector) -> bool:
     return bool(idle == 0 < busy)
 
 
-def _spread(states: Ints) -> Ints:
-    if len(states) <= _SAMPLE:
-        return states
-    return states[np.random.default_rng(0).choice(len(states), _SAMPLE, replace=False)]
-
-
 def _gain(ahead: Vector, amount: Vector) -> float:
     """The most that a unit more of the order adds in any state, whatever the other fields."""
-    distinct = np.unique(amount)
-    best = np.column_stack([np.fmax.reduce(ahead[:, amount == a], axis=1) for a in distinct])
+    distinct, best = np.unique(amount), by_amount(ahead, amount)
     return float(np.fmax.reduce(np.diff(best) / np.diff(distinct), axis=None, initial=0))
 
 
