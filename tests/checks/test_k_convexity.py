@@ -98,3 +98,10 @@ def test_a_line_of_a_thousand_states_is_quick_even_at_a_tie():
 def test_k_must_be_a_cost(k):
     with pytest.raises(sm.InputError, match="give a number, 0 or more"):
         k_convex(valued([0, 1, 0]), k)
+
+
+@pytest.mark.parametrize("peak", [Fraction(1, 6), Fraction(1, 2) + Fraction(1, 10**15)])
+def test_the_least_k_will_do(peak):
+    solution = valued([0, peak, 0])
+
+    assert k_convex(solution, k_convex(solution, 2).least_k).holds

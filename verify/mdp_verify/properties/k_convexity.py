@@ -10,6 +10,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, Context
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -26,6 +27,8 @@ from mdp_core.solvers.structured.quantities import Along, Derived, whole_multipl
 from mdp_verify.arithmetic.numbers import Numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.checking import check
+from mdp_verify.effort import frugally
+from mdp_verify.precision import settle
 from mdp_verify.properties.catalogue import K_CONVEX
 from mdp_verify.properties.inequalities import equalities, worst_of
 from mdp_verify.property import Property
@@ -93,7 +96,15 @@ class _KConvex(Property):
         low, high = (float((excess + way * errors).max(initial=0)) for way in (-1, 1))
         if high - low > _PRINTED * (high if low else numbers.unit):
             return None
-        return float(f"{abs(numbers.as_given(high)):.6g}") if low else 0.0
+        enough = abs(float(numbers.as_given(high)))
+        nearest = float(f"{enough:.6g}") if low else 0.0
+        if nearest >= enough:
+            return nearest
+        if nearest >= abs(numbers.as_given(low)):  # the error leaves open whether it will do
+            with frugally():
+                if settle(numbers, replace(self, K=nearest), region)[0].holds:
+                    return nearest
+        return float(Context(6, ROUND_CEILING).create_decimal(enough))
 
     def _equal(self, numbers: Numbers, lines: Lines) -> Iterator[Trial]:
         return (each.trial(numbers, 1) for each in equalities(lines, numbers.quantity(self.along)))
