@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from numbers import Real
@@ -32,6 +33,10 @@ class TailCap(Cap):
     tail: float = 0.0  # the largest
     beyond: float = 0.0  # the most probability that one of them has cut off
     movable: bool = True  # a family read the laws
+
+
+holding_tails: ContextVar[bool] = ContextVar("holding_tails", default=False)
+"""While set, larger caps leave the cuts of laws where they are."""
 
 
 class ImmovableCut(InputError):
@@ -148,6 +153,7 @@ def with_larger_caps(
     origin, cuts = model.origin, _cuts(model)
     is_kept = origin is not None and origin.family.keep_caps
     moving = [c for c in cuts if not only_unset or (c.unset and cuts[c] and not is_kept)]
+    moving = [] if holding_tails.get() else moving
     if fixed := [cut.law for cut in moving if not cuts[cut]]:
         raise ImmovableCut(f"{fixed[0]} is cut at a tail, which only a @family lets us move")
     names: Iterable[str]

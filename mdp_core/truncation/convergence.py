@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model.caps import cap_values, caps_of, variable_caps
+from mdp_core.model.caps import cap_values, caps_of, tail_caps, variable_caps
 from mdp_core.runtime.errors import TooLargeError
 from mdp_core.runtime.numbers import Vector
 from mdp_core.truncation.effect import Status
@@ -17,6 +17,7 @@ from mdp_core.truncation.larger_caps import Answer, NoLargerCaps, Reading, answe
 
 # All tuned.
 _FLAT = 1e-7  # a relative move that is no sign of more to come
+_NEGLIGIBLE = 1e-9  # a share of the time and of the cost in a tail that need not be widened
 _WORTH_A_LOOK = 1e-4  # a trend under which the answer might pass as settled
 _LARGEST_CAP = 10_000  # unless that is under 4 times the model's own
 _RUINOUS = 1e9  # times the first answer: an exponential cost, which is soon past floating point
@@ -106,18 +107,56 @@ class Sequence:
         return self.results[self.terms[-1].steps]
 
     def extend(self, budget: float, progress: Callable[..., None] | None = None) -> bool:
-        """Add a term, if its work is within the budget."""
+        """Add a term, if its work is within the budget.
+
+        Tails that have proved negligible keep their first cuts, while the answer stays as it is.
+        """
+        if self._tails_are_negligible() and self._extend(budget, progress, hold_tails=True):
+            if _move(*self.terms[-2:]) > _FLAT:  # the tails may count again
+                held = self.terms.pop()
+                if not self._extend(budget, progress, hold_tails=False):
+                    self.terms.append(held)  # a move that was seen must not be lost
+                    self.reason = ""
+            return True
+        return self._extend(budget, progress, hold_tails=False)
+
+    def _tails_are_negligible(self) -> bool:
+        """Whether the last step changed nothing, and other caps can grow without the tails."""
+        model = self.base.model
+        if len(self.terms) < 2 or not (tails := tail_caps(model)):
+            return False
+        if not any(cap.unset or not self._only_unset for cap in variable_caps(model).values()):
+            return False
+        if _move(*self.terms[-2:]) > _FLAT:
+            return False
+        try:
+            shares = (result.shares(None) for result in (self.base, self.last))
+            found = [each and each.only(tails) for each in shares]
+        except TooLargeError:
+            return False
+        return all(each is not None and each.largest <= _NEGLIGIBLE for each in found)
+
+    def _extend(
+        self, budget: float, progress: Callable[..., None] | None, *, hold_tails: bool
+    ) -> bool:
         count, latest = len(self.terms), self.terms[-1]
         steps = latest.steps + 2 ** ((count - 1) // 2)
         factor = factor_of(self.base, steps)
         top = max(abs(cap.value) for cap in caps_of(self.base.model).values())
         try:
-            if work(self.last, factor / latest.factor) > budget:
+            if work(self.last, factor / latest.factor, hold_tails=hold_tails) > budget:
                 raise NoLargerCaps("larger caps would take too long")
             if factor > max(_FAR, _LARGEST_CAP / max(top, 1)) or self._is_ruinous():
                 raise NoLargerCaps("the caps have grown far enough")
             more = {"progress": progress} if progress else {}
-            found = answered(self.base, steps, self.last, only_unset=self._only_unset, **more)
+            found = answered(
+                self.base,
+                steps,
+                self.last,
+                only_unset=self._only_unset,
+                hold_tails=hold_tails,
+                **more,
+            )
             if (reading := found.reading(self.base)).is_rough:
                 raise NoLargerCaps("at larger caps, the solve does not converge")
         except NoLargerCaps as why:

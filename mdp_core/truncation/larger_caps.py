@@ -10,10 +10,18 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from mdp_core.model import Coupled, Model
-from mdp_core.model.caps import ImmovableCut, caps_of, raised, variable_caps
+from mdp_core.model.caps import (
+    ImmovableCut,
+    caps_of,
+    holding_tails,
+    raised,
+    tail_caps,
+    variable_caps,
+)
 from mdp_core.model.cuts import listing_of
 from mdp_core.model.factored.model import Factored
 from mdp_core.problem import Problem
+from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
 from mdp_core.truncation.boundary import Shares
@@ -82,10 +90,12 @@ def size_of(model: Model, by_arm: bool = False) -> tuple[float, int]:
     return size, count + (rows > _MANY * model.n_states) + (moves > _MANY * rows)
 
 
-def work(result: Answer, factor: float = 1) -> float:
+def work(result: Answer, factor: float = 1, *, hold_tails: bool = False) -> float:
     """About what it takes to answer again, with every cap multiplied by `factor`."""
     problem = result.problem
     size, power = size_of(result.model, bool(problem and problem.by_arm))
+    if hold_tails:
+        power = max(1, power - len(tail_caps(result.model)))
     size = max(size, listing_of(result.model).outcomes)  # which must be listed again
     size *= math.exp(min(power * math.log(factor), 100))
     if problem and problem.by_arm:  # an arm's matrices are dense
@@ -109,15 +119,18 @@ def factor_of(result: Answer, steps: int) -> float:
 
 
 def answered(
-    result: Answer, steps: int, near: Answer | None = None, *, only_unset: bool = False, **more: Any
-) -> Any:
+    result: Answer, steps: int, near: Answer | None = None, *, only_unset: bool = False,
+    hold_tails: bool = False, **more: Any,
+) -> Any:  # fmt: skip
     """The result with its caps raised by so many even steps, warm-started from `near`."""
     if (problem := result.problem) is None:
         raise NoLargerCaps("the function that made the model is not at hand")
     only_unset = only_unset and not all(cap.unset for cap in caps_of(result.model).values())
-    if (found := problem.answers.get(key := (steps, only_unset))) is None:
+    key = steps, only_unset
+    if hold_tails or (found := problem.answers.get(key)) is None:
         try:
-            with warnings.catch_warnings(action="ignore"):  # they are of another model
+            # The warnings are of another model.
+            with warnings.catch_warnings(action="ignore"), setting(holding_tails, hold_tails):
                 larger = problem.plain().with_caps(step_share(result), steps, only_unset=only_unset)
                 found = larger.answer(**(near or result).warm_start(), **more)
         except ImmovableCut as why:
@@ -125,7 +138,7 @@ def answered(
         except Exception as error:  # too large; or a table, a goal or a policy is tied to the cap
             name = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
             found = f"at larger caps, {name}{error}".removesuffix(".")
-        if steps <= _KEPT_STEPS:
+        if steps <= _KEPT_STEPS and not hold_tails:
             problem.answers[key] = found
     if isinstance(found, str):
         raise NoLargerCaps(found)
