@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdp_core.model.assemble import OutcomeTable, assemble
+from mdp_core.model.cuts import Listing, keep_listing, reading_laws
 from mdp_core.model.mdp import MDP
 from mdp_core.model.sources import marked, written_in
 from mdp_core.model.states import Action, GridStates, InitialLike
@@ -44,32 +45,34 @@ def build_vectorised(
     unnamed = "reward" if rewards else "cost"
     slots: list[tuple[int, Any, Any, Any, Mapping[str, Any]]] = []
     precision = EPS
-    for k, action in enumerate(labels):
-        offered = np.broadcast_to(True if allowed is None else allowed(every, action), n) != 0
-        silent = offered.copy()
-        for outcome in step(every, action):
-            given, successor, cost = _copied(outcome, n, grid, action)
-            precision = max(precision, precision_of(given.dtype))
-            probability = np.broadcast_to(given, n)
-            happens = offered & (probability != 0)
-            silent &= ~happens
-            target = np.broadcast_to(space.numbers(successor), n)
-            if (outside := happens & (target < 0)).any():
-                s = int(np.argmax(outside))
-                reached = grid._make(np.broadcast_to(v, n)[s].item() for v in successor)
+    with reading_laws() as read:
+        for k, action in enumerate(labels):
+            offered = np.broadcast_to(True if allowed is None else allowed(every, action), n) != 0
+            silent = offered.copy()
+            for outcome in step(every, action):
+                given, successor, cost = _copied(outcome, n, grid, action)
+                precision = max(precision, precision_of(given.dtype))
+                probability = np.broadcast_to(given, n)
+                happens = offered & (probability != 0)
+                silent &= ~happens
+                target = np.broadcast_to(space.numbers(successor), n)
+                if (outside := happens & (target < 0)).any():
+                    s = int(np.argmax(outside))
+                    reached = grid._make(np.broadcast_to(v, n)[s].item() for v in successor)
+                    raise ModelError(
+                        f"In {space.describe(s)}, action {action!r}: the next state {reached!r} is "
+                        "not on the grid. Widen the grid, or cap the variable with np.minimum."
+                    )
+                parts = cost if isinstance(cost, Mapping) else {unnamed: cost}
+                slots.append((k, happens, target, probability, parts))
+                limits.require("transitions", n * len(slots), "The model")
+                require_memory(n * len(slots) * 80, f"A model of {n:,} states", "Lower the caps")
+            if silent.any():
                 raise ModelError(
-                    f"In {space.describe(s)}, action {action!r}: the next state {reached!r} is "
-                    "not on the grid. Widen the grid, or cap the variable with np.minimum."
+                    f"In {space.describe(int(np.argmax(silent)))}, action {action!r}: "
+                    "probabilities sum to 0, not 1. If the action is not available there, pass "
+                    "allowed=."
                 )
-            parts = cost if isinstance(cost, Mapping) else {unnamed: cost}
-            slots.append((k, happens, target, probability, parts))
-            limits.require("transitions", n * len(slots), "The model")
-            require_memory(n * len(slots) * 80, f"A model of {n:,} states", "Lower the caps")
-        if silent.any():
-            raise ModelError(
-                f"In {space.describe(int(np.argmax(silent)))}, action {action!r}: probabilities "
-                "sum to 0, not 1. If the action is not available there, pass allowed=."
-            )
     start = (
         initial if isinstance(initial, Mapping) else {space[0] if initial is None else initial: 1}
     )
@@ -78,6 +81,11 @@ def build_vectorised(
         initial={space.index(state): weight for state, weight in start.items()},
         rewards=rewards,
     )
+    if read.cuts:
+        peaks = np.zeros(n)
+        for _, happens, _, _, parts in slots:
+            np.maximum(peaks, sum(map(np.abs, parts.values())), out=peaks, where=happens)
+        keep_listing(model.states, Listing(tuple(read.cuts), peaks=peaks))
     return marked(model, written_in(step))
 
 
