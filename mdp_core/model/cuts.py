@@ -6,13 +6,11 @@ runs, a `Reader` tells each law how far its cut has moved, and takes note of it.
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from types import FrameType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from mdp_core.model.states import StateSpace
 from mdp_core.runtime.context import setting
@@ -81,21 +79,11 @@ def listing_of(model: Any) -> Listing:
     return getattr(model.states, "_listing", None) or Listing(())
 
 
-class CutLawError(Exception):
-    """Not a ValueError, which a trace takes for a family's refusal of its parameters."""
+refusing_laws: ContextVar[Callable[[str], NoReturn] | None] = ContextVar("refusing", default=None)
+"""While a model is traced, how the tracer stops with a reason."""
 
 
-def refuse_if_traced(
-    law: str, why: str = "is cut at a tail, and what holds for the cut law need not hold uncut"
-) -> None:
-    """What is proved from a trace would hold only for the law as it is cut.
-
-    The tracer calls a step function after its family has returned, so only the stack tells.
-    """
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None:
-        if str(frame.f_globals.get("__name__")).startswith("mdp_core.symbolic."):
-            raise CutLawError(
-                f"{law} {why}. To reason about a finite law, write out its values and probabilities"
-            )
-        frame = frame.f_back
+def refuse_if_traced(law: str, why: str) -> None:
+    """What is proved from a trace would hold only for the law as it is cut and rounded."""
+    if refuse := refusing_laws.get():
+        refuse(f"{law} {why}. To reason about a finite law, write out its values and probabilities")

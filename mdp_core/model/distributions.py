@@ -18,11 +18,14 @@ DEFAULT_TAIL = 1e-12
 _MOST_VALUES = 100_000  # of a law as it is asked for; a cut that we move may take 10 times as many
 _NEAR = 1_000  # an end of the support this near the median is kept
 _NOISE = 1e-13  # tuned: of a tail that scipy finds as 1 − cdf
+_CUT = "is cut at a tail, and what holds for the cut law need not hold uncut"
+_ROUNDED = "is rounded to floats, and what holds for those need not hold for the law"
 
 
 class _Table(NamedTuple):
     pairs: list[tuple[Any, float]]
     cut: Cut | None = None
+    is_typed: bool = False  # the numbers are the user's own, and not scipy's
 
 
 class Distribution(Sequence[tuple[Any, float]]):
@@ -33,20 +36,18 @@ class Distribution(Sequence[tuple[Any, float]]):
 
     def _pairs(self) -> list[tuple[Any, float]]:
         """At the cut of the model that is being made, which takes note of it."""
-        if self._own.cut is None:
-            return self._own.pairs
-        if (reading := reader.get()) is None:
-            refuse_if_traced(self._name)
+        if not self._own.is_typed:
+            refuse_if_traced(self._name, _CUT if self._own.cut else _ROUNDED)
+        if self._own.cut is None or (reading := reader.get()) is None:
             return self._own.pairs
         if (pairs := reading.tables.get(self)) is None:
-            refuse_if_traced(self._name)
             pairs, cut = self._moved(self._own.cut, reading.moves)
             reading.tables[self], reading.cuts[cut] = pairs, None
         return pairs
 
     def _moved(self, cut: Cut, moves: Sequence[Widening]) -> tuple[list[tuple[Any, float]], Any]:
         if self._law is None or (span := widened(cut, moves)) == cut.span:
-            return self._own
+            return self._own.pairs, cut
         if span > 10 * _MOST_VALUES:
             raise TooLargeError(f"{self._name} would take over {10 * _MOST_VALUES:,} values.")
         pairs, beyond = self._law.between(span - cut.span)
@@ -72,7 +73,7 @@ class Distribution(Sequence[tuple[Any, float]]):
         return np.array([probability for _, probability in self])
 
     def __repr__(self) -> str:
-        pairs, cut = self._own
+        pairs, cut, _ = self._own
         tail = f", cut at tail={cut.tail:g}" if cut else ""
         return f"<Distribution: {self._name} on {pairs[0][0]} to {pairs[-1][0]}{tail}>"
 
@@ -89,8 +90,11 @@ def distribution(law: Any, tail: float | None = None, *, rounded: bool = False) 
         raise InputError(f"tail is {tail!r}; give a probability above 0 and under 0.5, as 1e-9.")
     law, name, is_discrete = _recognised(law)
     if hasattr(listed := getattr(law, "dist", law), "xk"):  # rv_discrete(values=…)
-        values = listed.xk + (law.support()[0] - listed.xk[0])
-        return Distribution(name, _Table(_paired(values, listed.pk)))
+        values = listed.xk + (shift := law.support()[0] - listed.xk[0])
+        pairs = _paired(values, listed.pk)
+        is_typed = [p for _, p in pairs] == [p for p in listed.pk.tolist() if p > 0]
+        is_typed &= not (shift and (np.append(values, listed.xk) % 1).any())
+        return Distribution(name, _Table(pairs, is_typed=is_typed))
     if not (is_discrete or rounded):
         raise InputError(
             f"{name} is continuous. Pass rounded=True to round it to the nearest whole number, "
@@ -156,6 +160,11 @@ class _WholeNumbers:
         if is_discrete and median % 1:
             raise InputError(f"{name} is off the whole numbers. Shift it in the step function.")
         self.median = round(median)
+        if not is_discrete:  # the cdf of a circular law gains 1 at each turn
+            with np.errstate(all="ignore"):
+                far = law.cdf(median + np.array([-_NEAR, _NEAR]))
+            if (np.abs(far - 0.5) > 0.5 + 1e-6).any():
+                raise self._no_distribution()
         self.support = float(np.floor(least + 0.5)), float(np.ceil(most - 0.5))
         falls, rises = (abs(end - self.median) > _NEAR for end in self.support)
         each = tail / max(falls + rises, 1)
@@ -170,6 +179,12 @@ class _WholeNumbers:
         return TooLargeError(
             f"{self.name} needs over {_MOST_VALUES:,} values to leave a tail of {tail:g}: its tail "
             "is heavy, or its spread is wide. Give a larger tail, or count in larger units."
+        )
+
+    def _no_distribution(self) -> InputError:
+        return InputError(
+            f"{self.name} is no distribution on the line: its cdf falls, or leaves 0 to 1, as that "
+            "of a circular law does. Write out its values and probabilities."
         )
 
     def _below(self, k: int) -> float:
@@ -197,6 +212,8 @@ class _WholeNumbers:
                 rising, falling = np.diff(self.law.cdf(edges)), -np.diff(self.sf(edges))
                 mass = np.where(values <= self.median, rising, falling)
             below, above = self._below(low), self._above(high)
+        if min(mass.min(), below, above) < -1e-9:
+            raise self._no_distribution()
         mass[0] += below
         mass[-1] += above
         if not abs((total := math.fsum(mass)) - 1) < 1e-6:

@@ -15,6 +15,8 @@ from typing import NoReturn
 
 import numpy as np
 
+from mdp_core.model.cuts import refusing_laws
+from mdp_core.runtime.context import setting
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic.decision_trees import Grown, Tree, fork
@@ -35,6 +37,10 @@ _NOT_THE_USERS = tuple(
 
 class TraceError(InputError):
     """The model cannot be run on symbols. The message names the line, and the way out."""
+
+
+class UntracedLaw(TraceError):
+    """The model reads a law whose numbers are cut or rounded."""
 
 
 class NeedsWhole(Exception):
@@ -94,8 +100,8 @@ class Run:
         self.case = self.case.given(fact if outcome else self.case.logic.negation(fact))
         return outcome
 
-    def refuse(self, why: str) -> NoReturn:
-        self.stop(TraceError(f"{users_line(traceback.extract_stack())}cannot be traced: {why}."))
+    def refuse(self, why: str, kind: type[TraceError] = TraceError) -> NoReturn:
+        self.stop(kind(f"{users_line(traceback.extract_stack())}cannot be traced: {why}."))
 
     def stop(self, error: Exception) -> NoReturn:
         """The error is raised when the run ends, whatever the user's code catches."""
@@ -159,7 +165,8 @@ def _once(run: Run, function: Callable[[], Grown]) -> Grown | Raised:
     token = _run.set(run)
     result: Grown | Raised
     try:
-        result = function()
+        with setting(refusing_laws, lambda why: run.refuse(why, UntracedLaw)):
+            result = function()
     except _Abandoned:  # `stopped` is raised below
         pass
     except Exception as error:

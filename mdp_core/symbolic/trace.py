@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from enum import Enum, IntEnum
 from itertools import islice, product
 from random import Random
-from typing import Any
+from typing import Any, NoReturn
 
+from mdp_core.model.cuts import refusing_laws
 from mdp_core.model.description import Description, Joint
 from mdp_core.model.family import Family
 from mdp_core.model.states import Action
+from mdp_core.runtime import context
 from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
 from mdp_core.symbolic import state_set, whole_model
 from mdp_core.symbolic.audit import Visit, audit
@@ -22,7 +24,15 @@ from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.layout import Layout, flatten
 from mdp_core.symbolic.logic import Case, Clause, Inequality, Logic
 from mdp_core.symbolic.parameters import Setting
-from mdp_core.symbolic.paths import NeedsWhole, Raised, Scope, TraceError, current, explore
+from mdp_core.symbolic.paths import (
+    NeedsWhole,
+    Raised,
+    Scope,
+    TraceError,
+    UntracedLaw,
+    current,
+    explore,
+)
 from mdp_core.symbolic.polynomials import Point, Poly
 from mdp_core.symbolic.symbols import Symbol, symbol
 
@@ -122,8 +132,9 @@ def trace(
     `bounds` are tried in the place of those guesses: each is a polynomial, and whether it is
     strictly positive. What cannot be traced raises `TraceError`.
     """
+    seconds = max(time_limit, LEAST_SECONDS)
     try:
-        with time_limited(seconds := max(time_limit, LEAST_SECONDS)):
+        with time_limited(seconds), context.setting(refusing_laws, _refuse_law):
             return _first_that_traces(Family.of(family), assume, values, arm, related, bounds)
     except OutOfTime:
         on_time()  # the caller's own limit is the caller's to report
@@ -131,6 +142,11 @@ def trace(
             f"The model was not traced within the time limit of {seconds:g} s. Raise the limit, or "
             "name fewer parameters in the assumptions."
         ) from None
+
+
+def _refuse_law(why: str) -> NoReturn:
+    """For the runs on numbers, which find the states and audit the trace."""
+    raise UntracedLaw(f"The model cannot be traced: {why}.")
 
 
 def _first_that_traces(
@@ -317,6 +333,8 @@ def _require_no_loop_over_caps(setting: Setting, point: Mapping[str, object]) ->
 
     try:
         explore(scope, scope.assumed, probe)
+    except UntracedLaw:
+        raise
     except TraceError as error:
         raise TraceError(f"The {listing} depend on a cap that is removed. {error}") from error
 

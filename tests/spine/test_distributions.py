@@ -6,6 +6,7 @@ import subprocess
 import sys
 from fractions import Fraction
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -248,3 +249,85 @@ def test_a_law_that_an_arm_reads_beside_a_shared_state_is_noticed():
     system = sm.Coupled([arm] * 2, [sm.Budget([1], at_most=1)], shared=shared)
 
     assert sm.solve(system).truncation.status == "not measured"
+
+
+def paying(law):
+    @sm.family
+    def model(c=1):
+        def step(s, is_worse):
+            for k, chance in law:
+                yield chance, 1 - s, c * k + is_worse
+
+        return sm.build(0, [0, 1], step)
+
+    return model
+
+
+@pytest.mark.parametrize("law", [stats.binom(12, 0.3), stats.poisson(2)])
+@pytest.mark.parametrize(
+    "task",
+    [
+        lambda model: sm.verify.formula(model, "gain", "c > 0"),
+        lambda model: sm.verify.prove(model, ["c > 0"], ["monotone_value"]),
+        lambda model: sm.regions(model, "c", 1, 2),
+    ],
+)
+def test_nothing_is_proved_from_scipys_rounding(law, task):
+    with pytest.raises(sm.InputError, match="write out its values") as refusal:
+        task(paying(sm.distribution(law)))
+
+    assert "Narrow" not in str(refusal.value) and "Assume" not in str(refusal.value)
+
+
+def test_a_law_of_the_users_own_numbers_is_traced():
+    law = sm.distribution(stats.rv_discrete(values=([1, 5], [0.3, 0.7])))
+
+    assert "19*c/5" in str(sm.verify.formula(paying(law), "gain", "c > 0"))
+
+
+def test_scipys_rounding_breaks_no_tie():
+    demand = sm.distribution(stats.binom(3, 0.5))  # both 1 and 2 are medians
+
+    def step(stock, order):
+        for k, chance in demand:
+            yield chance, max(stock + order - k, 0), abs(stock + order - k)
+
+    verdict = sm.verify.base_stock(sm.build(0, lambda stock: range(7 - stock), step))
+
+    assert (verdict.levels.S, verdict.evidence) == (1, "within")
+
+
+@pytest.mark.parametrize("concentration", [2, 50])
+def test_a_circular_law_is_refused(concentration):
+    with pytest.raises(sm.InputError, match="no distribution on the line"):
+        sm.distribution(stats.vonmises(concentration), rounded=True)
+
+
+class Shelf(NamedTuple):
+    stock: int
+
+
+def test_a_step_on_arrays_keeps_its_cut():
+    law = sm.distribution(stats.poisson(2), tail=0.05)
+    model = sm.build_vectorised(Shelf(range(2)), [0], lambda s, a: [(p, s, k) for k, p in law])
+
+    with pytest.warns(sm.TruncationWarning, match="not measured: poisson"):
+        sm.solve(model)
+
+
+def test_a_negligible_tail_leaves_the_budget_to_the_other_caps():
+    demand = sm.distribution(stats.poisson(5))
+
+    @sm.family(caps={"stock": "cap"})
+    def shop(cap=26):
+        def step(s, order):
+            for k, chance in demand:
+                left = s.stock + order - k
+                cost = 64 * (order > 0) + 50 * order + max(left, -90 * left)
+                yield chance, Shelf(max(left, 0)), cost
+
+        return sm.build(Shelf(0), lambda s: range(cap - s.stock + 1), step)
+
+    solution = sm.solve(shop)
+
+    assert solution.converged and solution.truncation.status == "settled"

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from mdp_core.model import Mask
 from mdp_core.runtime.evidence import Evidence
 from mdp_core.runtime.strategy import Method, Strategy
@@ -72,7 +74,20 @@ def _in_rationals(attempt: _Attempt, seconds: float) -> Settled | None:
             "fractions, or in a @family that makes the same states from fractions."
         )
         return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
+    if exact.rounded and _rests_on_rounding(attempt, exact, found):
+        return _in_floats(attempt)
     return _verdict(attempt.numbers, statement, found, "exact" if found.sure else "within"), found
+
+
+def _rests_on_rounding(attempt: _Attempt, exact: Numbers, found: Trial) -> bool:
+    """Whether it holds both ways, but fractions break a tie, as rounded numbers alone may do."""
+    rough = attempt.rough
+    if rough is None or rough.sure or rough.loose or rough.violated or found.violated:
+        return False
+    if isinstance(attempt.claimed, OfSomePolicy):
+        counts = (np.diff(own.sets.first)[own.sets.kind] for own in (exact, attempt.numbers))
+        return bool(np.less(*counts)[... if attempt.region is None else attempt.region].any())
+    return 0 < abs(found.margin or 0) <= rough.tolerance
 
 
 def _in_balls(attempt: _Attempt) -> Settled | None:
