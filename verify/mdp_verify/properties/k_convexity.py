@@ -100,7 +100,7 @@ class _KConvex(Property):
         nearest = float(f"{enough:.6g}") if low else 0.0
         if nearest >= enough:
             return nearest
-        if nearest >= abs(numbers.as_given(low)):  # the error leaves open whether it will do
+        if nearest >= abs(float(numbers.as_given(low))):  # the error leaves it open
             with frugally():
                 if settle(numbers, replace(self, K=nearest), region)[0].holds:
                     return nearest
