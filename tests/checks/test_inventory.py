@@ -322,13 +322,17 @@ def with_levels(after_ordering):
 
 @pytest.mark.parametrize("up_to", [True, None])
 def test_a_level_below_the_stock_orders_nothing_unless_it_disposes(up_to):
-    keeps, disposes = (
-        base_stock(sm.evaluate(with_levels(rule), lambda s: 3), up_to=up_to)
-        for rule in (max, lambda stock, level: level)
-    )
+    keeps = base_stock(sm.evaluate(with_levels(max), lambda s: 3), up_to=up_to)
+    disposes = base_stock(sm.evaluate(with_levels(lambda _, to: to), lambda s: 3), up_to=True)
 
     assert keeps.levels.S == 3
     assert disposes.fails and "down to 3" in str(disposes)
+
+
+def test_an_order_that_is_sold_on_arrival_is_no_level():
+    model = sm.build(Supply(0, 0), range(4), lambda s, order: [(1, Supply(0, order), order)])
+
+    assert "base-stock" not in str(discover(sm.evaluate(model, lambda s: 2 * (s.due < 2) or s.due)))
 
 
 def test_discovery_reads_a_level_from_the_transitions():

@@ -285,8 +285,9 @@ def test_a_law_of_the_users_own_numbers_is_traced():
     assert "19*c/5" in str(sm.verify.formula(paying(law), "gain", "c > 0"))
 
 
-def test_scipys_rounding_breaks_no_tie():
-    demand = sm.distribution(stats.binom(3, 0.5))  # both 1 and 2 are medians
+@pytest.mark.parametrize("n", [3, 5])
+def test_scipys_rounding_breaks_no_tie(n):
+    demand = sm.distribution(stats.binom(n, 0.5))  # both n // 2 and the next are medians
 
     def step(stock, order):
         for k, chance in demand:
@@ -294,7 +295,7 @@ def test_scipys_rounding_breaks_no_tie():
 
     verdict = sm.verify.base_stock(sm.build(0, lambda stock: range(7 - stock), step))
 
-    assert (verdict.levels.S, verdict.evidence) == (1, "within")
+    assert (verdict.levels.S, verdict.evidence) == (n // 2, "within")
 
 
 @pytest.mark.parametrize("concentration", [2, 50])

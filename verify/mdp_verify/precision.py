@@ -21,6 +21,7 @@ _PRINTED = 1e-4  # tuned: the share of a reported violation that may be rounding
 _WIDEST = (
     f"That tolerance is the widest. Each tie has its own, under {LOOSEST:g} of the values compared."
 )
+_ROUNDING = 1e-12  # tuned: a gap this small, beside the least of the other gaps, is a tie
 
 
 def settle(numbers: Numbers, claimed: Property, region: Mask | None) -> Settled:
@@ -75,15 +76,18 @@ def _in_rationals(attempt: _Attempt, seconds: float) -> Settled | None:
         )
         return Verdict("inconclusive", statement, margin=found.margin, reason=reason), found
     if exact.rounded and _rests_on_rounding(attempt, exact, found):
-        return _in_floats(attempt)
+        assert rough is not None
+        return _verdict(attempt.numbers, statement, rough, "within"), rough
     return _verdict(attempt.numbers, statement, found, "exact" if found.sure else "within"), found
 
 
 def _rests_on_rounding(attempt: _Attempt, exact: Numbers, found: Trial) -> bool:
     """Whether it holds both ways, but fractions break a tie, as rounded numbers alone may do."""
     rough = attempt.rough
-    if rough is None or rough.sure or rough.loose or rough.violated or found.violated:
+    if rough is None or rough.sure or rough.violated or found.violated:
         return False
+    if rough.loose and not rough.tolerance <= _ROUNDING * (rough.margin or 0) < np.inf:
+        return False  # floats are too coarse to say what ties
     if isinstance(attempt.claimed, OfSomePolicy):
         counts = (np.diff(own.sets.first)[own.sets.kind] for own in (exact, attempt.numbers))
         return bool(np.less(*counts)[... if attempt.region is None else attempt.region].any())

@@ -36,7 +36,8 @@ def acts_as_level(
     """True of a level, False of a quantity, and None if the transitions show neither.
 
     Where a larger order raises the next stock, a larger stock does so too if the order is a
-    quantity, and does not if it is a level.
+    quantity, and does not if it is a level. A level that disposes of stock cannot be told from a
+    quantity in a store that is always sold out.
     """
     distinct, kept = np.unique(amount), list[float]()
     if numbers.interpolated or len(distinct) < 2:
@@ -54,7 +55,9 @@ def acts_as_level(
             arrives = np.minimum(np.diff(before), np.diff(after)) / np.diff(distinct) > least
             slope = (after - before) / (stock[high] - stock[low])[:, None]
             kept += np.minimum(slope[:, :-1], slope[:, 1:])[arrives].tolist()
-    return None if not kept or _NONE < max(kept) <= _MOST else max(kept) <= _NONE
+    if not kept or max(kept) > _NONE:
+        return False if max(kept, default=0) > _MOST else None
+    return low_levels_order_nothing(numbers, stock, amount) or None
 
 
 def low_levels_order_nothing(numbers: Numbers, stock: Ints, level: Ints) -> bool:
