@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -44,8 +45,40 @@ class ImmovableCut(InputError):
 
 
 def caps_of(model: Any) -> dict[str, Cap]:
-    """The caps on variables, by their names; then those on tails."""
-    return {**variable_caps(model), **tail_caps(model)}
+    """The caps on variables, by their names; then any others, and those on tails."""
+    own = variable_caps(model)
+    return {**own, **other_caps(model, own), **tail_caps(model)}
+
+
+def other_caps(model: Any, own: Mapping[str, Cap]) -> dict[str, Cap]:
+    """The declared caps that are not a variable's first, but do change the model. Those that do not
+    are of variables that the family lacks at these parameters."""
+    if model.is_joint and not _declares_caps(model):
+        parts = {part: k for k, part in enumerate(model.components) if _declares_caps(part)}
+        each = ((k, other_caps(part, variable_caps(part))) for part, k in parts.items())
+        return {f"{name} of component {k}": cap for k, caps in each for name, cap in caps.items()}
+    origin, found = model.origin, {}
+    for name, parameter in origin.family.caps.items() if origin else ():
+        value = origin.params[parameter]
+        is_own = any(cap.parameter == parameter for cap in own.values())
+        is_finite = isinstance(value, Real) and math.isfinite(value)
+        if is_finite and not is_own and (", by " in name or _is_in_use(model, parameter)):
+            found[name] = Cap(parameter, round(value), parameter in origin.unset)
+    return found
+
+
+def _is_in_use(model: Any, parameter: str) -> bool:
+    origin, family = model.origin, model.origin.family
+    others = {name: x for name, x in origin.params.items() if name not in family.caps.values()}
+    known, key = vars(family).setdefault("_in_use", {}), (parameter, repr(others))
+    if key not in known:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the first build gave them
+                other = origin.rebuild(**{parameter: raised(origin.params[parameter], 0, 1)})
+                known[key] = other.fingerprint != origin.rebuild().fingerprint
+        except Exception:  # so the parameter is read
+            known[key] = True
+    return bool(known[key])
 
 
 def _cuts(model: Any) -> dict[Cut, bool]:
@@ -95,7 +128,8 @@ def variable_caps(model: Any) -> dict[str, Cap]:
         if isinstance(value, Real) and math.isfinite(value):
             found[variable] = Cap(parameter, round(float(value)), parameter in origin.unset)
     if _declares_caps(model) and model.origin is not None:
-        declared, names = model.origin.family.caps, {*owners, *(x for _, x in owners.values())}
+        declared = {name.partition(", by ")[0]: x for name, x in model.origin.family.caps.items()}
+        names = {*owners, *(x for _, x in owners.values())}
         # A family may lack a variable at some parameters, so only a near miss is refused.
         others = [name.casefold() for v, (_, name) in owners.items() if v not in found]
         misspelt = (get_close_matches(name.casefold(), others) for name in declared.keys() - names)
@@ -139,7 +173,11 @@ def _is_floor(model: Any, parameter: str) -> bool:
     if value == 0:
         return isinstance(default, Real) and default < 0
     capped = [name for name, cap in variable_caps(model).items() if cap.parameter == parameter]
-    return all(value == (own := model.states.column(x)).min() < own.max() for x in capped)
+    capped += [
+        x for x in model.states.variables if f"{x}, by {parameter}" in model.origin.family.caps
+    ]
+    columns = [*map(model.states.column, capped)]
+    return bool(columns) and all(value == own.min() < own.max() for own in columns)
 
 
 def with_larger_caps(
@@ -168,7 +206,7 @@ def with_larger_caps(
             raise InputError("This system cannot be made again at larger caps. Use the original.")
         return system
     else:
-        names = {cap.parameter for cap in variable_caps(model).values()}
+        names = {cap.parameter for cap in caps_of(model).values() if not isinstance(cap, TailCap)}
     if origin is None:
         return model
     names = [name for name in names if name in origin.unset or not only_unset]

@@ -3,9 +3,9 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar, overload
+from typing import Any, Generic, TypeAlias, TypeVar, overload
 
 import numpy as np
 
@@ -16,19 +16,29 @@ from mdp_core.runtime.numbers import as_fraction
 _Model = TypeVar("_Model")
 
 
+Caps: TypeAlias = Mapping[str, str | Sequence[str]]
+
+
+def _one_by_one(caps: Caps) -> Iterator[tuple[str, str]]:
+    """A variable's further caps are named "stock, by debt"."""
+    for variable, own in caps.items():
+        for k, name in enumerate(own if isinstance(own, list | tuple) else [own]):
+            yield f"{variable}, by {name}" if k else variable, str(name)
+
+
 class Family(Generic[_Model]):
     """A function from parameters to a model. `caps` maps a variable to the parameter capping it."""
 
     def __init__(
         self,
         function: Callable[..., _Model],
-        caps: Mapping[str, str] | None = None,
+        caps: Caps | None = None,
         keep_caps: bool = False,
     ):
         functools.update_wrapper(self, function)
         self.function = function
         self.name: str = getattr(function, "__name__", type(function).__name__)
-        self.caps, self.keep_caps = dict(caps or {}), keep_caps
+        self.caps, self.keep_caps = dict(_one_by_one(caps or {})), keep_caps
         self.signature = inspect.signature(function)
         for parameter in self.caps.values():
             if parameter not in self.signature.parameters:
@@ -78,15 +88,14 @@ class Family(Generic[_Model]):
 def family(function: Callable[..., _Model], /) -> Family[_Model]: ...
 @overload
 def family(
-    *, caps: Mapping[str, str] | None = None, keep_caps: bool = False
+    *, caps: Caps | None = None, keep_caps: bool = False
 ) -> Callable[[Callable[..., _Model]], Family[_Model]]: ...
-def family(
-    function: Any = None, /, *, caps: Mapping[str, str] | None = None, keep_caps: bool = False
-) -> Any:
+def family(function: Any = None, /, *, caps: Caps | None = None, keep_caps: bool = False) -> Any:
     """Decorate a function that makes a model, so that checks can make it again.
 
-    `caps={"age": "cap"}` says that the parameter `cap` truncates the state variable `age`. With
-    `keep_caps`, the default caps belong to the model, and are not raised when they are left unset.
+    `caps={"age": "cap"}` says that the parameter `cap` truncates the state variable `age`, and
+    `{"stock": ("top", "debt")}` that two parameters do. With `keep_caps`, the default caps belong
+    to the model, and are not raised when they are left unset.
     """
     make = functools.partial(Family, caps=caps, keep_caps=keep_caps)
     return make if function is None else make(function)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.model import Model
-from mdp_core.model.caps import caps_of, has_caps, variable_caps, with_larger_caps
+from mdp_core.model.caps import caps_of, has_caps, other_caps, variable_caps, with_larger_caps
 from mdp_core.model.coupled import Coupled
 from mdp_core.model.factored.model import Factored
 from mdp_core.model.occupancy import Visits
@@ -83,6 +83,8 @@ def _skipped(result: Answer, budget: float) -> tuple[Shares | None, bool]:
     """The shares of a model that is not small, and whether they make a larger solve needless."""
     # The shares of a factored model take longer than its solve.
     if work(result) <= _SMALL or isinstance(result.model, Factored):
+        return None, False
+    if other_caps(result.model, variable_caps(result.model)):  # no share tells of these
         return None, False
     shares = _shares(result, None)
     if not shares.mass or shares.largest > _NEGLIGIBLE or work(result) > budget:

@@ -119,8 +119,12 @@ class Truncation:
         if not any(self.mass[v] for v in variables):
             return ""
         worst = max(variables, key=lambda v: max(self.mass[v], self.cost[v]))
+        # A variable with a second cap may be at either.
+        where = (
+            "a cap" if self.caps.keys() - {*self.mass} else f"its cap of {self.caps[worst].value}"
+        )
         return (
-            f" {worst} is at its cap of {self.caps[worst].value} for {_percent(self.mass[worst])} "
+            f" {worst} is at {where} for {_percent(self.mass[worst])} "
             f"of the time and {_percent(self.cost[worst])} of the cost."
         )
 

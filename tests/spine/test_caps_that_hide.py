@@ -169,3 +169,27 @@ def test_a_tradeoff_with_unset_caps_has_no_corner_that_the_cap_makes():
     assert curve.gains == pytest.approx((1 / curve.limits + 1) / 2)  # of sending every k slots
     with pytest.raises(sm.InputError, match="needs larger caps"):
         curve.at(0.001)
+
+
+@pytest.mark.parametrize("caps", [{"state": ("top", "debt")}, {"state": "top", "owed": "debt"}])
+def test_a_second_cap_of_a_variable_is_raised_too(caps):
+    @sm.family(caps=caps)
+    def walk(top=40, debt=1):
+        def step(x, action):
+            inwards = 0.5 + 0.25 * ((x < 0) - (x > 0))
+            return [(inwards, min(x + 1, top), abs(x)), (1 - inwards, max(x - 1, -debt), abs(x))]
+
+        return sm.build(0, [0], step)
+
+    # The law of |x| is 1/3 at 0, and then (4/3)/3^k.
+    assert sm.solve(walk).gain == pytest.approx(1, rel=1e-4)
+    with pytest.warns(sm.TruncationWarning, match="debt"):
+        assert sm.solve(walk(debt=1)).gain < 0.9
+
+
+def test_the_cap_of_a_variable_that_the_family_lacks_is_not_reported():
+    @sm.family(caps={"state": "cap", "buffer": "spare"})
+    def walk(cap=9, spare=3):
+        return sm.build(0, [0], lambda x, a: [(0.1, min(x + 1, cap), x), (0.9, 0, x)])
+
+    assert list(sm.solve(walk).truncation.caps) == ["state"]
