@@ -191,7 +191,7 @@ def test_each_kind_of_property_is_refuted_if_the_checker_accepts_anything(
 
     (proof,) = prove(family, "price > 0", stated)
 
-    assert re.search(f"{BUG[:24]}.*it fails at", proof.reason)
+    assert re.search("cross-check disagrees.*it fails at", proof.reason)
 
 
 def test_a_sentence_that_cannot_be_read_back_is_no_theorem(monkeypatch):

@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from mdp_core.io.saved.values import ValuePacker, ValueUnpacker, require
 from mdp_core.model import Initial
 from mdp_core.model.factored.model import Factored
-from mdp_core.model.factored.stages import Dynamics, Stage
+from mdp_core.model.factored.stages import Dynamics, StageTable
 from mdp_core.model.factored.states import FactoredStates
 
 
 def packed_stages(model: Factored, packer: ValuePacker) -> dict[str, Any]:
     own = model.dynamics
 
-    def stage(one: Stage) -> list[object]:
+    def stage(one: StageTable) -> list[object]:
         p = one.moves
         return [one.reads, one.writes, [packer.array(x) for x in (p.data, p.indices, p.indptr)]]
 
@@ -50,7 +50,7 @@ def unpacked_stages(
         shape = [math.prod(sizes[axis] for axis in axes) for axes in (reads, writes)]
         moves = sp.csr_array(tuple(map(unpacker.array, arrays)), shape, dtype=np.float64)
         moves.check_format(full_check=True)
-        stages.append(Stage(tuple(reads), tuple(writes), moves))
+        stages.append(StageTable(tuple(reads), tuple(writes), moves))
     require(known == len(sizes) and len(set(final) & (set(range(known)) - {action})) == action)
     require(tuple(sizes[axis] for axis in final) == states.shape)
     (*reads, last), offered = packed["offers"][0], unpacker.array(packed["offers"][1])

@@ -16,7 +16,7 @@ from mdp_core.model.clock import Clock
 from mdp_core.model.coupled_components import require_schedulable
 from mdp_core.model.exact_numbers import from_fractions
 from mdp_core.model.factored.model import is_kept_in_stages
-from mdp_core.model.factored.states import Domain, FactoredStates
+from mdp_core.model.factored.states import FactoredStates, VariableValues
 from mdp_core.model.shared_state import GivenStates
 from mdp_core.model.stated_discount import StatedDiscount, stated_discount, stating
 from mdp_core.model.states import GridStates
@@ -179,7 +179,7 @@ class Unpacker(ValueUnpacker):
     def _states(self, packed: dict[str, Any]) -> StateSpace:
         if "domains" in packed:
             return FactoredStates(
-                [Domain(name, self.label(own)) for name, own in packed["domains"]]
+                [VariableValues(name, self.label(own)) for name, own in packed["domains"]]
             )
         if "own" in packed:
             return GivenStates(self._states(packed["own"]), self._states(packed["values"]))

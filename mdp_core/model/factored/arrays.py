@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model.factored.states import KEPT, OUTSIDE, Domain
+from mdp_core.model.factored.states import KEPT, OUTSIDE, VariableValues
 from mdp_core.model.states import filled, leaves
 from mdp_core.runtime.numbers import Ints
 
@@ -18,12 +18,12 @@ _DENSE_KEYS = 2**24
 _COUNTING = np.add, np.subtract, np.negative
 
 
-class _Flags(np.ndarray):
+class _Booleans(np.ndarray):
     """Booleans that `~` negates, as in NumPy; and that add up, as in Python."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         kind = np.int64 if ufunc in _COUNTING else None
-        plain = (np.asarray(x, kind) if isinstance(x, _Flags) else x for x in inputs)
+        plain = (np.asarray(x, kind) if isinstance(x, _Booleans) else x for x in inputs)
         return getattr(ufunc, method)(*plain, **options)
 
 
@@ -34,7 +34,7 @@ def as_arrays(values: Sequence[Any], places: Ints) -> Any:
         fields = (as_arrays([*map(itemgetter(k), values)], places) for k in range(len(first)))
         return getattr(first, "_make", tuple)(fields)
     if any(issubclass(kind, bool | np.bool_) for kind in kinds) and set(values) <= {0, 1}:
-        found: np.ndarray = np.array(values, dtype=bool)[places].view(_Flags)
+        found: np.ndarray = np.array(values, dtype=bool)[places].view(_Booleans)
     elif all(issubclass(kind, int | np.integer) for kind in kinds):
         found = np.array(values, dtype=np.int64)[places]
     elif all(issubclass(kind, int | float | np.integer | np.floating) for kind in kinds):
@@ -63,7 +63,7 @@ class Coder:
     """From arrays of a variable's values to their numbers. Whole values are looked up in a table
     over their ranges, so that Python meets each only once."""
 
-    def __init__(self, domain: Domain):
+    def __init__(self, domain: VariableValues):
         self.domain, self.table = domain, np.zeros(0, dtype=np.int64)
         self.ranges: list[tuple[int, int]] = []
         self.form: object = None

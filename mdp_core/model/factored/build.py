@@ -20,8 +20,8 @@ from mdp_core.model.exploration import merge_orders
 from mdp_core.model.factored.contraction import Contraction
 from mdp_core.model.factored.fractions import InFractions
 from mdp_core.model.factored.model import Factored, forward
-from mdp_core.model.factored.stages import Axes, Dynamics, Stage, strides
-from mdp_core.model.factored.states import KEPT, Domain, FactoredStates
+from mdp_core.model.factored.stages import Axes, Dynamics, StageTable, strides
+from mdp_core.model.factored.states import KEPT, FactoredStates, VariableValues
 from mdp_core.model.factored.tabulation import (
     Outcomes,
     StageFunction,
@@ -95,7 +95,7 @@ def _states(variables: Mapping[str, Iterable[State]]) -> FactoredStates:
         if isinstance(values, str | set | frozenset) or not isinstance(values, Iterable):
             raise ModelError(f"The values of {name} are {values!r:.80}. List them, in order.")
         listed = values.tolist() if isinstance(values, np.ndarray) else values
-        domains.append(_distinct(Domain(name, limits.listed("states", listed, name))))
+        domains.append(_distinct(VariableValues(name, limits.listed("states", listed, name))))
     states = FactoredStates(domains)
     limits.require("states", states.size, "The model")
     require_memory(18 * states.size, f"A model of {states.size:,} states", "Lower the caps")
@@ -105,7 +105,7 @@ def _states(variables: Mapping[str, Iterable[State]]) -> FactoredStates:
     return states
 
 
-def _distinct(domain: Domain) -> Domain:
+def _distinct(domain: VariableValues) -> VariableValues:
     try:
         if domain.values and len(domain.numbers) == len(domain):
             return domain
@@ -141,7 +141,7 @@ class _Builder:
         self.axis = {domain.name: k for k, domain in enumerate(self.domains)}  # each name's latest
         self.offer_reads, self.offered = self._offers(actions)
         self.written: list[Written] = []
-        self.costs: list[tuple[dict[str, Vector], Stage]] = []
+        self.costs: list[tuple[dict[str, Vector], StageTable]] = []
         self.failed: list[Mask] = []
         self.unread: dict[str, str] = {}  # temporaries, with the stage that set each
 
@@ -169,7 +169,7 @@ class _Builder:
         self.actions = merge_orders(list(offers))
         offered = np.array([[x in own for x in self.actions] for own in map(set, offers)])
         self.axis[ACTION] = len(self.domains)
-        self.domains.append(Domain(ACTION, self.actions))
+        self.domains.append(VariableValues(ACTION, self.actions))
         return (*reads, self.axis[ACTION]), offered[offer_at].ravel()
 
     def _wanted(self, reads: Axes) -> Mask | None:
@@ -208,7 +208,7 @@ class _Builder:
             own.raise_fault(self._first_wanted(own, reads))
         self.written.append(own)
         self.failed.append(found.failed)
-        self.costs.append((found.costs, Stage(reads, writes, self._matrix(writes, found))))
+        self.costs.append((found.costs, StageTable(reads, writes, self._matrix(writes, found))))
 
     def _first_wanted(self, own: Written, reads: Axes) -> int:
         wanted = self._wanted(reads[: len(own.reads)])
@@ -272,7 +272,7 @@ class _Builder:
         """
         *earlier, last = dynamics.stages[: k + 1]
         stages = [replace(own, moves=(own.moves != 0).astype(np.float64)) for own in earlier]
-        stages.append(Stage(last.reads, (), sp.csr_array(np.ones((last.moves.shape[0], 1)))))
+        stages.append(StageTable(last.reads, (), sp.csr_array(np.ones((last.moves.shape[0], 1)))))
         first = replace(dynamics, stages=tuple(stages), final=tuple(range(dynamics.action)))
         costs = (*(np.zeros(own.moves.shape[0]) for own in earlier), -1.0 * self.failed[k])
         contraction, h = Contraction(first), np.zeros(self.states.size)

@@ -23,7 +23,7 @@ import scipy.sparse as sp
 
 from mdp_core.model.factored import kernels
 from mdp_core.model.factored.kernels import GROUP, Index
-from mdp_core.model.factored.stages import Axes, Costs, Dynamics, Stage, strides
+from mdp_core.model.factored.stages import Axes, Costs, Dynamics, StageTable, strides
 from mdp_core.runtime.jit import COMPILED, thread_count
 from mdp_core.runtime.numbers import Ints, Vector, action_type, aligned_zeros
 from mdp_core.runtime.simd import WIDTH
@@ -34,7 +34,9 @@ from mdp_core.runtime.threads import in_parallel, in_turns
 _BLOCK = 2**19  # entries of the tensors of one block
 _PACKED_LINES = 256
 _INNER = 2**12  # entries of an inner loop, past which no further axis joins it
-_COPY = Stage((), (), sp.csr_array(np.ones((1, 1))))  # a stage that only lays a tensor out anew
+_COPY = StageTable(
+    (), (), sp.csr_array(np.ones((1, 1)))
+)  # a stage that only lays a tensor out anew
 _FREE = np.zeros(1)
 
 
@@ -42,7 +44,7 @@ class Pass(NamedTuple):
     """One stage, from a tensor laid out as `source` to one laid out as `target`."""
 
     number: int | None  # None for a copy
-    stage: Stage
+    stage: StageTable
     source: Axes
     target: Axes
 
@@ -50,7 +52,7 @@ class Pass(NamedTuple):
         return _FREE if self.number is None else costs[self.number]
 
 
-def _lanes(stage: Stage, axes: Axes) -> Axes:
+def _lanes(stage: StageTable, axes: Axes) -> Axes:
     return tuple(axis for axis in axes if axis not in (*stage.reads, *stage.writes))
 
 

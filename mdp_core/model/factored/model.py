@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from mdp_core.model.by_pairs import ByPairs
 from mdp_core.model.factored.contraction import Contraction
-from mdp_core.model.factored.stages import Costs, Dynamics, Stage
+from mdp_core.model.factored.stages import Costs, Dynamics, StageTable
 from mdp_core.model.factored.states import FactoredStates
 from mdp_core.model.mdp import MDP, Fractions, Initial, gathered
 from mdp_core.model.states import Action
@@ -161,7 +161,7 @@ class Factored(ByPairs, MDP):
     def _by_row(self) -> Factored:
         """With a first stage that reads every state and action, and so can pay any cost by row."""
         own, size = self.dynamics, self.n_states * self.n_actions
-        paying = Stage(tuple(range(own.action + 1)), (), sp.csr_array(np.ones((size, 1))))
+        paying = StageTable(tuple(range(own.action + 1)), (), sp.csr_array(np.ones((size, 1))))
         parts = {name: (np.zeros(size), *costs) for name, costs in self.stage_parts.items()}
         dynamics = replace(own, stages=(paying, *own.stages))
         made = Factored(self.states, self.actions, dynamics, parts, self.initial, 1)

@@ -20,7 +20,7 @@ Axes = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class StageTable:
     """`moves` has a row for each combination of `reads`, and a column for each of `writes`. The
     row of a combination that cannot occur may be empty."""
 
@@ -36,7 +36,7 @@ class Stage:
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     sizes: tuple[int, ...]  # of every axis
-    stages: tuple[Stage, ...]
+    stages: tuple[StageTable, ...]
     final: Axes
     offer_reads: Axes  # the variables on which the actions depend, and then the action
     offered: Mask  # for each combination of those

@@ -16,7 +16,7 @@ from mdp_core.runtime.numbers import Ints
 KEPT, OUTSIDE = -1, -2  # in place of a value's number: it was not set, or is not declared
 
 
-class Domain:
+class VariableValues:
     """A variable's values, numbered in order. A temporary's `grows` as values are met."""
 
     def __init__(self, name: str, values: Iterable[State] = (), *, grows: bool = False):
@@ -49,7 +49,7 @@ class Domain:
 class FactoredStates(StateSpace):
     """Every combination of the variables' values, as a named tuple. The last varies fastest."""
 
-    def __init__(self, domains: Sequence[Domain]):
+    def __init__(self, domains: Sequence[VariableValues]):
         self.domains, self.shape = tuple(domains), tuple(map(len, domains))
         self.size = math.prod(self.shape)
 

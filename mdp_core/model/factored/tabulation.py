@@ -20,7 +20,7 @@ import numpy as np
 
 from mdp_core.model.assemble import LARGEST_COST, SUM_TOLERANCE
 from mdp_core.model.factored.arrays import Coder, as_arrays, labels, taken
-from mdp_core.model.factored.states import KEPT, OUTSIDE, Domain
+from mdp_core.model.factored.states import KEPT, OUTSIDE, VariableValues
 from mdp_core.runtime.errors import InputError, ModelError, warn
 from mdp_core.runtime.limits import limits, require_memory
 from mdp_core.runtime.numbers import Ints, Mask, Vector
@@ -89,8 +89,8 @@ class Written:
 
     title: str
     function: StageFunction
-    reads: list[Domain]
-    sets: dict[str, Domain]
+    reads: list[VariableValues]
+    sets: dict[str, VariableValues]
     unnamed: str  # the name of a cost that has no parts
     effort: int = 0  # of its table, in outcomes of a plain step function
     _new: list[str] = field(default_factory=list)  # the temporaries that it is the first to set
@@ -107,9 +107,9 @@ class Written:
         inner = self.function.func if isinstance(self.function, partial) else self.function
         return isinstance(inner, OnArrays)
 
-    def domain(self, name: str) -> Domain:
+    def domain(self, name: str) -> VariableValues:
         if name not in self.sets:
-            self.sets[name] = Domain(name, grows=True)
+            self.sets[name] = VariableValues(name, grows=True)
         return self.sets[name]
 
     def tabulate(self, wanted: Mask | None, known: Collection[str]) -> Outcomes:
@@ -147,7 +147,7 @@ class Written:
 
     def _one_by_one(self, wanted: Mask | None) -> Outcomes:
         call, failed = self.call, np.zeros(self.size, dtype=bool)
-        slots: dict[str, tuple[Callable[[Any], Any], Domain, int]] = {}
+        slots: dict[str, tuple[Callable[[Any], Any], VariableValues, int]] = {}
         keys, chances, ends, plain = list[int](), array("d"), array("q"), array("d")
         parts: dict[str, list[float]] = defaultdict(lambda: [0.0] * self.size)
         points = itertools.product(*(domain.values for domain in self.reads))
