@@ -51,6 +51,8 @@ def described(seed, *, large=False):
                 )
                 for weight in weights
             ]
+        if most == 1 and k and seed % 2:  # a stage that only sets variables joins the one before
+            table = {point: [(1, own[0][1], {})] for point, own in table.items()}
         pending, known = [name for name in sets if name not in variables], known | sets
         stages.append(function_of(reads, table))
     if large:

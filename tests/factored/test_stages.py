@@ -260,3 +260,17 @@ def test_a_stage_that_reads_too_much_is_told_so_before_it_runs():
     variables = {"stock": range(5000), "due": range(5000)}
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="of stock, due"):
         sm.build_factored(variables, [0], [lambda stock, due: pytest.fail("it ran")])
+
+
+def test_a_stage_that_only_sets_variables_joins_the_random_one_before_it():
+    def place(due, action):
+        yield 1, {"arriving": due, "due": action}, action
+
+    def receive(stock, arriving):
+        yield 1, {"stock": min(stock + arriving, 3)}, 0
+
+    given = STOCK | {"due": range(3)}, range(3), [place, sell, receive]
+    model = sm.build_factored(*given)
+
+    assert len(model.dynamics.stages) == 2
+    same_rows(model, twin(*given))

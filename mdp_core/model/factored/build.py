@@ -19,6 +19,7 @@ from mdp_core.model.description import describing
 from mdp_core.model.exploration import merge_orders
 from mdp_core.model.factored.contraction import Contraction
 from mdp_core.model.factored.fractions import InFractions
+from mdp_core.model.factored.fusion import fused
 from mdp_core.model.factored.model import Factored, forward
 from mdp_core.model.factored.stages import Axes, Dynamics, StageTable, strides
 from mdp_core.model.factored.states import KEPT, FactoredStates, VariableValues
@@ -77,7 +78,7 @@ def build_factored(
         name: tuple(own.get(name, np.zeros(stage.moves.shape[0])) for own, stage in builder.costs)
         for name in dict.fromkeys(name for own, _ in builder.costs for name in own)
     }
-    model = Factored(states, builder.actions, dynamics, parts, start, -1 if rewards else 1)
+    model = Factored(states, builder.actions, *fused(dynamics, parts), start, -1 if rewards else 1)
     model.as_written = InFractions(builder.written)
     return marked(model, written_in(getattr(stages[0], "__wrapped__", stages[0])))
 

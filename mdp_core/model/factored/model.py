@@ -103,11 +103,11 @@ class Factored(ByPairs, MDP):
     def __repr__(self) -> str:
         return (
             f"<Factored: {self.n_states:,} states ({', '.join(self.states.variables)}), "
-            f"{self.n_actions:,} actions, {len(self.dynamics.stages)} stages>"
+            f"{self.n_actions:,} actions>"
         )
 
     def outline(self) -> Facts:
-        return [("actions", listed(self.actions)), ("stages", len(self.dynamics.stages))]
+        return [("actions", listed(self.actions))]
 
     @cached_property
     def fingerprint(self) -> str:
