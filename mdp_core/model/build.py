@@ -120,8 +120,7 @@ def _search(
         raise _unhashable(f"the initial state or one of states=, such as {roots[0]!r},") from None
     if has_changeable(roots):
         number, step = copy.deepcopy(number), on_copies(step)
-    if isinstance(actions, str):
-        raise InputError(f"actions is the text {actions!r}; give a list, such as [{actions!r}].")
+    refuse_text(actions)
     listed = () if callable(actions) else tuple(actions)
     offered = actions if callable(actions) else lambda state: listed
     merger = Merger(Exploration(list(number)), "reward" if rewards else "cost", offered)
@@ -215,3 +214,9 @@ def _malformed(state: State, action: Action, outcome: object) -> ModelError:
     return ModelError(
         f"{place} step gave {outcome!r}. It must yield (probability, next state, cost) triples."
     )
+
+
+def refuse_text(actions: object) -> None:
+    """Each of its letters would be an action."""
+    if isinstance(actions, str):
+        raise InputError(f"actions is the text {actions!r}; give a list, such as [{actions!r}].")

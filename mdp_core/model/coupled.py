@@ -25,6 +25,7 @@ from mdp_core.model.mdp import (
     MDP,
     Initial,
     PolicyArray,
+    require_part,
     some_actions,
     with_costs_times,
 )
@@ -349,8 +350,7 @@ class Coupled(ByPairs):
 
     def stacked_costs(self, part: str | None) -> Vector:
         """The factors' costs by row, one after another, as `stack` numbers the rows."""
-        if part is not None and part not in self.parts:
-            raise InputError(f"There is no cost part {part!r}; there are: {', '.join(self.parts)}.")
+        require_part(part, self.parts)
         return np.concatenate(
             [
                 own.part(part) if part in (None, *own.parts) else np.zeros(len(own.cost))

@@ -219,8 +219,7 @@ class MDP:
 
     def part(self, name: str | None) -> Vector:
         """A named cost part by row, in the user's sign; the minimised total if None."""
-        if name is not None and name not in self.cost_parts:
-            raise InputError(f"There is no cost part {name!r}; there are: {', '.join(self.parts)}.")
+        require_part(name, self.parts)
         return self.cost if name is None else self.cost_parts[name]
 
     def costs(self, at: ArrayLike | None = None, part: str | None = None) -> Vector:
@@ -282,6 +281,11 @@ class MDP:
             probability += normalised(p.data[start:stop])
         cost = [as_fraction(value) for value in self.cost]
         return Fractions(probability, cost, normalised(self.initial.weights))
+
+
+def require_part(name: str | None, parts: Sequence[str]) -> None:
+    if name is not None and name not in parts:
+        raise InputError(f"There is no cost part {name!r}; there are: {', '.join(parts)}.")
 
 
 def among(moves: sp.csr_array, kept: Ints) -> sp.csr_array:

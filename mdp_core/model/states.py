@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from operator import itemgetter
@@ -252,6 +252,15 @@ class GridStates(StateSpace):
         return along_axis(self.axes[k], self.shape, k, at)
 
 
+def places_in_product(factors: Iterable[tuple[Ints, int]]) -> Ints:
+    """The number of each combination, from each factor's places and size; -1 if any place is."""
+    places = np.zeros((), dtype=np.int64)
+    for more, size in factors:
+        before = places[..., None]
+        places = np.where((before < 0) | (more < 0), -1, before * size + more)
+    return places.ravel()
+
+
 def along_axis(values: Column, shape: tuple[int, ...], axis: int, at: Ints | None) -> Column:
     stride = math.prod(shape[axis + 1 :])
     if at is None:
@@ -288,11 +297,8 @@ class ProductStates(StateSpace):
     def places_of(self, other: StateSpace) -> Ints:
         if not isinstance(other, ProductStates) or len(other.factors) != len(self.factors):
             return super().places_of(other)
-        places = np.zeros((), dtype=np.int64)
-        for own, theirs in zip(self.factors, other.factors, strict=True):
-            before, more = places[..., None], own.places_of(theirs)
-            places = np.where((before < 0) | (more < 0), -1, before * own.size + more)
-        return places.ravel()
+        pairs = zip(self.factors, other.factors, strict=True)
+        return places_in_product((own.places_of(theirs), own.size) for own, theirs in pairs)
 
     def _label(self, number: int) -> Any:
         parts = []
@@ -314,29 +320,6 @@ class ProductStates(StateSpace):
     def _column(self, name: str, at: Ints | None) -> Column:
         k, own_name = self.owners[name]
         return along_axis(self.factors[k].column(own_name), self.shape, k, at)
-
-
-class SelectedStates(StateSpace):
-    """Some states of another space, by their rising numbers there."""
-
-    def __init__(self, whole: StateSpace, kept: Ints):
-        self.whole, self.kept, self.size = whole, kept, len(kept)
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return self.whole.variables
-
-    def _label(self, number: int) -> Any:
-        return self.whole[self.kept[number]]
-
-    def _find(self, state: State) -> int | None:
-        if (number := self.whole._find(state)) is None:
-            return None
-        place = int(np.searchsorted(self.kept, number))
-        return place if place < self.size and self.kept[place] == number else None
-
-    def _column(self, name: str, at: Ints | None) -> Column:
-        return self.whole.column(name, self.kept if at is None else self.kept[at])
 
 
 def same_states(first: Any, second: Any) -> bool:

@@ -21,7 +21,7 @@ class FactoredBackup(Backup):
         return model.contraction.scratch_bytes
 
     def backup(self, h: Vector, *, out: Vector) -> Bracket:
-        return self.bracket([self.model.contraction.residual(h, *self.given, out)])
+        return self.bracket(self.model.contraction.residual(h, *self.given, out))
 
     def greedy(self, h: Vector, residual: Vector, ties: Vector | None = None) -> Ints:
         most = np.add(*self.threshold(residual, ties))

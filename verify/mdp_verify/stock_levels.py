@@ -49,8 +49,7 @@ class StockLevels(Mapping[Any, Levels]):
 
     @cached_property
     def _table(self) -> dict[Hashable, Levels]:
-        columns = [self._along.states.column(v, self._lines).tolist() for v in self.variables]
-        keys = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)) or [()]
+        keys = self._along.line_keys(self._lines)
         return {
             key: Levels(*map(self._number, own)) if orders else Levels(-math.inf, -math.inf)
             for key, orders, own in zip(keys, self._orders, self._levels, strict=True)

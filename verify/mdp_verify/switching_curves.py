@@ -43,8 +43,7 @@ class SwitchingCurve(Mapping[Any, float]):
 
     @cached_property
     def _table(self) -> dict[Hashable, float]:
-        columns = [self._along.states.column(v, self._lines).tolist() for v in self.variables]
-        keys = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)) or [()]
+        keys = self._along.line_keys(self._lines)
         at = self._along.positions(np.maximum(self._switches, 0)).tolist()
         never = math.inf if self.increasing else -math.inf
         found = zip(keys, at, self._switches.tolist(), strict=True)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mdp_core.model.assemble import initial_distribution
-from mdp_core.model.build import without_garbage_collection
+from mdp_core.model.build import refuse_text, without_garbage_collection
 from mdp_core.model.cuts import Listing, keep_listing, reading_laws
 from mdp_core.model.description import describing
 from mdp_core.model.exploration import merge_orders
@@ -151,10 +151,7 @@ class _Builder:
         return tuple(map(len, self.domains))
 
     def _offers(self, actions: Any) -> tuple[Axes, Mask]:
-        if isinstance(actions, str):
-            raise InputError(
-                f"actions is the text {actions!r}; give a list, such as [{actions!r}]."
-            )
+        refuse_text(actions)
         names = names_read(actions, self.axis, "actions") if callable(actions) else []
         offer = by_position(actions, names) if callable(actions) else lambda: actions
         reads, offers, offer_at = [self.axis[name] for name in names], dict[Any, int](), []
@@ -188,7 +185,7 @@ class _Builder:
     def add(self, number: int, function: StageFunction) -> None:
         name = getattr(getattr(function, "func", function), "__name__", "<>")
         title = f"stage {number}" if name.startswith("<") else f"stage {name}"
-        names = names_read(function, self.axis, title.capitalize()[0] + title[1:])
+        names = names_read(function, self.axis, title[0].upper() + title[1:])
         reads = tuple(self.axis[name] for name in names)
         declared = {domain.name: domain for domain in self.states.domains}
         own = Written(title, function, [self.domains[x] for x in reads], declared, self.unnamed)

@@ -168,7 +168,7 @@ class _Planned:
     def run(self, later: Vector, costs: Costs, scale: float, first: int, threaded: bool) -> Vector:
         out, cost, work = np.empty(self.size), self.own.cost(costs), self.work * threaded
         if self.own.stage.longest_row <= 1:
-            given = *self.indices, self.place, cost, scale, first * self.row_shift, 0, later, out
+            given = *self.indices, self.place, cost, scale, first * self.row_shift, later, out
             in_parallel(lambda *part: kernels.gather(*part, *given), self.size, work)
             return out
         rows, lanes = self.rows + first * self.row_shift, self.lanes
@@ -286,12 +286,10 @@ class Contraction:
 
     def residual(
         self, h: Vector, factor: float, costs: Costs, out: Vector
-    ) -> tuple[float, float, float]:
-        """Write Th − h into `out`. Return its least and greatest entries, and the size of h."""
+    ) -> list[tuple[float, float, float]]:
+        """Write Th − h into `out`. Return its extremes and the size of h, by part of the states."""
         self.least(h, factor, costs, out)
-        found = in_parallel(lambda *part: kernels.subtract(*part, h, out), len(h), len(h))
-        lows, highs, sizes = zip(*found, strict=True)
-        return min(lows), max(highs), max(sizes)
+        return in_parallel(lambda *part: kernels.subtract(*part, h, out), len(h), len(h))
 
     def first_within(self, h: Vector, factor: float, costs: Costs, most: Vector) -> Ints:
         """Each state's first action whose c + γPh − h is at most `most`."""

@@ -111,12 +111,12 @@ def expect_by_tiles(
 @njit(nogil=True, **NO_ALLOCATION)
 def gather(
     start: int, stop: int, row: Index, kept: Index, place: Ints, cost: Vector, scale: float,
-    row_shift: int, shift: int, later: Vector, out: Vector,
+    row_shift: int, later: Vector, out: Vector,
 ) -> None:  # fmt: skip
     """A stage with one outcome in each row: entries `start` to `stop` of `out`."""
     width = len(row.inner)
     for i in range(start // width, (stop + width - 1) // width):
-        first_row, base = row.outer[i] + row_shift, kept.outer[i] + shift
+        first_row, base = row.outer[i] + row_shift, kept.outer[i]
         for j in range(uint64(max(start - i * width, 0)), uint64(min(stop - i * width, width))):
             r = uint64(first_row + row.inner[j])
             value = later[uint64(place[r] + base + kept.inner[j])]

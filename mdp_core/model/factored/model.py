@@ -18,10 +18,9 @@ from mdp_core.model.by_pairs import ByPairs
 from mdp_core.model.factored.contraction import Contraction
 from mdp_core.model.factored.stages import Costs, Dynamics, StageTable
 from mdp_core.model.factored.states import FactoredStates
-from mdp_core.model.mdp import MDP, Fractions, Initial, gathered
+from mdp_core.model.mdp import MDP, Fractions, Initial, gathered, require_part
 from mdp_core.model.states import Action
 from mdp_core.runtime.display import Facts, listed
-from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import count_text, limits, require_memory
 from mdp_core.runtime.numbers import Ints, Vector, index_type
 from mdp_core.runtime.strategy import Method, Strategy
@@ -189,8 +188,7 @@ class Factored(ByPairs, MDP):
         return 2 * cancelled * self.dynamics.relative_error
 
     def _stage_costs(self, part: str | None) -> Costs:
-        if part is not None and part not in self.parts:
-            raise InputError(f"There is no cost part {part!r}; there are: {', '.join(self.parts)}.")
+        require_part(part, self.parts)
         return self.stage_costs if part is None else self.stage_parts[part]
 
     # From the stages

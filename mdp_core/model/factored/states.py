@@ -10,7 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from mdp_core.model.states import Column, State, StateSpace, along_axis, columns_of
+from mdp_core.model.states import (
+    Column,
+    State,
+    StateSpace,
+    along_axis,
+    columns_of,
+    places_in_product,
+)
 from mdp_core.runtime.numbers import Ints
 
 KEPT, OUTSIDE = -1, -2  # in place of a value's number: it was not set, or is not declared
@@ -97,8 +104,7 @@ class FactoredStates(StateSpace):
     def places_of(self, other: StateSpace) -> Ints:
         if not isinstance(other, FactoredStates) or len(other.domains) != len(self.domains):
             return super().places_of(other)
-        places = np.zeros((), dtype=np.int64)
-        for own, theirs in zip(self.domains, other.domains, strict=True):
-            before, more = places[..., None], np.array([*map(own.number, theirs.values)])
-            places = np.where((before < 0) | (more < 0), -1, before * len(own) + more)
-        return places.ravel()
+        return places_in_product(
+            (np.array([*map(own.number, theirs.values)]), len(own))
+            for own, theirs in zip(self.domains, other.domains, strict=True)
+        )

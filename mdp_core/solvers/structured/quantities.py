@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Real
@@ -57,6 +57,11 @@ class Quantity:
         if self.ranks is not None:
             return self.distinct, self.ranks
         return _ranked_variable(self.states, self.name, positions)
+
+    def line_keys(self, at: Ints) -> list[Hashable]:
+        """The held variables in these states: a tuple each, or a plain value if there is one."""
+        columns = [self.states.column(name, at).tolist() for name in self.held]
+        return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)) or [()]
 
     def lines(self) -> Lines:
         if self.ranks is None:

@@ -224,13 +224,7 @@ def dominated(
     truncation: bool = True,
 ) -> Verdict:
     """The action is never needed: in every state another one is at least as good."""
-    numbers = numbers_of(subject)
-    component = component_of(numbers.model, (), component)
-    _, name = select_actions(numbers.model, action, component)
-    statement = DOMINATED.said(policy=numbers.who, actions=name)
-    field = field_meant(numbers.model, action, component)
-    claimed = _Never(statement, action, component, action_field=field)
-    return check(numbers, claimed, where, truncation)
+    return _check_action(DOMINATED.said, _Never, subject, action, component, where, truncation)
 
 
 @ALWAYS.checked_by
@@ -243,12 +237,24 @@ def always(
     truncation: bool = True,
 ) -> Verdict:
     """The action is taken in every state that allows it."""
+    return _check_action(ALWAYS.said, _Always, subject, action, component, where, truncation)
+
+
+def _check_action(
+    said: Callable[..., str],
+    kind: type[_Never],
+    subject: Subject,
+    action: Actions,
+    component: int | None,
+    where: Where,
+    truncation: bool,
+) -> Verdict:
     numbers = numbers_of(subject)
     component = component_of(numbers.model, (), component)
     _, name = select_actions(numbers.model, action, component)
-    statement = ALWAYS.said(policy=numbers.who, actions=name)
+    statement = said(policy=numbers.who, actions=name)
     field = field_meant(numbers.model, action, component)
-    claimed = _Always(statement, action, component, action_field=field)
+    claimed = kind(statement, action, component, action_field=field)
     return check(numbers, claimed, where, truncation)
 
 
