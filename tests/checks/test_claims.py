@@ -141,9 +141,10 @@ from structmdp import verify
 
 DOMAIN = {"xs": verify.Lists(verify.Between(0, 9), verify.Integers(1, 3))}
 RIGHT = verify.Claim("|sum| <b>= 27", source="Me, Lemma 1, corrected", domain=DOMAIN,
-                     check=lambda xs: verify.at_most(sum(xs), 27))
+                     check=lambda xs: verify.at_most(sum(xs), 27), obstacle="It is no MDP.")
 WRONG = verify.Claim("sum <= 2.7", source="Me, Lemma 1", domain=DOMAIN, expected=%r, misprint=True,
-                     check=lambda xs: verify.at_most(sum(xs), 2.7), correction=RIGHT)
+                     check=lambda xs: verify.at_most(sum(xs), 2.7), correction=RIGHT,
+                     obstacle="Never shown.")
 CLAIMS = [WRONG, verify.Claim("It converges.", source="Me, Lemma 2", untestable="It is a limit.")]
 """
 
@@ -168,6 +169,17 @@ def test_verify_exits_1_only_on_a_surprise(cli, claims):
         ("Lemma 2", "untestable", False),
     ]
     assert "UNEXPECTED" in surprised.stdout
+
+
+def test_obstacle_is_shown_only_on_a_row_that_holds(cli, claims, tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("<!-- verdicts --><!-- /verdicts -->")
+    rows = cli("verify", claims("fails"), "--json").json
+    printed = cli("verify", claims("fails"), "--write", str(page)).stdout
+
+    assert [row["obstacle"] for row in rows] == [None, "It is no MDP.", None]
+    for text in (printed, page.read_text(encoding="utf-8")):
+        assert "It is no MDP." in text and "Never shown." not in text
 
 
 def test_printed_command_reproduces_the_failure(cli, claims):

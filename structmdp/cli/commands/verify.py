@@ -137,5 +137,7 @@ def _print(rows: list[Any], surprises: list[Any]) -> None:
             print(f"\n{row.paper}, {row.claim.name}: {row.claim.statement}")
             for line in dict.fromkeys([*row.verdict.details, *row.remarks]):
                 print(f"  {line}")
+        elif row.obstacle:
+            print(f"\n{row.paper}, {row.claim.name} is not proved: {row.obstacle}")
     count = len(surprises)
     print(f"\n{len(rows)} checked, {count or 'none'} unexpected.")

@@ -32,9 +32,15 @@ def corrected(
     check: Callable[..., object] | None,
     *,
     proofs: Sequence[ForAll] = (),
+    obstacle: str = "",
     **more: Any,
 ) -> Claim:
-    """`printed` is expected to fail, and `statement`, with its `proofs`, to hold on that domain."""
+    """`printed` is expected to fail, and `statement` to hold on that domain.
+
+    `proofs` and `obstacle` are about `statement`; the other options are about `printed`.
+    """
     source = f"{printed.source}, corrected"
-    correction = replace(printed, statement=statement, source=source, check=check, proofs=proofs)
+    correction = replace(
+        printed, statement=statement, source=source, check=check, proofs=proofs, obstacle=obstacle
+    )
     return replace(printed, expected="fails", correction=correction, **more)

@@ -35,6 +35,7 @@ class Claim:
     examples: Sequence[Mapping[str, object]] = ()  # instances to try before any is drawn
     instances: int = 30
     proofs: Sequence[ForAll] = ()  # it is "proved" if one of these covers it
+    obstacle: str = ""  # what stands in the way of a proof; shown unless it fails or is proved
 
     def __post_init__(self) -> None:
         if (self.check is None) == (not self.untestable):

@@ -32,11 +32,17 @@ class VerdictRow:
         return self.verdict.outcome
 
     @property
+    def obstacle(self) -> str:
+        unproved = self.verdict.holds and self.verdict.evidence != "proved"
+        return self.claim.obstacle if unproved else ""
+
+    @property
     def remarks(self) -> list[str]:
         verdict, correction = self.verdict, self.claim.correction
         lines = [verdict.reason, str(verdict.counterexample or ""), self.claim.note]
         if verdict.holds:  # a `holds` must say what it leaves open
             lines += [note for note in verdict.notes if isinstance(note, Doubt | ProofNote)]
+        lines.append(self.obstacle and f"In the way of a proof: {self.obstacle}")
         return [*filter(None, lines), *([f"See {correction.name}."] if correction else [])]
 
     def to_dict(self) -> dict[str, object]:
@@ -51,6 +57,7 @@ class VerdictRow:
             "misprint": self.claim.misprint,
             "correction": self.claim.correction and self.claim.correction.name,
             "note": self.claim.note or None,
+            "obstacle": self.obstacle or None,
         }
 
 
