@@ -112,7 +112,7 @@ def rising(at, weight=(), **more):
         (lambda c: next(leaves(c["theorems"])).update(take=0, sum=[]), "not one that will do"),
         (lambda c: next(leaves(c["theorems"]))["equal"].update(success="1"), "need not be 1"),
         (lambda c: c["theorems"][0]["property"].update(direction="decreasing"), "theorem 1"),
-        (lambda c: c.update(version=2), "version 2"),
+        (lambda c: c.update(version=3), "version 3"),
     ],
 )
 def test_each_rule_of_the_checker_stops_a_forgery(capped, forge, words):
@@ -134,12 +134,13 @@ def test_a_functions_shape_is_needed():
 
 
 def test_the_checker_stands_alone_and_only_it_makes_a_theorem():
-    tree = ast.parse(Path(checker.__file__).read_text(encoding="utf-8"))
-    imports = [ast.unparse(n) for n in ast.walk(tree) if isinstance(n, ast.Import | ast.ImportFrom)]
+    files = Path(checker.__file__).parent.glob("*.py")
+    nodes = [n for file in files for n in ast.walk(ast.parse(file.read_text(encoding="utf-8")))]
+    imports = [ast.unparse(n) for n in nodes if isinstance(n, ast.Import | ast.ImportFrom)]
 
-    assert not [line for line in imports if re.search(r"mdp|from \.", line)]
+    assert imports and not [line for line in imports if re.search(r"mdp|from \.\.", line)]
     with pytest.raises(checker.Invalid):
-        checker.Theorem({}, True, True, [], object())
+        checker.Theorem({}, True, True, True, [], object())
 
 
 def test_a_certificate_of_version_1_stays_valid():

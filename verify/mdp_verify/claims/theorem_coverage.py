@@ -23,6 +23,7 @@ from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.conjectures import read_conjecture
 from mdp_verify.proofs.prove import TIME_LIMIT, family_of
 from mdp_verify.proofs.prover import Prover
+from mdp_verify.proofs.report import report
 from mdp_verify.proofs.results import Proofs
 from mdp_verify.verdict import Doubt, ProofNote, Verdict
 
@@ -93,7 +94,7 @@ def _proved(theorem: ForAll, traced: Trace) -> Proofs:
                 if proofs:
                     return proofs
     prover = Prover(traced, (), TIME_LIMIT)
-    proofs = prover.report(wanted, [prover.settle(own) for own in wanted], texts, theorem.where)
+    proofs = report(prover, wanted, [prover.settle(own) for own in wanted], texts, theorem.where)
     if not proofs:
         raise Uncovered(" ".join(str(next(own for own in proofs if not own)).split()))
     if path:

@@ -16,7 +16,8 @@ from flint import fmpz_mat
 from mdp_core.runtime.deadline import on_time, seconds_left
 from mdp_core.symbolic import Poly
 from mdp_verify.proofs.certificate_format import ModelData
-from mdp_verify.proofs.checker import ONE, ZERO, Case, Checker, Invalid, P, number
+from mdp_verify.proofs.checker import Checker, Invalid
+from mdp_verify.proofs.checker.arithmetic import ONE, ZERO, Case, P, number
 
 Sample = tuple[dict[str, Any], Sequence[tuple[int, ...]]]
 """Parameters, and the states that were reached at them."""

@@ -20,7 +20,8 @@ from mdp_verify.proofs.certificates import (
     restored,
     stored,
 )
-from mdp_verify.proofs.checker import ZERO, Case, Checker, Invalid, P, names_rate, opposite
+from mdp_verify.proofs.checker import Checker, Invalid
+from mdp_verify.proofs.checker.arithmetic import ONE, Case, names_rate, opposite
 from mdp_verify.proofs.statements import Words, shown
 
 _BY_MEANING = ("assumptions", "states", "actions")  # two traces may write these in different ways
@@ -145,19 +146,7 @@ def _rows_differ(checker: Checker, words: Words, case: Case, row: Any, other: An
 
 
 def _same(checker: Checker, case: Case, row: Any, other: Any) -> bool:
-    def is_zero(poly: P) -> bool:
-        return all(checker.follows(case, (own, False)) for own in (poly, ZERO - poly))
-
-    if row is None or other is None:
-        return False
-    names, gaps = checker.names, dict[tuple[P, ...], P]()
-    for moves, add in ((row["moves"], P.__add__), (other["moves"], P.__sub__)):
-        for weight, texts in moves:
-            point = tuple(checker.point(texts, names))
-            point = next((to for to in gaps if all(map(is_zero, map(P.__sub__, to, point)))), point)
-            gaps[point] = add(gaps.get(point, ZERO), checker.read(weight, names))
-    cost = checker.read(row["cost"], names) - checker.read(other["cost"], names)
-    return all(map(is_zero, [cost, *gaps.values()]))
+    return None not in (row, other) and checker.is_sum(case, row, [(ONE, other, checker.names)])
 
 
 def _lists(symbols: Iterable[str], defaults: Mapping[str, object]) -> dict[str, object]:

@@ -19,17 +19,14 @@ from mdp_core.symbolic.trace import LEAST_SECONDS
 from mdp_verify.proofs import discovered
 from mdp_verify.proofs.candidates import Candidates
 from mdp_verify.proofs.case_analysis import Stuck
+from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.certificates import (
     certificate_of,
     lemma_data,
     model_data,
-    property_data,
 )
-from mdp_verify.proofs.certification import Withdrawn, accepted
-from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.conjectures import (
     Conjecture,
-    Route,
     as_lemmas,
     read_conjecture,
     routes,
@@ -38,17 +35,15 @@ from mdp_verify.proofs.counterexamples import counterexample, failures
 from mdp_verify.proofs.houdini import Induction
 from mdp_verify.proofs.instances import Instance
 from mdp_verify.proofs.lemmas import Lemma, shifted
-from mdp_verify.proofs.results import Proof, Proofs
-from mdp_verify.proofs.statements import Words, call_text, listed
+from mdp_verify.proofs.report import Outcome, Shown, report
+from mdp_verify.proofs.results import Proofs
+from mdp_verify.proofs.statements import Words, listed
 from mdp_verify.proofs.typed_inequalities import read_region
 from mdp_verify.proofs.vacuity import Vacuity, Vacuous
 from mdp_verify.verdict import Counterexample
 
 # Tuned: (instances, states, horizon). The first sift the lemmas; the others hunt for a failure.
 _FIRST, _LATER = (6, 600, 30), (24, 1_500, 150)
-Shown = tuple[Conjecture, Route, list[Any]]
-Outcome = Shown | Counterexample | Vacuous | str
-"""A proof that is still to be checked, a verdict that needs none, or where the search is stuck."""
 
 
 def prove_family(
@@ -61,12 +56,13 @@ def prove_family(
     arm: int | None,
     time_limit: float,
     progress: Callable[[float], None] | None = None,
+    kind: type[Prover] | None = None,
 ) -> Proofs:
     traced = trace(family, assume, values, arm=arm, time_limit=time_limit)
     expected: dict[Conjecture, bool] = {}
     try:
         with time_limited(seconds := max(time_limit, LEAST_SECONDS)):
-            prover = Prover(traced, lemmas, time_limit)
+            prover = (kind or Prover)(traced, lemmas, time_limit)
             wanted = [read_conjecture(traced, text, where) for text in properties]
             if not properties:
                 region = read_region(traced, where, traced.case) if where else ()
@@ -90,7 +86,7 @@ def prove_family(
     wanted, outcomes = [own for own, _ in settled], [outcome for _, outcome in settled]
     if any(isinstance(own, str) for own in outcomes) and len(prover.trace.variables) > 1:
         prover, outcomes = _on_fewer_states(prover, wanted, outcomes, assume, values, lemmas)
-    return prover.report(wanted, outcomes, properties, where)
+    return report(prover, wanted, outcomes, properties, where)
 
 
 def _on_fewer_states(
@@ -111,7 +107,7 @@ def _on_fewer_states(
             tight = trace(setting.family, assume, values, arm=setting.arm, related=True)
             if all(map(prover.trace.case.implies, tight.inside)):
                 return prover, outcomes
-            other = Prover(tight, lemmas, prover.time_limit, prover.spent)
+            other = type(prover)(tight, lemmas, prover.time_limit, prover.spent)
     except (TraceError, OutOfTime):
         return prover, outcomes
     open_ = [own for own, old in zip(wanted, outcomes, strict=True) if isinstance(old, str | tuple)]
@@ -305,50 +301,5 @@ class Prover:
             return f"The search is stuck on showing that a step keeps {lemma}{case}."
         return f"No lemma that holds on the solved instances settles it{case}."
 
-    def report(
-        self,
-        wanted: Sequence[Conjecture],
-        outcomes: Sequence[Outcome],
-        typed: Sequence[str],
-        region: str | None,
-    ) -> Proofs:
-        """`typed` has the properties as they were asked for, unless they were found by a survey."""
-        proofs = [*map(self._open, wanted, outcomes)]
-        shown = {k: own for k, own in enumerate(outcomes) if isinstance(own, tuple)}
-        certificate = None
-        while shown and certificate is None:  # a certificate holds no vacuous theorem
-            certificate = certificate_of(self.trace, self.induction.kept, [*shown.values()])
-            try:
-                with time_limited(max(self.time_limit, LEAST_SECONDS) * len(shown)):
-                    texts = [typed[k] for k in shown if typed]
-                    checked = accepted(certificate, self.trace, texts, region)
-            except (Invalid, OutOfTime) as error:
-                checked = [replace(proofs[k], reason=_refusal(error)) for k in shown]
-            for k, proof in zip([*shown], checked, strict=True):
-                proofs[k] = proof
-                if not proof:
-                    certificate = None
-                    del shown[k]
-        if typed:
-            proofs = [replace(p, property=text) for p, text in zip(proofs, typed, strict=True)]
-        return Proofs(
-            [p for p in proofs if typed or not p.vacuous], self.model, certificate, self.notes
-        )
-
-    def _open(self, conjecture: Conjecture, outcome: Outcome) -> Proof:
-        """The outcome, as far as it is known before the check."""
-        data = property_data(self.trace, conjecture)
-        proof = Proof(call_text(data, self.model), self.words.property(data))
-        if isinstance(outcome, Counterexample):
-            return replace(proof, counterexample=outcome)
-        if isinstance(outcome, Vacuous):
-            return replace(proof, reason=outcome.reason, vacuous=True)
-        return replace(proof, reason=outcome) if isinstance(outcome, str) else proof
-
-
-def _refusal(error: Exception) -> str:
-    if isinstance(error, OutOfTime):
-        return "A proof was found, but the time limit passed while it was checked. Raise the limit."
-    if isinstance(error, Withdrawn):
-        return str(error)
-    return f"The checker refused the proof that was found. {error}"
+    def certificate(self, shown: Sequence[Shown]) -> Certificate:
+        return certificate_of(self.trace, self.induction.kept, shown)

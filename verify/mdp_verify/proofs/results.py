@@ -15,6 +15,7 @@ from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.evidence import Evidence
 from mdp_verify.proofs.certificate_format import Certificate, ModelData
+from mdp_verify.proofs.criteria import criteria
 from mdp_verify.proofs.labels import AFTER, NOTATION, NUMBER
 from mdp_verify.proofs.statements import Words
 from mdp_verify.verdict import Counterexample
@@ -93,7 +94,7 @@ class Proofs(list[Proof]):
     @property
     def criteria(self) -> str | None:
         """The horizons, discounts and average cost that the theorems cover, in words."""
-        return self._words.criteria(self.theorems[0]) if self.theorems else None
+        return criteria(self._words, self.theorems[0]) if self.theorems else None
 
     @property
     def lemmas(self) -> list[str]:

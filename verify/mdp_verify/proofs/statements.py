@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mdp_verify.proofs.certificate_format import ModelData
@@ -226,7 +225,7 @@ class Words:
 
     def about_rate(self, text: str) -> bool:
         """The checker accepts such an assumption only as a lower bound on the rate."""
-        from mdp_verify.proofs.checker import names_rate  # it imports z3
+        from mdp_verify.proofs.checker.arithmetic import names_rate  # it imports z3
 
         return names_rate(text, self.model["rate"])
 
@@ -252,38 +251,6 @@ class Words:
         said = ["Along a variable, the others are held fixed."] * along
         said += [kind.convention for kind in PROVABLE if kind in kinds and kind.convention]
         return " ".join(dict.fromkeys(said))
-
-    @cached_property
-    def falling(self) -> str | None:
-        """Where there is such a variable, the costs cannot be assumed to be bounded below."""
-        from mdp_verify.proofs.invariants import falling_along  # it imports z3
-
-        return falling_along(self.model)
-
-    def criteria(self, theorem: Theorem) -> str:
-        what = "reward" if self.model["rewards"] else "cost"
-        discount = "every discount rate" if self.model["rate"] else "every discount"
-        horizon = "" if self.model["rate"] else f"every horizon, with no terminal {what}; for "
-        if theorem.finite:
-            return (
-                f"This holds for {horizon}{discount}; and for the average {what}, where optimal "
-                "means Blackwell-optimal and the value is the gain, then the bias."
-            )
-        if not theorem.bounded_below and self.falling:
-            late = "positive rewards" if self.model["rewards"] else "negative costs"
-            return (
-                f"This holds for {horizon}{discount} at which the value is finite, assuming that "
-                f"the expected discounted sum of the {late} after a given time tends to 0 as that "
-                f"time grows, uniformly over policies. Nothing is claimed of the average {what}, "
-                f"since the {what}s go on {'rising' if self.model['rewards'] else 'falling'} along "
-                f"{self.math(self.falling)}."
-            )
-        side = "above" if self.model["rewards"] else "below"
-        bounded = "" if theorem.bounded_below else f", assuming that the {what}s are bounded {side}"
-        return (
-            f"This holds for {horizon}{discount} at which the value is finite{bounded}; and for "
-            f"the average {what}, assuming Sennott's conditions, which are not shown here."
-        )
 
 
 def _without_weaker(facts: Sequence[str]) -> list[str]:

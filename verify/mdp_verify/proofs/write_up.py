@@ -10,6 +10,7 @@ from typing import Any
 from mdp_core.runtime.latex import in_text
 from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.checker import Theorem
+from mdp_verify.proofs.criteria import criteria, falling
 from mdp_verify.proofs.labels import AFTER, NUMBER
 from mdp_verify.proofs.statements import Words, kind_of, listed, signed
 from mdp_verify.proofs.typesetting import (
@@ -157,9 +158,9 @@ class _Writer(Words):
         self.formulas.short = short
         for k, (text, note) in enumerate(zip(stated, self.notes, strict=True), 1):
             yield Paragraph(f"Theorem {k}.", f"{text} {note}".strip())
-        criteria = self.criteria(self.theorems[0])
-        criteria = criteria.replace("This holds", "Each holds", len(self.theorems) > 1)
-        yield Paragraph("", f"{self.conventions(self.theorems)} {criteria}".strip())
+        covered = criteria(self, self.theorems[0])
+        covered = covered.replace("This holds", "Each holds", len(self.theorems) > 1)
+        yield Paragraph("", f"{self.conventions(self.theorems)} {covered}".strip())
         if lemmas := self.certificate["lemmas"]:
             yield from self._lemmas([*map(self.labels.pinned, lemmas)])
         for k, theorem in enumerate(self.certificate["theorems"], 1):
@@ -404,7 +405,7 @@ class _Writer(Words):
                 r"There are finitely many states, so the optimal actions are the same for all "
                 r"$\gamma$ near 1. These are Blackwell-optimal, and so optimal on average."
             )
-        elif self.theorems[0].bounded_below or not self.falling:
+        elif not falling(self, self.theorems[0]):
             text += (
                 "Under Sennott's conditions, a limit of discount-optimal policies is optimal on "
                 "average, and the lemma passes to the limit of the relative values."

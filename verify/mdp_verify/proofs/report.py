@@ -1,0 +1,86 @@
+"""From what a search found to verdicts: each proof goes to the checker and the second opinion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+from mdp_core.runtime.deadline import OutOfTime, time_limited
+from mdp_core.symbolic import Trace
+from mdp_core.symbolic.trace import LEAST_SECONDS
+from mdp_verify.proofs.certificate_format import Certificate, ModelData
+from mdp_verify.proofs.certificates import property_data
+from mdp_verify.proofs.certification import Withdrawn, accepted
+from mdp_verify.proofs.checker import Invalid
+from mdp_verify.proofs.conjectures import Conjecture, Route
+from mdp_verify.proofs.results import Proof, Proofs
+from mdp_verify.proofs.statements import Words, call_text
+from mdp_verify.proofs.vacuity import Vacuous
+from mdp_verify.verdict import Counterexample
+
+Shown = tuple[Conjecture, Route, list[Any]]
+Outcome = Shown | Counterexample | Vacuous | str
+"""A proof that is still to be checked, a verdict that needs none, or where the search is stuck."""
+
+
+class Searched(Protocol):
+    """A prover, once it has searched."""
+
+    trace: Trace
+    model: ModelData
+    words: Words
+    time_limit: float
+    notes: list[str]
+
+    def certificate(self, shown: Sequence[Shown]) -> Certificate: ...
+
+
+def report(
+    prover: Searched,
+    wanted: Sequence[Conjecture],
+    outcomes: Sequence[Outcome],
+    typed: Sequence[str],
+    region: str | None,
+) -> Proofs:
+    """`typed` has the properties as they were asked for, unless they were found by a survey."""
+    proofs = [_open(prover, *pair) for pair in zip(wanted, outcomes, strict=True)]
+    shown = {k: own for k, own in enumerate(outcomes) if isinstance(own, tuple)}
+    certificate = None
+    while shown and certificate is None:  # a certificate holds no vacuous theorem
+        certificate = prover.certificate([*shown.values()])
+        try:
+            with time_limited(max(prover.time_limit, LEAST_SECONDS) * len(shown)):
+                texts = [typed[k] for k in shown if typed]
+                checked = accepted(certificate, prover.trace, texts, region)
+        except (Invalid, OutOfTime) as error:
+            checked = [replace(proofs[k], reason=_refusal(error)) for k in shown]
+        for k, proof in zip([*shown], checked, strict=True):
+            proofs[k] = proof
+            if not proof:
+                certificate = None
+                del shown[k]
+    if typed:
+        proofs = [replace(p, property=text) for p, text in zip(proofs, typed, strict=True)]
+    return Proofs(
+        [p for p in proofs if typed or not p.vacuous], prover.model, certificate, prover.notes
+    )
+
+
+def _open(prover: Searched, conjecture: Conjecture, outcome: Outcome) -> Proof:
+    """The outcome, as far as it is known before the check."""
+    data = property_data(prover.trace, conjecture)
+    proof = Proof(call_text(data, prover.model), prover.words.property(data))
+    if isinstance(outcome, Counterexample):
+        return replace(proof, counterexample=outcome)
+    if isinstance(outcome, Vacuous):
+        return replace(proof, reason=outcome.reason, vacuous=True)
+    return replace(proof, reason=outcome) if isinstance(outcome, str) else proof
+
+
+def _refusal(error: Exception) -> str:
+    if isinstance(error, OutOfTime):
+        return "A proof was found, but the time limit passed while it was checked. Raise the limit."
+    if isinstance(error, Withdrawn):
+        return str(error)
+    return f"The checker refused the proof that was found. {error}"
