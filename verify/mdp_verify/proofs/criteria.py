@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.statements import Words
 
 if TYPE_CHECKING:
@@ -49,3 +50,29 @@ def _covered(words: Words, theorem: Theorem) -> str:
         f"This holds for {horizon}{discount} at which the value is finite{bounded}; and for "
         f"the average {what}, assuming Sennott's conditions, which are not shown here."
     )
+
+
+def criteria_paragraphs(
+    certificate: Certificate, theorem: Theorem, words: Words
+) -> list[tuple[str, str, list[str]]]:
+    """The end of a written proof, as (head, text, items): the passage to each criterion."""
+    factor = r"$\gamma \le 1$"
+    if rate := certificate["model"]["rate"]:
+        rate = words.math(rate).strip("$")
+        factor = rf"$\gamma = {rate}/({rate} + \text{{discount rate}})$"
+    text = (
+        rf"If $V$ meets the lemma, so does $\gamma V$, with {factor}. So every iterate of "
+        r"$V \mapsto T(\gamma V)$ from $V = 0$ meets it, and so does their limit, which gives "
+        "the discounted value. "
+    )
+    if theorem.finite:
+        text += (
+            r"There are finitely many states, so the optimal actions are the same for all "
+            r"$\gamma$ near 1. These are Blackwell-optimal, and so optimal on average."
+        )
+    elif not falling(words, theorem):
+        text += (
+            "Under Sennott's conditions, a limit of discount-optimal policies is optimal on "
+            "average, and the lemma passes to the limit of the relative values."
+        )
+    return [("Criteria.", text.strip(), [])]
