@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
-from mdp_core.symbolic.logic import Case, Inequality
+from mdp_core.symbolic.logic import Case, Inequality, Logic
 from mdp_core.symbolic.polynomials import Point, Poly, total
 
 Leaf = TypeVar("Leaf", covariant=True)
@@ -65,6 +65,18 @@ def graft(tree: Tree[Leaf], case: Case, grow: Callable[[Case, Leaf], Tree[Grown]
     then = graft(tree.then, case.given(tree.test), grow)
     otherwise = graft(tree.otherwise, case.given(case.logic.negation(tree.test)), grow)
     return fork(tree.test, then, otherwise)
+
+
+def substituted(tree: RowTree, values: Mapping[str, Poly], logic: Logic) -> RowTree:
+    """With polynomials in the place of variables, in its tests and its rows."""
+    if isinstance(tree, Fork):
+        sides = (substituted(side, values, logic) for side in (tree.then, tree.otherwise))
+        return Fork(logic.moved(tree.test, values), *sides)
+    if tree is None:
+        return None
+    own = tree.map(lambda poly: poly.substitute(values))
+    moves = ((weight, tuple(x.substitute(values) for x in to)) for weight, to in own.moves)
+    return own._replace(moves=merged(moves))
 
 
 def leaf_where(tree: Tree[Leaf], holds: Callable[[Inequality], bool]) -> Leaf:

@@ -216,6 +216,8 @@ class Logic:
         return self._terms[poly]
 
     def _variable(self, name: str) -> z3.ArithRef:
+        if isinstance(name, Call) and name.modulus:
+            return z3.ToReal(self._term(name.argument) % name.modulus)
         if isinstance(name, Call):
             function = z3.Function(name.function, z3.RealSort(CONTEXT), z3.RealSort(CONTEXT))
             return function(self._term(name.argument))

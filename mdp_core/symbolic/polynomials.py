@@ -17,14 +17,21 @@ Monomial: TypeAlias = tuple[str, ...]
 
 
 class Call(str):
-    """A function at an argument, such as `holding(age + 1)`. It serves as a variable."""
+    """A function at an argument, such as `holding(age + 1)`. It serves as a variable.
+
+    The function `%3` is the remainder on division by 3.
+    """
 
     function: str
     argument: Poly
+    modulus: int
 
     def __new__(cls, function: str, argument: Poly) -> Call:
-        call = super().__new__(cls, f"{function}({argument})")
-        call.function, call.argument = function, argument
+        modulus = int(function[1:]) if function[0] == "%" else 0
+        call = super().__new__(
+            cls, f"(({argument}) % {modulus})" if modulus else f"{function}({argument})"
+        )
+        call.function, call.argument, call.modulus = function, argument, modulus
         return call
 
 
@@ -129,7 +136,7 @@ class Poly:
         terms: dict[Monomial, Coefficient] = {}
         for m, c in self.terms.items():
             factors = [
-                Poly.of(Call(v.function, v.argument.substitute(values)))
+                called(v.function, v.argument.substitute(values))
                 if isinstance(v, Call)
                 else values[v]
                 if v in values
@@ -145,8 +152,12 @@ class Poly:
         result: Any = 0
         for m, term in self.terms.items():
             for v in m:
-                is_call = type(v) is Call
-                term = term * (values[v.function](v.argument.at(values)) if is_call else values[v])  # type: ignore[attr-defined]
+                if type(v) is not Call:
+                    term = term * values[v]
+                elif v.modulus:
+                    term = term * (v.argument.at(values) % v.modulus)
+                else:
+                    term = term * values[v.function](v.argument.at(values))
             result += term
         return result
 
@@ -168,6 +179,15 @@ class Poly:
 ZERO, ONE = Poly({}), Poly({(): 1})
 Point: TypeAlias = tuple[Poly, ...]
 """A state, with a polynomial for each variable."""
+
+
+def called(function: str, argument: Poly) -> Poly:
+    """A remainder has its coefficients reduced, so that congruent polynomials give the same."""
+    if function[0] == "%":
+        argument = Poly({m: c % int(function[1:]) for m, c in argument.terms.items()})
+        if argument.is_constant:
+            return argument
+    return Poly.of(Call(function, argument))
 
 
 def total(polys: Iterable[Poly]) -> Poly:

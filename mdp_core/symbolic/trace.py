@@ -53,7 +53,8 @@ class Trace:
 
         total × Q(x, action) = cost + Σ weight × V(next state).
 
-    In continuous time the weights are rates, and `total` is the symbol named `rate`.
+    In continuous time the weights are rates, and `total` is the symbol named `rate`. With a `draw`,
+    Q is the mean of the right side.
     """
 
     setting: Setting
@@ -71,6 +72,9 @@ class Trace:
     rate: str | None
     least_rate: Poly | None  # the model is the same at every `rate` from this one up
     scale: Poly  # what cleared the denominators: `total`, unless time is continuous
+    quantity: str | None = None  # the symbol for the only action, which is then a whole number
+    least_quantities: tuple[Poly, ...] = ()  # in each state, one of these is available
+    draw: str | None = None  # the symbol for a whole number from 0 up, of any law
 
     @property
     def logic(self) -> Logic:

@@ -16,27 +16,19 @@ import numpy as np
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.limits import limits
-from mdp_core.symbolic import Fork, Trace
-from mdp_core.symbolic.decision_trees import RowTree
+from mdp_core.symbolic import Trace
 from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid
 from mdp_verify.proofs.conjectures import Conjecture, Route, labels_of
 from mdp_verify.proofs.houdini import Shown
 from mdp_verify.proofs.lemmas import Lemma, Terms, shifted
+from mdp_verify.proofs.operators import tree_data
 
 _BLOCK = 2**20  # bytes read at a time, since `read(n)` sets n aside before it starts
 NOT_STORED = {"not stored": "the family's own value"}
 
 
 def model_data(found: Trace) -> ModelData:
-    def tree(node: RowTree) -> dict[str, object] | None:
-        if isinstance(node, Fork):
-            return {"if": str(node.test), "then": tree(node.then), "else": tree(node.otherwise)}
-        return node and {
-            "cost": str(node.cost),
-            "moves": [[str(weight), [*map(str, target)]] for weight, target in node.moves],
-        }
-
     setting = found.setting
     symbols = [*setting.symbols, *filter(None, [found.rate])]
     return {
@@ -57,7 +49,7 @@ def model_data(found: Trace) -> ModelData:
         "rate": found.rate,
         "total": str(found.total),
         "actions": [
-            {"action": list(label), "rows": tree(rows)}
+            {"action": list(label), "rows": tree_data(rows)}
             for label, rows in zip(labels_of(found), found.rows.values(), strict=True)
         ],
     }
@@ -132,7 +124,8 @@ def _terms(found: Trace, terms: Terms) -> list[object]:
 
 def lemma_data(found: Trace, lemma: Lemma) -> dict[str, Any]:
     terms, where = _terms(found, lemma.terms), [*map(str, lemma.where)]
-    return {"terms": terms, "constant": str(lemma.constant), "where": where}
+    data = {"terms": terms, "constant": str(lemma.constant), "where": where}
+    return data | ({"after": True} if lemma.after else {})
 
 
 def property_data(found: Trace, stated: Conjecture) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from mdp_core.solvers.structured.fields import field_names
 from mdp_core.symbolic import Inequality, Poly, Trace
 from mdp_core.symbolic.polynomials import ONE, ZERO
 from mdp_verify.proofs.lemmas import Lemma, Offset, shifted, times, unit
+from mdp_verify.proofs.operators import Operator
 from mdp_verify.proofs.typed_inequalities import (
     known_of_x,
     read_inequality,
@@ -67,6 +68,12 @@ class Goal:
     terms: tuple[tuple[Poly, int, str | int], ...] = ()
     constant: Poly = ZERO
     wanted: tuple[frozenset[int], ...] = ()
+    amounts: tuple[Poly | None, Poly] | None = None  # between which a wanted quantity lies
+    operator: Operator | None = None  # if it is not the whole step
+
+    @property
+    def is_of_value(self) -> bool:
+        return not self.wanted and all(which == "V" for _, _, which in self.terms)
 
 
 @dataclass(frozen=True)
@@ -238,10 +245,11 @@ def _region(trace: Trace, stated: Conjecture, offsets: Sequence[Offset]) -> tupl
     return tuple(dict.fromkeys(trace.logic.moved(f, at) for f in stated.where for at in points))
 
 
-def step_goal(trace: Trace, lemma: Lemma) -> Goal:
+def step_goal(trace: Trace, lemma: Lemma, operator: Operator | None = None) -> Goal:
     """TV meets the lemma."""
     terms = tuple((c, j, "TV") for j, (c, _) in enumerate(lemma.terms))
-    return Goal(tuple(o for _, o in lemma.terms), lemma.where, terms, lemma.constant * trace.total)
+    constant = lemma.constant * (operator or trace).total
+    return Goal(tuple(o for _, o in lemma.terms), lemma.where, terms, constant, operator=operator)
 
 
 def value_terms(trace: Trace, stated: Conjecture) -> Iterator[list[tuple[int, Offset]]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache
 from itertools import combinations, permutations
@@ -11,6 +11,7 @@ from itertools import combinations, permutations
 from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic import Case, Inequality, Point, Poly, Trace
 from mdp_core.symbolic.polynomials import ZERO
+from mdp_verify.proofs.checker.arithmetic import BEST, STEPS
 from mdp_verify.proofs.handelman import Form
 from mdp_verify.proofs.lemmas import Lemma, Offset, is_held, plus, shifted, times
 
@@ -26,6 +27,7 @@ class Use:
     at: Place
     way: int = 0
     steps: Poly | None = None
+    sizes: tuple[Poly, ...] = ()  # of the lemma's own symbolic steps
     doubts: tuple[Inequality, ...] = ()  # what it needs, and the case leaves open
 
 
@@ -37,9 +39,10 @@ def equalities(case: Case, trace: Trace) -> dict[str, Poly]:
         poly = fact.poly.substitute(found)
         if fact.strict or poly.is_constant or not case.nonnegative(-fact.poly):
             continue
-        for name in sorted(poly.variables, key=lambda v: (v not in trace.variables, v)):
-            c = poly.terms.get((name,), 0)
-            if c and (name in trace.variables or name in trace.scope.parameters):
+        order = [trace.draw, trace.quantity, *BEST, *STEPS[::-1], *sorted(trace.variables)]
+        for name in filter(poly.variables.__contains__, [*order, *sorted(trace.scope.parameters)]):
+            assert name is not None
+            if c := poly.terms.get((name,), 0):
                 value = Poly.of(name) - poly * (1 / Fraction(c))
                 if name not in value.names and (name not in logic.whole or logic.is_whole(value)):
                     found = {v: p.substitute({name: value}) for v, p in found.items()}
@@ -72,8 +75,9 @@ class Knowledge:
             return self.place(shifted(self.point(place), offset))
         return place[0], plus(place[1], offset)
 
-    def at(self, place: Place) -> dict[str, Poly]:
-        return self.equal | dict(zip(self.trace.variables, self.point(place), strict=True))
+    def at(self, place: Place, sizes: Sequence[Poly] = ()) -> dict[str, Poly]:
+        own = dict(zip(self.trace.variables, self.point(place), strict=True))
+        return self.equal | own | dict(zip(STEPS, sizes, strict=False))
 
     def _doubts(self, facts: Sequence[Inequality]) -> tuple[Inequality, ...] | None:
         """Those that the case leaves open; None if it rules one out."""
@@ -82,8 +86,10 @@ class Knowledge:
             return None
         return tuple(fact for fact, answer in zip(facts, answers, strict=True) if answer is None)
 
-    def _moved(self, facts: Sequence[Inequality], place: Place) -> list[Inequality]:
-        return [self.case.logic.moved(fact, self.at(place)) for fact in facts]
+    def _moved(
+        self, facts: Sequence[Inequality], place: Place, sizes: Sequence[Poly] = ()
+    ) -> list[Inequality]:
+        return [self.case.logic.moved(fact, self.at(place, sizes)) for fact in facts]
 
     def _doubts_about(self, place: Place) -> tuple[Inequality, ...] | None:
         return self._doubts(self._moved(self.trace.inside, place))
@@ -93,6 +99,9 @@ class Knowledge:
     ) -> Iterator[tuple[Use, Form]]:
         """The lemmas among the points seen; if `wide`, also with some points that are not."""
         known = dict.fromkeys([*seen, *(self._corners(seen) if wide else ())])
+        for lemma in (own for own in pool if wide and own.is_mapped and not own.steps):
+            images = (self._points(lemma, place, ()) for place in seen)
+            known |= {place: None for places in images for place in places}
         lines = cache(lambda along: list(self._lines(list(known), along)))
 
         def enough(places: Sequence[Place]) -> bool:
@@ -101,6 +110,15 @@ class Knowledge:
 
         for lemma in pool:
             on_time()
+            if lemma.is_mapped:
+                for base, sizes in self._matches(lemma, list(known)):
+                    at = self.equal | dict(zip(STEPS, sizes, strict=False))
+                    places = self._points(lemma, base, sizes)
+                    if all(place in known for place in places):
+                        weights = (c.substitute(at) for c, _ in lemma.terms)
+                        terms = list(zip(weights, places, strict=True))
+                        yield from self._use(Use(lemma, base, sizes=sizes), terms, [base], [])
+                continue
             moving = [times(-1, o) for _, o in lemma.terms if not is_held(o)]
             for base in {(b, plus(at, back)): None for b, at in known for back in moving}:
                 terms = [(c, self._shifted(base, offset)) for c, offset in lemma.terms]
@@ -122,6 +140,33 @@ class Knowledge:
                             Use(lemma, first, way, steps), terms, [first, last], counted
                         )
 
+    def _points(self, lemma: Lemma, base: Place, sizes: Sequence[Poly]) -> list[Place]:
+        at = self.at(base, sizes)
+        points = (shifted(self.trace.variables, offset) for _, offset in lemma.terms)
+        return [self.place(tuple(x.substitute(at) for x in point)) for point in points]
+
+    def _matches(
+        self, lemma: Lemma, known: list[Place]
+    ) -> Iterator[tuple[Place, tuple[Poly, ...]]]:
+        """Where to put the lemma, so that its first point is known, and each step leads to one."""
+        points = [shifted(self.trace.variables, offset) for _, offset in lemma.terms]
+
+        def stepped(base: Place, sizes: tuple[Poly, ...]) -> Iterator[tuple[Poly, ...]]:
+            if len(sizes) == len(lemma.steps):
+                yield sizes
+                return
+            name = STEPS[len(sizes)]
+            k, x = next((k, x) for p in points for k, x in enumerate(p) if name in x.names)
+            start = x.substitute(self.at(base, (*sizes, ZERO)))
+            alone = [fact for fact in lemma.where if fact.body.names == {name}]
+            for size in dict.fromkeys(self.point(place)[k] - start for place in known):
+                if self._doubts(self._moved(alone, base, (*sizes, size))) is not None:
+                    yield from stepped(base, (*sizes, size))
+
+        for body, at in known:
+            base = body, plus(at, times(-1, lemma.terms[0][1]))
+            yield from ((base, sizes) for sizes in stepped(base, ()))
+
     def _use(
         self,
         use: Use,
@@ -129,7 +174,7 @@ class Knowledge:
         bases: Sequence[Place],
         needs: list[Inequality],
     ) -> Iterator[tuple[Use, Form]]:
-        needs += [fact for base in bases for fact in self._moved(use.lemma.where, base)]
+        needs += [fact for base in bases for fact in self._moved(use.lemma.where, base, use.sizes)]
         doubts = [self._doubts(needs), *(self._outside(place) for _, place in terms)]
         if None in doubts:
             return
@@ -137,9 +182,9 @@ class Knowledge:
         for c, place in terms:
             form[place] = form.get(place, ZERO) + c.substitute(self.equal)
         if use.lemma.constant:
-            form[None] = use.lemma.constant.substitute(self.at(use.at))
+            form[None] = use.lemma.constant.substitute(self.at(use.at, use.sizes))
         left = tuple(fact for own in doubts for fact in own or ())
-        yield Use(use.lemma, use.at, use.way, use.steps, left), form
+        yield replace(use, doubts=left), form
 
     def _lines(self, places: Sequence[Place], along: Offset) -> Iterator[tuple[Place, Place, Poly]]:
         """Pairs that are several steps apart along a direction, or a symbolic number of steps."""
@@ -168,6 +213,7 @@ class Knowledge:
         names = {name for poly in (*polys, *weights) for name in poly.names}
         near = case.about(names)
         found = [fact.poly.substitute(self.equal) for fact in case.facts if fact in near]
+        found = [poly for poly in found if not any(call.modulus for call in poly.calls)]
         tried = [Poly.of(v) * sign for v in variables for sign in (1, -1)]
         own = sorted({v for weight in weights for v in weight.variables} - {self.trace.rate})
         tried += [-Poly.of(v) + 1 for v in own]

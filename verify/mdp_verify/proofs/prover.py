@@ -25,6 +25,7 @@ from mdp_verify.proofs.certificates import (
     lemma_data,
     model_data,
 )
+from mdp_verify.proofs.checker.arithmetic import BEST, STEPS
 from mdp_verify.proofs.conjectures import (
     Conjecture,
     as_lemmas,
@@ -129,6 +130,7 @@ class Prover:
         spent: dict[Conjecture, float] | None = None,
     ):
         self.trace, self.time_limit = found, time_limit
+        found.logic.whole.update(BEST, STEPS)
         self.spent: dict[Conjecture, float] = {} if spent is None else spent
         self.model, self.vacuity = model_data(found), Vacuity(found)
         self.words, self.rng = Words(self.model), Random(0)
@@ -302,4 +304,4 @@ class Prover:
         return f"No lemma that holds on the solved instances settles it{case}."
 
     def certificate(self, shown: Sequence[Shown]) -> Certificate:
-        return certificate_of(self.trace, self.induction.kept, shown)
+        return certificate_of(self.trace, self.induction.kept, shown) | self.induction.parts

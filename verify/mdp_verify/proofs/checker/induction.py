@@ -196,9 +196,11 @@ class Induction(Operators):
             require(take in goal.wanted[best[0]], "the action taken is not one that will do")
             self.require_wanted(goal, self.taking(amount, self.names), case)
             left = TV(last) - Q(last, take, amount)
-        left = left * weight(outer["scale"], undrawn, strict=True) - weight(leaf["rest"], names)
+        left *= weight(outer["scale"], undrawn, strict=True)
         for use in (use for use in outer["sum"] if "minimum" in use):
             left -= weight(use["weight"], undrawn) * (Q(*use["minimum"]) - TV(use["minimum"][0]))
+        left *= ONE if outer is leaf else weight(leaf["scale"], names, strict=True)
+        left -= weight(leaf["rest"], names)
         for use in (use for use in leaf["sum"] if "minimum" not in use):
             left -= weight(use["weight"], names) * self.hypothesis(use, case, names, operator.after)
         require(left == ZERO, "an identity does not hold")
