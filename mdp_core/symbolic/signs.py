@@ -1,6 +1,7 @@
 """A region of the parameters, and the signs that functions keep in it.
 
-A function here is taken at every whole level and threshold from 0 up.
+A function here is taken at every whole level and threshold from 0 up, and for every unknown
+function of the shape that is assumed.
 """
 
 from __future__ import annotations
@@ -22,11 +23,13 @@ from mdp_core.symbolic.exponential_polynomials import (
     LEVEL,
     THRESHOLD,
     Field,
-    Line,
+    Sum,
     collect,
 )
+from mdp_core.symbolic.logic import Logic
 from mdp_core.symbolic.polynomials import Call
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
+from mdp_core.symbolic.step_functions import at_steps
 
 Sample = dict[str, Fraction]
 UNKNOWN_KIND = "The known kinds of formula"
@@ -59,16 +62,28 @@ def draw(case: Case, names: Sequence[str], rng: Random) -> Sample | None:
     return case.sample({name: [wish(name) for _ in range(_DRAWS)] for name in order})
 
 
+def monotone_functions(logic: Logic) -> dict[str, int]:
+    """The unknown functions that are nondecreasing, with 1, or nonincreasing, with −1."""
+    return {
+        name: direction
+        for name, function in logic.functions.items()
+        for shape, direction in (("nonincreasing", -1), ("nondecreasing", 1))
+        if shape in function.shapes and not function.formula
+    }
+
+
 class ParameterRegion:
     """The parameters that meet `case`. One that an equation fixes is replaced by its value.
 
-    `doubts` gathers what was confirmed at fresh points, but not proved.
+    `doubts` gathers what was confirmed at fresh points, but not proved, and `series`
+    the sums with no end that must converge.
     """
 
     def __init__(self, case: Case, names: Sequence[str]):
-        self.case, self.field = case, Field(names)
+        self.case, self.field = case, Field(names, monotone_functions(case.logic))
         self.values = {name: self.field.generator(self.field.place(name)) for name in names}
         self.doubts: list[str] = []
+        self.series: list[Sum] = []
         on_time()
         self._rng = Random(0)
         self.samples = self.fresh(_SAMPLES)
@@ -136,8 +151,13 @@ class ParameterRegion:
         argument = self.ratio(call.argument, state, lowest)
         if function.exponent is not None:
             return self.raised(argument, self.ratio(function.exponent))
+        if call.function in self.field.monotone:
+            return self.field.sum(call.function, None, self.field.line(argument))
         if function.base is None:
-            raise NoFormula(f"{call.function} is an unknown function.", "Give it as a formula.")
+            raise NoFormula(
+                f"{call.function} is an unknown function.",
+                "Assume that it is nondecreasing or nonincreasing, or give it as a formula.",
+            )
         return self.raised(self.ratio(function.base), argument, lowest)
 
     def raised(self, base: Ratio, exponent: Ratio, lowest: int = 0) -> Ratio:
@@ -145,14 +165,15 @@ class ParameterRegion:
         field, result = self.field, self.field.one
         if not base and self.shows(field.at(exponent, (1, 0, lowest)), strict=True):
             return base
-        for (m, n), part in collect(exponent.above, [LEVEL, THRESHOLD]).items():
+        for degrees, part in collect(exponent.above, field.variables).items():
             times = self.number(RationalFunction(part, exponent.below))
-            varying = (m or n) and not field.is_fixed(base)
-            if times is None or times.denominator != 1 or m + n > 1 or varying:
+            varying = any(degrees) and not field.is_fixed(base)
+            if times is None or times.denominator != 1 or sum(degrees) > 1 or varying:
                 raise NoFormula(
                     "An exponent is a parameter, or is not whole.", "Give it a whole value."
                 )
-            result *= (self.power(base, n) if m or n else base) ** int(times)
+            own = self.power(base, field.variables[degrees.index(1)]) if any(degrees) else base
+            result *= own ** int(times)
         return result
 
     def power(self, base: Ratio, variable: int = LEVEL) -> Ratio:
@@ -167,13 +188,18 @@ class ParameterRegion:
         return None if ratio.generators else self.value(ratio)
 
     def value(
-        self, ratio: Ratio, point: Sample | None = None, level: int = 0, threshold: int = 0
+        self,
+        ratio: Ratio,
+        point: Sample | None = None,
+        level: int = 0,
+        threshold: int = 0,
+        index: int = 0,
     ) -> Fraction | None:
         """At a sample, by default the first. None at a pole."""
         point = self.samples[0] if point is None else point
-        key = (id(point), level, threshold, len(self.field.bases))
+        key = (id(point), level, threshold, index, len(self.field.bases), len(self.field.sums))
         if key not in self._arguments:  # the point is kept, so that its id stays its own
-            self._arguments[key] = point, self.field.arguments(point, level, threshold)
+            self._arguments[key] = point, self.field.arguments(point, level, threshold, index)
         arguments = self._arguments[key][1]
         below = ratio.below(*arguments)
         return to_fraction(ratio.above(*arguments) / below) if below else None
@@ -194,6 +220,7 @@ class ParameterRegion:
         """The one sign of a function of the parameters; `UndecidedSign` if it has several."""
         if not ratio:
             return 0
+        self._require_known(ratio)
         number, factors = ratio.factors()
         result = 1 if number > 0 else -1
         for factor, power in factors:
@@ -205,6 +232,13 @@ class ParameterRegion:
                 raise UndecidedSign(self.poly(factor))
             result *= own ** abs(power)
         return result
+
+    def _require_known(self, ratio: Ratio) -> None:
+        for own in self.field.in_sums(ratio)[1]:
+            raise NoFormula(
+                f"The answer depends on the values of {own.function}.",
+                "Ask for the index or a threshold's cost, or give it as a formula.",
+            )
 
     def fixed_sign(self, ratio: Ratio) -> int:
         """1 or −1 if it is shown to have that sign throughout, and else 0."""
@@ -225,13 +259,20 @@ class ParameterRegion:
 
     def condition(self, ratio: Ratio, strict: bool = False) -> Inequality:
         """That a function of the parameters is not negative, or is positive."""
+        self._require_known(ratio)
         return self.case.logic.inequality(self.poly(self.essential(ratio)), strict)
 
     def require(self, ratio: Ratio, what: str, strict: bool = False) -> None:
         """Prove that it is not negative; or else confirm that at fresh points, and note a doubt."""
         if self.shows(ratio, strict):
             return
-        corner = self.field.at(ratio, (0, 0, 0), (0, 0, 0))
+        if self.field.has_sums(ratio):
+            known = self.field.in_sums(ratio)[0]
+            self.require(known, what, strict)
+            for part in at_steps(self.field, ratio):
+                self.require(part, what)
+            return
+        corner = self.field.at(ratio, (0, 0, 0), (0, 0, 0), (0, 0, 0))
         first = self.condition(corner, strict)
         if (known := self.case.decides(first)) is None:
             raise UndecidedSign(first.poly, weak=not strict)
@@ -248,14 +289,22 @@ class ParameterRegion:
 
     def shows(self, ratio: Ratio, strict: bool = False) -> bool:
         """Whether it is proved to be non-negative, or positive."""
+        if self.field.has_sums(ratio):
+            try:
+                known = self.field.in_sums(ratio)[0]
+                return self.shows(known, strict) and all(
+                    map(self.shows, at_steps(self.field, ratio))
+                )
+            except NoFormula:
+                return False
         self._steps = 0
         return self._shows(ratio, strict, _UNROLLED)
 
     def _plausible(
         self, ratio: Ratio, strict: bool, points: Sequence[Sample], grid: Sequence[int]
     ) -> bool:
-        axes = [grid if self.field.varies(ratio, v) else (0,) for v in (LEVEL, THRESHOLD)]
-        values = (self.value(ratio, p, x, t) for p in points for x, t in product(*axes))
+        axes = [grid if self.field.varies(ratio, v) else (0,) for v in self.field.variables]
+        values = (self.value(ratio, p, *own) for p in points for own in product(*axes))
         return all(v is not None and (v > 0 if strict else v >= 0) for v in values)
 
     def _shows(self, ratio: Ratio, strict: bool, unroll: int) -> bool:
@@ -272,7 +321,7 @@ class ParameterRegion:
 
     def _by_factors(self, ratio: Ratio, strict: bool, unroll: int) -> bool:
         field = self.field
-        for variable in (LEVEL, THRESHOLD):
+        for variable in field.variables:
             if field.powers(variable)[0] in ratio.generators:  # (−1) ** n: take even and odd apart
                 halves = (self._along(ratio, variable, 2, odd) for odd in (0, 1))
                 return all(self._shows(half, strict, unroll) for half in halves)
@@ -301,7 +350,7 @@ class ParameterRegion:
             if nonlinear and keeps_sign(field, poly, strict, self._bounds, self.value):
                 return True
             return self.case.implies(self.case.logic.inequality(self.poly(poly), strict))
-        for variable in (LEVEL, THRESHOLD):
+        for variable in field.variables:
             if not field.varies(poly, variable):
                 continue
             if not self._shows(self._along(poly, variable, 0, 0), strict, unroll):
@@ -319,7 +368,8 @@ class ParameterRegion:
         return iter(sorted(bases, key=lambda base: self.value(base) or 0))
 
     def _along(self, ratio: Ratio, variable: int, times: int, plus: int) -> Ratio:
-        line: Line = (times, 0, plus) if variable == LEVEL else (0, times, plus)
         if variable == LEVEL:
-            return self.field.at(ratio, level=line)
-        return self.field.at(ratio, threshold=line)
+            return self.field.at(ratio, level=(times, 0, plus))
+        if variable == THRESHOLD:
+            return self.field.at(ratio, threshold=(0, times, plus))
+        return self.field.at(ratio, index=(0, 0, plus, times))

@@ -14,7 +14,7 @@ from mdp_core.symbolic import Case, Inequality
 from mdp_core.symbolic.exponential_polynomials import FEWER_SYMBOLS
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion, UndecidedSign
-from mdp_verify.formulas.typed_formulas import ratio_of
+from mdp_verify.formulas.typed_formulas import ROOM, ratio_of
 
 T = TypeVar("T")
 TIME_RAN_OUT = NoFormula("The time ran out.", "Raise the time limit, or use fewer symbols.")
@@ -49,6 +49,15 @@ class SpanFormula(NamedTuple):
         None  # the closed form that the symbol `threshold` stands for in `formula`
     )
 
+    cap: str | None = None  # the parameter that bounds the span's variable, if any
+
+    def caps(self) -> list[tuple[tuple[str, sympy.Basic], ...]]:
+        """The cases of the cap, as pins: at the level, one above it, or any higher."""
+        if self.cap is None:
+            return [()]
+        level = sympy.Symbol(str(self.span.variable))
+        return [((self.cap, level + room),) for room in (0, 1, ROOM + 2)]
+
     @property
     def whole(self) -> sympy.Basic:
         """The formula with the threshold's closed form put in."""
@@ -66,6 +75,8 @@ class Part:
     doubts: tuple[str, ...] = ()
     reason: str = ""
     policy: str = ""  # in words, the one that a threshold stands for
+    series: tuple[sympy.Basic, ...] = ()  # that must converge
+    rising: str | None = None  # the variable along which the index is shown not to fall
 
 
 def split(
@@ -169,6 +180,11 @@ def _includes(ours: SpanFormula, theirs: SpanFormula, region: ParameterRegion) -
     if (pins, ours.where) != (span.pins, theirs.where) or not inside:
         return False
     poles: list[Ratio] = []
-    first, second = (ratio_of(region, own.whole, *span[1:], poles) for own in (ours, theirs))
+    for pin in theirs.caps():
+        put = {sympy.Symbol(name): value for name, value in pin}
+        sides = (own.whole.xreplace(put) for own in (ours, theirs))
+        first, second = (ratio_of(region, side, *span[1:], poles) for side in sides)
+        if first != second:
+            return False
     upwards = (region.field.at(pole, (1, 0, span.low)) for pole in poles)
-    return first == second and all(map(region.fixed_sign, upwards))
+    return all(map(region.fixed_sign, upwards))

@@ -28,12 +28,15 @@ from mdp_core.symbolic.symbols import is_number, rational
 from mdp_core.symbolic.whole_model import Divides
 from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, Part, Span, SpanFormula, joined, split
 from mdp_verify.formulas.equality import DerivedFormula, unsettled
+from mdp_verify.formulas.lumping import unlumped
 from mdp_verify.formulas.quantities import Quantities
 from mdp_verify.formulas.quasi_birth_death import ActionTuple, QuasiBirthDeath
 from mdp_verify.formulas.results import Formula, FormulaScope, Gap, Piece, spread
 from mdp_verify.formulas.second_opinion.cross_check import FormulaSubject, second_opinion
-from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Point, Range, plain
-from mdp_verify.formulas.simplification import conditions, python
+from mdp_verify.formulas.second_opinion.examples import examples
+from mdp_verify.formulas.second_opinion.printed import RISES, THRESHOLD, Point, Range, plain
+from mdp_verify.formulas.simplification import conditions, python, written
+from mdp_verify.formulas.sums import index_name
 
 _TRACING_SECONDS = 5.0  # allowed whatever the limit, so that a faulty model is always told so
 _FINISHING_SECONDS = 2.0  # the same, to print and check what was derived in time
@@ -93,6 +96,7 @@ class _Derivation:
 
     def __post_init__(self) -> None:
         self.names, self.case, self.factor = _parameters(self.traced, self.discount)
+        self.cap: str | None = None  # from which the levels are lumped, if a trace shows that
         if self.of != "index" and THRESHOLD in {*self.names, *self.traced.variables}:
             raise InputError(
                 f"The model has a symbol named {THRESHOLD}, which formulas use. Rename it."
@@ -104,6 +108,11 @@ class _Derivation:
         """What is asked, with no answer yet."""
         setting, logic = self.traced.setting, self.case.logic
         assumed = [
+            *(
+                sympy.Function(shape)(sympy.Symbol(name))
+                for name, shapes in setting.unknown.items()
+                for shape in shapes
+            ),
             *conditions(self.region, self.case.facts),
             *(sympy.Or(*(conditions(self.region, [f])[0] for f in own)) for own in logic.clauses),
             *(
@@ -123,7 +132,7 @@ class _Derivation:
             None,
             (),
             (),
-            FormulaScope(tuple(assumed), fixed),
+            FormulaScope(tuple(assumed), fixed, unknown=setting.unknown),
             (),
             statement,
             (),
@@ -134,21 +143,34 @@ class _Derivation:
         """Those of one trace, which holds where these polynomials are not negative."""
         within = _parameters(own, self.discount)[1]
         given = [own.logic.inequality(*side) for side in sides]
-        for facts, found in split(within, self.names, partial(self._in_region, own)):
+        lumped = unlumped(own) if self.of in ("index", "threshold_cost") else None
+        own, cap = lumped or (own, None)
+        self.cap = self.cap or cap
+        for facts, found in split(within, self.names, partial(self._in_region, own, cap)):
             if isinstance(found, NoFormula):
                 yield Part(given + facts, reason=str(found))
             else:
                 yield from (replace(part, facts=given + facts + part.facts) for part in found)
 
-    def _in_region(self, own: Trace, region: ParameterRegion) -> list[Part]:
+    def _in_region(self, own: Trace, cap: str | None, region: ParameterRegion) -> list[Part]:
         question = Quantities(
-            QuasiBirthDeath(own, region, self.factor, self.pair), self.pair, self.factor
+            QuasiBirthDeath(own, region, self.factor, self.pair), self.pair, self.factor, cap
         )
         found = getattr(question, self.of)()
         self.ranges.append(question.qbd.ranges)
         doubts = tuple(dict.fromkeys(region.doubts))
         possible = (part for part in found if region.case.given(*part[0]).possible)
-        return [Part(facts, entries, doubts, policy=question.policy) for facts, entries in possible]
+        series = () if cap else self._series(region, question.qbd.floor)
+        rising = question.qbd.variable if question.rising else None
+        return [Part(*part, doubts, "", question.policy, series, rising) for part in possible]
+
+    def _series(self, region: ParameterRegion, floor: int) -> tuple[sympy.Basic, ...]:
+        k = index_name({*self.names, *self.traced.variables, *self.traced.setting.unknown})
+        return tuple(
+            sympy.Sum(written(region, base) ** k * sympy.Function(f)(k), (k, floor + 1, sympy.oo))
+            for f, base, _ in dict.fromkeys(region.series)
+            if base
+        )
 
     def checked(self, heading: Formula, parts: list[Part], time_limit: float) -> Formula:
         """The formula, if the second opinion lets it stand."""
@@ -179,6 +201,8 @@ class _Derivation:
         ]
         symbols = [*self.names, *(self.traced.variables if self.of == "index" else [THRESHOLD])]
         known = spread(setting.fixed) | {name: sympy.Symbol(name) for name in symbols}
+        x = sympy.Dummy()
+        known |= {name: sympy.Lambda(x, sympy.Function(name)(x)) for name in setting.unknown}
         derived = DerivedFormula(
             self.case, self.names, shown, known, self.subject, starts, remarks, time_limit
         )
@@ -202,15 +226,20 @@ class _Derivation:
         notes = [*self._policies(parts), *self._on_actions()]
         if self.of == "index" and not doubts:
             notes.append(_indexability(gaps))
+            rising = {part.rising for part in parts}
+            notes += [RISES.format(*rising)] if len(rising) == 1 and all(rising) else []
         if any(entry.where != sympy.true for part in parts for entry in part.entries):
             notes.append(f"`{THRESHOLD}` is the one whole number that meets its piece's condition.")
+        series = tuple(dict.fromkeys(own for part in parts for own in part.series))
         both = " and ".join(repr(u[0]) for u in self.pair or () if self.of == "index")
         return replace(
             heading,
             evidence="fitted" if doubts else "proved",
             pieces=pieces,
             gaps=gaps,
-            scope=replace(heading.scope, ranges=tuple(self._ranges()), offering=both),
+            scope=replace(
+                heading.scope, ranges=tuple(self._ranges()), offering=both, series=series
+            ),
             unproved=doubts,
             notes=tuple(notes),
         )
@@ -243,17 +272,25 @@ class _Derivation:
         for name in self.traced.variables:
             lows, highs = zip(*(own[name] for own in self.ranges), strict=True)
             if self.of == "threshold_cost" and None in highs:
-                yield Range(THRESHOLD, min(lows))
+                yield Range(THRESHOLD, min(lows), cap=self.cap)
             elif self.of == "index":
                 labels = tuple(map(plain, self.traced.labels.get(name, ())))
-                yield Range(name, min(lows), None if None in highs else max(highs), labels)
+                high, cap = (None, self.cap) if None in highs else (max(highs), None)
+                yield Range(name, min(lows), high, labels, cap)
 
     def _starts(self, parts: list[Part]) -> list[Point]:
         """A point of each part, for the second opinion to start from."""
         whole = [x for x in _ROUND if x.denominator == 1]
         wishes = {name: whole if name in self.case.logic.whole else _ROUND for name in self.names}
         found = (self.case.given(*part.facts).sample(wishes) for part in parts)
-        return [point for point in found if point is not None]
+        unknown = self.traced.setting.unknown
+        tried = [*zip(*map(examples, unknown.values()), strict=False)] if unknown else [()]
+        return [
+            point | dict(zip(unknown, own, strict=True))
+            for point in found
+            if point is not None
+            for own in tried
+        ]
 
 
 def _place(where: str) -> str:

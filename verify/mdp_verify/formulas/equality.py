@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
 from itertools import product
@@ -14,7 +14,7 @@ import sympy
 
 from mdp_core.runtime.deadline import OutOfTime, time_limited
 from mdp_core.runtime.errors import InputError, withdrawn
-from mdp_core.second_opinion.reading import Names, read
+from mdp_core.second_opinion.reading import Names
 from mdp_core.symbolic import Case
 from mdp_core.symbolic.exponential_polynomials import LEVEL
 from mdp_core.symbolic.interrupts import interruptible
@@ -25,15 +25,19 @@ from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, Part, Span, SpanFor
 from mdp_verify.formulas.quasi_birth_death import MOST_LEVELS
 from mdp_verify.formulas.results import Formula, decided, is_label
 from mdp_verify.formulas.second_opinion.cross_check import compared
+from mdp_verify.formulas.second_opinion.examples import Example, examples
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Point, Range
+from mdp_verify.formulas.second_opinion.series import read
 from mdp_verify.formulas.simplification import conditions, python, written
 from mdp_verify.formulas.typed_formulas import (
+    ROOM,
     Given,
     Need,
     Typed,
     called,
     constant,
     is_function,
+    is_unknown,
     needs_of,
     number_of,
     ratio_of,
@@ -49,6 +53,7 @@ _LEVELS = (0, 1, 2, 3, 5, 8, 13, 21)  # above the lowest
 _ON_NUMBERS = {name: getattr(math, name) for name in ("sqrt", "log", "exp", "floor", "ceil")}
 _MOST_TERMS = 10_000  # tuned: one step of the algebra cannot be stopped, and takes a second at this
 _DIGITS = 40  # to which an irrational difference is evaluated
+_ROUNDING = 1e-7  # relative, of a sum with no end
 
 
 @dataclass
@@ -113,9 +118,10 @@ class DerivedFormula:
                 )
                 if failed := [own.counterexample for own in findings if own.counterexample]:
                     notes = (f"The right formula is {_right(found)}.", *self._agreement(findings))
-                    return Verdict(
-                        "fails", statement, "exact", counterexample=failed[0], notes=notes
-                    )
+                    wrong = Verdict("fails", statement, counterexample=failed[0], notes=notes)
+                    if found.scope.series:
+                        return replace(wrong, evidence="within", tolerance=_ROUNDING)
+                    return replace(wrong, evidence="exact")
                 reason = (
                     self._undefined(found, formula, among)
                     or self._doubt(found, findings)
@@ -196,7 +202,7 @@ class DerivedFormula:
         fixed = {
             name: read(own.name)({}) if is_label(own) else number_of(own)
             for name, own in self.known.items()
-            if is_label(own) or own.is_number
+            if is_label(own) or (own.is_number and not is_unknown(own))
         }
         ours, among = (
             _evaluator(given, fixed) for given in (printed, True if where is None else where)
@@ -220,12 +226,23 @@ class DerivedFormula:
         for part in self.parts:
             for entry in part.entries:
                 for own, printed in _narrowed(entry, formula, among, found.scope.ranges):
-                    work = partial(self._compare, entry=own, printed=printed, name=name)
+                    work = partial(
+                        self._compare,
+                        entry=own,
+                        printed=printed,
+                        name=name,
+                        unknown=found.scope.unknown,
+                    )
                     for _, each in split(self.case.given(*part.facts), self.names, work):
                         yield _Finding(doubt=str(each)) if isinstance(each, NoFormula) else each
 
     def _compare(
-        self, region: ParameterRegion, entry: SpanFormula, printed: sympy.Basic, name: str
+        self,
+        region: ParameterRegion,
+        entry: SpanFormula,
+        printed: sympy.Basic,
+        name: str,
+        unknown: Mapping[str, Sequence[str]],
     ) -> _Finding:
         span, algebra = entry.span, region.field
         printed = _branch(region, printed)
@@ -236,15 +253,17 @@ class DerivedFormula:
             if printed == derived:
                 return _Finding(agreeing=[here])
             try:
-                gap = ratio_of(region, printed, *span[1:], [])
-                gap -= ratio_of(region, derived, *span[1:], [])
+                gap = -ratio_of(region, derived, *span[1:], [])
+                series = _series(region)
+                gap += ratio_of(region, printed, *span[1:], [])
+                gap = gap if _series(region) == series else None  # another may diverge
             except NoFormula:
                 gap = None
         upwards = partial(algebra.at, level=(1, 0, span.low))
         if gap is not None and (not gap or all(region.shows(upwards(gap) * s) for s in (1, -1))):
             return _Finding(agreeing=[here])
-        found = _Finding(self._counterexample(region, entry, printed, name))
-        if gap is not None and found.counterexample:
+        found = _Finding(self._counterexample(region, entry, printed, name, unknown))
+        if gap is not None and found.counterexample and not unknown:
             found.agreeing = self._zeros(region, gap, span, here)
         else:
             found.doubt = (
@@ -274,7 +293,12 @@ class DerivedFormula:
         return python(sympy.And(*conditions(region, facts), *span.conditions(floor)))
 
     def _counterexample(
-        self, region: ParameterRegion, entry: SpanFormula, printed: sympy.Basic, name: str
+        self,
+        region: ParameterRegion,
+        entry: SpanFormula,
+        printed: sympy.Basic,
+        name: str,
+        unknown: Mapping[str, Sequence[str]],
     ) -> Counterexample | None:
         span = entry.span
         # A formula is often right at 1 and wrong beside it.
@@ -284,20 +308,53 @@ class DerivedFormula:
         levels = [span.low + k for k in steps if span.low + k <= top] if span.variable else [0]
         for point in filter(lambda point: point is not None, [*simple, *region.fresh(_SAMPLES)]):
             assert point is not None
-            for level in levels:
+            for level, functions in product(levels, _tried(unknown)):
                 state = dict(span.pins) | ({span.variable: level} if span.variable else {})
-                given = {sympy.Symbol(n): constant(x) for n, x in point.items()}
-                given[sympy.Symbol(span.variable or "")] = sympy.Integer(level)
+                given = {sympy.Symbol(span.variable or ""): sympy.Integer(level), ROOM: sympy.S.One}
+                if entry.cap:
+                    point[entry.cap] = Fraction(int(state.pop(entry.cap).xreplace(given)))
+                if unknown and not _allows(region.case, point | functions):
+                    continue
+                given |= {sympy.Symbol(n): constant(x) for n, x in point.items()}
                 if entry.threshold is not None:
                     given[sympy.Symbol("threshold")] = entry.threshold.xreplace(given)
-                ours, theirs = (side.xreplace(given) for side in (entry.formula, printed))
+                ours, theirs = (
+                    _summed(side.xreplace(given), functions) for side in (entry.formula, printed)
+                )
                 if entry.where.xreplace(given) != sympy.true or not _differ(ours, theirs):
                     continue
                 at = " at " * bool(state) + ", ".join(f"{n}={x}" for n, x in state.items())
                 shown = apart(*(number_of(side) for side in (ours, theirs)))
                 text = f"{sentence(name)}{at} is {shown[0]}, not {shown[1]}."
-                return Counterexample(text, variables=(state,) * bool(state), parameters=point)
+                return Counterexample(
+                    text, variables=(state,) * bool(state), parameters=point | functions
+                )
         return None
+
+
+def _series(region: ParameterRegion) -> int:
+    return sum(own.line is None for own in region.field.sums.values())
+
+
+def _tried(unknown: Mapping[str, Sequence[str]]) -> list[dict[str, Example]]:
+    each = product(*map(examples, unknown.values()))
+    return [dict(zip(unknown, own, strict=True)) for own in each]
+
+
+def _allows(case: Case, point: Names) -> bool:
+    clauses = [*zip(case.facts), *case.logic.clauses]
+    return all(any(fact.holds(point) for fact in clause) for clause in clauses)
+
+
+def _summed(formula: sympy.Basic, functions: Names) -> sympy.Basic:
+    """With no symbol left in it, and with these in the place of the unknown functions."""
+    if not (functions and isinstance(formula, sympy.Expr)):
+        return formula
+    try:
+        value = read(python(formula))({**_ON_NUMBERS, **functions})
+    except (ArithmeticError, ValueError, TypeError, KeyError):
+        return sympy.nan
+    return sympy.Float(value) if isinstance(value, float) else sympy.sympify(value)
 
 
 def _branch(region: ParameterRegion, formula: sympy.Basic) -> sympy.Basic:
@@ -336,13 +393,16 @@ def _evaluator(given: Given, fixed: Mapping[str, object]) -> Callable[[Names], o
         if isinstance(given, str):
             return read(given)({**_ON_NUMBERS, **names})
         found = given
+        functions = {name: own for name, own in names.items() if callable(own)}
         if is_function(given):
             # sympy's numbers stay exact under any operation, as the symbols did.
-            found = called(given, {name: constant(own) for name, own in names.items()})
+            numbers = {name: constant(own) for name, own in names.items()}
+            found = called(given, numbers | {name: sympy.Function(name) for name in functions})
         if not isinstance(found, sympy.Basic):
             return found
         symbols = (symbol for symbol in found.free_symbols if not is_label(symbol))
-        found = decided(found, {symbol: constant(names[symbol.name]) for symbol in symbols}).doit()
+        found = decided(found, {symbol: constant(names[symbol.name]) for symbol in symbols})
+        found = _summed(found, functions) if functions else found.doit()
         return number_of(found) if isinstance(found, sympy.Expr) else bool(found)
 
     return value
@@ -352,6 +412,8 @@ def _differ(ours: sympy.Basic, theirs: sympy.Basic) -> bool:
     if ours == theirs or not (theirs.is_number and theirs.is_extended_real):
         return False
     gap = ours - theirs
+    if gap.is_Float or ours.is_Float or theirs.is_Float:
+        return bool(ours.is_finite and abs(gap) > _ROUNDING * (1 + abs(ours)))
     return bool(gap.is_Rational or abs(gap.evalf(_DIGITS)) > 10 ** -(_DIGITS // 2))
 
 
@@ -362,9 +424,21 @@ def _narrowed(
     used = {symbol.name for symbol in formula.free_symbols | among.free_symbols}
     used -= {entry.span.variable, *dict(entry.span.pins)}
     free = [[(own.name, constant(x)) for x in own.values(0)] for own in ranges if own.name in used]
-    for pins in product(*free):
-        span = entry.span._replace(pins=entry.span.pins + pins)
-        yield from _by_level(entry._replace(span=span), formula, among)
+    for pins, cap in product(product(*free), entry.caps()):
+        span = entry.span._replace(pins=entry.span.pins + pins + cap)
+        own = entry._replace(span=span, formula=_capped(entry.formula, cap))
+        yield from _by_level(own, _capped(formula, cap), among)
+
+
+def _capped(formula: sympy.Basic, cap: Sequence[tuple[str, sympy.Basic]]) -> sympy.Basic:
+    """With the cap written in the level, and the tests that this settles."""
+    if not cap:
+        return formula
+    formula = formula.xreplace({sympy.Symbol(name): value for name, value in cap})
+    return formula.replace(
+        lambda part: part.is_Relational,
+        lambda test: test.func(sympy.expand(test.lhs - test.rhs), 0),
+    )
 
 
 def _by_level(

@@ -4,6 +4,9 @@ Relative values h that are bounded below give a drift condition, Ph − h = gain
 costs at most the gain. It costs no less, nor does any policy that meets the optimality
 inequalities, if E h(Xₙ)/n → 0 along some sequence whenever the cost is finite. Meyn and Tweedie,
 Markov Chains and Stochastic Stability.
+
+An unknown function f in the costs is first held constant from some level on. Its part of h is then
+bounded, and no policy costs more than it did. The formulas tend to those of f as that level rises.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ from typing import NamedTuple
 from mdp_core.symbolic.exponential_polynomials import LEVEL, Term
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunction
 from mdp_core.symbolic.signs import ParameterRegion
+from mdp_core.symbolic.step_functions import vanishes_where_constant
 from mdp_verify.formulas.poisson import Place, Values, Zone
 from mdp_verify.formulas.quasi_birth_death import ActionTuple, Choice, Phase
 
@@ -49,7 +53,7 @@ def leading(region: ParameterRegion, terms: list[Term]) -> Term | None:
 
 def _unbounded(region: ParameterRegion, ratio: Ratio) -> Term | None:
     """The leading term, if it has no bound."""
-    constant = Order(region.field.one, 0)
+    constant, ratio = Order(region.field.one, 0), region.field.in_sums(ratio)[0]
     sized = ((t, t._replace(base=t.base * region.sign(t.base))) for t in region.field.terms(ratio))
     return leading(region, [t for t, size in sized if compare(region, size, constant) > 0])
 
@@ -61,6 +65,7 @@ def require_true_cost(values: Values, *, optimal: bool) -> None:
     places = [Place(phase, Zone.HIGH) for phase in values.qbd.tail]
     tops = [top for place in places if (top := _unbounded(region, values.at(place)))]
     own = {p.phase: {values.action(p): values.choices(p)[values.action(p)]} for p in places}
+    unknown = _require_monotone_part(values)
     if not tops:
         return
     if not all(field.is_fixed(top.coefficient) for top in tops):
@@ -70,7 +75,7 @@ def require_true_cost(values: Values, *, optimal: bool) -> None:
         )
     rising = {region.sign(top.coefficient) for top in tops}
     costs = _directions(region, own)
-    if len(costs) != 1:
+    if len(costs) != 1 or (unknown and costs != {1}):
         raise NoFormula(
             f"As {level} grows, the costs must rise without bound, or else fall; here they do both "
             "or neither, while the total cost has no bound.",
@@ -94,6 +99,36 @@ def require_true_cost(values: Values, *, optimal: bool) -> None:
             "grow for ever may beat the one found, and that could not be ruled out.",
             _KEEP_CAP,
         )
+
+
+def _require_monotone_part(values: Values) -> bool:
+    """Whether an unknown function adds to the costs far up. It must make them, and h, rise."""
+    region, field, level, found = values.region, values.field, values.qbd.variable, False
+    for place in values.places:
+        region.series += [own for own in field.in_sums(values.at(place))[1] if not own.line]
+    for place in (Place(phase, Zone.HIGH) for phase in values.qbd.tail):
+        for choice in values.choices(place).values():
+            for own, times in field.in_sums(choice.cost)[1].items():
+                assert own.line is not None
+                if not field.is_fixed(times) or own.line[LEVEL] not in (0, 1):
+                    raise NoFormula(
+                        f"A cost is not a constant times {own.function}({level} + a number).",
+                        "Make the whole of it the unknown function.",
+                    )
+                if own.line[LEVEL] and region.sign(times) != field.monotone[own.function]:
+                    raise NoFormula(f"{own.function} lowers the costs as {level} grows.")
+                found |= bool(own.line[LEVEL])
+        rise = values.at(place._replace(offset=1)) - values.at(place)
+        rise -= field.in_sums(rise)[0]
+        if rise and not (
+            vanishes_where_constant(field, rise, LEVEL)
+            and region.shows(values.from_zero(rise, Zone.HIGH))
+        ):
+            raise NoFormula(
+                f"With an unknown function in the costs, some action must reset {level}.",
+                "Give the function as a formula.",
+            )
+    return found
 
 
 def _directions(

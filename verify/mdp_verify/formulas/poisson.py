@@ -1,7 +1,9 @@
 """The Poisson equation: a policy's gain and relative values, with its threshold as a symbol.
 
 Below the threshold and above it the equations are recurrences with constant coefficients. So each
-part is a sum of polynomials times powers, whose coefficients solve a linear system.
+part is a sum of polynomials times powers, whose coefficients solve a linear system. An unknown
+function f in the costs adds its values, and z ** n × Σ f(k) / z ** k for each root z: summed
+over the levels below n, or above the threshold over those from n up.
 """
 
 from __future__ import annotations
@@ -215,18 +217,36 @@ class Values:
         counts = {field.one: 1}
         for row in rows.values():
             for given in (row.cost, *(move.weight for move in row.moves)):
-                for term in field.terms(given):
+                for term in field.terms(field.in_sums(given)[0]):
                     counts[term.power] = max(counts.get(term.power, 0), term.degree + 1)
         # Above the threshold, the recurrence's own solutions grow too fast to be a policy's values.
-        extra = self._modes(rows) if zone is Zone.LOW else dict.fromkeys(counts, 1)
-        return [
+        extra = dict.fromkeys(counts, 1)
+        if zone is Zone.LOW:
+            roots = self._inverse_roots(rows).items()
+            extra = {field.at(self.region.power(r) ** -1): times for r, times in roots}
+        return [(own, False) for own in self._sums(rows, zone)] + [
             (field.generator(LEVEL) ** degree * power, degree >= counts.get(power, 0))
             for power in counts | extra
             for degree in range(counts.get(power, 0) + extra.get(power, 0))
         ]
 
-    def _modes(self, rows: dict[Phase, Choice]) -> dict[Ratio, int]:
-        """z ** level for each rational root z of the characteristic polynomial, and how often."""
+    def _sums(self, rows: dict[Phase, Choice], zone: Zone) -> Iterator[Ratio]:
+        field, region = self.field, self.region
+        used = [own for row in rows.values() for own in field.in_sums(row.cost)[1]]
+        for function in field.monotone:
+            lines = (own.line for own in used if own.function == function)
+            if not (offsets := [line[2] for line in lines if line and line[LEVEL]]):
+                continue
+            for k in range(min(0, *offsets), max(0, *offsets) + self.qbd.up * len(rows)):
+                yield field.sum(function, None, (1, 0, k))
+            for r in (r for r in self._inverse_roots(rows) if region.sign(r) > 0):
+                own = field.sum(function, r, (1, 0, 0))
+                if zone is Zone.HIGH and region.sign(1 - r) > 0:
+                    own -= field.sum(function, r, None)
+                yield own / field.power(r)
+
+    def _inverse_roots(self, rows: dict[Phase, Choice]) -> dict[Ratio, int]:
+        """1 / z for each rational root z of the characteristic polynomial, and how often."""
         field, z, discount = self.field, self.field.generator(LEVEL), self.qbd.discount
         matrix: list[Form] = []
         for phase, row in rows.items():
@@ -253,7 +273,7 @@ class Values:
                 and parts.keys() == {(0,), (1,)}
                 and not field.varies(inverse := -RationalFunction(parts[1,], parts[0,]), LEVEL)
             ):
-                modes[field.at(self.region.power(inverse) ** -1)] = times
+                modes[inverse] = times
         return modes
 
 

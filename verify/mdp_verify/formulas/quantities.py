@@ -22,6 +22,7 @@ from mdp_verify.formulas.quasi_birth_death import ActionTuple, Phase, QuasiBirth
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD as SYMBOL
 from mdp_verify.formulas.second_opinion.printed import plain
 from mdp_verify.formulas.simplification import python, written
+from mdp_verify.formulas.sums import Levels
 from mdp_verify.formulas.typed_formulas import constant
 from mdp_verify.formulas.whittle import (
     PolicyPath,
@@ -46,7 +47,9 @@ class Quantities:
         tuple[ActionTuple, ActionTuple] | None
     )  # the active action and the passive one, if there are two
     discount: Poly | None
+    cap: str | None = None  # from which the levels are lumped
     policy: str = ""  # in words, the one that a threshold stands for, once that is known
+    rising: bool = False  # the index is shown not to fall as the level grows, in any phase
 
     def __post_init__(self) -> None:
         self.region, self.field = self.qbd.region, self.qbd.field
@@ -61,6 +64,7 @@ class Quantities:
         found = policy_path(qbd, self.pair)
         sign = 1 if found.upper == self.pair[0] else -1  # a charge for resting is a subsidy
         each: dict[Phase, list[SpanFormula]] = {}
+        self.rising = sign > 0 and bool(found.general)
         for phase in qbd.phases:
             stages = [
                 s for s in found.first + found.general if s.switching and s.switching.phase == phase
@@ -73,6 +77,7 @@ class Quantities:
                     listed[place.offset] = high * sign
                 else:
                     general = self.field.at(high * sign, threshold=(1, 0, 0))
+            self.rising &= list(listed) == sorted(listed)  # the stages' charges rise
             if general is not None and not listed:  # no threshold: one index for the whole phase
                 own = (x for p, x in qbd.states(qbd.edge + 1) if p == phase)
                 offering = (x for x in own if phase in fees or len(qbd.choices(phase, x)) > 1)
@@ -108,6 +113,7 @@ class Quantities:
         return [([], self._entries(SYMBOL, listed, general))]
 
     def threshold(self) -> Found:
+        self._require_known_costs()
         self._threshold_actions()
         assert self.pair is not None
         self._pay_least()
@@ -117,6 +123,7 @@ class Quantities:
         return list(self._optimal(found, self._threshold_of))
 
     def gain(self) -> Found:
+        self._require_known_costs()
         if self.pair and live_phases(self.qbd):
             self._pay_least()
             try:
@@ -127,6 +134,13 @@ class Quantities:
             (facts, [SpanFormula(Span(), written(self.region, gain * self.sign))])
             for facts, gain, _ in cover(self.qbd, self.discount)
         ]
+
+    def _require_known_costs(self) -> None:
+        for own in self.field.sums.values():
+            raise NoFormula(
+                f"Which policy is optimal depends on the values of {own.function}.",
+                "Ask for the index or a threshold's cost, or give the function as a formula.",
+            )
 
     def _threshold_actions(self) -> tuple[ActionTuple, ActionTuple]:
         if self.pair is None:
@@ -176,13 +190,16 @@ class Quantities:
             while low - 1 in listed and self._gives(general, low - 1, listed[low - 1]):
                 low -= 1
                 del listed[low]
-            formula = written(self.region, general, {LEVEL: str(variable)})
-            entries.append(SpanFormula(Span((), variable, low), formula))
+            formula = written(self.region, general, {LEVEL: str(variable)}, Levels(low, self.cap))
+            entries.append(SpanFormula(Span((), variable, low), formula, cap=self.cap))
         for level in sorted(listed, reverse=True):
-            formula, high = written(self.region, listed[level]), level
+            formula, high = (
+                written(self.region, listed[level], None, Levels(level, self.cap)),
+                level,
+            )
             if entries and entries[0].formula == formula and entries[0].span.low == level + 1:
                 high = entries.pop(0).span.high  # type: ignore[assignment]
-            entries.insert(0, SpanFormula(Span((), variable, level, high), formula))
+            entries.insert(0, SpanFormula(Span((), variable, level, high), formula, cap=self.cap))
         return entries
 
     def _gives(self, general: Ratio, level: int, value: Ratio) -> bool:

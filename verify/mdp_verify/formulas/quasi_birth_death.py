@@ -185,6 +185,8 @@ class QuasiBirthDeath:
                 if not (self.trace.rate and key == here):
                     weights[key] = weights.get(key, self.field.zero) + own
         moves = frozenset(Move(weight, *key) for key, weight in weights.items() if weight)
+        if any(map(self.field.has_sums, weights.values())):
+            raise NoFormula("A chance is an unknown function.", "Give it as a formula.")
         return Choice(self._ratio(row.cost, state), moves)
 
     def _counts(self, weight: Poly) -> bool:
@@ -209,6 +211,8 @@ class QuasiBirthDeath:
     def _holds(self, test: Inequality, state: dict[str, Poly]) -> bool:
         case = self.region.case
         test = case.logic.moved(test, state)
+        if unknown := test.body.names.intersection(self.field.monotone):
+            raise NoFormula(f"The model tests a value of {min(unknown)}.", "Give it as a formula.")
         if self.variable not in test.body.names:
             if (known := case.decides(test)) is None:
                 weak = case.logic.negation(test) if test.strict else test
@@ -232,7 +236,9 @@ class QuasiBirthDeath:
                 if end is None:
                     raise NoFormula(
                         f"A symbol bounds the states, by {bound}.",
-                        "Leave it out of the assumptions, or give it a value there.",
+                        "Leave it out of the assumptions, or give it a value there. For an index "
+                        "or a threshold's cost it may stay, if the levels differ only by an "
+                        "unknown function in the costs.",
                     )
                 slope = bound.body.terms[name,]
                 lows.append(math.ceil(-end / slope)) if slope > 0 else highs.append(end // -slope)

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
-from itertools import count, islice
+from itertools import count, islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
+from sympy.core.function import AppliedUndef
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.evidence import Evidence
 from mdp_verify.formulas.latex import latex
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Printed, Range
+from mdp_verify.formulas.second_opinion.series import MOST_TERMS, DivergentSeries, read
 from mdp_verify.formulas.simplification import python
 from mdp_verify.formulas.typed_formulas import Given, constant, number_of
 from mdp_verify.verdict import Verdict, plain, show_parameters
@@ -47,6 +49,8 @@ class FormulaScope:
     fixed: Mapping[str, object] = field(default_factory=dict)
     ranges: tuple[Range, ...] = ()  # of the state, or of the threshold
     offering: str = ""  # the actions that a state must offer
+    unknown: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # functions' shapes
+    series: tuple[sympy.Basic, ...] = ()  # that must converge
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -61,6 +65,7 @@ class FormulaScope:
         return [
             *[f"{states} {ranges}."] * bool(ranges),
             *[f"Assuming {', '.join(self.assumptions)}."] * bool(self.assumed),
+            *(f"Provided that {python(own)} converges." for own in self.series),
             *[f"With {show_parameters(self.fixed)}."] * bool(self.fixed),
         ]
 
@@ -117,8 +122,13 @@ class Formula:
     def at(
         self, values: Mapping[str, object] | None = None, /, **named: object
     ) -> Fraction | float:
-        """The exact value at these parameters and this state. A list gives each of its entries."""
-        point = spread({**(values or {}), **named})
+        """The value at these parameters and this state. A list gives each of its entries.
+
+        It is exact, unless it has a sum with no end or an unknown function gives floats.
+        """
+        named = {**(values or {}), **named}
+        functions = {name: named.pop(name, None) for name in self.scope.unknown}
+        point = spread(named)
         self._require_in_scope(point)
         given = {sympy.Symbol(name): value for name, value in point.items()}
         for piece in self.pieces:
@@ -132,6 +142,8 @@ class Formula:
                     given[_THRESHOLD] = _search(piece.where, where)
             if missing := sorted(s.name for s in needed if not is_label(s)):
                 raise InputError(f"Give a value for {', '.join(missing)}.")
+            if functions:
+                return self._summed(piece.formula, point, functions)
             value = piece.formula.xreplace(given)
             if not value.is_extended_real:  # only where a parameter was left out
                 raise InputError("The formula has no value there. Give every parameter.")
@@ -141,13 +153,50 @@ class Formula:
             f"No piece holds there. {next(reasons, 'It is not a state with a choice.')}"
         )
 
+    def _summed(
+        self, formula: sympy.Basic, point: Mapping[str, sympy.Basic], functions: Mapping[str, Any]
+    ) -> Fraction | float:
+        if missing := [name for name, own in functions.items() if not callable(own)]:
+            raise InputError(f"Give a function for {', '.join(missing)}, such as `lambda n: n**2`.")
+        seen: dict[str, dict[int, Any]] = {name: {} for name in functions}
+
+        def call(name: str, at: Fraction) -> Any:
+            seen[name][int(at)] = value = functions[name](int(at))
+            return value.item() if isinstance(value, np.generic) else value
+
+        names: dict[str, Any] = {n: number_of(x) for n, x in point.items() if x.is_number}
+        names |= {name: partial(call, name) for name in functions}
+        for own in (*self.scope.series, formula):
+            if missing := sorted({symbol.name for symbol in own.free_symbols} - {*names}):
+                raise InputError(f"Give a value for {', '.join(missing)}.")
+            try:
+                value = read(python(own))(names)
+            except DivergentSeries:
+                raise InputError(
+                    f"{python(own)} diverges there, or does not settle in floats within "
+                    f"{MOST_TERMS:,} terms. Give a function that grows more slowly."
+                ) from None
+        for assumed, text in zip(self.scope.assumed, self.assumptions, strict=True):
+            calls = {own.name for own in assumed.atoms(AppliedUndef)}
+            if calls & {*functions} and replace(self.printed, assumptions=(text,)).unmet(names):
+                raise InputError(f"The formula assumes {text}. Derive it under other assumptions.")
+        for name, shapes in self.scope.unknown.items():
+            for (m, x), (n, y) in pairwise(sorted(seen[name].items())):
+                if ("nondecreasing" in shapes and x > y) or ("nonincreasing" in shapes and x < y):
+                    raise InputError(
+                        f"The formula assumes that {name} is {' and '.join(shapes)}, but "
+                        f"{name}({m}) is {x} and {name}({n}) is {y}."
+                    )
+        return value if isinstance(value, float) else Fraction(value)
+
     def _require_in_scope(self, point: Mapping[str, sympy.Basic]) -> None:
         given = {sympy.Symbol(name): value for name, value in point.items()}
         for assumed, text in zip(self.scope.assumed, self.assumptions, strict=True):
             if decided(assumed, given) == sympy.false:
                 raise InputError(f"The formula assumes {text}. Derive it under other assumptions.")
         for own in self.scope.ranges:
-            if own.name in point and not admits(own, point[own.name]):
+            value, cap = point.get(own.name), point.get(own.cap or "", sympy.oo)
+            if value is not None and not (admits(own, value) and (not own.cap or value <= cap)):
                 raise InputError(f"The formula is for {own}, not {own.name}={point[own.name]}.")
         states = {own.name for own in self.scope.ranges}
         for name, value in spread(dict(self.scope.fixed)).items():
@@ -161,10 +210,19 @@ class Formula:
         """With its pieces' conditions, the level's range and the assumptions. A fit says so."""
         levels = [own for own in self.scope.ranges if own.high is None and not own.labels]
         limits = [sympy.Ge(sympy.Symbol(own.name), own.low) for own in levels if self.of == "index"]
+        limits += [
+            sympy.Le(*sympy.symbols([own.name, own.cap], cls=sympy.Symbol))
+            for own in levels
+            if own.cap
+        ]
+        finite = [
+            sympy.Lt(sympy.Abs(own, evaluate=False), sympy.oo, evaluate=False)
+            for own in self.scope.series
+        ]
         write = partial(latex, beside=[*self._parts, *limits])
         shown = ", \\; ".join(
             f"({write(own)})" if isinstance(own, sympy.Or) else write(own)
-            for own in (*limits, *self.scope.assumed)
+            for own in (*limits, *self.scope.assumed, *finite)
         )
         fitted = " \\qquad \\text{(fitted, not proved)}" * (self.evidence == "fitted")
         return write(self.expression) + f" \\qquad \\text{{for }} {shown}" * bool(shown) + fitted
@@ -204,6 +262,7 @@ class Formula:
             ],
             "gaps": [{"where": python(gap.where), "reason": gap.reason} for gap in self.gaps],
             "assumptions": list(self.assumptions),
+            "series": [python(own) for own in self.scope.series],
             "ranges": [str(own) for own in self.scope.ranges],
             "fixed": plain(self.scope.fixed),
             "unproved": list(self.unproved),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
+from itertools import combinations
 
 import sympy
 from sympy.printing.precedence import PRECEDENCE
@@ -15,18 +16,29 @@ from mdp_core.symbolic import Inequality, Poly
 from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD, collect
 from mdp_core.symbolic.rational_functions import Ratio, RationalFunction
 from mdp_core.symbolic.signs import ParameterRegion
+from mdp_verify.formulas.sums import Levels, in_sympy
 
 _DEPTH = 3  # tuned: how often a sum is split by a variable, in search of a shorter form
 _MOST_TERMS = 80  # tuned: a longer sum is split by the state alone, to keep the search short
+_WORTH = 1.25  # tuned: how much longer a form may be that gives each weight its own term
+_SUM_LENGTH = 30  # tuned: so long that a sum is written once, if it can be
 
 
 def written(
-    region: ParameterRegion, ratio: Ratio, names: Mapping[int, str] | None = None
+    region: ParameterRegion,
+    ratio: Ratio,
+    names: Mapping[int, str] | None = None,
+    levels: Levels | None = None,
 ) -> sympy.Expr:
     """The shortest form found. `names` has those of the level and the threshold."""
     field = region.field
     symbols = {k: sympy.Symbol(name) for k, name in (names or {}).items()}
     symbols |= {field.place(name): sympy.Symbol(name) for name in field.parameters}
+    meanings: dict[int, sympy.Expr] = {}
+    if field.has_sums(ratio):
+        level, write = symbols.get(LEVEL), partial(written, region)
+        ratio, meanings = in_sympy(field, ratio, level, levels or Levels(), write)
+    symbols |= meanings
     powers = field.powers(LEVEL) + field.powers(THRESHOLD)
 
     @cache
@@ -37,7 +49,7 @@ def written(
             for own, k in zip(field.bases, field.powers(variable), strict=True):
                 base *= own ** int(exponents[k])
             if base != field.one:
-                result *= shortest(base, 1) ** symbols[variable]
+                result *= _raised(shortest(base, 1), symbols[variable])
         return sympy.powsimp(result, combine="exp")
 
     def expanded(poly: Ratio) -> sympy.Expr:
@@ -51,6 +63,8 @@ def written(
         ways = [[k] for k in sorted(free - {*powers})] + [sorted(free & {*powers})]
         if ratio.size > _MOST_TERMS:
             ways = [sorted(free & {LEVEL, THRESHOLD, *powers})]
+        elif LEVEL in free:  # as in (c + d*n)*b**n + e
+            ways.append(sorted(free & {LEVEL, *powers}))
         useful = (way for way in ways if 1 < len(collect(ratio.above, way)) < len(ratio.above))
         return [summed(ratio, way, depth - 1) for way in useful] if depth else []
 
@@ -63,7 +77,7 @@ def written(
         return sympy.Add(*terms)
 
     def changes_sign(factor: Ratio) -> bool:
-        return field.is_fixed(factor) and not region.shows(factor)
+        return field.has_sums(factor) or (field.is_fixed(factor) and not region.shows(factor))
 
     @cache
     def shortest(ratio: Ratio, depth: int) -> sympy.Expr:
@@ -80,7 +94,7 @@ def written(
             if (region.value(factor, level=9, threshold=9) or 0) < 0:  # write 1 - p, and not p - 1
                 factor, number = -factor, number * (-1) ** abs(power)
             sums.append((factor, power))
-        for factor, power in sums:
+        for factor, power in _multiplied(sums):
             if number < 0 and power == 1 and changes_sign(factor):
                 factor, number = -factor, -number
             parts.append(min([expanded(factor), *split(factor, depth)], key=_length) ** power)
@@ -93,8 +107,23 @@ def written(
     linear = [k for k in linear if ratio.above.degrees()[k] == 1]
     parts = collect(ratio.above, linear)
     if len(linear) > 1 and LEVEL in free and all(sum(exponents) <= 1 for exponents in parts):
-        return summed(ratio, linear, _DEPTH)
+        apart = summed(ratio, linear, _DEPTH)
+        if _length(apart) <= _WORTH * _length(shortest(ratio, _DEPTH)):
+            return apart
     return shortest(ratio, _DEPTH)
+
+
+def _multiplied(factors: list[tuple[Ratio, int]]) -> list[tuple[Ratio, int]]:
+    """With a**2 - 1 for (a - 1)*(a + 1), and the like."""
+    for (j, (a, m)), (k, (b, n)) in combinations(enumerate(factors), 2):
+        if m == n and len((a * b).above) == 2:
+            return _multiplied([*(f for i, f in enumerate(factors) if i not in (j, k)), (a * b, m)])
+    return factors
+
+
+def _raised(base: sympy.Expr, whole: sympy.Symbol) -> sympy.Expr:
+    root, power = base.as_base_exp()
+    return root ** (power * whole) if power.is_Integer and power > 1 else base**whole
 
 
 def _times(number: sympy.Rational, rest: sympy.Expr) -> sympy.Expr:
@@ -106,6 +135,8 @@ def _times(number: sympy.Rational, rest: sympy.Expr) -> sympy.Expr:
 
 def _length(expression: sympy.Expr) -> int:
     """Its symbols and numbers, with a quotient counted twice."""
+    if isinstance(expression, sympy.Sum):
+        return _SUM_LENGTH
     if expression.is_Atom:
         return 2 if expression.is_Rational and not expression.is_Integer else int(expression != -1)
     return sum(map(_length, expression.args)) + int(expression.is_Pow and expression.exp == -1)
@@ -134,7 +165,28 @@ def conditions(region: ParameterRegion, facts: Sequence[Inequality]) -> list[sym
 
 
 class _Python(StrPrinter):
-    """It calls no function, so that the text needs no import to be evaluated."""
+    """It calls only built-in functions and the user's; and `count`, in a sum with no end."""
+
+    def _print_Sum(self, expr: sympy.Basic) -> str:
+        text = self._print(expr.function)
+        for k, first, last in expr.limits:
+            ends = ", ".join(map(self._print, (first, last + 1)))
+            among = f"count({self._print(first)})" if last == sympy.oo else f"range({ends})"
+            text = f"sum({text} for {self._print(k)} in {among})"
+        return str(text)
+
+    def _print_Dummy(self, expr: sympy.Basic) -> str:
+        return str(expr.name)
+
+    def _print_Min(self, expr: sympy.Basic) -> str:
+        return f"min({self.stringify(sorted(expr.args, key=str), ', ')})"
+
+    def _print_Piecewise(self, expr: sympy.Basic) -> str:
+        *first, (last, otherwise) = expr.args
+        if otherwise != sympy.true:
+            return str(self._print_Function(expr))
+        branches = (f"{self._print(own)} if {self._print(test)} else " for own, test in first)
+        return f"({''.join(branches)}{self._print(last)})"
 
     def _print_And(self, expr: sympy.Basic) -> str:
         return self.stringify(sorted(expr.args, key=str), " and ", PRECEDENCE["Or"])

@@ -16,16 +16,19 @@ from itertools import pairwise
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeGuard
 
 import sympy
+from sympy.core.function import AppliedUndef
 
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Number
-from mdp_core.symbolic.exponential_polynomials import LEVEL
+from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD
 from mdp_core.symbolic.expressions import OPERATORS, parse
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion
 from mdp_core.symbolic.symbols import is_number, rational
 from mdp_verify.formulas.second_opinion.printed import plain
+from mdp_verify.formulas.second_opinion.series import ends_of
+from mdp_verify.formulas.sums import from_zero, summed
 
 _OPERATORS = OPERATORS | {ast.Eq: sympy.Eq, ast.NotEq: sympy.Ne}  # sympy's == compares forms
 _FUNCTIONS = {
@@ -34,6 +37,7 @@ _FUNCTIONS = {
 }  # fmt: skip
 _ARGUMENTS = {"min": range(2, 100), "max": range(2, 100), "log": range(1, 3)}  # else one
 _LARGEST_POWER = 4_000  # in bits or in degree; so that 9**9**9 is refused, and not computed
+ROOM = sympy.Dummy("room", integer=True, nonnegative=True)  # further levels below a cap
 
 
 Given: TypeAlias = str | Number | sympy.Basic | Callable[..., object]
@@ -94,9 +98,14 @@ def typed(given: Given, names: Mapping[str, sympy.Basic]) -> Typed:
 
     def ours(part: sympy.Basic) -> sympy.Basic:
         exact = {number: constant(float(number)) for number in part.atoms(sympy.Float)}
-        named = {s: _named(s.name, names) for s in part.free_symbols if s.name[0] not in "'\""}
-        return part.xreplace(named | exact).doit()
+        free = (s for s in part.free_symbols if s.name[0] not in "'\"" and not s.is_Dummy)
+        named = {s: _named(s.name, names) for s in free}
+        calls = {own.func for own in part.atoms(AppliedUndef)}
+        for own in calls:
+            part = part.replace(own, _unknown(own.name, names))
+        return part.xreplace(named | exact) if calls else part.xreplace(named | exact).doit()
 
+    given = given.replace(lambda part: isinstance(part, sympy.Sum), from_zero)
     needs += needs_of(given)
     needs = [own._replace(part=ours(own.part), guard=ours(own.guard)) for own in needs]
     return Typed(ours(given), needs)
@@ -147,7 +156,7 @@ def _step_needs(
             own: sympy.Dummy(integer=True) for own in exponent.atoms(sympy.floor, sympy.ceiling)
         }
         rest = exponent.xreplace(whole)
-        symbols = rest.free_symbols - {*whole.values()}
+        symbols = {own for own in rest.free_symbols if not (own.is_Dummy and own.is_integer)}
         if not rest.xreplace({own: sympy.Dummy(integer=True) for own in symbols}).is_integer:
             yield Need(base, "nonnegative", guard)
         elif symbols:
@@ -170,7 +179,8 @@ class _Branches(InputError):
 def _watched_needs(function: Callable[..., object], names: Mapping[str, sympy.Basic]) -> list[Need]:
     needs: list[Need] = []
     try:
-        called(function, {name: _Watched(own, needs) for name, own in names.items()})
+        watched = {name: _Watched(own, needs) for name, own in names.items() if not is_unknown(own)}
+        called(function, {**names, **watched})
     except _Branches:
         raise
     except Exception:  # it may do with symbols what it cannot with these
@@ -232,6 +242,17 @@ def _named(name: str, names: Mapping[str, sympy.Basic]) -> sympy.Basic:
     return names[name]
 
 
+def is_unknown(meaning: sympy.Basic) -> bool:
+    """Whether a name stands for an unknown function."""
+    return isinstance(meaning, sympy.Lambda)
+
+
+def _unknown(name: str, names: Mapping[str, sympy.Basic]) -> sympy.Lambda:
+    if not is_unknown(found := _named(name, names)):
+        raise InputError(f"The formula calls {name}, which is not an unknown function here.")
+    return found
+
+
 def _size(part: sympy.Basic) -> int:
     """A bound on its degree and on the bits of its numbers, were it multiplied out."""
     if part.is_Rational:
@@ -290,12 +311,31 @@ def _parsed(node: ast.expr, names: Mapping[str, sympy.Basic], needs: list[Need])
         needs.extend(_step_needs(step, given, guard))
         return step(*given)
 
+    def total(node: ast.GeneratorExp, guard: sympy.Basic) -> sympy.Expr:
+        if (ends := ends_of(node)) is None:
+            raise InputError(
+                f"`sum{ast.unparse(node)}` is not supported. Sum `for k in range(first, end)`, or "
+                "with no end `for k in count(first)`."
+            )
+        first = number(ends.first, guard)
+        last = sympy.oo if ends.end is None else number(ends.end, guard) - first - 1
+        index, own = sympy.Dummy(ends.index, integer=True, nonnegative=True), list[Need]()
+        term = _parsed(node.elt, {**names, ends.index: first + index}, own)
+        needs.extend(need._replace(guard=guard & need.guard) for need in own)
+        return sympy.Sum(term, (index, 0, last))
+
     def value(node: ast.expr, guard: sympy.Basic) -> sympy.Basic:
         match node:
             case ast.Constant(str() | int() | float() | None as own) if own != math.inf:
                 return constant(own)
             case ast.Name() | ast.Subscript():
-                return _named(ast.unparse(node), names)
+                if is_unknown(found := _named(ast.unparse(node), names)):
+                    raise InputError(f"{ast.unparse(node)} is a function. Give it an argument.")
+                return found
+            case ast.Call(ast.Name(name), [argument], []) if is_unknown(names.get(name)):
+                return names[name](number(argument, guard))
+            case ast.Call(ast.Name("sum"), [ast.GeneratorExp() as terms], []):
+                return total(terms, guard)
             case ast.UnaryOp(ast.Not(), operand):
                 return sympy.Not(truth(operand, guard))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
@@ -322,7 +362,7 @@ def _parsed(node: ast.expr, names: Mapping[str, sympy.Basic], needs: list[Need])
                 return apply(_FUNCTIONS[name], arguments, guard)
         raise InputError(
             f"`{ast.unparse(node)}` is not supported. Use numbers, names, + - * / **, comparisons, "
-            f"`a if test else b`, and {', '.join(_FUNCTIONS)}."
+            f"`a if test else b`, sum, {', '.join(_FUNCTIONS)}."
         )
 
     return value(node, sympy.true)
@@ -343,20 +383,26 @@ def ratio_of(
     level = region.field.number(low) if low == high else region.field.generator(LEVEL)
     state = {variable or "": level}
 
-    def read(part: sympy.Basic) -> Ratio:
+    def read(part: sympy.Basic, bound: Mapping[sympy.Basic, Ratio]) -> Ratio:
         on_time()
+        if part in bound:
+            return bound[part]
+        if isinstance(part, sympy.Sum):
+            return summed(region, part, low, lambda own, more: read(own, {**bound, **more}))
+        if isinstance(part, AppliedUndef) and part.name in region.field.monotone:
+            return region.field.sum(part.name, None, region.field.line(read(part.args[0], bound)))
         if part.is_Rational:
             return region.field.number(rational(part.p) / part.q)
-        if part.is_Symbol and (part.name in state or part.name in region.values):
+        if type(part) is sympy.Symbol and (part.name in state or part.name in region.values):
             return {**region.values, **state}[part.name]
         if part.is_Add or part.is_Mul:
-            first, *rest = map(read, part.args)
+            first, *rest = (read(own, bound) for own in part.args)
             return sum(rest, first) if part.is_Add else math.prod(rest, start=first)
         if not part.is_Pow:
             raise NoFormula(f"{part} is not a polynomial or a power.")
-        base, exponent = map(read, part.args)
-        if part.exp.could_extract_minus_sign():
+        base, exponent = (read(own, bound) for own in part.args)
+        if not region.shows(region.field.at(exponent, (1, 0, low))):
             poles.append(base)
         return region.raised(base, exponent, low)
 
-    return read(formula)
+    return read(formula, {ROOM: region.field.generator(THRESHOLD)})

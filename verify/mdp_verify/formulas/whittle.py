@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio
+from mdp_core.symbolic.step_functions import vanishes_where_constant
 from mdp_verify.formulas.foster_lyapunov import Diverges, limit, require_true_cost
 from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Values, Zone, evaluate
 from mdp_verify.formulas.quasi_birth_death import ActionTuple, Phase, QuasiBirthDeath
@@ -105,12 +106,38 @@ class _Search:
             if joint != self.field.at(general[0].low, threshold=(0, 0, reached)):
                 raise NoFormula("The states do not switch in the order of their levels.")
             assert general[-1].high is not None
+            if self.field.has_sums(general[-1].high):
+                self._require_rest_beyond(general)
+                return PolicyPath(self.upper, first, general, None)
             joint = limit(self.region, general[-1].high, THRESHOLD)
         last = None
         if joint is not None:
             last = Stage(self._evaluate(SymbolicPolicy(lambda _: self.lower, 0)), joint, None, None)
             self._prove(last)
         return PolicyPath(self.upper, first, general, last)
+
+    def _require_rest_beyond(self, general: list[Stage]) -> None:
+        """With an unknown function: at a charge above every index, it is optimal always to rest.
+
+        Hold the function constant from some level on. That lowers every cost and every index. If
+        the indices then end up constant, all high states tie at that charge, and resting is optimal
+        from there on. Its cost tends to the true one as that level rises.
+        """
+        field, (values, _, high, _) = self.field, general[-1]
+        assert high is not None and general[0].low is not None
+        known = field.in_sums(high)[0]
+        if not self.region.shows(values.from_zero(high - known)):
+            raise NoFormula("A steeper cost may lower the index.")
+        if limit(self.region, known, THRESHOLD) is None:
+            return  # no charge is above every index
+        offers = (values.choices(place) for place in values.places)
+        if not vanishes_where_constant(field, high - general[0].low, THRESHOLD) or any(
+            self.upper in own and self.lower not in own for own in offers
+        ):
+            raise NoFormula(
+                "It could not be shown that resting is optimal at a charge above every index.",
+                "Make the whole cost of the level one unknown function.",
+            )
 
     def _evaluate(self, policy: SymbolicPolicy) -> Values:
         return evaluate(self.qbd, policy, self.upper)

@@ -22,6 +22,7 @@ from mdp_core.second_opinion.parameters import arguments_at
 from mdp_core.second_opinion.reached import NO_CAP, described
 from mdp_core.second_opinion.reading import Names
 from mdp_verify.formulas.second_opinion.printed import (
+    RISES,
     THRESHOLD,
     Point,
     Points,
@@ -179,7 +180,9 @@ class _Judge:
     def _try(self, point: Point, depth: int) -> None:
         """In floats, as a user would; and in fractions if rounding may have crossed a bound."""
         pieces = [k for k, own in enumerate(self.points.conditions) if holds(own, point)]
-        rounded = {name: x if float(x) == x else float(x) for name, x in point.items()}
+        rounded = {
+            name: x if callable(x) or float(x) == x else float(x) for name, x in point.items()
+        }
         first = None
         for given in [rounded, point][: 1 + (rounded != point)] if pieces else ():
             try:
@@ -306,6 +309,7 @@ class _Trial:
                     if not (here := self._said(state)):
                         raise _Disagreement(f"{_with(self.point)}no piece holds{_at(state)}.")
                     self._indices += [_Index(s.piece, decimal(s.value), k) for s in here]
+            self._require_rising(model)
         for tied in sorted(_ends(self._indices), key=lambda index: index.value):
             model.optimise({active: tied.value})
             for index in self._indices:
@@ -316,6 +320,17 @@ class _Trial:
                         model, index.state, action, tied.value, index.piece, words
                     )
                     yield check._replace(at_least=index != tied)
+
+    def _require_rising(self, model: Truncated) -> None:
+        level, last = self.explored.level, dict[object, Decimal]()
+        if RISES.format(level) in self.printed.notes:
+            states = {index: model.states[index.state] for index in self._indices}
+            for index, s in sorted(states.items(), key=lambda own: self.explored.levels[own[1]]):
+                slack = _TOLERANCE * (abs(index.value) + self.unit)
+                if index.value + slack < last.get(self.explored.phases[s], index.value):
+                    state = self.explored.names[s]
+                    raise _Disagreement(f"{_with(self.point)}the index falls{_at(state)}.")
+                last[self.explored.phases[s]] = index.value
 
     def _said(self, state: Names) -> list[Said]:
         on_time()

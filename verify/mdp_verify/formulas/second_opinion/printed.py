@@ -19,11 +19,13 @@ import numpy as np
 
 from mdp_core.runtime.numbers import short_fraction
 from mdp_core.second_opinion.parameters import spread_out
-from mdp_core.second_opinion.reading import Names, parsed, read
+from mdp_core.second_opinion.reading import Names, parsed
+from mdp_verify.formulas.second_opinion.series import read
 
 THRESHOLD = "threshold"
 Point = dict[str, Any]
-"""A value for each parameter that is a symbol."""
+"""A value for each parameter that is a symbol, and an example of each unknown function."""
+RISES = "The index does not fall as {} grows."
 _THRESHOLDS = range(-64, 256)  # tuned: searched for the one that a piece's condition defines
 
 
@@ -38,12 +40,16 @@ def plain(value: object) -> int | Fraction | str | None:
 
 
 class Range(NamedTuple):
-    """The values of a variable: its `labels`, or else the whole numbers from `low` to `high`."""
+    """The values of a variable: its `labels`, or else the whole numbers from `low` to `high`.
+
+    In the place of `high`, `cap` may name a parameter.
+    """
 
     name: str
     low: int = 0
     high: int | None = None
     labels: tuple[Any, ...] = ()
+    cap: str | None = None
 
     def values(self, most: int) -> Sequence[object]:
         """All of them, or so many if they have no end."""
@@ -62,9 +68,9 @@ class Range(NamedTuple):
         if self.labels:
             shown = (repr(x) if isinstance(x, str) else str(x) for x in self.labels)
             return f"{self.name} in [{', '.join(shown)}]"
-        if self.high is None:
+        if self.high is None and not self.cap:
             return f"whole {self.name} >= {self.low}"
-        return f"whole {self.name} from {self.low} to {self.high}"
+        return f"whole {self.name} from {self.low} to {self.cap or self.high}"
 
 
 class Said(NamedTuple):
@@ -96,6 +102,8 @@ class Printed:
         return None
 
     def said(self, names: Names) -> Iterator[Said]:
+        if any(own.cap and names[own.name] > names[own.cap] for own in self.ranges):
+            return
         for k, (where, shown) in enumerate(self.pieces):
             tried: Iterator[Names] = iter([names])
             if k in self.implicit:
@@ -143,7 +151,7 @@ class Points:
     def __init__(self, printed: Printed, starts: Sequence[Point]):
         self.printed, self._rng = printed, Random(0)
         self.starts = [start for start in starts if not printed.unmet(start)]
-        self.symbols = list(starts[0]) if starts else []
+        self.symbols = [n for n, x in starts[0].items() if not callable(x)] if starts else []
         self.whole = [name for name in self.symbols if f"whole({name})" in printed.assumptions]
         self.conditions = [self._of_parameters(parsed(where)) for where, _ in printed.pieces]
 
