@@ -271,6 +271,6 @@ class Field:
                 value = r / (1 - r) ** 2
             else:
                 end = sum(a * b for a, b in zip(line, whole, strict=True))
-                value = end if r is None else sum(i * r**i for i in range(end))
-            values[k] = fmpq(value) * self.monotone[function]
+                value = fmpq(end) if r is None else sum((i * r**i for i in range(end)), fmpq(0))
+            values[k] = value * self.monotone[function]
         return values

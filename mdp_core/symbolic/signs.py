@@ -267,8 +267,7 @@ class ParameterRegion:
         if self.shows(ratio, strict):
             return
         if self.field.has_sums(ratio):
-            known = self.field.in_sums(ratio)[0]
-            self.require(known, what, strict)
+            self.require(self.field.in_sums(ratio)[0], what, strict)
             for part in at_steps(self.field, ratio):
                 self.require(part, what)
             return

@@ -1,7 +1,6 @@
 """Checks on one decoupled source, with success p, residual ᾱ (`a`) and subsidy m."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -67,11 +66,6 @@ def at_age(index: Any) -> Callable[[int, Number, Number], Number]:
     return lambda slots, p, a: index(age_after(slots, a), p, a)
 
 
-def check_ranking(p: Number, a: Number) -> bool:
-    ages = [age_after(k, a) for k in range(1, EARLY + 1)]
-    return all(f(d, p, a) < f(e, p, a) for f in (gwi, gpwi) for d, e in pairwise(ages))
-
-
 def check_copies(p: Number, a: Number, m: Number) -> Iterator[Verdict]:
     yield equal(printed.threshold_14(p, a, m), printed.threshold_52(p, a, m), name="(14)")
     yield equal(gwi(2, p, a), gpwi(2, p, a), name="(17) at age 2")
@@ -134,3 +128,9 @@ def check_concavity(p: Number, a: Number, m: Number, gain: Any) -> Verdict | Non
 
 def printed_gain(p: Number, a: Number, m: Number) -> Number | None:
     return printed.gain_15(p, a, m, printed.threshold_52(p, a, m))
+
+
+def check_second_difference(p: Number, m: Number, step: Number) -> bool:
+    """Over every step, so that it is the second derivative."""
+    left, middle, right = (printed_gain(p, 1, m + k * step) or 0 for k in range(3))
+    return left - 2 * middle + right == -p / (1 - p) * step**2

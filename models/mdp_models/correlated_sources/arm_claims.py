@@ -1,6 +1,7 @@
 """Sections IV and V and the appendices: one decoupled source, with p, ᾱ (`a`) and subsidy m."""
 
 from functools import partial
+from pathlib import Path
 
 from structmdp import solve
 from structmdp.verify import (
@@ -25,16 +26,50 @@ P, SUBSIDY = Between(0.3, 0.9), Between(0, 6)
 RESIDUAL, BELOW_ONE = OneOf(1, 0.5, 0.8, 0.7, 0.6, 0.4, 0.3, 0.75), OneOf(0.5, 0.8, 0.7, 0.6, 0.4)
 ARM = {"p": P, "a": RESIDUAL, "m": SUBSIDY}
 CHANNELS = {"success": Lists(P, 2, ascending=True), "charges": Lists(SUBSIDY, 2), "a": RESIDUAL}
+ANY_SOURCE = ["0 < success <= 1", "0 < residual <= 1"]
+W = (
+    "slots + success[0] * slots * (slots - 1) / 2 if residual == 1 else "
+    "success[0] * residual / (1 - residual) * ((1 - residual**slots) / (1 - residual) "
+    "- success[0] * slots * residual**slots / (1 - residual * (1 - success[0])))"
+)
+# The corrected (15) at H = threshold, with d_H and Σ_{k<H} d_k in closed form. Ours is J* + m.
+AGE = "(threshold if residual == 1 else (1 - residual**threshold) / (1 - residual))"
+AGES = (
+    f"(threshold * (threshold - 1) / 2 if residual == 1 else (threshold - {AGE}) / (1 - residual))"
+)
+COST = (
+    f"charges[0] + ({AGES} - charges[0] * (threshold - 1) + ({AGE} + (1 - success[0]) / success[0])"
+    " / (1 - residual * (1 - success[0]))) / (threshold - 1 + 1 / success[0])"
+)
 INDEX = ForAll(
     arm,
-    ["0 < success <= 1", "0 < residual <= 1"],
-    formulas={
-        "index": "slots + success[0] * slots * (slots - 1) / 2 if residual == 1 else "
-        "success[0] * residual / (1 - residual) * ((1 - residual**slots) / (1 - residual) "
-        "- success[0] * slots * residual**slots / (1 - residual * (1 - success[0])))"
-    },
-    arguments=lambda p, a: {"success": [p], "residual": a},
+    ANY_SOURCE,
+    formulas={"index": [W, "nondecreasing"]},
+    arguments=lambda p, a, m=0: {"success": [p], "residual": a},
 )
+GAIN = ForAll(
+    arm,
+    [*ANY_SOURCE, "charges"],
+    formulas={"index": "nondecreasing", "threshold_cost": COST},
+    arguments=lambda p, a, m: {"success": [p], "residual": a, "charges": [m]},
+)
+CERTIFICATES = Path(__file__).with_name("certificates")
+# The age is a quotient except at ᾱ = 1, so these two take each ᾱ of the domain in turn.
+RISING_VALUE = ForAll(
+    arm,
+    ["0 < success <= 1", "charges"],
+    ["monotone_value(slots)"],
+    arguments=GAIN.arguments,
+    stored=CERTIFICATES,
+)
+CHANNEL_ORDER = ForAll(
+    arm,
+    ["0 < success <= 1", "nondecreasing(success)", "charges"],
+    ["monotone_policy(slots)"],
+    arguments=lambda a, **lists: {"residual": a, **lists},
+    stored=CERTIFICATES,
+)
+RELATIVE_VALUES = "It is a closed form of the relative values, which `formula` does not give."
 
 claim = claims_of("Tong et al.", instances=12)
 
@@ -43,12 +78,16 @@ TRUE_THRESHOLD = claim(
     "It is optimal to send from the first k slots after a delivery at which W_k ≥ m.",
     lambda p, a, m: checks.sends_when(p, a, m, lambda k: checks.true_index(k, p, a) >= m),
     ARM,
+    proofs=[INDEX],
+    note="W_k is the index, and does not fall with k.",
 )
 TRUE_GAIN = claim(
     "Proposition 1, (15) corrected",
     "J* is the least, over H ≤ ∞, of [Σ_{k<H} (d_k − m) + (d_H + (1−p)/p) / B] / (H − 1 + 1/p).",
     lambda p, a, m: equal(checks.solved(p, a, m).gain - m, checks.true_gain(p, a, m), name="J*"),
     ARM,
+    proofs=[GAIN],
+    note="That is the cost of the threshold H, and one is optimal since the index does not fall.",
 )
 TRUE_INDEX = claim(
     "(17) corrected",
@@ -64,6 +103,7 @@ ARM_CLAIMS = [
         "The optimal policy of a decoupled source sends when its age reaches a threshold.",
         lambda p, a, m: threshold(solve(arm([p], a, 15, [m]), check_caps=False), "active"),
         ARM,
+        proofs=[INDEX],
     ),
     claim(
         "Proposition 1, (14)",
@@ -100,8 +140,9 @@ ARM_CLAIMS = [
     claim(
         "(17) and (28), order",
         "The printed indices rise with age, so they rank sources that share p and ᾱ correctly.",
-        checks.check_ranking,
-        {"p": P, "a": RESIDUAL},
+        lambda p, a, d, more: all(f(d, p, a) < f(d + more, p, a) for f in (gwi, gpwi)),
+        {"p": P, "a": RESIDUAL, "d": Between(1, 1000), "more": Between(1e-9, 1000)},
+        algebraic=True,
     ),
     claim(
         "(14) and (17), copies",
@@ -124,6 +165,7 @@ ARM_CLAIMS = [
             "As its age grows, a source moves from resting to ever more reliable channels.",
             checks.check_channel_order,
             CHANNELS,
+            proofs=[CHANNEL_ORDER],
         ),
     ),
     claim(
@@ -148,6 +190,8 @@ ARM_CLAIMS = [
         "A decoupled source is partially indexable.",
         checks.check_partial_indexability,
         CHANNELS,
+        obstacle="With two channels a policy has two thresholds, and `formula` follows only one "
+        "as a price rises.",
     ),
     claim(
         "(27)",
@@ -158,8 +202,9 @@ ARM_CLAIMS = [
         correction=claim(
             "(27) corrected",
             "(27) follows from (24) with D = d + 1.",
-            partial(checks.check_substitution, start=lambda d, a: d + 1),
+            lambda p, a, d: printed.threshold_52(p, a, gpwi(d, p, a)) == d + 1,
             {"p": P, "a": RESIDUAL, "d": Between(1, 5)},
+            algebraic=True,
         ),
     ),
     claim(
@@ -175,6 +220,7 @@ ARM_CLAIMS = [
         "From the threshold on, V is (42), and the first line of (56), given the true J*.",
         checks.check_active_values,
         ARM,
+        obstacle=RELATIVE_VALUES,
     ),
     claim(
         "Appendix A, (47) to (50)",
@@ -187,8 +233,11 @@ ARM_CLAIMS = [
     claim(
         "Appendix A, (51)",
         "The threshold (50) rises with J*.",
-        lambda p, a, m: printed.threshold_50(p, a, m, 0) < printed.threshold_50(p, a, m, 1),
-        {**ARM, "a": BELOW_ONE},
+        lambda p, a, m, gain, more: (
+            printed.threshold_50(p, a, m, gain) < printed.threshold_50(p, a, m, gain + more)
+        ),
+        {**ARM, "a": BELOW_ONE, "gain": Between(-10, 10), "more": Between(1e-9, 10)},
+        algebraic=True,
     ),
     claim(
         "Appendix A, (53)",
@@ -203,6 +252,7 @@ ARM_CLAIMS = [
         "The value function rises with age.",
         lambda p, a, m: monotone_value(solve(arm([p], a, 12, [m]), check_caps=False)),
         ARM,
+        proofs=[RISING_VALUE],
     ),
     claim(
         "Appendix A, (56)",
@@ -215,6 +265,7 @@ ARM_CLAIMS = [
             "For ᾱ = 1, below the threshold, V(D − n) = V(D) + n(D − m − J* − (n − 1)/2).",
             partial(checks.check_resting_values, corrected=True),
             {"p": P, "m": SUBSIDY},
+            obstacle=RELATIVE_VALUES,
         ),
     ),
     claim(
@@ -229,15 +280,15 @@ ARM_CLAIMS = [
             "The true J* is concave in m.",
             partial(checks.check_concavity, gain=lambda p, a, m: checks.solved(p, a, m).gain - m),
             ARM,
+            proofs=[GAIN],
+            note="By the corrected (15), it is the least of functions that are affine in m.",
         ),
     ),
     claim(
         "Appendix C, (60)",
         "For ᾱ = 1, the printed J* has second derivative −p/(1 − p).",
-        lambda p, m: equal(
-            sum(w * (checks.printed_gain(p, 1, m + k) or 0) for k, w in enumerate((1, -2, 1))),
-            -p / (1 - p),
-        ),
-        {"p": P, "m": SUBSIDY},
+        checks.check_second_difference,
+        {"p": P, "m": SUBSIDY, "step": Between(0, 1)},
+        algebraic=True,
     ),
 ]

@@ -142,6 +142,7 @@ TRUE_DUAL = claim(
     check_dual,
     TWO_SOURCES,
     instances=6,
+    obstacle="It rests on Lagrangian duality, and no theorem here is about a relaxation.",
 )
 LEAST_RESIDUAL = claim(
     "Section VI corrected",
@@ -149,6 +150,7 @@ LEAST_RESIDUAL = claim(
     check_least_residual,
     PAIR,
     instances=6,
+    obstacle="It compares two models, one with real-valued ages; a theorem is about one model.",
 )
 
 SYSTEM_CLAIMS = [
@@ -163,6 +165,7 @@ SYSTEM_CLAIMS = [
             "Over the slots without a delivery of its own, a source's slope is its constant ᾱ.",
             lambda a, period: check_slope(a, period, False),
             {"a": RESIDUAL, "period": Integers(2, 8)},
+            obstacle="It is about an estimator, and not about the MDP.",
         ),
     ),
     claim(
@@ -194,6 +197,7 @@ SYSTEM_CLAIMS = [
             check_joint_prices,
             {"success": Lists(Lists(P, 2), 3), "a": RESIDUAL},
             instances=6,
+            obstacle="It is weak duality, and no theorem here is about a relaxation.",
         ),
     ),
     claim(

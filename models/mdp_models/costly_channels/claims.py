@@ -48,17 +48,49 @@ RHO = Between(0.1, 1)
 ARM = {"h": HOLDING, "rho": RHO, "tau": Between(0, 20)}
 CHARGED = ARM | {"charge": Between(-20, 40)}
 CHAIN = {"S": Integers(2, 7), "rho": RHO}
+
+
+def as_arm(h: Any, rho: Any, tau: Any, charge: Any = 0, **_: Any) -> dict[str, Any]:
+    return {"holding": h, "success": rho, "price": tau + charge, "S": len(h)}
+
+
+def mean_holding(theta: str) -> str:
+    """The holding cost under the corrected (7), and under (8), as text."""
+    below = f"sum(holding(z) for z in range(1, {theta}))"
+    above = f"sum((1 - success)**(z - {theta})*holding(z) for z in range({theta}, S))"
+    oldest = f"(1 - success)**(S - {theta})*holding(S)/success"
+    return f"({below} + {above} + {oldest})/({theta} - 1 + 1/success)"
+
+
+def sending_rate(theta: str) -> str:
+    return f"1/(success*({theta} - 1) + 1)"
+
+
 THRESHOLD = ForAll(
     any_arm,
     ["nondecreasing(holding)", "0 <= success <= 1", "price"],
     ["threshold(send, age)"],
-    arguments=lambda h, rho, tau, charge: {
-        "holding": h,
-        "success": rho,
-        "price": tau + charge,
-        "S": len(h),
-    },
+    arguments=as_arm,
     stored=Path(__file__).with_name("certificates"),
+)
+ANY_HOLDING = ["nondecreasing(holding)", "0 < success <= 1", "price", "S >= 1"]
+COST = f"{mean_holding('threshold')} + price*{sending_rate('threshold')}"
+NINE = (
+    f"({mean_holding('(age + 1)')} - {mean_holding('age')})"
+    f"/({sending_rate('age')} - {sending_rate('(age + 1)')}) - price if age < S else "
+    f"(holding(S) - {mean_holding('age')})/({sending_rate('age')}) - price"
+)
+INDEX = ForAll(
+    any_arm,
+    ANY_HOLDING,
+    formulas={"index": [NINE, "nondecreasing"], "threshold_cost": COST},
+    arguments=as_arm,
+)
+MASSES = ForAll(  # its cost, for every holding cost and price, gives a threshold's masses and rate
+    any_arm,
+    ANY_HOLDING,
+    formulas={"threshold_cost": COST},
+    arguments=lambda S, rho: as_arm([0] * S, rho, 0),
 )
 
 
@@ -257,6 +289,7 @@ CLAIMS = [
         actions_number(
             lambda n, m: sum(factorial(k) * comb(n, k) * comb(m, k) for k in range(m + 1))
         ),
+        obstacle="It counts actions, and `prove` and `formula` do not count.",
         note="The printed count is of the actions that use every channel.",
     ),
     claim(
@@ -271,6 +304,8 @@ CLAIMS = [
         "The optimal threshold does not fall as the virtual cost λ rises.",
         lemma_2,
         CHARGED | {"more": Between(0, 20)},
+        proofs=[INDEX],
+        note="It is the first age whose index reaches λ, and the index does not fall with age.",
     ),
     corrected(
         claim(
@@ -281,6 +316,7 @@ CLAIMS = [
         ),
         "Threshold θ transmits at the rate 1/(ρ(θ − 1) + 1).",
         sends_at(lambda theta, rho: rate(theta, rho, theta)),
+        proofs=[MASSES],
         misprint=True,
         note="The printed rate is 1 − ρ times the true one, so it still falls in θ.",
     ),
@@ -289,6 +325,7 @@ CLAIMS = [
         "One user on one channel is indexable.",
         lambda h, rho, tau: indexable(arm(h, rho, tau)),
         ARM,
+        proofs=[INDEX],
         note="Its proof reverses an inclusion, and the passive set is s < θ.",
     ),
     claim(
@@ -297,6 +334,7 @@ CLAIMS = [
         theorem_2,
         ARM,
         instances=15,
+        proofs=[INDEX],
     ),
     claim(
         "Lemma 3",
@@ -304,6 +342,7 @@ CLAIMS = [
         lemma_3,
         CHARGED,
         instances=15,
+        obstacle="It is about any two policies, and a formula is about one threshold policy.",
         note="Checked on every pair of thresholds.",
     ),
     corrected(
@@ -315,6 +354,8 @@ CLAIMS = [
         ),
         "For 2 ≤ θ ≤ S it rises exactly when J(θ, λ) ≥ h(θ − 1); so it does at λ = ν(θ).",
         lemma_4_corrected,
+        obstacle="It is about the relative values of a policy that need not be optimal. `prove` "
+        "treats only optimal values, and `formula` does not give relative values.",
         note="Theorem 2 needs only λ = ν(θ), and stands.",
     ),
     claim(
@@ -323,6 +364,8 @@ CLAIMS = [
         remark_1,
         CHARGED | {"more": Between(0, 20)},
         instances=15,
+        proofs=[INDEX],
+        note="The index is the λ at which it is 0, and its derivation proves that it falls.",
     ),
     claim(
         "(6)",
@@ -339,6 +382,7 @@ CLAIMS = [
         ),
         "For θ < S the mass at age S is β(1 − ρ)^(S − θ)/ρ.",
         masses_are(distribution, False),
+        proofs=[MASSES],
         misprint=True,
         note="The paper's β fits the corrected mass.",
     ),
@@ -347,8 +391,15 @@ CLAIMS = [
         "For θ = S the masses are β, and β/ρ at age S, with β = 1/(θ − 1 + 1/ρ).",
         masses_are(distribution, True),
         CHAIN,
+        proofs=[MASSES],
     ),
-    claim("(9)", "The closed form, on the corrected (7), is the Whittle index.", equation_9, ARM),
+    claim(
+        "(9)",
+        "The closed form, on the corrected (7), is the Whittle index.",
+        equation_9,
+        ARM,
+        proofs=[INDEX],
+    ),
     corrected(
         claim(
             "(10), recursive form",
@@ -358,6 +409,7 @@ CLAIMS = [
         ),
         "It does when k counts that channel's uses.",
         recursion_is_10(by_uses=True),
+        obstacle="It is about an estimator, and not about the MDP.",
         misprint=True,
     ),
     corrected(
@@ -369,6 +421,7 @@ CLAIMS = [
         ),
         "It does when line 10 also asks that the channel be free.",
         algorithm_3(False),
+        obstacle="It is about an algorithm's code, and not about the MDP.",
         misprint=True,
     ),
 ]

@@ -232,24 +232,32 @@ def divides(found: PartialIndices) -> bool:
 
 
 RELIABLE = {"success": Lists(Between(0.5, 1), Integers(1, 3)), "prices": SOURCE["prices"]}
+PARTIAL = (
+    "It is about partial indices. With several channel types a policy has several thresholds, "
+    "and `formula` follows only one as a price rises."
+)
 
 # fmt: off
 CLAIMS = [
     claim("Section 3.2, remark", "With one channel type the partial index is Whittle's.",
-          is_whittle, SOURCE),
+          is_whittle, SOURCE,
+          obstacle="It compares two definitions, and not two quantities of one model."),
     claim("(15)", "The fluid problem bounds the optimum from below.",
-          is_lower_bound, SYSTEM, instances=15),
+          is_lower_bound, SYSTEM, instances=15,
+          obstacle="It is weak duality, and no theorem here is about a relaxation."),
     claim("Theorem 3.6, ⇒", "Each action that (15) uses maximises index less price.",
-          relaxed_is_matched, SYSTEM),
+          relaxed_is_matched, SYSTEM,
+          obstacle="It is about the relaxation's prices, and no theorem here is about those."),
     claim("Theorem 3.6, ⇐", "Under Condition 3.5, each action that maximises index less price is "
           "optimal for the sub-problem.", on_source(matched_is_optimal, divides), SOURCE,
+          obstacle=PARTIAL,
           note="The two rows check the conditions (I) and (II), in which alone the fixed points "
                "differ."),
     claim("Corollary 3.7", "Under Condition 3.5, if one index exceeds its price, all others fall "
-          "short of theirs.", on_source(one_above_its_price, divides), SOURCE,
+          "short of theirs.", on_source(one_above_its_price, divides), SOURCE, obstacle=PARTIAL,
           note="At a zero price both the condition and the conclusion can fail."),
     claim("Lemma 3.8", "Some action's index reaches its price.",
-          on_source(one_reaches_its_price), SOURCE),
+          on_source(one_reaches_its_price), SOURCE, obstacle=PARTIAL),
     claim("Theorem 3.10", "SWIM is asymptotically optimal.",
           untestable="It is a limit in the scale, under an assumed global attractor. Fig. 5c "
                      "agrees with it."),
@@ -257,24 +265,30 @@ CLAIMS = [
           gain_of_17(0), RELIABLE, expected="fails", misprint=True,
           note="It charges the age only when nothing is delivered. No result depends on that.",
           correction=claim("(17), corrected", "Its J* is that of (8), less 1.",
-                           gain_of_17(1), RELIABLE, instances=15)),
+                           gain_of_17(1), RELIABLE, instances=15,
+                           obstacle="It compares two models, whose gains have no closed form "
+                                    "with several channel types.")),
     claim("Lemma 4.2 (1)", "Of two types, the more reliable is preferred from a threshold age up.",
           on_source(pairwise_thresholds), SOURCE, proofs=[PREFERENCES],
           note="Under a cap, a threshold may be infinite."),
     claim("Lemma 4.2 (2)", "The best type's reliability rises with age.",
           on_source(channels_in_order), SOURCE, proofs=[PREFERENCES]),
     claim("Lemma 4.2 (3)", "A type that is less reliable, and dearer per delivery, is never best.",
-          on_source(dominance), SOURCE),
+          on_source(dominance), SOURCE,
+          obstacle="Such a type is beaten by a mixture of two actions, and `dominated` compares "
+                   "it with one."),
     claim("Lemma 4.3", "Raising price m by Δ moves f(d) by less than Δ/p_m up and Δ/p_(m+1) down.",
-          value_shifts, SOURCE | {"delta": OneOf(1, 0.01, 30)}, instances=20),
+          value_shifts, SOURCE | {"delta": OneOf(1, 0.01, 30)}, instances=20,
+          obstacle="It compares the values at two prices, and `prove` compares states at one."),
     claim("Proposition 4.4", "The sub-problem is partially indexable.",
-          on_source(not_indexable), SOURCE, note="(18) lacks brackets around p_m − p_u."),
+          on_source(not_indexable), SOURCE, obstacle=PARTIAL,
+          note="(18) lacks brackets around p_m − p_u."),
     claim("Proposition 4.5", "The sub-problem has precise division.",
           on_source(imprecise(excuse_zero=False)), SOURCE, expected="fails",
           examples=[{"success": [0.5, 1], "prices": [0, 0], "cap": 2, "exponent": 1}],
           note="A boundary case: (12) clips the index of a type that is never best to 0, which "
                "equals a zero price.",
           correction=claim("Proposition 4.5, corrected", "It does, if part (i) requires λ_m > 0.",
-                           on_source(imprecise(excuse_zero=True)), SOURCE)),
+                           on_source(imprecise(excuse_zero=True)), SOURCE, obstacle=PARTIAL)),
 ]
 # fmt: on

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 
 from mdp_core.experiments.sweeps import Executor
+from mdp_core.model import as_fraction
 from mdp_core.runtime.errors import InputError
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.claims.search import search
@@ -35,6 +36,7 @@ class Claim:
     examples: Sequence[Mapping[str, object]] = ()  # instances to try before any is drawn
     instances: int = 30
     proofs: Sequence[ForAll] = ()  # it is "proved" if one of these covers it
+    algebraic: bool = False  # the check is arithmetic that gives a bool, and is also run on symbols
     obstacle: str = ""  # what stands in the way of a proof; shown unless it fails or is proved
 
     def __post_init__(self) -> None:
@@ -44,6 +46,8 @@ class Claim:
             )
         if self.expected not in STATUSES:
             raise InputError(f"Claim {self.name!r}: expected={self.expected!r} is not a verdict.")
+        if self.algebraic and self.proofs:
+            raise InputError(f"Claim {self.name!r}: give `proofs` or algebraic=True, not both.")
         if self.instances < 1:
             raise InputError(f"Claim {self.name!r}: instances={self.instances} must be at least 1.")
         if self.untestable:
@@ -62,11 +66,19 @@ class Claim:
             return self.at()
         instances = self.instances if instances is None else instances
         verdict = search(self, seed=seed, instances=instances, executor=executor)
+        if self.algebraic and verdict.holds:
+            from mdp_verify.claims.symbolic_check import with_algebra  # it imports z3
+
+            return with_algebra(verdict, self.domain, self._checked)
         if not (self.proofs and verdict.holds):
             return verdict
         from mdp_verify.claims.theorem_coverage import with_proofs  # it imports z3
 
         return with_proofs(verdict, self.domain, self.proofs)
+
+    def _checked(self, parameters: Mapping[str, object]) -> object:
+        assert self.check is not None
+        return self.check(**self.arguments(parameters))
 
     def assert_expected(self, *, seed: int = 0, instances: int | None = None) -> None:
         """For pytest: raise AssertionError, with the counterexample, on an unexpected verdict."""
@@ -106,12 +118,20 @@ class Claim:
         arguments = self.arguments(parameters)
         if "exact" in inspect.signature(self.check).parameters:
             arguments.setdefault("exact", exact)
+        if self.algebraic:
+            arguments = {name: _in_fractions(value) for name, value in arguments.items()}
         try:
             result = self.check(**arguments)
             return None if result is None else as_verdict(result)
         except Exception as error:
             error.add_note(f"While checking {self.name!r} with {show_parameters(parameters)}.")
             raise
+
+
+def _in_fractions(value: object) -> object:
+    if isinstance(value, list):
+        return [*map(_in_fractions, value)]
+    return as_fraction(value) if isinstance(value, float) else value
 
 
 def with_corrections(claims: Sequence[Claim]) -> list[Claim]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -50,6 +50,22 @@ class Part:
     arguments: dict[str, Any]
 
 
+def over_domain(
+    domain: Mapping[str, object], function: Callable[[dict[str, Any]], object]
+) -> list[object]:
+    """What the function gives on each path, at symbols that range over the whole domain."""
+
+    def run() -> object:
+        unknowns, drawn = _Unknowns(), dict[str, Any]()
+        for name, own in as_domains(domain).items():
+            drawn[name] = own.in_symbols(unknowns, drawn)
+        return function(drawn)
+
+    everywhere = Logic(set()).case()
+    tree = explore(Scope(everywhere, frozenset(), frozenset()), everywhere, run)
+    return [leaf for _, leaf in leaves(tree, everywhere)]
+
+
 def parts(
     theorem: ForAll, assume: Sequence[str], domain: Mapping[str, object]
 ) -> Iterator[tuple[dict[str, object], Part]]:
@@ -57,19 +73,14 @@ def parts(
     family, _ = family_of(theorem.family)
     caps, named = family.caps.values(), Setting.names(assume)
 
-    def part() -> Part:
-        unknowns, drawn = _Unknowns(), {}  # type: ignore[var-annotated]
-        for name, own in as_domains(domain).items():
-            drawn[name] = own.in_symbols(unknowns, drawn)
+    def part(drawn: dict[str, Any]) -> Part:
         given = theorem.arguments(**drawn)
         for cap in set(caps) & set(given) - named:
             current().stop(Uncovered(f"the claim gives {cap} a value, and the theorem has no cap."))
         arguments = {name: v if name in named else _settled(v) for name, v in given.items()}
         return Part(current().case, arguments)
 
-    everywhere = Logic(set()).case()
-    tree = explore(Scope(everywhere, frozenset(), frozenset()), everywhere, part)
-    for _, own in leaves(tree, everywhere):
+    for own in over_domain(domain, part):
         if isinstance(own, Raised):
             raise InputError(f"The claim's parameters do not give the family's. {own}")
         assert isinstance(own, Part)

@@ -162,7 +162,10 @@ class _Derivation:
         possible = (part for part in found if region.case.given(*part[0]).possible)
         series = () if cap else self._series(region, question.qbd.floor)
         rising = question.qbd.variable if question.rising else None
-        return [Part(*part, doubts, "", question.policy, series, rising) for part in possible]
+        return [
+            Part(facts, entries, doubts, "", question.policy, series, rising)
+            for facts, entries in possible
+        ]
 
     def _series(self, region: ParameterRegion, floor: int) -> tuple[sympy.Basic, ...]:
         k = index_name({*self.names, *self.traced.variables, *self.traced.setting.unknown})

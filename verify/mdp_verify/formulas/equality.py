@@ -312,7 +312,7 @@ class DerivedFormula:
                 state = dict(span.pins) | ({span.variable: level} if span.variable else {})
                 given = {sympy.Symbol(span.variable or ""): sympy.Integer(level), ROOM: sympy.S.One}
                 if entry.cap:
-                    point[entry.cap] = Fraction(int(state.pop(entry.cap).xreplace(given)))
+                    point[entry.cap] = Fraction(int(sympy.S(state.pop(entry.cap)).xreplace(given)))
                 if unknown and not _allows(region.case, point | functions):
                     continue
                 given |= {sympy.Symbol(n): constant(x) for n, x in point.items()}

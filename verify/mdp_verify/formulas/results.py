@@ -59,13 +59,17 @@ class FormulaScope:
         )
 
     @property
+    def provisos(self) -> list[str]:
+        return [f"Provided that {python(own)} converges." for own in self.series]
+
+    @property
     def sentences(self) -> list[str]:
         ranges = ", ".join(map(str, self.ranges))
         states = f"In each state that offers {self.offering}, for" if self.offering else "For"
         return [
             *[f"{states} {ranges}."] * bool(ranges),
             *[f"Assuming {', '.join(self.assumptions)}."] * bool(self.assumed),
-            *(f"Provided that {python(own)} converges." for own in self.series),
+            *self.provisos,
             *[f"With {show_parameters(self.fixed)}."] * bool(self.fixed),
         ]
 

@@ -106,7 +106,7 @@ def in_sympy(
             shown += after * standing(total, meaning)
     for own in field.in_sums(ratio)[1]:
         assert own.line is not None
-        place = own.line[2] + (own.line[LEVEL] and own.line[LEVEL] * level)
+        place = own.line[2] + own.line[LEVEL] * here
         if levels.cap is not None and own.line[2] > (0 if own.line[LEVEL] else levels.low):
             place = sympy.Min(place, sympy.Symbol(levels.cap))
         standing(own, sympy.Function(own.function)(place))
@@ -143,7 +143,8 @@ def summed(
     def has(terms: int) -> bool:
         return count is None or region.shows(field.at(count - terms, (1, 0, low)))
 
-    if count is not None and (number := region.number(count)) in range(_MOST_EXPANDED):
+    number = None if count is None else region.number(count)
+    if number is not None and number in range(_MOST_EXPANDED):
         return sum(map(term, range(int(number))), field.zero)
     if not has(0):
         raise NoFormula(f"{own} may end before it starts.")

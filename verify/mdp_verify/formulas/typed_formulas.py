@@ -319,8 +319,8 @@ def _parsed(node: ast.expr, names: Mapping[str, sympy.Basic], needs: list[Need])
             )
         first = number(ends.first, guard)
         last = sympy.oo if ends.end is None else number(ends.end, guard) - first - 1
-        index, own = sympy.Dummy(ends.index, integer=True, nonnegative=True), list[Need]()
-        term = _parsed(node.elt, {**names, ends.index: first + index}, own)
+        index, own = sympy.Dummy(ends.name, integer=True, nonnegative=True), list[Need]()
+        term = _parsed(node.elt, {**names, ends.name: first + index}, own)
         needs.extend(need._replace(guard=guard & need.guard) for need in own)
         return sympy.Sum(term, (index, 0, last))
 

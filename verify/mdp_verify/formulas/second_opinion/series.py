@@ -23,7 +23,7 @@ class DivergentSeries(ArithmeticError):
 
 
 class Ends(NamedTuple):
-    index: str
+    name: str  # of the index
     first: ast.expr
     end: ast.expr | None  # the first that is left out
 
@@ -68,9 +68,9 @@ def _sum(node: ast.GeneratorExp) -> Expression:
     def value(names: Names) -> Any:
         if end:
             among = range(_whole(first(names)), _whole(end(names)))
-            return sum(term({**names, ends.index: k}) for k in among)
+            return sum(term({**names, ends.name: k}) for k in among)
         rounded = {n: float(x) if type(x) is Fraction and x % 1 else x for n, x in names.items()}
-        return _series(lambda k: float(term({**rounded, ends.index: k})), _whole(first(names)))
+        return _series(lambda k: float(term({**rounded, ends.name: k})), _whole(first(names)))
 
     return value
 
