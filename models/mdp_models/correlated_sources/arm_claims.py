@@ -41,6 +41,12 @@ COST = (
     f"charges[0] + ({AGES} - charges[0] * (threshold - 1) + ({AGE} + (1 - success[0]) / success[0])"
     " / (1 - residual * (1 - success[0]))) / (threshold - 1 + 1 / success[0])"
 )
+
+
+def subsidised(p: object, a: object, m: object) -> dict[str, object]:
+    return {"success": [p], "residual": a, "charges": [m]}
+
+
 INDEX = ForAll(
     arm,
     ANY_SOURCE,
@@ -51,7 +57,7 @@ GAIN = ForAll(
     arm,
     [*ANY_SOURCE, "charges"],
     formulas={"index": "nondecreasing", "threshold_cost": COST},
-    arguments=lambda p, a, m: {"success": [p], "residual": a, "charges": [m]},
+    arguments=subsidised,
 )
 CERTIFICATES = Path(__file__).with_name("certificates")
 # The age is a quotient except at ᾱ = 1, so these two take each ᾱ of the domain in turn.
@@ -59,7 +65,7 @@ RISING_VALUE = ForAll(
     arm,
     ["0 < success <= 1", "charges"],
     ["monotone_value(slots)"],
-    arguments=GAIN.arguments,
+    arguments=subsidised,
     stored=CERTIFICATES,
 )
 CHANNEL_ORDER = ForAll(
