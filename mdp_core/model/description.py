@@ -10,6 +10,7 @@ from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
 from mdp_core.model.budgets import Budget
+from mdp_core.model.stand_ins import Interval
 from mdp_core.model.states import Action, State
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.errors import InputError
@@ -42,7 +43,11 @@ class Description:
         return list(self.initial) if isinstance(self.initial, Mapping) else [self.initial]
 
     def offered(self, state: State) -> tuple[Any, ...]:
-        return tuple(self.actions(state) if callable(self.actions) else self.actions)
+        return tuple(self.choices(state))
+
+    def choices(self, state: State) -> Any:
+        """The same, but a range stays one, since it may be too long to list."""
+        return _kept(self.actions(state) if callable(self.actions) else self.actions)
 
     def outcomes(self, state: State, action: Action) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
         """(probability or rate, next state, cost by part)."""
@@ -75,7 +80,7 @@ class Description:
 
     def frozen(self) -> Description:
         """The same, safe from a loop that goes on to rebind what the functions close over."""
-        actions = self.actions if callable(self.actions) else tuple(self.actions)
+        actions = self.actions if callable(self.actions) else _kept(self.actions)
         done: dict[int, Any] = {}
         own = {"actions": actions, "step": self.step, "cost_rate": self.cost_rate}
         return replace(self, **{name: _frozen(value, done) for name, value in own.items()})
@@ -83,7 +88,7 @@ class Description:
     def recorded(self, state: State, action: Action) -> Description:
         """What the functions give at this moment, as a builder would see it, for one row only."""
         try:
-            offered = self.offered(state)
+            offered = self.choices(state)
             outcomes = list(self.outcomes(state, action)) if action in offered else []
             running = self.running(state, action) if action in offered else {}
         except Exception:  # the state may be another component's
@@ -94,6 +99,10 @@ class Description:
     @property
     def joint(self) -> Joint:
         return Joint((self,), (), coupled=False)
+
+
+def _kept(actions: Any) -> Any:
+    return actions if isinstance(actions, Interval) else tuple(actions)
 
 
 def _frozen(function: object, done: dict[int, Any]) -> Any:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_core.model.cuts import Cut, Widening, reader, refuse_if_traced, widened
+from mdp_core.model.stand_ins import law_in_place
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.runtime.numbers import EPS, Vector
 
@@ -54,7 +55,8 @@ class Distribution(Sequence[tuple[Any, float]]):
         return pairs, cut._replace(span=span, tail=float(f"{beyond:.2g}"), beyond=beyond)
 
     def __iter__(self) -> Iterator[tuple[Any, float]]:
-        return iter(self._pairs())
+        replace = law_in_place.get()
+        return iter((replace and replace(self._own.pairs, self._own.is_typed)) or self._pairs())
 
     def __len__(self) -> int:
         return len(self._pairs())

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from mdp_core.model.build import has_changeable
 from mdp_core.model.description import Description, Joint, describe
+from mdp_core.model.looped_laws import with_law
 from mdp_core.model.mutable_states import on_copies
 from mdp_core.model.states import Action, State, columns_of, leaves
 from mdp_core.runtime.numbers import Vector
@@ -36,6 +37,10 @@ class _Row(NamedTuple):
     moves: list[tuple[float, Any]]
 
 
+class ExampleLaw(tuple[tuple[int, float], ...]):
+    """Among the arguments, it takes the place of the law that the step loops over."""
+
+
 def described(
     function: Callable[..., object], arguments: Mapping[str, Any], arm: int | None
 ) -> Joint:
@@ -44,7 +49,8 @@ def described(
     parameters = getattr(function, "signature", None)
     extra = arm is not None and parameters is not None and CHARGE not in parameters.parameters
     charge = own.pop(CHARGE, None) if extra else None
-    joint = describe(function, own)
+    laws = [own.pop(name) for name, x in arguments.items() if isinstance(x, ExampleLaw)]
+    joint = with_law(function, own, *laws) if laws else describe(function, own)
     if arm is None:
         return joint
     alone = joint.components[arm]

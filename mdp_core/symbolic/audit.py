@@ -10,6 +10,7 @@ import dis
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from random import Random
 from types import CodeType
@@ -25,11 +26,13 @@ from mdp_core.symbolic.numeric_rows import Coordinates, NumericRow, NumericRows
 from mdp_core.symbolic.parameters import Setting, with_powers
 from mdp_core.symbolic.paths import Raised, TraceError
 from mdp_core.symbolic.polynomials import Call, Poly
+from mdp_core.symbolic.state_set import some_of
 from mdp_core.symbolic.symbols import RECIPROCAL
 
 _FAR = 10**9  # a state far out, and still below the number that stands for no cap
 _FAR_POWER = 40  # the same where a cost is exponential
 _FEWER = 80  # tuned: states that are tried at each sample but the last, whose visit is the longest
+_FOLLOWED = 4  # tuned: next states, where a law has many
 _CLOSE = 1e-9  # tuned: far above the rounding of a step function in floats
 _LEAST_COST = 1e-3  # tuned: against which what rounding leaves of a cost of 0 is judged
 
@@ -47,6 +50,7 @@ def audit(setting: Setting, component: Component, number: int, visits: Sequence[
     for visit in visits if setting.named or setting.unknown else visits[-1:]:
         if setting.allows(sample := with_powers(visit.point, component.case.logic)):
             states = visit.states if visit is visits[-1] else visit.states[:_FEWER]
+            states = states[:_FEWER] if component.draw else states  # each has many outcomes
             _Audit(setting, component, sample).of_states(visit.description, states)
     rng = Random(0)
     for action, tree in component.rows.items():
@@ -69,7 +73,7 @@ def audit(setting: Setting, component: Component, number: int, visits: Sequence[
 def _wishes(component: Component, case: Case, rng: Random) -> Iterator[dict[str, Sequence[Any]]]:
     """The least states, middling ones, those far out, and each far edge, where rounding decides."""
     powers = any(f.base is not None for f in case.logic.functions.values())
-    far, names = _FAR_POWER if powers else _FAR, component.names
+    far, names = _FAR_POWER if powers else _FAR, component.coordinates
     least: dict[str, Sequence[Any]] = dict.fromkeys(names, (0, 1, 2, 3))
     yield least
     yield dict.fromkeys(names, rng.sample(range(2, 12), 6))
@@ -112,13 +116,20 @@ class _Audit:
         """With `follow`, also in the states that the step yields, which may be sentinels."""
         at = tuple(int(self.point[name]) for name in self.component.names)
         state = self.layout.state(at)
+        if self.component.quantity:
+            action = int(self.point[self.component.quantity])
         try:
-            traced = row and (
-                float(row.cost.at(self.point)),
-                [
-                    (float(weight.at(self.point)), tuple(x.at(self.point) for x in target))
-                    for weight, target in row.moves
-                ],
+            traced = (
+                self._traced(at, [action])[action]
+                if self.component.draw
+                else row
+                and (
+                    float(row.cost.at(self.point)),
+                    [
+                        (float(weight.at(self.point)), tuple(x.at(self.point) for x in target))
+                        for weight, target in row.moves
+                    ],
+                )
             )
         except OverflowError:
             return
@@ -130,23 +141,39 @@ class _Audit:
             targets = [
                 target for weight, target, _ in description.outcomes(state, action) if weight
             ]
-            self.of_states(description, targets)
+            self.of_states(description, targets[:_FOLLOWED] if self.component.draw else targets)
+
+    @cached_property
+    def _rows(self) -> NumericRows:
+        own, names = self.component, self.component.coordinates
+        numbers = {name: x for name, x in self.point.items() if name not in names}
+        return NumericRows(
+            own.rows.values(), names, numbers, law=own.draw.law.pairs if own.draw else ()
+        )
+
+    def _traced(self, at: Coordinates, amounts: Sequence[Any]) -> dict[Action, NumericRow | None]:
+        """Every action's row; of a quantity, those of these amounts."""
+        if self.component.quantity:
+            return {q: self._rows.at((*at, q), float)[0] for q in amounts}
+        return dict(zip(self.component.rows, self._rows.at(at, float), strict=True))
 
     def of_states(self, description: Description, states: Sequence[State]) -> None:
         component = self.component
-        numbers = {name: x for name, x in self.point.items() if name not in component.names}
-        rows = NumericRows(component.rows.values(), component.names, numbers)
-        inside = [*map(rows.test, component.inside)]
+        inside = [*map(self._rows.test, component.inside)]
         for state in states:
             on_time()
             at = self._point(state)
             if not all(test(at) for test in inside):  # the move there shows, unless it is rounding
                 continue
+            offered = description.choices(state)
+            if component.quantity:  # with those just outside
+                offered = some_of(offered)
+                offered = [min(offered) - 1, *offered, max(offered) + 1]
             try:
-                traced = dict(zip(component.rows, rows.at(at, float), strict=True))
+                traced = self._traced(at, offered)
             except OverflowError:
                 continue
-            for action in traced | dict.fromkeys(description.offered(state)):
+            for action in traced | dict.fromkeys(offered):
                 self._require_same(description, state, action, traced.get(action))
 
     def _point(self, state: State) -> Coordinates:
@@ -189,7 +216,7 @@ class _Audit:
     def _difference(
         self, description: Description, state: State, action: Action, traced: NumericRow | None
     ) -> str | None:
-        available = action in description.offered(state)
+        available = action in description.choices(state)
         if not available or traced is None:
             same = available == (traced is not None)
             return None if same else f"the action is{' not' * (not available)} available"

@@ -6,16 +6,36 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 from mdp_core.model.description import Description
+from mdp_core.model.stand_ins import Interval
 from mdp_core.model.states import Action, State
 from mdp_core.symbolic.decision_trees import Grown, Row, RowTree, Tree, graft, leaves, merged
+from mdp_core.symbolic.draws import CHANCE, ONCE, Draw
 from mdp_core.symbolic.layout import Layout
 from mdp_core.symbolic.logic import Case, Inequality
-from mdp_core.symbolic.paths import NeedsWhole, Raised, Scope, TraceError, current, explore
+from mdp_core.symbolic.paths import (
+    NeedsWhole,
+    Raised,
+    Scope,
+    TraceError,
+    UnlistedActions,
+    UntracedLaw,
+    current,
+    explore,
+)
 from mdp_core.symbolic.polynomials import ONE, ZERO, Point, Poly, total
-from mdp_core.symbolic.symbols import Symbol, cleared, denominators, keep, poly_of, symbol
+from mdp_core.symbolic.symbols import (
+    Symbol,
+    cleared,
+    denominators,
+    is_number,
+    keep,
+    poly_of,
+    symbol,
+)
 
 _ROUNDED = 1e-9  # as in `build`: numbers that sum to 1 within this are scaled to do so exactly
 
@@ -28,6 +48,9 @@ class Component:
     describe: Callable[[], Description]
     layout: Layout
     names: tuple[str, ...]
+    quantity: str | None = None  # the symbol for the action, if that is taken as a number
+    draw: Draw | None = None
+    least: list[Poly] = field(default_factory=list)  # quantities
     inside: list[Inequality] = field(default_factory=list)
     starts: list[Point] = field(default_factory=list)
     rows: dict[Action, RowTree] = field(default_factory=dict)
@@ -35,6 +58,11 @@ class Component:
     @property
     def case(self) -> Case:
         return self.scope.assumed.given(*self.inside)
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """All that a row may depend on, but for the parameters."""
+        return *self.names, *filter(None, [self.quantity, self.draw.name if self.draw else None])
 
     def trace(self, guessed: Sequence[Inequality]) -> None:
         """Keep those of the guessed bounds that hold at the start, and that every step keeps."""
@@ -74,9 +102,50 @@ class Component:
         return self.layout.state([symbol(Poly.of(name)) for name in self.names])
 
     def _trace_rows(self) -> None:
-        offers = self._explore(
-            self.case, lambda: tuple(map(_plain, self.describe().offered(self._state())))
-        )
+        self.rows = self._of_quantity(self.quantity) if self.quantity else self._of_actions()
+        for tree in self.rows.values() if self.draw else ():
+            for case, row in leaves(tree, self.case.logic.case()):
+                read = {name for fact in case.facts for name in fact.body.names}
+                if CHANCE in read or (row is None and self.draw and self.draw.name in read):
+                    raise TraceError(f"The model cannot be traced: {ONCE}.")
+
+    def _of_quantity(self, name: str) -> dict[Action, RowTree]:
+        def ends() -> tuple[Any, Any]:
+            own = self.describe().choices(self._state())
+            if isinstance(own, Interval) and own.step == 1:
+                low, high = own.start, own.stop - 1
+            elif own and all(map(is_number, own)) and all(b - a == 1 for a, b in pairwise(own)):
+                low, high = own[0], own[-1]
+            else:
+                current().refuse(
+                    "the actions are not a range of whole numbers, in steps of 1", UnlistedActions
+                )
+            for poly in map(poly_of, (low, high)):
+                if real := (poly.variables & self.scope.parameters) - self.case.logic.whole:
+                    current().stop(NeedsWhole(real))
+                if not self.case.logic.is_whole(poly):
+                    current().refuse(f"the action {poly} need not be a whole number")
+            if low > high:
+                raise ValueError("there is no action")
+            return low, high
+
+        def row() -> Row | None:
+            (low, high), amount = ends(), symbol(Poly.of(name))
+            return self._row(amount, name) if low <= amount <= high else None
+
+        lows = self._explore(self.case, lambda: self._finite(poly_of(ends()[0])))
+        self.least = list(dict.fromkeys(low for _, low in leaves(lows, self.case)))
+        return {name: self._explore(self.case, row)}
+
+    def _of_actions(self) -> dict[Action, RowTree]:
+        try:
+            offers = self._explore(
+                self.case, lambda: tuple(map(_plain, self.describe().offered(self._state())))
+            )
+        except UntracedLaw:
+            raise
+        except TraceError as error:
+            raise UnlistedActions(str(error)) from error
         offered = [own for _, own in leaves(offers, self.case)]
         if not all(offered):
             raise TraceError("The model cannot be traced: some state offers no action.")
@@ -84,19 +153,23 @@ class Component:
         listed: list[Any] = list(dict.fromkeys(a for own in longest_first for a in own))
         if all(isinstance(action, int | float) for action in listed):
             listed.sort()
-        self.rows = {action: self._tree(offers, action) for action in listed}
+        return {action: self._tree(offers, action) for action in listed}
 
     def _tree(self, offers: Tree[tuple[Action, ...]], action: Action) -> RowTree:
         def outcomes(case: Case, available: bool) -> RowTree:
-            return self._explore(case, lambda: self._row(action)) if available else None
+            return self._explore(case, lambda: self._row(action, action)) if available else None
 
         return graft(graft(offers, self.case, lambda _, own: action in own), self.case, outcomes)
 
-    def _row(self, action: Action) -> Row:
+    def _row(self, taken: Action, action: Action) -> Row:
+        """`action` is how a message names the one that is taken."""
         description, run = self.describe(), current()
         moves, costs = [], []
-        for number, state, cost in description.outcomes(self._state(), action):
+        for number, state, cost in description.outcomes(self._state(), taken):
             weight = self._finite(poly_of(number))
+            if weight and self.draw:
+                rest = [*self._point(state), *map(poly_of, cost.values())]
+                weight = self.draw.weight(weight, rest)
             if weight and self._happens(weight, target := self._point(state)):
                 if not run.case.nonnegative(cleared(weight, denominators([weight]))):
                     kind = "rate" if description.timed else "probability"
@@ -108,7 +181,7 @@ class Component:
                 costs.append({name: self._finite(poly_of(c)) for name, c in cost.items()})
         weights = [weight for weight, _ in moves]
         if description.timed:
-            running = description.running(self._state(), action)
+            running = description.running(self._state(), taken)
             common = {name: self._finite(poly_of(c)) for name, c in running.items()}
         else:
             weights = _summing_to_one(weights, action)

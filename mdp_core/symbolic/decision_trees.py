@@ -79,6 +79,13 @@ def substituted(tree: RowTree, values: Mapping[str, Poly], logic: Logic) -> RowT
     return own._replace(moves=merged(moves))
 
 
+def names_in(tree: RowTree) -> frozenset[str]:
+    if isinstance(tree, Fork):
+        return tree.test.body.names | names_in(tree.then) | names_in(tree.otherwise)
+    polys = [tree.cost, *(x for weight, to in tree.moves for x in (weight, *to))] if tree else []
+    return frozenset().union(*(poly.names for poly in polys))
+
+
 def leaf_where(tree: Tree[Leaf], holds: Callable[[Inequality], bool]) -> Leaf:
     while isinstance(tree, Fork):
         tree = tree.then if holds(tree.test) else tree.otherwise

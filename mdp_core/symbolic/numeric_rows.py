@@ -24,7 +24,10 @@ def exact(number: Coefficient | float) -> Coefficient:
 
 
 class NumericRows:
-    """`point` has a number for each symbol, and a callable for each function."""
+    """`point` has a number for each symbol, and a callable for each function.
+
+    With a `law`, the last variable is drawn from it, and `at` takes the others.
+    """
 
     def __init__(
         self,
@@ -32,7 +35,9 @@ class NumericRows:
         variables: Sequence[str],
         point: Mapping[str, Any],
         total: Coefficient = 1,
+        law: Sequence[tuple[int, Any]] = (),
     ):
+        self._law = law
         self._given, self._variables, self._point = list(trees), variables, point
         self._numbers = {name: Poly.of(x) for name, x in point.items() if not callable(x)}
         self._scale = 1 / Fraction(total)
@@ -76,6 +81,17 @@ class NumericRows:
 
     def at(self, state: Coordinates, kind: Kind) -> list[NumericRow | None]:
         """By action, divided by the total. None is an action that is not available."""
+        if not self._law:
+            return self._at(state, kind)
+
+        def mean(*rows: Any) -> NumericRow | None:
+            pairs = [(kind(p), row) for (_, p), row in zip(self._law, rows, strict=True) if row]
+            moves = [(p * weight, to) for p, (_, own) in pairs for weight, to in own]
+            return (sum(p * cost for p, (cost, _) in pairs), moves) if pairs else None
+
+        return [*map(mean, *(self._at((*state, value), kind) for value, _ in self._law))]
+
+    def _at(self, state: Coordinates, kind: Kind) -> list[NumericRow | None]:
         found: list[NumericRow | None] = []
         for tree in self._trees(kind):
             while type(tree) is list:

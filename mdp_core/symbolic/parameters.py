@@ -15,12 +15,13 @@ import numpy as np
 
 from mdp_core.model.description import Description, Joint, Keeper, describe
 from mdp_core.model.family import Family
+from mdp_core.model.looped_laws import standing_in
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Number
 from mdp_core.symbolic import expressions
 from mdp_core.symbolic.decision_trees import Fork, Tree
 from mdp_core.symbolic.logic import SHAPES, Case, Clause, Function, Inequality, Logic
-from mdp_core.symbolic.paths import Raised, Scope, TraceError, explore
+from mdp_core.symbolic.paths import Raised, Scope, TraceError, explore, tracing
 from mdp_core.symbolic.polynomials import Coefficient, Poly
 from mdp_core.symbolic.symbols import Unknown, is_number, poly_of, rational, symbol
 
@@ -50,6 +51,7 @@ class Setting:
         exact: bool = True,
     ):
         self.family, self.arm, self.exact = family, arm, exact
+        self.standing_in = standing_in(family)
         self.values = family.defaults | dict(values)
         declared = family.signature.parameters
         self._conditions, self.unknown, counts = _read(assume, self.values)
@@ -147,7 +149,7 @@ class Setting:
     def described(self, arguments: Mapping[str, Any], keep: Keeper = Description.frozen) -> Joint:
         """The family's components and budgets at these arguments; with `arm`, that one alone."""
         own = {k: v for k, v in arguments.items() if not (self.charged and k == CHARGE)}
-        found = describe(self.family, own, keep)
+        found = describe(self.standing_in if tracing() else self.family, own, keep)
         if self.arm is None:
             return found
         if not 0 <= self.arm < len(found.components):

@@ -43,6 +43,10 @@ class UntracedLaw(TraceError):
     """The model reads a law whose numbers are cut or rounded."""
 
 
+class UnlistedActions(TraceError):
+    """The actions cannot be listed one by one. They may yet be traced as a quantity."""
+
+
 class NeedsWhole(Exception):
     """These parameters must be whole numbers: trace again."""
 
@@ -116,6 +120,10 @@ def current() -> Run:
     if (run := _run.get(None)) is None:
         raise TraceError("A symbol has outlived its trace. Do not keep states or parameters.")
     return run
+
+
+def tracing() -> bool:
+    return _run.get(None) is not None
 
 
 def stepping() -> bool:

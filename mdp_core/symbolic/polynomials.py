@@ -184,9 +184,11 @@ Point: TypeAlias = tuple[Poly, ...]
 def called(function: str, argument: Poly) -> Poly:
     """A remainder has its coefficients reduced, so that congruent polynomials give the same."""
     if function[0] == "%":
-        argument = Poly({m: c % int(function[1:]) for m, c in argument.terms.items()})
+        modulus = int(function[1:])
+        half = (modulus - 1) // 2
+        argument = Poly({m: (c + half) % modulus - half for m, c in argument.terms.items()})
         if argument.is_constant:
-            return argument
+            return Poly.of(argument.constant % modulus)
     return Poly.of(Call(function, argument))
 
 

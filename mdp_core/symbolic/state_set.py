@@ -16,10 +16,18 @@ from mdp_core.symbolic.component import Component
 from mdp_core.symbolic.decision_trees import leaves
 from mdp_core.symbolic.layout import Layout, flatten
 from mdp_core.symbolic.logic import Inequality, Logic
-from mdp_core.symbolic.polynomials import Poly, total
+from mdp_core.symbolic.polynomials import Poly, called, total
+
+_FIRST, _ENDLESS = 4, 10**6  # tuned: see `some_of`
+_LARGEST_MODULUS = 64  # tuned
 
 
-def visit(description: Description, most: int) -> list[State]:
+def some_of(amounts: Sequence[Any]) -> list[Any]:
+    """The first few, and the last unless a removed cap puts it out of reach."""
+    return list(dict.fromkeys([*amounts[:_FIRST], *amounts[-1:][: len(amounts) < _ENDLESS]]))
+
+
+def visit(description: Description, most: int, *, quantity: bool = False) -> list[State]:
     """Some states, found by pushing each variable up and down in turn, so that bounds are met."""
     roots = [*description.starts, *islice(description.states, 4 * most)]
     seen: dict[Any, None] = {}
@@ -44,7 +52,8 @@ def visit(description: Description, most: int) -> list[State]:
             _, number, state = heapq.heappop(heap)
             done.add(number)
             try:
-                for action in description.offered(state):
+                offered = description.choices(state)
+                for action in some_of(offered) if quantity else offered:
                     for weight, target, _ in description.outcomes(state, action):
                         if weight > 0:
                             meet(target)
@@ -65,10 +74,11 @@ def guess(
     """Bounds that two instances attain and none passes, the simplest first.
 
     An instance is its parameters and its states. A bound may be one of the parameters `sizes`, or
-    a sum of two. With `related`, sums and differences of variables are bounded as well.
+    a sum of two. With `related`, sums and differences of variables are bounded as well, and
+    may be found to keep a remainder.
     """
     points = [np.array([layout.point(s) for s in states], dtype=float) for _, states in instances]
-    found = []
+    found, congruences = [], []
     for name, own in zip(names, layout.names, strict=True):
         if own in layout.labels:
             last = len(layout.labels[own]) - 1
@@ -77,6 +87,11 @@ def guess(
     limits += [a + b for a, b in combinations(limits[1:], 2)] + [-a for a in limits[1:]]
     for signs in _forms(len(names), related):
         form = total(Poly.of(name) * sign for name, sign in zip(names, signs, strict=True))
+        reached = np.concatenate([own @ np.array(signs) for own in points])
+        if related and next(filter(None, signs)) > 0 and np.abs(reached).max() < 2**53:
+            modulus = int(np.gcd.reduce((reached - reached[0]).astype(np.int64)))
+            if 1 < modulus <= _LARGEST_MODULUS:
+                congruences.append(logic.inequality(-called(f"%{modulus}", form - int(reached[0]))))
         highest = [(own @ np.array(signs)).max() for own in points]
         for limit in limits:
             values = [limit.at(parameters) for parameters, _ in instances]
@@ -85,7 +100,7 @@ def guess(
             if len(set(reaching) if limit else reaching) > 1 and max(gaps) % 1 == 0:
                 room = limit + int(max(gaps)) - form
                 found += [logic.inequality(room), logic.inequality(room + 1, strict=True)]
-    return sorted(dict.fromkeys(found), key=lambda fact: len(fact.body.terms))
+    return sorted(dict.fromkeys(found), key=lambda fact: len(fact.body.terms)) + congruences
 
 
 def floors(component: Component, states: Sequence[State]) -> list[Inequality]:

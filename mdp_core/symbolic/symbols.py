@@ -320,6 +320,11 @@ class Symbol:
         return hash(self.plain)
 
     @property
+    def is_removed(self) -> bool:
+        """Whether it holds a cap that is removed."""
+        return not self.poly.names.isdisjoint(current().scope.removed)
+
+    @property
     def plain(self) -> int | float:
         """A constant, as the user's code would have it."""
         return self.poly.constant if type(self.poly.constant) is int else float(self)

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from enum import Enum, IntEnum
+from functools import partial
 from itertools import islice, product
 from random import Random
 from typing import Any, NoReturn
 
 from mdp_core.model.cuts import refusing_laws
-from mdp_core.model.description import Description, Joint
+from mdp_core.model.description import Description, Joint, describe
 from mdp_core.model.family import Family
+from mdp_core.model.looped_laws import LoopedLaw, longest_law
+from mdp_core.model.stand_ins import Interval, law_in_place
 from mdp_core.model.states import Action
 from mdp_core.runtime import context
 from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
 from mdp_core.symbolic import state_set, whole_model
 from mdp_core.symbolic.audit import Visit, audit
 from mdp_core.symbolic.component import Component
-from mdp_core.symbolic.decision_trees import Row, RowTree, leaves
+from mdp_core.symbolic.decision_trees import Row, RowTree, leaves, names_in
+from mdp_core.symbolic.draws import CHANCE, Draw
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.layout import Layout, flatten
 from mdp_core.symbolic.logic import Case, Clause, Inequality, Logic
@@ -29,6 +35,7 @@ from mdp_core.symbolic.paths import (
     Raised,
     Scope,
     TraceError,
+    UnlistedActions,
     UntracedLaw,
     current,
     explore,
@@ -75,6 +82,7 @@ class Trace:
     quantity: str | None = None  # the symbol for the only action, which is then a whole number
     least_quantities: tuple[Poly, ...] = ()  # in each state, one of these is available
     draw: str | None = None  # the symbol for a whole number from 0 up, of any law
+    law: LoopedLaw | None = None  # the model's own, for which the draw stands
 
     @property
     def logic(self) -> Logic:
@@ -126,6 +134,8 @@ def trace(
     arm: int | None = None,
     related: bool = False,
     bounds: Sequence[tuple[Poly, bool]] | None = None,
+    quantity: bool = False,
+    shortest_law: float | None = None,
     time_limit: float = math.inf,
 ) -> Trace:
     """The family's guarded outcomes, with a symbol for each parameter that `assume` names.
@@ -134,12 +144,15 @@ def trace(
     `assume` names them. `arm` takes one component of a `Coupled` model alone. The set of states is
     a box if that will do; with `related`, it also bounds sums and differences of variables.
     `bounds` are tried in the place of those guesses: each is a polynomial, and whether it is
-    strictly positive. What cannot be traced raises `TraceError`.
+    strictly positive. With `quantity`, the action is a symbol within its range. With
+    `shortest_law`, the longest law that the step loops over stays unknown, if scipy computes it or
+    it has that many values; if that is 0, it must. What cannot be traced raises `TraceError`.
     """
     seconds = max(time_limit, LEAST_SECONDS)
     try:
         with time_limited(seconds), context.setting(refusing_laws, _refuse_law):
-            return _first_that_traces(Family.of(family), assume, values, arm, related, bounds)
+            how = partial(_trace, bounds=bounds, quantity=quantity, shortest_law=shortest_law)
+            return _first_that_traces(Family.of(family), assume, values, arm, related, how)
     except OutOfTime:
         on_time()  # the caller's own limit is the caller's to report
         raise TraceError(
@@ -159,7 +172,7 @@ def _first_that_traces(
     values: Mapping[str, object] | None,
     arm: int | None,
     related: bool,
-    bounds: Sequence[tuple[Poly, bool]] | None,
+    how: Callable[[Setting, bool], Trace],
 ) -> Trace:
     first: TraceError | None = None
     # Fixed floats are read exactly, unless the family hands them to code that needs real floats.
@@ -178,7 +191,7 @@ def _first_that_traces(
                         state_names=taken,
                         exact=exact,
                     )
-                    return _trace(setting, tight, bounds)
+                    return how(setting, tight)
                 except NeedsWhole as need:
                     whole |= need.names
                 except _NameTaken as clash:
@@ -196,8 +209,61 @@ class _NameTaken(Exception):
         self.names = names
 
 
-def _trace(setting: Setting, related: bool, bounds: Sequence[tuple[Poly, bool]] | None) -> Trace:
-    form, visited = _instances(setting)
+def _trace(
+    setting: Setting,
+    related: bool,
+    bounds: Sequence[tuple[Poly, bool]] | None,
+    quantity: bool,
+    shortest_law: float | None,
+) -> Trace:
+    samples = _samples(setting)
+    draw = None if shortest_law is None else _unknown_law(setting, samples[0], shortest_law)
+    if draw:
+        try:
+            with context.setting(law_in_place, draw.in_place):
+                return _traced(setting, samples, related, bounds, quantity, draw)
+        except TraceError as error:
+            if not draw.law.is_typed or not shortest_law or isinstance(error, UnlistedActions):
+                raise
+    return _traced(setting, samples, related, bounds, quantity, None)
+
+
+def _unknown_law(setting: Setting, point: Mapping[str, object], shortest: float) -> Draw | None:
+    with suppress(Exception):  # the trace itself meets this, and says where
+        (own,), _, coupled = describe(setting.standing_in, setting.concrete(point))
+        law = None if own.timed or coupled else longest_law(own)
+        if law and (not law.is_typed or len(law.pairs) >= shortest):
+            return Draw(_unused("draw", setting, dict(flatten(own.starts[0]))), law)
+    return None
+
+
+def _unused(name: str, setting: Setting, taken: Collection[str]) -> str:
+    while name in {*taken, *setting.values, *setting.family.signature.parameters}:
+        name += "_"
+    return name
+
+
+def _action_name(description: Description) -> str:
+    """As the step function calls it."""
+    with suppress(ValueError, TypeError, IndexError):
+        name = [*inspect.signature(description.step).parameters][1]
+        return name.strip("_") or "action"
+    return "action"
+
+
+def _traced(
+    setting: Setting,
+    samples: Sequence[Mapping[str, Any]],
+    related: bool,
+    bounds: Sequence[tuple[Poly, bool]] | None,
+    quantity: bool,
+    draw: Draw | None,
+) -> Trace:
+    form, visited = _instances(setting, samples, quantity)
+    if quantity and (form.coupled or form.components[0].timed):
+        raise UnlistedActions(
+            "An action is taken as a quantity only in one model, in discrete time."
+        )
     layouts = [Layout([state for visit in own for state in visit.states]) for own in visited]
     names = [
         tuple(f"{name}_{k}" if form.coupled else name for name in layout.names)
@@ -209,7 +275,11 @@ def _trace(setting: Setting, related: bool, bounds: Sequence[tuple[Poly, bool]] 
     if clash := set(variables) & {*setting.removed, *setting.unknown}:
         raise TraceError(f"{min(clash)} names a parameter and a state variable. Rename one.")
     scope = setting.scope(variables)
-    logic = scope.assumed.logic
+    logic, drawn = scope.assumed.logic, [draw.name] if draw else []
+    amount = _unused(_action_name(form.components[0]), setting, [*variables, *drawn])
+    logic.whole.update([amount] * quantity, drawn)
+    scope.assumed = scope.assumed.given(*(logic.inequality(Poly.of(name)) for name in drawn))
+    chance = [logic.inequality(Poly.of(CHANCE), strict=True)] * bool(draw)
 
     def described(k: int) -> Description:
         found = setting.described(setting.symbolic())
@@ -220,7 +290,14 @@ def _trace(setting: Setting, related: bool, bounds: Sequence[tuple[Poly, bool]] 
     sizes = [n for n, own in setting.symbols.items() if n in setting.whole or type(own) is int]
     components = []
     for k, layout in enumerate(layouts):
-        component = Component(scope, lambda k=k: described(k), layout, names[k])  # type: ignore[misc]
+        component = Component(
+            replace(scope, assumed=scope.assumed.given(*chance)),
+            partial(described, k),
+            layout,
+            names[k],
+            amount if quantity else None,
+            draw,
+        )
         instances = [(visit.point, visit.states) for visit in visited[k]]
         if bounds is None:
             guessed = state_set.guess(logic, names[k], layout, instances, sizes, related=related)
@@ -230,6 +307,9 @@ def _trace(setting: Setting, related: bool, bounds: Sequence[tuple[Poly, bool]] 
         else:
             others = {*variables} - {*names[k]}
             component.trace([logic.inequality(*b) for b in bounds if others.isdisjoint(b[0].names)])
+        component.scope = scope
+        if draw and not any(draw.name in names_in(tree) for tree in component.rows.values()):
+            raise TraceError("The law that the step loops over changes with the parameters.")
         audit(setting, component, k, visited[k])
         components.append(component)
 
@@ -275,11 +355,14 @@ def _trace(setting: Setting, related: bool, bounds: Sequence[tuple[Poly, bool]] 
         rate,
         least,
         scale,
+        components[0].quantity,
+        tuple(components[0].least),
+        draw.name if draw else None,
+        draw.law if draw else None,
     )
 
 
-def _instances(setting: Setting) -> tuple[Joint, list[list[Visit]]]:
-    """The model's form, and for each component its states at samples of the parameters."""
+def _samples(setting: Setting) -> list[dict[str, Any]]:
     rng, assumed = Random(0), setting.scope().assumed
     samples = []
     for k in range(len(_VISITS)):
@@ -290,15 +373,23 @@ def _instances(setting: Setting) -> tuple[Joint, list[list[Visit]]]:
                 "No rational values of the parameters meet the assumptions. Loosen them."
             )
         samples.append(point)
+    return samples
+
+
+def _instances(
+    setting: Setting, samples: Sequence[Mapping[str, Any]], quantity: bool
+) -> tuple[Joint, list[list[Visit]]]:
+    """The model's form, and for each component its states at samples of the parameters."""
     if setting.removed:
-        _require_no_loop_over_caps(setting, samples[0])
+        _require_no_loop_over_caps(setting, samples[0], quantity)
     try:
         forms = [setting.described(setting.concrete(point)) for point in samples]
         _require_traceable(forms)
         visited = [
             [
-                Visit(point, form.components[k], state_set.visit(form.components[k], most))
+                Visit(point, own, state_set.visit(own, most, quantity=quantity))
                 for point, form, most in zip(samples, forms, _VISITS, strict=True)
+                for own in [form.components[k]]
             ]
             for k in range(len(forms[0].components))
         ]
@@ -316,7 +407,9 @@ def _instances(setting: Setting) -> tuple[Joint, list[list[Visit]]]:
     return forms[0], visited
 
 
-def _require_no_loop_over_caps(setting: Setting, point: Mapping[str, object]) -> None:
+def _require_no_loop_over_caps(
+    setting: Setting, point: Mapping[str, object], quantity: bool
+) -> None:
     """With the caps as symbols: on the number that stands for no cap, such a loop would not end."""
     scope, listing = setting.scope(), "outcomes"
 
@@ -329,7 +422,10 @@ def _require_no_loop_over_caps(setting: Setting, point: Mapping[str, object]) ->
                 if any(isinstance(x, Symbol) for _, x in flatten(state)):
                     return  # the trace itself refuses this, and says why
                 listing = "actions"
-                offered = description.offered(state)
+                offered = description.choices(state)
+                if quantity and isinstance(offered, Interval):
+                    offered = [offered.start]
+                offered = tuple(offered)
                 listing = "outcomes"
                 for action in offered:
                     outcomes = description.outcomes(state, action)
@@ -340,7 +436,8 @@ def _require_no_loop_over_caps(setting: Setting, point: Mapping[str, object]) ->
     except UntracedLaw:
         raise
     except TraceError as error:
-        raise TraceError(f"The {listing} depend on a cap that is removed. {error}") from error
+        kind = UnlistedActions if listing == "actions" else TraceError
+        raise kind(f"The {listing} depend on a cap that is removed. {error}") from error
 
 
 def _require_traceable(forms: Sequence[Joint]) -> None:

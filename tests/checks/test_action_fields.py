@@ -149,12 +149,3 @@ def test_a_field_of_labels_needs_its_value():
 def test_a_slip_lists_what_there_is(rationed, action, message):
     with pytest.raises(sm.InputError, match=message):
         verify.threshold(rationed, action)
-
-
-@pytest.mark.parametrize(
-    "text",
-    ["threshold(serve2, stock)", "threshold(serve2=True, stock)", "monotone_policy(field=produce)"],
-)
-def test_a_proof_refuses_a_field(text):
-    with pytest.raises(sm.InputError, match="cannot name a field"):
-        verify.prove(ha.rationing, ["penalty >= 0"], [text])

@@ -196,7 +196,7 @@ def test_the_command_gives_a_verdict_for_each_property(cli):
         ([EXAMPLE, "--property", "threshold(sned, age)"], "no action 'sned'"),
         ([EXAMPLE, "--property", "threshold(send, aeg)"], "no state variable 'aeg'"),
         ([EXAMPLE, "--property", "indexable"], "not a property"),
-        ([EXAMPLE, "--property", "V(2*age) >= V(1)"], "its variable plus a whole number"),
+        ([EXAMPLE, "--property", "V(2*age) >= V(1)"], "a variable plus a whole number"),
         ([EXAMPLE, "--where", "age != 3"], "linear inequalities"),
         ([EXAMPLE, "--lemma", "threshold(send)"], "about the value"),
         ([EXAMPLE, "--out", "proof.pdf"], "use .json"),

@@ -209,8 +209,7 @@ def test_nothing_is_proved_of_a_cut_law():
     assert best.gain == pytest.approx(0.4 + 0.4**2 / (2 * 0.6) + 2 * 0.4)  # M/D/1
     with pytest.raises(sm.InputError, match="cut at a tail"):
         sm.verify.formula(queue, "gain", assume=["price > 0"])
-    with pytest.raises(sm.InputError, match="cut at a tail"):
-        sm.verify.prove(queue, ["price > 0"], ["convex_value"])
+    assert "every law of draw" in sm.verify.prove(queue, ["price > 0"], ["monotone_value"]).scope
 
 
 def test_removing_the_cut_follows_a_cost_that_all_states_share():
@@ -268,7 +267,6 @@ def paying(law):
     "task",
     [
         lambda model: sm.verify.formula(model, "gain", "c > 0"),
-        lambda model: sm.verify.prove(model, ["c > 0"], ["monotone_value"]),
         lambda model: sm.regions(model, "c", 1, 2),
     ],
 )
@@ -277,6 +275,18 @@ def test_nothing_is_proved_from_scipys_rounding(law, task):
         task(paying(sm.distribution(law)))
 
     assert "Narrow" not in str(refusal.value) and "Assume" not in str(refusal.value)
+
+
+def test_no_theorem_rests_on_scipys_rounding():
+    """The mean is 3.6, but for rounding. A proof must hold under every law, so there is none."""
+    law = sm.distribution(stats.binom(12, 0.3))
+
+    def model(c=1):
+        return sm.build(0, [0], lambda s, a: [(p, 1 - s, c * s * (k - 3.6)) for k, p in law])
+
+    proofs = sm.verify.prove(model, ["c > 0"], ["V(1) >= V(0)", "V(1) <= V(0)"])
+
+    assert [proof.verdict for proof in proofs] == ["unproved"] * 2
 
 
 def test_a_law_of_the_users_own_numbers_is_traced():

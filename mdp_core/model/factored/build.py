@@ -7,7 +7,7 @@ import keyword
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,9 +15,10 @@ import scipy.sparse as sp
 from mdp_core.model.assemble import initial_distribution
 from mdp_core.model.build import refuse_text, without_garbage_collection
 from mdp_core.model.cuts import Listing, keep_listing, reading_laws
-from mdp_core.model.description import describing
+from mdp_core.model.description import Described, describing
 from mdp_core.model.exploration import merge_orders
 from mdp_core.model.factored.contraction import Contraction
+from mdp_core.model.factored.description import ACTION, as_one_step
 from mdp_core.model.factored.fractions import InFractions
 from mdp_core.model.factored.fusion import fused
 from mdp_core.model.factored.model import Factored, forward
@@ -35,8 +36,6 @@ from mdp_core.model.states import Action, InitialLike, State
 from mdp_core.runtime.errors import InputError, ModelError
 from mdp_core.runtime.limits import limits, require_memory
 from mdp_core.runtime.numbers import Ints, Mask, Vector, index_type
-
-ACTION = "action"
 
 
 def build_factored(
@@ -60,12 +59,11 @@ def build_factored(
     `initial` is a state, maps states to probabilities, or gives some variables' values by name. By
     default each variable starts at its first value. With `rewards=True` the numbers are maximised.
     """
-    if describing.get():
-        raise InputError(
-            "a factored model is not traced; write its step as one function, for build"
-        )
     if callable(stages) or not (stages := list(stages)) or not all(map(callable, stages)):
         raise InputError("stages must be a list of one or more functions.")
+    if keep := describing.get():
+        described = as_one_step(variables, actions, stages, initial, rewards)
+        return cast(Factored, Described(keep(described)))
     with without_garbage_collection(), reading_laws() as read:
         states = _states(variables)
         builder = _Builder(states, actions, "reward" if rewards else "cost")

@@ -113,7 +113,17 @@ class Search:
         self.bases = cache(Basis)
 
     def run(self) -> Node:
-        return self._branch(self.root, {}) if self.root.possible else {"holds": "no state"}
+        if not self.root.possible:
+            return {"holds": "no state"}
+        for c, _, which in self.goal.terms:  # the sign of a weight decides which bound is needed
+            if which == "TV" and not (self.root.nonnegative(c) or self.root.nonnegative(-c)):
+                test = self.root.logic.inequality(c)
+                then, otherwise = (
+                    replace(self, goal=replace(self.goal, where=(*self.goal.where, fact))).run()
+                    for fact in (test, self.root.logic.negation(test))
+                )
+                return {"if": str(test), "then": then, "else": otherwise}
+        return self._branch(self.root, {})
 
     def taking(self, amount: Poly | None) -> dict[str, Poly]:
         return {} if amount is None else {str(self.trace.quantity): amount}

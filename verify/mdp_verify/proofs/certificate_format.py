@@ -1,6 +1,6 @@
 """A certificate as data, with the model's equations in it. Every expression is Python text."""
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 
 class FunctionData(TypedDict):
@@ -14,6 +14,7 @@ class FunctionData(TypedDict):
 class ActionData(TypedDict):
     action: list[str]  # a label for each component
     rows: Any  # {"if", "then", "else"}, {"cost", "moves"}, or None where it is not available
+    fields: NotRequired[list[list[str]]]  # for each component, such as "serve=True"
 
 
 ModelData = TypedDict(
@@ -33,6 +34,10 @@ ModelData = TypedDict(
         "rate": str | None,
         "total": str,
         "actions": list[ActionData],
+        "quantity": NotRequired[str],  # the symbol for the only action, which is a whole number
+        "least quantities": NotRequired[list[str]],  # in each state, one of these is available
+        "draw": NotRequired[str],  # the symbol for a whole number from 0 up, of any law
+        "law": NotRequired[str],  # the values of the model's own law, for which that stands
     },
 )
 

@@ -19,7 +19,7 @@ from mdp_core.runtime.limits import limits
 from mdp_core.symbolic import Trace
 from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid
-from mdp_verify.proofs.conjectures import Conjecture, Route, labels_of
+from mdp_verify.proofs.conjectures import Conjecture, Route, fields_of, labels_of
 from mdp_verify.proofs.houdini import Shown
 from mdp_verify.proofs.lemmas import Lemma, Terms, shifted
 from mdp_verify.proofs.operators import tree_data
@@ -31,7 +31,7 @@ NOT_STORED = {"not stored": "the family's own value"}
 def model_data(found: Trace) -> ModelData:
     setting = found.setting
     symbols = [*setting.symbols, *filter(None, [found.rate])]
-    return {
+    data: ModelData = {
         "symbols": {name: "whole" if name in setting.whole else "real" for name in symbols},
         "functions": {
             name: {"shapes": list(f.shapes), "least": f.least, "formula": f.formula}
@@ -53,6 +53,17 @@ def model_data(found: Trace) -> ModelData:
             for label, rows in zip(labels_of(found), found.rows.values(), strict=True)
         ],
     }
+    for entry, fields in zip(data["actions"], fields_of(found), strict=True):
+        if any(fields):
+            entry["fields"] = fields
+    if found.quantity:
+        data |= {
+            "quantity": found.quantity,
+            "least quantities": [*map(str, found.least_quantities)],
+        }
+    if found.draw and found.law:
+        data |= {"draw": found.draw, "law": f"{found.law.pairs[0][0]} to {found.law.pairs[-1][0]}"}
+    return data
 
 
 def stored(value: object) -> object:
@@ -138,6 +149,10 @@ def property_data(found: Trace, stated: Conjecture) -> dict[str, Any]:
     if stated.inequality:
         own = lemma_data(found, stated.inequality)
         data |= {"terms": own["terms"], "constant": own["constant"], "at": own["where"]}
+    elif stated.constant is not None:
+        data["constant"] = str(stated.constant)
+    elif stated.up_to is not None:
+        data["up to"] = stated.up_to
     elif stated.kind.about != "value":
         data["component"] = stated.component
     data |= {"actions": list(stated.actions)} if stated.actions else {}

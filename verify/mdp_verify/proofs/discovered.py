@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import product
 
 from mdp_core.model import build
+from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Trace
 from mdp_verify.discovery import findings
-from mdp_verify.proofs.conjectures import Conjecture, label_of, labels_of
-from mdp_verify.properties.catalogue import MONOTONE_POLICY, PROVABLE
+from mdp_verify.proofs.conjectures import Conjecture, label_of, labels_of, read_conjecture
+from mdp_verify.properties.catalogue import BASE_STOCK, MONOTONE_POLICY, PROVABLE, S_S
 
 _CAP = 20  # tuned: for a cap that has no default
 
@@ -35,11 +37,16 @@ def conjectures(trace: Trace, point: Mapping[str, object]) -> Iterator[tuple[Con
         for name, direction in product(trace.variables, ("increasing", "decreasing")):
             if name not in trace.labels:
                 yield Conjecture(MONOTONE_POLICY, (name,), direction, order=tuple(labels)), False
+    for name, kind in product(trace.variables, (BASE_STOCK, S_S)) if trace.quantity else ():
+        with suppress(InputError):
+            yield read_conjecture(trace, f"{kind.name}({name})"), False
     for finding in found:
         kind, options = finding.kind, finding.options
         along = options.get("along", ())
         along = (along,) if isinstance(along, str) else along
         if kind not in PROVABLE or not {*along} <= {*trace.variables}:
+            continue
+        if trace.quantity and kind.about != "value":
             continue
         component = options.get("component")
         if component is None:

@@ -31,18 +31,37 @@ class Use:
     doubts: tuple[Inequality, ...] = ()  # what it needs, and the case leaves open
 
 
-def equalities(case: Case, trace: Trace) -> dict[str, Poly]:
+def _has_remainder(poly: Poly) -> bool:
+    return any(call.modulus for call in poly.calls)
+
+
+def _settled_remainders(case: Case) -> Iterator[Inequality]:
+    """Where a congruence and the bounds leave one value, the sum that it is about has that."""
+    sums = [call.argument for fact in case.facts for call in fact.body.calls if call.modulus]
+    value = case.logic.solution(case.facts) if sums else None
+    for poly in sums if value else ():
+        assert value
+        if case.zero(gap := poly - (value(poly) or 0)):
+            yield case.logic.inequality(gap)
+
+
+def equalities(case: Case, trace: Trace, kept: Sequence[str] = ()) -> dict[str, Poly]:
     """Variables that the case fixes, each in terms of those that it does not."""
     found: dict[str, Poly] = {}
     logic = case.logic
-    for fact in case.facts:
+    for fact in (*case.facts, *_settled_remainders(case)):
         poly = fact.poly.substitute(found)
-        if fact.strict or poly.is_constant or not case.nonnegative(-fact.poly):
+        if (
+            fact.strict
+            or poly.is_constant
+            or _has_remainder(poly)
+            or not case.nonnegative(-fact.poly)
+        ):
             continue
         order = [trace.draw, trace.quantity, *BEST, *STEPS[::-1], *sorted(trace.variables)]
         for name in filter(poly.variables.__contains__, [*order, *sorted(trace.scope.parameters)]):
             assert name is not None
-            if c := poly.terms.get((name,), 0):
+            if name not in kept and (c := poly.terms.get((name,), 0)):
                 value = Poly.of(name) - poly * (1 / Fraction(c))
                 if name not in value.names and (name not in logic.whole or logic.is_whole(value)):
                     found = {v: p.substitute({name: value}) for v, p in found.items()}
@@ -213,7 +232,7 @@ class Knowledge:
         names = {name for poly in (*polys, *weights) for name in poly.names}
         near = case.about(names)
         found = [fact.poly.substitute(self.equal) for fact in case.facts if fact in near]
-        found = [poly for poly in found if not any(call.modulus for call in poly.calls)]
+        found = [poly for poly in found if not _has_remainder(poly)]
         tried = [Poly.of(v) * sign for v in variables for sign in (1, -1)]
         own = sorted({v for weight in weights for v in weight.variables} - {self.trace.rate})
         tried += [-Poly.of(v) + 1 for v in own]

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import cache, cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ import scipy.sparse as sp
 from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.numbers import Ints, Number
 from mdp_core.symbolic import Inequality, Poly, Trace, leaves, numeric_rows
-from mdp_core.symbolic.numeric_rows import Coordinates, NumericRows
+from mdp_core.symbolic.numeric_rows import Coordinates, NumericRow, NumericRows
 from mdp_core.symbolic.polynomials import Coefficient
-from mdp_verify.proofs.lemmas import Lemma, Offset, plus, values
+from mdp_verify.proofs.lemmas import Lemma, Offset, is_mapped, plus, shifted, values
 
 ROUNDING = 1e-9  # tuned: relative to the values compared, and far above what iteration loses
+_LAW = ((0, 0.375), (1, 0.25), (2, 0.375))  # tuned: an example of an unknown law
+_CEILING, _AMOUNTS = 10, 40  # tuned: where the action is a quantity
 
 
 class Instance:
@@ -26,19 +29,26 @@ class Instance:
 
     def __init__(self, trace: Trace, point: Mapping[str, Any], most: int, horizon: int):
         self.trace, self.point, self.horizon = trace, point, horizon
-        self._rows = NumericRows(trace.rows.values(), trace.variables, point, trace.total.at(point))
+        self._rows = NumericRows(
+            trace.rows.values(),
+            [*trace.variables, *filter(None, [trace.quantity, trace.draw])],
+            point,
+            trace.total.at(point),
+            _LAW if trace.draw else (),
+        )
+        self.is_exact = not trace.quantity and not trace.draw  # else it only suggests lemmas
         self.states: list[Coordinates] = [
             *dict.fromkeys(tuple(int(x.at(point)) for x in s) for s in trace.starts)
         ]
         self.number = {state: k for k, state in enumerate(self.states)}
-        depth, width = [0] * len(self.states), len(trace.rows)
+        depth, width = [0] * len(self.states), _AMOUNTS if trace.quantity else len(trace.rows)
         rows, columns, chances, costs = [], [], [], []
         for k, state in enumerate(self.states):
             on_time()
             if k >= most or depth[k] > 2 * horizon:
                 break
             try:
-                own = self._rows.at(state, float)
+                own = self._of_amounts(state) if trace.quantity else self._rows.at(state, float)
             except OverflowError:
                 break
             for a, row in enumerate(own):
@@ -56,6 +66,20 @@ class Instance:
         self.costs = np.array(costs + [np.nan] * (size * width - len(costs))).reshape(size, width)
         self._moves = sp.csr_array((chances, (rows, columns)), shape=(size * width, size))
         self.neighbours = cache(self._neighbours)
+
+    def _of_amounts(self, state: Coordinates) -> list[NumericRow | None]:
+        """The least quantities, up to a ceiling on the states. Far below it there are too many."""
+        ceiling, found = _CEILING + max(0, *self.states[0]), list[NumericRow | None]()
+        lows = (self._rows.function(own, int)(state) for own in self.trace.least_quantities)
+        for amount in count(min(q for q in lows if self._rows.at((*state, q), float)[0])):
+            (row,) = self._rows.at((*state, amount), float)
+            if row is None or (found and max(max(to) for _, to in row[1]) > ceiling):
+                return found + [None] * (_AMOUNTS - len(found))
+            if len(found := [*found, row]) == _AMOUNTS:
+                break
+        if min(state) < -_CEILING:
+            raise OverflowError
+        return found
 
     def action_values(self, discount: float = 1) -> np.ndarray:
         """Q by steps to go (1, 2, …), state and action."""
@@ -128,10 +152,17 @@ class Instance:
     def _neighbours(self, offset: Offset) -> np.ndarray:
         return np.array([self.number.get(values(plus(state, offset)), -1) for state in self.states])
 
+    def _images(self, offset: Offset, back: Offset) -> np.ndarray:
+        if not is_mapped(offset):
+            return self.neighbours(plus(offset, back))
+        point = [self._rows.function(x, int) for x in shifted(self.trace.variables, offset)]
+        bases = (plus(state, back) for state in self.states)
+        return np.array([self.number.get(tuple(x(base) for x in point), -1) for base in bases])
+
     def places(self, offsets: Sequence[Offset], where: Sequence[Inequality]) -> np.ndarray:
         """State numbers by offset, for each x that meets `where` and has all its points here."""
         back = tuple(-k for k in offsets[0])
-        at = np.array([self.neighbours(plus(offset, back)) for offset in offsets])
+        at = np.array([self._images(offset, back) for offset in offsets])
         at = at[:, (at >= 0).all(axis=0)]
         for test in map(self._rows.test, where):
             at = at[:, np.array([test(plus(self.states[s], back)) for s in at[0]], dtype=bool)]
@@ -148,6 +179,9 @@ class Instance:
         return np.array([function(plus(self.states[s], back)) for s in numbers])
 
     def breaks(self, lemma: Lemma) -> bool:
+        return any(map(self._breaks, lemma.examples(self.trace)))
+
+    def _breaks(self, lemma: Lemma) -> bool:
         offsets = [offset for _, offset in lemma.terms]
         at = self.places(offsets, lemma.where)
         with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import count, product
 from typing import Any
 
 from mdp_core.symbolic import Inequality, Point, Poly, Trace
@@ -164,3 +164,28 @@ class Lemma:
         scaled = any(abs(c.constant) not in (1, 2) or not c.is_constant for c, _ in self.terms)
         spread = len({k for _, offset in self.terms for k, x in enumerate(offset) if x})
         return len(self.terms) + spread / 2 + 2 * scaled + bool(self.constant)
+
+
+def keeps_congruences(trace: Trace, along: Offset) -> bool:
+    at = dict(zip(trace.variables, shifted(trace.variables, along), strict=True))
+    congruences = (f for f in trace.inside if any(call.modulus for call in f.body.calls))
+    return all(trace.logic.moved(fact, at) == fact for fact in congruences)
+
+
+def strides(trace: Trace) -> list[Offset]:
+    """Along each variable, the step from one state to the next."""
+    axes = (unit(len(trace.variables), k) for k in range(len(trace.variables)))
+    steps = ((times(size, axis) for size in count(1)) for axis in axes)
+    return [next(step for step in own if keeps_congruences(trace, step)) for own in steps]
+
+
+def chord(trace: Trace, k: int, constant: Poly) -> Lemma:
+    """K-convexity along a variable: V lies below each chord whose far end is raised by K."""
+    x, (a, b), origin = (
+        Poly.of(trace.variables[k]),
+        map(Poly.of, STEPS),
+        (0,) * len(trace.variables),
+    )
+    middle, end = ((*origin[:k], To(y), *origin[k + 1 :]) for y in (x + a, x + a + b))
+    where = trace.logic.inequality(a - 1), trace.logic.inequality(b - 1)
+    return Lemma(((b, origin), (-a - b, middle), (a, end)), a * constant, where)

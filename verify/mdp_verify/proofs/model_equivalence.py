@@ -11,6 +11,7 @@ import numpy as np
 from mdp_core.model import Family
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Poly, Trace, trace
+from mdp_core.symbolic.polynomials import called
 from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.certificates import (
     NOT_STORED,
@@ -21,10 +22,15 @@ from mdp_verify.proofs.certificates import (
     stored,
 )
 from mdp_verify.proofs.checker import Checker, Invalid
-from mdp_verify.proofs.checker.arithmetic import ONE, Case, names_rate, opposite
+from mdp_verify.proofs.checker.arithmetic import ONE, Case, P, names_rate, opposite
 from mdp_verify.proofs.statements import Words, shown
 
-_BY_MEANING = ("assumptions", "states", "actions")  # two traces may write these in different ways
+_BY_MEANING = (
+    "assumptions",
+    "states",
+    "actions",
+    "least quantities",
+)  # two traces may write these in different ways
 
 
 def retraced(certificate: Certificate, family: Family[Any], values: Mapping[str, object]) -> Trace:
@@ -33,6 +39,7 @@ def retraced(certificate: Certificate, family: Family[Any], values: Mapping[str,
     try:
         assume, own = _as_traced(model, certificate.get("containers", {}), family)
         for way in _ways(certificate):
+            way |= {"quantity": "quantity" in model, "shortest_law": 0 if "draw" in model else None}
             found = trace(family, assume, own | dict(values), arm=model["arm"], **way)
             if not (differing := _differing(certificate, model_data(found))):
                 return found
@@ -52,7 +59,16 @@ def _ways(certificate: Certificate) -> Iterator[dict[str, Any]]:
     yield {}
     checker = Checker(certificate)
     facts = (checker.fact(text, checker.names) for text in checker.model["states"])
-    yield {"bounds": [(Poly(dict(poly)), strict) for poly, strict in facts]}
+    yield {"bounds": [(_poly_of(checker, poly), strict) for poly, strict in facts]}
+
+
+def _poly_of(checker: Checker, poly: P) -> Poly:
+    """The checker has its own names for calls."""
+    calls = {
+        name: called(checker.calls[name][0], _poly_of(checker, checker.calls[name][1]))
+        for name in poly.atoms & checker.calls.keys()
+    }
+    return Poly(dict(poly)).substitute(calls)
 
 
 def _as_traced(
@@ -90,10 +106,14 @@ def _differing(certificate: Certificate, traced: Mapping[str, Any]) -> str | Non
     model = certificate["model"]
     unstored = {n: x for n, x in model["fixed"].items() if x == NOT_STORED and n in traced["fixed"]}
     ours, theirs = (
-        {key: own[key] for key in traced if key not in _BY_MEANING}
+        {key: own.get(key) for key in (*traced, "quantity", "draw") if key not in _BY_MEANING}
         | {"fixed": own["fixed"] | unstored, "actions": [a["action"] for a in own["actions"]]}
         for own in (model, traced)
     )
+    if any("fields" in own for own in model["actions"]):
+        ours["fields"], theirs["fields"] = (
+            [a.get("fields") for a in x["actions"]] for x in (model, traced)
+        )
     for key in (key for key in ours if ours[key] != theirs[key]):
         a, b = ours[key], theirs[key]
         if isinstance(a, dict) and isinstance(b, dict):
@@ -102,7 +122,7 @@ def _differing(certificate: Certificate, traced: Mapping[str, Any]) -> str | Non
             )
             key, a, b = f"{key} {name}", a.get(name, "missing"), b.get(name, "missing")
         return f"They differ in the {key}: {_both(shown(a), shown(b))}."
-    if all(traced[key] == model[key] for key in _BY_MEANING):
+    if all(traced.get(key) == model.get(key) for key in _BY_MEANING):
         return None
     checker, words = Checker(certificate), Words(model)
     for key in ("assumptions", "states"):  # the trace says nothing beyond its own

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from random import Random
 from typing import Any
 
@@ -14,6 +15,7 @@ from mdp_core.model import Family
 from mdp_core.runtime.deadline import OutOfTime, on_time, time_limited
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Case, Trace, TraceError, trace
+from mdp_core.symbolic.paths import UnlistedActions
 from mdp_core.symbolic.polynomials import Coefficient
 from mdp_core.symbolic.trace import LEAST_SECONDS
 from mdp_verify.proofs import discovered
@@ -29,15 +31,18 @@ from mdp_verify.proofs.checker.arithmetic import BEST, STEPS
 from mdp_verify.proofs.conjectures import (
     Conjecture,
     as_lemmas,
+    goal_of,
+    names_orders,
     read_conjecture,
     routes,
 )
 from mdp_verify.proofs.counterexamples import counterexample, failures
 from mdp_verify.proofs.houdini import Induction
 from mdp_verify.proofs.instances import Instance
-from mdp_verify.proofs.lemmas import Lemma, shifted
+from mdp_verify.proofs.lemmas import Lemma, shifted, strides
 from mdp_verify.proofs.report import Outcome, Shown, report
 from mdp_verify.proofs.results import Proofs
+from mdp_verify.proofs.stages import Stages, stages_of
 from mdp_verify.proofs.statements import Words, listed
 from mdp_verify.proofs.typed_inequalities import read_region
 from mdp_verify.proofs.vacuity import Vacuity, Vacuous
@@ -45,6 +50,8 @@ from mdp_verify.verdict import Counterexample
 
 # Tuned: (instances, states, horizon). The first sift the lemmas; the others hunt for a failure.
 _FIRST, _LATER = (6, 600, 30), (24, 1_500, 150)
+_LONG_LAW = 9  # tuned: values, from which it is quicker to prove a theorem for any law
+Tracer = Callable[..., Trace]
 
 
 def prove_family(
@@ -58,8 +65,10 @@ def prove_family(
     time_limit: float,
     progress: Callable[[float], None] | None = None,
     kind: type[Prover] | None = None,
+    any_law: bool = False,
 ) -> Proofs:
-    traced = trace(family, assume, values, arm=arm, time_limit=time_limit)
+    retrace = partial(trace, family, assume, values, arm=arm)
+    traced = _traced(partial(retrace, time_limit=time_limit), properties, any_law)
     expected: dict[Conjecture, bool] = {}
     try:
         with time_limited(seconds := max(time_limit, LEAST_SECONDS)):
@@ -78,6 +87,11 @@ def prove_family(
             f"{'' if properties else ', or name the properties'}."
         ) from None
     doubted = {own for own, holds in expected.items() if not holds}
+    others = [_with_more_bounds, _in_stages, _with_its_own_law][: 3 - any_law]
+    if any(map(prover.skips_states, wanted)):
+        box, tight = prover, _made(prover, wanted, partial(_with_more_bounds, prover, retrace))
+        if tight and strides(tight.trace) != strides(box.trace):
+            prover, others[0] = tight, lambda *_: box
     outcomes = prover.settle_all(wanted, doubted, progress)
     settled = [
         (own, outcome)
@@ -85,31 +99,68 @@ def prove_family(
         if own not in doubted or isinstance(outcome, tuple)
     ]
     wanted, outcomes = [own for own, _ in settled], [outcome for _, outcome in settled]
-    if any(isinstance(own, str) for own in outcomes) and len(prover.trace.variables) > 1:
-        prover, outcomes = _on_fewer_states(prover, wanted, outcomes, assume, values, lemmas)
+    for other in others:
+        if any(isinstance(own, str) for own in outcomes):
+            prover, outcomes = _again(prover, partial(other, prover, retrace), wanted, outcomes)
     return report(prover, wanted, outcomes, properties, where)
 
 
-def _on_fewer_states(
+def _traced(retrace: Tracer, properties: Sequence[str], any_law: bool) -> Trace:
+    """The actions are listed if they can be, unless a property is about the quantity ordered."""
+    retrace = partial(retrace, shortest_law=0 if any_law else _LONG_LAW)
+    try:
+        found = retrace(quantity=any(map(names_orders, properties)))
+    except UnlistedActions as error:
+        try:
+            found = retrace(quantity=True)
+        except UnlistedActions:
+            raise error from None
+    if any_law and not found.draw:
+        raise TraceError(
+            "The step loops over no law that can stay unknown. Loop over a `distribution` of whole "
+            "numbers from 0, or `enumerate` their probabilities, in one model in discrete time."
+        )
+    return found
+
+
+def _with_more_bounds(prover: Prover, retrace: Tracer) -> Prover | None:
+    """A box may hold states that are never reached, and in which a property fails."""
+    old = prover.trace
+    new = retrace(related=True, quantity=bool(old.quantity), shortest_law=0 if old.draw else None)
+    return None if all(map(old.case.implies, new.inside)) else prover.on(new)
+
+
+def _in_stages(prover: Prover, retrace: Tracer) -> Prover | None:
+    """Listed actions may be orders too."""
+    old = prover.trace
+    if type(prover) is not Prover or old.quantity or old.variables[1:] or len(old.rows) < 3:
+        return None
+    return (stages := stages_of(old)) and prover.on(old).staged(stages)
+
+
+def _with_its_own_law(prover: Prover, retrace: Tracer) -> Prover | None:
+    """What fails under some law may hold under the model's."""
+    old = prover.trace
+    return prover.on(retrace(quantity=bool(old.quantity))) if old.law and old.law.is_typed else None
+
+
+def _made(
+    prover: Prover, open_: Iterable[Conjecture], make: Callable[[], Prover | None]
+) -> Prover | None:
+    with suppress(TraceError, OutOfTime), time_limited(max(map(prover.left, open_))):
+        return make()
+    return None
+
+
+def _again(
     prover: Prover,
+    make: Callable[[], Prover | None],
     wanted: Sequence[Conjecture],
     outcomes: list[Outcome],
-    assume: Sequence[str],
-    values: Mapping[str, object],
-    lemmas: Sequence[str],
 ) -> tuple[Prover, list[Outcome]]:
-    """A box may hold states that are never reached, and in which a property fails."""
-    setting = prover.trace.setting
-    left = (
-        prover.left(own) for own, old in zip(wanted, outcomes, strict=True) if isinstance(old, str)
-    )
-    try:
-        with time_limited(max(left)):
-            tight = trace(setting.family, assume, values, arm=setting.arm, related=True)
-            if all(map(prover.trace.case.implies, tight.inside)):
-                return prover, outcomes
-            other = type(prover)(tight, lemmas, prover.time_limit, prover.spent)
-    except (TraceError, OutOfTime):
+    """The other prover takes over if it proves more."""
+    stuck = (own for own, old in zip(wanted, outcomes, strict=True) if isinstance(old, str))
+    if (other := _made(prover, stuck, make)) is None:
         return prover, outcomes
     open_ = [own for own, old in zip(wanted, outcomes, strict=True) if isinstance(old, str | tuple)]
     new = dict(zip(open_, other.settle_all(open_, open_), strict=True))
@@ -118,7 +169,7 @@ def _on_fewer_states(
     if better:
         return other, again
     pairs = zip(outcomes, again, strict=True)
-    return prover, [new if isinstance(new, Vacuous) else old for old, new in pairs]
+    return prover, [new if isinstance(new, Vacuous | Counterexample) else old for old, new in pairs]
 
 
 class Prover:
@@ -156,7 +207,18 @@ class Prover:
                 self.notes.append(
                     f"The lemma `{text}` fails on a solved instance, and is not used."
                 )
-        self.candidates, self.induction = Candidates(found, self.plausible), Induction(found)
+        self._hints = lemmas
+        self.staged(stages_of(found) if found.quantity else None)
+
+    def staged(self, stages: Stages | None) -> Prover:
+        """Start afresh, with the step in these stages."""
+        self.candidates = Candidates(self.trace, self.plausible, stages)
+        self.induction = Induction(self.trace, stages)
+        return self
+
+    def on(self, found: Trace) -> Prover:
+        """One for another trace, which shares this one's time."""
+        return type(self)(found, self._hints, self.time_limit, self.spent)
 
     def _instance(
         self, case: Case, first: Mapping[str, Iterable[Coefficient]], states: int, horizon: int
@@ -175,6 +237,13 @@ class Prover:
     def plausible(self, lemma: Lemma) -> bool:
         on_time()
         return not any(instance.breaks(lemma) for instance in self.instances)
+
+    def skips_states(self, conjecture: Conjecture) -> bool:
+        """Whether it is along a variable in which no two reached states are neighbours."""
+        if len(conjecture.along) != 1:
+            return False
+        step = strides(self.trace)[self.trace.variables.index(conjecture.along[0])]
+        return all((own.neighbours(step) < 0).all() for own in self.instances)
 
     def left(self, conjecture: Conjecture) -> float:
         return self.time_limit - self.spent.get(conjecture, 0)
@@ -225,7 +294,10 @@ class Prover:
         if vacuous := self.vacuity.of(conjecture, ways[0] if ways else None):
             return vacuous
         # An interval does not need any one order, so the failure of an order refutes nothing.
-        refuting = () if ways[0].order else ways[0].goals
+        refuting = () if ways[0].order or not self.instances[0].is_exact else ways[0].goals
+        if refuting and conjecture.constant is not None:
+            (chord,) = as_lemmas(self.trace, conjecture)
+            refuting = tuple(map(goal_of, chord.examples(self.trace)))
 
         def refuted(instance: Instance) -> Counterexample | None:
             return next(filter(None, (counterexample(instance, goal) for goal in refuting)), None)
@@ -244,14 +316,17 @@ class Prover:
                 )
         stuck: Any = None
         own = as_lemmas(self.trace, conjecture)
+        if not all(map(self.plausible, own)) and not self.instances[0].is_exact:
+            return "It fails on a solved instance, with a small law or bound in the place of any."
         try:
-            for pool in self.candidates.tiers():
+            for pool in self._pools([*own, *self.given]):
                 for k, way in enumerate(ways):
                     try:
-                        trees = self.induction.establish(way.goals, [*own, *self.given, *pool])
+                        trees = self.induction.establish(way.goals, pool)
                         return conjecture, way, trees
                     except Stuck as error:
-                        stuck = error if not k or (error.lemma and not stuck.lemma) else stuck
+                        if not self.induction.thorough:  # which has fewer lemmas
+                            stuck = error if not k or (error.lemma and not stuck.lemma) else stuck
         except OutOfTime:
             lemma = self.induction.working
             doing = (
@@ -267,6 +342,22 @@ class Prover:
                 if instance and (found := refuted(instance)):
                     return found
         return reason
+
+    def _pools(self, first: Sequence[Lemma]) -> Iterator[list[Lemma]]:
+        """Growing pools; then the slower search, on the plainer lemmas."""
+
+        def whole(pool: Sequence[Lemma]) -> list[Lemma]:
+            own = [*first, *pool]
+            return own + [replace(x, after=True) for x in own if self.candidates.stages]
+
+        pools = []
+        for pool in self.candidates.tiers():
+            self.induction.thorough = False
+            pools.append(pool)
+            yield whole(pool)
+        for pool in pools[1:2] if len(pools) > 1 else pools:
+            self.induction.thorough = True
+            yield whole(pool)
 
     def _more_instances(self, case: Case) -> Iterator[Instance | None]:
         """First where the search is stuck, since a sliver of the parameters is never drawn."""
@@ -296,7 +387,9 @@ class Prover:
         for j, action in stuck.best.items():
             at = shifted(trace.variables, stuck.goal.offsets[j])
             point = self.words.point([*map(str, at)], [*map(str, facts)])
-            given.append(f"{self.words.action(action)} is optimal at ({point})")
+            taken = self.words.math(BEST[j]) if trace.quantity else self.words.action(action)
+            if not stuck.goal.operator or len(stuck.goal.operator.trees) == len(trace.rows):
+                given.append(f"{taken} is optimal at ({point})")
         case = f" in the case that {listed(given)}" * bool(given)
         if stuck.lemma:
             lemma = self._text(stuck.lemma)

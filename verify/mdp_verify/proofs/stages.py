@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic import Case, Fork, Point, Poly, Row, Trace, leaves
-from mdp_core.symbolic.decision_trees import RowTree, graft, merged, substituted
+from mdp_core.symbolic.decision_trees import RowTree, graft, merged, names_in, substituted
 from mdp_core.symbolic.polynomials import ONE, ZERO
 from mdp_verify.proofs.hypotheses import equalities
 from mdp_verify.proofs.operators import Operator
@@ -96,11 +96,7 @@ def _decision(trace: Trace, tree: RowTree, chance: RowTree, after: Point) -> Row
         found = graft(tree, trace.case, split)
     except _Differ:
         return None
-    parts = [(case.facts, row) for case, row in leaves(found, trace.logic.case())]
-    polys = [
-        p for facts, row in parts for p in (*(f.body for f in facts), row.cost if row else ZERO)
-    ]
-    return None if any(trace.draw in poly.names for poly in polys) else found
+    return None if trace.draw in names_in(found) else found
 
 
 def _moves(row: Row, equal: dict[str, Poly]) -> dict[Point, Poly]:

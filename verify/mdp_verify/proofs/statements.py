@@ -5,11 +5,19 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 from mdp_verify.proofs.certificate_format import ModelData
 from mdp_verify.proofs.labels import Labels
-from mdp_verify.properties.catalogue import BY_NAME, INEQUALITY, PROVABLE, PropertyKind
+from mdp_verify.properties.catalogue import (
+    BY_NAME,
+    INEQUALITY,
+    K_CONVEX,
+    MONOTONE_POLICY,
+    PropertyKind,
+)
 
 if TYPE_CHECKING:
     from mdp_verify.proofs.checker import Theorem
@@ -48,7 +56,8 @@ def call_text(stated: dict[str, Any], model: ModelData) -> str:
     if stated["name"] == "inequality":
         return words.inequality(stated["terms"], stated["constant"]) + where
     parts = [group(stated["actions"])] if "actions" in stated else []
-    parts += stated["along"]
+    parts += [stated["constant"]] if "constant" in stated else []
+    parts += stated["along"] + ["up_to=True"] * bool(stated.get("up to"))
     if stated["direction"] == "decreasing":
         kind = kind_of(stated)
         parts.append("negated" if kind.directed and kind.variables > 1 else "decreasing")
@@ -67,8 +76,18 @@ class Words:
         self.coupled = len(model["actions"][0]["action"]) > 1
         self.labels = Labels(model)
 
+    @cached_property
+    def letters(self) -> dict[str, str]:
+        """For the steps of a lemma, and the optimal quantities at its points."""
+        model = self.model
+        taken = {*model["symbols"], *model["variables"], *model["fixed"], *model["functions"]}
+        free = (x for k in count() for own in "ijkmn" if (x := own + "_" * k) not in taken)
+        best = {f"_q{j}": f"{model.get('quantity')}_{j + 1}" for j in range(9)}
+        return best | {"_k0": next(free), "_k1": next(free)}
+
     def math(self, expression: str) -> str:
         """With each power that the trace has named written out."""
+        expression = re.sub(r"\b_[kq]\d+\b", lambda m: self.letters.get(m[0], m[0]), expression)
         powers = {name: own["formula"] for name, own in self.model["functions"].items()}
         if not any(formula and name in expression for name, formula in powers.items()):
             return expression
@@ -100,7 +119,7 @@ class Words:
     def where(self, facts: Sequence[str]) -> str:
         """A region as `--property` takes it."""
         named, others = self.labels.conditions(facts)
-        return f" where {' and '.join([*others, *named])}" * bool(facts)
+        return f" where {' and '.join(map(self.math, [*others, *named]))}" * bool(facts)
 
     def inequality(
         self,
@@ -127,7 +146,7 @@ class Words:
         named, others = self.labels.conditions(facts)
         left, parts = _without_weaker(others), []
         while left:
-            text = left.pop(0)
+            text = re.sub(r"^\((.+ % \d+)\) <= 0$", r"\1 == 0", left.pop(0))
             if low := re.fullmatch(r"([^<>]+) >(=?) ([^<>]+)", text):
                 name, sign, bound = low.groups()
                 highs = (
@@ -167,7 +186,10 @@ class Words:
     def _is_box(self, where: Sequence[str]) -> bool:
         variables = {*self.model["variables"]}
         bounds = (*self.model["states"], *where)
-        return all(len(variables.intersection(re.findall(r"\w+", text))) < 2 for text in bounds)
+        return all(
+            "%" not in text and len(variables.intersection(re.findall(r"\w+", text))) < 2
+            for text in bounds
+        )
 
     def _shape(self, stated: dict[str, Any]) -> str:
         kind, variables = kind_of(stated), stated["along"]
@@ -175,14 +197,19 @@ class Words:
         # Off a box, the inequalities between neighbours need not add up to longer steps.
         if kind.variables > 1 and not self._is_box(stated["where"]):
             along += ", between neighbouring states"
+        if self.model.get("quantity") and kind is MONOTONE_POLICY:
+            way = kind.ways[stated["direction"] != "increasing"]
+            return f"some optimal policy's action never falls as {along} {way}"
         whose = f" for component {stated.get('component')}" * self.coupled
         return kind.said(
-            stated["direction"] == "increasing",
+            not self.model["rewards"] if kind is K_CONVEX else stated["direction"] == "increasing",
             proved=True,
             policy="some optimal policy",
             value="the value",
             along=along,
             whose=whose,
+            K=self.math(stated.get("constant", "0")),
+            meaning="the stock after ordering" if stated.get("up to") else "the quantity ordered",
             actions=listed([*map(self.label, stated.get("actions", ()))], "or") + whose,
             order=", ".join(" or ".join(map(self.label, own)) for own in stated.get("order", ())),
             step="by 1" if self.labels.numbered.isdisjoint(variables) else "to its next value",
@@ -205,6 +232,7 @@ class Words:
             parts += [f"every {listed(shapes)} function {self.math(name)}"] * (
                 not function["formula"]
             )
+        parts += [f"every law of {self.math(model['draw'])}"] if "draw" in model else []
         assumed = [text for text in model["assumptions"] if not self.about_rate(text)]
         given = f" with {self.conditions(assumed)}" * bool(assumed)
         return f"For {listed(parts)}{given}." * bool(parts)
@@ -214,6 +242,11 @@ class Words:
         model, sentences = self.model, [*filter(None, [self.quantifier()])]
         if fixed := [self.prose(f"{name} = {shown(v)}") for name, v in model["fixed"].items()]:
             sentences.append(f"Fixed: {', '.join(fixed)}.")
+        if "draw" in model:
+            sentences.append(
+                f"That law takes the place of the one on {self.prose(model['law'])} over which the "
+                "step loops; it is any on the whole numbers from 0 that has finite expected costs."
+            )
         if caps := model["removed caps"]:
             sentences.append(self.removed(caps))
         if model["arm"] is not None:
@@ -249,7 +282,7 @@ class Words:
         along = len(self.model["variables"]) > 1 and any(t.property["along"] for t in theorems)
         kinds = {kind_of(theorem.property) for theorem in theorems}
         said = ["Along a variable, the others are held fixed."] * along
-        said += [kind.convention for kind in PROVABLE if kind in kinds and kind.convention]
+        said += [kind.convention for kind in BY_NAME.values() if kind in kinds and kind.convention]
         return " ".join(dict.fromkeys(said))
 
 

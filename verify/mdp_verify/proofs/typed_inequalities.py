@@ -25,7 +25,7 @@ from mdp_core.symbolic.symbols import (
 )
 from mdp_core.symbolic.trace import typed
 from mdp_verify.proofs.labels import AFTER, NUMBER, value_of
-from mdp_verify.proofs.lemmas import At, Lemma, collected, is_held
+from mdp_verify.proofs.lemmas import Lemma, To, collected, is_held, is_mapped, offset_of
 
 
 def _only_leaf(text: str, tree: Tree[Grown | Raised], trace: Trace) -> Any:
@@ -156,6 +156,16 @@ def _states(trace: Trace) -> str:
     return f"The states have {', '.join(bounds)}." if bounds else "Every whole point is a state."
 
 
+def read_constant(trace: Trace, text: str) -> Poly:
+    """A polynomial in the parameters."""
+    node = expressions.parse(text)
+    tree = trace.explore(lambda names: poly_of(expressions.evaluate(node, names)), trace.case)
+    poly = _only_leaf(text, tree, trace)
+    if not isinstance(poly, Poly) or poly.calls or not poly.names <= trace.scope.parameters:
+        raise InputError(f"`{text}` must be a number, or a polynomial in the parameters.")
+    return poly
+
+
 def read_inequality(trace: Trace, text: str, region: Sequence[Inequality]) -> Lemma:
     """Its own `where` pins each variable that is a number in every V."""
     functions = {*trace.logic.functions}
@@ -164,7 +174,7 @@ def read_inequality(trace: Trace, text: str, region: Sequence[Inequality]) -> Le
         raise InputError(f"`{text}` has a power that the model lacks. Bound it by a polynomial.")
     shape = InputError(
         f"`{text}` must be linear in V, with coefficients that are free of the state and sum to 0. "
-        "Each argument of V is a whole number, or its variable plus a whole number."
+        "Each argument of V is a whole number, or a variable plus a whole number."
     )
     marks = [f"#{j}" for j in range(len(points))]
     constant = poly.substitute(dict.fromkeys(marks, ZERO))
@@ -185,16 +195,20 @@ def read_inequality(trace: Trace, text: str, region: Sequence[Inequality]) -> Le
                 )
             where += [trace.logic.inequality((base - column[0]) * k) for k in (1, -1)]
             base = column[0]
-        gaps = [x if x.is_constant and not base.is_constant else x - base for x in column]
-        if not all(gap.is_constant and type(gap.constant) is int for gap in gaps):
+        bodies = [ZERO, Poly.of(name)]
+        if name not in trace.labels:
+            bodies += [Poly.of(other) for other in trace.variables if other not in trace.labels]
+        if not all(x - x.constant in bodies and type(x.constant) is int for x in column):
             raise shape
-        held = [x.is_constant and not base.is_constant for x in column]
-        columns.append(
-            [(At if h else int)(int(g.constant)) for g, h in zip(gaps, held, strict=True)]
-        )
+        pinned = (int(x.constant - base.constant) for x in column)
+        columns.append([*pinned] if base.is_constant else offset_of([name] * len(column), column))
     sign = -1 if trace.rewards else 1
     terms = collected(zip((w * sign for w in weights), zip(*columns, strict=True), strict=True))
-    if not terms or is_held(terms[0][1]):
+    mapped = [k.poly for _, offset in terms for k in offset if type(k) is To]
+    pins = {name for fact in where for name in fact.body.names}
+    if not terms or is_held(terms[0][1]) or is_mapped(terms[0][1]):
+        raise shape
+    if any(poly.names & pins for poly in mapped):
         raise shape
     return Lemma(terms, constant, tuple(where))
 

@@ -83,6 +83,7 @@ def _l_natural_pairs(axes: Sequence[Ints]) -> Iterable[Sequence[Ints]]:
 
 _TREND = "nondecreasing", "nonincreasing"
 _MAY_BE_EMPTY = "An interval may be empty."
+_LEVELS = "The policy may be the one that never orders."
 _DIFFERENCES = (
     "in the order {order}{whose}, a later action's value less an earlier one's never %s as {along} "
     "{way} {step}, where both are available{alike}"
@@ -156,18 +157,26 @@ PROVABLE = (
         ways=("convex", "concave"), directed=True, variables=2, steps=_l_natural_pairs, sign=-1,
     ),
 )
+OF_ORDERS = (  # these too are proved, by goals with a symbolic quantity or step
+    BASE_STOCK := PropertyKind(
+        "base_stock", "policy", "{policy} is {a} base-stock policy{whose} in {along}",
+        theorem="{policy} is a base-stock policy in {along}, whose action is {meaning}",
+        convention=_LEVELS,
+    ),
+    S_S := PropertyKind(
+        "s_S", "policy", "{policy} is {a} (s, S) policy{whose} in {along}",
+        theorem="{policy} is an (s, S) policy in {along}, whose action is {meaning}",
+        convention=_LEVELS,
+    ),
+    K_CONVEX := PropertyKind(
+        "k_convex", "value", "{value} is K-{way} in {along}, with K = {K}",
+        ways=("convex", "concave"),
+    ),
+)
 CHECKED_ONLY = (
     ALWAYS := PropertyKind(
         "always", "policy", "{policy} takes {actions} wherever it is allowed",
         variables=0, names_action=True,
-    ),
-    BASE_STOCK := PropertyKind(
-        "base_stock", "policy", "{policy} is {a} base-stock policy{whose} in {along}"
-    ),
-    S_S := PropertyKind("s_S", "policy", "{policy} is {a} (s, S) policy{whose} in {along}"),
-    K_CONVEX := PropertyKind(
-        "k_convex", "value", "{value} is K-{way} in {along}, with K = {K}",
-        ways=("convex", "concave"),
     ),
     MLR_MONOTONE_VALUE := PropertyKind(
         "mlr_monotone_value", "value", "{value} is {way} in {along}", ways=_TREND
@@ -194,7 +203,7 @@ CHECKED_ONLY = (
 )
 # fmt: on
 
-BY_NAME = {kind.name: kind for kind in (*PROVABLE, *CHECKED_ONLY)}
+BY_NAME = {kind.name: kind for kind in (*PROVABLE, *OF_ORDERS, *CHECKED_ONLY)}
 
 INEQUALITY = PropertyKind(
     "inequality",

@@ -16,6 +16,7 @@ from mdp_core.runtime.deadline import on_time
 from mdp_core.second_opinion.parameters import off_the_ends, spread_out
 from mdp_core.second_opinion.reached import NoModel, Reached
 from mdp_core.second_opinion.reading import Names
+from mdp_verify.proofs.second_opinion.ceilings import CEILINGS, is_endless, under
 from mdp_verify.proofs.second_opinion.scope import PrintedScope
 from mdp_verify.proofs.second_opinion.sentences import ANYWHERE, Statement
 from mdp_verify.proofs.second_opinion.value_iteration import (
@@ -28,6 +29,7 @@ from mdp_verify.proofs.second_opinion.value_iteration import (
 
 _OUTCOMES = 300  # tuned: that are searched in an instance, times the square of its variables' count
 _MOST_OUTCOMES = 4_000
+_UNDER_A_CEILING = 2_500
 _DEPTH = 40  # tuned: steps from the start, which leaves room for the longest horizon
 _FURTHER = 12  # tuned: times as many of each, where a statement has not yet said anything
 _DOUBLINGS = 200  # of the uniformisation rate, which is more than floats can tell apart
@@ -93,6 +95,19 @@ class SecondOpinion:
         try:
             joint = self.subject.model(arguments := self.subject.arguments(point))
             starts = [_state(joint, own) for own in roots] or None
+            if is_endless(joint):
+                lower, solved = (
+                    Solved(
+                        Reached(under(joint, own), _UNDER_A_CEILING, starts),
+                        self.scope,
+                        point,
+                        arguments,
+                        1,
+                    )
+                    for own in CEILINGS
+                )
+                solved.keep_what_agrees(lower)
+                return solved
             reached = Reached(joint, times * self._most, starts, times * _DEPTH)
             rate = self._rate(point, reached.fastest) if reached.timed else 1.0
             return Solved(reached, self.scope, point, arguments, rate) if reached.searched else None

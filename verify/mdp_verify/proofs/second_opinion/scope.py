@@ -11,12 +11,18 @@ from random import Random
 from typing import Any
 
 from mdp_core.runtime.numbers import Number
+from mdp_core.second_opinion.reached import ExampleLaw
 from mdp_core.second_opinion.reading import Expression, Names, Unreadable, items, read
 
 _QUOTED = re.compile(r"""(?<!\w)('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")""")
 _FUNCTIONS = (
     "t", "-t", "max(t - 2, 0)**2", "-max(t - 2, 0)**2", "abs(t - 3)", "-abs(t - 3)", "min(t, 3)",
     "max(4 - t, 0)", "9*(t > 2)", "(1 + 6*(t > 2))/8", "(1 + 6*(t < 2))/8", "1/2",
+)  # fmt: skip
+_LAW = "law"  # in the place of a function's shapes
+_LAWS = (
+    ((0, 0.25), (1, 0.5), (2, 0.25)), ((0, 0.625), (3, 0.375)), ((1, 0.125), (2, 0.875)),
+    ((0, 0.5), (1, 0.5)), ((0, 0.125), (1, 0.75), (4, 0.125)),
 )  # fmt: skip
 _SHAPES: dict[str, Callable[[Any, Any, Any], bool]] = {  # of three values in a row
     "nondecreasing": lambda a, b, c: a <= b,
@@ -104,7 +110,9 @@ class PrintedScope:
     def _read_quantifier(self, sentence: Sentence) -> None:
         found = sentence.match(r"For (.+?)(?: with (.+))?\.")
         self.assumed = sentence.condition(found[2])
-        for part in re.split(r"(?:,| and) (?=all (?:real|whole) |every .+ function )", found[1]):
+        for part in re.split(
+            r"(?:,| and) (?=all (?:real|whole) |every .+ function |every law of )", found[1]
+        ):
             if numbers := re.fullmatch(r"all (real|whole) (.+)", part):
                 self.symbols += (names := items(sentence.restored(numbers[2])))
                 self.whole.update(names if numbers[1] == "whole" else ())
@@ -112,6 +120,8 @@ class PrintedScope:
                 self.functions[function[2]] = [
                     s for s in _SHAPES if s in re.findall(r"[\w-]+", function[1])
                 ]
+            elif law := re.fullmatch(r"every law of (\w+)", part):
+                self.functions[law[1]] = [_LAW]
             else:
                 raise Unreadable(f"“{part}” cannot be read.")
 
@@ -120,8 +130,10 @@ class PrintedScope:
 
     def with_examples(self, point: Names, rng: Random) -> Iterator[dict[str, object]]:
         """The point with other functions of the stated shapes, as long as they are allowed."""
-        fitting = {
-            name: [own for own in map(ExampleFunction, _FUNCTIONS) if all(map(own.has, shapes))]
+        fitting: dict[str, list[Any]] = {
+            name: [*map(ExampleLaw, _LAWS)]
+            if _LAW in shapes
+            else [own for own in map(ExampleFunction, _FUNCTIONS) if all(map(own.has, shapes))]
             for name, shapes in self.functions.items()
         }
         for _ in _FUNCTIONS:

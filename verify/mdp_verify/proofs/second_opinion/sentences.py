@@ -40,6 +40,13 @@ _ORDER = rf"some optimal policy switches{_WHOSE} only in the order {_ACTIONS} as
 _INTERVAL = (
     rf"some optimal policy takes (?:each action|{_ACTIONS}){_WHOSE} on one interval of (\w+)"
 )
+_K_CONVEX = r"the value is K-(convex|concave) in (\w+), with K = (.+)"
+_LEVELS = (
+    r"some optimal policy is (a base-stock|an \(s, S\)) policy in (\w+), whose action is the "
+    r"(quantity ordered|stock after ordering)"
+)
+_AMOUNT = r"some optimal policy's action never falls as (\w+) (grows|falls)"
+_LONGEST_LINE = 24  # tuned: states, among which every three are tried
 
 
 class Statement:
@@ -66,6 +73,17 @@ class Statement:
         labels = self._sentence.labels
         if on_x and (found := re.fullmatch(_INEQUALITY, body)):
             return partial(self._inequalities, self._sentence.restored(by_number(found[1])))
+        if found := re.fullmatch(_K_CONVEX, body):
+            self.along = [found[2]]
+            return partial(self._of_chords, found[1], self._sentence.condition(found[3]))
+        if found := re.fullmatch(_LEVELS, body):
+            self.along = [found[2]]
+            return partial(
+                self._of_levels, found[1] == "a base-stock", found[3] == "stock after ordering"
+            )
+        if found := re.fullmatch(_AMOUNT, body):
+            self.along = [found[1]]
+            return partial(self._of_policy, _growing, 0, found[2] == "falls")
         if found := re.fullmatch(_SHAPE, body):
             self.along = items(found[3])
             return partial(self._of_value, found[1], separately=bool(found[2]))
@@ -145,10 +163,41 @@ class Statement:
                     if axis @ (abs(u) + abs(w))
                 )
 
+    def _of_chords(self, shape: str, constant: Expression, solved: Solved) -> Compared:
+        (name,), view = self.along, solved.printed
+        x: Ints = np.array(view.points)[:, view.variables.index(name)]
+        lines = solved.lines(name, self._among(solved))
+        near = (sorted(sorted(line)[:_LONGEST_LINE], key=x.__getitem__) for line in lines)
+        at = np.array([own for line in near for own in combinations(line, 3)], dtype=int)
+        before, after = np.diff(x[at := at.reshape(-1, 3)]).T
+        weights = np.column_stack([after, -before - after, before]) * (
+            1 if shape == "convex" else -1
+        )
+        if _holds(solved, at, weights, before * float(constant(view.parameters))):
+            yield name
+
+    def _of_levels(self, base_stock: bool, up_to: bool, solved: Solved) -> Compared:
+        (name,), view = self.along, solved.printed
+        x: Ints = np.array(view.points)[:, view.variables.index(name)]
+        amounts = np.array([int(action[0]) for action in solved.actions])
+        for line in solved.lines(name, self._among(solved)):
+            for layer, optimal in enumerate(solved.optimal):
+                known = [s for s in line if optimal[s].any()]
+                levels = [{*(amounts[optimal[s]] + x[s] * (not up_to)).tolist()} for s in known]
+                idle = [x[s] in own for s, own in zip(known, levels, strict=True)]
+                ordering = max((k + 1 for k, own in enumerate(idle) if not own), default=0)
+                if ordering and not any(
+                    not base_stock
+                    or all(S in own for s, own in zip(known, levels, strict=True) if x[s] < S)
+                    for S in set.intersection(*levels[:ordering])
+                ):
+                    raise solved.failure(layer, known)
+                yield from [name] * (len(known) > 1)
+
     def _of_differences(
         self, ranks: dict[str, int], whose: int, never: str, solved: Solved
     ) -> Compared:
-        (name,), actions = self.along, solved.actions
+        (name,), actions, labels = self.along, solved.actions, solved.named(whose, ranks)
         step = tuple(int(name == own) for own in solved.printed.variables)
         at = np.array(
             list(solved.shifted([(0,) * len(step), step], self._among(solved))), dtype=int
@@ -158,7 +207,7 @@ class Statement:
                 k == whose or x == y
                 for k, (x, y) in enumerate(zip(actions[a], actions[b], strict=True))
             )
-            if alike and ranks.get(actions[a][whose], np.inf) < ranks.get(actions[b][whose], -1):
+            if alike and ranks.get(labels[a], np.inf) < ranks.get(labels[b], -1):
                 values = (
                     solved.q[..., b] - solved.q[..., a],
                     solved.q_slack[..., [a, b]].sum(axis=2),
@@ -188,7 +237,7 @@ class Statement:
             yield ANYWHERE
 
     def _of_policy(self, follows: Next, whose: int, back: bool, solved: Solved) -> Compared:
-        labels = [action[whose] for action in solved.actions]
+        labels = solved.named(whose, self._sentence.labels(self._sentence.text))
         for line in solved.lines(self.along[0], self._among(solved)):
             states = line[::-1] if back else line
             for layer, optimal in enumerate(solved.optimal[:, states].tolist()):
@@ -224,11 +273,15 @@ def _typed(text: str, solved: Solved) -> str:
 
 
 def _taking(solved: Solved, group: Sequence[str], whose: int) -> Mask:
-    return np.array([action[whose] in group for action in solved.actions])
+    return np.array([label in group for label in solved.named(whose, group)])
 
 
 def _rising(ranks: dict[str, int], history: tuple[int, ...], action: str) -> Hashable | None:
     return now if (now := (ranks.get(action, 0),)) >= history else None
+
+
+def _growing(history: tuple[int, ...], action: str) -> Hashable | None:
+    return now if (now := (int(action),)) >= history else None
 
 
 def _in_intervals(group: list[str], history: tuple[Any, ...], action: str) -> Hashable | None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from enum import Enum
 from itertools import product
 from numbers import Real
@@ -127,6 +128,7 @@ class Solved:
         self.inside = self.printed.meeting(scope.inside)
         self._require_closed()
         self.actions = [tuple(map(_label, own)) for own in map(_flat, reached.actions)]
+        self.fields = [_fields(own) for own in reached.actions]
         self._iterate(rate)
 
     def _require_closed(self) -> None:
@@ -158,6 +160,21 @@ class Solved:
         least[~np.isfinite(least)] = np.nan
         self.optimal: Mask = q <= (least + self.slack)[..., None] + self.q_slack
         self.q, self.v = sign * np.where(np.isfinite(q), q, np.nan), sign * least
+
+    def keep_what_agrees(self, other: Solved) -> None:
+        """Forget each value that the other has not, within rounding."""
+        at = np.array([other.printed.number.get(point, -1) for point in self.printed.points])
+        for k, layer in enumerate(self.layers):
+            theirs = other.v[other.layers.index(layer), at] if layer in other.layers else np.nan
+            lost = ~(np.abs(self.v[k] - theirs) <= 2 * self.slack[k]) | (at < 0)
+            self.v[k, lost], self.q[k, lost], self.optimal[k, lost] = np.nan, np.nan, False
+
+    def named(self, whose: int, wanted: Collection[str]) -> list[str]:
+        """A component's label in each action; but a field, where that is one of those wanted."""
+        return [
+            next((field for field in fields[whose] if field in wanted), action[whose])
+            for action, fields in zip(self.actions, self.fields, strict=True)
+        ]
 
     def lines(self, variable: str, among: Mask) -> list[list[int]]:
         """Searched states that differ in this variable alone, in its order."""
@@ -215,6 +232,21 @@ def _as_typed(value: object, printed: object) -> object:
 
 class JointAction(tuple[str, ...]):
     """That of several components, in a model that is written as one."""
+
+    fields: Sequence[Sequence[str]] = ()
+
+
+def _fields(action: tuple[Any, ...]) -> Sequence[Sequence[str]]:
+    def of(own: Any) -> list[str]:
+        if is_dataclass(own) and not isinstance(own, Enum):
+            return [f"{x.name}={_label(getattr(own, x.name))}" for x in fields(own)]
+        values = own if isinstance(own, tuple) else ()
+        names = getattr(own, "_fields", [f"action_{k}" for k in range(len(values))])
+        return [f"{name}={_label(x)}" for name, x in zip(names, values, strict=False)]
+
+    if isinstance(action[0], JointAction):
+        return action[0].fields or [()] * len(action[0])
+    return [*map(of, action)]
 
 
 def _flat(action: tuple[Action, ...]) -> tuple[Action, ...]:
