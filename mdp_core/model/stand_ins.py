@@ -87,7 +87,7 @@ def _enumerate(iterable: Iterable[Any], start: int = 0) -> Iterator[tuple[Any, A
 
 
 def is_same_law(a: Pairs, b: Pairs) -> bool:
-    return len(a) == len(b) and np.allclose(a, b, rtol=1e-12, atol=0)
+    return a is b or a == b or (len(a) == len(b) and np.allclose(a, b, rtol=1e-12, atol=0))
 
 
 def with_stand_ins(function: Callable[..., Any]) -> Callable[..., Any]:

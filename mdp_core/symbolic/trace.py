@@ -44,6 +44,7 @@ from mdp_core.symbolic.polynomials import Point, Poly
 from mdp_core.symbolic.symbols import Symbol, symbol
 
 _VISITS = (150, 200, 260, 330, 700)  # tuned; they differ, so that only a true bound is met twice
+_WITH_A_LAW = 0.2  # tuned: the share of those that is visited, since each has many outcomes
 _PROBED = 12  # tuned: states in which to look for a loop over a removed cap
 LEAST_SECONDS = 5.0  # that tracing is given under any time limit, since no verdict comes without it
 RATE = "Lambda"  # the uniformisation rate's name, with underscores added until it is new
@@ -259,7 +260,7 @@ def _traced(
     quantity: bool,
     draw: Draw | None,
 ) -> Trace:
-    form, visited = _instances(setting, samples, quantity)
+    form, visited = _instances(setting, samples, quantity, _WITH_A_LAW if draw else 1)
     if quantity and (form.coupled or form.components[0].timed):
         raise UnlistedActions(
             "An action is taken as a quantity only in one model, in discrete time."
@@ -377,7 +378,7 @@ def _samples(setting: Setting) -> list[dict[str, Any]]:
 
 
 def _instances(
-    setting: Setting, samples: Sequence[Mapping[str, Any]], quantity: bool
+    setting: Setting, samples: Sequence[Mapping[str, Any]], quantity: bool, share: float
 ) -> tuple[Joint, list[list[Visit]]]:
     """The model's form, and for each component its states at samples of the parameters."""
     if setting.removed:
@@ -387,7 +388,7 @@ def _instances(
         _require_traceable(forms)
         visited = [
             [
-                Visit(point, own, state_set.visit(own, most, quantity=quantity))
+                Visit(point, own, state_set.visit(own, int(share * most), quantity=quantity))
                 for point, form, most in zip(samples, forms, _VISITS, strict=True)
                 for own in [form.components[k]]
             ]

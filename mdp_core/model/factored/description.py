@@ -32,8 +32,12 @@ def as_one_step(
     record: Any = namedtuple("State", domains)  # type: ignore[misc]
     unnamed = "reward" if rewards else "cost"
 
+    reads: dict[tuple[int, tuple[str, ...]], list[str]] = {}
+
     def called(function: Callable[..., Any], known: Mapping[str, Any]) -> Any:
-        return function(**{name: known[name] for name in names_read(function, known, "A stage")})
+        if (key := (id(function), tuple(known))) not in reads:
+            reads[key] = names_read(function, known, "A stage")
+        return function(**{name: known[name] for name in reads[key]})
 
     def through(k: int, chance: Any, known: dict[str, Any], paid: dict[str, Any]) -> Iterator[Any]:
         if k == len(stages):
@@ -65,6 +69,8 @@ def as_one_step(
 
 def _plain(value: Any) -> Any:
     """A stage on arrays gives NumPy's scalars for single numbers."""
+    if type(value) in (int, float):
+        return value
     if type(value) is tuple:
         return tuple(map(_plain, value))
     return (

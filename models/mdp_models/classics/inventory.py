@@ -29,8 +29,8 @@ def inventory(
     require(POSITIVE, demand=demand)
     require(NUMBER, order_cost=order_cost, holding=holding, backlog=backlog)
     require(integer(0), cap=cap)
-    outcomes = (cap + 1) * (cap + 2) // 2 * (demand + 1)  # at least: (stock, level) pairs × sales
-    limits.require("transitions", outcomes, f"With cap={cap} and demand={demand}, the model")
+    outcomes = (cap + 1) * (cap + 2) / 2 * (demand + 1)  # at least: (stock, level) pairs × sales
+    limits.require("transitions", outcomes, "With this cap and demand, the model")
     chances = poisson(demand)
 
     def step(s: Shelf, level: int) -> Outcomes[Shelf]:
