@@ -264,7 +264,7 @@ class Candidates:
 
     def _prices(self) -> list[Poly]:
         """What one row costs more than another, apart from the state; and each price alone."""
-        origin = dict.fromkeys(self._of_step, ZERO)
+        origin = dict.fromkeys(self._of_step, ONE) | dict.fromkeys(self.trace.variables, ZERO)
         costs = dict.fromkeys(row.cost.substitute(origin) for rows in self.rows for row in rows)
         alone = [Poly.of(name) for cost in costs for name in sorted(cost.variables)]
         gaps = dict.fromkeys([*(a - b for a, b in permutations(costs, 2)), *alone])
