@@ -342,3 +342,17 @@ def test_a_tie_at_the_lowest_threshold_is_covered(monkeypatch):
     optimal = quantities.Quantities._optimal
     monkeypatch.setattr(quantities.Quantities, "_optimal", lambda *given: [*optimal(*given)][1:])
     assert "withdrawn" in str(formula(family, "gain", "price >= 0"))
+
+
+def test_the_scalar_kalman_index_fits_on_two_lines():
+    @sm.family(caps={"age": "cap"})
+    def sensor(a=1.2, q=1, P=1, success=0.8, cap=20):
+        def variance(age):
+            return a ** (2 * age) * P + q * (a ** (2 * age) - 1) / (a * a - 1)
+
+        return arms.aged(variance, success, 0, cap)
+
+    assume = ["a > 1", "q > 0", "P > 0", "0 < success <= 1", "a*a*(1 - success) < 1"]
+    (piece,) = formula(sensor, "index", assume).pieces
+
+    assert len(piece.shown) <= 160 and "(P*(a**2 - 1) + q)" in piece.shown

@@ -27,6 +27,9 @@ def command(
     discount: DiscountOption = None,
     active: Annotated[str | None, option("ACTION", "The action that pays the charge.")] = None,
     passive: Annotated[str | None, option("ACTION", "The action that rests.")] = None,
+    policy: Annotated[
+        str | None, option("CONDITION", "For threshold_cost: where the active action is taken.")
+    ] = None,
     time_limit: Annotated[float | None, option("SECONDS", "By default 100.")] = None,
     latex: Annotated[bool, typer.Option("--latex", help="Print the formula as LaTeX.")] = False,
     sets: SetOption = None,
@@ -52,6 +55,7 @@ def command(
             discount=discount,
             active=active,
             passive=passive,
+            policy=policy,
             time_limit=TIME_LIMIT if time_limit is None else time_limit,
         )
     if as_json:

@@ -37,6 +37,7 @@ from mdp_verify.formulas.second_opinion.examples import examples
 from mdp_verify.formulas.second_opinion.printed import RISES, THRESHOLD, Point, Range, plain
 from mdp_verify.formulas.simplification import conditions, python, written
 from mdp_verify.formulas.sums import index_name
+from mdp_verify.formulas.typed_formulas import typed
 
 _TRACING_SECONDS = 5.0  # allowed whatever the limit, so that a faulty model is always told so
 _FINISHING_SECONDS = 2.0  # the same, to print and check what was derived in time
@@ -55,6 +56,7 @@ def derive(
     discount: Number | str | None,
     active: Hashable | None,
     passive: Hashable | None,
+    policy: str | None,
     time_limit: float,
 ) -> Formula:
     end = time.monotonic() + time_limit
@@ -70,7 +72,7 @@ def derive(
             if len(traces) > 1:
                 whole = Setting(family, assume, values, arm=arm, state_names=traced.variables)
                 traced = replace(traced, scope=whole.scope())
-            work = _Derivation(of, traced, _pair(traced, of, active, passive), discount)
+            work = _Derivation(of, traced, _pair(traced, of, active, passive), discount, policy)
             found = work.heading()
         with time_limited(_DERIVING_SHARE * (end - time.monotonic())):
             parts = [part for sides, own in traces for part in work.parts(sides, own)]
@@ -92,15 +94,18 @@ class _Derivation:
     traced: Trace
     pair: tuple[ActionTuple, ActionTuple] | None
     discount: Number | str | None
+    policy: str | None  # where the active action is taken, if the user says
     ranges: list[dict[str, tuple[int, int | None]]] = field(default_factory=list)  # by region
 
     def __post_init__(self) -> None:
         self.names, self.case, self.factor = _parameters(self.traced, self.discount)
         self.cap: str | None = None  # from which the levels are lumped, if a trace shows that
+        self.bottomless = False
         if self.of != "index" and THRESHOLD in {*self.names, *self.traced.variables}:
             raise InputError(
                 f"The model has a symbol named {THRESHOLD}, which formulas use. Rename it."
             )
+        self.active_where = None if self.policy is None else _condition(self.policy, self.traced)
         self.region = ParameterRegion(self.case, self.names)
         self.subject = _subject(self.traced, self.of, self.pair, self.discount)
 
@@ -143,7 +148,9 @@ class _Derivation:
         """Those of one trace, which holds where these polynomials are not negative."""
         within = _parameters(own, self.discount)[1]
         given = [own.logic.inequality(*side) for side in sides]
-        lumped = unlumped(own) if self.of in ("index", "threshold_cost") else None
+        # A policy of the user's may tell apart the levels that a cap would lump.
+        lumpable = self.of in ("index", "threshold_cost") and self.policy is None
+        lumped = unlumped(own) if lumpable else None
         own, cap = lumped or (own, None)
         self.cap = self.cap or cap
         for facts, found in split(within, self.names, partial(self._in_region, own, cap)):
@@ -154,10 +161,15 @@ class _Derivation:
 
     def _in_region(self, own: Trace, cap: str | None, region: ParameterRegion) -> list[Part]:
         question = Quantities(
-            QuasiBirthDeath(own, region, self.factor, self.pair), self.pair, self.factor, cap
+            QuasiBirthDeath(own, region, self.factor, self.pair),
+            self.pair,
+            self.factor,
+            self.active_where,
+            cap,
         )
         found = getattr(question, self.of)()
         self.ranges.append(question.qbd.ranges)
+        self.bottomless |= question.qbd.folded
         doubts = tuple(dict.fromkeys(region.doubts))
         possible = (part for part in found if region.case.given(*part[0]).possible)
         series = () if cap else self._series(region, question.qbd.floor)
@@ -189,7 +201,13 @@ class _Derivation:
         discount = self.discount
         discount = discount if isinstance(discount, str | None) else rational(discount)
         asked = FormulaSubject(
-            setting.family, setting.values, setting.removed, setting.arm, discount, self.pair or ()
+            setting.family,
+            setting.values,
+            setting.removed,
+            setting.arm,
+            discount,
+            self.pair or (),
+            self.bottomless,
         )
         opinion = second_opinion(found.printed, asked, starts)
         if opinion.disagreement:
@@ -294,6 +312,17 @@ class _Derivation:
             if point is not None
             for own in tried
         ]
+
+
+def _condition(policy: str, traced: Trace) -> sympy.Basic:
+    names = {name: sympy.Symbol(name) for name in (*traced.variables, THRESHOLD)}
+    found, needs = typed(policy, names)
+    if needs or isinstance(found, sympy.Expr) or names[THRESHOLD] not in found.free_symbols:
+        raise InputError(
+            f"The policy is {policy!r}. Give a condition on the state and `{THRESHOLD}`, such as "
+            f"'{traced.variables[0]} >= {THRESHOLD}', with no division."
+        )
+    return found
 
 
 def _place(where: str) -> str:

@@ -23,7 +23,7 @@ from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion
 from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, Part, Span, SpanFormula, split
 from mdp_verify.formulas.quasi_birth_death import MOST_LEVELS
-from mdp_verify.formulas.results import Formula, decided, is_label
+from mdp_verify.formulas.results import Formula
 from mdp_verify.formulas.second_opinion.cross_check import compared
 from mdp_verify.formulas.second_opinion.examples import Example, examples
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Point, Range
@@ -36,7 +36,9 @@ from mdp_verify.formulas.typed_formulas import (
     Typed,
     called,
     constant,
+    decided,
     is_function,
+    is_label,
     is_unknown,
     needs_of,
     number_of,
@@ -50,6 +52,7 @@ from mdp_verify.verdict import Counterexample, Verdict, apart
 _ROUND = (1, Fraction(1, 2), 2, Fraction(1, 4), Fraction(3, 4), 3)  # tried first, to be readable
 _SAMPLES = 8  # tuned: a rational function that is not 0 is seldom 0 at even one
 _LEVELS = (0, 1, 2, 3, 5, 8, 13, 21)  # above the lowest
+_SUMMED_LEVELS = 3  # tuned: of those, where each takes a sum with no end
 _ON_NUMBERS = {name: getattr(math, name) for name in ("sqrt", "log", "exp", "floor", "ceil")}
 _MOST_TERMS = 10_000  # tuned: one step of the algebra cannot be stopped, and takes a second at this
 _DIGITS = 40  # to which an irrational difference is evaluated
@@ -305,8 +308,11 @@ class DerivedFormula:
         simple = [region.case.sample(dict.fromkeys(self.names, _ROUND[k:])) for k in (0, 1)]
         top = math.inf if span.high is None else span.high
         steps = _LEVELS if entry.where == sympy.true else range(MOST_LEVELS)
+        steps = steps[: _SUMMED_LEVELS if unknown else None]
         levels = [span.low + k for k in steps if span.low + k <= top] if span.variable else [0]
-        for point in filter(lambda point: point is not None, [*simple, *region.fresh(_SAMPLES)]):
+        for point in filter(
+            lambda point: point is not None, [*simple, *region.fresh(1 if unknown else _SAMPLES)]
+        ):
             assert point is not None
             for level, functions in product(levels, _tried(unknown)):
                 state = dict(span.pins) | ({span.variable: level} if span.variable else {})
@@ -319,7 +325,7 @@ class DerivedFormula:
                 if entry.threshold is not None:
                     given[sympy.Symbol("threshold")] = entry.threshold.xreplace(given)
                 ours, theirs = (
-                    _summed(side.xreplace(given), functions) for side in (entry.formula, printed)
+                    _valued(side, given, functions) for side in (entry.formula, printed)
                 )
                 if entry.where.xreplace(given) != sympy.true or not _differ(ours, theirs):
                     continue
@@ -346,12 +352,15 @@ def _allows(case: Case, point: Names) -> bool:
     return all(any(fact.holds(point) for fact in clause) for clause in clauses)
 
 
-def _summed(formula: sympy.Basic, functions: Names) -> sympy.Basic:
-    """With no symbol left in it, and with these in the place of the unknown functions."""
+def _valued(
+    formula: sympy.Basic, given: Mapping[sympy.Basic, sympy.Basic], functions: Names
+) -> sympy.Basic:
+    """At these values of its symbols, and with these in the place of the unknown functions."""
     if not (functions and isinstance(formula, sympy.Expr)):
-        return formula
+        return formula.xreplace(given)
+    names = {str(s.name): number_of(x) for s, x in given.items() if x.is_number}
     try:
-        value = read(python(formula))({**_ON_NUMBERS, **functions})
+        value = read(python(formula))({**_ON_NUMBERS, **names, **functions})
     except (ArithmeticError, ValueError, TypeError, KeyError):
         return sympy.nan
     return sympy.Float(value) if isinstance(value, float) else sympy.sympify(value)
@@ -401,8 +410,8 @@ def _evaluator(given: Given, fixed: Mapping[str, object]) -> Callable[[Names], o
         if not isinstance(found, sympy.Basic):
             return found
         symbols = (symbol for symbol in found.free_symbols if not is_label(symbol))
-        found = decided(found, {symbol: constant(names[symbol.name]) for symbol in symbols})
-        found = _summed(found, functions) if functions else found.doit()
+        at = {symbol: constant(names[symbol.name]) for symbol in symbols}
+        found = _valued(found, at, functions) if functions else decided(found, at).doit()
         return number_of(found) if isinstance(found, sympy.Expr) else bool(found)
 
     return value

@@ -149,8 +149,9 @@ def _is_paid_for(values: Values, offers: dict[Phase, dict[ActionTuple, Choice]],
     if all((p, a) in paying or not any(m.relative for m in c.moves) for p, a, c in rows):
         return True
     # or its steps are, and they average to 0 under every limit of the occupancy measures.
-    tail = [Place(phase, Zone.HIGH) for phase in offers]
-    gaps = (_unbounded(region, values.at(place) - values.at(tail[0])) for place in tail)
+    links = {(p, move.phase) for p, _, choice in rows for move in choice.moves}
+    far = {phase: values.at(Place(phase, Zone.HIGH)) for link in links for phase in link}
+    gaps = (_unbounded(region, far[p] - far[q]) for p, q in sorted(links))
     if not polynomial or top.degree < 2 or any(g and compare(region, g, top) >= 0 for g in gaps):
         return False
     paying = _paying(region, offers, Order(top.base, top.degree - 1))

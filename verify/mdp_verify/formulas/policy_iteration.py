@@ -68,17 +68,19 @@ def cover(
 def _optimal(qbd: QuasiBirthDeath) -> SymbolicPolicy:
     """Policy iteration, where every parameter is a number."""
     failure = None
-    for action in sorted(qbd.actions, key=lambda action: drift(qbd, action)):
+    actions = sorted(qbd.actions, key=lambda action: drift(qbd, action))
+    for action in actions:
         try:
-            return _improved(qbd, action)
+            return _improved(qbd, action, actions[-1])
         except NoFormula as error:
             failure = failure or error
     assert failure is not None
     raise failure
 
 
-def _improved(qbd: QuasiBirthDeath, start: ActionTuple) -> SymbolicPolicy:
-    policy, top = SymbolicPolicy(lambda _: start, 0), qbd.floor + MOST_LEVELS
+def _improved(qbd: QuasiBirthDeath, start: ActionTuple, below_zero: ActionTuple) -> SymbolicPolicy:
+    policy = SymbolicPolicy(lambda place: below_zero if qbd.is_negative(place.phase) else start, 0)
+    top = qbd.floor + MOST_LEVELS
     for _ in range(_MOST_ROUNDS):
         values = evaluate(qbd, policy)
         try:

@@ -16,14 +16,15 @@ from mdp_core.symbolic.rational_functions import NoFormula, Ratio, RationalFunct
 from mdp_core.symbolic.signs import UndecidedSign
 from mdp_verify.formulas.case_splitting import Span, SpanFormula
 from mdp_verify.formulas.foster_lyapunov import require_true_cost
-from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Zone, evaluate
+from mdp_verify.formulas.optimal_threshold import optimal_threshold
+from mdp_verify.formulas.poisson import Place, SymbolicPolicy, Values, Zone, evaluate
 from mdp_verify.formulas.policy_iteration import cover
 from mdp_verify.formulas.quasi_birth_death import ActionTuple, Phase, QuasiBirthDeath
+from mdp_verify.formulas.second_opinion.printed import GAIN_ONLY
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD as SYMBOL
-from mdp_verify.formulas.second_opinion.printed import plain
 from mdp_verify.formulas.simplification import python, written
 from mdp_verify.formulas.sums import Levels
-from mdp_verify.formulas.typed_formulas import constant
+from mdp_verify.formulas.threshold_policies import ThresholdPolicy, pins
 from mdp_verify.formulas.whittle import (
     PolicyPath,
     Stage,
@@ -47,6 +48,7 @@ class Quantities:
         tuple[ActionTuple, ActionTuple] | None
     )  # the active action and the passive one, if there are two
     discount: Poly | None
+    active_where: sympy.Basic | None = None  # the policy whose threshold's cost is asked for
     cap: str | None = None  # from which the levels are lumped
     policy: str = ""  # in words, the one that a threshold stands for, once that is known
     rising: bool = False  # the index is shown not to fall as the level grows, in any phase
@@ -86,29 +88,37 @@ class Quantities:
         if all(own == each[qbd.phases[0]] for own in each.values()):
             return [([], each[qbd.phases[0]])]
         pinned = (
-            entry._replace(span=entry.span._replace(pins=self._pins(phase)))
+            entry._replace(span=entry.span._replace(pins=pins(qbd, phase)))
             for phase, own in each.items()
             for entry in own
         )
         return [([], list(pinned))]
 
     def threshold_cost(self) -> Found:
+        if self.active_where is not None:
+            assert self.pair is not None
+            policy = ThresholdPolicy(self.qbd, self.active_where, *self.pair)
+            self.policy = str(policy)
+            return self._costs(policy.values(), policy.values)
         qbd, upper, lower = self.qbd, *self._threshold_actions()
         live = live_phases(qbd)
         self._describe(upper, lower, optimal=False)
         values = evaluate(qbd, threshold_policy(dict.fromkeys(live, 0), upper, lower))
         require_true_cost(values, optimal=False)
 
-        def cost(threshold: int) -> Ratio:
+        def at(threshold: int) -> Values:
             def choose(place: Place) -> ActionTuple:
                 above = place.zone is Zone.HIGH or place.offset >= threshold
                 return upper if above and place.phase in live else lower
 
             own = evaluate(qbd, SymbolicPolicy(choose, threshold))
             require_true_cost(own, optimal=False)
-            return own.gain * self.sign
+            return own
 
-        listed = {threshold: cost(threshold) for threshold in range(qbd.floor, values.first)}
+        return self._costs(values, at)
+
+    def _costs(self, values: Values, at: Callable[[int], Values]) -> Found:
+        listed = {t: at(t).gain * self.sign for t in range(self.qbd.floor, values.first)}
         general = self.field.at(values.gain * self.sign, threshold=(1, 0, 0))
         return [([], self._entries(SYMBOL, listed, general))]
 
@@ -117,7 +127,13 @@ class Quantities:
         self._threshold_actions()
         assert self.pair is not None
         self._pay_least()
-        found = policy_path(self.qbd, self.pair)
+        try:
+            found = policy_path(self.qbd, self.pair)
+        except NoFormula as error:
+            try:
+                return self._uncharged(self._threshold_of)
+            except NoFormula as later:
+                raise (later if self.qbd.folded else error) from None
         (lower,) = (action for action in self.pair if action != found.upper)
         self._describe(found.upper, lower, optimal=True)
         return list(self._optimal(found, self._threshold_of))
@@ -130,9 +146,45 @@ class Quantities:
                 return list(self._optimal(policy_path(self.qbd, self.pair), self._gain_of))
             except NoFormula:
                 self.region.doubts.clear()
+            try:
+                return self._uncharged(self._gain_of)
+            except NoFormula:
+                if self.qbd.folded and self.region.has_symbols:
+                    raise  # there would be a piece for each threshold
         return [
             (facts, [SpanFormula(Span(), written(self.region, gain * self.sign))])
             for facts, gain, _ in cover(self.qbd, self.discount)
+        ]
+
+    def _uncharged(self, quantity: Callable[[Stage, int | None], Ratio | None]) -> Found:
+        """By comparing each threshold with its neighbours, where a charge does not move it."""
+        self.region.doubts.clear()
+        policy, path, always = optimal_threshold(self.qbd, *self._threshold_actions())
+        found = list(self._optimal(path, quantity))
+        self.policy = str(policy)
+        if always is None:
+            return found
+        write = partial(written, self.region, names={THRESHOLD: SYMBOL})
+        least, floor = (sympy.Min if self.sign > 0 else sympy.Max), self.qbd.floor
+        gains = {
+            stage.switching.offset: stage.values.gain for stage in path.first if stage.switching
+        }
+        general = path.general[0].values.gain
+
+        def or_always(own: sympy.Expr) -> sympy.Expr:
+            if quantity == self._gain_of:
+                return least(write(always * self.sign), own, evaluate=False)
+            gain = general
+            if own.is_Integer:
+                gain = gains.get(int(own), self.field.at(general, threshold=(0, 0, int(own))))
+            return sympy.Piecewise(
+                (own, write(self._essential(gain - always, floor + 1)) <= 0), (floor, True)
+            )
+
+        self.policy += f" {GAIN_ONLY}" * (quantity != self._gain_of)
+        return [
+            (facts, [entry._replace(formula=or_always(entry.formula)) for entry in entries])
+            for facts, entries in found
         ]
 
     def _require_known_costs(self) -> None:
@@ -167,18 +219,12 @@ class Quantities:
         qbd, live = self.qbd, live_phases(self.qbd)
         choosing = {p for p, x in qbd.states(qbd.edge + 1) if len(qbd.choices(p, x)) > 1}
         choosing |= qbd.forced.keys()
-        pins = (sympy.And(*Span(self._pins(phase)).conditions(None)) for phase in live)
-        among = sympy.true if choosing <= {*live} else sympy.Or(*pins)
+        choosing = {phase for phase in choosing if not qbd.is_negative(phase)}
+        each = (sympy.And(*Span(pins(qbd, phase)).conditions(None)) for phase in live)
+        among = sympy.true if choosing <= {*live} else sympy.Or(*each)
         above = sympy.Ge(sympy.Symbol(qbd.variable), sympy.Symbol(SYMBOL))
         rest = f"where {python(~above & among)}" if optimal and among != sympy.true else "elsewhere"
         self.policy = f"takes {upper[0]!r} where {python(above & among)}, and {lower[0]!r} {rest}."
-
-    def _pins(self, phase: Phase) -> tuple[tuple[str, sympy.Basic], ...]:
-        labels = self.qbd.trace.labels
-        return tuple(
-            (name, constant(plain(labels[name][value]) if name in labels else value))
-            for name, value in zip(self.qbd.finite, phase, strict=True)
-        )
 
     def _entries(
         self, variable: str | None, listed: dict[int, Ratio], general: Ratio | None
@@ -287,11 +333,16 @@ class Quantities:
             yield stage.high, value, threshold
             threshold += own
 
+    def _essential(self, ratio: Ratio, lowest: int) -> Ratio:
+        """A polynomial with its sign, at every threshold from the lowest up."""
+        sign = self.region.essential(self.field.at(ratio, threshold=(0, 1, lowest)))
+        return self.field.at(sign, threshold=(0, 1, -lowest))
+
     def _endless(self, index: Ratio, value: Ratio, start: int) -> SpanFormula:
         """The threshold is the first level, from `start` up, whose index is not negative."""
         region, field = self.region, self.field
         write = partial(written, region, names={THRESHOLD: SYMBOL})
-        poly = region.essential(index).above
+        poly = self._essential(index, start - 1).above
         parts = collect(poly * math.lcm(*(int(c.q) for c in poly.coeffs())), [THRESHOLD])
         if (
             all(field.is_fixed(RationalFunction(part)) for part in parts.values())

@@ -1,7 +1,8 @@
 """A trace in quasi-birth–death (QBD) form: one unbounded level, and finitely many phases.
 
 Neuts, Matrix-Geometric Solutions in Stochastic Models. Here the level may also move by several
-steps at once, or be reset.
+steps at once, or be reset. A variable with no lower bound is folded: its values −1, −2, … are the
+levels 0, 1, … of phases of their own.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion, UndecidedSign
 
 Phase = tuple[int, ...]
-"""The values of the finite variables."""
+"""The values of the finite variables; and then, if the level is folded, 1 for below 0 or else 0."""
 ActionTuple = tuple[Any, ...]
 MOST_LEVELS = 64  # tuned: how many levels may differ from the rest; each adds unknowns
 _MOST_PHASES = 200  # tuned: elimination in rational functions does not end in minutes beyond it
@@ -59,7 +60,11 @@ class QuasiBirthDeath:
         self.discount = None if discount is None else region.ratio(discount)
         self.unit = region.ratio(trace.scale)
         self.actions = list(trace.rows)
-        ranges = self.ranges = {name: self._range(name) for name in trace.variables}
+        ends = {name: self._range(name) for name in trace.variables}
+        self.folded = any(low is None for low, _ in ends.values())
+        ranges = self.ranges = {
+            name: (0, None) if low is None else (low, high) for name, (low, high) in ends.items()
+        }
         unbounded = [name for name, (_, high) in ranges.items() if high is None]
         if len(unbounded) > 1:
             raise NoFormula(
@@ -75,7 +80,7 @@ class QuasiBirthDeath:
                 f"The finite variables take {count:,} values, and the limit is {_MOST_PHASES}.",
                 "Make the model smaller, or declare its cap.",
             )
-        self.phases: list[Phase] = list(product(*spans))
+        self.phases: list[Phase] = list(product(*spans, *[(0, 1)] * self.folded))
         self.floor = ranges[self.variable][0] if self.variable else 0
         self.edge = self.floor + 1
         self._choices: dict[tuple[Phase, int | None], dict[ActionTuple, Choice]] = {}
@@ -86,6 +91,7 @@ class QuasiBirthDeath:
         self.up = max([0, *(m.level for m in moves if m.relative)])
         self.down = max([0, *(-m.level for m in moves if m.relative)])
         moves += self.starts
+        self.edge = max(self.edge, self.down) if self.folded else self.edge
         self.edge = max([self.edge, *(m.level + 1 for m in moves if not m.relative)])
         for phase, level in list(self.states(self.edge)):
             for choice in self.choices(phase, level).values():
@@ -99,6 +105,10 @@ class QuasiBirthDeath:
         if any(m.relative and self.field.varies(m.weight, LEVEL) for m in moves):
             raise NoFormula(f"The chance that {self.variable} moves on depends on its value.")
 
+    def is_negative(self, phase: Phase) -> bool:
+        """Whether the phase's levels stand for the values below 0."""
+        return self.folded and bool(phase[-1])
+
     def states(self, below: int) -> Iterator[tuple[Phase, int]]:
         for level, phase in product(range(self.floor, below if self.variable else 1), self.phases):
             if self.choices(phase, level):
@@ -107,9 +117,10 @@ class QuasiBirthDeath:
     def choices(self, phase: Phase, level: int | None) -> dict[ActionTuple, Choice]:
         """What is on offer at a level, or from the edge up. It is empty where there is no state."""
         if (phase, level) not in self._choices:
-            state = {name: Poly.of(value) for name, value in zip(self.finite, phase, strict=True)}
-            if self.variable and level is not None:
-                state[self.variable] = Poly.of(level)
+            state = {name: Poly.of(value) for name, value in zip(self.finite, phase, strict=False)}
+            if self.variable:
+                own = Poly.of(self.variable if level is None else level)
+                state[self.variable] = -own - 1 if self.is_negative(phase) else own
             found = {}
             if all(self._holds(bound, state) for bound in self.trace.inside):
                 rows = self._rows(self.pair or self.actions, state) or self._others(state)
@@ -194,11 +205,12 @@ class QuasiBirthDeath:
         return self.trace.rate not in weight.names
 
     def _move(self, weight: Ratio, target: tuple[Poly, ...], state: dict[str, Poly]) -> Move:
-        values, relative = {}, False
+        values, relative, negative = {}, False, False
         for name, poly in zip(self.trace.variables, target, strict=True):
             own = self._ratio(poly, state)
             if name == self.variable and self.field.varies(own, LEVEL):
-                own, relative = own - self.field.generator(LEVEL), True
+                negative, relative = name in state and state[name].constant < 0, True
+                own = (-own - 1 if negative else own) - self.field.generator(LEVEL)
             if (number := self.region.number(own)) is None:
                 raise NoFormula(
                     f"{name} becomes {poly}. Formulas are known where the unbounded variable moves "
@@ -206,7 +218,10 @@ class QuasiBirthDeath:
                 )
             values[name] = int(number)
         level = values[self.variable] if self.variable else 0
-        return Move(weight, tuple(values[name] for name in self.finite), level, relative)
+        if self.folded and not relative and level < 0:
+            negative, level = True, -level - 1
+        phase = (*(values[name] for name in self.finite), *[int(negative)] * self.folded)
+        return Move(weight, phase, level, relative)
 
     def _holds(self, test: Inequality, state: dict[str, Poly]) -> bool:
         case = self.region.case
@@ -228,7 +243,7 @@ class QuasiBirthDeath:
             "Give the parameters in that test small values.",
         )
 
-    def _range(self, name: str) -> tuple[int, int | None]:
+    def _range(self, name: str) -> tuple[int | None, int | None]:
         lows, highs = [], []
         for bound in self.trace.inside:
             if bound.body.names.intersection(self.trace.variables) == {name}:
@@ -242,8 +257,4 @@ class QuasiBirthDeath:
                     )
                 slope = bound.body.terms[name,]
                 lows.append(math.ceil(-end / slope)) if slope > 0 else highs.append(end // -slope)
-        if not lows:
-            raise NoFormula(
-                f"{name} has no lower bound, and formulas need one.", "Give it a floor."
-            )
-        return max(lows), min(highs, default=None)
+        return max(lows, default=None), min(highs, default=None)

@@ -19,7 +19,7 @@ from mdp_verify.formulas.latex import latex
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Printed, Range
 from mdp_verify.formulas.second_opinion.series import MOST_TERMS, DivergentSeries, read
 from mdp_verify.formulas.simplification import python
-from mdp_verify.formulas.typed_formulas import Given, constant, number_of
+from mdp_verify.formulas.typed_formulas import Given, constant, decided, is_label, number_of
 from mdp_verify.verdict import Verdict, plain, show_parameters
 
 _THRESHOLD = sympy.Symbol(THRESHOLD)
@@ -287,24 +287,10 @@ def spread(values: Mapping[str, object]) -> dict[str, sympy.Basic]:
     return found
 
 
-def is_label(part: sympy.Basic) -> bool:
-    return bool(part.is_Symbol and (part.name[0] in "'\"" or part.name == "None"))
-
-
 def admits(own: Range, value: sympy.Basic) -> bool:
     if own.labels:
         return value in map(constant, own.labels)
     return bool(value.is_Integer and int(value) in own)
-
-
-def decided(formula: sympy.Basic, given: dict[sympy.Basic, sympy.Basic]) -> sympy.Basic:
-    """With the values put in, and a label equal only to itself."""
-
-    def has_label(part: sympy.Basic) -> bool:
-        equation = isinstance(part, sympy.Eq | sympy.Ne) and any(map(is_label, part.args))
-        return equation and all(is_label(side) or side.is_number for side in part.args)
-
-    return formula.xreplace(given).replace(has_label, lambda e: sympy.S(type(e) is sympy.Ne))
 
 
 def _search(condition: sympy.Basic, where: sympy.Basic) -> sympy.Integer:

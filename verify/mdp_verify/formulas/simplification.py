@@ -21,6 +21,7 @@ from mdp_verify.formulas.sums import Levels, in_sympy
 _DEPTH = 3  # tuned: how often a sum is split by a variable, in search of a shorter form
 _MOST_TERMS = 80  # tuned: a longer sum is split by the state alone, to keep the search short
 _WORTH = 1.25  # tuned: how much longer a form may be that gives each weight its own term
+_EXPONENTIAL = 3  # tuned: so that powers of one base are gathered
 _SUM_LENGTH = 30  # tuned: so long that a sum is written once, if it can be
 
 
@@ -60,6 +61,8 @@ def written(
     def split(ratio: Ratio, depth: int) -> list[sympy.Expr]:
         """As a sum by the powers of one variable, or by the exponentials."""
         free = ratio.generators - RationalFunction(ratio.below).generators
+        if len(collect(ratio.below, powers)) == 1:  # a power below is one of the inverse base
+            free |= ratio.generators & {*powers}
         ways = [[k] for k in sorted(free - {*powers})] + [sorted(free & {*powers})]
         if ratio.size > _MOST_TERMS:
             ways = [sorted(free & {LEVEL, THRESHOLD, *powers})]
@@ -134,12 +137,15 @@ def _times(number: sympy.Rational, rest: sympy.Expr) -> sympy.Expr:
 
 
 def _length(expression: sympy.Expr) -> int:
-    """Its symbols and numbers, with a quotient counted twice."""
+    """Its symbols and numbers, with a quotient counted twice, and an exponential as several."""
     if isinstance(expression, sympy.Sum):
         return _SUM_LENGTH
     if expression.is_Atom:
         return 2 if expression.is_Rational and not expression.is_Integer else int(expression != -1)
-    return sum(map(_length, expression.args)) + int(expression.is_Pow and expression.exp == -1)
+    own = expression.is_Pow and (expression.exp == -1) + _EXPONENTIAL * (
+        not expression.exp.is_number
+    )
+    return sum(map(_length, expression.args)) + int(own)
 
 
 def conditions(region: ParameterRegion, facts: Sequence[Inequality]) -> list[sympy.Basic]:
@@ -180,6 +186,9 @@ class _Python(StrPrinter):
 
     def _print_Min(self, expr: sympy.Basic) -> str:
         return f"min({self.stringify(sorted(expr.args, key=str), ', ')})"
+
+    def _print_Max(self, expr: sympy.Basic) -> str:
+        return f"max({self.stringify(sorted(expr.args, key=str), ', ')})"
 
     def _print_Piecewise(self, expr: sympy.Basic) -> str:
         *first, (last, otherwise) = expr.args

@@ -118,7 +118,9 @@ def from_zero(own: sympy.Sum) -> sympy.Expr:
     *inner, (k, first, last) = own.limits
     j = sympy.Dummy(k.name, integer=True, nonnegative=True)
     term = sympy.Sum(own.function, *inner) if inner else own.function
-    return sympy.Sum(term.xreplace({k: first + j}), (j, 0, last - first))
+    return sympy.Sum(
+        term.xreplace({k: first + j}), (j, 0, last if last == sympy.oo else last - first)
+    )
 
 
 def summed(

@@ -69,6 +69,20 @@ def constant(value: object) -> sympy.Expr:
     return sympy.Symbol(repr(plain(value)))
 
 
+def is_label(part: sympy.Basic) -> bool:
+    return bool(part.is_Symbol and (part.name[0] in "'\"" or part.name == "None"))
+
+
+def decided(formula: sympy.Basic, given: dict[sympy.Basic, sympy.Basic]) -> sympy.Basic:
+    """With the values put in, and a label equal only to itself."""
+
+    def has_label(part: sympy.Basic) -> bool:
+        equation = isinstance(part, sympy.Eq | sympy.Ne) and any(map(is_label, part.args))
+        return equation and all(is_label(side) or side.is_number for side in part.args)
+
+    return formula.xreplace(given).replace(has_label, lambda e: sympy.S(type(e) is sympy.Ne))
+
+
 def number_of(value: sympy.Basic) -> Fraction | float:
     return Fraction(value.p, value.q) if value.is_Rational else float(value)
 

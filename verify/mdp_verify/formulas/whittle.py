@@ -45,6 +45,10 @@ class PolicyPath:
 
 def policy_path(qbd: QuasiBirthDeath, actions: tuple[ActionTuple, ActionTuple]) -> PolicyPath:
     """The action that brings the level down faster is tried first as the upper one."""
+    if qbd.folded:
+        raise NoFormula(
+            f"{qbd.variable} has no lower bound, and an index needs one.", "Give it a floor."
+        )
     upper, lower = sorted(actions, key=lambda action: drift(qbd, action))
     try:
         return _Search(qbd, upper, lower).run()
@@ -61,7 +65,7 @@ def policy_path(qbd: QuasiBirthDeath, actions: tuple[ActionTuple, ActionTuple]) 
 
 def drift(qbd: QuasiBirthDeath, action: ActionTuple) -> tuple[float, float]:
     """Far up, at a sample: the chance that the level is not reset, and its mean step."""
-    offers = (qbd.choices(phase, None) for phase in qbd.tail)
+    offers = (qbd.choices(phase, None) for phase in qbd.tail if not qbd.is_negative(phase))
     moves = [move for own in offers for move in own.get(action, next(iter(own.values()))).moves]
     weights = [(float(qbd.region.value(m.weight, level=qbd.edge) or 0), m) for m in moves]
     resets = sum(weight for weight, move in weights if not move.relative)
@@ -70,7 +74,8 @@ def drift(qbd: QuasiBirthDeath, action: ActionTuple) -> tuple[float, float]:
 
 def live_phases(qbd: QuasiBirthDeath) -> list[Phase]:
     """Those that have a threshold: far up they offer a choice, and it affects the next state."""
-    return [p for p in qbd.tail if len(qbd.choices(p, None)) > 1 and not qbd.is_idle(p)]
+    choosing = (p for p in qbd.tail if len(qbd.choices(p, None)) > 1)
+    return [p for p in choosing if not (qbd.is_idle(p) or qbd.is_negative(p))]
 
 
 def threshold_policy(

@@ -22,6 +22,7 @@ from mdp_core.second_opinion.parameters import arguments_at
 from mdp_core.second_opinion.reached import NO_CAP, described
 from mdp_core.second_opinion.reading import Names
 from mdp_verify.formulas.second_opinion.printed import (
+    GAIN_ONLY,
     RISES,
     THRESHOLD,
     Point,
@@ -58,6 +59,7 @@ class FormulaSubject:
     arm: int | None
     discount: Fraction | str | None
     pair: Sequence[ActionTuple]
+    bottomless: bool = False  # the level has no lower bound
 
     def at(self, point: Point) -> Joint:
         def own(name: str) -> str:  # a parameter with a state variable's name has a `_` added
@@ -225,7 +227,10 @@ class _Judge:
     def _explored(self, point: Point, given: Point, depth: int) -> ExploredLevels:
         try:
             found = ExploredLevels(
-                self.subject.at(given), depth, math.ceil(self.per_level * (depth + 2))
+                self.subject.at(given),
+                depth,
+                math.ceil(self.per_level * (depth + 2)),
+                self.subject.bottomless,
             )
         except (OutOfTime, Unsolved):
             raise
@@ -282,11 +287,13 @@ class _Trial:
         lowest = min(names[self.explored.level] for names in self.explored.names)
         tried = range(min(lowest, 0) - 2, self.top + 1)
         for said in _ends([said for t in tried for said in self._said({THRESHOLD: t})]):
-            taken = self._rule(said.names)
-            wanted = (taken(self.explored.names[s]) for s in model.states)
-            offers = zip(wanted, model.rows, strict=True)
-            model.evaluate([u if u in own else next(iter(own)) for u, own in offers])
+            self._evaluate(model, self._rule(said.names))
             yield self._cost(said, model, f" at {THRESHOLD}={said.names[THRESHOLD]}")
+
+    def _evaluate(self, model: Truncated, taken: Callable[[Names], ActionTuple | None]) -> None:
+        wanted = (taken(self.explored.names[s]) for s in model.states)
+        offers = zip(wanted, model.rows, strict=True)
+        model.evaluate([u if u in own else next(iter(own)) for u, own in offers])
 
     def _threshold(self, model: Truncated) -> Iterator[_Check]:
         model.optimise()
@@ -295,6 +302,13 @@ class _Trial:
                 self.beyond.add(said.piece)
                 continue
             taken = self._rule({**said.names, THRESHOLD: said.value})
+            if any(note.endswith(GAIN_ONLY) for note in self.printed.notes):
+                least = model.cost
+                self._evaluate(model, taken)
+                words = partial(_gain_words, said.value, model.cost, least)
+                yield _Check(said.piece, model.cost, least, self.unit, words)
+                model.evaluate(model.policy)
+                continue
             for k, state in self._choosing(model):
                 if (action := taken(state)) is not None:
                     words = partial(_threshold_words, said.value, action)
@@ -383,7 +397,9 @@ class _Trial:
         for note, (upper, lower) in product(self.printed.notes, permutations(self.subject.pair)):
             first, second = (re.escape(repr(action[0])) for action in (upper, lower))
             form = rf"(?:Where (.*): t|T)he policy takes {first} where (.*), and {second} "
-            found = re.fullmatch(form + r"(?:elsewhere|where (.*))\.", note)
+            found = re.fullmatch(
+                form + r"(?:elsewhere|where (.*))\.", note.removesuffix(f" {GAIN_ONLY}")
+            )
             if found and holds(found[1] or "True", names):
                 rules.append([(upper, found[2]), (lower, found[3] or "True")])
         if len(rules) != 1:
@@ -393,6 +409,10 @@ class _Trial:
 
 def _threshold_words(threshold: Number, action: ActionTuple) -> str:
     return f"the threshold is given as {threshold}, but {action[0]!r} is not best"
+
+
+def _gain_words(threshold: Number, cost: Decimal, least: Decimal) -> str:
+    return f"the threshold is given as {threshold}, which costs {cost:.8g}, and not {least:.8g}."
 
 
 def _index_words(index: _Index, tied: _Index) -> str:

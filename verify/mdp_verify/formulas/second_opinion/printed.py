@@ -25,6 +25,7 @@ from mdp_verify.formulas.second_opinion.series import read
 THRESHOLD = "threshold"
 Point = dict[str, Any]
 """A value for each parameter that is a symbol, and an example of each unknown function."""
+GAIN_ONLY = "In a state that it leaves for good, another action may be better."
 RISES = "The index does not fall as {} grows."
 _THRESHOLDS = range(-64, 256)  # tuned: searched for the one that a piece's condition defines
 

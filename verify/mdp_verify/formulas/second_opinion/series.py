@@ -15,7 +15,7 @@ from mdp_core.second_opinion.reading import Expression, Names, Unreadable, parse
 
 MOST_TERMS = 200_000  # tuned: a few seconds
 _NEGLIGIBLE = 1e-18  # a term, against the sizes of those before it
-_AHEAD = sorted({round(1.15**k) for k in range(70)})  # tuned: where a later rise is looked for
+_AHEAD = sorted({round(1.15**k) for k in range(60)})  # tuned: where a later rise is looked for
 
 
 class DivergentSeries(ArithmeticError):

@@ -25,7 +25,7 @@ ActionTuple = tuple[Any, ...]
 _VANISHING = Decimal("1e-18")  # the discount rate that stands for none, against the slowest move
 _FREE: Mapping[ActionTuple, Decimal] = {}
 _TIE = Decimal("1e-25")
-_MOST_ROUNDS = 100  # tuned: policy iteration takes under 20 as a rule
+_MOST_ROUNDS = 100  # tuned: policy iteration takes under 20 as a rule, or one for each state
 _MOST_OUTCOMES = 400_000  # tuned: a few seconds of search
 _FEWEST_LEVELS = 12  # where floats overflow sooner, there is nothing to cut at two places
 
@@ -48,9 +48,10 @@ class ExploredLevels:
     """All states up to `depth` levels above the start, which is the first; the rest are by level.
 
     The level is the variable that takes most values. `outcomes` is a guess of how many there are.
+    If it is `bottomless`, its distance from the start counts, on either side.
     """
 
-    def __init__(self, joint: Joint, depth: int, outcomes: int):
+    def __init__(self, joint: Joint, depth: int, outcomes: int, bottomless: bool = False):
         searched = 0
         while True:
             on_time()
@@ -60,6 +61,8 @@ class ExploredLevels:
             counts = [len(set(own)) * all(type(x) is int for x in own) for own in columns]
             k = counts.index(max(counts))
             levels = [x - values[0][k] for x in columns[k]] if counts[k] else [0] * len(values)
+            sides = [bottomless and level < 0 for level in levels]
+            levels = [*map(abs, levels)] if bottomless else levels
             found = min(levels[reached.searched :], default=math.inf) - 1
             stuck = reached.searched == searched or outcomes >= _MOST_OUTCOMES
             if found >= depth or (stuck and found >= _FEWEST_LEVELS):
@@ -74,7 +77,9 @@ class ExploredLevels:
         variables = reached.variables
         self.names: list[Names] = [dict(zip(variables, own, strict=True)) for own in values]
         self.level = variables[k]
-        self.phases = [(*own[:k], *own[k + 1 :]) for own in values]
+        self.phases = [
+            (*own[:k], *own[k + 1 :], side) for own, side in zip(values, sides, strict=True)
+        ]
         kept = (s for s in range(1, reached.searched) if levels[s] <= self.depth)
         self.order = [0, *sorted(kept, key=levels.__getitem__)]
 
@@ -136,7 +141,7 @@ class Truncated:
 
     def optimise(self, charges: Mapping[ActionTuple, Decimal] = _FREE) -> None:
         """From the last policy, with these charges on actions."""
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS + 2 * len(self.rows)):
             self.evaluate(self.policy, charges)
             policy = list(self.policy)
             for k, own in enumerate(self.rows):
