@@ -307,7 +307,7 @@ class DerivedFormula:
         # A formula is often right at 1 and wrong beside it.
         simple = [region.case.sample(dict.fromkeys(self.names, _ROUND[k:])) for k in (0, 1)]
         top = math.inf if span.high is None else span.high
-        steps = _LEVELS if entry.where == sympy.true else range(MOST_LEVELS)
+        steps: Sequence[int] = _LEVELS if entry.where == sympy.true else range(MOST_LEVELS)
         steps = steps[: _SUMMED_LEVELS if unknown else None]
         levels = [span.low + k for k in steps if span.low + k <= top] if span.variable else [0]
         for point in filter(
