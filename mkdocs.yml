@@ -77,6 +77,8 @@ nav:
       - methods/simulation.md
       - methods/structural-checks.md
       - methods/proofs.md
+      - methods/average-cost.md
+      - methods/any-system.md
       - methods/formulas.md
   - Built-in models:
       - papers/packet-sizes.md

@@ -140,7 +140,7 @@ def test_the_checker_stands_alone_and_only_it_makes_a_theorem():
 
     assert imports and not [line for line in imports if re.search(r"mdp|from \.\.", line)]
     with pytest.raises(checker.Invalid):
-        checker.Theorem({}, True, True, True, [], object())
+        checker.Theorem({}, True, True, True, [], None, None, object())
 
 
 def test_a_certificate_of_version_1_stays_valid():

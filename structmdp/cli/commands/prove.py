@@ -35,6 +35,10 @@ def command(
     arm: Annotated[
         int | None, typer.Option(metavar="K", help="This component alone, counted from 0.")
     ] = None,
+    in_any_system: Annotated[
+        bool,
+        typer.Option("--in-any-system", help="As one of any number of arms that share budgets."),
+    ] = False,
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="For each property; by default 100.")
     ] = None,
@@ -64,6 +68,7 @@ def command(
             where=where,
             values=values,
             arm=arm,
+            in_any_system=in_any_system,
             time_limit=TIME_LIMIT if time_limit is None else time_limit,
             progress=update,
         )

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from fractions import Fraction
 from functools import partial
+from itertools import product
 from random import Random
 from typing import Any
 
 from mdp_core.model import Family
+from mdp_core.runtime.deadline import on_time
 from mdp_core.runtime.errors import withdrawn
 from mdp_core.second_opinion.parameters import arguments_at
 from mdp_core.second_opinion.reached import NO_CAP, described
@@ -18,7 +21,8 @@ from mdp_core.symbolic import Trace
 from mdp_verify.proofs import certificate_model
 from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.checker import Invalid, Theorem, check
-from mdp_verify.proofs.invariants import conserved, is_closed, speaks_within, time_left
+from mdp_verify.proofs.checker.arithmetic import atom
+from mdp_verify.proofs.invariants import checker_of, conserved, is_closed, speaks_within, time_left
 from mdp_verify.proofs.model_equivalence import retraced
 from mdp_verify.proofs.results import Proof, Proofs
 from mdp_verify.proofs.second_opinion.cross_check import (
@@ -27,8 +31,10 @@ from mdp_verify.proofs.second_opinion.cross_check import (
     Silence,
     TheoremSubject,
 )
+from mdp_verify.proofs.second_opinion.in_system import in_systems
 from mdp_verify.proofs.second_opinion.scope import PrintedScope
 from mdp_verify.proofs.second_opinion.sentences import Statement
+from mdp_verify.proofs.second_opinion.stability import Overloading, Stability
 from mdp_verify.proofs.second_opinion.value_iteration import Disagreement
 from mdp_verify.proofs.statements import Words, call_text
 from mdp_verify.proofs.vacuity import DROP
@@ -94,6 +100,18 @@ def _confirmed(
             else:
                 second.confirm_unreached(own, silence)
                 proofs.append(Proof(call, statement, theorems[k], note=UNREACHED))
+        if theorems[0].average is not None:
+            _confirm_average(certificate, second, found)
+        if (swaps := theorems[0].system) is not None:
+            actions = [tuple(entry["action"]) for entry in model["actions"]]
+            statements = [
+                Statement(statement, typed[k] if typed else None, region)
+                for k, (_, statement) in enumerate(texts)
+            ]
+            pairs = [(actions[a], actions[b]) for a, b in swaps]
+            for solved, own in product(in_systems(second.instances, pairs), statements):
+                on_time()
+                own.tried_on(solved)
     except (Disagreement, Unreadable) as error:
         raise Withdrawn(withdrawn(str(error))) from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
@@ -103,6 +121,24 @@ def _confirmed(
             "numbers, labels and single parameters."
         ) from error
     return proofs
+
+
+def _confirm_average(certificate: Certificate, second: SecondOpinion, found: Trace | None) -> None:
+    """On instances of its own, since its conditions narrow the parameters."""
+    model, proof = certificate["model"], certificate["average"]
+    scope, seeds = copy(second.scope), [own.point for own in second.instances]
+    if proof["given"]:
+        given, checker = read(Words(model).conditions(proof["given"])), checker_of(model)
+        scope.assumed = lambda point: second.scope.allows(point) and given(point)
+        facts = (checker.fact(text, checker.parameters) for text in proof["given"])
+        value = checker.example((*checker.assumed, *facts))
+        seeds.append({name: value and value(atom(name)) for name in model["symbols"]})
+    instances = Overloading(second.subject, scope, seeds).instances
+    if found and not instances:
+        raise Disagreement("No instance was found on which to try the Lyapunov function.")
+    for solved in instances:
+        on_time()
+        Stability(proof, [entry["action"] for entry in model["actions"]], scope, solved).confirm()
 
 
 def _why_vacuous(words: Words, theorem: dict[str, Any], silence: Silence) -> str | None:

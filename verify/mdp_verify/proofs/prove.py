@@ -37,6 +37,7 @@ def prove(
     where: str | None = None,
     values: Mapping[str, object] | None = None,
     arm: int | None = None,
+    in_any_system: bool = False,
     time_limit: float = TIME_LIMIT,
     progress: Callable[[float], None] | None = None,
 ) -> Proofs:
@@ -47,8 +48,12 @@ def prove(
     tries what `discover` finds. `lemmas` are hints, such as "V(age + 1) >= V(age)"; they are proved
     like any other. `time_limit` is in seconds, for the search on each property; tracing the
     model and checking the proofs each get as long, and at least 5 s.
+
+    With `in_any_system`, the model or its `arm` is one of any number of components that share
+    budgets, and the properties are of that system's value and policy.
     """
     from mdp_core.symbolic.interrupts import interruptible
+    from mdp_verify.proofs.any_system import SystemProver
     from mdp_verify.proofs.prover import prove_family
 
     if not time_limit > 0:
@@ -56,9 +61,10 @@ def prove(
     family, own = family_of(family)
     assume, properties, lemmas = map(texts_of, (assume, properties, lemmas))
     own |= values or {}
+    kind = SystemProver if in_any_system else None
     with interruptible():
         return prove_family(
-            family, assume, properties, lemmas, where, own, arm, time_limit, progress
+            family, assume, properties, lemmas, where, own, arm, time_limit, progress, kind
         )
 
 

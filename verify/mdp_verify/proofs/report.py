@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
-from mdp_core.runtime.deadline import OutOfTime, time_limited
+from mdp_core.runtime.deadline import OutOfTime, seconds_left, time_limited
+from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Trace
 from mdp_core.symbolic.trace import LEAST_SECONDS
 from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.certificates import property_data
 from mdp_verify.proofs.certification import Withdrawn, accepted
 from mdp_verify.proofs.checker import Invalid
-from mdp_verify.proofs.conjectures import Conjecture, Route
+from mdp_verify.proofs.conjectures import Conjecture, Route, read_conjecture
 from mdp_verify.proofs.results import Proof, Proofs
+from mdp_verify.proofs.sennott_conditions import Monotone, with_average
 from mdp_verify.proofs.statements import Words, call_text
 from mdp_verify.proofs.vacuity import Vacuous
 from mdp_verify.verdict import Counterexample
 
+_AVERAGE_SECONDS = 20.0  # tuned: ten times what the built-in models need
 Shown = tuple[Conjecture, Route, list[Any]]
 Outcome = Shown | Counterexample | Vacuous | str
 """A proof that is still to be checked, a verdict that needs none, or where the search is stuck."""
@@ -35,6 +39,8 @@ class Searched(Protocol):
 
     def certificate(self, shown: Sequence[Shown]) -> Certificate: ...
 
+    def settle(self, conjecture: Conjecture, *, hunt: bool = True) -> Outcome: ...
+
 
 def report(
     prover: Searched,
@@ -48,13 +54,17 @@ def report(
     shown = {k: own for k, own in enumerate(outcomes) if isinstance(own, tuple)}
     certificate = None
     while shown and certificate is None:  # a certificate holds no vacuous theorem
-        certificate = prover.certificate([*shown.values()])
-        try:
-            with time_limited(max(prover.time_limit, LEAST_SECONDS) * len(shown)):
-                texts = [typed[k] for k in shown if typed]
-                checked = accepted(certificate, prover.trace, texts, region)
-        except (Invalid, OutOfTime) as error:
-            checked = [replace(proofs[k], reason=_refusal(error)) for k in shown]
+        refusals: list[str] = []
+        for certificate in _certificates(prover, [*shown.values()]):
+            try:
+                with time_limited(max(prover.time_limit, LEAST_SECONDS) * len(shown)):
+                    texts = [typed[k] for k in shown if typed]
+                    checked = accepted(certificate, prover.trace, texts, region)
+                prover.notes += [f"Of the average cost: {refusal}" for refusal in refusals]
+                break
+            except (Invalid, OutOfTime) as error:
+                refusals.append(_refusal(error))
+                checked = [replace(proofs[k], reason=refusals[-1]) for k in shown]
         for k, proof in zip([*shown], checked, strict=True):
             proofs[k] = proof
             if not proof:
@@ -65,6 +75,29 @@ def report(
     return Proofs(
         [p for p in proofs if typed or not p.vacuous], prover.model, certificate, prover.notes
     )
+
+
+def _certificates(prover: Searched, shown: Sequence[Shown]) -> list[Certificate]:
+    """With the average cost, if that can be shown; and without, in case it is refused."""
+    plain, monotone = prover.certificate(shown), dict[tuple[str, int], Outcome]()
+
+    def extended(wanted: Monotone) -> tuple[Certificate, dict[str, Any]]:
+        for x, sign in wanted.items() - monotone.keys():
+            direction = "increasing" if (sign > 0) != prover.trace.rewards else "decreasing"
+            monotone[x, sign] = "unproved"
+            with suppress(InputError), time_limited(seconds_left() / 2):  # labels have no order
+                rising = read_conjecture(prover.trace, f"monotone_value({x}, {direction})")
+                monotone[x, sign] = prover.settle(rising, hunt=False)
+        more = {x: own for x in wanted if isinstance(own := monotone[x, wanted[x]], tuple)}
+        found = prover.certificate([*shown, *more.values()]) if more else plain
+        asked, others = found["theorems"][: len(shown)], found["theorems"][len(shown) :]
+        proofs = {x: own["proofs"] for x, own in zip(more, others, strict=True)}
+        return found | {"theorems": asked}, proofs
+
+    with suppress(Invalid, OutOfTime), time_limited(min(prover.time_limit, _AVERAGE_SECONDS)):
+        if "system" not in plain and (longer := with_average(plain, extended)):
+            return [longer, plain]
+    return [plain]
 
 
 def _open(prover: Searched, conjecture: Conjecture, outcome: Outcome) -> Proof:

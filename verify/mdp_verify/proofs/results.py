@@ -6,6 +6,7 @@ import builtins
 import gzip
 import json
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ from mdp_core.runtime.atomic import atomic_write
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.evidence import Evidence
 from mdp_verify.proofs.certificate_format import Certificate, ModelData
-from mdp_verify.proofs.criteria import criteria
+from mdp_verify.proofs.criteria import average, criteria
 from mdp_verify.proofs.labels import AFTER, NOTATION, NUMBER
 from mdp_verify.proofs.statements import Words
 from mdp_verify.verdict import Counterexample
@@ -89,12 +90,26 @@ class Proofs(list[Proof]):
         states = f"{self._words.states()} {self._words.conventions(self.theorems)}".strip()
         said = " ".join([states, *self.lemmas, *(proof.statement for proof in self)])
         notation = f" {NOTATION}" * (f"{AFTER}(" in said or f"{NUMBER}(" in said)
-        return f"{self._words.parameters()}\n{states}{notation}"
+        parameters = self._words.parameters()
+        if any(theorem.system is not None for theorem in self.theorems):
+            parameters = re.sub(r" ?The model is arm (\d+) alone.$", "", parameters)
+            arm = self._words.model["arm"]
+            whose = "The model" if arm is None else f"Arm {arm}"
+            parameters = f"{parameters} {whose} is part of any system, of any size.".strip()
+        return f"{parameters}\n{states}{notation}"
 
     @property
     def criteria(self) -> str | None:
         """The horizons, discounts and average cost that the theorems cover, in words."""
         return criteria(self._words, self.theorems[0]) if self.theorems else None
+
+    @property
+    def average(self) -> str | None:
+        """What they lack of the average cost; "proved" if they cover it, with no more assumed.
+
+        Conditions on the parameters are given as `assume` takes them.
+        """
+        return average(self._words, self.theorems[0]) if self.theorems else None
 
     @property
     def lemmas(self) -> list[str]:
@@ -125,6 +140,7 @@ class Proofs(list[Proof]):
                 "scope": self.scope.replace("\n", " "),
                 "assumptions": self._words.model["assumptions"],
                 "criteria": self.criteria if proof else None,
+                "average": self.average if proof else None,
                 "lemmas": self.lemmas if proof else None,
                 "counterexample": proof.counterexample and proof.counterexample.to_dict(),
                 "stuck": proof.reason or None,

@@ -4,7 +4,8 @@ A certificate is accepted if V = 0 meets every lemma, TV meets them whenever V d
 each property, which must speak of some state. Each step is an identity of polynomials, in
 rationals. z3 is asked only whether inequalities can hold together, and must give a clear answer.
 
-Read `arithmetic`, `model`, `operators`, `induction` and `properties`, in that order.
+Read `arithmetic`, `model`, `operators`, `induction` and `properties`, in that order. `average`
+and `systems` carry a theorem further: to the average cost, and to any number of components.
 """
 
 from __future__ import annotations
@@ -16,12 +17,18 @@ from typing import Any
 import z3
 
 from .arithmetic import Invalid, no_limit, require
+from .average import Average
 from .properties import Checker, Witness
+from .systems import Systems
 
 __all__ = ["FORMAT", "VERSION", "Checker", "Invalid", "Theorem", "Witness", "check"]
 
 FORMAT, VERSION = "structmdp-proof", 2
 _SEAL = object()
+
+
+class _Whole(Systems, Average):
+    """Every rule, over one reading of the model."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,8 @@ class Theorem:
     bounded_below: bool  # the costs are shown to be
     attained: bool  # some action is shown to be optimal, though there may be infinitely many
     witnesses: list[Witness]
+    average: tuple[str, ...] | None  # Sennott's conditions are shown, if these hold as well
+    system: tuple[tuple[int, int], ...] | None  # it holds in any system that allows these swaps
     seal: object = field(repr=False)
 
     def __post_init__(self) -> None:
@@ -51,8 +60,8 @@ def check(certificate: Any, time_left: Callable[[], float] = no_limit) -> list[T
         require(
             type(version) is int and 1 <= version <= VERSION, f"version {version!r} is not known"
         )
-        part = "the model"
-        checker = Checker(certificate, time_left)
+        part, average, system = "the model", None, None
+        checker = _Whole(certificate, time_left)
         checker.check_model()
         for k, lemma in enumerate(certificate["lemmas"], 1):
             part = f"lemma {k}"
@@ -67,9 +76,18 @@ def check(certificate: Any, time_left: Callable[[], float] = no_limit) -> list[T
         unbounded = checker.unbounded()
         below, few = checker.bounded_below(unbounded), not checker.past_bound(1)
         finite, attained = few and not unbounded, few or (below and checker.is_coercive())
+        if "average" in certificate:
+            part = "the average cost"
+            average = checker.check_average(certificate["average"])
+        if "system" in certificate:
+            part = "the passage to any system"
+            system = checker.check_system(certificate["system"])
     except Invalid as error:
         raise Invalid(f"In {part}: {error}.") from None
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, SyntaxError,
             RecursionError, z3.Z3Exception) as error:  # fmt: skip
         raise Invalid(f"In {part}: it is malformed ({type(error).__name__}: {error}).") from None
-    return [Theorem(stated, finite, below, attained, own, _SEAL) for stated, own in shown]
+    return [
+        Theorem(stated, finite, below, attained, own, average, system, _SEAL)
+        for stated, own in shown
+    ]
