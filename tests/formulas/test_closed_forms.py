@@ -226,7 +226,7 @@ def test_an_index_that_divides_by_a_parameter_is_derived_on_each_side():
 
 @pytest.mark.parametrize(
     ("folder", "count"),
-    [("channel_aware", 8), ("correlated_sources", 6), ("costly_channels", 8), ("classics", 1)],
+    [("channel_aware", 11), ("correlated_sources", 6), ("costly_channels", 8), ("classics", 1)],
 )
 def test_the_papers_corrected_formulas_read_proved(folder, count):
     every = with_corrections(import_module(f"mdp_models.{folder}.claims").CLAIMS)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import structmdp as sm
-from mdp_models.channel_aware.claims import CLAIMS
+from mdp_models.channel_aware.claims import CLAIMS, blind_value, solves_equation
 from mdp_models.channel_aware.figures import FIGURES
 from mdp_models.channel_aware.policies import POLICIES, rates
 
@@ -41,6 +41,19 @@ def test_reference_values(entry):
 @pytest.mark.parametrize("claim", EVERY_CLAIM, ids=lambda claim: claim.name)
 def test_claims(claim):
     replace(claim, proofs=()).assert_expected(instances=5)
+
+
+def test_the_value_of_always_sending_is_proved_only_as_corrected():
+    claim = next(own for own in EVERY_CLAIM if own.name == "Lemma 1, proof, corrected")
+    printed = replace(claim, check=solves_equation(False, blind_value(lambda p: 1)))
+
+    assert claim.run().outcome == "proved" and printed.run().fails
+
+
+def test_every_true_result_has_a_proof_or_an_obstacle():
+    true = [claim for claim in EVERY_CLAIM if claim.expected == "holds"]
+
+    assert [own.name for own in true if not (own.proofs or own.algebraic or own.obstacle)] == []
 
 
 def test_neither_index_is_always_the_better_policy():

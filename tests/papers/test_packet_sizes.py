@@ -37,6 +37,12 @@ def test_claim_has_its_expected_verdict(claim):
     replace(claim, proofs=()).assert_expected(instances=3 if claim.expected == "holds" else None)
 
 
+def test_every_true_result_has_a_proof_or_an_obstacle():
+    true = [claim for claim in EVERY_CLAIM if claim.expected == "holds"]
+
+    assert [own.name for own in true if not (own.proofs or own.obstacle)] == []
+
+
 def test_optimum_of_fig_4b_abandons_a_device_and_says_so():
     with pytest.warns(sm.TruncationWarning, match="receiver_age_0 at 10 for ever"):
         solution = sm.solve(system(success=(0.7, 0.8)))

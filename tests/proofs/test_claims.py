@@ -9,9 +9,10 @@ import pytest
 import structmdp as sm
 from mdp_verify.claims import theorem_coverage
 from proofs.families import SENSOR, sensor
-from structmdp.verify import Between, Claim, ForAll, Integers, OneOf
+from structmdp.verify import Between, Claim, ForAll, Integers, Lists, OneOf
 
 DOMAIN = {"success": Between(0.1, 1), "price": Between(0, 9), "cap": Integers(2, 9)}
+UNSURE = ["0 <= success <= 1", "price >= 0"]
 
 
 def run(domain=DOMAIN, assume=SENSOR, stated="threshold(send)", **options):
@@ -28,6 +29,20 @@ def test_a_covered_claim_is_proved_and_says_for_what():
     assert verdict.holds and verdict.outcome == "proved"
     assert "all whole cap with 0 < success <= 1" in str(verdict)
     assert run(DOMAIN | {"price": Integers(1, 2)}, SENSOR[:1]).outcome == "proved"
+    assert run({"price": Between(0, 9)}, uncapped=True).outcome == "proved"
+
+
+def test_a_claim_about_a_system_needs_each_arm_covered_in_any_system():
+    def outcome(stated, least):
+        def each(successes):
+            return [{"success": own} for own in (0.5, *successes)]
+
+        domain = {"successes": Lists(Between(least, 1), Integers(1, 2))}
+        proofs = [ForAll(sensor, SENSOR, [stated], each=each)]
+        return Claim("It is.", domain=domain, check=lambda: True, proofs=proofs).run().outcome
+
+    assert outcome("monotone_value", 0.1) == "proved"
+    assert "proved" not in (outcome("monotone_value", 0), outcome("threshold(send)", 0.1))
 
 
 @pytest.mark.parametrize(
@@ -39,7 +54,10 @@ def test_a_covered_claim_is_proved_and_says_for_what():
         ({"assume": [*SENSOR, "whole(price)"]}, "about whole price"),
         ({"assume": SENSOR[:1]}, "leave fixed"),
         ({"stated": "convex_value"}, "Not proved: fails"),
-        ({"domain": {"price": Between(0, 9)}, "uncapped": True}, "assuming Sennott's"),
+        (
+            {"domain": {"price": Between(0, 9)}, "assume": UNSURE, "uncapped": True},
+            "if also success > 0",
+        ),
         ({"uncapped": True, "discounted": True}, "gives cap a value"),
     ],
 )
@@ -65,15 +83,42 @@ def test_a_certificate_is_stored_and_a_damaged_one_is_not_believed(tmp_path, mon
 @pytest.mark.parametrize(
     ("folder", "proved"),
     [
-        ("channel_aware", ["Lemma 2", "Lemma 4", "Lemma 7", "Lemma 9"]),
+        (
+            "channel_aware",
+            [f"Lemma {k}" for k in (1, 2, 3, "3, conditions", 4, 6, 7, 8, "8, conditions", 9)],
+        ),
         ("costly_channels", ["Lemma 1"]),
         ("heterogeneous_channels", ["Lemma 4.2 (1)", "Lemma 4.2 (2)"]),
-        ("packet_sizes", ["Lemma 2", "Theorem 1"]),
-        ("classics", ["control limit", "admission threshold", "age threshold"]),
+        (
+            "packet_sizes",
+            [
+                "Lemma 2",
+                "Theorem 1",
+                "Lemma 4",
+                "Lemma 5",
+                "Theorem 3",
+                "Appendix A, value",
+                "Appendix A, threshold",
+            ],
+        ),
+        (
+            "classics",
+            [
+                "control limit",
+                "admission threshold",
+                "monotone rate",
+                "switching curve",
+                "switching curve",
+                "cμ rule",
+                "slow-server threshold",
+                "age threshold",
+            ],
+        ),
     ],
 )
 def test_the_built_in_claims_are_proved_from_stored_certificates(folder, proved, monkeypatch):
     monkeypatch.setattr(theorem_coverage, "Prover", None)
+    monkeypatch.setattr(theorem_coverage, "SystemProver", None)
     claims = [c for c in import_module(f"mdp_models.{folder}.claims").CLAIMS if c.proofs]
     claims = [c for c in claims if not c.proofs[0].formulas]
 

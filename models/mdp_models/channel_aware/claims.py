@@ -29,7 +29,7 @@ from structmdp.verify import (
     values_satisfy,
 )
 
-from .model import sensor, system
+from .model import Blind, Informed, dynamics, randomized_sensor, sensor, system
 from .policies import Score, printed_index, rates, true_index
 
 SENSOR = {"w": Between(1, 100), "p": Between(0.1, 1)}
@@ -43,8 +43,13 @@ STORED = Path(__file__).with_name("certificates")
 LONG = 70  # a cap that sensors sending 3 times in 10 reach with probability 1e-11
 INDEX = "weight * (age + 1) * (age + 2) / 2 * (on / p if csi else 1)"
 COST = "weight * threshold / 2 + charge * (p if csi else 1) / (threshold + 1)"
-A_LIMIT = "It is a limit over infinitely many ages."
-EXISTENCE = "It asserts existence on infinitely many states; with a cap it is always true."
+UNCAPPED = SENSOR | {"c": Between(0, 200), "gamma": CHARGED["gamma"]}
+AT_AGE = SENSOR | {"c": Between(0, 200), "gamma": Between(0.01, 0.99), "x": Integers(0, 1000)}
+BLIND_BOUNDS = ["V(age) >= V(0)", "p*V(age) <= p*V(0) + charge + (1 - p)*weight*age"]
+INFORMED_BOUNDS = [
+    "V(age, on) >= V(0, 0)",
+    "p*(1 - p)*V(age, on) <= p*(1 - p)*V(0, 0) + (1 - p)*weight*age*(1 - on) + p*charge",
+]
 
 
 claim = claims_of("Dedhia and Moharir")
@@ -87,17 +92,19 @@ def is_threshold(csi: bool) -> Callable[..., Iterator[Verdict]]:
     )
 
 
-def theorems(csi: bool, stated: str, *, discounted: bool = False) -> list[ForAll]:
+def theorems(
+    csi: bool, *stated: str, charge: str = "charge", discounted: bool = False
+) -> list[ForAll]:
     """Under any cap, as the checks have it; and with none, as the paper has."""
 
-    def arguments(w: Number, p: Number, cap: int, c: Number, gamma: Number) -> dict[str, Any]:
+    def arguments(w: Number, p: Number, c: Number, **_: Any) -> dict[str, Any]:
         return {"weight": w, "p": p, "csi": csi, "charge": c}
 
-    assume = ["weight > 0", "0 <= p <= 1", "charge"]
+    assume = ["weight > 0", "0 < p <= 1", charge]
     free = ForAll(
         sensor,
         assume,
-        [stated],
+        stated,
         arguments=arguments,
         uncapped=True,
         discounted=discounted,
@@ -107,6 +114,38 @@ def theorems(csi: bool, stated: str, *, discounted: bool = False) -> list[ForAll
         free, uncapped=False, arguments=lambda **own: arguments(**own) | {"age_cap": own["cap"]}
     )
     return [capped, free]
+
+
+def sennott(csi: bool) -> list[ForAll]:
+    """Any theorem with no cap covers the average cost only if Sennott's conditions are shown."""
+    return theorems(csi, "monotone_value(age)")[1:]
+
+
+def iterates_converge(csi: bool) -> Callable[..., Verdict]:
+    def check(w: Number, p: Number, c: Number, gamma: Number) -> Verdict:
+        arm = sensor(w, p, csi, LONG, c)
+        costs, values = arm.costs(), np.zeros(arm.n_states)
+        for _ in range(round(25 / (1 - gamma))):
+            values = (costs + float(gamma) * arm.expect(values)).min(axis=1)
+        limit = solve(sensor(w, p, csi, 2 * LONG, c), discount=gamma, check_caps=False)
+        young = {
+            s: limit.state_values[limit.model.states.index(s)] for s in arm.states if s.age <= 10
+        }
+        return equal(young, lambda s: values[arm.states.index(s)], tol=1e-5, name="the limit")
+
+    return check
+
+
+def stationary_optimum(csi: bool) -> Callable[..., Verdict]:
+    """The policy that is optimal under one cap, and sends beyond it, is so under twice that."""
+
+    def check(w: Number, p: Number, c: Number) -> Verdict:
+        short, long = (sensor(w, p, csi, cap, c) for cap in (LONG, 2 * LONG))
+        policy = solve(short, check_caps=False).policy
+        run = evaluate(long, lambda s: policy[s] if s.age < LONG else "send", check_caps=False)
+        return equal(run.gain, solve(long, check_caps=False).gain, tol=1e-5, name="the cost")
+
+    return check
 
 
 def derived(of: str, formula: str, known: bool | None = None) -> list[ForAll]:
@@ -153,6 +192,20 @@ def always_sending(csi: bool, value: Callable[..., Number]) -> Callable[..., Ver
         )
         return values_satisfy(
             run, lambda s, V, Q: V(s) == value(s, w, p, c, gamma), truncation=False
+        )
+
+    return check
+
+
+def solves_equation(csi: bool, value: Callable[..., Number]) -> Callable[..., bool]:
+    """Always sending never raises the age, so its discounted equation has just one solution."""
+
+    def check(w: Number, p: Number, c: Number, gamma: Number, x: int) -> bool:
+        _, step = dynamics(w, p, csi, x + 1, c)
+        return all(
+            value(s, w, p, c, gamma)
+            == sum(q * (cost + gamma * value(t, w, p, c, gamma)) for q, t, cost in step(s, "send"))
+            for s in ([Informed(x, 0), Informed(x, 1)] if csi else [Blind(x)])
         )
 
     return check
@@ -212,6 +265,18 @@ def randomized_cost(w: list[Any], p: list[Any], csi: list[bool], rate: list[Any]
     return equal(alone.gain / sum(w), objective(w, rate) / sum(w), name="the cost per unit weight")
 
 
+def each_randomized(known: bool | None = None) -> list[ForAll]:
+    """The sensors do not interact, so their costs add."""
+
+    def each(w: Any, p: Any, rate: Any, csi: Any = None) -> list[dict[str, Any]]:
+        sensors = zip(w, p, rate, csi or [known] * len(w), strict=True)
+        return [dict(zip(("weight", "p", "rate", "csi"), own, strict=True)) for own in sensors]
+
+    assume = ["weight > 0", "0 < p <= 1", "0 < rate <= 1"]
+    cost = {"gain": "weight * (1 - rate) / rate"}
+    return [ForAll(randomized_sensor, assume, formulas=cost, each=each)]
+
+
 def solves_problem(w: list[Any], p: list[Any], csi: list[bool], printed: bool) -> Iterator[Verdict]:
     """Problems 1 to 3, with "at most 1" for the equality that Σp < 1 makes infeasible."""
     import cvxpy as cp
@@ -232,6 +297,8 @@ def all_alike(check: Callable[..., Any], csi: bool, **fixed: Any) -> Callable[..
 
 RATES = {"rate": Lists(Between(0.3, 1), "w")}
 TRANSIENT = {"p": SENSOR["p"], "rate": Between(0.05, 1), "t": Integers(0, 20)}
+CONVEX = "It is about a convex program, and not about an MDP."
+AT_A_TIME = "It is about the law at each time t, and formulas are derived only for the long run."
 OVERCHARGED = "The proof charges every slot that ends at age 0, but an OFF slot stays there free."
 
 # fmt: off
@@ -259,37 +326,43 @@ CLAIMS = [
           either(partial(index_is, true_index)), proofs=derived("index", INDEX)),
     claim("Theorem 4", "Without CSI, sending at rates Δ costs Σ w(1−Δ)/Δ.",
           all_alike(randomized_cost, False), SENSORS | RATES, instances=12,
+          proofs=each_randomized(False),
           note="As the paper says, Theorems 4 to 6 are for the relaxed system: no collisions."),
     claim("Theorem 5", "With CSI, sending at rates α when ON costs Σ w(1−α)/α.",
-          all_alike(randomized_cost, True), SENSORS | RATES, instances=12),
+          all_alike(randomized_cost, True), SENSORS | RATES, instances=12,
+          proofs=each_randomized(True)),
     claim("Theorem 6", "With partial CSI the costs of Theorems 4 and 5 add.",
-          randomized_cost, MIXED | RATES, instances=12),
+          randomized_cost, MIXED | RATES, instances=12, proofs=each_randomized()),
     claim("Algorithm 1", "It solves Problem 1, as a convex solver does.",
-          all_alike(solves_problem, False, printed=True), SENSORS),
+          all_alike(solves_problem, False, printed=True), SENSORS, obstacle=CONVEX),
     claim("Algorithm 2", "It solves Problem 2, as a convex solver does.",
-          all_alike(solves_problem, True, printed=True), SENSORS,
+          all_alike(solves_problem, True, printed=True), SENSORS, obstacle=CONVEX,
           note="Read Σpα = 1 as Σpα ≤ 1: the equality is infeasible when Σp < 1."),
     corrected(claim("Algorithm 3", "It solves Problem 3, as a convex solver does.",
                 partial(solves_problem, printed=True), MIXED,
                 examples=[{"w": [1, 8], "p": [0.5, 0.5], "csi": [False, True]}]),
           "It solves Problem 3 if λ is found once more after the loop.",
-          partial(solves_problem, printed=False), misprint=True,
+          partial(solves_problem, printed=False), misprint=True, obstacle=CONVEX,
           note="Once every α is 1, the loop ends with the old λ. The line that sets λ is lost in "
                "the transcription used here, so the slip may not be the authors'."),
-    claim("Lemma 1", "Without CSI, discounted value iteration converges.", untestable=A_LIMIT),
-    corrected(claim("Lemma 1, proof",
-                    "Always sending is worth (c + (1−p)wx + γc/(1−γ)) / (1−(1−p)γ).",
-                always_sending(False, blind_value(lambda p: 1)), CHARGED, instances=10,
-                examples=[{"w": 1, "p": 0.5, "cap": 2, "c": 1, "gamma": 0.5}]),
-          "Always sending is worth (c + (1−p)wx + γpc/(1−γ)) / (1−(1−p)γ).",
-          always_sending(False, blind_value(lambda p: p)), misprint=True,
-          note="The lemma needs only that this is finite."),
+    claim("Lemma 1", "Without CSI, discounted value iteration converges.",
+          iterates_converge(False), UNCAPPED, instances=4, proofs=sennott(False)),
+    claim("Lemma 1, proof", "Always sending is worth (c + (1−p)wx + γc/(1−γ)) / (1−(1−p)γ).",
+          always_sending(False, blind_value(lambda p: 1)), CHARGED, instances=10,
+          examples=[{"w": 1, "p": 0.5, "cap": 2, "c": 1, "gamma": 0.5}],
+          expected="fails", misprint=True, note="The lemma needs only that this is finite.",
+          correction=claim("Lemma 1, proof, corrected",
+                           "Always sending is worth (c + (1−p)wx + γpc/(1−γ)) / (1−(1−p)γ).",
+                           solves_equation(False, blind_value(lambda p: p)), AT_AGE,
+                           algebraic=True)),
     claim("Lemma 2", "Without CSI the discounted value rises with age.",
           value_rises(False), CHARGED,
           proofs=theorems(False, "monotone_value(age)", discounted=True)),
-    claim("Lemma 3", "Without CSI a stationary optimum exists.", untestable=EXISTENCE),
+    claim("Lemma 3", "Without CSI a stationary optimum exists.", stationary_optimum(False),
+          SENSOR | {"c": CHARGED["c"]}, instances=4, proofs=sennott(False)),
     claim("Lemma 3, conditions", "0 ≤ V(x) − V(0) ≤ (c + (1−p)wx) / p.",
-          relative_values_within(False, lambda s, w, p, c: (c + (1 - p) * w * s.age) / p), CHARGED),
+          relative_values_within(False, lambda s, w, p, c: (c + (1 - p) * w * s.age) / p), CHARGED,
+          proofs=theorems(False, *BLIND_BOUNDS, charge="charge >= 0", discounted=True)),
     claim("Lemma 4", "Without CSI the optimum is a threshold in age, discounted or not.",
           is_threshold(False), CHARGED, proofs=theorems(False, "threshold(send, age)")),
     corrected(claim("Lemma 5", "Without CSI, threshold X costs wX/2 + c(2−p)/(X+1).",
@@ -297,16 +370,20 @@ CLAIMS = [
           "Without CSI, threshold X costs wX/2 + c/(X+1).", cost_is(False, lambda p: 1),
           proofs=derived("threshold_cost", COST, False), note=OVERCHARGED),
     claim("(21)", "Under threshold X the ages 0 to X are equally likely.",
-          ages_are_uniform, THRESHOLD),
-    claim("Lemma 6", "With CSI, discounted value iteration converges.", untestable=A_LIMIT),
+          ages_are_uniform, THRESHOLD,
+          obstacle="Formulas are derived for a policy's cost, and not for its stationary law."),
+    claim("Lemma 6", "With CSI, discounted value iteration converges.",
+          iterates_converge(True), UNCAPPED, instances=4, proofs=sennott(True)),
     claim("Lemma 6, proof", "Always sending has the two values printed.",
-          always_sending(True, informed_value), CHARGED, instances=10),
+          solves_equation(True, informed_value), AT_AGE, algebraic=True),
     claim("Lemma 7", "With CSI the discounted value rises with age.", value_rises(True), CHARGED,
           proofs=theorems(True, "monotone_value(age)", discounted=True)),
-    claim("Lemma 8", "With CSI a stationary optimum exists.", untestable=EXISTENCE),
+    claim("Lemma 8", "With CSI a stationary optimum exists.", stationary_optimum(True),
+          SENSOR | {"c": CHARGED["c"]}, instances=4, proofs=sennott(True)),
     claim("Lemma 8, conditions", "0 ≤ V(x, Λ) − V(0, 0) ≤ wx(1−Λ)/p + c/(1−p).",
           relative_values_within(True, lambda s, w, p, c: w * s.age * (1 - s.on) / p + c / (1 - p)),
-          CHARGED),
+          CHARGED, proofs=theorems(True, *INFORMED_BOUNDS, charge="charge >= 0", discounted=True),
+          note="The upper bound is proved times p(1−p), and is infinite at p = 1."),
     claim("Lemma 9", "With CSI the optimum is a threshold in age, discounted or not.",
           is_threshold(True), CHARGED, proofs=theorems(True, "threshold(send, age)")),
     corrected(claim("Lemma 10", "With CSI, threshold X costs wX/2 + c/(X+1).",
@@ -314,8 +391,8 @@ CLAIMS = [
           "With CSI, threshold X costs wX/2 + cp/(X+1).", cost_is(True, lambda p: p),
           proofs=derived("threshold_cost", COST, True), note=OVERCHARGED),
     claim("Lemma 11", "Without CSI, E[X(t)] = (1−Δ)/Δ · (1 − (1−pΔ)^t).",
-          expected_age(False), TRANSIENT),
+          expected_age(False), TRANSIENT, obstacle=AT_A_TIME),
     claim("Lemma 12", "With CSI, E[X(t)] = (1−α)/α · (1 − (1−pα)^t).",
-          expected_age(True), TRANSIENT),
+          expected_age(True), TRANSIENT, obstacle=AT_A_TIME),
 ]
 # fmt: on

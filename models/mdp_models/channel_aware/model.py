@@ -1,7 +1,7 @@
 """Dedhia and Moharir, Section II: an age grows only in the slots that a sensor could have used."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from structmdp import MDP, Budget, Coupled, Number, Outcomes, build, family, limits
 from structmdp.parameters import (
@@ -38,6 +38,30 @@ def sensor(
     require(whole(1), age_cap=age_cap)
     require(TRUTH, csi=csi)
     require(NUMBER, charge=charge)
+    start, step = dynamics(weight, p, csi, age_cap, charge)
+    return build(start, ACTIONS, step)
+
+
+@family(caps={"age": "age_cap"})
+def randomized_sensor(
+    weight: Number = 1, p: Number = 0.5, rate: Number = 0.5, csi: bool = False, age_cap: int = 12
+) -> MDP:
+    """A sensor of Section IV's relaxed system. It sends at this rate; with CSI, only when ON."""
+    require(PROBABILITY, p=p, rate=rate)
+    start, step = dynamics(weight, p, csi, age_cap, 0)
+
+    def drawn(s: Any, _: str) -> Outcomes[Any]:
+        sends = rate * getattr(s, "on", 1)
+        for share, action in zip((1 - sends, sends), ACTIONS, strict=True):
+            yield from ((share * chance, after, cost) for chance, after, cost in step(s, action))
+
+    return build(start, ["draw"], drawn)
+
+
+def dynamics(
+    weight: Number, p: Number, csi: bool, age_cap: int, charge: Number
+) -> tuple[Any, Callable[[Any, str], Any]]:
+    """A sensor's start and step."""
 
     def after(age: int, action: str, on: int) -> tuple[int, Number]:
         if on:
@@ -54,7 +78,7 @@ def sensor(
         for on, chance in enumerate((1 - p, p)):
             yield chance, Informed(age, on), cost
 
-    return build(Informed(0, 0), ACTIONS, informed) if csi else build(Blind(0), ACTIONS, blind)
+    return (Informed(0, 0), informed) if csi else (Blind(0), blind)
 
 
 @family(caps={"age": "age_cap"})

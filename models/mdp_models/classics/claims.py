@@ -205,7 +205,7 @@ CLAIMS_OF = {
             faster_when_longer,
             _for_all(
                 service_rate,
-                ["arrival", "nondecreasing(rates)", "effort", "holding >= 0"],
+                ["arrival < rates[2]", "nondecreasing(rates)", "effort", "holding >= 0"],
                 ["monotone_policy"],
                 uncapped=True,
             ),
@@ -220,7 +220,7 @@ CLAIMS_OF = {
             switching_curve,
             _for_all(
                 routing,
-                _RATES,
+                ["arrival >= 0", "service > 0", "arrival < service[0] + service[1]"],
                 ["threshold(second, first)", "threshold(first, second)"],
                 arguments=lambda arrival, slower: {"arrival": arrival, "service": (1, slower)},
                 uncapped=True,
@@ -242,7 +242,7 @@ CLAIMS_OF = {
             tandem_curve,
             _for_all(
                 tandem,
-                [*_RATES, "holding >= 0"],
+                [*_RATES, "holding >= 0", "arrival < service[0]", "arrival < service[1]"],
                 ["threshold(serve, first)", "threshold(idle, second)"],
                 arguments=lambda arrival, dearer: {"arrival": arrival, "holding": (1, dearer)},
                 uncapped=True,
@@ -258,9 +258,15 @@ CLAIMS_OF = {
             c_mu_rule,
             _for_all(
                 c_mu,
-                [*_RATES, "holding >= 0", "holding[0]*service[0] >= holding[1]*service[1]"],
+                [
+                    *_RATES,
+                    "holding >= 0",
+                    "holding[0]*service[0] >= holding[1]*service[1]",
+                    "arrival[0]*service[1] + arrival[1]*service[0] < service[0]*service[1]",
+                ],
                 ["dominated(second) where first >= 1"],
                 arguments=lambda faster, lead: {
+                    "arrival": (0.1, 0.2),
                     "service": (1, faster),
                     "holding": (faster * lead, 1),
                 },
@@ -277,7 +283,7 @@ CLAIMS_OF = {
             slow_server_threshold,
             _for_all(
                 slow_server,
-                ["arrival", "0 <= slow <= fast"],
+                ["0 < slow <= fast", "arrival < fast + slow"],
                 ["threshold(use slow, jobs)"],
                 uncapped=True,
             ),

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from structmdp import (
+    MDP,
     Coupled,
+    Number,
     Outcomes,
     Persists,
     build,
     evaluate,
+    family,
     solve,
     solve_exact,
     solve_structured,
@@ -35,7 +38,7 @@ from structmdp.verify import (
 )
 
 from . import policies
-from .model import system
+from .model import device, per_device, system
 
 
 def systems(devices: int, cap: int, **more: Any) -> dict[str, Any]:
@@ -50,8 +53,6 @@ def systems(devices: int, cap: int, **more: Any) -> dict[str, Any]:
 
 
 AT_WILL = systems(2, 6)
-ONE_CHANNEL = AT_WILL | {"channels": 1}  # two devices with two channels do not compete
-AT_MOST_TWO = "This is for one or two devices, on one channel."
 ARRIVALS = systems(2, 3, arrival=Lists(Between(0, 1), "packets"), buffer_age_cap=Integers(1, 3))
 GENERATION = systems(2, 5, generation_slots=Integers(1, 3))
 ONE_BUFFER = ARRIVALS | {"packets": Lists(Integers(2, 3), 1), "channels": 1}
@@ -64,11 +65,38 @@ def structure(variables: Sequence[str]) -> list[str]:
     return [f"monotone_value({rising})", *restarts]
 
 
-STRUCTURE = ForAll(
-    system,
-    ["packets >= 2", "0 < success <= 1"],
-    structure,
-    stored=Path(__file__).with_name("certificates"),
+@family(caps=system.caps, keep_caps=True)
+def one_device(
+    packets: int = 4,
+    success: Number = 0.7,
+    arrival: Number | None = None,
+    generation_slots: int = 0,
+    device_age_cap: int = 10,
+    receiver_age_cap: int = 10,
+    buffer_age_cap: int = 10,
+    chance: Number | None = None,
+) -> MDP:
+    """With `chance`, it is scheduled at random, as in (21)."""
+    (settings,) = per_device(locals())
+    return device(settings) if chance is None else policies.sampler(settings, chance)
+
+
+def each_device(channels: int, **params: Any) -> list[dict[str, Any]]:
+    lists = {name: value for name, value in params.items() if isinstance(value, list)}
+    entries = zip(*lists.values(), strict=True)
+    return [params | dict(zip(lists, own, strict=True)) for own in entries]
+
+
+DEVICE = ["packets >= 2", "0 < success <= 1"]
+for_all = partial(ForAll, one_device, stored=Path(__file__).with_name("certificates"))
+IN_ANY_SYSTEM, WITH_ARRIVALS, WITH_GENERATION = (
+    [for_all([*DEVICE, *more], structure, each=each_device)]
+    for more in ([], ["0 <= arrival <= 1"], ["generation_slots >= 1"])
+)
+UNDER_A_BASE_POLICY = for_all(
+    [*DEVICE, "0 <= chance <= 1"],
+    ["monotone_value(device_age, receiver_age)"],
+    arguments=lambda **params: each_device(**params)[0],
 )
 
 
@@ -227,26 +255,33 @@ claim = claims_of("Zhou and Saad", instances=12)
 
 MONOTONE = "the relative value never falls with an age"
 THRESHOLD = "an optimal joint action that restarts a device stays optimal as its age grows"
+AN_ALGORITHM = "It is about an algorithm, and not about the MDP."
+NOT_OPTIMAL = "It is about a step of policy improvement, and proofs are about optimal policies."
+ONE_INSTANCE = "Nothing: it is about one instance, which is solved exactly."
 
 CLAIMS = [
     claim(
-        "Lemma 1", "The optimal gain is the same from every state.", check_one_gain, systems(2, 2)
+        "Lemma 1",
+        "The optimal gain is the same from every state.",
+        check_one_gain,
+        systems(2, 2),
+        obstacle="It needs a state that the whole system can reach from every other. Such paths "
+        "are found only for a model that is traced whole, and so not for any number of devices.",
     ),
     claim(
         "Lemma 2",
         f"For fixed packets left, {MONOTONE}.",
         check_monotone_value,
-        ONE_CHANNEL,
-        proofs=[STRUCTURE],
-        note=AT_MOST_TWO,
+        AT_WILL,
+        proofs=IN_ANY_SYSTEM,
     ),
     claim(
         "Theorem 1",
         f"With (19): {THRESHOLD}.",
         check_threshold,
-        ONE_CHANNEL,
-        proofs=[STRUCTURE],
-        note=f"Read on the sets of optimal actions. {AT_MOST_TWO}",
+        AT_WILL,
+        proofs=IN_ANY_SYSTEM,
+        note="Read on the sets of optimal actions.",
     ),
     claim(
         "Section III",
@@ -254,6 +289,7 @@ CLAIMS = [
         check_structure_aware,
         systems(2, 5),
         instances=8,
+        obstacle=AN_ALGORITHM,
     ),
     claim(
         "Lemma 3",
@@ -261,27 +297,36 @@ CLAIMS = [
         check_separable,
         systems(2, 2, packets=Lists(Integers(2, 3), 2), channels=1),
         instances=4,
+        obstacle="It equates the values of several models, and a proof is about one.",
     ),
     claim(
         "Section IV-A",
         "The suboptimal policy (22) is at least as good as its base policy.",
         check_improvement,
         AT_WILL,
+        obstacle=NOT_OPTIMAL,
     ),
     claim(
         "Lemma 4",
         f"For each device under a base policy, {MONOTONE}.",
         check_device_value,
         systems(1, 8, chance=Between(0.05, 1)),
+        proofs=[UNDER_A_BASE_POLICY],
     ),
     claim(
         "Theorem 2",
         "Where the suboptimal policy restarts a device, it acts alike as that device ages.",
         check_suboptimal_threshold,
         AT_WILL,
+        obstacle=f"{NOT_OPTIMAL} By hand, it follows from Lemma 4 as Theorem 1 does from Lemma 2.",
     ),
     claim(
-        "Algorithm 1", "It finds the policy (22).", check_algorithm_1, systems(2, 4), instances=8
+        "Algorithm 1",
+        "It finds the policy (22).",
+        check_algorithm_1,
+        systems(2, 4),
+        instances=8,
+        obstacle=AN_ALGORITHM,
     ),
     claim(
         "(25)",
@@ -296,13 +341,24 @@ CLAIMS = [
             "After a restart the device's age is the buffer's next age, up to the lower cap.",
             check_corrected_restart,
             ONE_BUFFER,
+            obstacle="It restates the kernel, and is about no value or policy.",
         ),
     ),
     claim(
-        "Lemma 5", f"With random arrivals, {MONOTONE}.", check_monotone_value, ARRIVALS, instances=8
+        "Lemma 5",
+        f"With random arrivals, {MONOTONE}.",
+        check_monotone_value,
+        ARRIVALS,
+        instances=8,
+        proofs=WITH_ARRIVALS,
     ),
     claim(
-        "Theorem 3", f"With random arrivals, {THRESHOLD}.", check_threshold, ARRIVALS, instances=8
+        "Theorem 3",
+        f"With random arrivals, {THRESHOLD}.",
+        check_threshold,
+        ARRIVALS,
+        instances=8,
+        proofs=WITH_ARRIVALS,
     ),
     *(
         claim(
@@ -316,6 +372,7 @@ CLAIMS = [
                 f"The optimal policy that continues on ties has no threshold in {name}.",
                 partial(check_no_threshold, name.replace(" ", "_"), ties_continue=True),
                 {},
+                obstacle=ONE_INSTANCE,
             ),
         )
         for name in ("receiver age", "packets left")
@@ -325,12 +382,14 @@ CLAIMS = [
         "In Fig. 8, the higher arrival rate restarts at the same or lower device ages.",
         check_arrivals_favour_restarts,
         {},
+        obstacle=ONE_INSTANCE,
     ),
     claim(
         "Appendix A, value",
         f"With generation time, {MONOTONE}.",
         check_monotone_value,
         GENERATION,
+        proofs=WITH_GENERATION,
         instances=8,
     ),
     claim(
@@ -338,6 +397,7 @@ CLAIMS = [
         f"With generation time, {THRESHOLD}.",
         check_threshold,
         GENERATION,
+        proofs=WITH_GENERATION,
         instances=8,
     ),
     claim(
@@ -352,6 +412,7 @@ CLAIMS = [
             "Relative value iteration converges if λ < 1.",
             check_iteration_converges,
             systems(1, 6, success=Lists(Between(0.1, 0.9), "packets")),
+            obstacle="It needs the optimal chain to be aperiodic, which no lemma on values says.",
         ),
     ),
 ]

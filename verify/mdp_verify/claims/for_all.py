@@ -18,6 +18,9 @@ class ForAll:
     `properties` may be a function of the state variables' names. Caps stay, as symbols from 1 up,
     unless `uncapped`. Certificates are kept in the folder `stored`, if it exists.
 
+    For a claim about a system, `each` takes the place of `arguments`, and gives them for each
+    component. The properties are then proved in any system; a formula is of each component alone.
+
     In the place of properties, `formulas` gives closed forms of the model with no cap, such as
     {"index": "age * (age + 1) / 2"}. They are derived by `formula`, and settled by `equal`.
     """
@@ -28,6 +31,7 @@ class ForAll:
     _: KW_ONLY
     formulas: Mapping[str, object] = field(default_factory=dict)
     arguments: Callable[..., Mapping[str, object]] = dict
+    each: Callable[..., Sequence[Mapping[str, object]]] | None = None
     where: str | None = None
     uncapped: bool = False
     discounted: bool = False  # the claim says nothing of the average cost
@@ -36,3 +40,5 @@ class ForAll:
     def __post_init__(self) -> None:
         if self.formulas and (self.properties or self.where or self.discounted):
             raise InputError("Give `formulas` alone, and properties in a ForAll of their own.")
+        if self.each and self.arguments is not dict:
+            raise InputError("Give `arguments` or `each`, not both.")

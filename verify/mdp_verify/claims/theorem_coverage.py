@@ -7,6 +7,7 @@ import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,11 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Trace, trace
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.parameters import Setting
-from mdp_verify.claims.domain_coverage import Uncovered, parts, require_assumptions
+from mdp_verify.claims.domain_coverage import Uncovered, over_domain, parts, require_assumptions
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.claims.formula_coverage import formulas_note
 from mdp_verify.proofs import certificates
+from mdp_verify.proofs.any_system import SystemProver
 from mdp_verify.proofs.certification import accepted
 from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.conjectures import read_conjecture
@@ -38,7 +40,8 @@ def with_proofs(
     for theorem in theorems:
         try:
             if theorem.formulas:
-                note = ProofNote(formulas_note(theorem, domain))
+                notes = [formulas_note(own, domain) for own in _components(theorem, domain)]
+                note = ProofNote(" ".join(dict.fromkeys(notes)))
                 verdict = replace(verdict, evidence="proved").noting(note)
                 continue
             proofs = _proofs(theorem, domain)
@@ -49,7 +52,8 @@ def with_proofs(
         scope = proofs[0].scope.partition("\n")[0].replace("For ", "Proved for ", 1)
         scope += f" It is about the states with {theorem.where}." * bool(theorem.where)
         others = " So too for the domain's other lengths and fixed values." * (len(proofs) > 1)
-        if all(own.finite or (theorem.discounted and own.bounded_below) for own in shown):
+        discounted = theorem.discounted and all(own.bounded_below for own in shown)
+        if discounted or all(own.average == "proved" for own in proofs):
             verdict = replace(verdict, evidence="proved").noting(ProofNote(scope + others))
         else:
             criteria = str(proofs[0].criteria).removeprefix("This holds")
@@ -58,13 +62,27 @@ def with_proofs(
     return verdict
 
 
+def _components(theorem: ForAll, domain: Mapping[str, object]) -> list[ForAll]:
+    """The theorem with each component's arguments. A shorter system repeats its last."""
+    if not (each := theorem.each):
+        return [theorem]
+
+    def arguments(k: int, /, **drawn: object) -> Mapping[str, object]:
+        return each(**drawn)[: k + 1][-1]
+
+    counts = over_domain(domain, lambda drawn: len(each(**drawn)))
+    most = max(own if isinstance(own, int) else 1 for own in counts)  # `parts` reports an error
+    return [replace(theorem, each=None, arguments=partial(arguments, k)) for k in range(most)]
+
+
 def _proofs(theorem: ForAll, domain: Mapping[str, object]) -> list[Proofs]:
     family, _ = family_of(theorem.family)
     caps = list(dict.fromkeys(family.caps.values()))
     kept = [] if theorem.uncapped else [c for c in caps if c not in Setting.names(theorem.assume)]
     assume = [*theorem.assume, *(f"{cap} >= 1" for cap in kept)]
     found: dict[Any, Proofs] = {}
-    for values, own in parts(theorem, assume, domain):
+    components = _components(theorem, domain)
+    for values, own in (part for one in components for part in parts(one, assume, domain)):
         if (key := (theorem, repr(values))) not in _shared:
             traced = trace(family, assume, values)
             _shared[key] = traced, _proved(theorem, traced)
@@ -83,7 +101,8 @@ def _proved(theorem: ForAll, traced: Trace) -> Proofs:
         raise InputError("ForAll needs at least one property.")
     model = certificates.model_data(traced)
     asked = [model, [certificates.property_data(traced, own) for own in wanted]]
-    key = json.dumps(asked, sort_keys=True)
+    in_any_system = theorem.each is not None
+    key = json.dumps(asked, sort_keys=True) + " in any system" * in_any_system
     name = f"{traced.setting.family.name}-{hashlib.sha256(key.encode()).hexdigest()[:10]}.json.gz"
     path = Path(theorem.stored, name) if theorem.stored else None
     if path and path.is_file():
@@ -91,9 +110,9 @@ def _proved(theorem: ForAll, traced: Trace) -> Proofs:
             stored = certificates.read_certificate(path)
             if [stored["model"], [own["property"] for own in stored["theorems"]]] == asked:
                 proofs = Proofs(accepted(stored, traced, texts, theorem.where), model, stored)
-                if proofs:
+                if proofs and proofs.theorems[0].system == (() if in_any_system else None):
                     return proofs
-    prover = Prover(traced, (), TIME_LIMIT)
+    prover = (SystemProver if in_any_system else Prover)(traced, (), TIME_LIMIT)
     proofs = report(prover, wanted, [prover.settle(own) for own in wanted], texts, theorem.where)
     if not proofs:
         raise Uncovered(" ".join(str(next(own for own in proofs if not own)).split()))
