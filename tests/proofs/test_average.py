@@ -11,7 +11,7 @@ import structmdp as sm
 from mdp_models.channel_aware.model import sensor as aware
 from mdp_verify.proofs import certification, report
 from mdp_verify.proofs.checker import Invalid
-from mdp_verify.proofs.checker.average import Average
+from mdp_verify.proofs.checker.average import SennottConditions
 from mdp_verify.proofs.criteria import criteria_paragraphs
 from mdp_verify.proofs.statements import Words
 from proofs.families import SENSOR, Age, sensor, sensor_with
@@ -183,7 +183,9 @@ def test_the_checker_refuses_a_forged_condition(name, change, words):
 )
 def test_the_second_opinion_refuses_it_too(name, change, monkeypatch):
     certificate = forged(name, change)
-    monkeypatch.setattr(Average, "check_average", lambda self, proof: tuple(proof["given"]))
+    monkeypatch.setattr(
+        SennottConditions, "check_average", lambda self, proof: tuple(proof["given"])
+    )
 
     with pytest.raises(certification.Withdrawn):
         recheck(certificate, MODELS[name][0])

@@ -7,7 +7,7 @@ from typing import Any
 
 from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.checker.arithmetic import ZERO, Case, P
-from mdp_verify.proofs.checker.average import Average, along
+from mdp_verify.proofs.checker.average import SennottConditions, along
 from mdp_verify.proofs.invariants import time_left
 from mdp_verify.proofs.lyapunov_search import pinned, substituted, text_of
 from mdp_verify.proofs.statements import Words, listed
@@ -17,7 +17,7 @@ _SOURCE = "Sennott, Stochastic Dynamic Programming and the Control of Queueing S
 
 
 def average_paragraphs(certificate: Certificate, words: Words) -> list[tuple[str, str, list[str]]]:
-    checker, proof = Average(certificate, time_left), certificate["average"]
+    checker, proof = SennottConditions(certificate, time_left), certificate["average"]
     degree, parts = proof["degree"], [*map(words.math, proof["lyapunov"])]
     function, first = parts[0], "this"
     if parts[1:]:
@@ -49,7 +49,7 @@ def average_paragraphs(certificate: Certificate, words: Words) -> list[tuple[str
     return [("Average cost.", drift, [*_drifts(checker, proof, words)]), ("", limit, [])]
 
 
-def _policy(checker: Average, proof: Any, words: Words) -> str:
+def _policy(checker: SennottConditions, proof: Any, words: Words) -> str:
     rows = [id(row) for _, row in checker.under(proof["policy"], checker.states)]
     steps = []
     for action, test in proof["policy"]:
@@ -70,7 +70,7 @@ def _order(proof: Any, words: Words) -> str:
     return f": some move of positive probability brings {first} nearer to its value there{then}"
 
 
-def _below(checker: Average, proof: Any, words: Words, z: str) -> str:
+def _below(checker: SennottConditions, proof: Any, words: Words, z: str) -> str:
     monotone = [*map(words.math, proof["monotone"])]
     if len(monotone) == len(checker.variables):
         return f"The lemma makes $V$ monotone in {listed(monotone)}, so it is not negative."
@@ -83,7 +83,7 @@ def _below(checker: Average, proof: Any, words: Words, z: str) -> str:
     )
 
 
-def _drifts(checker: Average, proof: Any, words: Words) -> Iterator[str]:
+def _drifts(checker: SennottConditions, proof: Any, words: Words) -> Iterator[str]:
     """One item for each list of leading terms, with the cases in which it arises."""
     states, found = checker.states_given(proof["given"]), dict[str, list[str]]()
     plain = {along(x): x for x in checker.variables}
@@ -104,7 +104,9 @@ def _drifts(checker: Average, proof: Any, words: Words) -> Iterator[str]:
         yield text + f", if {'; or if '.join(cases)}" * all(cases) + "."
 
 
-def _guards(checker: Average, states: Case, case: Case, values: dict[str, Any]) -> list[str]:
+def _guards(
+    checker: SennottConditions, states: Case, case: Case, values: dict[str, Any]
+) -> list[str]:
     """What a case adds to being a state, without what the rest of it implies."""
     texts = [f"{x} {sign} {value}" for x, value in values.items() for sign in (">=", "<=")]
     known = (*states, *(checker.fact(text, checker.names) for text in texts))

@@ -19,7 +19,7 @@ from flint import fmpq, fmpq_mpoly_ctx
 from mdp_core.runtime.deadline import on_time
 from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.checker.arithmetic import ONE, ZERO, Case, P, atom, number
-from mdp_verify.proofs.checker.average import Average, along
+from mdp_verify.proofs.checker.average import SennottConditions, along
 
 _MOST_PARTS = 4  # tuned
 Policy = list[tuple[int, str | None]]
@@ -57,7 +57,7 @@ def substituted(poly: P, values: Mapping[str, Any]) -> P:
     )
 
 
-def pinned(checker: Average, case: Case, variables: Sequence[str]) -> dict[str, Fraction]:
+def pinned(checker: SennottConditions, case: Case, variables: Sequence[str]) -> dict[str, Fraction]:
     """The variables that have one value in the case."""
     value = checker.example(case) if variables else None
     guesses = {x: own for x in variables if value and (own := value(atom(x))) is not None}
@@ -69,7 +69,7 @@ def pinned(checker: Average, case: Case, variables: Sequence[str]) -> dict[str, 
     }
 
 
-def bounds(checker: Average, variable: str) -> dict[int, P]:
+def bounds(checker: SennottConditions, variable: str) -> dict[int, P]:
     """Its least value under 1, and its greatest under −1, where the set of states gives them."""
     found = {}
     for (poly, strict), sign in product(checker.states, (1, -1)):
@@ -80,7 +80,7 @@ def bounds(checker: Average, variable: str) -> dict[int, P]:
 
 
 class LyapunovSearch:
-    def __init__(self, checker: Average):
+    def __init__(self, checker: SennottConditions):
         self.checker, self.unbounded = checker, checker.unbounded()
         self._drifts: dict[tuple[str, int], P] = {}
 

@@ -14,7 +14,7 @@ from mdp_core.runtime.deadline import on_time
 from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.checker.arithmetic import ONE, ZERO, Case, atom
-from mdp_verify.proofs.checker.average import Average
+from mdp_verify.proofs.checker.average import SennottConditions
 from mdp_verify.proofs.invariants import time_left
 from mdp_verify.proofs.lyapunov_search import LyapunovSearch, bounds, negative, text_of
 
@@ -28,7 +28,7 @@ def with_average(
     certificate: Certificate, extended: Callable[[Monotone], tuple[Certificate, Part]]
 ) -> Certificate | None:
     """`extended` proves V monotone where it can: a certificate with the lemmas, and the proofs."""
-    checker = Average(certificate, time_left)
+    checker = SennottConditions(certificate, time_left)
     if checker.quantity or checker.draw or not (unbounded := checker.unbounded()):
         return None
     if not checker.bounded_below(unbounded):
@@ -62,7 +62,7 @@ def with_average(
     return longer | {"average": {"given": given} | proof | {"proofs": proofs}}
 
 
-def _check_both(checker: Average) -> Callable[[Part, Case], None]:
+def _check_both(checker: SennottConditions) -> Callable[[Part, Case], None]:
     def check(proof: Part, states: Case) -> None:
         checker.check_drift(proof, states)
         checker.check_reference(proof, states)
@@ -71,7 +71,10 @@ def _check_both(checker: Average) -> Callable[[Part, Case], None]:
 
 
 def _passes(
-    checker: Average, given: Sequence[str], check: Callable[[Part, Case], None], part: Part
+    checker: SennottConditions,
+    given: Sequence[str],
+    check: Callable[[Part, Case], None],
+    part: Part,
 ) -> bool:
     on_time()
     with suppress(Invalid):
@@ -81,7 +84,7 @@ def _passes(
 
 
 def _needed(
-    checker: Average,
+    checker: SennottConditions,
     given: Sequence[str],
     more: Sequence[str],
     check: Callable[[Part, Case], None],
@@ -97,7 +100,7 @@ def _needed(
     return kept
 
 
-def _helpful(checker: Average) -> list[str]:
+def _helpful(checker: SennottConditions) -> list[str]:
     """That no parameter or probability is at an end of its range, as far as that can be."""
     names = [name for name in checker.parameters if name != checker.model["rate"]]
     rows = (row for tree in checker.trees for _, row in checker.rows(tree, ()) if row)
@@ -113,7 +116,7 @@ def _helpful(checker: Average) -> list[str]:
     return found
 
 
-def _monotone(checker: Average) -> dict[str, int]:
+def _monotone(checker: SennottConditions) -> dict[str, int]:
     return {
         x: sign
         for x in checker.variables
@@ -122,7 +125,7 @@ def _monotone(checker: Average) -> dict[str, int]:
     }
 
 
-def _references(checker: Average, monotone: Monotone) -> Iterator[Part]:
+def _references(checker: SennottConditions, monotone: Monotone) -> Iterator[Part]:
     """Each monotone variable at its best end, and each other at its start or at an end."""
     start = checker.point(checker.model["starts"][0], checker.parameters)
     values = [

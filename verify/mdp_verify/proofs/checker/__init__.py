@@ -17,7 +17,7 @@ from typing import Any
 import z3
 
 from .arithmetic import Invalid, no_limit, require
-from .average import Average
+from .average import SennottConditions
 from .properties import Checker, Witness
 from .systems import Systems
 
@@ -27,7 +27,7 @@ FORMAT, VERSION = "structmdp-proof", 2
 _SEAL = object()
 
 
-class _Whole(Systems, Average):
+class _Whole(Systems, SennottConditions):
     """Every rule, over one reading of the model."""
 
 

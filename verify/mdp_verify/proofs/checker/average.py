@@ -43,7 +43,7 @@ def along(variable: str) -> str:
     return f"#along {variable}"
 
 
-class Average(Checker):
+class SennottConditions(Checker):
     def check_average(self, proof: Any) -> tuple[str, ...]:
         """The conditions on the parameters under which they hold, beside the assumptions."""
         require(not self.quantity and not self.draw, "the model has a quantity or a draw")
