@@ -77,6 +77,7 @@ nav:
       - methods/simulation.md
       - methods/structural-checks.md
       - methods/proofs.md
+      - methods/written-proofs.md
       - methods/average-cost.md
       - methods/any-system.md
       - methods/formulas.md

@@ -202,4 +202,4 @@ def test_the_written_proof_has_the_equations_the_lemma_and_each_case(tmp_path):
 
     assert r"Q(age; send) = age + price + successV(1) + (1 - success)V(\min(age + 1, cap))" in text
     assert r"L_{1}(age) := V(age + 1) - V(age) \ge 0" in text
-    assert r"D \ge (1 - success)L_{1}(age + 1) + 1 \ge 0" in text
+    assert r"+ 1 = (1 - success)L_{1}(age + 1) + 1 \ge 0" in text

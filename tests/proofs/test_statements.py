@@ -108,8 +108,8 @@ def test_under_rewards_the_written_theorem_has_the_sign_of_its_proof(tmp_path):
     proofs.save(tmp_path / "proof.md")
     text = (tmp_path / "proof.md").read_text().replace(r"\textit{state}", "x")
 
-    assert "$V = -W$" in text and r"L_{1}(x) := V(x) - V(x + 1) \ge 0" in text
-    assert r"$W(x + 1) \ge W(x)$, that is, $V(x) \ge V(x + 1)$" in text
+    assert r"\max_a Q(x; a)" in text and r"L_{1}(x) := V(x + 1) - V(x) \ge 0" in text
+    assert r"$V(x + 1) \ge V(x)$" in text and "cost" not in text.split("**Criteria")[0]
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def events_of(trace: Trace) -> list[Event]:
     if trace.quantity or trace.draw:
         return []
     try:
-        return _Table(trace).events()
+        return _Cells(trace).events()
     except _TooManyCells:
         return []
 
@@ -73,7 +73,7 @@ _Group = list[_Term]
 _Amounts = dict[_Term, Coefficient]
 
 
-class _Table:
+class _Cells:
     """The terms of each action's row in each cell, which is a case that decides every guard."""
 
     def __init__(self, trace: Trace):
@@ -93,13 +93,13 @@ class _Table:
         return len(self.cells) - 1
 
     def _amounts(self, row: Row, equal: dict[str, Poly]) -> _Amounts:
-        found: _Amounts = {**row.cost.terms}  # type: ignore[dict-item]
+        found: _Amounts = dict(row.cost.terms.items())
         for weight, target in row.moves:
             if any((y - x).substitute(equal) for x, y in zip(self.here, target, strict=True)):
                 terms = [Poly({m: c}) for m, c in weight.terms.items()]
                 for term in terms if all(map(self.trace.case.nonnegative, terms)) else [weight]:
-                    size = abs(term.terms[min(term.terms)])
-                    found[_Move(term * (1 / Fraction(size)), target)] = size
+                    size = abs(Fraction(term.terms[min(term.terms)]))
+                    found[_Move(term * (1 / size), target)] = size
         return found
 
     def events(self) -> list[Event]:
@@ -140,6 +140,7 @@ class _Table:
             self._event(group, share or ZERO, taken)
             for group, share, taken in zip(groups, shares, choices, strict=True)
         ]
+        events.sort(key=lambda event: (event.weight.is_constant, str(event.weight)))
         if running:
             events.append(self._event(running, ZERO, nothing))
         if idle:

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from fractions import Fraction
 from functools import lru_cache
+from string import ascii_lowercase
 from typing import Any
 
 import sympy
@@ -12,6 +16,7 @@ import sympy
 from mdp_core.runtime.latex import in_text, variable, variables
 from mdp_core.symbolic.expressions import OPERATORS
 from mdp_verify.proofs.certificate_format import ModelData
+from mdp_verify.proofs.checker.arithmetic import BEST, STEPS
 from mdp_verify.proofs.labels import AFTER, NUMBER
 
 _RELATIONS = {
@@ -23,26 +28,44 @@ _RELATIONS = {
     ast.In: r"\in",
 }
 _LONGEST_STATE = 8  # tuned: letters in all the variables' names, beyond which they are numbered
-COST, REWARD, INDEX = "__V", "__W", "__k"  # the proof's own, whatever the model's names are
-_OWN_SYMBOLS = ("V", "Q", "T", "D", "L", r"\gamma", *(f"L_{{{k}}}" for k in range(1, 100)))
+VALUE, INDEX = "__V", "__k"  # the proof's own, whatever the model's names are
+_OWN_SYMBOLS = (
+    *"VQTDLCRG", r"\gamma", r"\Delta", *(f"{x}_{{{k}}}" for x in "LTQ" for k in range(1, 100))
+)  # fmt: skip
 
 
 class Typesetter:
     def __init__(self, model: ModelData):
         self.functions, state = model["functions"], model["variables"]
+        quantity, draw = (str(model.get(key) or "") for key in ("quantity", "draw"))
         names = {*state, *model["symbols"], *self.functions}
         used = {variable(name).lstrip("{")[0] for name in names}
-        self.state, self.action, index = (
-            next((letter for letter in letters if letter not in used), letters[0])
-            for letters in ("xszy", "aubv", "kjimnl")
-        )
+
+        def unused(letters: str) -> str:
+            free = (x for x in letters + ascii_lowercase if x not in used)
+            used.add(letter := next(free, letters[0]))
+            return letter
+
+        self.state, self.action, index = map(unused, ("xszy", "aubv", "kjimnl"))
+        self.option = unused("uvb")
         long = len(state) > 1 and sum(map(len, state)) > _LONGEST_STATE
         self.short = {name: f"{self.state}_{{{k}}}" for k, name in enumerate(state, 1) if long}
-        taken = [*_OWN_SYMBOLS, *"W" * model["rewards"], *self.short.values()]
-        taken += [self.state, f"{self.state}'", self.action, index]
-        own = {COST: "V", REWARD: "W", INDEX: index}
+        own = {VALUE: "V", INDEX: index} | {name: unused("ijmnl") for name in STEPS}
         own |= {AFTER: r"\operatorname{after}", NUMBER: r"\operatorname{number}"}
-        self.names = own | variables(names, taken)
+        if quantity:
+            own[quantity] = self.action
+            own |= {name: f"{self.action}_{{{j}}}" for j, name in enumerate(BEST, 1)}
+        if draw:
+            self.short[draw] = unused("dw")
+        taken = [*_OWN_SYMBOLS, *self.short.values(), *own.values(), self.state, self.action]
+        self.names = own | variables(names, [*taken, self.option])
+
+    @contextmanager
+    def in_full(self) -> Iterator[None]:
+        """Within it, no name is shortened."""
+        short, self.short = self.short, {}
+        yield
+        self.short = short
 
     def name(self, name: str, *, full: bool = False) -> str:
         if name in self.short and not full:
@@ -74,7 +97,7 @@ class Typesetter:
             case ast.BinOp(left, ast.Sub(), right):
                 return f"{part(left)} - {part(right, *sums, ast.USub)}"
             case ast.BinOp(left, ast.Mult(), right):
-                a, b = part(left, *sums), part(right, *sums, ast.USub)
+                a, b = part(left, *sums, ast.Mod), part(right, *sums, ast.Mod, ast.USub)
                 dot = (
                     b.lstrip("{")[0].isdigit()
                     or b.startswith(r"\tfrac")
@@ -85,6 +108,8 @@ class Typesetter:
                 return rf"-\tfrac{{{part(left)}}}{{{part(right)}}}"
             case ast.BinOp(left, ast.Div(), right):
                 return rf"\tfrac{{{part(left)}}}{{{part(right)}}}"
+            case ast.BinOp(left, ast.Mod(), right):
+                return rf"{part(left, *sums, ast.USub)} \bmod {part(right)}"
             case ast.BinOp(left, ast.Pow(), right):
                 return f"{{{part(left, ast.operator, ast.USub)}}}^{{{part(right)}}}"
             case ast.Compare(left, ops, rest):
@@ -111,28 +136,53 @@ def _read(text: str) -> sympy.Expr:
                 return sympy.Integer(value)
             case ast.UnaryOp(ast.USub(), operand):
                 return -read(operand)
-            case ast.BinOp(left, op, right):
+            case ast.BinOp(left, op, right) if not isinstance(op, ast.Mod):
                 return OPERATORS[type(op)](read(left), read(right))
             case ast.Compare(left, [op], [right]):
                 return (read(left) - read(right)) * (1 if isinstance(op, ast.GtE | ast.Gt) else -1)
-        return sympy.Symbol(ast.unparse(node))
+        text = ast.unparse(node)
+        return sympy.Symbol(f"({text})" if isinstance(node, ast.BinOp) else text)
 
     return read(ast.parse(text, mode="eval").body)
 
 
-@lru_cache(maxsize=1024)
-def factored(text: str) -> str:
-    """The same expression as a product, with 1 − p and not p − 1."""
-    scale, factors = sympy.factor_list(_read(text))
-    texts = []
+_factor_list = lru_cache(maxsize=1024)(lambda text: sympy.factor_list(_read(text)))
+
+
+def content(text: str) -> Fraction:
+    """The positive number that can be taken out of it."""
+    return abs(Fraction(str(_factor_list(text)[0])))
+
+
+def factored(text: str, nonnegative: Callable[[str], bool] | None = None) -> str:
+    """The same expression as a product, with 1 − p and not p − 1; and with each factor the way
+    round in which it is known to be `nonnegative`."""
+    scale, factors = _factor_list(text)
+    known, open_ = [], []
     for factor, power in factors:
-        if factor.as_coeff_Add()[0] < 0 and (scale < 0 or len(factors) > 1):
-            scale, factor = scale * (-1) ** power, -factor
-        terms = sorted(factor.as_ordered_terms(), key=lambda t: t.could_extract_minus_sign())
-        own = " + ".join(map(str, terms)).replace("+ -", "- ")
-        texts.append(f"({own})" + f"**{power}" * (power != 1))
-    parts = [str(scale)] * (scale != 1 or not texts) + sorted(texts, key=lambda t: " " in t)
-    return ast.unparse(ast.parse("*".join(parts), mode="eval"))
+        if nonnegative and nonnegative(_summed(factor)):
+            known.append((factor, power))
+        elif nonnegative and nonnegative(_summed(-factor)):
+            scale *= (-1) ** power
+            known.append((-factor, power))
+        elif factor.as_coeff_Add()[0] < 0 and (scale < 0 or len(factors) > 1):
+            scale *= (-1) ** power
+            open_.append((-factor, power))
+        else:
+            open_.append((factor, power))
+    texts = []
+    for factor, power in [*open_, *known]:
+        if scale < 0 and power % 2 and factor.is_Add:
+            scale, factor = -scale, -factor
+        texts.append(f"({_summed(factor)})" + f"**{power}" * (power != 1))
+    parts = [str(abs(scale))] * (abs(scale) != 1 or not texts)
+    parts += sorted(texts, key=lambda t: " " in t)
+    return ast.unparse(ast.parse("-" * bool(scale < 0) + "*".join(parts), mode="eval"))
+
+
+def _summed(expression: sympy.Expr) -> str:
+    terms = sorted(expression.as_ordered_terms(), key=lambda t: t.could_extract_minus_sign())
+    return " + ".join(map(str, terms)).replace("+ -", "- ")
 
 
 def with_min_and_max(tree: Any, whole: set[str]) -> Any:

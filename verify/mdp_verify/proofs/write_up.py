@@ -1,30 +1,38 @@
-"""A certificate as a proof that a person can read, in LaTeX or Markdown."""
+"""A certificate as a proof that a person can read, in LaTeX or Markdown.
+
+It is complete without the certificate: the model, the theorems, a lemma, and every case of each.
+"""
 
 from __future__ import annotations
 
-import ast
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from mdp_core.runtime.latex import in_text
 from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.checker import Theorem
-from mdp_verify.proofs.criteria import criteria, falling
+from mdp_verify.proofs.checker.arithmetic import BEST, ONE, STEPS
+from mdp_verify.proofs.criteria import criteria, criteria_paragraphs
 from mdp_verify.proofs.labels import AFTER, NUMBER
-from mdp_verify.proofs.statements import Words, kind_of, listed, signed
-from mdp_verify.proofs.typesetting import (
-    COST,
-    INDEX,
-    REWARD,
-    Typesetter,
-    factored,
-    with_min_and_max,
-)
-from mdp_verify.properties.catalogue import DOMINATED, PERSISTS
+from mdp_verify.proofs.notation import Item, Notation, Paragraph
+from mdp_verify.proofs.statements import listed
+from mdp_verify.proofs.typesetting import INDEX
+from mdp_verify.proofs.written_cases import Cases
+from mdp_verify.proofs.written_model import lemma_paragraph, model_paragraphs
 
-_MOST_ROWS = 16  # tuned: of one action, beyond which a reader is better served by the certificate
-_MOST_VARIANTS = 2  # tuned: cases that share an argument, and are still written out one by one
+_TITLE = "Structure of the optimal policy and its value"
+_SOURCE = "Koole, Monotonicity in Markov Reward and Decision Chains"
+_MOST_INLINE = 3  # tuned: cases that share a line with their inequality
+_UP_TO = (
+    "Suppose that at some stock it is optimal to order up to a higher level. By the first part "
+    "below, that is optimal at each lower stock. By the second, to order nothing is optimal from "
+    "that level upwards."
+)
+_ORDERS = {
+    "s_S": f"{_UP_TO} So if an order is ever better than none, there is a greatest such stock. "
+    "Order up to its level at and below it, and nothing above.",
+    "base_stock": f"{_UP_TO} By the third, to order up to it is optimal at each stock between.",
+}
 _PREAMBLE = r"""\documentclass[10pt]{article}
 \usepackage[margin=2.2cm]{geometry}
 \usepackage{amsmath}
@@ -37,383 +45,249 @@ _PREAMBLE = r"""\documentclass[10pt]{article}
 """
 
 
-@dataclass(frozen=True)
-class Paragraph:
-    head: str
-    text: str
-    items: Sequence[str] = ()
-
-
 def as_latex(certificate: Certificate, theorems: Sequence[Theorem], notes: Sequence[str]) -> str:
-    lines = [_PREAMBLE, r"\section*{Structure of the optimal policy and its value}"]
-    for part in _Writer(certificate, theorems, notes).paragraphs():
-        lines += ["", rf"\medskip\textbf{{{part.head}}} " * bool(part.head) + part.text]
-        if part.items:
-            lines += [
-                r"\begin{steps}",
-                *(rf"\item {{}}{item}" for item in part.items),
-                r"\end{steps}",
-            ]
+    def steps(items: Sequence[Item]) -> list[str]:
+        own = [line for item in items for line in (rf"\item {{}}{item.text}", *steps(item.items))]
+        return [r"\begin{steps}", *own, r"\end{steps}"] if own else []
+
+    lines = [_PREAMBLE, rf"\section*{{{_TITLE}}}"]
+    for head, text, items in _document(certificate, theorems, notes):
+        lines += ["", rf"\medskip\textbf{{{head}}} " * bool(head) + text, *steps(items)]
     return "\n".join([*lines, r"\end{document}", ""])
 
 
 def as_markdown(certificate: Certificate, theorems: Sequence[Theorem], notes: Sequence[str]) -> str:
-    lines = ["# Structure of the optimal policy and its value"]
-    for part in _Writer(certificate, theorems, notes).paragraphs():
-        lines += ["", f"**{part.head}** " * bool(part.head) + part.text]
-        lines += [""] * bool(part.items) + [f"- {item}" for item in part.items]
+    def steps(items: Sequence[Item], indent: str = "") -> Iterator[str]:
+        for item in items:
+            yield f"{indent}- {item.text}"
+            yield from steps(item.items, indent + "    ")
+
+    lines = [f"# {_TITLE}"]
+    for head, text, items in _document(certificate, theorems, notes):
+        lines += ["", f"**{head}** " * bool(head) + text, *[""] * bool(items), *steps(items)]
     return "\n".join([*lines, ""])
 
 
-def _leaves(
-    node: Any, facts: tuple[str, ...] = (), best: tuple[tuple[int, int], ...] = ()
-) -> Iterator[Any]:
-    """(conditions, optimal actions, leaf). Two sides with the same argument are one case."""
-    if node is not None and "if" in node:
-        then = list(_leaves(node["then"], (), best))
-        otherwise = list(_leaves(node["else"], (), best))
-        yield from (
-            ((*facts, *own), b, leaf) for own, b, leaf in then if (own, b, leaf) in otherwise
-        )
-        for test, side, other in (
-            (node["if"], then, otherwise),
-            (_negated(node["if"]), otherwise, then),
-        ):
-            yield from (((*facts, test, *c[0]), *c[1:]) for c in side if c not in other)
-    elif node is not None and "best" in node:
-        for action, branch in enumerate(node["cases"]):
-            yield from _leaves(branch, facts, (*best, (node["best"], action)))
-    else:
-        yield facts, best, node
+def _document(
+    certificate: Certificate, theorems: Sequence[Theorem], notes: Sequence[str]
+) -> list[Paragraph]:
+    words = Notation(certificate)
+    model, rest = [*model_paragraphs(words)], list[Paragraph]()
+    with words.formulas.in_full():  # a theorem names its variables
+        for k, (theorem, note) in enumerate(zip(theorems, notes, strict=True), 1):
+            text = f"{words.property(theorem.property)} {note}"
+            rest.append(Paragraph(f"Theorem {k}.", text.strip()))
+    covered = criteria(words, theorems[0]).replace("This holds", "Each holds", len(theorems) > 1)
+    rest.append(Paragraph("", f"{words.conventions(theorems)} {covered}".strip()))
+    if certificate["lemmas"]:
+        rest += [lemma_paragraph(words), *_induction(words)]
+    for k, entry in enumerate(certificate["theorems"], 1):
+        rest += _theorem(words, f"Proof of Theorem {k}.", entry)
+    negated = "From here on a cost is minus a reward, and $V$ and $Q$ are negated too. "
+    for head, text, items in criteria_paragraphs(certificate, theorems[0], words):
+        if words.model["rewards"] and "cost" in text:
+            text, negated = negated + text, ""
+        rest.append(Paragraph(head, text, [*map(Item, items)]))
+    x, index = words.formulas.state, words.formulas.name(INDEX)
+    after, number = map(words.formulas.name, (AFTER, NUMBER))
+    meanings = {
+        after: f"${after}({x}, {index})$ is the value that is listed ${index}$ places after ${x}$.",
+        number: f"${number}({x})$ counts the values that are listed before ${x}$.",
+    }
+    said = str([*model, *rest]).replace("\\\\", "\\")
+    notation = " ".join(meaning for name, meaning in meanings.items() if name in said)
+    return [*model, *[Paragraph("Notation.", notation)] * bool(notation), *rest]
 
 
-def _negated(fact: str) -> str:
-    for sign, opposite in ((" >= ", " < "), (" <= ", " > "), (" > ", " <= "), (" < ", " >= ")):
-        if sign in fact:
-            return fact.replace(sign, opposite)
-    raise ValueError(fact)
-
-
-class _Writer(Words):
-    def __init__(self, certificate: Certificate, theorems: Sequence[Theorem], notes: Sequence[str]):
-        super().__init__(certificate["model"])
-        self.certificate, self.theorems, self.notes = certificate, theorems, notes
-        self.formulas = Typesetter(self.model)
-        self.total, self.merged = self.model["total"], False
-        self.times_total = "" if self.total == "1" else self._factor(self.total)
-
-    def math(self, expression: str) -> str:
-        return f"${self.formulas.tex(expression)}$"
-
-    def tex(self, text: str) -> str:
-        """A polynomial of the certificate."""
-        return self.formulas.tex(self.labels.arithmetic(text))
-
-    def removed(self, caps: Sequence[str]) -> str:
-        names = listed([rf"$\texttt{{{in_text(name)}}}$" for name in caps])
-        return (
-            f"The state space is not truncated: {names}, at which computations cut it off, "
-            f"{'are' if caps[1:] else 'is'} taken to be infinite."
-        )
-
-    def label(self, text: str) -> str:
-        return rf"$\textsf{{{in_text(text)}}}$"
-
-    def prose(self, text: str) -> str:
-        return in_text(text)
-
-    def stated(self, stated: dict[str, Any]) -> str:
-        own = stated["terms"], stated["constant"]
-        cost = self.inequality(*own, COST, negated=True)
-        return (
-            f"{self.inequality(*own, REWARD)}, that is, {cost}" if self.model["rewards"] else cost
-        )
-
-    def _factor(self, text: str) -> str:
-        """Ready to stand before something that it multiplies."""
-        return "" if text == "1" else self.tex(f"({text})*{COST}").removesuffix("V")
-
-    def _point(self, point: Sequence[str], facts: Sequence[str] = ()) -> str:
-        return ", ".join(map(self.formulas.tex, self.labels.point(point, facts)))
-
-    def _q(self, point: str, action: int) -> str:
-        return f"Q({point}; {self.action(action).replace('$', '')})"
-
-    def paragraphs(self) -> list[Paragraph]:
-        model, *rest = found = [*self._paragraphs()]
-        text = " ".join(line for own in found for line in (own.text, *own.items))
-        x, k = self.formulas.state, self.formulas.name(INDEX)
-        after, number = map(self.formulas.name, (AFTER, NUMBER))
-        meanings = {
-            after: f"${after}({x}, {k})$ is the value that is listed ${k}$ places after ${x}$.",
-            number: f"${number}({x})$ counts the values that are listed before ${x}$.",
-        }
-        notation = " ".join(meaning for name, meaning in meanings.items() if name in text)
-        return [model, *[Paragraph("Notation.", notation)] * bool(notation), *rest]
-
-    def _paragraphs(self) -> Iterator[Paragraph]:
-        yield from self._model()
-        short, self.formulas.short = self.formulas.short, {}  # a theorem names its variables
-        stated = [self.property(theorem.property) for theorem in self.theorems]
-        self.formulas.short = short
-        for k, (text, note) in enumerate(zip(stated, self.notes, strict=True), 1):
-            yield Paragraph(f"Theorem {k}.", f"{text} {note}".strip())
-        covered = criteria(self, self.theorems[0])
-        covered = covered.replace("This holds", "Each holds", len(self.theorems) > 1)
-        yield Paragraph("", f"{self.conventions(self.theorems)} {covered}".strip())
-        if lemmas := self.certificate["lemmas"]:
-            yield from self._lemmas([*map(self.labels.pinned, lemmas)])
-        for k, theorem in enumerate(self.certificate["theorems"], 1):
-            yield from self._theorem(k, theorem)
-        if self.merged:
-            text = (
-                r"Where cases share an argument, $L(\cdot)$ is a lemma at a point that their moves"
-            )
-            yield Paragraph("Merged cases.", f"{text} lead to. The certificate has each point.")
-        yield self._limits()
-
-    def _model(self) -> Iterator[Paragraph]:
-        model, formulas = self.model, self.formulas
-        legend = [
-            f"${x}$ for ${formulas.name(name, full=True)}$" for name, x in formulas.short.items()
-        ]
-        text = f"{self.parameters()} {f'Write {listed(legend)}. ' * bool(legend)}{self.states()}"
-        if model["rewards"]:
-            text += (
-                " The value $W$ is the greatest expected reward from a state, under the criteria "
-                "below, and the theorems speak of it. In the proofs, costs are the rewards "
-                "negated, and $V = -W$."
-            )
+def _induction(words: Notation) -> Iterator[Paragraph]:
+    """The proof of the lemma, an operator at a time."""
+    reading, lemmas = words.reading, words.certificate["lemmas"]
+    steps: dict[int, list[tuple[int, Cases]]] = {}
+    for k, lemma in enumerate(lemmas):
+        for part in reading.parts(lemma):
+            cases = Cases(words, part, words.labels.pinned(lemma)["where"])
+            steps.setdefault(id(part.goal.operator), []).append((k, cases))
+    yield Paragraph("Proof.", _method(words, [own[0][1] for own in steps.values()]))
+    for own in sorted(steps.values(), key=lambda own: own[0][1].operator.after):
+        first = own[0][1]
+        name, head = first.written.result, ""
+        if name == "G":
+            head, text = "Chance.", "Let $V$ meet its inequalities."
+        elif first.operator.after:
+            head, text = "The decision.", "Let $G$ meet its inequalities."
+        elif name == "TV":
+            head = "The whole step." * reading.by_events
+            text = "The other inequalities are shown for $T$ itself." * reading.by_events
+        elif name == "V":
+            continue
+        elif words.is_running_cost(first.operator):
+            head, text = f"The {words.earned} ${name}$.", ""
         else:
-            text += (
-                " The value $V$ is the least expected cost from a state, under the criteria below."
-            )
-        if model["rate"]:
-            enough = self.conditions([a for a in model["assumptions"] if self.about_rate(a)])
-            text += f" Time is continuous: uniformise at any rate with {enough}."
-        here, items = self._point(model["variables"]), []
-        whole = {*model["variables"], *(n for n, k in model["symbols"].items() if k == "whole")}
-        for a, entry in enumerate(model["actions"]):
-            rows = [
-                (facts, row)
-                for facts, _, row in _leaves(with_min_and_max(entry["rows"], whole))
-                if row
-            ]
-            for facts, row in rows[:_MOST_ROWS]:
-                terms = [self.tex(row["cost"])] * (row["cost"] != "0")
-                terms += [
-                    f"{self._factor(factored(w))}V({self._point(to)})" for w, to in row["moves"]
-                ]
-                where = f", if {self.conditions(facts)}" * bool(facts)
-                items.append(
-                    f"${self.times_total}{self._q(here, a)} = {' + '.join(terms)}${where}."
+            head, text = f"Event ${name.removesuffix('V')}$.", ""
+            if all(_is_shift(k, cases) for k, cases in own):
+                to = words.place(first.operator.trees[0]["moves"][0][1])
+                text = (
+                    f"Each inequality for ${name}$ at $({words.here})$ is that for $V$ at $({to})$."
                 )
-            if rows[_MOST_ROWS:]:
-                items.append(f"The certificate has all {len(rows)} cases of {self.action(a)}.")
-        x, u = formulas.state, formulas.action
-        text += (
-            rf" The Bellman operator is $TV({x}) = \min_{u} Q({x}; {u})$, over the actions defined "
-            f"at ${x}$:"
-        )
-        yield Paragraph("Model.", text, items)
-
-    def _form(self, lemma: Mapping[str, Any], function: str = "V") -> str:
-        text, terms, constant = "", lemma["terms"], lemma["constant"]
-        for c, point in sorted(terms, key=lambda term: signed(term[0])[0]):
-            negative, size = signed(c)
-            term = f"{self._factor(size)}{function}({self._point(point, lemma['where'])})"
-            text += f" - {term}" if negative else f" + {term}"
-        return text.removeprefix(" + ") + (f" + {self.tex(constant)}" if constant != "0" else "")
-
-    def _lemmas(self, lemmas: Sequence[Mapping[str, Any]]) -> Iterator[Paragraph]:
-        here = self._point(self.model["variables"])
-        items = [
-            rf"$L_{{{k}}}({here}) := {self._form(own)} \ge 0$"
-            + f", if {self.conditions(own['where'])}" * bool(own["where"])
-            + "."
-            for k, own in enumerate(lemmas, 1)
-        ]
-        yield Paragraph(
-            "Lemma.",
-            "$V = 0$ meets the following, wherever all the points named are states. If $V$ meets "
-            "them, so does $TV$.",
-            items,
-        )
-        x, u = self.formulas.state, self.formulas.action
-        text = (
-            "At $V = 0$ it is plain. For the step, name the optimal action at each point where "
-            rf"$TV$ must be bounded below, and use $TV({x}) \le Q({x}; {u})$ at the others. Every "
-            "weight and remainder below is non-negative in its case."
-        )
-        for k, own in enumerate(lemmas, 1):
-            points = [self._point(point, own["where"]) for _, point in own["terms"]]
-            goal = self._form(own, "TV")
-            text += f" For $L_{{{k}}}$, let $D = {goal}$."
-            yield Paragraph("Proof." * (k == 1), text.strip(), self._cases(own["proof"], points))
-            text = ""
-
-    def _theorem(self, k: int, theorem: Any) -> Iterator[Paragraph]:
-        stated, variables = theorem["property"], self.model["variables"]
-        kind, head = kind_of(stated), f"Proof of Theorem {k}."
-        text = "Let $V$ meet the lemma. " * bool(self.certificate["lemmas"])
-        if kind.about != "policy":
-            text += "Let $D \\ge 0$ be the inequality to be shown"
-            several = len(theorem["proofs"]) > 1
-            text += (
-                ", for each pair in turn."
-                if several and "modular" in kind.name
-                else ", for each in turn."
-                if several
-                else "."
-            )
-            scaled = kind.about == "action values"
-            pair = [self.formulas.state, f"{self.formulas.state}'"]
-            items = [x for proof in theorem["proofs"] for x in self._cases(proof, pair, scaled)]
-            yield Paragraph(head, text, items)
-            return
-        sign = " + 1" if stated["direction"] == "increasing" else " - 1"
-        points = [
-            self._point(variables),
-            self._point([x + sign * (x in stated["along"]) for x in variables]),
-        ]
-        named = listed([*map(self.label, stated.get("actions", ()))], "or")
-        if kind is DOMINATED:
-            points = points[:1]
-            text += f"We show that wherever {named} is optimal, so is another action."
-        elif kind is PERSISTS:
-            text += (
-                f"We show that if {named} is optimal at $({points[0]})$, it is at $({points[1]})$."
-            )
-        else:
-            ties, order = theorem["ties"], theorem.get("order", stated.get("order"))
-            ranking = f"Rank {listed([*map(self.label, stated.get('actions', ()))])} last"
-            if order:
-                entries = [listed([*map(self.label, own)], "or") for own in order]
-                ranking = f"Rank the actions {', '.join(entries)}"
-            points = points[:: 1 if ties == "last" else -1]
-            text += (
-                f"{ranking}, and take the {ties} optimal action in each state. It is enough that "
-                f"if an action is optimal at $({points[0]})$, one that is no "
-                f"{'earlier' if ties == 'last' else 'later'} is optimal at $({points[1]})$."
-            )
-        items = self._cases(theorem["proofs"][0], points)
-        yield Paragraph(head, text + " No case could go against that." * (not items), items)
-
-    def _cases(self, tree: Any, points: Sequence[str], scaled: bool = True) -> list[str]:
-        """Cases with the same actions, lemmas and weights share an argument, and are merged."""
-        alike: dict[Any, dict[str, list[Any]]] = {}
-        for facts, best, leaf in _leaves(tree):
-            if "sum" in leaf:
-                variants = alike.setdefault(
-                    (best, self._argument(leaf, best, points, scaled, False)), {}
-                )
-                variants.setdefault(self._argument(leaf, best, points, scaled, True), []).append(
-                    facts
-                )
-        items = []
-        for (best, outline), variants in alike.items():
-            optimal = [f"{self.action(a)} is optimal at $({points[j]})$" for j, a in best]
-            count = sum(map(len, variants.values()))
-            if count > _MOST_VARIANTS:
-                self.merged |= len(variants) > 1
-                only = len([key for key in alike if key[0] == best]) == 1
-                first = self.conditions(next(iter(variants.values()))[0])
-                scope = (
-                    f"In all {count} cases of the guards"
-                    if only
-                    else f"In {count} cases, such as {first}"
-                )
-                start = f"Suppose {listed(optimal)}. " * bool(optimal)
-                items.append(
-                    f"{start}{scope}: {next(iter(variants)) if len(variants) == 1 else outline}"
-                )
+                yield Paragraph(head, f"It is a shift. {text}")
                 continue
-            for argument, cases in variants.items():
-                where = "; or ".join(self.conditions(facts) for facts in cases)
-                given = ", and ".join(filter(None, [listed(optimal), where]))
-                items.append(
-                    f"If {given}: {argument}" if given else argument[0].upper() + argument[1:]
-                )
-        return items
+        yield Paragraph(head, text, [_goal(f"$L_{{{k + 1}}}$: ", cases) for k, cases in own])
 
-    def _argument(
-        self,
-        leaf: Any,
-        best: tuple[tuple[int, int], ...],
-        points: Sequence[str],
-        scaled: bool,
-        placed: bool,
-    ) -> str:
-        """With `placed`, it says at which points the lemmas are used."""
-        bounds = [use for use in leaf["sum"] if "minimum" in use]
-        terms = [
-            f"{self._factor(_weight(use['weight']))}{self._hypothesis(use, placed)}"
-            for use in leaf["sum"]
-            if "lemma" in use
-        ]
-        terms += [self.tex(_weight(leaf["rest"]))] if leaf["rest"] else []
-        goal = "D"
-        if "take" in leaf:
-            actions = dict(best)[len(points) - 1], leaf["take"]
-            goal = " - ".join(self._q(points[-1], action) for action in actions)
-        before = self._factor(_weight(leaf["scale"])) + self.times_total * scaled
-        goal = f"{before}({goal})" if before and "take" in leaf else before + goal
-        chosen = [
-            f"{self.action(use['minimum'][1])} at $({points[use['minimum'][0]]})$"
-            + (
-                f" with weight ${self.tex(_weight(use['weight']))}$"
-                if use["weight"] != [[]]
-                else ""
+
+def _method(words: Notation, operators: Sequence[Cases]) -> str:
+    constants = any(own["constant"] != "0" for own in words.certificate["lemmas"])
+    left = "its constant, which is not negative" if constants else "0"
+    text = f"At $V = 0$, each left side is {left}."
+    if words.reading.by_events:
+        text += (
+            " The inequalities are linear and no weight is negative, so it is enough that each "
+            f"term of $T$ meets them ({_SOURCE})."
+            + " The term in $V$ itself does." * any(o.written.result == "V" for o in operators)
+            + " A constant is multiplied by the sum of the term's weights on $V$." * constants
+        )
+    if any(own.has_choice for own in operators):
+        side = "below" if words.model["rewards"] else "above"
+        text += (
+            " The cases run over the choices that can be optimal at some of the points. At the "
+            f"others, taking any available choice bounds the ${words.best}$ from {side}."
+        )
+    return text + _terms(words, operators)
+
+
+def _terms(words: Notation, operators: Sequence[Cases]) -> str:
+    """How to read an identity."""
+    text = (
+        " In each case, every $L$ is used where it holds, and no weight, remainder or difference "
+        "in square brackets on the right is negative. A factor on the left is positive."
+    )
+    if words.reading.draw:
+        draw = words.math(words.reading.draw)
+        text += (
+            rf" $\mathrm{{E}}$ is the mean over {draw}, and $\Delta$ is what the other terms leave "
+            f"for one value of {draw}. No choice depends on that value."
+        )
+    return text
+
+
+def _is_shift(k: int, cases: Cases) -> bool:
+    """Whether the inequality is the same one, at the event's only next state."""
+    if cases.has_choice or len(cases.arguments) != 1:
+        return False
+    (row,), (first,) = cases.operator.trees, cases.arguments
+    if first.facts or row.get("cost") != "0":
+        return False
+    uses = [use for use in first.leaf["sum"] if "lemma" in use]
+    same = [{"lemma": k, "at": to, "weight": [[]]} for _, to in row["moves"]]
+    plain = first.leaf["scale"] == [[]] and not first.leaf["rest"] and cases.operator.total == ONE
+    return plain and len(uses) == 1 and uses == same
+
+
+def _goal(start: str, cases: Cases) -> Item:
+    """An inequality, and then its cases. Those with no choice to make follow on the same line."""
+    where = f" if {cases.words.conditions(cases.facts)}" * bool(cases.facts)
+    text, items = f"{start}to show that {cases.inequality()}{where}.", cases.items()
+    text = text[0].upper() + text[1:]
+    if cases.has_choice and cases.operator.chooses:
+        text += _quantities(cases)
+    if not items:
+        return Item(f"{text} No case can arise.")
+    if len(items) == 1 and not cases.has_choice and items[0].items:  # the mean, and then each draw
+        return Item(f"{text} {items[0].text}", items[0].items)
+    if not cases.has_choice and len(items) <= _MOST_INLINE and not any(own.items for own in items):
+        return Item(" ".join([text, *(own.text for own in items)]))
+    return Item(text, items)
+
+
+def _quantities(cases: Cases) -> str:
+    places = sorted({j for own in cases.arguments for j, _ in own.best})
+    named = [f"{cases.words.math(BEST[j])} at $({cases.points[j]})$" for j in places]
+    return f" Let the optimal choice be {listed(named)}." * bool(named)
+
+
+def _theorem(words: Notation, head: str, theorem: dict[str, Any]) -> Iterator[Paragraph]:
+    stated, reading = theorem["property"], words.reading
+    pinned = stated["name"] == "inequality" and words.labels.pinned(stated)["where"] + stated["at"]
+    parts = [
+        Cases(words, part, (pinned or part.goal.at) if part.goal.form else ())
+        for part in reading.parts(theorem)
+    ]
+    text = "Let $V$ meet the lemma. " if words.certificate["lemmas"] else ""
+    if stated["where"] and stated["name"] != "inequality":
+        text += f"Every point below has {words.conditions(stated['where'])}. "
+    if parts[0].goal.form:
+        items = [_goal(_given(cases, ()), cases) for cases in parts]
+        available = ", and the actions named are available there" * bool(parts[0].goal.needs)
+        text += f"The theorem is the following, wherever the points are states{available}."
+    elif parts[0].operator.chooses:
+        text += _ORDERS.get(stated["name"], "The least optimal action is monotone, by this.")
+        items = [*map(_quantity_goal, parts)]
+    else:
+        (cases,) = parts
+        items = cases.items()
+        text += _policy_goal(theorem, cases)
+        text += " These cases are left." if items else " No other case can arise."
+        if any(own.event is not None for own in cases.arguments):
+            text += (
+                " Where an event is named, an action is changed in that event alone, so that only "
+                "its term of $Q$ changes."
             )
-            for use in bounds
-        ]
-        using = f"comparing with {listed(chosen)}, " * bool(chosen)
-        relation = r"\ge" if bounds else "="
-        end = rf"{relation} {' + '.join(terms)} \ge 0" if terms else f"{relation} 0"
-        so = f", so {self.action(leaf['take'])} is optimal too" if "take" in leaf else ""
-        return f"{using}${goal} {end}${so}."
+    if not words.certificate["lemmas"]:
+        text += _terms(words, parts) * bool(items)
+    yield Paragraph(head, text, items)
 
-    def _hypothesis(self, use: Any, placed: bool) -> str:
-        name = f"L_{{{use['lemma'] + 1}}}"
-        if "steps" not in use:
-            return f"{name}({self._point(use['at']) if placed else chr(92) + 'cdot'})"
-        if not placed:
-            return rf"\sum {name}(\cdot)"
-        along = self.certificate["lemmas"][use["lemma"]]["differences"][use["way"]]["along"]
-        k = INDEX
-        steps = {0: "", 1: f" + {k}", -1: f" - {k}"}
-        point = [
-            f"{x}{steps.get(u, f' + {u}*{k}')}".removeprefix("0 + ")
-            for x, u in zip(use["at"], along, strict=True)
-        ]
+
+def _given(cases: Cases, conditions: Sequence[str]) -> str:
+    reading = cases.reading
+    facts = cases.words.facts(tuple(reading.fact(x, reading.names) for x in conditions), ())
+    steps = [cases.words.math(x) for x in STEPS if x in str(cases.goal.points)]
+    every = f"For whole {listed(steps)}" * bool(steps)
+    where = f"{f'{every} with' if every else 'Where'} {cases.words.conditions(facts)}"
+    return f"{where if facts else every}: " * bool(facts or every)
+
+
+def _quantity_goal(cases: Cases) -> Item:
+    words, reading, (first, last) = cases.words, cases.reading, cases.points
+    bounds = dict(re.findall(r"([<>])= (.*)", "\n".join(cases.goal.amount)))
+    wanted = words.math(words.text(reading.read(bounds["<"], reading.names)))
+    if bounds.get(">") != bounds["<"]:
+        facts = tuple(reading.fact(x, reading.names) for x in cases.goal.amount)
+        wanted = f"some ${words.formulas.action}$ with {words.conditions(words.facts(facts, ()))}"
+    text = (
+        f"{_given(cases, cases.goal.at)}to show that if {words.math(BEST[0])} is optimal at "
+        f"$({first})$, so is {wanted} at $({last})$. "
+        f"Let {words.math(BEST[1])} be optimal there, and not that."
+    )
+    items = cases.items()
+    return Item(text[0].upper() + text[1:] + " That cannot be." * (not items), items)
+
+
+def _policy_goal(theorem: dict[str, Any], cases: Cases) -> str:
+    """What is to be shown, and why it gives the property."""
+    words, stated = cases.words, theorem["property"]
+    first, last = (f"$({cases.points[j]})$" for j in (0, -1))
+    named = listed([*map(words.label, stated.get("actions", ()))], "or")
+    if words.coupled or any("fields" in own for own in words.model["actions"]):
+        named = f"an action with {named}" + f" for component {stated['component']}" * words.coupled
+    if stated["name"] == "dominated":
+        return f"We show that wherever {named} is optimal, so is an action that is not that."
+    rest = f" There is nothing to show if the one that is optimal at {last} will do."
+    if stated["name"] == "persists":
+        return f"We show that if {named} is optimal at {first}, the same is at {last}.{rest}"
+    if stated["name"] == "threshold":
+        if theorem["ties"] == "last":
+            return (
+                f"Take {named} wherever that is optimal. This is a threshold policy if, whenever "
+                f"{named} is optimal at {first}, such an action is optimal at {last}.{rest}"
+            )
         return (
-            rf"\sum_{{0 \le {self.tex(k)} < {self.tex(use['steps'])}}} {name}({self._point(point)})"
+            f"Take {named} only where nothing else is optimal. This is a threshold policy if, "
+            f"whenever another action is optimal at {first}, such a one is at {last}.{rest}"
         )
-
-    def _limits(self) -> Paragraph:
-        rate = self.model["rate"]
-        factor = r"$\gamma \le 1$"
-        if rate:
-            factor = rf"$\gamma = {self.tex(rate)}/({self.tex(rate)} + \text{{discount rate}})$"
-        text = (
-            rf"If $V$ meets the lemma, so does $\gamma V$, with {factor}. So every iterate of "
-            r"$V \mapsto T(\gamma V)$ from $V = 0$ meets it, and so does their limit, which gives "
-            "the discounted value. "
-        )
-        if self.theorems[0].finite:
-            text += (
-                r"There are finitely many states, so the optimal actions are the same for all "
-                r"$\gamma$ near 1. These are Blackwell-optimal, and so optimal on average."
-            )
-        elif not falling(self, self.theorems[0]):
-            text += (
-                "Under Sennott's conditions, a limit of discount-optimal policies is optimal on "
-                "average, and the lemma passes to the limit of the relative values."
-            )
-        return Paragraph("Criteria.", text.strip())
-
-
-def _weight(products: Sequence[Sequence[str]]) -> str:
-    terms = ["*".join(f"({factor})" for factor in own) or "1" for own in products]
-    text = ast.unparse(ast.parse(" + ".join(terms), mode="eval"))
-    return min(text, factored(text), key=len) if terms[1:] else text
+    order = theorem["order"] if "order" in theorem else stated["order"]
+    entries = [listed([*map(words.label, own)], "or") for own in order]
+    side = "earlier" if theorem["ties"] == "last" else "later"
+    return (
+        f"Rank the actions {', '.join(entries)}, and take the {theorem['ties']} optimal one in "
+        f"each state. This policy is monotone if, whenever an action is optimal at {first}, one "
+        f"that is no {side} is optimal at {last}.{rest}"
+    )
