@@ -75,6 +75,7 @@ CHANNEL_ORDER = ForAll(
     arguments=lambda a, **lists: {"residual": a, **lists},
     stored=CERTIFICATES,
 )
+EVERY_CAP = "The proof is for every cap. With none and ᾱ < 1, it assumes Sennott's conditions."
 RELATIVE_VALUES = "It is a closed form of the relative values, which `formula` does not give."
 
 claim = claims_of("Tong et al.", instances=12)
@@ -172,6 +173,7 @@ ARM_CLAIMS = [
             checks.check_channel_order,
             CHANNELS,
             proofs=[CHANNEL_ORDER],
+            note=EVERY_CAP,
         ),
     ),
     claim(
@@ -259,6 +261,7 @@ ARM_CLAIMS = [
         lambda p, a, m: monotone_value(solve(arm([p], a, 12, [m]), check_caps=False)),
         ARM,
         proofs=[RISING_VALUE],
+        note=EVERY_CAP,
     ),
     claim(
         "Appendix A, (56)",
