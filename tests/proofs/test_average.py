@@ -196,6 +196,8 @@ def test_a_wrong_or_slow_search_loses_only_the_average(monkeypatch):
     with monkeypatch.context() as patched:
         patched.setattr(report, "with_average", lambda plain, _: plain | {"average": wrong})
         refused = prove(sensor, SENSOR, "threshold(send)")
+        patched.setattr(report, "with_average", lambda *_: 1 / 0)
+        assert prove(sensor, SENSOR, "monotone_value")
     monkeypatch.setattr(report, "_AVERAGE_SECONDS", 0)
     late = prove(sensor, SENSOR, "threshold(send)")
 

@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 import structmdp as sm
-from mdp_verify.proofs import certification
+from mdp_verify.proofs import certification, houdini
 from mdp_verify.proofs.checker import Invalid
 from mdp_verify.proofs.checker.systems import Systems
 from proofs.families import SENSOR, Age, Queue, sensor
@@ -101,26 +101,30 @@ def test_a_least_of_concave_values_is_concave_in_any_system():
 
 
 ALONE = [
-    (squared, ["0 <= arrival <= 1/2", "price >= 0"], "convex_value", {}),
-    (stale, ["price >= 0"], "monotone_value", {}),
-    (sensor, ["price >= 0"], "V(age) <= V(1) + price + age", SURE),
-    (sensor, ["price < 0"], "dominated(wait)", SURE),
+    (squared, ["0 <= arrival <= 1/2", "price >= 0"], "convex_value", {}, "two joint actions"),
+    (stale, ["price >= 0"], "monotone_value", {}, "may be barred"),
+    (sensor, ["price >= 0"], "V(age) <= V(1) + price + age", SURE, "may be barred"),
+    (sensor, ["price < 0"], "dominated(wait)", SURE, "no property of a system"),
 ]
 
 
 @pytest.mark.parametrize(
-    ("family", "assume", "stated", "more"), [*ALONE, (sensor, SENSOR, "threshold(send)", {})]
+    ("family", "assume", "stated", "more", "words"),
+    [*ALONE, (sensor, SENSOR, "threshold(send)", {}, "moves depend on the state")],
 )
-def test_what_needs_the_arm_to_be_alone_is_not_proved(family, assume, stated, more):
+def test_what_needs_the_arm_to_be_alone_is_not_proved(
+    family, assume, stated, more, words, monkeypatch
+):
+    monkeypatch.setattr(houdini, "events_of", lambda trace: [])
     certificate = prove(family, assume, stated, **more).certificate
     certificate.pop("average", None)
 
     assert in_any_system(family, assume, stated, **more)[0].verdict == "unproved"
-    with pytest.raises(Invalid, match="In the passage to any system"):
+    with pytest.raises(Invalid, match=f"In the passage to any system: .*{words}"):
         recheck(certificate | {"system": {"instead": []}})
 
 
-@pytest.mark.parametrize(("family", "assume", "stated", "more"), ALONE[1:])
+@pytest.mark.parametrize(("family", "assume", "stated", "more"), [own[:4] for own in ALONE[1:]])
 def test_the_second_opinion_finds_a_system_in_which_it_fails(
     family, assume, stated, more, monkeypatch
 ):
@@ -129,6 +133,19 @@ def test_the_second_opinion_finds_a_system_in_which_it_fails(
 
     with pytest.raises(certification.Withdrawn, match="beside two other arms"):
         recheck(certificate | {"system": {"instead": []}}, family)
+
+
+@pytest.mark.parametrize(("part", "words"), [("lemmas", "at one point"), ("theorems", "is left")])
+def test_a_comparison_that_is_idle_for_the_arm_alone_is_refused(part, words):
+    certificate = in_any_system(sensor, "price", "persists(send)", **SURE).certificate
+    (own,) = certificate[part]
+    node = own["proof"] if part == "lemmas" else own["proofs"][0]
+    leaf = node["cases"][1] if part == "lemmas" else node["cases"][1]["cases"][0]
+    leaf["sum"].append({"minimum": [node["best"], 1], "weight": [[]]})
+
+    assert recheck({key: own for key, own in certificate.items() if key != "system"})
+    with pytest.raises(Invalid, match=words):
+        recheck(certificate | {"system": {"instead": [[0, 1]]}})
 
 
 def test_what_fails_of_the_arm_alone_fails():

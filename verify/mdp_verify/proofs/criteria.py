@@ -145,4 +145,5 @@ def _system_paragraph(certificate: Certificate) -> Paragraph:
             "rises by the change in its cost, whatever the others do. The proof shows that the "
             "least $Q$ rises by no less, so the joint action stays optimal."
         )
-    return "Any system.", text, []
+    sign = "Here a cost is minus a reward, and $V$ and $Q$ are negated too. "
+    return "Any system.", sign * certificate["model"]["rewards"] + text, []

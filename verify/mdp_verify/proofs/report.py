@@ -94,7 +94,8 @@ def _certificates(prover: Searched, shown: Sequence[Shown]) -> list[Certificate]
         proofs = {x: own["proofs"] for x, own in zip(more, others, strict=True)}
         return found | {"theorems": asked}, proofs
 
-    with suppress(Invalid, OutOfTime), time_limited(min(prover.time_limit, _AVERAGE_SECONDS)):
+    failures = ValueError, LookupError, ArithmeticError, OutOfTime  # none may lose the theorems
+    with suppress(*failures), time_limited(min(prover.time_limit, _AVERAGE_SECONDS)):
         if "system" not in plain and (longer := with_average(plain, extended)):
             return [longer, plain]
     return [plain]
