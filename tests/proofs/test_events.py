@@ -98,6 +98,7 @@ def test_choices_that_are_tied_make_one_event():
     assert options(rationing(lambda _, a, b: a >= b), RATIONING) == [1, 1, 2, 3]
     assert options(rationing(lambda *a: sum(a) % 2 == 0), RATIONING) == []
     assert options(sensor, SENSOR) == []
+    assert options(sm.builtin("slow-server"), ["arrival", "0 <= slow <= fast"]) == []
 
 
 @pytest.mark.parametrize(
@@ -135,10 +136,6 @@ def test_a_lemma_that_some_event_breaks_is_shown_for_the_whole_step():
     assert options(tolled, [*assume, "holding >= 0"]) and proofs
     assert "events" not in proofs.certificate
     assert not prove(tolled, [*assume, "holding >= 0"], "monotone_value")
-
-
-def test_lemmas_that_the_others_imply_are_dropped():
-    assert len(prove(make_to_stock, MAKE_TO_STOCK, SWITCHING).lemmas) == 3
 
 
 @pytest.fixture(scope="module")

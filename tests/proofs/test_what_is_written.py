@@ -169,6 +169,10 @@ def test_a_proof_fits_an_appendix(name, tmp_path, pdflatex):
     assert re.search(r"\([123] pages?,", log.replace("\n", "")) and "Overfull" not in log
 
 
+def test_lemmas_that_the_others_imply_are_dropped():
+    assert len(published("tandem").lemmas) == 3
+
+
 def costing(cost):
     @sm.family(caps={"age": "cap"})
     def family(t=2, price=3, cap=20):

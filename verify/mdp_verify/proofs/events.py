@@ -15,7 +15,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from mdp_core.runtime.deadline import on_time
-from mdp_core.symbolic import Case, Fork, Point, Poly, Row, Trace
+from mdp_core.symbolic import Case, Fork, Point, Poly, Row, Trace, leaves
 from mdp_core.symbolic.decision_trees import RowTree, Tree, graft, merged
 from mdp_core.symbolic.polynomials import ONE, ZERO, Coefficient, Monomial, total
 from mdp_verify.proofs.hypotheses import equalities
@@ -140,12 +140,19 @@ class _Cells:
             self._event(group, share or ZERO, taken)
             for group, share, taken in zip(groups, shares, choices, strict=True)
         ]
+        if not all(map(self._has_room, events)):
+            return []
         events.sort(key=lambda event: (event.weight.is_constant, str(event.weight)))
         if running:
             events.append(self._event(running, ZERO, nothing))
         if idle:
             events.append(Event(idle, Operator((Row(((ONE, self.here),), ()),), ONE), nothing))
         return events
+
+    def _has_room(self, event: Event) -> bool:
+        """Whether its share covers its moves. If not, it would keep hardly any lemma."""
+        rows = (own for tree in event.operator.trees for own in leaves(tree, self.trace.case))
+        return all(case.nonnegative(w) for case, row in rows if row for w, _ in row.moves)
 
     def _by_rate(self, moves: list[_Move]) -> list[_Group]:
         """Moves of one rate are one event, unless they can occur together."""

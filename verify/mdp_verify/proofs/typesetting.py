@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache
@@ -125,6 +125,10 @@ class Typesetter:
                 function = f"\\{name}" if name in ("min", "max") else self.name(name)
                 return f"{function}({', '.join(map(part, arguments))})"
         raise ValueError(f"{ast.unparse(node)} cannot be typeset")
+
+
+def added(terms: Iterable[str]) -> str:
+    return " + ".join(terms).replace(" + -", " - ")
 
 
 def _read(text: str) -> sympy.Expr:

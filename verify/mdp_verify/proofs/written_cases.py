@@ -11,7 +11,7 @@ from mdp_verify.proofs.arguments import Argument, Node, ProofPart
 from mdp_verify.proofs.checker.arithmetic import BEST, ONE, ZERO, Case, P, atom, number
 from mdp_verify.proofs.notation import Item, Notation
 from mdp_verify.proofs.statements import listed
-from mdp_verify.proofs.typesetting import INDEX, content
+from mdp_verify.proofs.typesetting import INDEX, added, content
 from mdp_verify.proofs.written_model import lemma_symbol
 
 _MOST_VALUES = 6  # tuned: terms, beyond which a sum of inequalities is not also multiplied out
@@ -152,7 +152,7 @@ class Cases:
                 relation = "="
         if not terms:
             return f"{start}${chain} {relation} 0${', as the terms cancel' * bool(start)}{end}"
-        return rf"{start}${chain} {relation} {' + '.join(terms)} \ge 0${end}"
+        return rf"{start}${chain} {relation} {added(terms)} \ge 0${end}"
 
     def _multiplied_out(self, leaf: Node, uses: Sequence[Node]) -> P:
         reading = self.reading

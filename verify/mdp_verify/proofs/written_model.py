@@ -11,7 +11,7 @@ from mdp_verify.proofs.checker.operators import Operator
 from mdp_verify.proofs.lemmas import Lemma, difference, plus, slope, times, unit
 from mdp_verify.proofs.notation import Item, Notation, Paragraph
 from mdp_verify.proofs.statements import listed
-from mdp_verify.proofs.typesetting import factored, with_min_and_max
+from mdp_verify.proofs.typesetting import added, factored, with_min_and_max
 
 _MOST_INLINE = 3  # tuned: cases of a definition that share a line
 
@@ -105,7 +105,7 @@ def _definition(words: Notation, operator: Operator, left: str, tree: Any) -> li
             for weight, to in row["moves"]:
                 terms.append(f"{words.factor(factored(weight))}{value}({words.place(to)})")
             where = words.conditions(words.facts(facts, reading.states))
-            cases.setdefault(" + ".join(terms), []).append(where)
+            cases.setdefault(added(terms), []).append(where)
     start, head = f"{left} = ", ""
     if operator.draws:
         start, head = "", f"${left}$ is the mean over {words.math(str(reading.draw))} of"
