@@ -53,6 +53,7 @@ nav:
       - how-to/weakly-coupled-mdps.md
       - how-to/restless-bandits.md
       - how-to/compare-policies.md
+      - how-to/comparison-figures.md
   - Check and prove:
       - how-to/check-structure.md
       - how-to/claims.md

@@ -37,6 +37,8 @@ from mdp_core.bandits.policies import Policy as Policy
 from mdp_core.bandits.policies import Step as Step
 from mdp_core.experiments.simulation import System as System
 from mdp_core.experiments.compare import compare as compare
+from mdp_core.experiments.compare_over import compare_over as compare_over
+from mdp_core.experiments.tuning import tune as tune
 from mdp_core.experiments.simulation import simulate as simulate
 
 # Exact arithmetic, structure and truncation
@@ -70,7 +72,7 @@ from mdp_core.io.saved.solutions import save_solution as save_solution
 from mdp_core.io.saved.checkpoints import solve_with_checkpoint as solve_with_checkpoint
 from mdp_core.io.queries.answer import solve_query as solve_query
 from mdp_core.experiments.sweeps import Executor as Executor
-from mdp_core.experiments.sweeps.grid import sweep as sweep
+from mdp_core.experiments.sweeps.sweep import sweep as sweep
 
 # Results
 from mdp_core.solvers.results.evaluation import Evaluation as Evaluation
@@ -86,7 +88,8 @@ from mdp_core.solvers.constrained.tradeoff_curve import Tradeoff as Tradeoff
 from mdp_core.bandits import Indices as Indices
 from mdp_core.bandits import PartialIndices as PartialIndices
 from mdp_core.bandits import Relaxation as Relaxation
-from mdp_core.experiments.compare import Comparison as Comparison
+from mdp_core.experiments.comparison import Comparison as Comparison
+from mdp_core.experiments.tuning import Tuning as Tuning
 from mdp_core.experiments.simulation import Simulation as Simulation
 from mdp_core.parametric.regions import Regions as Regions
 from mdp_core.parametric.sensitivity import Sensitivity as Sensitivity

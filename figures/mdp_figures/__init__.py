@@ -1,6 +1,7 @@
 """Plots of solutions and verdicts. This is `structmdp.figures`: every name here is public."""
 
 from mdp_figures.claims import claim_map
+from mdp_figures.comparison import comparison_curves, comparison_plot
 from mdp_figures.curves import Curves, Series
 from mdp_figures.heatmap import PolicyGrid, policy_grid, policy_map
 from mdp_figures.indices import index_curves, passive_sets
@@ -19,6 +20,8 @@ __all__ = [
     "Series",
     "action_gap",
     "claim_map",
+    "comparison_curves",
+    "comparison_plot",
     "counterexample_map",
     "index_curves",
     "passive_sets",

@@ -17,6 +17,7 @@ from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain, set_title
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.container import BarContainer
 
 Values = Sequence[Any] | np.ndarray
@@ -81,6 +82,8 @@ class Curves:
             ax.set_xticks(range(len(names)), [plain(name) for name in names])
         elif self.xscale == "linear" and all(float(x).is_integer() for x in every_x):
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        for axis in (own for own in (ax.xaxis, ax.yaxis) if own.get_scale() == "log"):
+            _with_plain_ticks(axis)
         ax.grid(alpha=0.25)
         ax.set_axisbelow(True)
         if entries := [(h, s.label) for h, s in zip(handles, self.series, strict=True) if s.label]:
@@ -137,3 +140,14 @@ class Curves:
             markerfacecolor="none",
             markevery=None if len(x) <= 25 else (0.02 * (rank % 5), 0.1),
         )[0]
+
+
+def _with_plain_ticks(axis: Axis) -> None:
+    """Over few decades, a log axis reads 2, 5, 10 and not 2 × 10⁰."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+    low, high = axis.get_view_interval()
+    if 1e-3 <= low < high <= min(1e5, 1e3 * low):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(5))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.6g}"))
+        axis.set_minor_formatter(NullFormatter())

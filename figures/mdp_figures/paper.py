@@ -69,7 +69,8 @@ class PaperFigure:
         computed = self.compute(quick)
         panels = list(computed) if isinstance(computed, Sequence) else [computed]
         note = "(quick run, not the paper's size)" * quick
-        figure = self._drawn(panels, room, note if room else f"{self.caption} {note}".strip())
+        caption = note if room else f"{self.caption} {note}".strip()
+        figure = drawn(panels, self.columns, room, caption)
         paths = [Path(folder, f"{self.name}.{kind}") for kind in ("png", "pdf", "csv")]
         save(figure, paths[0], width=width)
         save(figure, paths[1], width=width)
@@ -81,20 +82,24 @@ class PaperFigure:
         write_table(paths[2], ["panel", "series", "x", "y", "lower", "upper"], rows)
         return paths
 
-    def _drawn(self, panels: list[Panel], room: float | None, caption: str) -> Figure:
-        from matplotlib.figure import Figure
 
-        across = min(self.columns, len(panels), int(room / _NARROWEST) if room else len(panels))
-        down = -(-len(panels) // across)
-        strips = all(isinstance(p, PolicyGrid) and not (p.ylabel or p._as_points) for p in panels)
-        width, height = _PANEL[0] * across + _MARGIN, (_STRIP if strips else _PANEL[1]) * down
-        figure = Figure(figsize=(width, height + _MARGIN), layout="constrained")
-        for number, panel in enumerate(_in_common(panels), start=1):
-            panel.draw(figure.add_subplot(down, across, number))
-        if caption:
-            figure.suptitle(plain(caption), fontsize="medium", wrap=True)
-        gather(figure, fontsize="small")
-        return figure
+def drawn(
+    panels: list[Panel], columns: int = 2, room: float | None = None, caption: str = ""
+) -> Figure:
+    """`room` is the width in print, in inches."""
+    from matplotlib.figure import Figure
+
+    across = min(columns, len(panels), int(room / _NARROWEST) if room else len(panels))
+    down = -(-len(panels) // across)
+    strips = all(isinstance(p, PolicyGrid) and not (p.ylabel or p._as_points) for p in panels)
+    width, height = _PANEL[0] * across + _MARGIN, (_STRIP if strips else _PANEL[1]) * down
+    figure = Figure(figsize=(width, height + _MARGIN), layout="constrained")
+    for number, panel in enumerate(_in_common(panels), start=1):
+        panel.draw(figure.add_subplot(down, across, number))
+    if caption:
+        figure.suptitle(plain(caption), fontsize="medium", wrap=True)
+    gather(figure, fontsize="small")
+    return figure
 
 
 def _in_common(panels: list[Panel]) -> list[Panel]:

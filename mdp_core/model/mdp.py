@@ -15,7 +15,7 @@ from mdp_core.model.clock import Clock
 from mdp_core.model.family import Origin
 from mdp_core.model.states import Action, StateSpace
 from mdp_core.runtime.display import Facts, listed, model_html
-from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.errors import ForbiddenAction, InputError
 from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import Ints, Number, Vector, as_fraction, index_type
 
@@ -367,7 +367,7 @@ def some_actions(actions: Sequence[Any]) -> str:
 
 
 def forbidden(model: Any, state: int, action: int) -> InputError:
-    return InputError(
+    return ForbiddenAction(
         f"The policy takes {model.actions[action]!r} in {model.states.describe(state)}, "
         "where the model does not allow it."
     )

@@ -16,6 +16,10 @@ class TooLargeError(InputError):
     """The work would pass a limit, or this machine's memory."""
 
 
+class ForbiddenAction(InputError):
+    """A policy takes an action that the model does not allow there."""
+
+
 class AccuracyWarning(UserWarning):
     """An answer is less certain than was asked for."""
 

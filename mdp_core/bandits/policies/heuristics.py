@@ -29,6 +29,7 @@ from mdp_core.solvers.results.policy import PolicyLike, remembering_maker
 from mdp_core.solvers.unconstrained import warn_unless_converged
 
 HUGE = 1e6  # by this factor, the least saving of gain outweighs the largest of bias
+TINY = 1e-300  # a saving of 0 exceeds minus this
 BLOCK = 2**20  # action values held at a time
 # Both tuned: the operations in a slot that the best choice may take, where a greedy one nearly does
 # as well, and where that would drain a shared state.
@@ -97,10 +98,10 @@ def _after(moves: sp.csr_array, h: np.ndarray) -> np.ndarray:
 
 
 def _best_savings(
-    model: Coupled, outlooks: Sequence[Outlook], ending: Vector | None = None
+    model: Coupled, outlooks: Sequence[Outlook], ending: Vector | None = None, *, fair: bool = False
 ) -> Scheduler:
     """Minimise the sum of the arms' action values, within the budgets. `ending` is what each use
-    saves through the shared state."""
+    saves through the shared state. If `fair`, ties favour neither an arm nor idleness."""
     distinct = {id(own): (own, usage) for own, usage in zip(outlooks, model.usage, strict=True)}
     rests = {key: own.best(~usage.any(axis=1)) for key, (own, usage) in distinct.items()}
     saved = {key: own.savings(rests[key]) for key, (own, _) in distinct.items()}
@@ -115,12 +116,24 @@ def _best_savings(
     if ending is None and counts_arms and not (several and model.exact.any()):
         if several and uses.sum(axis=1).max() <= 1:
             return Matching(model, savings, rest=rest)
+        if fair and len(uses) == 1:
+            best = {key: _best_only(totals[key], usage) for key, (_, usage) in distinct.items()}
+            scores = [best[id(own)] for own in outlooks]
+            return Priority(model, scores, above=-TINY, rest=rest, random_ties=True)
         return Priority(model, savings, above=0, rest=rest)
     work = len(model.components) * cells(model) * len(uses)
     if work <= (MOST_WORK if ending is None else MOST_WORK_ON_SHARED):
         return Knapsack(model, savings, rest, ending)
     dense = {key: totals[key] / _weights(model, usage) for key, (_, usage) in distinct.items()}
     return Priority(model, [dense[id(own)] for own in outlooks], above=0, rest=rest)
+
+
+def _best_only(savings: np.ndarray, usage: np.ndarray) -> np.ndarray:
+    """With nan for each budgeted action but a state's first best, so that ties are between arms."""
+    budgeted = np.where(usage.any(axis=1) & ~np.isnan(savings), savings, -np.inf)
+    return np.where(
+        np.arange(savings.shape[1]) == budgeted.argmax(axis=1)[:, None], savings, np.nan
+    )
 
 
 def _weights(model: Coupled, usage: np.ndarray) -> np.ndarray:
@@ -253,7 +266,11 @@ def lp(
 
 @remembering_maker
 def myopic(model: Coupled) -> Scheduler:
-    """Minimise the cost of this slot, plus the least cost that the next can have."""
+    """Minimise the cost of this slot, plus the least cost that the next can have.
+
+    Under one budget that counts arms, ties between arms are broken at random, and a tie with
+    resting goes to acting.
+    """
     require_coupled(model, "The myopic policy")
     moves = drift(model)
 
@@ -263,7 +280,7 @@ def myopic(model: Coupled) -> Scheduler:
         least = share * _after(moves, _own_costs(arm).min(axis=1))
         return _look_ahead(arm, least, np.zeros(arm.n_states))
 
-    return _best_savings(model, _for_each_arm(model, values))
+    return _best_savings(model, _for_each_arm(model, values), fair=True)
 
 
 @remembering_maker

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from mdp_core.bandits.policies import kernels
 from mdp_core.bandits.policies.interface import ArmPolicy, NoTable
+from mdp_core.bandits.policies.random_ties import among_ties
 from mdp_core.bandits.policies.tables import TIE, ScoreLayout, Scores, exceeding, ranks
 from mdp_core.model import Coupled, Ints, Model, require_memory
 from mdp_core.model.mdp import PolicyArray
@@ -161,10 +162,11 @@ class Scheduler(ArmPolicy):
 
     def tabulate(self, model: Model) -> PolicyArray:
         self.require_fit(model)
-        if self.rule.random_ties:
-            raise NoTable("A policy that breaks ties at random can only be simulated.")
         own, requests = self.model, self.rule.requests
         require_memory(32 * own.n_states, "The policy's table", "Simulate the policy instead")
+        if self.rule.random_ties:
+            first = self.rule._replace(random_ties=False, requests=_NONE)
+            return among_ties(own, self.rule, self._joint_actions(first))
         if not requests.size:
             return self._joint_actions(self.rule)
         chances = np.diff(requests, axis=1, prepend=0, append=1).clip(min=0)

@@ -20,7 +20,7 @@ from mdp_core.experiments.simulation.rules import Tabulated
 from mdp_core.model import MDP, Ints
 from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import Action, State
-from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.errors import ForbiddenAction, InputError
 from mdp_core.runtime.numbers import Vector
 
 _REMEMBERED = 2**17  # tuned: arms' states, and actions, whose translation is kept
@@ -181,7 +181,7 @@ class FiniteSystem:
         if (broken := self._broken(used, limits)).any():
             b = broken.argmax()
             verb = "asks for exactly" if model.exact[b] else "allows"
-            raise InputError(
+            raise ForbiddenAction(
                 f"The policy uses {used[b] * model.units[b]:g} on "
                 f"{list(model.budgets[b].actions)}, but the budget {verb} "
                 f"{limits[b] * model.units[b]:g}."
@@ -203,7 +203,7 @@ class FiniteSystem:
         if cost != cost:
             k = int(self.arms.row[self.arms.offset + states, actions].argmin())
             arm = self.components[k]
-            raise InputError(
+            raise ForbiddenAction(
                 f"The policy takes {arm.actions[actions[k]]!r} in {arm.states.describe(states[k])}"
                 f"{f' of arm {k}' * self.joint}, where the model does not allow it."
             )

@@ -14,7 +14,7 @@ from mdp_core.model import Model
 from mdp_core.model.assemble import SUM_TOLERANCE
 from mdp_core.model.mdp import PolicyArray
 from mdp_core.model.states import State, same_states
-from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.errors import ForbiddenAction, InputError
 from mdp_core.runtime.numbers import Ints, Vector, action_type
 
 
@@ -216,7 +216,8 @@ def _asked(model: Model, policy: Any) -> sp.csr_array:
                 if chance != 0:
                     entries.append((float(chance), number, model.action_number(action)))
         except InputError as error:
-            raise InputError(f"The policy, in {model.states.describe(number)}: {error}") from None
+            place = model.states.describe(number)
+            raise ForbiddenAction(f"The policy, in {place}: {error}") from None
     chances, states, actions = zip(*entries, strict=True) if entries else ((), (), ())
     return sp.csr_array((chances, (states, actions)), shape=(model.n_states, model.n_actions))
 

@@ -1,198 +1,132 @@
 """`structmdp compare`."""
 
-import inspect
 import sys
 from contextlib import ExitStack
-from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 import structmdp as sm
-from structmdp.catalogue import PAPERS
-from structmdp.cli.loading import is_function, load_function, load_model, open_caps, users_code
-from structmdp.cli.options import (
-    DiscountOption,
-    DiscountRateOption,
-    HorizonOption,
-    JsonOption,
-    ModelArgument,
-    ParamsOption,
-    SetOption,
-    UncappedOption,
-    option,
-)
-from structmdp.cli.output import print_json, print_table, progress_bar
-
-if TYPE_CHECKING:
-    from mdp_core.experiments.compare import Comparison, ComparisonRow
-    from mdp_core.model.kinds import Listed
-
-_GENERAL = "whittle", "partial_index", "lp", "myopic", "random"
-
-
-def _users_policy(name: str, model: "Listed") -> Any:
-    """A policy as it stands; or a class, or a function of `model`, that makes one."""
-    from mdp_core.solvers.results.policy import remembering_maker
-
-    found = load_function(name)
-    if not (inspect.isclass(found) or inspect.isfunction(found)):
-        return found
-    make: Any = found
-    with users_code(name):
-        if next(iter(inspect.signature(found).parameters), None) in ("model", "system"):
-            return remembering_maker(make)(model)
-        return found() if inspect.isclass(found) else found
-
-
-def _under(make: Any, asked: dict[str, Any]) -> Any:
-    """The maker, told whatever it takes of the criterion."""
-    taken = {name: x for name, x in asked.items() if name in inspect.signature(make).parameters}
-    if taken.get("discount") == 1 and "horizon" not in taken:
-        del taken["discount"]
-    return partial(make, **taken)
-
-
-def _policies(name: str, model: Any, wanted: list[str], asked: dict[str, Any]) -> dict[str, Any]:
-    from mdp_core.bandits import policies
-    from mdp_core.model.kinds import has_arms
-    from mdp_core.solvers.results.policy import remembering_maker
-
-    paper = vars(PAPERS[name].beside("policies")) if name in PAPERS else {}
-    own = paper.get("POLICIES", {})
-    general = {name: vars(policies)[name] for name in _GENERAL if has_arms(model)}
-    known, made = general | own | paper.get("LEARNING_POLICIES", {}), {}
-    if not wanted and not own and general:
-        two_actions = all(arm.n_actions == 2 for arm in model.components)
-        del general["partial_index" if two_actions else "whittle"]
-    for policy in wanted or own or general:
-        if is_function(policy):
-            made[policy] = _users_policy(policy, model)
-        elif policy in known:
-            try:
-                made[policy] = remembering_maker(_under(known[policy], asked))(model)
-            except sm.InputError as error:
-                if wanted:
-                    raise
-                print(f"Left out {policy}: {error}", file=sys.stderr)
-        elif policy not in ("optimal", "bound"):
-            raise sm.InputError(
-                f"There is no policy {policy!r}. Give {', '.join([*known, 'file.py:function'])}."
-            )
-    return made
-
-
-def _how(row: "ComparisonRow", pooled: bool, uncapped: bool) -> str:
-    if row.policy == "bound":
-        return "pooled relaxation" if pooled else "relaxation"
-    if row.truncation.status == "unstable":
-        return "unstable"
-    if uncapped and row.converged and not row.exact and not row.truncation.caps:
-        return "estimated"
-    how = "exact" if row.converged else "not converged"
-    how = how if row.exact else "simulated, no interval" if row.withheld else "simulated, 95%"
-    return how if row.keeps_budgets else f"{how}; ignores the budgets"
-
-
-def _as_json(row: "ComparisonRow") -> dict[str, Any]:
-    own = {name: x for name, x in row._asdict().items() if name not in ("truncation", "withheld")}
-    own |= {"withheld": row.withheld} if row.withheld else {}
-    return own | ({"truncation": row.truncation.to_dict()} if row.truncation.caps else {})
-
-
-def _doubt(row: "ComparisonRow") -> str | None:
-    """The distance to the further end, since an interval need not be symmetric."""
-    if row.withheld or (row.exact and row.converged):
-        return None
-    return f"{max(row.upper - row.gain, row.gain - row.lower):.2g}"
-
-
-def _print_comparison(result: "Comparison", uncapped: bool) -> None:
-    def percent(gap: float | None) -> str | None:
-        return None if gap is None else f"{round(100 * gap, 2) + 0:.2f}%"
-
-    bases = [name for name in ("optimal", "bound") if name in result]
-    capped = ["truncation"] * any(row.truncation.caps for row in result)
-    print_table(
-        ["policy", result.table()[0][1], "±", *(f"gap to {x}" for x in bases), "how", *capped],
-        (
-            (
-                row.policy,
-                row.gain,
-                _doubt(row),
-                *(percent(result.gap(row.policy, name)) for name in bases),
-                _how(row, result._pooled, uncapped),
-                *(row.truncation for _ in capped),
-            )
-            for row in result
-        ),
-    )
+from structmdp.cli import comparisons
+from structmdp.cli import options as shared
+from structmdp.cli.comparisons import named_policies, print_comparison
+from structmdp.cli.comparisons_over import Outputs, compare_on_grid
+from structmdp.cli.grids import OVER
+from structmdp.cli.loading import is_function, load_model, open_caps, users_code
+from structmdp.cli.options import option
+from structmdp.cli.output import print_json, progress_bar
+from structmdp.cli.plotting import WidthOption
+from structmdp.cli.solving import given_flags
 
 
 def command(
-    model: ModelArgument,
-    sets: SetOption = None,
-    params: ParamsOption = None,
+    model: shared.ModelArgument,
+    sets: shared.SetOption = None,
+    params: shared.ParamsOption = None,
     policy: Annotated[
         list[str] | None, option("P", "A policy's name, or file.py:function. May be repeated.")
     ] = None,
-    discount: DiscountOption = None,
-    discount_rate: DiscountRateOption = None,
-    horizon: HorizonOption = None,
-    max_states: Annotated[
-        int, option("N", "Solve and evaluate exactly up to this size.")
-    ] = 200_000,
-    steps: Annotated[
-        int | None, option("T", "Slots counted in each run: 10,000 or more. For a total, the most.")
+    discount: shared.DiscountOption = None,
+    discount_rate: shared.DiscountRateOption = None,
+    horizon: shared.HorizonOption = None,
+    goal: shared.GoalOption = None,
+    reach: shared.ReachOption = None,
+    total: shared.TotalOption = False,
+    subject_to: shared.SubjectToOption = None,
+    objective: shared.ObjectiveOption = None,
+    over: Annotated[list[str] | None, option("NAME=VALUES", OVER)] = None,
+    out: Annotated[
+        Path | None,
+        option("FILE", "With --over: every row as .csv, or the gaps as .tex. It resumes."),
     ] = None,
-    runs: Annotated[int | None, option("R", "Independent runs: 20, or more for a total.")] = None,
-    warmup: Annotated[int | None, option("T", "Slots played first; as many as it takes.")] = None,
-    seed: Annotated[int, option("S", "Seed of the simulation.")] = 0,
-    workers: Annotated[int, option("N", "Processes that simulate.")] = 1,
-    scheduler: Annotated[str | None, option("ADDRESS", "Simulate on this Dask cluster.")] = None,
-    uncapped: UncappedOption = False,
-    as_json: JsonOption = False,
+    plot: Annotated[Path | None, option("FILE", "Plot against the first --over.")] = None,
+    y: Annotated[
+        str | None, typer.Option("--y", metavar="WHAT", help="Plot a cost part, or the gap.")
+    ] = None,
+    per: Annotated[str | None, option("NAME", "Divide the plot by: user, or a parameter.")] = None,
+    log: Annotated[str | None, option("AXES", "The plot's log axes: x, y or xy.")] = None,
+    label: Annotated[list[str] | None, option("NAME=TEXT", "Rename this in the plot.")] = None,
+    width: WidthOption = None,
+    max_states: comparisons.MaxStatesOption = 200_000,
+    steps: comparisons.StepsOption = None,
+    runs: comparisons.RunsOption = None,
+    warmup: comparisons.WarmupOption = None,
+    seed: comparisons.SeedOption = 0,
+    workers: Annotated[
+        int | None, option("N", "Processes: 1; with --over, one for each core.")
+    ] = None,
+    scheduler: comparisons.SchedulerOption = None,
+    uncapped: shared.UncappedOption = False,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Compare policies with the optimum and the relaxed bound."""
+    from mdp_core.experiments.sweeps import Executor
+
+    options, outputs = given_flags(locals()), Outputs.of(locals())
+    options |= {
+        "max_states": max_states,
+        "steps": steps,
+        "runs": runs,
+        "warmup": warmup,
+        "seed": seed,
+    }
+    with Executor(workers if over or workers is not None else 1, scheduler=scheduler) as executor:
+        if over:
+            return compare_on_grid(
+                model, sets, params, policy or [], over, options, executor, outputs
+            )
+        limited = options.get("subject_to", ())
+        system = load_model(
+            model, sets, params, costs=reach is None, limited=limited, objective=objective
+        )
+        shares = executor if workers not in (None, 1) or scheduler else None
+        return _compare(model, system, policy or [], options | {"executor": shares}, as_json)
+
+
+def _made(name: str, system: Any, wanted: list[str], criterion: dict[str, Any]) -> dict[str, Any]:
+    from mdp_core.experiments.policy_makers import made_for
+
+    made = {}
+    for own, policy in named_policies(name, system, wanted).items():
+        try:
+            with users_code(own) if is_function(own) else ExitStack():
+                made[own] = made_for(policy, system, criterion)
+        except sm.InputError as error:
+            if wanted:
+                raise
+            print(f"Left out {own}: {error}", file=sys.stderr)
+    return made
+
+
+def _compare(
+    name: str, system: Any, wanted: list[str], options: dict[str, Any], as_json: bool
+) -> None:
     from mdp_core.bandits.arm_criterion import ArmCriterion
     from mdp_core.bandits.relaxation.bound import POOLED
     from mdp_core.experiments.compare import compare
-    from mdp_core.experiments.sweeps import Executor
+    from mdp_core.experiments.compare_over import records
     from mdp_core.model.kinds import has_arms, is_listed
     from mdp_core.problem import with_stated_discount
+    from mdp_core.problem.options import criterion_options
 
-    system = load_model(model, sets, params)
-    asked = with_stated_discount(system, ArmCriterion(discount, discount_rate, horizon).options)
-    if has_arms(system):
+    asked = with_stated_discount(system, criterion_options(options))
+    if has_arms(system) and asked.keys() <= {*ArmCriterion._fields}:
         ArmCriterion.of(system, **asked)  # or each policy would be left out for the same reason
-    policies = _policies(model, system, policy or [], asked)
+    policies = _made(name, system, wanted, asked)
     with ExitStack() as stack:
-        executor = None
-        if workers != 1 or scheduler:
-            executor = stack.enter_context(Executor(workers, scheduler=scheduler))
-        if users := [name for name in (*policies, model) if is_function(name)]:
+        if users := [own for own in (*policies, name) if is_function(own)]:
             stack.enter_context(users_code(users[0]))
-        result = compare(
-            open_caps(system),
-            policies,
-            **asked,
-            max_states=max_states,
-            steps=steps,
-            runs=runs,
-            warmup=warmup,
-            seed=seed,
-            executor=executor,
-            uncapped=uncapped,
-            progress=stack.enter_context(progress_bar("Comparing")),
-        )
+        progress = stack.enter_context(progress_bar("Comparing"))
+        result = compare(open_caps(system), policies, **options, progress=progress)
     if "optimal" not in result and is_listed(system):
         print("The model is too large to solve here; see --max-states.", file=sys.stderr)
     if result._pooled:
         print(POOLED, file=sys.stderr)
     if as_json:
-        print_json([_as_json(row) | ({"value": row.value} if asked else {}) for row in result])
+        print_json(records(result))
     else:
-        _print_comparison(result, uncapped)
+        print_comparison(result, options.get("uncapped", False))
     # That a given policy's cost does not settle is a finding, which its row states.
     found = (row for row in result if row.policy not in policies or not row.truncation.matters)
     if not all(row.converged for row in found):

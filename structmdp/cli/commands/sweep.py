@@ -1,33 +1,29 @@
 """`structmdp sweep`: solve over a grid of parameters."""
 
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-import structmdp as sm
 from structmdp.cli import options as shared
+from structmdp.cli.grids import OVER, grid_of, resumable
 from structmdp.cli.loading import (
     fit_to_defaults,
     is_function,
     load_family,
     load_function,
     load_params,
-    split_setting,
 )
 from structmdp.cli.options import option
 from structmdp.cli.output import print_json, print_table, progress_bar
 from structmdp.cli.solving import given_flags
-
-_MOST_STEPS = 1_000_000
 
 
 def command(
     model: shared.ModelArgument,
     over: Annotated[
         list[str],
-        option("NAME=VALUES", "A parameter's values: 1,2,5 or START:STOP:STEP; repeatable."),
+        option("NAME=VALUES", OVER),
     ],
     sets: shared.SetOption = None,
     params: shared.ParamsOption = None,
@@ -61,7 +57,7 @@ def command(
 ) -> None:
     """Solve over a grid of parameters, into one table and a plot."""
     from mdp_core.experiments.sweeps import Executor
-    from mdp_core.experiments.sweeps.grid import sweep
+    from mdp_core.experiments.sweeps.sweep import sweep
     from mdp_core.io.result_tables import require_table_suffix, write_table
     from mdp_figures import save, sweep_plot
     from mdp_figures.style import figure_format
@@ -70,30 +66,28 @@ def command(
         require_table_suffix(out)
     if plot is not None:
         figure_format(plot)
-    family, grid = load_family(model), _grid(over)
+    family, grid = load_family(model), grid_of(over)
     totals = total or (horizon, goal, reach) != (None, None, None)
     columns = _columns(column or [], "total" if totals else "mean")
     fixed = {name: v for name, v in load_params(sets, params).items() if name not in grid}
     fit_to_defaults(family, fixed)
     # The first two are part of a journal's identity, whether they are given or not.
     options = {"discount": discount, "tol": None} | given_flags(locals())
-    journal = out and out.with_name(f"{out.name}.progress")
-    try:
-        with Executor(workers, scheduler=scheduler) as executor, progress_bar("Sweeping") as update:
-            table = sweep(
-                family,
-                grid,
-                fixed=fixed,
-                columns=columns,
-                executor=executor,
-                resume=journal,
-                progress=lambda done, of: update(done / of, f"{done} of {of} points"),
-                **options,
-            )
-    except KeyboardInterrupt:
-        advice = "Run the same command to resume." if out else "With --out, a sweep can resume."
-        print(f"Stopped. {advice}", file=sys.stderr)
-        raise typer.Exit(130) from None
+    with (
+        resumable(out) as journal,
+        Executor(workers, scheduler=scheduler) as executor,
+        progress_bar("Sweeping") as update,
+    ):
+        table = sweep(
+            family,
+            grid,
+            fixed=fixed,
+            columns=columns,
+            executor=executor,
+            resume=journal,
+            progress=lambda done, of: update(done / of, f"{done} of {of} points"),
+            **options,
+        )
 
     cells = table.astype(object).where(table.notna(), None)
     try:
@@ -120,37 +114,3 @@ def _columns(names: list[str], measure: str) -> dict[str, Any]:
         )
         for name in names
     }
-
-
-def _grid(settings: list[str]) -> dict[str, list[Any]]:
-    from mdp_core.io.parameter_files import parse_value
-
-    grid = {}
-    for setting in settings:
-        name, text = split_setting(setting, "--over")
-        if name in grid:
-            raise sm.InputError(f"--over names {name} twice. List its values once.")
-        values = _steps(text) if ":" in text and "{" not in text else parse_value(text)
-        grid[name] = values if isinstance(values, list) else [values]
-    return grid
-
-
-def _steps(text: str) -> list[Any]:
-    """START:STOP or START:STOP:STEP, both ends included, counted exactly."""
-    from mdp_core.io.number_syntax import parse_number
-
-    pieces = [*text.split(":"), "1"][: max(3, text.count(":") + 1)]
-    numbers = [number for piece in pieces if (number := parse_number(piece)) is not None]
-    if len(pieces) != 3 or len(numbers) != 3 or numbers[2] == 0:
-        raise sm.InputError(
-            f"Cannot read the range {text!r}. Write START:STOP:STEP, as in 0:1:0.25."
-        )
-    start, stop, step = numbers
-    count = (stop - start) // step + 1
-    if not 0 < count <= _MOST_STEPS:
-        raise sm.InputError(
-            f"The range {text} has {max(count, 0):,} values; give 1 to {_MOST_STEPS:,}."
-        )
-    unit = start.denominator * step.denominator  # whole numbers count far faster than fractions
-    wholes = range(int(start * unit), int((start + count * step) * unit), int(step * unit))
-    return list(wholes) if unit == 1 else [whole / unit for whole in wholes]

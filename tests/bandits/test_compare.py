@@ -1,0 +1,191 @@
+"""Constraints, cost parts, grids and fair baselines in `compare`."""
+
+import csv
+import json
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import structmdp as sm
+
+
+def sure(cap=20):
+    def step(age, action):
+        sent = int(action == "send")
+        yield 1, 1 if sent else min(age + 1, cap), {"age": age, "energy": sent}
+
+    return sm.build(1, ["wait", "send"], step)
+
+
+def every(k):
+    """It costs (k + 1) / 2 in age, and 1 / k in energy."""
+    return lambda age: "send" if age >= k else "wait"
+
+
+def sensor(success, cap=30, cost=lambda age: age):
+    def step(age, action):
+        yield success * (action == "send"), 1, cost(age)
+        yield 1 - success * (action == "send"), min(age + 1, cap), cost(age)
+
+    return sm.build(1, ["wait", "send"], step)
+
+
+@sm.family
+def network(users=2, channels=1):
+    return sm.Coupled([sensor(1, users + 1)] * users, [sm.Budget(["send"], at_most=channels)])
+
+
+@pytest.mark.parametrize("max_states", [1000, 0])
+def test_under_a_limit_the_rows_are_of_the_objective(max_states):
+    policies = {"third": every(3), "fourth": every(4)}
+
+    table = sm.compare(
+        sure(), policies, subject_to={"energy": 0.3}, max_states=max_states, steps=1200
+    )
+
+    assert [table[name].gain for name in policies] == pytest.approx([2, 2.5])
+    assert table["third"].parts == pytest.approx({"age": 2, "energy": 1 / 3})
+    assert (table["third"].breaks, table["fourth"].keeps_constraints) == (("energy",), True)
+    assert "breaks energy" in str(table) and "part.energy" in table.to_frame()
+    if max_states:
+        assert table["optimal"].gain == pytest.approx(2.2) and table["optimal"].keeps_constraints
+        assert table.gap("fourth", "optimal") == pytest.approx(0.3 / 2.2)
+        assert table.gap("third", "optimal") is None
+        assert table["fourth"].lower <= 2.5 <= table["fourth"].upper
+
+
+def test_an_objective_leaves_out_the_other_parts_over_a_horizon():
+    def step(age, action):
+        sent = int(action == "send")
+        yield 1, 1 if sent else min(age + 1, 9), {"age": age, "energy": sent, "wear": 7 * sent}
+
+    options = {
+        "horizon": 6,
+        "subject_to": {"energy": 2},
+        "objective": "age",
+        "terminal": lambda age: age,
+    }
+    for size in (100, 0):
+        table = sm.compare(
+            sm.build(1, ["wait", "send"], step), {"third": every(3)}, max_states=size, **options
+        )
+
+        assert table["third"].value == pytest.approx(2 * (1 + 2 + 3) + 1)
+
+
+def test_a_part_that_does_not_exist_is_refused():
+    with pytest.raises(sm.InputError, match="no cost part 'power'"):
+        sm.compare(sure(), {"third": every(3)}, subject_to={"power": 1}, max_states=0)
+
+
+@pytest.mark.parametrize("max_states", [100, 0])
+def test_it_takes_a_model_for_each_stage(max_states):
+    def stage(t):
+        return sm.build(0, [0, 1], lambda s, a: [(1, 0, (t - 1.5) * a)])
+
+    for model, horizon in ((stage, 4), ([*map(stage, range(4))], None)):
+        table = sm.compare(model, {"always": lambda s: 1}, horizon=horizon, max_states=max_states)
+
+        assert table["always"].value == pytest.approx(0)
+        assert not max_states or table["optimal"].value == pytest.approx(-2)
+
+
+def test_it_takes_a_goal():
+    walk = sm.build(3, [1, 2], lambda s, a: [(0.5, max(s - a, 0), a), (0.5, s, a)])
+
+    table = sm.compare(walk, {"long": lambda s: 2}, until=0)
+
+    assert (table["long"].value, table["optimal"].value) == pytest.approx((8, 6))
+
+
+def test_a_greedy_rule_does_not_depend_on_the_order_of_the_arms():
+    """Before its deadline no arm gains by sending, so nearly every choice is a tie."""
+    arms = [sensor(p, 6, lambda age: age > 3) for p in (0.3, 0.6, 0.9)]
+    models = [sm.Coupled(own, [sm.Budget(["send"], at_most=1)]) for own in (arms, arms[::-1])]
+
+    gains = [sm.evaluate(model, sm.policies.myopic(model)).gain for model in models]
+    run = sm.simulate(models[0], sm.policies.myopic(models[0]))
+
+    assert gains[0] == pytest.approx(gains[1]) and run.lower <= gains[0] <= run.upper
+
+
+def test_random_ties_are_evaluated_exactly():
+    model = sm.Coupled([sensor(1, 12)] * 3, [sm.Budget(["send"], at_most=2)])
+
+    found = sm.evaluate(model, sm.policies.random(model))
+
+    assert found.gain == pytest.approx(3 * sum(Fraction(1, 3) ** k for k in range(12)))
+
+
+@pytest.mark.filterwarnings("ignore:.*no interval")
+def test_a_grid_has_a_row_for_each_point_and_policy():
+    def first_only(model):
+        return lambda state: ("send", *["wait"] * (len(state) - 1))
+
+    policies = {"whittle": sm.policies.whittle, "first": first_only}
+
+    table = sm.compare_over(
+        network, {"users": [2, 3, 9]}, policies, executor=sm.Executor(), steps=90, runs=2
+    )
+
+    gains = table.pivot(index="users", columns="policy", values="gain")
+    n = gains.index.to_numpy()
+    assert gains["whittle"].to_numpy() == pytest.approx(n * (n + 1) / 2)  # in turn
+    assert gains["first"].to_numpy() == pytest.approx(1 + (n - 1) * (n + 1))
+    assert gains["optimal"].notna().tolist() == [True, True, False]
+
+    (panel,) = sm.figures.comparison_curves(table, per="user", log="x")
+    drawn = {series.label: series for series in panel.series}
+    assert drawn["whittle"].y == pytest.approx((n + 1) / 2) and panel.xscale == "log"
+    (panel,) = sm.figures.comparison_curves(table, y="gap")
+    gaps = np.nansum([own.y for own in panel.series if own.label.startswith("first")], axis=0)
+    assert gaps == pytest.approx(100 * (n**2 / (n * (n + 1) / 2) - 1))
+
+
+def test_a_grid_resumes_and_a_failed_point_spares_the_others(tmp_path):
+    made = []
+
+    def family(users):
+        made.append(users)
+        return network(users) if users else 1 / 0
+
+    def stop(done, total):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    asked = family, {"users": [0, 2, 3]}, {"whittle": sm.policies.whittle}
+    options = {"executor": sm.Executor(), "resume": tmp_path / "progress"}
+    with pytest.raises(KeyboardInterrupt):
+        sm.compare_over(*asked, **options, progress=stop)
+    made.clear()
+    with pytest.warns(UserWarning, match="users=0: ZeroDivisionError"):
+        table = sm.compare_over(*asked, **options)
+
+    assert 3 not in made and table["converged"].tolist() == [False] + [True] * 6
+    assert np.isnan(sm.figures.comparison_curves(table)[0].series[0].y[0])
+
+
+def test_the_command_writes_rows_gaps_and_a_figure(cli, tmp_path):
+    words = [
+        "compare",
+        "costly-channels",
+        "--over",
+        "users=2,3",
+        "--policy",
+        "m-T",
+        "--workers",
+        "1",
+    ]
+    plot = ["--plot", tmp_path / "a.pdf", "--per", "user", "--log", "xy", "--width", "column"]
+
+    rows = json.loads(cli(*words, "--json", "--out", tmp_path / "a.csv", *plot).stdout)
+    cli(*words, "--out", tmp_path / "a.tex")
+
+    (alone,) = json.loads(cli(*words[:2], "--set", "users=3", *words[4:6], "--json").stdout)[2:]
+    assert alone.items() <= rows[-1].items() and rows[-1]["users"] == 3
+    with (tmp_path / "a.csv").open(encoding="utf-8") as file:
+        gap = float([*csv.DictReader(file)][-1]["gap_to_optimal"])
+    assert gap == pytest.approx(rows[-1]["gain"] / rows[-2]["gain"] - 1)
+    assert rf"{100 * gap:.2f}\%" in (tmp_path / "a.tex").read_text(encoding="utf-8")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.pdf", "a.tex"]
