@@ -167,7 +167,7 @@ def test_a_falling_reward_has_an_index():
 
 
 def test_the_second_opinion_withdraws_a_wrong_sum(monkeypatch):
-    monkeypatch.setattr(quantities, "Levels", lambda low, cap: sums.Levels(low))
+    monkeypatch.setattr(quantities, "LevelRange", lambda low, cap: sums.LevelRange(low))
 
     assert "withdrawn" in str(formula(arm, "threshold_cost", CAPPED))
 

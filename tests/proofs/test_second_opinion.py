@@ -9,7 +9,7 @@ import pytest
 
 import structmdp as sm
 from mdp_core.symbolic import layout, symbols
-from mdp_verify.proofs import certification, checker, conjectures, prover, statements
+from mdp_verify.proofs import certification, checker, conjectures, goals, prover, statements
 from mdp_verify.properties.catalogue import PROVABLE
 from proofs import pitfalls
 from proofs.families import BUFFER, SENSOR, buffer, sensor
@@ -40,15 +40,15 @@ def no_witness(patch):
 
 def region_at_every_point(patch):
     no_witness(patch)
-    region, goals = conjectures._region, checker.Checker.goals
+    region, own_goals = goals._region, checker.Checker.goals
 
     def everywhere(self, stated, theorem):
-        return (replace(own, where=stated["where"], at=()) for own in goals(self, stated, theorem))
+        return (
+            replace(own, where=stated["where"], at=()) for own in own_goals(self, stated, theorem)
+        )
 
     patch.setattr(checker.Checker, "goals", everywhere)
-    patch.setattr(
-        conjectures, "_region", lambda t, own, at: region(t, replace(own, inequality=None), at)
-    )
+    patch.setattr(goals, "_region", lambda t, own, at: region(t, replace(own, inequality=None), at))
 
 
 def not_separately(patch):
@@ -64,7 +64,11 @@ def no_brackets(patch):
 
 def sign_of_rewards_lost(patch):
     printed = statements.Words.inequality
-    patch.setattr(statements.Words, "inequality", lambda *given: printed(*given, negated=True))
+
+    def as_costs(words, *given):
+        return printed(statements.Words(words.model | {"rewards": False}), *given)
+
+    patch.setattr(statements.Words, "inequality", as_costs)
 
 
 def whole_printed_as_real(patch):

@@ -152,7 +152,9 @@ def test_a_capped_value_is_not_called_convex():
 def test_a_search_that_errs_proves_nothing(monkeypatch):
     from mdp_verify.proofs import case_analysis, handelman
 
-    monkeypatch.setattr(case_analysis, "combine", lambda *_, **__: handelman.Sum([(1, ())], {}, []))
+    monkeypatch.setattr(
+        case_analysis, "combine", lambda *_, **__: handelman.Representation([(1, ())], {}, [])
+    )
 
     (proof,) = prove(sensor, SENSOR, "threshold(send, age)")
 

@@ -23,6 +23,8 @@ class ForAll:
 
     In the place of properties, `formulas` gives closed forms of the model with no cap, such as
     {"index": "age * (age + 1) / 2"}. They are derived by `formula`, and settled by `equal`.
+    A list holds several of one quantity, and may include "nondecreasing". Only a cap that an
+    assumption names stays.
     """
 
     family: Callable[..., BuiltModel]

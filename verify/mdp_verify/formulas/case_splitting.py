@@ -67,7 +67,7 @@ class SpanFormula(NamedTuple):
 
 
 @dataclass(eq=False)
-class Part:
+class ParameterCase:
     """The parameters that meet `facts`, with their formulas, or the reason why there are none."""
 
     facts: list[Inequality]
@@ -116,24 +116,24 @@ def _sides(case: Case, open_: UndecidedSign) -> list[list[Inequality]]:
     return sides
 
 
-def joined(case: Case, names: Sequence[str], parts: list[Part]) -> list[Part]:
+def joined(case: Case, names: Sequence[str], parts: list[ParameterCase]) -> list[ParameterCase]:
     """Each part widened over its neighbours that have the same formulas, which are dropped."""
 
     @cache
-    def region(part: Part) -> ParameterRegion:
+    def region(part: ParameterCase) -> ParameterRegion:
         return ParameterRegion(case.given(*part.facts), names)
 
-    def equations(part: Part) -> int:
+    def equations(part: ParameterCase) -> int:
         return sum(case.given(*part.facts).zero(fact.poly) for fact in part.facts)
 
     @cache
-    def same(wide: Part, part: Part) -> bool:
+    def same(wide: ParameterCase, part: ParameterCase) -> bool:
         return _same(wide, part, region)
 
     def contains(wide: list[Inequality], facts: list[Inequality]) -> bool:
         return all(map(case.given(*facts).implies, wide))
 
-    kept: dict[Part, list[Inequality]] = {}
+    kept: dict[ParameterCase, list[Inequality]] = {}
     for part in sorted(parts, key=equations):
         if any(same(wide, part) and contains(own, part.facts) for wide, own in kept.items()):
             continue
@@ -150,7 +150,7 @@ def joined(case: Case, names: Sequence[str], parts: list[Part]) -> list[Part]:
         kept = {w: own for w, own in kept.items() if not (same(part, w) and contains(facts, own))}
         kept[part] = facts
 
-    def form(part: Part) -> list[SpanFormula]:
+    def form(part: ParameterCase) -> list[SpanFormula]:
         """One way to write it, for all the parts that have the same formulas."""
         alike = [other for other in parts if same(part, other)]
         return next(w for w in kept if all(same(w, other) for other in alike)).entries
@@ -158,7 +158,9 @@ def joined(case: Case, names: Sequence[str], parts: list[Part]) -> list[Part]:
     return [replace(part, facts=facts, entries=form(part)) for part, facts in kept.items()]
 
 
-def _same(wide: Part, part: Part, region_of: Callable[[Part], ParameterRegion]) -> bool:
+def _same(
+    wide: ParameterCase, part: ParameterCase, region_of: Callable[[ParameterCase], ParameterRegion]
+) -> bool:
     """Whether the wide part's formulas are those of the other, on the other's parameters."""
     if (wide.reason, wide.doubts) != (part.reason, part.doubts):
         return False

@@ -26,7 +26,14 @@ from mdp_core.symbolic.rational_functions import NoFormula
 from mdp_core.symbolic.signs import UNKNOWN_KIND, ParameterRegion
 from mdp_core.symbolic.symbols import is_number, rational
 from mdp_core.symbolic.whole_model import Divides
-from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, Part, Span, SpanFormula, joined, split
+from mdp_verify.formulas.case_splitting import (
+    TIME_RAN_OUT,
+    ParameterCase,
+    Span,
+    SpanFormula,
+    joined,
+    split,
+)
 from mdp_verify.formulas.equality import DerivedFormula, unsettled
 from mdp_verify.formulas.lumping import unlumped
 from mdp_verify.formulas.quantities import Quantities
@@ -144,7 +151,7 @@ class _Derivation:
             unsettled,
         )
 
-    def parts(self, sides: list[tuple[Poly, bool]], own: Trace) -> Iterator[Part]:
+    def parts(self, sides: list[tuple[Poly, bool]], own: Trace) -> Iterator[ParameterCase]:
         """Those of one trace, which holds where these polynomials are not negative."""
         within = _parameters(own, self.discount)[1]
         given = [own.logic.inequality(*side) for side in sides]
@@ -155,11 +162,13 @@ class _Derivation:
         self.cap = self.cap or cap
         for facts, found in split(within, self.names, partial(self._in_region, own, cap)):
             if isinstance(found, NoFormula):
-                yield Part(given + facts, reason=str(found))
+                yield ParameterCase(given + facts, reason=str(found))
             else:
                 yield from (replace(part, facts=given + facts + part.facts) for part in found)
 
-    def _in_region(self, own: Trace, cap: str | None, region: ParameterRegion) -> list[Part]:
+    def _in_region(
+        self, own: Trace, cap: str | None, region: ParameterRegion
+    ) -> list[ParameterCase]:
         question = Quantities(
             QuasiBirthDeath(own, region, self.factor, self.pair),
             self.pair,
@@ -175,7 +184,7 @@ class _Derivation:
         series = () if cap else self._series(region, question.qbd.floor)
         rising = question.qbd.variable if question.rising else None
         return [
-            Part(facts, entries, doubts, "", question.policy, series, rising)
+            ParameterCase(facts, entries, doubts, "", question.policy, series, rising)
             for facts, entries in possible
         ]
 
@@ -187,7 +196,7 @@ class _Derivation:
             if base
         )
 
-    def checked(self, heading: Formula, parts: list[Part], time_limit: float) -> Formula:
+    def checked(self, heading: Formula, parts: list[ParameterCase], time_limit: float) -> Formula:
         """The formula, if the second opinion lets it stand."""
         if all(part.reason.startswith(UNKNOWN_KIND) for part in parts):
             return _refused(heading, parts[0].reason)
@@ -235,7 +244,9 @@ class _Derivation:
             settler=derived.settle,
         )
 
-    def _gathered(self, heading: Formula, parts: list[Part], shown: list[Part]) -> Formula:
+    def _gathered(
+        self, heading: Formula, parts: list[ParameterCase], shown: list[ParameterCase]
+    ) -> Formula:
         missing = sorted((part for part in shown if part.reason), key=lambda part: part.reason)
         gaps = tuple(
             Gap(_either(self.region, list(alike)), reason)
@@ -265,12 +276,14 @@ class _Derivation:
             notes=tuple(notes),
         )
 
-    def _policies(self, parts: list[Part]) -> list[str]:
+    def _policies(self, parts: list[ParameterCase]) -> list[str]:
         """What the threshold stands for; with the parameters, where that depends on them."""
         policies = [*dict.fromkeys(part.policy for part in parts if part.policy)]
         if len(policies) < 2:
             return [f"The policy {policy}" for policy in policies]
-        wide = joined(self.case, self.names, [Part(p.facts, reason=p.policy) for p in parts])
+        wide = joined(
+            self.case, self.names, [ParameterCase(p.facts, reason=p.policy) for p in parts]
+        )
         places = (_either(self.region, [p for p in wide if p.reason == own]) for own in policies)
         return [
             f"Where {python(at)}: the policy {own}"
@@ -299,7 +312,7 @@ class _Derivation:
                 high, cap = (None, self.cap) if None in highs else (max(highs), None)
                 yield Range(name, min(lows), high, labels, cap)
 
-    def _starts(self, parts: list[Part]) -> list[Point]:
+    def _starts(self, parts: list[ParameterCase]) -> list[Point]:
         """A point of each part, for the second opinion to start from."""
         whole = [x for x in _ROUND if x.denominator == 1]
         wishes = {name: whole if name in self.case.logic.whole else _ROUND for name in self.names}
@@ -429,15 +442,15 @@ def _subject(
     return subject + f" at the discount {discount}" * isinstance(discount, str)
 
 
-def _either(region: ParameterRegion, parts: list[Part]) -> sympy.Basic:
+def _either(region: ParameterRegion, parts: list[ParameterCase]) -> sympy.Basic:
     return sympy.Or(*(sympy.And(*conditions(region, part.facts)) for part in parts))
 
 
-def _pieces(region: ParameterRegion, parts: list[Part]) -> list[Piece]:
+def _pieces(region: ParameterRegion, parts: list[ParameterCase]) -> list[Piece]:
     """One for each formula. Conditions that every state meets are left out."""
     spans = [entry.span for part in parts for entry in part.entries]
     floor = min((span.low for span in spans), default=0)
-    owners: dict[SpanFormula, list[Part]] = {}
+    owners: dict[SpanFormula, list[ParameterCase]] = {}
     for part in parts:
         for entry in part.entries:
             owners.setdefault(entry, []).append(part)
@@ -458,7 +471,7 @@ def _pieces(region: ParameterRegion, parts: list[Part]) -> list[Piece]:
     return pieces
 
 
-def _covers(region: ParameterRegion, parts: list[Part]) -> bool:
+def _covers(region: ParameterRegion, parts: list[ParameterCase]) -> bool:
     logic = region.case.logic
     outside = [tuple(map(logic.negation, part.facts)) for part in parts]
     return not replace(logic, clauses=[*logic.clauses, *outside]).case(region.case.facts).possible

@@ -21,11 +21,11 @@ from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.logic import Inequality
 from mdp_core.symbolic.rational_functions import NoFormula, Ratio
 from mdp_core.symbolic.signs import ParameterRegion
-from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, Part, Span, SpanFormula, split
+from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, ParameterCase, Span, SpanFormula, split
 from mdp_verify.formulas.quasi_birth_death import MOST_LEVELS
 from mdp_verify.formulas.results import Formula
 from mdp_verify.formulas.second_opinion.cross_check import compared
-from mdp_verify.formulas.second_opinion.examples import Example, examples
+from mdp_verify.formulas.second_opinion.examples import ExampleFunction, examples
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Point, Range
 from mdp_verify.formulas.second_opinion.series import read
 from mdp_verify.formulas.simplification import conditions, python, written
@@ -78,7 +78,7 @@ def unsettled(found: Formula, printed: Given, where: Given | None, name: str | N
 class DerivedFormula:
     case: Case
     names: Sequence[str]
-    parts: list[Part]
+    parts: list[ParameterCase]
     known: dict[str, sympy.Basic]  # what each name in a printed formula stands for
     subject: str
     starts: Sequence[Point]  # for the second opinion
@@ -342,7 +342,7 @@ def _series(region: ParameterRegion) -> int:
     return sum(own.line is None for own in region.field.sums.values())
 
 
-def _tried(unknown: Mapping[str, Sequence[str]]) -> list[dict[str, Example]]:
+def _tried(unknown: Mapping[str, Sequence[str]]) -> list[dict[str, ExampleFunction]]:
     each = product(*map(examples, unknown.values()))
     return [dict(zip(unknown, own, strict=True)) for own in each]
 

@@ -30,7 +30,7 @@ _NOT_SHOWN = NoFormula(
 )
 
 
-class Optimum(NamedTuple):
+class BestThreshold(NamedTuple):
     """The best of the policy's thresholds is optimal, unless the gain `always` is less.
 
     That is the gain of always taking the upper action. A stage's `high` is the rise in the gain.
@@ -41,7 +41,9 @@ class Optimum(NamedTuple):
     always: Ratio | None
 
 
-def optimal_threshold(qbd: QuasiBirthDeath, upper: ActionTuple, lower: ActionTuple) -> Optimum:
+def optimal_threshold(
+    qbd: QuasiBirthDeath, upper: ActionTuple, lower: ActionTuple
+) -> BestThreshold:
     """All phases share the threshold; or one has it, and the others rest only at the floor."""
     live, level = live_phases(qbd), sympy.Symbol(str(qbd.variable))
 
@@ -53,7 +55,7 @@ def optimal_threshold(qbd: QuasiBirthDeath, upper: ActionTuple, lower: ActionTup
     if qbd.discount is not None:
         raise _NOT_SHOWN
     with suppress(NoFormula):
-        return _Search(ThresholdPolicy(qbd, above, upper, lower), live[0]).run(None)
+        return _ThresholdSearch(ThresholdPolicy(qbd, above, upper, lower), live[0]).run(None)
     for phase in live if live[1:] else ():
         others = among([p for p in live if p != phase])
         policy, rival = (
@@ -61,16 +63,16 @@ def optimal_threshold(qbd: QuasiBirthDeath, upper: ActionTuple, lower: ActionTup
             for own in (others & (level > qbd.floor), others)
         )
         with suppress(NoFormula):
-            return _Search(policy, phase).run(rival)
+            return _ThresholdSearch(policy, phase).run(rival)
     raise _NOT_SHOWN
 
 
-class _Search:
+class _ThresholdSearch:
     def __init__(self, policy: ThresholdPolicy, phase: Phase):
         self.policy, self.phase, self.qbd = policy, phase, policy.qbd
         self.region, self.field = self.qbd.region, self.qbd.field
 
-    def run(self, rival: ThresholdPolicy | None) -> Optimum:
+    def run(self, rival: ThresholdPolicy | None) -> BestThreshold:
         """`rival` has one gain at every threshold.
 
         If that is less than the policy's least, it is less than the policy's at every threshold.
@@ -100,7 +102,9 @@ class _Search:
             if any(stage.values.gain != always for stage in theirs):
                 raise _NOT_SHOWN
             self._prove(theirs, lambda t: [gain(t) - always])
-        return Optimum(policy, PolicyPath(policy.action, stages[:-1], stages[-1:], None), always)
+        return BestThreshold(
+            policy, PolicyPath(policy.action, stages[:-1], stages[-1:], None), always
+        )
 
     def _require_one_minimum(self, stages: list[Stage]) -> None:
         """Once the gain has stopped falling, it never falls again."""

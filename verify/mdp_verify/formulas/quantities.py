@@ -23,7 +23,7 @@ from mdp_verify.formulas.quasi_birth_death import ActionTuple, Phase, QuasiBirth
 from mdp_verify.formulas.second_opinion.printed import GAIN_ONLY
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD as SYMBOL
 from mdp_verify.formulas.simplification import python, written
-from mdp_verify.formulas.sums import Levels
+from mdp_verify.formulas.sums import LevelRange
 from mdp_verify.formulas.threshold_policies import ThresholdPolicy, pins
 from mdp_verify.formulas.whittle import (
     PolicyPath,
@@ -236,11 +236,13 @@ class Quantities:
             while low - 1 in listed and self._gives(general, low - 1, listed[low - 1]):
                 low -= 1
                 del listed[low]
-            formula = written(self.region, general, {LEVEL: str(variable)}, Levels(low, self.cap))
+            formula = written(
+                self.region, general, {LEVEL: str(variable)}, LevelRange(low, self.cap)
+            )
             entries.append(SpanFormula(Span((), variable, low), formula, cap=self.cap))
         for level in sorted(listed, reverse=True):
             formula, high = (
-                written(self.region, listed[level], None, Levels(level, self.cap)),
+                written(self.region, listed[level], None, LevelRange(level, self.cap)),
                 level,
             )
             if entries and entries[0].formula == formula and entries[0].span.low == level + 1:

@@ -16,7 +16,7 @@ from mdp_core.symbolic import Inequality, Poly
 from mdp_core.symbolic.exponential_polynomials import LEVEL, THRESHOLD, collect
 from mdp_core.symbolic.rational_functions import Ratio, RationalFunction
 from mdp_core.symbolic.signs import ParameterRegion
-from mdp_verify.formulas.sums import Levels, in_sympy
+from mdp_verify.formulas.sums import LevelRange, in_sympy
 
 _DEPTH = 3  # tuned: how often a sum is split by a variable, in search of a shorter form
 _MOST_TERMS = 80  # tuned: a longer sum is split by the state alone, to keep the search short
@@ -29,7 +29,7 @@ def written(
     region: ParameterRegion,
     ratio: Ratio,
     names: Mapping[int, str] | None = None,
-    levels: Levels | None = None,
+    levels: LevelRange | None = None,
 ) -> sympy.Expr:
     """The shortest form found. `names` has those of the level and the threshold."""
     field = region.field
@@ -38,7 +38,7 @@ def written(
     meanings: dict[int, sympy.Expr] = {}
     if field.has_sums(ratio):
         level, write = symbols.get(LEVEL), partial(written, region)
-        ratio, meanings = in_sympy(field, ratio, level, levels or Levels(), write)
+        ratio, meanings = in_sympy(field, ratio, level, levels or LevelRange(), write)
     symbols |= meanings
     powers = field.powers(LEVEL) + field.powers(THRESHOLD)
 

@@ -15,7 +15,7 @@ from mdp_core.symbolic.signs import ParameterRegion
 _MOST_EXPANDED = 64  # terms of a sum between numbers
 
 
-class Levels(NamedTuple):
+class LevelRange(NamedTuple):
     """Where a formula is used: from the level `low` up, and no higher than the `cap`, if any.
 
     Beyond a cap, each unknown function keeps the value that it has there.
@@ -46,7 +46,7 @@ def in_sympy(
     field: Field,
     ratio: Ratio,
     level: sympy.Symbol | None,
-    levels: Levels,
+    levels: LevelRange,
     write: Callable[[Ratio], sympy.Expr],
 ) -> tuple[Ratio, dict[int, sympy.Expr]]:
     """It as a person would cut its sums, with what each of their generators then stands for.

@@ -22,8 +22,9 @@ from mdp_verify.proofs.case_analysis import Node, Search, Stuck
 from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.certificates import certificate_of, theorem_data
 from mdp_verify.proofs.checker.systems import Systems, swaps_in
-from mdp_verify.proofs.conjectures import Conjecture, Goal, routes
-from mdp_verify.proofs.houdini import Induction, Shown
+from mdp_verify.proofs.conjectures import Conjecture
+from mdp_verify.proofs.goals import Goal, routes
+from mdp_verify.proofs.houdini import Houdini, Shown
 from mdp_verify.proofs.lemmas import Lemma, shifted
 from mdp_verify.proofs.prover import Prover
 from mdp_verify.proofs.report import Outcome
@@ -59,7 +60,7 @@ def allowed_instead(trace: Trace, points: Sequence[Mapping[str, Any]]) -> list[t
     ]
 
 
-class RestrictedInduction(Induction):
+class RestrictedInduction(Houdini):
     """It keeps only lemmas with one point on the greater side."""
 
     def __init__(self, trace: Trace, swaps: Sequence[tuple[int, int]]):
@@ -176,7 +177,7 @@ def _with_bounds(
     return more | node | {"sum": [*bounds, *node["sum"]]}
 
 
-class _NoInduction(Induction):
+class _NoInduction(Houdini):
     """It proves nothing, which leaves the search for a counterexample."""
 
     def establish(self, goals: Sequence[Goal], pool: Sequence[Lemma]) -> list[Node]:

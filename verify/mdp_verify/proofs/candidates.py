@@ -35,7 +35,7 @@ from mdp_verify.proofs.lemmas import (
     strides,
     times,
 )
-from mdp_verify.proofs.stages import Stages
+from mdp_verify.proofs.stages import StagedStep
 
 _MOST_DIRECTIONS = 8  # tuned: beside the axes
 _MOST_FACTORS = 10  # tuned
@@ -45,7 +45,7 @@ class Candidates:
     """`plausible` says whether a lemma holds on the solved instances."""
 
     def __init__(
-        self, trace: Trace, plausible: Callable[[Lemma], bool], stages: Stages | None = None
+        self, trace: Trace, plausible: Callable[[Lemma], bool], stages: StagedStep | None = None
     ):
         self.trace, self.plausible, self.stages = trace, plausible, stages
         self.axes = strides(trace)

@@ -14,8 +14,8 @@ from mdp_core.runtime.deadline import on_time
 from mdp_core.symbolic import Case, Fork, Inequality, Poly, Row, Trace, leaves
 from mdp_core.symbolic.polynomials import ONE, ZERO, product, total
 from mdp_verify.proofs.checker.arithmetic import BEST
-from mdp_verify.proofs.conjectures import Goal
-from mdp_verify.proofs.handelman import Basis, Form, Sum, Weight, combine
+from mdp_verify.proofs.goals import Goal
+from mdp_verify.proofs.handelman import Basis, Form, Representation, Weight, combine
 from mdp_verify.proofs.hypotheses import Knowledge, Use
 from mdp_verify.proofs.lemmas import Lemma, shifted
 from mdp_verify.proofs.operators import Operator
@@ -33,7 +33,7 @@ Choice = tuple[int, int, Poly | None]
 Rows = dict[Choice, Row]
 
 
-class Plan(NamedTuple):
+class ActionComparison(NamedTuple):
     """The part of a sum that compares actions. Under a draw it is fixed beforehand."""
 
     take: Choice | None
@@ -65,7 +65,7 @@ class _Progress:
     stage: int = 0  # at 0, only the likeliest actions are tried, which needs few cases
     splits: int = 0
     drawn: bool = False
-    plan: Plan | None = None
+    plan: ActionComparison | None = None
 
 
 @dataclass
@@ -108,8 +108,8 @@ class Search:
         self.deciding = list(range(len(at))) if goal.wanted else rising
         self.draws = operator.draws and bool(self.deciding or self.needs)
         self.scales = self.thorough or bool(goal.wanted) or any(own.steps for own in self.pool)
-        self.sums: dict[Any, Sum | None] = {}
-        self.plans: list[Plan] = []
+        self.sums: dict[Any, Representation | None] = {}
+        self.plans: list[ActionComparison] = []
         self.bases = cache(Basis)
 
     def run(self) -> Node:
@@ -236,7 +236,7 @@ class Search:
     def _draw(self, case: Case, progress: _Progress) -> Node:
         """One way to compare the actions must serve every draw. It is taken from single draws."""
         free, used = replace(progress, drawn=True), dict(self.used)
-        plans = [Plan(None, [(1, ())], [])]
+        plans = [ActionComparison(None, [(1, ())], [])]
         if self.goal.wanted or not (self.is_forced or self.needs):
             self.plans = []
             self._settle(case, free)
@@ -303,7 +303,7 @@ class _Step:
         ]
         return [(None, _sum([*terms, (goal.constant.substitute(equal), {None: ONE})]))]
 
-    def _left_by(self, plan: Plan) -> list[tuple[Choice | None, Form]]:
+    def _left_by(self, plan: ActionComparison) -> list[tuple[Choice | None, Form]]:
         """What the lemmas must give, once the actions have been compared."""
 
         def size(weight: Weight) -> Poly:
@@ -354,7 +354,7 @@ class _Step:
             lemmas = [(use, weight) for use, weight in uses if isinstance(use, Use)]
             if hopeful:
                 return next((doubt for use, _ in lemmas for doubt in use.doubts), None)
-            plan = Plan(take, found.scale, [own for own in uses if own not in lemmas])
+            plan = ActionComparison(take, found.scale, [own for own in uses if own not in lemmas])
             search.plans.append(plan)
             leaf: Node = {
                 "equal": {name: str(value) for name, value in known.equal.items()}
@@ -370,7 +370,7 @@ class _Step:
         factors: tuple[Poly, ...],
         wide: bool,
         scales: Sequence[Poly],
-    ) -> Sum | None:
+    ) -> Representation | None:
         """Many cases differ only in the names of their points, and share one program."""
         numbers: dict[Any, Any] = {}
 

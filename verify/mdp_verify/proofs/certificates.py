@@ -19,7 +19,8 @@ from mdp_core.runtime.limits import limits
 from mdp_core.symbolic import Trace
 from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.checker import FORMAT, VERSION, Invalid
-from mdp_verify.proofs.conjectures import Conjecture, Route, fields_of, labels_of
+from mdp_verify.proofs.conjectures import Conjecture, fields_of, labels_of
+from mdp_verify.proofs.goals import Route
 from mdp_verify.proofs.houdini import Shown
 from mdp_verify.proofs.lemmas import Lemma, Terms, shifted
 from mdp_verify.proofs.operators import tree_data

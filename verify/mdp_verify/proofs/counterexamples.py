@@ -17,7 +17,8 @@ import numpy as np
 from mdp_core.runtime.numbers import Ints, Number
 from mdp_core.symbolic.numeric_rows import Coordinates
 from mdp_core.symbolic.polynomials import Coefficient, Poly
-from mdp_verify.proofs.conjectures import Goal, labels_of
+from mdp_verify.proofs.conjectures import labels_of
+from mdp_verify.proofs.goals import Goal
 from mdp_verify.proofs.instances import ROUNDING, Instance
 from mdp_verify.verdict import Counterexample
 

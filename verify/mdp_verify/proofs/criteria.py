@@ -110,13 +110,14 @@ def criteria_paragraphs(
     text = (
         rf"If $V$ meets the lemma, so does $\gamma V$, with {factor}. So every iterate of "
         r"$V \mapsto T(\gamma V)$ from $V = 0$ meets it, and so does their limit, which gives "
-        "the discounted value. "
+        f"the discounted value ({_limit_source(theorem)}). "
     )
     later = []
     if theorem.finite:
         text += (
             r"There are finitely many states, so the optimal actions are the same for all "
-            r"$\gamma$ near 1. These are Blackwell-optimal, and so optimal on average."
+            r"$\gamma$ near 1. These are Blackwell-optimal, and so optimal on average "
+            "(Puterman, Section 10.1)."
         )
     elif theorem.average is not None:
         from mdp_verify.proofs.average_write_up import average_paragraphs  # it imports z3
@@ -129,6 +130,16 @@ def criteria_paragraphs(
         )
     system = [] if theorem.system is None else [_system_paragraph(certificate)]
     return [*system, ("Criteria.", text.strip(), []), *later]
+
+
+def _limit_source(theorem: Theorem) -> str:
+    """Where value iteration is shown to converge, under what the theorem assumes."""
+    if theorem.finite:
+        return "Puterman, Markov Decision Processes, Theorem 6.3.1"
+    return (
+        "Schäl, Conditions for Optimality in Dynamic Programming and for the Limit of n-Stage "
+        "Optimal Policies to Be Optimal"
+    )
 
 
 def _system_paragraph(certificate: Certificate) -> Paragraph:

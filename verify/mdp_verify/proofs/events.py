@@ -52,7 +52,7 @@ def events_of(trace: Trace) -> list[Event]:
     if trace.quantity or trace.draw:
         return []
     try:
-        return _Cells(trace).events()
+        return _GuardCells(trace).events()
     except _TooManyCells:
         return []
 
@@ -73,7 +73,7 @@ _Group = list[_Term]
 _Amounts = dict[_Term, Coefficient]
 
 
-class _Cells:
+class _GuardCells:
     """The terms of each action's row in each cell, which is a case that decides every guard."""
 
     def __init__(self, trace: Trace):

@@ -30,7 +30,7 @@ _REST_PRICE = 1e-3  # tuned: what is left over hardly counts against a proof
 
 
 @dataclass(frozen=True)
-class Sum:
+class Representation:
     """scale × goal = Σ weights[k] × facts[k] + rest."""
 
     scale: Weight
@@ -88,7 +88,7 @@ def combine(
     *,
     wide: bool,
     scales: Sequence[Poly] = (),
-) -> Sum | None:
+) -> Representation | None:
     """Each fact has a price, and the cheapest sum is sought. `scales` are known to be positive."""
     multiples = [(), *((scale,) for scale in scales)]
     allowed = _weight_monomials(goal, [form for form, _ in facts], multiples)
@@ -134,7 +134,7 @@ def combine(
     found: dict[Any, Weight] = {}
     for k, amount in solution.items():
         found.setdefault(columns[k][0], []).append((amount, columns[k][1]))
-    return Sum(found.pop("scale"), rest=found.pop("rest", []), weights=found)
+    return Representation(found.pop("scale"), rest=found.pop("rest", []), weights=found)
 
 
 def _weight_monomials(

@@ -18,11 +18,11 @@ from typing import NamedTuple
 from mdp_core.runtime.deadline import OutOfTime, seconds_left, time_limited
 from mdp_core.symbolic import Trace
 from mdp_verify.proofs.case_analysis import Node, Search, Stuck
-from mdp_verify.proofs.conjectures import Goal, step_goal
 from mdp_verify.proofs.events import Event, events_data, events_of
+from mdp_verify.proofs.goals import Goal, step_goal
 from mdp_verify.proofs.lemmas import Lemma
 from mdp_verify.proofs.operators import tree_data
-from mdp_verify.proofs.stages import Stages
+from mdp_verify.proofs.stages import StagedStep
 
 _FEW_LEMMAS = 2  # tuned: so few are not worth thinning
 _THINNING = (5.0, 0.5)  # tuned: seconds for that, by events and on the whole step
@@ -41,10 +41,10 @@ class _Closed(NamedTuple):
     steps: dict[Lemma, Shown]
 
 
-class Induction:
+class Houdini:
     """It remembers its work from one property to the next."""
 
-    def __init__(self, trace: Trace, stages: Stages | None = None):
+    def __init__(self, trace: Trace, stages: StagedStep | None = None):
         self.trace, self.stages, self.thorough = trace, stages, False
         self.kept: dict[Lemma, Shown] = {}  # each with its step, which uses only these
         self.working: Lemma | None = None

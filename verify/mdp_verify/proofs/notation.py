@@ -14,7 +14,7 @@ from mdp_core.symbolic.polynomials import called, product, total
 from mdp_verify.proofs.arguments import ProofReader
 from mdp_verify.proofs.certificate_format import Certificate
 from mdp_verify.proofs.checker.arithmetic import ONE, ZERO, Case, P
-from mdp_verify.proofs.checker.operators import Operator
+from mdp_verify.proofs.checker.operators import StatedOperator
 from mdp_verify.proofs.statements import Words, listed, signed
 from mdp_verify.proofs.typesetting import VALUE, Typesetter, factored
 
@@ -162,7 +162,7 @@ class Notation(Words):
         order = sorted(points, key=points.__getitem__)
         return self.linear(form, {x: f"{value}({self.place(points[x], facts)})" for x in order})
 
-    def written(self, operator: Operator) -> OperatorSymbols:
+    def written(self, operator: StatedOperator) -> OperatorSymbols:
         reading = self.reading
         actions = [self.action(a).replace("$", "") for a in range(len(reading.trees))]
         for e, own in enumerate(reading.events if reading.by_events else ()):
@@ -178,20 +178,20 @@ class Notation(Words):
         scale = self.factor(self.model["total"])
         return OperatorSymbols("TV", "Q", actions, "G" if operator.after else "V", scale)
 
-    def is_running_cost(self, event: Operator) -> bool:
+    def is_running_cost(self, event: StatedOperator) -> bool:
         """The first event that makes no choice and no move."""
 
-        def stands(own: Operator) -> bool:
+        def stands(own: StatedOperator) -> bool:
             rows = (row for _, row in self.reading.rows(own.trees[0], ()))
             return len(own.trees) == 1 and not any(row and row["moves"] for row in rows)
 
         return event is next(filter(stands, self.reading.events), None) and not event.total
 
-    def is_idle(self, event: Operator) -> bool:
+    def is_idle(self, event: StatedOperator) -> bool:
         stays = {"cost": "0", "moves": [["1", self.model["variables"]]]}
         return [*event.trees] == [stays] and event.total == ONE
 
-    def is_named(self, event: Operator) -> bool:
+    def is_named(self, event: StatedOperator) -> bool:
         return not self.is_running_cost(event) and not self.is_idle(event)
 
     def takers(self, event: int) -> list[list[int]]:

@@ -28,21 +28,15 @@ from mdp_verify.proofs.certificates import (
     model_data,
 )
 from mdp_verify.proofs.checker.arithmetic import BEST, STEPS
-from mdp_verify.proofs.conjectures import (
-    Conjecture,
-    as_lemmas,
-    goal_of,
-    names_orders,
-    read_conjecture,
-    routes,
-)
+from mdp_verify.proofs.conjectures import Conjecture, names_orders, read_conjecture
 from mdp_verify.proofs.counterexamples import counterexample, failures
-from mdp_verify.proofs.houdini import Induction
+from mdp_verify.proofs.goals import as_lemmas, goal_of, routes
+from mdp_verify.proofs.houdini import Houdini
 from mdp_verify.proofs.instances import Instance
 from mdp_verify.proofs.lemmas import Lemma, shifted, strides
 from mdp_verify.proofs.report import Outcome, Shown, report
 from mdp_verify.proofs.results import Proofs
-from mdp_verify.proofs.stages import Stages, stages_of
+from mdp_verify.proofs.stages import StagedStep, stages_of
 from mdp_verify.proofs.statements import Words, listed
 from mdp_verify.proofs.typed_inequalities import read_region
 from mdp_verify.proofs.vacuity import Vacuity, Vacuous
@@ -65,10 +59,9 @@ def prove_family(
     time_limit: float,
     progress: Callable[[float], None] | None = None,
     kind: type[Prover] | None = None,
-    any_law: bool = False,
 ) -> Proofs:
     retrace = partial(trace, family, assume, values, arm=arm)
-    traced = _traced(partial(retrace, time_limit=time_limit), properties, any_law)
+    traced = _traced(partial(retrace, time_limit=time_limit), properties)
     expected: dict[Conjecture, bool] = {}
     try:
         with time_limited(seconds := max(time_limit, LEAST_SECONDS)):
@@ -87,7 +80,7 @@ def prove_family(
             f"{'' if properties else ', or name the properties'}."
         ) from None
     doubted = {own for own, holds in expected.items() if not holds}
-    others = [_with_more_bounds, _in_stages, _with_its_own_law][: 3 - any_law]
+    others = [_with_more_bounds, _in_stages, _with_its_own_law]
     if any(map(prover.skips_states, wanted)):
         box, tight = prover, _made(prover, wanted, partial(_with_more_bounds, prover, retrace))
         if tight and strides(tight.trace) != strides(box.trace):
@@ -105,22 +98,16 @@ def prove_family(
     return report(prover, wanted, outcomes, properties, where)
 
 
-def _traced(retrace: Tracer, properties: Sequence[str], any_law: bool) -> Trace:
+def _traced(retrace: Tracer, properties: Sequence[str]) -> Trace:
     """The actions are listed if they can be, unless a property is about the quantity ordered."""
-    retrace = partial(retrace, shortest_law=0 if any_law else _LONG_LAW)
+    retrace = partial(retrace, shortest_law=_LONG_LAW)
     try:
-        found = retrace(quantity=any(map(names_orders, properties)))
+        return retrace(quantity=any(map(names_orders, properties)))
     except UnlistedActions as error:
         try:
-            found = retrace(quantity=True)
+            return retrace(quantity=True)
         except UnlistedActions:
             raise error from None
-    if any_law and not found.draw:
-        raise TraceError(
-            "The step loops over no law that can stay unknown. Loop over a `distribution` of whole "
-            "numbers from 0, or `enumerate` their probabilities, in one model in discrete time."
-        )
-    return found
 
 
 def _with_more_bounds(prover: Prover, retrace: Tracer) -> Prover | None:
@@ -210,10 +197,10 @@ class Prover:
         self._hints = lemmas
         self.staged(stages_of(found) if found.quantity else None)
 
-    def staged(self, stages: Stages | None) -> Prover:
+    def staged(self, stages: StagedStep | None) -> Prover:
         """Start afresh, with the step in these stages."""
         self.candidates = Candidates(self.trace, self.plausible, stages)
-        self.induction = Induction(self.trace, stages)
+        self.induction = Houdini(self.trace, stages)
         return self
 
     def on(self, found: Trace) -> Prover:

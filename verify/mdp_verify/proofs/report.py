@@ -15,7 +15,8 @@ from mdp_verify.proofs.certificate_format import Certificate, ModelData
 from mdp_verify.proofs.certificates import property_data
 from mdp_verify.proofs.certification import Withdrawn, accepted
 from mdp_verify.proofs.checker import Invalid
-from mdp_verify.proofs.conjectures import Conjecture, Route, read_conjecture
+from mdp_verify.proofs.conjectures import Conjecture, read_conjecture
+from mdp_verify.proofs.goals import Route
 from mdp_verify.proofs.results import Proof, Proofs
 from mdp_verify.proofs.sennott_conditions import Monotone, with_average
 from mdp_verify.proofs.statements import Words, call_text

@@ -113,9 +113,13 @@ class Proofs(list[Proof]):
 
     @property
     def lemmas(self) -> list[str]:
-        """What value iteration was shown to keep, in the model's own sign."""
+        """What value iteration was shown to keep, in the model's own sign.
+
+        G is the value of ordering nothing.
+        """
         return [
-            self._words.inequality(own["terms"], own["constant"]) + self._words.where(own["where"])
+            self._words.inequality(own["terms"], own["constant"], "VG"[bool(lemma.get("after"))])
+            + self._words.where(own["where"])
             for lemma in (self.certificate["lemmas"] if self.certificate else ())
             for own in self._words.labels.cases(lemma)
         ]
@@ -126,6 +130,8 @@ class Proofs(list[Proof]):
         if self.criteria:
             lines.append(self.criteria.replace("This holds", "What is proved holds"))
         lines += ["Lemmas:"] * bool(self.lemmas) + [f"  {lemma}" for lemma in self.lemmas]
+        if any("G(" in lemma for lemma in self.lemmas):
+            lines.append("G is the value of ordering nothing.")
         return "\n".join([*lines, *self.notes])
 
     __repr__ = __str__

@@ -17,7 +17,7 @@ from mdp_verify.proofs.hypotheses import equalities
 from mdp_verify.proofs.operators import Operator
 
 
-class Stages(NamedTuple):
+class StagedStep(NamedTuple):
     decision: Operator
     chance: Operator
 
@@ -26,7 +26,7 @@ class _Differ(Exception):
     """The action's outcomes are not those of doing nothing at that state."""
 
 
-def stages_of(trace: Trace) -> Stages | None:
+def stages_of(trace: Trace) -> StagedStep | None:
     if trace.total != ONE:
         return None
     for chance in _doing_nothing(trace):
@@ -37,7 +37,7 @@ def stages_of(trace: Trace) -> Stages | None:
                 break
             decisions.append(own)
         else:
-            return Stages(
+            return StagedStep(
                 Operator(tuple(decisions), ONE, after=True, chooses=bool(trace.quantity)),
                 Operator((chance,), ONE, draws=bool(trace.draw)),
             )

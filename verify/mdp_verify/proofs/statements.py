@@ -126,15 +126,13 @@ class Words:
         terms: Sequence[tuple[str, Sequence[str]]],
         constant: str,
         value: str = "V",
-        negated: bool = False,
     ) -> str:
-        """Of the model's own value; or, if `negated`, of minus a value that is a reward."""
+        """In the model's own sign."""
         sides: tuple[list[str], list[str]] = [], []
         for c, point in terms:
             negative, size = signed(c)
             factor = "" if size == "1" else f"({size})*" if " " in size else f"{size}*"
-            flipped = self.model["rewards"] and not negated
-            sides[negative != flipped].append(f"{factor}{value}({self.point(point)})")
+            sides[negative != self.model["rewards"]].append(f"{factor}{value}({self.point(point)})")
         negative, size = signed(constant) if constant.startswith("-") else (False, constant)
         size = self.labels.arithmetic(size)
         sides[negative].extend([f"({size})" if " " in size else size] * (size != "0"))

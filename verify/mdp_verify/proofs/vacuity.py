@@ -9,7 +9,8 @@ from typing import Any
 from mdp_core.symbolic import Trace
 from mdp_verify.proofs.certificates import model_data, theorem_data
 from mdp_verify.proofs.checker import Checker, Invalid
-from mdp_verify.proofs.conjectures import Conjecture, Route
+from mdp_verify.proofs.conjectures import Conjecture
+from mdp_verify.proofs.goals import Route
 from mdp_verify.proofs.invariants import checker_of
 from mdp_verify.proofs.lemmas import is_held, shifted
 from mdp_verify.proofs.statements import Words, listed

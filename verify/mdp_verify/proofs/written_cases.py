@@ -100,12 +100,20 @@ class Cases:
             start = f"{first} is optimal {at}"
         return listed([start, *map(" ".join, rest)])
 
-    def _gap(self, argument: Argument, j: int, *other: Any, better: bool = False) -> str:
+    def _gap(
+        self,
+        argument: Argument,
+        j: int,
+        action: int,
+        amount: str | None = None,
+        *,
+        better: bool = False,
+    ) -> str:
         """By how much another action is worse than the best, or `better`."""
         event, best = argument.event, dict(argument.best)
         least = f"{self.written.scale}{self.written.result}({self.points[j]})"
         least = self._q(j, best[j], BEST[j], event) if j in best else least
-        sides = [self._q(j, *other, event=event), least]
+        sides = [self._q(j, action, amount, event), least]
         return f"[{' - '.join(sides[:: -1 if self.words.model['rewards'] != better else 1])}]"
 
     def _reason(self, argument: Argument, known: Case, facts: Sequence[str], inner: bool) -> str:

@@ -7,7 +7,7 @@ from itertools import combinations, permutations, product
 from typing import Any
 
 from mdp_verify.proofs.checker.arithmetic import STEPS, ZERO
-from mdp_verify.proofs.checker.operators import Operator
+from mdp_verify.proofs.checker.operators import StatedOperator
 from mdp_verify.proofs.lemmas import Lemma, difference, plus, slope, times, unit
 from mdp_verify.proofs.notation import Item, Notation, Paragraph
 from mdp_verify.proofs.statements import listed
@@ -82,7 +82,7 @@ def _events(words: Notation, text: str) -> Iterator[Paragraph]:
     )
 
 
-def _options(words: Notation, operator: Operator) -> list[Item]:
+def _options(words: Notation, operator: StatedOperator) -> list[Item]:
     own = words.written(operator)
     names = [words.formulas.action] if operator.chooses else own.options
     return [
@@ -92,7 +92,7 @@ def _options(words: Notation, operator: Operator) -> list[Item]:
     ]
 
 
-def _definition(words: Notation, operator: Operator, left: str, tree: Any) -> list[Item]:
+def _definition(words: Notation, operator: StatedOperator, left: str, tree: Any) -> list[Item]:
     """Of cost + Σ weight·V(next), case by case."""
     reading, value = words.reading, words.written(operator).value
     cases: dict[str, list[str]] = {}

@@ -22,20 +22,20 @@ class DivergentSeries(ArithmeticError):
     """Its terms overflow, or do not become negligible in time."""
 
 
-class Ends(NamedTuple):
+class SumLimits(NamedTuple):
     name: str  # of the index
     first: ast.expr
     end: ast.expr | None  # the first that is left out
 
 
-def ends_of(node: ast.GeneratorExp) -> Ends | None:
+def ends_of(node: ast.GeneratorExp) -> SumLimits | None:
     """None unless it runs over one `range` or `count`, in steps of 1."""
     match node.generators:
         case [ast.comprehension(ast.Name(index), ast.Call(ast.Name(kind), given, []), [])]:
             if kind == "range" and len(given) in (1, 2):
-                return Ends(index, [ast.Constant(0), *given][-2], given[-1])
+                return SumLimits(index, [ast.Constant(0), *given][-2], given[-1])
             if kind == "count" and len(given) < 2:
-                return Ends(index, [ast.Constant(0), *given][-1], None)
+                return SumLimits(index, [ast.Constant(0), *given][-1], None)
     return None
 
 

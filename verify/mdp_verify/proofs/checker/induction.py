@@ -23,7 +23,7 @@ from .arithmetic import (
     require,
     value_at,
 )  # fmt: skip
-from .operators import Operator, Operators
+from .operators import Operators, StatedOperator
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Obligation:
     at: Sequence[str] = ()  # conditions on x itself, the steps, and the first point's quantity
     needs: Sequence[tuple[int, int]] = ()  # it says nothing where one of these is not available
     amount: Sequence[str] = ()  # conditions on the quantity that is wanted at the last point
-    operator: Operator | None = None  # if it is not the whole step
+    operator: StatedOperator | None = None  # if it is not the whole step
     before_draw: Any = None  # the part of each leaf that is the same for every draw
 
 
@@ -134,7 +134,7 @@ class Induction(Operators):
             require(drawn == operator.draws, "a case leaves out the draw")
             self.check_sum(goal, node, case, best)
 
-    def choosing(self, operator: Operator, j: int) -> Names:
+    def choosing(self, operator: StatedOperator, j: int) -> Names:
         """With the quantity that is optimal at a point."""
         return self.taking(BEST[j], self.names) if operator.chooses else self.names
 

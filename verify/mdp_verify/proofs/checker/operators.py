@@ -14,7 +14,7 @@ from .arithmetic import ONE, ZERO, Case, Names, P, index, require
 from .model import Model
 
 
-class Operator(NamedTuple):
+class StatedOperator(NamedTuple):
     """total·TV(x) is the least over the trees of cost + Σ weight·V(next)."""
 
     trees: Sequence[Any]
@@ -26,19 +26,21 @@ class Operator(NamedTuple):
 
 class Operators(Model):
     @cached_property
-    def whole_step(self) -> Operator:
+    def whole_step(self) -> StatedOperator:
         total = self.read(self.model["total"], self.parameters)
-        return Operator(self.trees, total, False, bool(self.quantity), bool(self.draw))
+        return StatedOperator(self.trees, total, False, bool(self.quantity), bool(self.draw))
 
     @cached_property
-    def events(self) -> list[Operator]:
+    def events(self) -> list[StatedOperator]:
         """T = Σ weight·Tₑ, since each action is a choice of one option for every event, and each
         such choice is an action."""
         listed, options = self.certificate["events"], self.certificate["options"]
         require(not self.quantity and not self.draw, "a model with events has a quantity or draw")
         weights = [self.read(event["weight"], self.parameters) for event in listed]
         found = [
-            Operator([own["rows"] for own in e["actions"]], self.read(e["total"], self.parameters))
+            StatedOperator(
+                [own["rows"] for own in e["actions"]], self.read(e["total"], self.parameters)
+            )
             for e in listed
         ]
         self.demand(self.assumed, [(w, False) for w in weights], "an event's weight is negative")
@@ -58,7 +60,7 @@ class Operators(Model):
         return found
 
     @cached_property
-    def stages(self) -> tuple[Operator, Operator]:
+    def stages(self) -> tuple[StatedOperator, StatedOperator]:
         """TV(x) = min cost + G(after), where G(y) = cost + Σ weight·V(next) on the same states."""
         decisions, chance = (self.certificate["stages"][key] for key in ("decision", "chance"))
         require(self.whole_step.total == ONE, "a model with stages has a total that is not 1")
@@ -82,8 +84,8 @@ class Operators(Model):
                     for part, (rest,) in self._together([chance], case, there):
                         self._require_same(part, row, [(ONE, paid, self.names), (ONE, rest, there)])
         return (
-            Operator(decisions, ONE, after=True, chooses=bool(self.quantity)),
-            Operator([chance], ONE, draws=bool(self.draw)),
+            StatedOperator(decisions, ONE, after=True, chooses=bool(self.quantity)),
+            StatedOperator([chance], ONE, draws=bool(self.draw)),
         )
 
     def _together(
