@@ -37,6 +37,8 @@ from mdp_core.bandits.policies import Policy as Policy
 from mdp_core.bandits.policies import Step as Step
 from mdp_core.experiments.simulation import System as System
 from mdp_core.experiments.compare import compare as compare
+from mdp_core.bandits.mean_field import mean_field as mean_field
+from mdp_core.bandits.mean_field import MeanField as MeanField
 from mdp_core.experiments.compare_over import compare_over as compare_over
 from mdp_core.experiments.tuning import tune as tune
 from mdp_core.experiments.simulation import simulate as simulate

@@ -27,6 +27,7 @@ SAME_DEFAULT = {  # None stands for these
 }  # fmt: skip
 PASSED_ON = {
     "solve --tol", "solve --max-iterations", "sweep --tol", "compare --steps", "compare --runs",
+    "compare --workers",
 }  # fmt: skip
 
 

@@ -17,7 +17,8 @@ from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.policies import Independent
 from mdp_core.bandits.policies.interface import NoTable
 from mdp_core.bandits.policies.schedulers import Scheduler
-from mdp_core.experiments.comparison import ComparisonRow
+from mdp_core.bandits.relaxation.constrained import constrained_bound, optimised_parts
+from mdp_core.experiments.comparison import Comparison, ComparisonRow
 from mdp_core.experiments.simulation.driver import simulated
 from mdp_core.experiments.simulation.experiment import Length
 from mdp_core.experiments.simulation.pomdp import is_evaluated_exactly
@@ -29,6 +30,7 @@ from mdp_core.model.kinds import ModelLike, relaxed
 from mdp_core.problem import OpenCaps, built, require_options, with_stated_discount
 from mdp_core.problem.options import given_options
 from mdp_core.reductions.derived import repriced
+from mdp_core.reductions.symmetry import counting_work, suits_counts
 from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.solvers.criteria import canonicalise, kind_of
 from mdp_core.solvers.extrapolation import uninterrupted
@@ -36,6 +38,7 @@ from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.policy import PolicyMaker
 from mdp_core.solvers.solve import evaluate, solve
+from mdp_core.truncation.cap_rules import unmeasured
 from mdp_core.truncation.effect import NO_CAPS, Truncation
 
 if TYPE_CHECKING:
@@ -43,6 +46,7 @@ if TYPE_CHECKING:
 
 MAX_STATES = 200_000
 ACTIONS_PER_STATE = 200  # beyond this, joint actions count against the limit on states
+_COUNTING = 50_000  # tuned: operations of a backup on counts, for each of `max_states`
 _AT_LIMIT = 1e-6  # relative: a constrained optimum meets its limits to a tenth of this
 Ends = tuple[float, float]
 
@@ -61,6 +65,7 @@ class Assessment:
     uncapped: bool = False
     check_caps: bool = True
     relaxation: Relaxation | None = None
+    shortfall: float = 0.0  # of the bound, from the best one
 
     def __post_init__(self) -> None:
         self.model, self.open_caps = built(self.given)
@@ -69,10 +74,10 @@ class Assessment:
         self.criterion = given_options(with_stated_discount(self.model, self.criterion))
         self.answer = kind_of(self.criterion).answer
         self.limits = dict(self.subject_to or {})
-        self._constraints = given_options(
+        self.constraints = given_options(
             {"subject_to": self.limits or None, "objective": self.objective}
         )
-        require_options(self.criterion | self._constraints)
+        require_options(self.criterion | self.constraints)
         self.length.require_valid(self.criterion)
         if not isinstance(self.max_states, Real) or not self.max_states >= 0:
             raise InputError(f"max_states is {self.max_states!r}; give a number, 0 or more.")
@@ -113,18 +118,36 @@ class Assessment:
     def bound(self, policies: Iterable[Any] = ()) -> ComparisonRow | None:
         """An LP policy among these may have found it already."""
         arms = relaxed(self.model)
-        if arms is None or self.limits or self.criterion.keys() - set(ArmCriterion._fields):
+        if arms is None or self.criterion.keys() - set(ArmCriterion._fields):
             return None
+        if self.limits:
+            return (
+                None if self.criterion or self.uncapped or arms.timed else self._within_limits(arms)
+            )
         known = None if self.open_caps or self.uncapped else _known(arms, policies, self.criterion)
         found = known or relaxed_bound(self._open(arms), **self.criterion, **self._caps)
         self.relaxation, effect = found, found.truncation if self.check_caps else NO_CAPS
-        ends = found.bound, found.bound, found.bound
+        ends, self.shortfall = (found.bound, found.bound, found.bound), found._shortfall
         return ComparisonRow("bound", *ends, not self.uncapped, found.converged, False, effect)
 
+    def _within_limits(self, arms: Coupled) -> ComparisonRow:
+        found = constrained_bound(arms, self.limits, self.objective)
+        ends, self.shortfall = (found.bound, found.bound, found.bound), found.shortfall
+        effect = (
+            unmeasured(arms, list, "the bound is under constraints") if self.check_caps else NO_CAPS
+        )
+        return ComparisonRow("bound", *ends, True, found.converged, False, effect)
+
+    def table(self, rows: Iterable[ComparisonRow]) -> Comparison:
+        pooled = bool(self.relaxation and self.relaxation.pooled)
+        return Comparison(tuple(rows), self.sign, self.shortfall, self.answer, pooled, self.limits)
+
     def optimum(self) -> Evaluation | None:
-        if self.fits:
+        is_long_run = kind_of(self.criterion).is_long_run and not self.limits
+        work = counting_work(self.finite) if self.finite and is_long_run else math.inf
+        if self.fits or (work <= _COUNTING * self.max_states and suits_counts(self.model)):
             with suppress(TooLargeError):
-                options: Any = self.criterion | self._constraints | self._caps
+                options: Any = self.criterion | self.constraints | self._caps
                 return uninterrupted(solve(self._open(self.model), **options))
         return None
 
@@ -170,10 +193,7 @@ class Assessment:
         return simulated(self._open(model), policy, *how)
 
     def _optimised(self, parts: Iterable[str]) -> list[str]:
-        parts = list(parts)
-        for name in (name for name in (*self.limits, self.objective) if name and name not in parts):
-            raise InputError(f"There is no cost part {name!r}. There are: {', '.join(parts)}.")
-        return [self.objective] if self.objective else [x for x in parts if x not in self.limits]
+        return optimised_parts([*parts], self.limits, self.objective)
 
     def _judged(
         self, row: ComparisonRow, parts: Mapping[str, float], ends: Mapping[str, Ends]

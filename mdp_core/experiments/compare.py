@@ -73,9 +73,7 @@ def compare(
                 progress(done / len(policies), name)
             rows.append(setting.row(name, policy))
     warn_of(rows)
-    found = setting.relaxation
-    shortfall, pooled = (found._shortfall, found.pooled) if found else (0.0, False)
-    return Comparison(tuple(rows), setting.sign, shortfall, setting.answer, pooled, setting.limits)
+    return setting.table(rows)
 
 
 def require_names(policies: object) -> None:

@@ -134,7 +134,8 @@ def as_frame(rows: list[dict[str, Any]], grid: Iterable[str]) -> pd.DataFrame:
     hidden = "gain" if "value" in present else "value"
     names = [x for x in (*_COLUMNS, *parts, *_WHERE_NEEDED) if x in present and x != hidden]
     frame = pd.DataFrame(flat, columns=[*grid, *names])
-    frame.attrs |= {"meaning": row["meaning"] for row in rows if "meaning" in row}  # for a plot
+    if meaning := next((row["meaning"] for row in rows if "meaning" in row), None):
+        frame.attrs["meaning"] = meaning  # for a plot's label
     return frame
 
 
@@ -175,19 +176,18 @@ class ComparisonTask(GridTask):
 
     def _rows(self, model: Any) -> list[dict[str, Any]]:
         criterion = given_options(with_stated_discount(model, criterion_options(self.options)))
+        limits = {x: self.options[x] for x in ("subject_to", "objective") if x in self.options}
         policies, failed = {}, []
         for name, policy in self.functions.items():
             try:
-                policies[name] = made_for(policy, model, criterion)
+                policies[name] = made_for(policy, model, criterion | limits)
             except InputError as error:  # as an index does, where an arm is not indexable
                 failed.append(_failed(name, f"{name}: {message(error)}") | {"left_out": True})
         found, arms = compare(OpenCaps(model), policies, **self.options), relaxed(model)
-        rows = records(found)
+        rows, kind = records(found), "average" if found._answer == "gain" else "total"
         for own, row in zip(rows, found, strict=True):
             own |= {f"gap_to_{to}": found.gap(row.policy, to) for to in ("optimal", "bound")}
-            own["meaning"] = (
-                f"{'average' if found._answer == 'gain' else 'total'} {'cost' if found.sign > 0 else 'reward'}"
-            )
+            own["meaning"] = f"{kind} {'cost' if found.sign > 0 else 'reward'}"
             own |= {"n_arms": len(arms.components)} if arms is not None else {}
             own |= {"limits": row.limits_text} if found.subject_to else {}
             own |= {"unsettled": True} if row.truncation.matters and not row.converged else {}

@@ -166,15 +166,14 @@ def tune(
         rows.append(final.exact_row(BEST, needed) if needed else final.row(BEST, policy))
     warn_of(rows)
     _warn_of_search(axes, members, leaders)
-    found = final.relaxation
-    shortfall, pooled = (found._shortfall, found.pooled) if found else (0.0, False)
-    table = Comparison(tuple(rows), final.sign, shortfall, final.answer, pooled, final.limits)
-    return Tuning(leaders[0], policy, table, leaders[1:], members)
+    return Tuning(leaders[0], policy, final.table(rows), leaders[1:], members)
 
 
 def _member(rule: Callable[..., Any], point: Point, setting: Assessment) -> Any:
     if takes_model(rule):
-        return made_for(partial(rule, **point), setting.model, setting.criterion)
+        return made_for(
+            partial(rule, **point), setting.model, setting.criterion | setting.constraints
+        )
     return rule(**point)
 
 

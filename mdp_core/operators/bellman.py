@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from mdp_core.model import MDP, Coupled, Initial, Model
 from mdp_core.model.budgets import USE_INDICES
+from mdp_core.model.counts import Counts
 from mdp_core.model.factored.model import Factored
 from mdp_core.model.mdp import among, by_action
 from mdp_core.operators.banded_rows import Runs
 from mdp_core.operators.bracket import Bracket, Discount
+from mdp_core.operators.counts import CountsBackup
 from mdp_core.operators.events import EventSweep
 from mdp_core.operators.factored import FactoredBackup
 from mdp_core.operators.graph import joint_reachable
@@ -273,6 +275,17 @@ class FactoredBellman(MatrixFreeBellman):
         return sign * least
 
 
+class CountsBellman(MatrixFreeBellman):
+    model: Counts
+    kind, way_out = CountsBackup, USE_INDICES
+
+    def cost_range(self, extreme: np.ufunc) -> Vector:
+        return np.full(self.n_states, extreme.reduce(self.model.cost_terms[0]))
+
+    def reachable_part(self) -> None:
+        return None
+
+
 def rows_of(model: Model, states: Ints) -> Choices:
     place, action = np.nonzero(np.isfinite(costs := model.costs(states)))
     first_row = np.searchsorted(place, np.arange(len(states) + 1))
@@ -303,5 +316,6 @@ def _coupled(model: Coupled, discount: Discount) -> Bellman:
     return CoupledBellman(model, discount)
 
 
+bellman.register(Counts, CountsBellman)
 bellman.register(Factored, FactoredBellman)
 bellman.register(MDP, _sparse)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mdp_core.model import Coupled, Model, fits_in_memory, require_memory
+from mdp_core.model.counts import acting, vectors
 from mdp_core.model.multisets import Multisets
 from mdp_core.problem.estimate import Estimate
 from mdp_core.runtime.limits import count_text
@@ -21,7 +22,10 @@ from mdp_core.runtime.strategy import Method, Strategy
 # All tuned.
 _SMALLEST = 200_000  # joint states; below this the full model is as quick
 _SAVING = 20  # times fewer states, to repay writing the lumped model out
-_LIFTED_AT_ONCE = 2**24  # joint states
+LIFTED_AT_ONCE = 2**24  # joint states
+_MOST_VECTORS, _MOST_WORK = 10**6, 10**12
+_MANY_ACTIONS, _MANY_PAIRS = 100, 2 * 10**7
+_DENSE = 100  # operations of a dense product, in the time of one joint (state, action) pair
 _BLOCK = 2**16
 
 
@@ -36,6 +40,29 @@ def _pays(model: Coupled) -> bool:
     if model.n_states // multisets.size < needed:
         return False
     return fits_in_memory(200 * multisets.size) and fits_in_memory(multisets.lumped_bytes())
+
+
+def counting_work(model: Model) -> float:
+    """The operations in a backup of identical arms as counts; inf if they are not such, or if their
+    matrices would not fit."""
+    if not isinstance(model, Coupled) or model.shared or model.timed:
+        return math.inf
+    arm, n = model.components[0], len(model.components)
+    if arm.n_actions != 2 or arm.interpolated or not 1 < arm.n_states < n:
+        return math.inf
+    if vectors(n, arm.n_states) > _MOST_VECTORS or len(Multisets(model).groups) > 1:
+        return math.inf
+    sizes = [[vectors(x, arm.n_states) for x in (k, n - k)] for k in acting(model)[1]]
+    fits = fits_in_memory(sum(8 * (u * u + v * v) + 28 * u * v for u, v in sizes))
+    return sum(u * v * (u + v) for u, v in sizes) if fits else math.inf
+
+
+def suits_counts(model: Model) -> bool:
+    """Whether the joint actions are too many to go through, and the counts are not."""
+    if (work := counting_work(model)) > _MOST_WORK:
+        return False
+    pairs = model.n_states * model.n_actions
+    return model.n_actions > _MANY_ACTIONS and pairs > max(_MANY_PAIRS, work / _DENSE)
 
 
 LUMPING = Strategy[Coupled, Multisets](Method("multisets", Multisets, suits=_pays))
@@ -79,7 +106,7 @@ class Lifted:
 
 _Hold = Callable[[Lifted], Any]
 LIFTING = Strategy[Multisets, _Hold](
-    Method("listed", lambda _: np.asarray, suits=lambda own: own.model.n_states <= _LIFTED_AT_ONCE),
+    Method("listed", lambda _: np.asarray, suits=lambda own: own.model.n_states <= LIFTED_AT_ONCE),
     Method("on demand", lambda _: lambda lifted: lifted),
 )
 

@@ -8,17 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdp_core.model import Model
+from mdp_core.model.counts import Counts
 from mdp_core.model.states import same_states
 from mdp_core.operators.bellman import bellman
 from mdp_core.operators.bracket import AVERAGE, Bracket
 from mdp_core.problem import require_options
 from mdp_core.problem.options import HasValues
 from mdp_core.problem.stopping import Progress, Stopping
-from mdp_core.reductions.symmetry import worthwhile_multisets
+from mdp_core.reductions.symmetry import suits_counts, worthwhile_multisets
 from mdp_core.runtime.errors import InputError, warn
 from mdp_core.runtime.numbers import Vector
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.criteria.criterion import Warm
+from mdp_core.solvers.results.counted import lift_counts
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.policy import Plan, PolicyLike, same_labels
 from mdp_core.solvers.results.solution import Solution
@@ -38,6 +40,12 @@ def optimum(
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
     stopping = stopping_of(model, criterion, tol, max_iterations, progress)
+    if criterion.is_long_run and suits_counts(model):
+        counts = Counts(model)  # type: ignore[arg-type]
+        start = lumped_start(counts.states, start)
+        warm = _warm(counts, start)[0], None
+        found = criterion.optimum(counts, stopping, method, warm)
+        return lift_counts(Solution.of(counts, criterion, found, tol))
     multisets = worthwhile_multisets(model) if criterion.is_long_run else None
     if multisets is not None:
         model, start = multisets.lump(), lumped_start(multisets, start)

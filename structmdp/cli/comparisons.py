@@ -22,7 +22,7 @@ SchedulerOption = Annotated[str | None, option("ADDRESS", "Run on this Dask clus
 _GENERAL = "whittle", "partial_index", "lp", "myopic", "random"
 
 
-def named_policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
+def named_policies(name: str, model: Any, wanted: list[str], limited: bool) -> dict[str, Any]:
     """Policies, or what makes them. With none `wanted`, the paper's own or the general ones."""
     from mdp_core.bandits import policies
     from mdp_core.model.kinds import has_arms
@@ -31,6 +31,9 @@ def named_policies(name: str, model: Any, wanted: list[str]) -> dict[str, Any]:
     own = paper.get("POLICIES", {})
     general = {name: vars(policies)[name] for name in _GENERAL if has_arms(model)}
     known, found = general | own | paper.get("LEARNING_POLICIES", {}), {}
+    if general:
+        known = {"lp_update": policies.lp_update, "max_weight": policies.max_weight} | known
+        general |= {"max_weight": policies.max_weight} if limited else {}
     if not wanted and not own and general:
         two_actions = all(arm.n_actions == 2 for arm in model.components)
         del general["partial_index" if two_actions else "whittle"]

@@ -104,7 +104,7 @@ def compare_on_grid(
     fixed = {key: x for key, x in load_params(sets, params).items() if key not in grid}
     fit_to_defaults(family, fixed)
     with users_code(name, first := {key: values[0] for key, values in grid.items()} | fixed):
-        policies = named_policies(name, family(**first), wanted)
+        policies = named_policies(name, family(**first), wanted, "subject_to" in options)
     task = ComparisonTask(family, fixed, policies, options)
     with resumable(outputs.table) as journal, progress_bar("Comparing") as update:
         rows = records_over(

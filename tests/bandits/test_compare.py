@@ -139,8 +139,7 @@ def test_a_grid_has_a_row_for_each_point_and_policy():
     drawn = {series.label: series for series in panel.series}
     assert drawn["whittle"].y == pytest.approx((n + 1) / 2) and panel.xscale == "log"
     (panel,) = sm.figures.comparison_curves(table, y="gap")
-    gaps = np.nansum([own.y for own in panel.series if own.label.startswith("first")], axis=0)
-    assert gaps == pytest.approx(100 * (n**2 / (n * (n + 1) / 2) - 1))
+    assert panel.series[1].y[:2] == pytest.approx([100 / 3, 50])
 
 
 def test_a_grid_resumes_and_a_failed_point_spares_the_others(tmp_path):

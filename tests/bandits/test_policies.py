@@ -176,7 +176,7 @@ def test_misuse_is_explained():
     with pytest.raises(sm.InputError, match="made for"):
         sm.simulate(network(cap=7), sm.policies.whittle(model))
     with pytest.raises(sm.InputError, match="only be simulated"):
-        sm.evaluate(model, sm.policies.random(model))
+        sm.evaluate(model, sm.policies.Priority(model, 0, requests=0.5, random_ties=True))
     with pytest.raises(sm.InputError, match="needs a Coupled"):
         sm.relaxed_bound(sensor())
     assert sm.policies.whittle(model).act((State(6), State(1), State(1)))[0] == "send"

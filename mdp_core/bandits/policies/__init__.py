@@ -1,5 +1,6 @@
 """The policy interface, and policies for systems too large to solve."""
 
+from mdp_core.bandits.policies.drift_plus_penalty import max_weight
 from mdp_core.bandits.policies.heuristics import (
     lp,
     myopic,
@@ -12,6 +13,7 @@ from mdp_core.bandits.policies.independent import Independent
 from mdp_core.bandits.policies.interface import ArmPolicy
 from mdp_core.bandits.policies.interface import Policy as Policy
 from mdp_core.bandits.policies.interface import Step as Step
+from mdp_core.bandits.policies.model_predictive import lp_update
 from mdp_core.bandits.policies.schedulers import Matching, Priority
 
 __all__ = [
@@ -20,6 +22,8 @@ __all__ = [
     "Matching",
     "Priority",
     "lp",
+    "lp_update",
+    "max_weight",
     "myopic",
     "one_step_improvement",
     "partial_index",

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mdp_core.bandits.policies import Policy, Step
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.results.policy import PolicyTable, as_table, at_stage, same_labels, stages_of
+from mdp_core.solvers.results.policy import PolicyTable, as_table, at_stage, is_table_of, stages_of
 
 
 def as_policy(given: Any, model: Any) -> Policy:
@@ -24,7 +24,7 @@ def as_policy(given: Any, model: Any) -> Policy:
         return _Stationary(rule, model)
     if isinstance(rule, np.ndarray | list) and np.shape(rule) == (model.n_states,):
         rule = as_table(model, rule)
-    listed = isinstance(rule, PolicyTable) and same_labels(rule.model, model)
+    listed = is_table_of(rule, model)
     return Tabulated(rule) if listed and not rule.randomised else _Stationary(rule, model)
 
 

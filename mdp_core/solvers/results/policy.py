@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, wraps
 from numbers import Number
-from typing import Any, Protocol, TypeAlias, Union
+from typing import Any, Protocol, TypeAlias, TypeGuard, Union
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,6 +44,8 @@ class PolicyTable(Mapping[Any, Any]):
 
     `table` holds an action number for each state, or a sparse (states, actions) array of chances.
     """
+
+    numbers_actions = True  # `table` is in the order of the model's own actions
 
     def __init__(
         self, model: Model, table: PolicyArray, beyond: Callable[[Any], Any] | None = None
@@ -131,7 +133,7 @@ def as_table(model: Model, policy: Any) -> PolicyTable:
     """From a solution, a mapping or function of the state, action numbers, or probabilities."""
     policy = policy.tabulate(model) if hasattr(policy, "tabulate") else policy
     policy = getattr(policy, "policy", policy)
-    if isinstance(policy, PolicyTable) and same_labels(policy.model, model):
+    if is_table_of(policy, model):
         return PolicyTable(model, policy.table)
     if isinstance(policy, Mapping) or callable(policy):
         return _from_chances(model, _asked(model, policy))
@@ -199,6 +201,11 @@ def at_stage(policy: Any, stage: int) -> Any:
         return policy.policy
     model = policy.criterion.model_at(policy.stage + stage)
     return PolicyTable(model, policy.criterion.table_at(policy.stage + stage, model))
+
+
+def is_table_of(policy: object, model: Model) -> TypeGuard[PolicyTable]:
+    is_table = isinstance(policy, PolicyTable) and policy.numbers_actions
+    return is_table and same_labels(policy.model, model)  # type: ignore[attr-defined]
 
 
 def same_labels(first: Model, second: Model) -> bool:

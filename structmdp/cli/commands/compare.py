@@ -88,7 +88,7 @@ def _made(name: str, system: Any, wanted: list[str], criterion: dict[str, Any]) 
     from mdp_core.experiments.policy_makers import made_for
 
     made = {}
-    for own, policy in named_policies(name, system, wanted).items():
+    for own, policy in named_policies(name, system, wanted, "subject_to" in criterion).items():
         try:
             with users_code(own) if is_function(own) else ExitStack():
                 made[own] = made_for(policy, system, criterion)
@@ -111,9 +111,10 @@ def _compare(
     from mdp_core.problem.options import criterion_options
 
     asked = with_stated_discount(system, criterion_options(options))
+    limits = {x: options[x] for x in ("subject_to", "objective") if x in options}
     if has_arms(system) and asked.keys() <= {*ArmCriterion._fields}:
         ArmCriterion.of(system, **asked)  # or each policy would be left out for the same reason
-    policies = _made(name, system, wanted, asked)
+    policies = _made(name, system, wanted, asked | limits)
     with ExitStack() as stack:
         if users := [own for own in (*policies, name) if is_function(own)]:
             stack.enter_context(users_code(users[0]))
