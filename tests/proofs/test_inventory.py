@@ -75,7 +75,7 @@ def test_a_false_neighbour_is_not_proved_even_if_the_checker_accepts_anything(
     assert not prove(models.lost_sales, assume, stated)
 
     monkeypatch.setattr(checker.Checker, "check_theorem", lambda self, theorem: None)
-    monkeypatch.setattr(prover.Induction, "establish", lambda self, goals, pool: [])
+    monkeypatch.setattr(prover.Houdini, "establish", lambda self, goals, pool: [])
     monkeypatch.setattr(prover.Prover, "plausible", lambda self, lemma: True)
     (proof,) = prove(models.lost_sales, assume, stated)
 
@@ -84,7 +84,7 @@ def test_a_false_neighbour_is_not_proved_even_if_the_checker_accepts_anything(
 
 def test_the_second_opinion_reads_endless_actions(monkeypatch):
     monkeypatch.setattr(checker.Checker, "check_theorem", lambda self, theorem: None)
-    monkeypatch.setattr(prover.Induction, "establish", lambda self, goals, pool: [])
+    monkeypatch.setattr(prover.Houdini, "establish", lambda self, goals, pool: [])
 
     (proof,) = prove(models.backlog, [*LAW, *COSTS, "K >= 1"], "base_stock")
 

@@ -191,7 +191,7 @@ def test_each_kind_of_property_is_refuted_if_the_checker_accepts_anything(
     monkeypatch.setattr(checker.Checker, "check_theorem", lambda self, theorem: None)
     monkeypatch.setattr(prover, "counterexample", lambda instance, goal: None)
     monkeypatch.setattr(prover, "failures", lambda instance, goal: iter(()))
-    monkeypatch.setattr(prover.Induction, "establish", lambda self, goals, pool: [])
+    monkeypatch.setattr(prover.Houdini, "establish", lambda self, goals, pool: [])
 
     (proof,) = prove(family, "price > 0", stated)
 
