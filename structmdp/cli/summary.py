@@ -22,6 +22,8 @@ _WORDS = {
 
 
 def of_result(result: "Evaluation") -> dict[str, Any]:
+    from mdp_core.solvers.results.natural_order import natural_order
+
     model = result.model
     summary = {
         result.criterion.answer: float(result.answer),
@@ -34,8 +36,8 @@ def of_result(result: "Evaluation") -> dict[str, Any]:
         "seconds": round(result.seconds, 4),
     }
     if result.gains_differ and model.n_states <= _LISTED_GAINS:
-        gains = result.state_gains.tolist()
-        summary["gains"] = {model.states.text(s): gain for s, gain in enumerate(gains)}
+        gains, listed = result.state_gains.tolist(), natural_order(model.states).tolist()
+        summary["gains"] = {model.states.text(s): gains[s] for s in listed}
     return summary | result.details() | _of_caps(result)
 
 
@@ -73,6 +75,7 @@ def show_sensitivity(summary: dict[str, Any], evaluation: "Evaluation", as_json:
 def show(summary: dict[str, Any], evaluation: "Evaluation", as_json: bool) -> None:
     """Print the summary and, for a small model, the policy."""
     from mdp_core.runtime.display import number_text
+    from mdp_core.solvers.results.natural_order import natural_order
 
     if as_json:
         return print_json(summary)
@@ -94,7 +97,6 @@ def show(summary: dict[str, Any], evaluation: "Evaluation", as_json: bool) -> No
     if evaluation.estimate.policy is not None and evaluation.model.n_states <= _LISTED_STATES:
         states, policy = evaluation.model.states, evaluation.policy
         print()
-        print_table(
-            ["state", "action"], [(states.text(s), _text(policy.at(s))) for s in range(states.size)]
-        )
+        listed = natural_order(states).tolist()
+        print_table(["state", "action"], [(states.text(s), _text(policy.at(s))) for s in listed])
     return None

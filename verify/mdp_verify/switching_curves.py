@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdp_core.model import Ints
+from mdp_core.solvers.results.natural_order import levels
 from mdp_core.solvers.structured.quantities import Quantity
 
 if TYPE_CHECKING:
@@ -42,11 +43,20 @@ class SwitchingCurve(Mapping[Any, float]):
         return self._along.held
 
     @cached_property
+    def _order(self) -> Ints:
+        """Of the lines, by the other variables."""
+        keys = [levels(self._along.states.column(v, self._lines))[1] for v in self.variables]
+        return np.lexsort(keys[::-1]) if keys else np.arange(len(self))
+
+    @cached_property
     def _table(self) -> dict[Hashable, float]:
-        keys = self._along.line_keys(self._lines)
-        at = self._along.positions(np.maximum(self._switches, 0)).tolist()
+        keys, switches = (
+            self._along.line_keys(self._lines[self._order]),
+            self._switches[self._order],
+        )
+        at = self._along.positions(np.maximum(switches, 0)).tolist()
         never = math.inf if self.increasing else -math.inf
-        found = zip(keys, at, self._switches.tolist(), strict=True)
+        found = zip(keys, at, switches.tolist(), strict=True)
         return {key: value if s >= 0 else never for key, value, s in found}
 
     def __getitem__(self, key: Hashable) -> float:
@@ -85,5 +95,7 @@ class SwitchingCurve(Mapping[Any, float]):
         """A pandas table with the other variables and the threshold."""
         import pandas as pd
 
-        columns = {v: self._along.states.column(v, self._lines) for v in self.variables}
+        columns = {
+            v: self._along.states.column(v, self._lines[self._order]) for v in self.variables
+        }
         return pd.DataFrame({**columns, "threshold": list(self.values())})

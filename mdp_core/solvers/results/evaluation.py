@@ -27,6 +27,7 @@ from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import EPS, Ints, Vector
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.criteria.occupancy import occupancy
+from mdp_core.solvers.results.natural_order import natural_order
 from mdp_core.solvers.results.policy import PolicyTable
 from mdp_core.solvers.results.pomdp_bounds import PomdpBounds, one_side
 from mdp_core.solvers.results.untruncated import Untruncated
@@ -275,13 +276,16 @@ class Evaluation(Tabled):
         return {self.model.actions[a]: float(self._unit * q[a]) for a in allowed}
 
     def to_frame(self, at: ArrayLike | None = None) -> "pd.DataFrame":
-        """A row for each state (or the numbers `at`): its variables, action and value."""
+        """A row for each state (or the numbers `at`): its variables, action and value.
+
+        All states come sorted by their variables. The index has their numbers.
+        """
         import pandas as pd
 
         size = self.model.n_states if at is None else np.size(at)
         needed = 16 * size * (len(self.model.states.variables) + 3)
         require_memory(needed, f"A table of {size:,} states", "Pass at= for some of them")
-        states = np.arange(size) if at is None else np.asarray(at, dtype=np.int64)
+        states = natural_order(self.model.states) if at is None else np.asarray(at, dtype=np.int64)
         return pd.DataFrame(self._columns(states), index=states)
 
     def _columns(self, states: Ints) -> dict[str, Any]:
@@ -432,7 +436,7 @@ class Evaluation(Tabled):
         return found if found and found.caps else None
 
     def table(self) -> Table | None:
-        columns = self._columns(np.arange(min(self.model.n_states, SHOWN)))
+        columns = self._columns(natural_order(self.model.states, SHOWN))
         return Table.of(columns, self.model.n_states, "states")
 
     def __repr__(self) -> str:

@@ -16,6 +16,7 @@ from mdp_core.model.mdp import PolicyArray
 from mdp_core.model.states import State, same_states
 from mdp_core.runtime.errors import ForbiddenAction, InputError
 from mdp_core.runtime.numbers import Ints, Vector, action_type
+from mdp_core.solvers.results.natural_order import natural_order
 
 
 class HasPolicy(Protocol):
@@ -99,7 +100,8 @@ class PolicyTable(Mapping[Any, Any]):
         return self.model.n_states
 
     def __repr__(self) -> str:
-        shown = [f"{self.model.states[s]!r}: {self.at(s)!r}" for s in range(min(len(self), 6))]
+        states = self.model.states
+        shown = [f"{states[s]!r}: {self.at(s)!r}" for s in natural_order(states, 6).tolist()]
         return f"{{{', '.join(shown)}{', …' * (len(self) > 6)}}}"
 
 
