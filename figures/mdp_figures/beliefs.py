@@ -20,9 +20,11 @@ from mdp_core.solvers.pomdp.point_based import PointBased
 from mdp_core.solvers.pomdp.results import HiddenSolution
 from mdp_core.solvers.pomdp.search import TOL, BeliefSearch
 from mdp_core.solvers.pomdp.successors import Successors, doubting
+from mdp_core.solvers.results.natural_order import levels
 from mdp_core.solvers.structured.quantities import Along
+from mdp_core.solvers.structured.stage_axis import StagedStates
 from mdp_figures.decisions import WHOLE, ActionPart, basis_of, decisions, polished
-from mdp_figures.slices import choose_axes, choose_slice, levels
+from mdp_figures.slices import choose_axes, choose_slice
 
 if TYPE_CHECKING:
     from mdp_core.solvers.results.evaluation import Evaluation
@@ -211,6 +213,8 @@ def choose_plane(
     """None unless the axes are variables of one component on beliefs."""
     parts = getattr(model, "components", ())  # one in continuous time has none
     if callable(x) or callable(y) or all(part.beliefs is None for part in parts):
+        return None
+    if isinstance(model.states, StagedStates):  # drawn at the beliefs that the model lists
         return None
     space, axes = model.states, [axis.name for axis in choose_axes(model, x, y, fixed)]
     k, *others = {space.owners[axis][0] for axis in axes}

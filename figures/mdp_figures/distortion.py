@@ -9,6 +9,7 @@ import numpy as np
 from mdp_core.model import Ints, Model
 from mdp_core.model.caps import cap_values, caps_of
 from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.stage_axis import StagedResult, over_stages
 from mdp_figures.beliefs import Actor, points_at, probabilities
 from mdp_figures.decisions import WHOLE, ActionPart, polished
 from mdp_figures.slices import fixed_text
@@ -26,6 +27,8 @@ def larger_result(result: Evaluation, step: int) -> Evaluation | None:
     """The result with its caps raised by so many steps, shared with the checks; or None."""
     if not caps_of(result.model):
         return None
+    if isinstance(result, StagedResult):
+        return (larger := larger_result(result.whole, step)) and over_stages(larger)
     try:
         found: Any = numbers_of(result).larger(step)
     except InputError:  # no check reads it: only a mixture attains it, or it is too large

@@ -17,9 +17,18 @@ from mdp_core.solvers.structured.quantities import Along
 from mdp_figures.beliefs import Actor, Plane, choose_plane, most_steps
 from mdp_figures.cells import Scale, boxes, brief, paint
 from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades
-from mdp_figures.decisions import RANDOMISES, TIE, ActionPart, basis_of, chances_text, decisions
+from mdp_figures.decisions import (
+    RANDOMISES,
+    TIE,
+    ActionPart,
+    basis_of,
+    chances_text,
+    decisions,
+    require_result,
+)
+from mdp_figures.default_slice import varied_slice
 from mdp_figures.legends import LegendEntry, beside
-from mdp_figures.slices import Slice, choose_slice, fixed_text, stage_text
+from mdp_figures.slices import Slice, choose_slice, fixed_text, stage_text, with_stage
 from mdp_figures.style import COLOURS, IDLE, axes, plain, set_title
 
 if TYPE_CHECKING:
@@ -252,12 +261,16 @@ def policy_grid(
     """
     if distorted not in (None, "hatch", "omit"):
         raise InputError(f"distorted is {distorted!r}; give hatch or omit.")
+    require_result(solution)
+    solution, fixed = with_stage(solution, x, y, fixed)
     model = basis_of(solution).model
-    if (plane := choose_plane(model, x, y, fixed or {})) is not None:
+    if (plane := choose_plane(model, x, y, fixed)) is not None:
         grid = grid_of_beliefs(solution, plane, ordered, field, hatches=distorted is not None)
     else:
-        chosen = choose_slice(model, x, y, fixed or {})
+        start = choose_slice(model, x, y, fixed)
+        chosen, note = varied_slice(solution, start, (x, y), fixed, _shown(solution, start, field))
         grid = grid_of(solution, chosen, ordered, field)
+        grid = replace(grid, title=f"{grid.title} ({note})") if note else grid
         if distorted is not None:
             grid = replace(
                 grid, hatched=_distorted_cells(solution, chosen, field, grid.cells.shape)
@@ -388,8 +401,9 @@ def policy_map(
 ) -> Axes:
     """Draw the policy over the state variables `x` and `y`, with a dot where actions tie.
 
-    Either may be a function of the state. By default they are the two variables with the most
-    values. `fixed` sets the others, which otherwise keep their values in the initial state.
+    Either may be a function of the state, or over a horizon "stage". By default they are the two
+    variables with the most values. `fixed` sets the others. Those left unsaid keep their values in
+    the initial state, unless the action changes only in other slices: the title then says so.
 
     `field` shows only that field of the action; in a `Coupled` model, of the component that `x`
     belongs to.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,10 @@ import numpy as np
 from mdp_core.model import Model, StateSpace
 from mdp_core.model.states import Action, ProductStates
 from mdp_core.runtime.errors import InputError, TooLargeError
+from mdp_core.solvers.results.natural_order import levels
 from mdp_core.solvers.structured.fields import field_names, named_fields
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
+from mdp_core.solvers.structured.stage_axis import STAGE, names_stage, over_stages
 
 if TYPE_CHECKING:
     from mdp_core.solvers.results.evaluation import Evaluation
@@ -88,6 +89,19 @@ def fixed_text(fixed: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value_text(value)}" for name, value in fixed.items())
 
 
+def with_stage(
+    result: Evaluation, x: Along | None, y: Along | None, fixed: Mapping[str, object] | None
+) -> tuple[Evaluation, Mapping[str, object]]:
+    """What is to be drawn, and what is left to fix, where the stage of a horizon is named."""
+    rest = dict(fixed or {})
+    if names_stage(result, x, y):
+        return over_stages(result), rest
+    if names_stage(result, *rest):
+        stage: Any = rest.pop(STAGE)
+        return result.at(int(stage) if str(stage).isdecimal() else stage), rest
+    return result, rest
+
+
 def choose_axes(
     model: Model, x: Along | None, y: Along | None, fixed: Mapping[str, object]
 ) -> list[Quantity]:
@@ -138,7 +152,7 @@ def choose_slice(
     for name in sorted(others, key=lambda name: name not in fixed):
         column = chosen.column(name)
         wanted = fixed[name] if name in fixed else space.column(name, model.initial.states[:1])[0]
-        matches = _equal(column, wanted)
+        matches = matching(column, wanted)
         if not matches.any() and name in fixed:
             found = [str(value) for value in np.unique(column)]
             listed = ", ".join(found if len(found) <= 12 else [*found[:8], "…", found[-1]])
@@ -146,34 +160,20 @@ def choose_slice(
             raise InputError(f"No state has {name} = {wanted}{beside}. It can be {listed}.")
         if not matches.any():
             wanted = column[0]
-            matches = _equal(column, wanted)
+            matches = matching(column, wanted)
         values[name] = wanted
         chosen.keep(name, matches)
     shown = {name: values[name] for name in others}
     return Slice(plotted[0], plotted[1] if len(plotted) > 1 else None, shown, chosen.states())
 
 
-def _equal(column: np.ndarray, value: Any) -> np.ndarray:
+def matching(column: np.ndarray, value: Any) -> np.ndarray:
     if column.dtype.kind not in "biuf":
         return np.array([item == value or str(item) == str(value) for item in column], dtype=bool)
     try:
         return np.asarray(column == float(value))
     except (TypeError, ValueError):
         return np.zeros(column.size, dtype=bool)
-
-
-def levels(column: np.ndarray) -> tuple[list[Any], np.ndarray]:
-    """A variable's distinct values, and each state's place among them. Text keeps its order."""
-    if column.dtype.kind in "biuf":
-        values, places = np.unique(column, return_inverse=True)
-        return values.tolist(), places
-    items = column.tolist()
-    distinct = list(dict.fromkeys(items))
-    if not any(isinstance(item, str) for item in distinct):
-        with suppress(TypeError):
-            distinct = sorted(distinct)
-    place = {item: i for i, item in enumerate(distinct)}
-    return distinct, np.array([place[item] for item in items], dtype=int)
 
 
 def value_text(value: object) -> str:

@@ -12,13 +12,14 @@ from mdp_core.model.states import Action
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.structured.actions import component_of, select_actions
 from mdp_core.solvers.structured.quantities import Along
+from mdp_core.solvers.structured.stage_axis import STAGE
 from mdp_figures.beliefs import choose_plane
 from mdp_figures.cells import Scale
 from mdp_figures.curves import Curves, Series
-from mdp_figures.decisions import basis_of
+from mdp_figures.decisions import basis_of, require_result
 from mdp_figures.heatmap import PolicyGrid, grid_of, grid_of_beliefs
 from mdp_figures.legends import as_given, beside, entries_of
-from mdp_figures.slices import Slice, choose_slice, fixed_text, value_text
+from mdp_figures.slices import Slice, choose_slice, fixed_text, value_text, with_stage
 from mdp_figures.style import axes, plain, set_title
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ def counterexample_map(
     found = verdict.counterexample
     if found is None or not found.variables:
         raise InputError(f"This verdict has no states to mark. {verdict.headline}")
+    solution, _ = with_stage(solution, STAGE if STAGE in found.variables[0] else None, None, None)
     if not all(state in solution.model.states for state in found.states):
         raise InputError(
             "The counterexample is not in this solution's model. Solve the model with the "
@@ -139,10 +141,11 @@ def value_surface(
 ) -> Axes:
     """Draw the value function, or under the average criterion the bias, over two variables.
 
-    It is a colour map, or a surface if `ax` is 3-D. `x`, `y` and `fixed` are as in `policy_map`.
+    It is a colour map, or a surface if `ax` is 3-D. `x`, `y` and `fixed` are as in `policy_map`,
+    but what is left unsaid is always as at the start.
     """
-    solution = _polished(solution)
-    chosen = choose_slice(solution.model, x, y, fixed or {})
+    solution, fixed = _drawn(solution, x, y, fixed)
+    chosen = choose_slice(solution.model, x, y, fixed)
     label = "bias" if solution.is_average else "value"
     heights = solution._unit * solution.h[chosen.states]
     return _draw(chosen, heights, label, ax, signed=False)
@@ -161,11 +164,11 @@ def action_gap(
     leads the next.
 
     In a `Coupled` model, `component` says whose action it is. `x`, `y` and `fixed` are as in
-    `policy_map`.
+    `value_surface`.
     """
-    solution = _polished(solution)
+    solution, fixed = _drawn(solution, x, y, fixed)
     model = solution.model
-    chosen = choose_slice(model, x, y, fixed or {})
+    chosen = choose_slice(model, x, y, fixed)
     q = np.column_stack([solution.q(chosen.states), np.full(chosen.states.size, np.inf)])
     if action is None:
         ours, others = np.sort(q, axis=1)[:, :2].T
@@ -182,9 +185,13 @@ def action_gap(
     return _draw(chosen, gap, label, ax, signed=action is not None)
 
 
-def _polished(solution: Evaluation) -> Evaluation:
+def _drawn(
+    solution: Evaluation, x: Along | None, y: Along | None, fixed: Mapping[str, object] | None
+) -> tuple[Evaluation, Mapping[str, object]]:
+    require_result(solution)
+    solution, fixed = with_stage(solution, x, y, fixed)
     basis = basis_of(solution)
-    return basis.polish() if basis.is_optimal else basis
+    return basis.polish() if basis.is_optimal else basis, fixed
 
 
 def _draw(chosen: Slice, heights: np.ndarray, label: str, ax: Any, *, signed: bool) -> Axes:

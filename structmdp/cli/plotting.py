@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mdp_core.model import Model
 
 PlotOption = Annotated[Path | None, option("FILE", "Draw the policy: .png, .pdf or .svg.")]
-XOption = Annotated[str | None, option("VARIABLE", "The plot's horizontal axis.")]
+XOption = Annotated[str | None, option("VARIABLE", "The plot's horizontal axis; or stage.")]
 YOption = Annotated[str | None, option("VARIABLE", "The plot's vertical axis.")]
 FixOption = Annotated[list[str] | None, option("VARIABLE=VALUE", "Hold this in the plot.")]
 FieldOption = Annotated[str | None, option("NAME", "Draw only this field of the action.")]
@@ -58,15 +58,23 @@ class Plot:
         require_place(self.path, model_name)
         figure_format(self.path)
 
-    def require_axes(self, model: "Model") -> None:
+    def require_axes(self, model: "Model", horizon: int | None = None) -> None:
         """A slip in a variable's name or value must not cost the solve."""
         from mdp_core.model.kinds import is_listed
         from mdp_core.solvers.structured.fields import field_column
+        from mdp_core.solvers.structured.stage_axis import STAGE, StagedModel
         from mdp_figures.beliefs import choose_plane
         from mdp_figures.slices import choose_slice
 
-        if is_listed(model) and not choose_plane(model, self.x, self.y, self.fixed):
-            choose_slice(model, self.x, self.y, self.fixed)
+        drawn: Any = model
+        fixed = dict(self.fixed)
+        if horizon and is_listed(model) and STAGE not in model.states.variables:
+            if STAGE in (self.x, self.y):
+                drawn = StagedModel([model], 0)
+            elif not ((stage := fixed.pop(STAGE, "0")).isdecimal() and int(stage) < horizon):
+                raise sm.InputError(f"--fix stage={stage}: the stages are 0 to {horizon - 1}.")
+        if is_listed(model) and not choose_plane(drawn, self.x, self.y, fixed):
+            choose_slice(drawn, self.x, self.y, fixed)
         if self.field and is_listed(model) and not model.is_joint:
             field_column(model.actions, self.field)
 

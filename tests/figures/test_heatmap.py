@@ -104,3 +104,53 @@ def test_a_paper_figure_is_written_with_its_data(solution, tmp_path):
     assert [path.name for path in paths] == ["fig1.png", "fig1.pdf", "fig1.csv"]
     assert rows[1] == ["A", "'=line", "1", "3", "2", "4"]
     assert len(rows) == 1 + 8 + 2 + 11
+
+
+class Demand(NamedTuple):
+    requests: int
+    battery: int
+    age: int
+
+
+def on_demand(sends, ages=6, requests=3):
+    """With no battery the actions tie."""
+    states = [Demand(r, b, a) for r in range(requests) for b in range(4) for a in range(ages)]
+
+    def step(s, action):
+        return [(1, s, s.battery and (action == "send") != sends(s))]
+
+    return sm.solve(sm.build(states[0], ["send", "wait"], step, states=states), discount=0.5)
+
+
+@pytest.mark.parametrize("searched", [1000, 30])
+def test_the_default_slice_is_one_in_which_the_action_changes(monkeypatch, searched):
+    monkeypatch.setattr("mdp_figures.default_slice._SEARCHED", searched)
+    solution = on_demand(lambda s: s.requests * s.age >= 5)
+    grid = sm.figures.policy_grid(solution)
+
+    assert grid.title == "requests = 2 (the start's slice has one action)"
+    assert grid.cells[1].tolist() == [1, 1, 1, 0, 0, 0]
+    assert sm.figures.policy_grid(solution, fixed={"requests": 0}).title == "requests = 0"
+
+
+def test_a_map_of_one_colour_says_where_the_change_is():
+    title = sm.figures.policy_grid(on_demand(lambda s: s.requests > 0)).title
+
+    assert title == "requests = 0 (the action changes only with requests)"
+    assert sm.figures.policy_grid(on_demand(lambda s: False)).title == "requests = 0"
+
+
+def test_the_stage_is_an_axis():
+    def stage(t):
+        return sm.build(0, [*"ab"], lambda s, a: [(1, s, (a == "b") != (s < t))], states=[0, 2, 1])
+
+    solution = sm.solve([stage(t) for t in range(4)], horizon=4)
+    grid = sm.figures.policy_grid(solution, "stage", "state")
+
+    assert (grid.xs, grid.ys, grid.title) == ([0, 1, 2, 3], [0, 1, 2], "")
+    assert np.array_equal(grid.cells, np.triu(np.ones((3, 4)), 1))
+    assert sm.figures.policy_grid(solution, fixed={"stage": "2"}).cells.tolist() == [[1, 1, 0]]
+    gaps = sm.figures.action_gap(solution, "b", "stage", "state").collections[0].get_array()
+    assert np.array_equal(gaps, 2 * grid.cells - 1)
+    failure = sm.verify.threshold(solution, "a", "stage")
+    assert sm.figures.counterexample_map(solution, failure).get_xlabel() == "stage"

@@ -21,7 +21,9 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.structured.actions import choices, in_order, own_actions, select_actions
 from mdp_core.solvers.structured.fields import FieldValue, named_fields
 from mdp_core.solvers.structured.lines import positions
+from mdp_core.solvers.structured.stage_axis import STAGE, names_stage
 from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.arithmetic.stages import staged_numbers
 from mdp_verify.arithmetic.subjects import Subject, numbers_of
 from mdp_verify.effort import Effort, effort, frugally
 from mdp_verify.properties import catalogue as kinds
@@ -41,6 +43,7 @@ PAIRED = 6  # variables up to which each pair of them is tried
 ORDERS = 4  # and up to which multimodularity is tried in every order
 ARMS = 500  # states up to which indexability is tried
 LINE = 10_000  # states on a line up to which K-convexity is tried
+STAGED, STAGES = 200_000, 1_000  # states of all stages, and stages, up to which those are an axis
 _APART = "Actions tie, so each line about a field may be true of a different optimal policy."
 _BEST_FIRST = ("holds", "inconclusive", "fails")
 
@@ -93,6 +96,7 @@ def discover(
     shared = numbers.reading_all() if _few_action_values(numbers) else nullcontext()
     with effort(Effort.SURVEY), frugally(), shared:
         lines = list(_survey(numbers, provable=False))
+        lines += _along_stages(numbers) if _has_stages(numbers) and _few_stages(numbers) else []
     recheck = truncation and bool(caps_of(numbers.model))
     small = numbers.model.n_states <= SMALL
     verdicts = []
@@ -129,6 +133,8 @@ def discover(
     if skipped:
         names = ", ".join(kind.name for kind in skipped)
         remarks.append(f"Not tried at this size, but there to be called: {names}.")
+    if _has_stages(numbers) and not _few_stages(numbers):
+        remarks.append(f"Not tried at this size, but there to be called: checks along {STAGE!r}.")
     shown = {verdict.statement for verdict in verdicts}
     if hidden := [each for each in numbers.undecided if each and each not in shown]:
         remarks.append(f"Floating point was too coarse to decide these: {' '.join(hidden)}")
@@ -168,6 +174,32 @@ def _survey(numbers: Numbers, *, provable: bool) -> Iterator[Finding]:
     if varying := [variable for variable, lines in each.items() if lines]:
         yield from _across(numbers, varying, each)
     yield from _in_likelihood_ratio(numbers)
+
+
+def _has_stages(numbers: Numbers) -> bool:
+    has_axis = names_stage(numbers.result, STAGE) and not numbers.interpolated
+    return has_axis and numbers.criterion.stage + 1 < numbers.criterion.horizon
+
+
+def _few_stages(numbers: Numbers) -> bool:
+    stages = numbers.criterion.horizon - numbers.criterion.stage
+    return stages <= STAGES and stages * numbers.model.n_states <= STAGED
+
+
+def _along_stages(first: Numbers) -> Iterator[Finding]:
+    """How the policy and the value move with the stage of a horizon."""
+    try:
+        numbers = staged_numbers(first)
+    except InputError:  # the stages have other variables or joint actions
+        return
+    model = numbers.model
+    for component in range(len(model.components)) if model.is_joint else [None]:
+        for field in named_fields(own_actions(model, component)) or (None,):
+            actions = choices(model, component, field)[0]
+            used = [actions[a] for a in np.unique(_taken(numbers, component, field))]
+            if len(used) > 1:
+                yield from _shapes(numbers, STAGE, component, field, used, own=not model.is_joint)
+    yield from _value_shapes(numbers, STAGE)
 
 
 def _of_one_choice(
@@ -456,12 +488,12 @@ def _across(
 
 def _monotone_model(numbers: Numbers, along: str, direction: str) -> tuple[str, ...]:
     model = numbers.model
-    if (k := model.states.owners[along][0]) >= len(model.components):  # the shared state
-        return ()
-    own = model.components[k]
     # A goal, a terminal cost or a model that changes by stage can undo the argument.
     if not numbers.criterion.is_long_run:
         return ()
+    if (k := model.states.owners[along][0]) >= len(model.components):  # the shared state
+        return ()
+    own = model.components[k]
     if (
         not numbers.optimal
         or not _has_a_small_graph(own)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
 from itertools import cycle
 from typing import Any
 
@@ -17,6 +19,7 @@ from mdp_core.solvers.structured.quantities import (
     SumOfVariables,
     named_states,
 )
+from mdp_core.solvers.structured.stage_axis import StagedStates
 
 Where = Callable[[Any], Any] | Mapping[str, Any] | None
 
@@ -45,6 +48,10 @@ def region_of(states: StateSpace, where: Where) -> Mask | None:
         raise InputError(
             f"where={where!r}: give a function of the state, or values such as {{'queue': 0}}."
         )
+    if isinstance(states, StagedStates):
+        with suppress(AttributeError):  # unless it reads `s.stage`, it gets the user's states
+            own = lru_cache(maxsize=1)(lambda space: region_of(space, where))
+            return np.concatenate([*map(own, states.spaces)])
     try:
         mask = where(_Columns(states))
         if isinstance(mask, np.ndarray) and mask.dtype == bool and mask.shape == (states.size,):

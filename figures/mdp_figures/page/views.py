@@ -9,6 +9,7 @@ import numpy as np
 
 from mdp_core.model import Model, StateSpace
 from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.results.natural_order import levels
 from mdp_core.solvers.structured.fields import field_column, field_names, field_values, named_fields
 from mdp_figures.beliefs import Actor, most_steps
 from mdp_figures.cells import Scale, brief, distinct_texts
@@ -17,7 +18,7 @@ from mdp_figures.decisions import RANDOMISES, TIE, chances_text, decisions, poli
 from mdp_figures.distortion import caps_text, distorted_beliefs, distorted_states, furthest
 from mdp_figures.heatmap import DISTORTED
 from mdp_figures.page.lattice import has_lattice, lattice
-from mdp_figures.slices import Selection, action_texts, choose_axes, levels, stage_text, value_text
+from mdp_figures.slices import Selection, action_texts, choose_axes, stage_text, value_text
 from mdp_figures.style import IDLE
 
 if TYPE_CHECKING:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,14 +20,14 @@ from mdp_core.solvers.structured.fields import (
 )
 
 
-def component_of(model: Model, variables: Iterable[str], component: int | None) -> int | None:
+def component_of(model: Model, variables: Collection[str], component: int | None) -> int | None:
     """The component whose actions are meant: the one given, or else the variables' own."""
     if not model.is_joint:
         if component is not None:
             raise InputError(f"component={component!r}: only a Coupled model has components.")
         return None
     if component is None:
-        owners = {model.states.owners[variable][0] for variable in variables}
+        owners = {k for name, (k, _) in model.states.owners.items() if name in variables}
         owners.discard(len(model.components))  # the shared state takes no action
         return owners.pop() if len(owners) == 1 else None
     if component not in range(len(model.components)):
@@ -56,8 +56,8 @@ def choices(
     """
     own = own_actions(model, component)
     of_action: Ints = np.arange(model.n_actions)
-    if isinstance(model, Coupled) and component is not None:
-        of_action = model.action_table[:, component]
+    if model.is_joint and component is not None:
+        of_action = cast(Coupled, model).action_table[:, component]
     if field is None:
         return list(own), of_action
     if component is None and _is_a_components_field(model, field):
@@ -149,10 +149,10 @@ def select_actions(
         if len(masks) > 1 and not np.all(masks, axis=0).any():
             raise InputError(f"No action has {' with '.join(names)}.")
         return np.all(masks, axis=0), " with ".join(names) + owner
-    if isinstance(model, Coupled) and not callable(action):
+    if model.is_joint and not callable(action):
         own = [] if component is None else model.components[component].actions
         if action in own:
-            mask = model.action_table[:, component] == own.index(action)
+            mask = cast(Coupled, model).action_table[:, component] == own.index(action)
             return mask, f"{action!r}{owner}"
         if component is not None and not isinstance(action, tuple):
             model.components[component].action_number(action)  # refuses it, and lists the others

@@ -72,7 +72,7 @@ def command(
         parts: Any = {"limited": asked.get("subject_to", ()), "objective": objective}
         model = together(lambda: load_model(name, sets, params, costs=reach is None, **parts))
         if picture:
-            picture.require_axes(model)
+            picture.require_axes(model, horizon)
         with redirect_stdout(sys.stderr):  # the user's function may be called again, and print
             solution = answer(model, asked)
     if not speaks:

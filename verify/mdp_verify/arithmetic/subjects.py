@@ -1,6 +1,7 @@
 """What a check may be given, and the numbers that stand for it."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from mdp_core.model import Model, require_memory
@@ -11,9 +12,11 @@ from mdp_core.solvers.finite import optimum
 from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.solve import solve
+from mdp_core.solvers.structured.stage_axis import names_stage
 from mdp_core.solvers.unconstrained import warn_unless_converged
 from mdp_verify.arithmetic.beliefs import float_numbers
 from mdp_verify.arithmetic.numbers import Numbers
+from mdp_verify.arithmetic.stages import staged_numbers
 
 Subject: TypeAlias = Evaluation | BuiltModel | Numbers
 """A result of any kind; or a model of any kind, which stands for its average-cost optimum."""
@@ -47,6 +50,14 @@ def numbers_of(subject: Subject) -> Numbers:
         result = result or _solved(subject)
         kept = vars(result)["_numbers"] = float_numbers(result)
     return kept
+
+
+def numbers_along(subject: Subject, along: object, where: object) -> Numbers:
+    """Of every stage of a horizon, if `along` or the keys of `where` name the stage."""
+    numbers = numbers_of(subject)
+    names = [*(along if isinstance(along, list | tuple) else [along])]
+    names += where if isinstance(where, Mapping) else ()
+    return staged_numbers(numbers) if names_stage(numbers.result, *names) else numbers
 
 
 def _solved(model: Any) -> Evaluation:

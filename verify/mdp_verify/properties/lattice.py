@@ -15,7 +15,7 @@ from mdp_core.runtime.errors import InputError, TooLargeError
 from mdp_core.solvers.structured.lines import Lines
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity, ranked
 from mdp_verify.arithmetic.numbers import Numbers
-from mdp_verify.arithmetic.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.subjects import Subject, numbers_along
 from mdp_verify.checking import check
 from mdp_verify.properties.catalogue import (
     L_NATURAL_CONVEX_VALUE,
@@ -90,7 +90,7 @@ def _shape(
     subject: Subject, along: Variables, kind: PropertyKind, negated: bool, where: Where,
     truncation: bool,
 ) -> Verdict:  # fmt: skip
-    numbers = numbers_of(subject)
+    numbers = numbers_along(subject, along, where)
     states = numbers.model.states
     variables = several(states, states.variables if along is None else along)
     names = list(map(str, variables))

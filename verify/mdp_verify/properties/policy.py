@@ -2,7 +2,7 @@
 
 For a solution, each property says that *some* optimal policy has the shape, so ties never count
 against it. For an evaluation it speaks of that policy, which may randomise where it switches.
-`along` is a variable's name, or a function of the state.
+`along` is a variable's name, a function of the state, or over a horizon "stage".
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from mdp_core.solvers.structured.actions import (
 from mdp_core.solvers.structured.quantities import Along, Derived, named_states
 from mdp_verify.arithmetic.action_sets import ActionSets
 from mdp_verify.arithmetic.numbers import Numbers
-from mdp_verify.arithmetic.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.subjects import Subject, numbers_along, numbers_of
 from mdp_verify.checking import check
 from mdp_verify.effort import Effort, current_effort
 from mdp_verify.properties.best_threshold import with_optimality_gap
@@ -71,7 +71,7 @@ def threshold(
     "speed=2". In a `Coupled` model it is an action of `component`, by default the one that `along`
     belongs to. A failure reports its cost as `gap`.
     """
-    numbers, by, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component, where)
     increasing = rises(direction)
     chosen, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
@@ -126,7 +126,7 @@ def interval(
     truncation: bool = True,
 ) -> Verdict:
     """The action is taken on one interval of `along`, which may be empty or reach an end."""
-    numbers, by, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component, where)
     _, name = select_actions(numbers.model, action, component)
     grouping = partial(on_and_off, action=action, component=component)
     statement = INTERVAL.said(policy=numbers.who, actions=name, along=by)
@@ -152,7 +152,7 @@ def monotone_policy(
     An entry of `order` may be a list of actions that rank alike. With `field`, the entries are that
     field's values. The verdict's `switches` has a curve for each entry but the first.
     """
-    numbers, by, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component, where)
     grouping = partial(
         ranked, order=order, component=component, increasing=rises(direction), field=field
     )
@@ -174,7 +174,7 @@ def multi_threshold(
     truncation: bool = True,
 ) -> Verdict:
     """Each action, or value of its `field`, is taken on one interval of `along`, in any order."""
-    numbers, by, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component, where)
     grouping = partial(ranked, order=None, component=component, increasing=True, field=field)
     owner = whose(numbers.model, component)
     choice = "action" if field is None else f"value of {field}"
@@ -200,7 +200,7 @@ def persists(
     Ties count here, and in a `Coupled` model the whole joint action must stay optimal. This is
     what `solve_structured` assumes. A field need only stay part of some optimal action.
     """
-    numbers, by, component = _arguments(subject, along, component)
+    numbers, by, component = _arguments(subject, along, component, where)
     _, name = select_actions(numbers.model, action, component)
     grouping = partial(each_apart, action=action, component=component)
     is_whole = whose(numbers.model, component) and not _names_fields(
@@ -249,7 +249,7 @@ def _check_action(
     where: Where,
     truncation: bool,
 ) -> Verdict:
-    numbers = numbers_of(subject)
+    numbers = numbers_along(subject, None, where)
     component = component_of(numbers.model, (), component)
     _, name = select_actions(numbers.model, action, component)
     statement = said(policy=numbers.who, actions=name)
@@ -339,9 +339,9 @@ def _admissible(
 
 
 def _arguments(
-    subject: Subject, along: Along | None, component: int | None
+    subject: Subject, along: Along | None, component: int | None, where: Where
 ) -> tuple[Numbers, str | Derived, int | None]:
-    numbers = numbers_of(subject)
+    numbers = numbers_along(subject, along, where)
     read = only_variable(numbers.model.states, along)
     return numbers, read, component_of(numbers.model, numbers.quantity(read).uses, component)
 

@@ -31,7 +31,7 @@ from mdp_core.solvers.structured.actions import (
 from mdp_core.solvers.structured.fields import field_names
 from mdp_core.solvers.structured.quantities import Along, Derived, Quantity
 from mdp_verify.arithmetic.numbers import Numbers
-from mdp_verify.arithmetic.subjects import Subject, numbers_of
+from mdp_verify.arithmetic.subjects import Subject, numbers_along
 from mdp_verify.checking import check
 from mdp_verify.properties import belief_theorems
 from mdp_verify.properties.catalogue import (
@@ -69,7 +69,7 @@ def monotone_value(
     truncation: bool = True,
 ) -> Verdict:
     """The value never falls (never rises, if decreasing) as `along`, or each of several, grows."""
-    numbers = numbers_of(subject)
+    numbers = numbers_along(subject, along, where)
     variables = several(numbers.model.states, along)
     sign = 1 if rises(direction) else -1
     names = " and in ".join(map(str, variables))
@@ -170,7 +170,7 @@ class Convex(ValueShape):
 def _curved(
     subject: Subject, along: Along | None, kind: PropertyKind, where: Where, truncation: bool
 ) -> Verdict:
-    numbers = numbers_of(subject)
+    numbers = numbers_along(subject, along, where)
     by = only_variable(numbers.model.states, along)
     statement = kind.said(value=numbers.values_name, along=by)
     return check(numbers, Convex(statement, kind.sign, by), where, truncation)
@@ -191,7 +191,7 @@ def _modular(
     subject: Subject, along: Along | None, order: Sequence[Actions] | None, field: str | None,
     component: int | None, kind: PropertyKind, where: Where, truncation: bool,
 ) -> Verdict:  # fmt: skip
-    numbers = numbers_of(subject)
+    numbers = numbers_along(subject, along, where)
     by = only_variable(numbers.model.states, along)
     component = component_of(numbers.model, numbers.quantity(by).uses, component)
     action_pairs(numbers.model, order, component, field)  # refuses unknown actions
