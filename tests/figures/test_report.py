@@ -198,6 +198,12 @@ def test_a_saved_image_has_its_legend_and_its_slice(solution, show):
     assert not svg.tags & {"img", "script", "i"}
     assert ((255 * png[..., :3]).round() == BLUE).all(axis=2).mean() > 0.1
 
+    tab.uncheck("#caption")
+    with tab.expect_download() as download:
+        tab.click("#svg")
+    bare = Parsed(download.value.path().read_text(encoding="utf-8")).text
+    assert "rest" in bare and "m.csv" not in bare and "plain" not in bare
+
 
 def test_the_keyboard_reaches_every_cell(solution, show):
     tab = show(solution)
@@ -243,6 +249,118 @@ def test_a_threshold_at_three_of_two_thousand_is_seen_and_any_age_can_be_found(s
     assert [*map(float, zoomed.groups())] == pytest.approx([500, 1000], abs=10)
 
 
+def test_a_change_across_empty_cells_is_not_denied(show):
+    states = [(x, y) for x in range(200) for y in range(2) if x % 2 == y]
+    solved = preferring(states, [*"ab"], lambda s, a: (a == "b") != (s[0] > 150))
+
+    tab = show(solved, "#xrange=0~50", verdicts=[])
+    assert "outside it the action changes too along x0" in tab.inner_text("#note")
+    assert "changes too" in show(address="#xrange=0~150.5").inner_text("#note")
+    assert "does not change along x0" in show(address="#xrange=140~160").inner_text("#note")
+
+    diagonal = preferring(
+        [(k, k) for k in range(9)], [*"ab"], lambda s, a: (a == "b") != (s[0] > 6)
+    )
+    note = show(diagonal, "#xrange=0~3", verdicts=[]).inner_text("#note")
+    assert "some rows have states only outside it" in note
+
+
+def test_zoom_goes_to_the_chosen_cell_and_a_button_keeps_the_focus(show):
+    states = [(x, y) for x in range(40) for y in range(40)]
+    tab = show(preferring(states, [*"ab"], lambda s, a: (a == "b") != (s[0] > s[1])), verdicts=[])
+    tab.fill("#query", "(35, 2)")
+    tab.press("#query", "Enter")
+    tab.focus("#zoom-in")
+    for _ in range(6):
+        tab.keyboard.press("Enter")
+    ranges = "['xaxis', 'yaxis'].map((axis) => plot.layout[axis].range)"
+
+    assert tab.evaluate(ranges) == [[33.5, 36.5], [0.5, 3.5]] and tab.is_visible("#cursor")
+    for key in ("Tab", "Tab", "Enter"):
+        tab.keyboard.press(key)
+    assert tab.evaluate(ranges) == [[-0.5, 39.5]] * 2
+    assert tab.evaluate("document.querySelector(':focus:enabled')?.id") == "whole"
+
+
+def test_the_focus_follows_a_jump_and_outlasts_a_findings_links(show):
+    solved = sm.solve(late_flaw(9))
+    tab = show(solved, "#finding=0", verdicts=[sm.verify.threshold(solved, "send")])
+    tab.press("#state-1", "Enter")
+    tab.wait_for_selector("#readout:has-text('age = 8')")
+    assert tab.evaluate("document.activeElement.id") == "state-1"
+
+    tab.press("nav button", "Enter")
+    tab.wait_for_selector("#fails:focus", timeout=2000)
+
+
+class Rooms(NamedTuple):
+    first: int
+    second: int
+    mode: int
+
+
+@sm.family(caps={"first": "cap", "second": "cap"})
+def rooms(cap=4):
+    """It acts where first > second, but for one state; and in mode 0 never."""
+    states = [Rooms(a, b, m) for m in range(3) for a in range(cap + 1) for b in range(cap + 1)]
+
+    def step(s, acts):
+        return [(1, s, acts != (s.mode > 0 and s.first > s.second and s != (5, 0, 1)))]
+
+    return sm.build(states[0], [False, True], step, states=states)
+
+
+def test_larger_caps_keep_the_view_or_say_what_moved_and_find_denies_no_state(show, monkeypatch):
+    solved = sm.solve(rooms(), discount=0.5)
+    verdicts = [sm.verify.threshold(solved, True, "first")]
+    tab = show(solved, "#at.mode=2", verdicts=verdicts)
+    tab.mouse.click(*tab.place(3, 1))
+    tab.select_option("#model", index=1)
+    assert tab.readout.startswith("first = 3, second = 1, mode = 2") and tab.is_hidden("#moved")
+
+    monkeypatch.setattr("mdp_figures.page.views._MAX_LARGER", 60)
+    tab = show(solved, "#at.mode=2", verdicts=verdicts)
+    tab.select_option("#model", index=1)
+    assert tab.inner_text("#moved").endswith("no such slice with mode = 2, so this is mode = 1.")
+    tab.fill("#query", "Rooms(first=3, second=1, mode=2)")
+    tab.press("#query", "Enter")
+    assert tab.readout.startswith("first = 3, second = 1, mode = 2: True")
+    assert tab.inner_text("#moved").endswith("so this is at cap = 4 (as solved).")
+    tab.select_option("#model", index=1)
+    tab.fill("#query", "5, 1, 2")
+    tab.press("#query", "Enter")
+    assert tab.readout.startswith("The page holds only some of the states")
+
+
+def test_the_first_screen_has_the_parameters_the_start_and_the_word_optimal(show):
+    tab = show(sm.solve(rooms(), discount=0.5), phone=True, verdicts=[])
+    top = tab.inner_text("main").partition("Policy and values")[0]
+
+    assert all(x in top for x in ("cap = 4", "first = 0, second = 0, mode = 0", "Optimal cost"))
+    assert tab.locator(".answer").bounding_box()["y"] < 300
+    assert "the start's slice has one action" in tab.inner_text("#note")
+    given = show(sm.evaluate(sensor(), lambda s: "send"), verdicts=[]).inner_text("main")
+    assert "success = 0.5" in given[:200] and "Optimal" not in given
+
+
+def test_a_saved_copy_opens_on_the_view_anywhere(solution, browser, tmp_path):
+    sm.figures.report(solution, tmp_path / "r.html", verdicts=[])
+    with browser.new_context(offline=True) as context:
+        tab = Tab(context.new_page())
+        tab.goto((tmp_path / "r.html").as_uri())
+        tab.select_option("#fixed-2", label=MODES[1])
+        tab.mouse.click(*tab.place(0, 3))
+        with tab.expect_download() as download:
+            tab.click("#copy")
+        download.value.save_as(copy := tmp_path / "sent.html")
+        assert tab.is_hidden("#link") and tmp_path.name not in copy.read_text(encoding="utf-8")
+
+        tab.goto(copy.as_uri())
+        tab.wait_for_selector("#readout.reading")
+        assert tab.readout.startswith(f"x = 0, y = 3, <i>mode</i> = {MODES[1]}: rest")
+        assert tab.colour(1, 2) == ORANGE and tab.locator(".nsewdrag").count() == 1
+
+
 def test_a_state_with_only_a_label_can_be_looked_up(show):
     labels = [f"node {k}" for k in range(900)]
     tab = show(
@@ -282,10 +400,12 @@ def test_more_names_than_colours_run_in_a_scale(show):
 def test_every_stage_of_a_horizon_can_be_shown(show):
     tab = show(sm.solve(sensor(cap=9), horizon=4), verdicts=[])
     assert tab.read(7).startswith("age = 7: send")
-    tab.select_option("#model", index=3)
-
-    assert tab.input_value("#model").startswith("stage 3 of 4")
+    tab.select_option("#model", label="stage 3 of 4, cap = 9")
     assert tab.read(7) == "age = 7: wait (value 7)"  # it is too late for a send to pay
+
+    tab.select_option("#model", label="every stage, cap = 9")
+    assert (tab.colour(0, 7), tab.colour(3, 7)) == (ORANGE, BLUE)
+    assert tab.read(3, 7) == "stage = 3, age = 7: wait (value 7)"
 
 
 def test_the_caps_are_spoken_of_once_beside_the_cost(show):

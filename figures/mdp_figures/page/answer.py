@@ -23,6 +23,7 @@ def card(result: Evaluation) -> Html:
     caps, settled = _caps(result)
     label, value = result.label, number_text(float(result.answer), _DIGITS)
     whose = "" if result.is_optimal else _whose(result)
+    label = f"optimal {label}" if is_optimum(result) else label
     return tag(
         "section",
         tag("p", f"{label[0].upper()}{label[1:]}{whose}: ", tag("strong", value), class_="answer"),
@@ -31,6 +32,11 @@ def card(result: Evaluation) -> Html:
         id="answer",
         class_="card " + ("holds" if sure and settled else "inconclusive"),
     )
+
+
+def is_optimum(result: Evaluation) -> bool:
+    """With constraints or without; and not the cost of a policy that was given."""
+    return result.is_optimal or hasattr(result, "prices")
 
 
 def _whose(result: Evaluation) -> str:

@@ -6,6 +6,10 @@ const [frame, plot, cursor, readout, controls] = [
   "readout",
   "controls",
 ].map(byId);
+// The page as it was written, for a copy. Plotly makes its style sheets again.
+const UNTOUCHED = document.documentElement.cloneNode(true);
+UNTOUCHED.querySelectorAll("style[id]").forEach((style) => style.remove());
+const DOWNLOAD_TIME = 60000; // milliseconds for which a browser may still read a saved copy
 const HINT = "Point at a state or tap it, or use the arrow keys.";
 const IMAGE_WIDTH = 800; // pixels, at three to the point in a PNG
 const REACH = 14; // tuned: pixels within which a pointer finds a dot
@@ -15,7 +19,7 @@ const CONFIG = {
   displayModeBar: true,
   doubleClick: false,
   showTips: false,
-  modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d"]],
+  modeBarButtons: [["zoom2d", "pan2d"]],
 };
 let view;
 let dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom"; // a finger must scroll
@@ -33,16 +37,55 @@ function element(name, properties, ...children) {
 async function render() {
   view = viewOf(location.hash);
   view.kind = kindOf(view);
+  const focused = document.activeElement?.id; // selectors and links are made anew
   showControls();
   showFinding();
+  if (focused) byId(focused)?.focus({ preventScroll: true });
+  announce(movedText());
   await draw();
+}
+
+function announce(text) {
+  byId("moved").textContent = text;
+}
+
+function movedText() {
+  const { model, fixed } = view;
+  const moved = fixed.filter(({ missed }) => missed !== null);
+  if (!moved.length) return "";
+  const listed = (value) => moved.map((each) => `${each.variable.name} = ${value(each)}`).join(", ");
+  const lack = model.partial ? "The page holds no such slice" : "There is no such slice";
+  const shown = listed(({ variable, code }) => variable.labels[code]);
+  return `${lack} with ${listed(({ missed }) => missed)}, so this is ${shown}.`;
+}
+
+function modelText({ name, when }) {
+  return [when, name].filter(Boolean).join(", ");
+}
+
+// The axes on moving to another model. With every stage in it, the stage comes across.
+function axesIn({ variables, staged }) {
+  if (Boolean(staged) === Boolean(view.model.staged)) return {};
+  const own = [view.x?.name, view.y?.name].filter((name) => variables.some((v) => v.name === name));
+  const [x, y = ""] = staged ? [variables[0].name, ...own] : new Set([...own, ...DATA.axes]);
+  return { x, y };
+}
+
+// The slice, the zoom and the chosen state stay, as far as the other model has them.
+function goToModel(k) {
+  const [axes, chosen] = [axesIn(DATA.models[k]), view.chosen && stateAt(view, view.chosen)];
+  const state = chosen === undefined ? undefined : sameState(view.model, chosen, DATA.models[k]);
+  const ranges = axes.x ? ["xrange", "yrange"] : view.y ? [] : ["yrange"];
+  return go({ model: k, ...axes, ...(state !== undefined && { state }) }, ["state", ...ranges]);
 }
 
 async function draw() {
   const { data, layout } = figureOf(view, frame.clientWidth);
   await Plotly.react(plot, data, { ...layout, dragmode }, CONFIG);
   byId("note").textContent = notes().filter(Boolean).join(" ");
-  byId("whole").disabled = !view.ranges.some(Boolean);
+  // A button that is `disabled` would drop the keyboard's focus.
+  for (const id of ["whole", "zoom-out"])
+    byId(id).setAttribute("aria-disabled", !view.ranges.some(Boolean));
   point(view.chosen);
 }
 
@@ -71,11 +114,10 @@ function selector(title, id, options, chosen, change) {
 function showControls() {
   const { model, x, y, layer } = view;
   const afresh = ["xrange", "yrange", "state"];
-  const focused = controls.contains(document.activeElement) && document.activeElement.id;
   const free = model.variables.filter((each) => each.labels.length > 1 || each === x || each === y);
   const names = free.map(({ name }) => [name, name]);
   const shows = [...DATA.layers.map(({ name }) => [name, name]), [`${DATA.valueName}s`, "values"]];
-  const models = DATA.models.map(({ name, when }, k) => [[when, name].filter(Boolean).join(", "), k]);
+  const models = DATA.models.map((each, k) => [modelText(each), k]);
   const hatch = element("input", { id: "hatch", type: "checkbox", checked: view.hatched });
   hatch.onchange = () => go({ hatch: hatch.checked ? "yes" : "no" });
   const labels = [
@@ -83,9 +125,7 @@ function showControls() {
       go({ show }, y ? [] : ["yrange"]),
     ),
     models.length > 1 &&
-      selector(model.when ? "at" : "with", "model", models, DATA.models.indexOf(model), (k) =>
-        go({ model: k }, afresh),
-      ),
+      selector(model.when ? "at" : "with", "model", models, DATA.models.indexOf(model), goToModel),
     free.length > 1 &&
       selector("across", "x", names, x.name, (name) =>
         go({ x: name, y: name === y?.name ? x.name : (y?.name ?? "") }, afresh),
@@ -115,7 +155,6 @@ function showControls() {
       element("label", {}, hatch, " mark what the caps distort"),
   ];
   controls.replaceChildren(...labels.filter(Boolean));
-  if (focused) byId(focused)?.focus();
   byId("query").placeholder = model.variables
     .map(({ labels, codes }) => labels[codes[model.start]])
     .join(", ");
@@ -130,7 +169,11 @@ function showFinding() {
   if (!finding) return;
   const address = `#finding=${DATA.findings.indexOf(finding)}`;
   const links = finding.states.map((s, k) =>
-    element("a", { href: `${address}&state=${s}`, title: stateText(model, s) }, `State ${k + 1}`),
+    element(
+      "a",
+      { id: `state-${k}`, href: `${address}&state=${s}`, title: stateText(model, s) },
+      `State ${k + 1}`,
+    ),
   );
   const outside = new Set(finding.states).size - new Set(view.rings).size;
   box.replaceChildren(
@@ -138,7 +181,7 @@ function showFinding() {
     element(
       "p",
       {},
-      finding.model ? `It is shown with larger caps than were solved: ${model.name}. ` : "",
+      model.larger ? `It is shown with larger caps than were solved: ${model.name}. ` : "",
       outside ? `Not in this slice: ${outside} of its states.` : "",
     ),
     element("p", {}, ...links, element("a", { href: "#" }, "Close")),
@@ -147,23 +190,18 @@ function showFinding() {
 
 function notes() {
   const { model, x, y, layer, kind } = view;
-  const cropped = ["x", "y"].filter(
-    (axis, k) =>
-      view[axis] && placesIn(view[axis], shownRange(view, k)).length < view[axis].labels.length,
-  );
-  const zoomed = cropped.map((axis) => {
-    const { name, labels, edges } = view[axis];
-    const [low, high] = view.ranges[axis === "x" ? 0 : 1];
-    const beyond =
-      layer && changesAlong(view, axis).some((k) => edges[k] <= low || edges[k] >= high);
-    const rest = layer
-      ? `; outside it the action ${beyond ? "changes too" : "does not change"} along ${name}`
-      : "";
+  const zoomed = ["x", "y"].map((axis, k) => {
+    const shown = view[axis] && placesIn(view[axis], shownRange(view, k));
+    if (!shown || shown.length === view[axis].labels.length) return "";
+    const { name, labels } = view[axis];
+    const rest = layer ? beyondText(view, axis, shown) : "";
     return `Part of ${name} is shown, which runs from ${labels[0]} to ${labels.at(-1)}${rest}.`;
   });
+  const isOpening = model.opening !== model.start && view.states.includes(model.opening);
   return [
     kind === "none" && `${x.name} and ${y.name} make too many cells to draw. Choose other axes.`,
     layer && !y && x.numeric && runsText(),
+    isOpening && view.fixed.length > 0 && !view.states.includes(model.start) && DATA.openingNote,
     ...zoomed,
     DATA.models.length === 1 && model.when && `This is ${model.when}.`,
     model.note,
@@ -265,6 +303,28 @@ function choose(cell) {
   return moved ? draw() : point(cell);
 }
 
+// About the chosen cell, or else the middle, down to that cell and its neighbours.
+function zoom(factor) {
+  view.ranges = [view.x, view.y].map((variable, k) => {
+    if (!variable) return undefined;
+    const { centres, edges } = variable;
+    const [[low, high], first, last] = [shownRange(view, k), edges[0], edges.at(-1)];
+    const chosen = view.chosen?.[k ? "row" : "column"];
+    const middle = centres[chosen] ?? (low + high) / 2;
+    const place = chosen ?? leastBy([...centres.keys()], (i) => Math.abs(centres[i] - middle));
+    const width = Math.max(factor * (high - low), 3 * (edges[place + 1] - edges[place]));
+    if (width >= last - first) return undefined;
+    const from = Math.min(Math.max(middle - width / 2, first), last - width);
+    return [from, from + width];
+  });
+  remember();
+  return draw();
+}
+
+function showAll() {
+  if (view.ranges.some(Boolean)) go({ xrange: "all", yrange: "all" });
+}
+
 function stepped(cell, along, by) {
   if (view.kind === "dots") {
     const other = along === "column" ? "row" : "column";
@@ -287,7 +347,10 @@ frame.addEventListener("keydown", (event) => {
     Home: ["column", -Infinity],
     End: ["column", Infinity],
   }[event.key];
-  if (!move || event.altKey || event.metaKey || event.ctrlKey) return; // Alt and left is Back
+  if (event.altKey || event.metaKey || event.ctrlKey) return; // Alt and left is Back
+  const factor = { "+": 1 / 2, "=": 1 / 2, "-": 2 }[event.key];
+  if (factor) zoom(factor);
+  if (!move) return;
   event.preventDefault();
   const corner = (s) => cellOf(view, s).column + cellOf(view, s).row;
   const first = cellOf(view, view.rings[0] ?? leastBy(view.states, corner));
@@ -318,29 +381,53 @@ frame.addEventListener(
 
 byId("find").addEventListener("submit", async (event) => {
   event.preventDefault();
-  const found = statesLike(view.model, byId("query").value);
-  if (!found.length) {
-    readout.textContent = `No state on this page fits that. One is ${stateText(view.model, view.model.start)}.`;
+  const [own, query] = [view.model, byId("query").value];
+  const others = DATA.models.filter((each) => each.when === own.when || each.staged);
+  const model = [own, ...others].find((each) => statesLike(each, query).length);
+  if (!model) {
+    const none = own.partial
+      ? "The page holds only some of the states, and none of these fits that."
+      : "No state on this page fits that.";
+    readout.textContent = `${none} One is ${stateText(own, own.start)}.`;
     return;
   }
-  const inSlice = new Set(view.states);
+  const found = statesLike(model, query);
+  const inSlice = new Set(model === own ? view.states : []);
   const state = found.find((s) => inSlice.has(s)) ?? found[0];
-  await go({ state }, [
+  const fixed = view.fixed.map(({ variable }) => `at.${variable.name}`);
+  await go({ model: DATA.models.indexOf(model), ...axesIn(model), state }, [
     "xrange",
     "yrange",
-    ...view.fixed.map(({ variable }) => `at.${variable.name}`),
+    ...fixed,
   ]);
   if (found.length > 1) readout.append(`. It is one of ${found.length} that fit.`);
+  if (model === own) return;
+  const why = own.partial ? "The page does not hold that state" : "There is no such state";
+  announce(`${why} at ${modelText(own)}, so this is at ${modelText(model)}.`);
 });
-byId("whole").addEventListener("click", () => go({ xrange: "all", yrange: "all" }));
-plot.addEventListener("dblclick", () => go({ xrange: "all", yrange: "all" }));
+byId("zoom-in").addEventListener("click", () => zoom(1 / 2));
+byId("zoom-out").addEventListener("click", () => zoom(2));
+byId("whole").addEventListener("click", showAll);
+plot.addEventListener("dblclick", showAll);
+
+// A file's address is a path on this computer, which would open nothing on another.
+byId("link").hidden = !location.protocol.startsWith("http");
 byId("link").addEventListener("click", async () => {
   remember();
   const copied = await navigator.clipboard?.writeText(location.href).then(
     () => true,
     () => false,
   );
-  readout.textContent = `${copied ? "Copied. " : ""}In any copy of this file, this view is at ${location.hash}`;
+  readout.textContent = `${copied ? "Copied: " : "This view is at "}${location.href}`;
+});
+byId("copy").addEventListener("click", () => {
+  UNTOUCHED.dataset.view = addressOf(view);
+  const page = new Blob(["<!doctype html>\n", UNTOUCHED.outerHTML], { type: "text/html" });
+  const href = URL.createObjectURL(page);
+  const download = `${document.title.replace(/[^\p{L}\p{N}_-]+/gu, "-")}-view.html`;
+  element("a", { href, download }).click();
+  setTimeout(() => URL.revokeObjectURL(href), DOWNLOAD_TIME);
+  readout.textContent = `${download} is the whole report, and opens on this view.`;
 });
 for (const format of ["png", "svg"]) {
   byId(format).addEventListener("click", () => {
@@ -354,7 +441,7 @@ for (const format of ["png", "svg"]) {
       about.filter(Boolean).join("; "),
       finding && `${finding.outcome}: ${finding.caption}`,
     ];
-    const figure = figureOf(view, IMAGE_WIDTH, lines.filter(Boolean));
+    const figure = figureOf(view, IMAGE_WIDTH, byId("caption").checked ? lines.filter(Boolean) : []);
     const size = {
       width: IMAGE_WIDTH,
       height: figure.layout.height,
@@ -365,19 +452,26 @@ for (const format of ["png", "svg"]) {
 }
 document.addEventListener("click", ({ target }) => {
   const to = target.closest("#structure a") ? "viewer" : target.dataset?.to;
+  if (!to) return;
   // After the link is followed, so that Back returns to the place in the list.
-  if (to) setTimeout(() => byId(to).scrollIntoView());
-  if (to === "viewer") setTimeout(() => frame.focus({ preventScroll: true }));
+  setTimeout(() => {
+    byId(to).scrollIntoView();
+    const reached = to === "viewer" ? frame : Object.assign(byId(to), { tabIndex: -1 });
+    reached.focus({ preventScroll: true }); // or the next Tab would scroll back
+  });
 });
 byId("finding").addEventListener("click", (event) => {
   if (event.target.getAttribute("href") !== "#") return;
   event.preventDefault(); // an empty address would scroll to the top
   history.pushState(null, "", "#");
+  frame.focus({ preventScroll: true });
   render();
 });
 addEventListener("popstate", render);
 addEventListener("resize", () => frame.clientWidth !== plot.layout?.width && draw());
 
+const saved = document.documentElement.dataset.view;
+if (saved && location.hash.length < 2) history.replaceState(null, "", `#${saved}`);
 render().then(() => {
   plot.on("plotly_relayout", (changes) => {
     dragmode = changes.dragmode ?? dragmode;

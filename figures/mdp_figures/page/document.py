@@ -59,8 +59,8 @@ def report(
     library, proved = _plotly(), theorems_section(theorems)
     found = findings.Findings(solution, verdicts)
     data, missing = views.page_data(solution, found.sights, field)
-    if title == _UNTITLED and (name := identity.name(solution)):
-        title = name
+    if title == _UNTITLED:
+        title = identity.name(solution) or (title if answer.is_optimum(solution) else "Policy")
     viewer = Html(_own("viewer.html")) if data else tag("p", missing)
     body = joined(
         tag("h1", title),

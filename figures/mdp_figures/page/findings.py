@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 from mdp_core.model.caps import cap_values
 from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.structured.stage_axis import STAGE, names_stage, over_stages
 from mdp_figures.distortion import caps_text, larger_result
+from mdp_figures.page.lattice import has_lattice
 from mdp_figures.page.markup import Html, joined, tag
 from mdp_figures.page.views import Sight
 
@@ -57,6 +59,9 @@ class Findings:
         result: Evaluation | None = self.result
         if example is not None:
             result = None if example.parameters else self._with_caps(example.caps)
+        named = example.variables[0] if example and example.variables else verdict.along
+        if result is not None and STAGE in named and names_stage(result, STAGE):
+            result = None if has_lattice(result.model) else over_stages(result)
         labels = example.states if example else ()
         if result is None or not all(state in result.model.states for state in labels):
             return None
@@ -107,7 +112,7 @@ class Findings:
         verdict, sight, link = self.verdicts[k], self.sights[k], None
         if sight and linked:
             words = "Show the counterexample" if sight.states else "Show it"
-            if sight.result is not self.result:
+            if cap_values(sight.result.model) != cap_values(self.result.model):
                 words += f", at {caps_text(sight.result.model)}"
             link = tag("p", tag("a", words, href=f"#finding={k}"))
         details = " ".join(line for line in verdict.details if line not in self._said)

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mdp_core.model.kinds import components_as_written
 from mdp_core.model.sources import Source, source_of, source_of_result
 from mdp_core.runtime.display import model_facts
+from mdp_core.runtime.limits import count_text
 from mdp_figures.page.markup import Html, folded, joined, table, tag
-from mdp_figures.slices import action_texts
+from mdp_figures.slices import action_texts, fixed_text
 
 if TYPE_CHECKING:
     from mdp_core.solvers.results.evaluation import Evaluation
@@ -18,6 +23,7 @@ if TYPE_CHECKING:
 _SHORT = 120  # tuned: letters of a value that are shown unfolded
 _LONGEST = 20_000  # tuned: and that the page holds
 _BRIEF = 40  # tuned: in the line under the title
+_HEADLINE = 240  # tuned: letters of all the parameters there, and of the start
 
 
 def _is_default(source: Source, key: str) -> bool:
@@ -49,16 +55,46 @@ def _shown(text: str) -> str:
 
 
 def headline(result: Evaluation) -> Html:
-    """What sets this instance apart: the parameters that are not at their defaults."""
-    size = f"{result.model.n_states:,} state{'s' * (result.model.n_states > 1)}"
-    if (source := source_of_result(result)) is None or source.values is None:
-        return tag("p", size, class_="muted")
-    changed = [key for key in source.values if not _is_default(source, key)]
-    texts = ((key, source.values[key]) for key in changed)
-    said = [f"{key} = {text[:_BRIEF]}{'…' * (len(text) > _BRIEF)}" for key, text in texts]
-    if len(changed) < len(source.values):
-        said.append("the other parameters at their defaults" if changed else "default parameters")
-    return tag("p", "; ".join([*said, size]), class_="muted")
+    """The parameters, those that are not at their defaults first; the size; and the start."""
+    source, size = source_of_result(result), result.model.n_states
+    said = _settings(source) if source else []
+    if source is None and result.model.is_joint:
+        parts = [*map(source_of, _components(result))]
+        kinds = Counter(
+            (own.name, ", ".join(_settings(own))) for own in parts if own and own.values
+        )
+        said = [f"{count} × {kind} ({values})" for (kind, values), count in kinds.items()]
+    states = f"{count_text(size)} state{'s' * (size > 1)}"
+    return tag(
+        "p", "; ".join([*_first(said, "below"), states]), f". {_start(result)}.", class_="muted"
+    )
+
+
+def _settings(source: Source) -> list[str]:
+    given = ((key, text) for key, text in (source.values or {}).items())
+    return [
+        f"{key} = {text[:_BRIEF]}{'…' * (len(text) > _BRIEF)}"
+        for key, text in sorted(given, key=lambda item: _is_default(source, item[0]))
+        if text != "None" or not _is_default(source, key)
+    ]
+
+
+def _first(texts: list[str], where: str = "") -> list[str]:
+    """As many as leave the answer on the first screen."""
+    count = max(bisect([*accumulate(map(len, texts))], _HEADLINE), 1)
+    left = len(texts) - count
+    return texts[:count] + [f"and {left:,} more {where}".strip()] * (left > 0)
+
+
+def _start(result: Evaluation) -> str:
+    space, (states, weights) = result.model.states, result.model.initial
+    likeliest = int(np.argmax(weights))
+    values = {name: space.column(name, [states[likeliest]]).tolist()[0] for name in space.variables}
+    text = ", ".join(_first([_cut(fixed_text({k: x}), _SHORT) for k, x in values.items()]))
+    if len(states) == 1:
+        return f"It starts at {text}"
+    chance = f"{100 * weights[likeliest]:.3g}%"
+    return f"It starts in one of {len(states):,} states, such as {text} ({chance})"
 
 
 def _parameters(source: Source) -> Iterator[tuple[str, str]]:

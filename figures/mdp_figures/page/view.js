@@ -23,7 +23,7 @@ function viewOf(address) {
     layer: show === "values" ? undefined : layerNamed(show),
     hatched: asked.get("hatch") !== "no",
   };
-  const anchor = state < model.taken.length ? state : (own?.states[0] ?? model.start);
+  const anchor = state < model.taken.length ? state : (own?.states[0] ?? model.opening);
   Object.assign(view, sliceOf(view, asked, anchor));
   const inSlice = new Set(view.states);
   view.rings = (own?.states ?? []).filter((s) => inSlice.has(s));
@@ -62,14 +62,20 @@ function sliceOf({ model, x, y }, asked, anchor) {
   for (const variable of model.variables.filter((each) => each !== x && each !== y)) {
     const { codes, labels, name } = variable;
     const possible = [...new Set(states.map((s) => codes[s]))].sort((a, b) => a - b);
-    const given = labels.indexOf(asked.get(`at.${name}`));
-    const wanted = given < 0 ? codes[anchor] : given;
-    const code = leastBy(possible, (each) => Math.abs(each - wanted));
+    const label = asked.get(`at.${name}`);
+    const code = nearestTo(variable, possible, label, codes[anchor]);
     states = states.filter((s) => codes[s] === code);
-    fixed.push({ variable, code, possible });
+    fixed.push({ variable, code, possible, missed: label === labels[code] ? null : label });
   }
   const key = (s) => (y ? y.codes[s] : 0) * x.labels.length + x.codes[s];
   return { states, fixed, cells: new Map(states.map((s) => [key(s), s])) };
+}
+
+function nearestTo({ labels, centres, numeric }, possible, label, otherwise) {
+  const given = labels.indexOf(label);
+  const isNumber = numeric && Boolean(label) && Number.isFinite(Number(label));
+  const wanted = given < 0 && isNumber ? Number(label) : centres[given < 0 ? otherwise : given];
+  return leastBy(possible, (each) => Math.abs(centres[each] - wanted));
 }
 
 function leastBy(items, size) {
@@ -98,7 +104,8 @@ function rangeOf(view, axis, asked) {
   const about = (state === undefined ? view.rings : [state]).map((s) => variable.codes[s]);
   if (about.length) return around(variable, Math.min(...about), Math.max(...about));
   const { edges, labels } = variable;
-  const changes = view.layer ? changesAlong(view, axis) : [];
+  const pairs = view.layer ? changesAlong(view, axis) : [];
+  const changes = [...new Set(pairs.map(([, after]) => after))].sort((a, b) => a - b);
   const gap = changes.findIndex((at, k) => (changes[k + 1] ?? Infinity) - at > labels.length / 2);
   if (gap < 0 || edges[changes[gap]] - edges[0] > (edges.at(-1) - edges[0]) / 8) return undefined;
   return around(variable, 0, Math.max(2 * changes[gap] - NEAR, NEAR));
@@ -108,17 +115,35 @@ function around({ edges }, first, last) {
   return [edges[Math.max(first - NEAR, 0)], edges[Math.min(last + NEAR + 1, edges.length - 1)]];
 }
 
-// The places along an axis at which the action differs from that of the cell before.
+// Each row's states from left to right, or each column's upwards. Empty cells are stepped over.
+function linesAlong(view, axis) {
+  const [own, other] = axis === "x" ? [view.x, view.y] : [view.y, view.x];
+  const lines = Array.from(other?.labels ?? [0], () => []);
+  for (const s of view.states) lines[other ? other.codes[s] : 0].push(s);
+  lines.forEach((line) => line.sort((s, t) => own.codes[s] - own.codes[t]));
+  return lines.filter((line) => line.length);
+}
+
+// The places along an axis of each two neighbouring states that act differently.
 function changesAlong(view, axis) {
-  const along = axis === "x" ? "column" : "row";
-  const places = new Set();
-  for (const s of view.states) {
-    const cell = cellOf(view, s);
-    const before = cell[along] ? stateAt(view, { ...cell, [along]: cell[along] - 1 }) : undefined;
-    if (before !== undefined && actionAt(view, before) !== actionAt(view, s))
-      places.add(cell[along]);
-  }
-  return [...places].sort((a, b) => a - b);
+  const { codes } = view[axis];
+  const chances = (s) => view.model.marked[s] || "";
+  const differ = (s, t) => actionAt(view, s) !== actionAt(view, t) || chances(s) !== chances(t);
+  return linesAlong(view, axis).flatMap((line) =>
+    line.flatMap((s, k) => (k && differ(line[k - 1], s) ? [[codes[line[k - 1]], codes[s]]] : [])),
+  );
+}
+
+// What the policy does outside the part of an axis that is shown, as far as the page can tell.
+function beyondText(view, axis, shown) {
+  const { name, codes } = view[axis];
+  const isShown = (place) => place >= shown[0] && place <= shown.at(-1);
+  if (changesAlong(view, axis).some((pair) => !pair.every(isShown)))
+    return `; outside it the action changes too along ${name}`;
+  if (linesAlong(view, axis).some((line) => !line.some((s) => isShown(codes[s]))))
+    return `; some ${axis === "x" ? "rows" : "columns"} have states only outside it`;
+  const among = view.model.partial ? ", in the states that the page holds" : "";
+  return `; outside it the action does not change along ${name}${among}`;
 }
 
 function stateText(model, s) {
@@ -128,7 +153,7 @@ function stateText(model, s) {
 }
 
 function noState(model) {
-  return model.note ? "no such state on this page" : "no such state";
+  return model.partial ? "no such state on this page" : "no such state";
 }
 
 function cellText(view, cell) {
@@ -149,22 +174,42 @@ function cellText(view, cell) {
   return `${stateText(model, s)}: ${action} (${notes.filter(Boolean).join("; ")})`;
 }
 
+// Labels round to six digits, and have 1 and 0 for True and False.
+function isLabel(label, text) {
+  if (label === text || label === text.replace(/^(['"])(.*)\1$/, "$2")) return true;
+  const number = /^(true|false)$/i.test(text) ? Number(/^t/i.test(text)) : Number(text || NaN);
+  const rounded = Number.isInteger(number) ? number : Number(number.toPrecision(6));
+  return Number(label) === number || Number(label) === rounded;
+}
+
+// The state of another model that has the same values as `s`, if the page holds it.
+function sameState(model, s, other) {
+  const wanted = other.variables.map(({ name, labels }) => {
+    const own = model.variables.find((each) => each.name === name);
+    return labels.indexOf(own?.labels[own.codes[s]]);
+  });
+  const fits = (_, t) => other.variables.every(({ codes }, k) => codes[t] === wanted[k]);
+  const found = other.taken.findIndex(fits);
+  return found < 0 ? undefined : found;
+}
+
 // The states that fit "age = 3, battery = 2", "3, 2", or a label alone; failing that, part of one.
 function statesLike(model, query) {
   const all = model.taken.map((_, s) => s);
-  const same = (label, text) => label === text || (text !== "" && Number(label) === Number(text));
   const having = (states, { labels, codes }, fits) => {
     const fitting = labels.map(fits);
     return states.filter((s) => fitting[codes[s]]);
   };
   const anywhere = (fits) => model.variables.flatMap((variable) => having(all, variable, fits));
-  const [whole, terms] = [query.trim(), query.split(",").map((term) => term.trim())];
+  const whole = query.trim();
+  const fields = whole.match(/^\w*\((.*)\)$/)?.[1] ?? whole; // as Python prints a state
+  const terms = fields.split(",").map((term) => term.trim());
   const byTerms = terms.reduce((states, term, k) => {
     const name = term.split("=")[0].trim();
     const named = term.includes("=") && model.variables.find((each) => each.name === name);
     const text = named ? term.slice(term.indexOf("=") + 1).trim() : term;
     const variable = named || model.variables[k];
-    return variable ? having(states, variable, (label) => same(label, text)) : [];
+    return variable ? having(states, variable, (label) => isLabel(label, text)) : [];
   }, all);
   if (byTerms.length || !whole) return byTerms;
   const exact = anywhere((label) => label === whole);

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from mdp_core.model import Model, StateSpace
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.results.natural_order import levels
 from mdp_core.solvers.structured.fields import field_column, field_names, field_values, named_fields
+from mdp_core.solvers.structured.stage_axis import STAGE, StagedResult, names_stage, over_stages
 from mdp_figures.beliefs import Actor, most_steps
 from mdp_figures.cells import Scale, brief, distinct_texts
 from mdp_figures.colours import DISTINCT, MOST_STEPS, action_colours, action_levels, shades
 from mdp_figures.decisions import RANDOMISES, TIE, chances_text, decisions, polished
+from mdp_figures.default_slice import MOVED, most_varied, slice_numbers
 from mdp_figures.distortion import caps_text, distorted_beliefs, distorted_states, furthest
 from mdp_figures.heatmap import DISTORTED
 from mdp_figures.page.lattice import has_lattice, lattice
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 
 MAX_STATES = 250_000  # tuned: of the model itself; a browser filters as many at once
 _MAX_LARGER = 30_000  # tuned: of each model with larger caps, past which only slices are kept
+_MAX_STAGED = 120_000  # tuned: states of all stages, up to which the stage is an axis
 _VALUE_DIGITS = 10
 _MOST_STAGES = 50  # tuned: of a horizon, after the first
 _MAX_BELIEFS, _MAX_OTHER_BELIEFS, _MOST_STAGES_OF_BELIEFS = 60_000, 10_000, 10  # tuned likewise
@@ -68,6 +72,7 @@ class _Held(NamedTuple):
     distorted: np.ndarray
     mark: str = TIE
     marked: Mapping[int, str] = {}
+    partial: bool = False  # the model has more
 
 
 def page_data(
@@ -76,7 +81,10 @@ def page_data(
     """The data; or None, and why there is nothing to draw."""
     larger = dict.fromkeys(s.result for s in sights if s and s.result is not result)
     try:
-        results = [result, *_later_stages(result), *sorted(larger, key=lambda r: r.model.n_states)]
+        by_size = sorted(larger, key=lambda each: each.model.n_states)
+        results = [
+            *dict.fromkeys([result, *_every_stage(result), *_later_stages(result), *by_size])
+        ]
         axes = [axis.name for axis in choose_axes(result.model, None, None, {})]
         hold = _beliefs if has_lattice(result.model) else _states
         held = [
@@ -93,9 +101,8 @@ def page_data(
     models = []
     for each, part, names in zip(results, held, labels, strict=True):
         numbers = np.array([number.get(action, -1) for action in names])
-        models.append(_model(each, part, each is result) | {"taken": numbers[part.taken].tolist()})
-
-    models[0]["start"] = _opening(models[0], axes)
+        models.append(_model(each, part, result) | {"taken": numbers[part.taken].tolist()})
+    models[0]["opening"] = _opening(held[0], models[0]["start"], result.model.n_actions, axes)
 
     def finding(sight: Sight) -> dict[str, object]:
         k = results.index(sight.result)
@@ -110,16 +117,29 @@ def page_data(
     return {
         "models": models,
         "axes": axes,
-        "layers": _layers(results[-1].model, every[:-1], used),
+        "layers": _layers(
+            max(results, key=lambda each: each.model.n_actions).model, every[:-1], used
+        ),
         "show": _layer_name(field),
         "findings": [sight and finding(sight) for sight in sights],
         "valueName": "Lagrangian " * hasattr(result, "prices")
         + "relative " * result.is_average
         + "value",
+        "openingNote": f"The page opens on this slice because {MOVED}.",
         "distortedName": DISTORTED,
         "palette": DISTINCT,
         "shades": shades(np.linspace(0, 1, _SHADES)),
     }, ""
+
+
+def _every_stage(result: Evaluation) -> list[Evaluation]:
+    """The stages side by side, if they fit."""
+    if names_stage(result, STAGE) and not has_lattice(result.model):
+        stages = result.horizon - result.stage
+        if stages > 1 and stages * result.model.n_states <= _MAX_STAGED:
+            with suppress(InputError):  # they have other variables
+                return [over_stages(result)]
+    return []
 
 
 def _later_stages(result: Evaluation) -> list[Evaluation]:
@@ -149,6 +169,7 @@ def _states(result: Evaluation, axes: list[str], sights: list[Sight], is_own: bo
         distorted_states(result, larger, at) if larger else at[:0],
         mark,
         _marks(result, at, marked, mark),
+        partial=bool(note),
     )
 
 
@@ -163,7 +184,9 @@ def _beliefs(result: Evaluation, axes: list[str], sights: list[Sight], is_own: b
     distorted = distorted_beliefs(actor, larger) if larger else taken[:0]
     tied = dict.fromkeys(np.flatnonzero(actor.acts.tied(model)).tolist(), "")
     place = found.places.__getitem__
-    return _Held(note.strip(), found.columns, place, taken, values, distorted, marked=tied)
+    return _Held(
+        note.strip(), found.columns, place, taken, values, distorted, TIE, tied, partial=True
+    )
 
 
 def _embedded(
@@ -171,23 +194,27 @@ def _embedded(
 ) -> tuple[np.ndarray, str]:
     """As many states as a page can hold, and always the slices that the findings need."""
     model, space = result.model, result.model.states
-    if model.n_states <= (MAX_STATES if is_own else _MAX_LARGER):
+    most = (
+        MAX_STATES if is_own else _MAX_STAGED if isinstance(result, StagedResult) else _MAX_LARGER
+    )
+    if model.n_states <= most:
         return np.arange(model.n_states), ""
-    start, pinned = int(model.initial.states[0]), list[str]()
-    kept = [np.array(sight.states, dtype=np.int64) for sight in sights]
-    for sight in sights:
-        others = [name for name in space.variables if name not in sight.axes()]
-        kept += [_like(space, s, others)[0][:MAX_STATES] for s in sight.states or [start]]
-    if is_own:
-        at, pinned = _like(
-            space, start, [v for v in space.variables[::-1] if v not in axes], MAX_STATES
-        )
-        if at.size > MAX_STATES:
-            pinned.append(f"a number below {at[MAX_STATES]:,}")
-        kept += [at[:MAX_STATES], np.array([start])]
-    at = np.unique(np.concatenate(kept))
-    which = [f"those with {', '.join(pinned)}"] * is_own + ["the findings' slices"] * bool(sights)
-    return at, f"The page holds {at.size:,} of {model.n_states:,} states: {', and '.join(which)}."
+    start = int(model.initial.states[0])
+    slices = [
+        _like(space, s, [name for name in space.variables if name not in sight.axes()])[0]
+        for sight in sights
+        for s in sight.states or [start]
+    ]
+    own, pinned = _like(space, start, [v for v in space.variables[::-1] if v not in axes], most)
+    if own.size > MAX_STATES:
+        pinned.append(f"a number below {own[MAX_STATES]:,}")
+    named = np.array([start, *(s for sight in sights for s in sight.states)])
+    at = np.unique(np.concatenate([named, *(each[:MAX_STATES] for each in [own, *slices])]))
+    if at.size == model.n_states:
+        return at, ""
+    which = f"those with {', '.join(pinned)}" + ", and the findings' slices" * bool(sights)
+    note = f"The page holds {at.size:,} of {model.n_states:,} states: {which}."
+    return at, note
 
 
 def _like(
@@ -204,14 +231,19 @@ def _like(
     return chosen.states(), pinned
 
 
-def _model(result: Evaluation, held: _Held, is_own: bool) -> dict[str, Any]:
-    caps = caps_text(result.model)
+def _model(result: Evaluation, held: _Held, own: Evaluation) -> dict[str, Any]:
+    caps, is_staged = caps_text(result.model), isinstance(result, StagedResult)
+    start = held.place(int(result.model.initial.states[0]))
     return {
-        "name": caps if not is_own else f"{caps} (as solved)" if caps else "",
+        "name": f"{caps} (as solved)" if caps and result is own else caps,
+        "larger": caps != caps_text(own.model),
         "note": held.note,
-        "when": stage_text(result),
+        "partial": held.partial,
+        "staged": is_staged,
+        "when": "every stage" if is_staged else stage_text(result),
         "variables": [_variable(name, column) for name, column in held.columns.items()],
-        "start": held.place(int(result.model.initial.states[0])),
+        "start": start,
+        "opening": start,
         "values": [_number(value) for value in held.values.tolist()],
         "distorted": np.flatnonzero(held.distorted).tolist(),
         "mark": held.mark,
@@ -219,15 +251,12 @@ def _model(result: Evaluation, held: _Held, is_own: bool) -> dict[str, Any]:
     }
 
 
-def _opening(model: dict[str, Any], axes: list[str]) -> int:
-    """A state of the slice to open with: the start's, unless it has only one action."""
-    others = [own["codes"] for own in model["variables"] if own["name"] not in axes]
-    if not others:
-        return int(model["start"])
-    _, first, slices = np.unique(others, axis=1, return_index=True, return_inverse=True)
-    variety = np.bincount(np.unique([slices.ravel(), model["taken"]], axis=1)[0])
-    is_dull = variety[slices.ravel()[model["start"]]] == 1 < variety.max()
-    return int(first[variety.argmax()] if is_dull else model["start"])
+def _opening(held: _Held, start: int, n_actions: int, axes: list[str]) -> int:
+    """A state of the slice to open with, which is chosen as a heatmap's is."""
+    others = [column for name, column in held.columns.items() if name not in axes]
+    counted = held.taken < n_actions
+    counted[[*held.marked] if held.mark == TIE else []] = False
+    return most_varied(slice_numbers(others), held.taken, counted, start) if others else start
 
 
 def _number(value: float) -> float | str:
