@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mdp_core.model import Ints, Mask
+from mdp_core.model import Ints, Mask, Model
 from mdp_core.runtime.errors import InputError
 from mdp_core.solvers.results.natural_order import levels
 from mdp_core.solvers.structured.quantities import Along
+from mdp_figures.beliefs import Plane, choose_plane
 from mdp_figures.decisions import TIE, ActionPart, decisions
 from mdp_figures.slices import Selection, Slice, choose_slice, matching
 
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 MOVED = "the start's slice has one action"
 _SEARCHED = 250_000  # tuned: states that are read in search of a slice
 _TRIED = 4  # tuned: values of each variable, where there are more states than that
+_PLANES = 8  # tuned: slices of beliefs that are drawn on trial
 
 
 def most_varied(slices: Ints, taken: Ints, counted: Mask, start: int) -> int:
@@ -76,6 +79,26 @@ def varied_slice(
     return chosen, MOVED
 
 
+def other_planes(model: Model, start: Plane, fixed: Mapping[str, object]) -> Iterator[Plane]:
+    """A few slices of beliefs that differ from the `start`'s in one variable."""
+    y = start.axes[1] if start.axes[1:] else None
+
+    def planes() -> Iterator[Plane | None]:
+        for moved in _moves(Selection(model.states), [n for n in start.fixed if n not in fixed]):
+            with suppress(InputError):  # the others' values rule it out
+                yield choose_plane(model, start.axes[0], y, {**fixed, **moved})
+
+    return islice((plane for plane in planes() if plane and plane.fixed != start.fixed), _PLANES)
+
+
+def _moves(states: Selection, free: list[str]) -> Iterator[dict[str, object]]:
+    """A few values of each variable, spread evenly: first the greatest of each."""
+    values = {name: levels(states.column(name))[0] for name in free}
+    shares = np.linspace(1, 0, _TRIED)
+    moves = ((name, own[round(x * (len(own) - 1))]) for x in shares for name, own in values.items())
+    return ({name: value} for name, value in dict.fromkeys(moves))
+
+
 def _searched(
     result: Evaluation,
     start: Slice,
@@ -89,11 +112,9 @@ def _searched(
         every.keep(name, matching(every.column(name), value))
     if every.size <= _SEARCHED:
         return every.states()
-    found, values = [start.states], {name: levels(every.column(name))[0] for name in free}
-    for share in np.linspace(1, 0, _TRIED):
-        for name, own in values.items():
-            if sum(map(len, found[1:])) < _SEARCHED:
-                with suppress(InputError):  # the others' values rule it out
-                    moved = start.fixed | {name: own[round(share * (len(own) - 1))]}
-                    found.append(choose_slice(result.model, *axes, moved).states)
+    found = [start.states]
+    for moved in _moves(every, free):
+        if sum(map(len, found[1:])) < _SEARCHED:
+            with suppress(InputError):  # the others' values rule it out
+                found.append(choose_slice(result.model, *axes, start.fixed | moved).states)
     return np.unique(np.concatenate(found))

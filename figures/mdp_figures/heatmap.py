@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -26,7 +27,7 @@ from mdp_figures.decisions import (
     decisions,
     require_result,
 )
-from mdp_figures.default_slice import varied_slice
+from mdp_figures.default_slice import MOVED, other_planes, varied_slice
 from mdp_figures.legends import LegendEntry, beside
 from mdp_figures.slices import Slice, choose_slice, fixed_text, stage_text, with_stage
 from mdp_figures.style import COLOURS, IDLE, axes, plain, set_title
@@ -80,6 +81,10 @@ class PolicyGrid:
     @property
     def _used(self) -> list[int]:
         return np.unique(self.cells[self.cells >= 0]).tolist()
+
+    @property
+    def _changes(self) -> bool:
+        return sum(self.actions[a] != IDLE for a in self._used) > 1
 
     @property
     def _as_points(self) -> bool:
@@ -265,7 +270,12 @@ def policy_grid(
     solution, fixed = with_stage(solution, x, y, fixed)
     model = basis_of(solution).model
     if (plane := choose_plane(model, x, y, fixed)) is not None:
-        grid = grid_of_beliefs(solution, plane, ordered, field, hatches=distorted is not None)
+        drawn = partial(
+            grid_of_beliefs, solution, ordered=ordered, field=field, hatches=distorted is not None
+        )
+        if not (grid := drawn(plane))._changes:
+            others = (own for own in map(drawn, other_planes(model, plane, fixed)) if own._changes)
+            grid = next((replace(own, title=f"{own.title} ({MOVED})") for own in others), grid)
     else:
         start = choose_slice(model, x, y, fixed)
         chosen, note = varied_slice(solution, start, (x, y), fixed, _shown(solution, start, field))

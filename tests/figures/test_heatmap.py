@@ -140,6 +140,26 @@ def test_a_map_of_one_colour_says_where_the_change_is():
     assert sm.figures.policy_grid(on_demand(lambda s: False)).title == "requests = 0"
 
 
+class Machine(NamedTuple):
+    shift: int
+    wear: int
+
+
+def test_the_default_slice_of_beliefs_is_one_in_which_the_action_changes():
+    def step(s, action):
+        cost = (s.wear, 1 if s.shift else 9)[action == "mend"]
+        return [(1 / 3, Machine(1 - s.shift, wear), cost) for wear in range(3)]
+
+    start = {Machine(0, 0): 0.5, Machine(0, 2): 0.5}
+    model = sm.build_beliefs(
+        start, ["run", "mend"], step, lambda s, a, after: [(1, 0)], visible=["shift"]
+    )
+    grid = sm.figures.policy_grid(sm.solve(model, discount=0.5), *model.states.variables[1:])
+
+    assert grid.title == "shift = 1 (the start's slice has one action)"
+    assert {0, 1} <= set(grid.cells.flat)
+
+
 def test_the_stage_is_an_axis():
     def stage(t):
         return sm.build(0, [*"ab"], lambda s, a: [(1, s, (a == "b") != (s < t))], states=[0, 2, 1])

@@ -302,10 +302,10 @@ class Rooms(NamedTuple):
 @sm.family(caps={"first": "cap", "second": "cap"})
 def rooms(cap=4):
     """It acts where first > second, but for one state; and in mode 0 never."""
-    states = [Rooms(a, b, m) for m in range(3) for a in range(cap + 1) for b in range(cap + 1)]
+    states = [Rooms(a, b, m) for m in range(4) for a in range(cap + 1) for b in range(cap + 1)]
 
     def step(s, acts):
-        return [(1, s, acts != (s.mode > 0 and s.first > s.second and s != (5, 0, 1)))]
+        return [(1, s, acts != (s.mode > 0 and s.first > s.second and s != (5, 0, 2)))]
 
     return sm.build(states[0], [False, True], step, states=states)
 
@@ -319,15 +319,19 @@ def test_larger_caps_keep_the_view_or_say_what_moved_and_find_denies_no_state(sh
     assert tab.readout.startswith("first = 3, second = 1, mode = 2") and tab.is_hidden("#moved")
 
     monkeypatch.setattr("mdp_figures.page.views._MAX_LARGER", 60)
-    tab = show(solved, "#at.mode=2", verdicts=verdicts)
+    tab = show(solved, verdicts=verdicts)
     tab.select_option("#model", index=1)
-    assert tab.inner_text("#moved").endswith("no such slice with mode = 2, so this is mode = 1.")
-    tab.fill("#query", "Rooms(first=3, second=1, mode=2)")
+    assert tab.input_value("#fixed-2") == "1" and tab.is_hidden("#moved")
+    tab.select_option("#model", index=0)
+    tab.select_option("#fixed-2", label="3")
+    tab.select_option("#model", index=1)
+    assert tab.inner_text("#moved").endswith("no such slice with mode = 3, so this is mode = 2.")
+    tab.fill("#query", "Rooms(first=3, second=1, mode=3)")
     tab.press("#query", "Enter")
-    assert tab.readout.startswith("first = 3, second = 1, mode = 2: True")
+    assert tab.readout.startswith("first = 3, second = 1, mode = 3: True")
     assert tab.inner_text("#moved").endswith("so this is at cap = 4 (as solved).")
     tab.select_option("#model", index=1)
-    tab.fill("#query", "5, 1, 2")
+    tab.fill("#query", "5, 1, 3")
     tab.press("#query", "Enter")
     assert tab.readout.startswith("The page holds only some of the states")
 
@@ -508,6 +512,14 @@ def test_the_model_is_named_with_every_parameter(tmp_path):
     assert text.startswith("sensor") and "None" not in text and "0.5 (default)" in text
     assert "… (open for the rest)" in text and "498, 499]" in text
     assert "The caps do not move it." in text
+
+
+def test_parameters_that_change_with_the_stage_are_said_to_be_the_firsts(tmp_path):
+    for price, opening in ((lambda t: t, "At stage 0: price = 0"), (lambda t: 2, "price = 2")):
+        solved = sm.solve([sensor(price=price(t)) for t in range(3)], horizon=3)
+        sm.figures.report(solved, tmp_path / "r.html", verdicts=[])
+
+        assert words(tmp_path / "r.html").startswith(f"sensor{opening}")
 
 
 def test_a_saved_result_keeps_its_models_name_and_parameters(tmp_path):

@@ -14,6 +14,7 @@ from mdp_core.model.kinds import components_as_written
 from mdp_core.model.sources import Source, source_of, source_of_result
 from mdp_core.runtime.display import model_facts
 from mdp_core.runtime.limits import count_text
+from mdp_core.solvers.criteria.finite_horizon import Horizon
 from mdp_figures.page.markup import Html, folded, joined, table, tag
 from mdp_figures.slices import action_texts, fixed_text
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _SHORT = 120  # tuned: letters of a value that are shown unfolded
 _LONGEST = 20_000  # tuned: and that the page holds
 _BRIEF = 40  # tuned: in the line under the title
+_STAGES = 50  # tuned: whose parameters are compared
 _HEADLINE = 240  # tuned: letters of all the parameters there, and of the start
 
 
@@ -64,10 +66,21 @@ def headline(result: Evaluation) -> Html:
             (own.name, ", ".join(_settings(own))) for own in parts if own and own.values
         )
         said = [f"{count} × {kind} ({values})" for (kind, values), count in kinds.items()]
+    if said and _differs_by_stage(result):
+        said[0] = f"At stage {result.stage}: {said[0]}"
     states = f"{count_text(size)} state{'s' * (size > 1)}"
     return tag(
         "p", "; ".join([*_first(said, "below"), states]), f". {_start(result)}.", class_="muted"
     )
+
+
+def _differs_by_stage(result: Evaluation) -> bool:
+    """Whether a later stage has other parameters, as far as a sample of them shows."""
+    if not isinstance(criterion := result.criterion, Horizon):
+        return False
+    stages = np.unique(np.linspace(criterion.stage, criterion.horizon - 1, _STAGES).astype(int))
+    sources = (source_of(criterion.model_at(stage)) for stage in stages.tolist())
+    return any(source != source_of(result.model) for source in sources)
 
 
 def _settings(source: Source) -> list[str]:

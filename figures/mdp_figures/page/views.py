@@ -21,7 +21,14 @@ from mdp_figures.default_slice import MOVED, most_varied, slice_numbers
 from mdp_figures.distortion import caps_text, distorted_beliefs, distorted_states, furthest
 from mdp_figures.heatmap import DISTORTED
 from mdp_figures.page.lattice import has_lattice, lattice
-from mdp_figures.slices import Selection, action_texts, choose_axes, stage_text, value_text
+from mdp_figures.slices import (
+    Selection,
+    action_texts,
+    choose_axes,
+    choose_slice,
+    stage_text,
+    value_text,
+)
 from mdp_figures.style import IDLE
 
 if TYPE_CHECKING:
@@ -79,18 +86,11 @@ def page_data(
     result: Evaluation, sights: Sequence[Sight | None], field: str | None = None
 ) -> tuple[dict[str, object] | None, str]:
     """The data; or None, and why there is nothing to draw."""
-    larger = dict.fromkeys(s.result for s in sights if s and s.result is not result)
+    found = sorted(dict.fromkeys(s.result for s in sights if s), key=lambda r: r.model.n_states)
     try:
-        by_size = sorted(larger, key=lambda each: each.model.n_states)
-        results = [
-            *dict.fromkeys([result, *_every_stage(result), *_later_stages(result), *by_size])
-        ]
+        results = [*dict.fromkeys([result, *_every_stage(result), *_later_stages(result), *found])]
         axes = [axis.name for axis in choose_axes(result.model, None, None, {})]
-        hold = _beliefs if has_lattice(result.model) else _states
-        held = [
-            hold(each, axes, [s for s in sights if s and s.result is each], each is result)
-            for each in results
-        ]
+        held, opening = _hold(results, axes, sights)
     except InputError as error:  # too many cells; or only a mixture attains the optimum
         return None, str(error)
     labels = [[*each.model.actions, _ENDED] for each in results]
@@ -102,7 +102,7 @@ def page_data(
     for each, part, names in zip(results, held, labels, strict=True):
         numbers = np.array([number.get(action, -1) for action in names])
         models.append(_model(each, part, result) | {"taken": numbers[part.taken].tolist()})
-    models[0]["opening"] = _opening(held[0], models[0]["start"], result.model.n_actions, axes)
+    models[0]["opening"] = opening
 
     def finding(sight: Sight) -> dict[str, object]:
         k = results.index(sight.result)
@@ -114,12 +114,11 @@ def page_data(
             **{key: getattr(sight, key) for key in ("status", "outcome", "caption")},
         }
 
+    widest = max((each.model for each in results), key=lambda model: model.n_actions)
     return {
         "models": models,
         "axes": axes,
-        "layers": _layers(
-            max(results, key=lambda each: each.model.n_actions).model, every[:-1], used
-        ),
+        "layers": _layers(widest, every[:-1], used),
         "show": _layer_name(field),
         "findings": [sight and finding(sight) for sight in sights],
         "valueName": "Lagrangian " * hasattr(result, "prices")
@@ -130,6 +129,23 @@ def page_data(
         "palette": DISTINCT,
         "shades": shades(np.linspace(0, 1, _SHADES)),
     }, ""
+
+
+def _hold(
+    results: list[Evaluation], axes: list[str], sights: Sequence[Sight | None]
+) -> tuple[list[_Held], int]:
+    """What the page holds of each result, and the first's place to open at. Each has that slice."""
+
+    def held(result: Evaluation, opening: Mapping[str, object]) -> _Held:
+        own, is_own = [s for s in sights if s and s.result is result], result is results[0]
+        if has_lattice(result.model):
+            return _beliefs(result, axes, own, is_own)
+        return _states(result, axes, own, is_own, opening)
+
+    first, model = held(results[0], {}), results[0].model
+    place = _opening(first, first.place(int(model.initial.states[0])), model.n_actions, axes)
+    opening = {name: column[place] for name, column in first.columns.items() if name not in axes}
+    return [first, *(held(result, opening) for result in results[1:])], place
 
 
 def _every_stage(result: Evaluation) -> list[Evaluation]:
@@ -157,8 +173,11 @@ def _larger(result: Evaluation, is_own: bool) -> Evaluation | None:
     return furthest(result) if is_own and result.untruncated is None else None
 
 
-def _states(result: Evaluation, axes: list[str], sights: list[Sight], is_own: bool) -> _Held:
-    (at, note), space = _embedded(result, axes, sights, is_own), result.model.states
+def _states(
+    result: Evaluation, axes: list[str], sights: list[Sight], is_own: bool,
+    opening: Mapping[str, object],
+) -> _Held:  # fmt: skip
+    (at, note), space = _embedded(result, axes, sights, is_own, opening), result.model.states
     (taken, marked, mark), larger = decisions(result, at), _larger(result, is_own)
     return _Held(
         note,
@@ -190,9 +209,10 @@ def _beliefs(result: Evaluation, axes: list[str], sights: list[Sight], is_own: b
 
 
 def _embedded(
-    result: Evaluation, axes: list[str], sights: list[Sight], is_own: bool
-) -> tuple[np.ndarray, str]:
-    """As many states as a page can hold, and always the slices that the findings need."""
+    result: Evaluation, axes: list[str], sights: list[Sight], is_own: bool,
+    opening: Mapping[str, object],
+) -> tuple[np.ndarray, str]:  # fmt: skip
+    """As many states as a page can hold, and always the slices that it opens on or links to."""
     model, space = result.model, result.model.states
     most = (
         MAX_STATES if is_own else _MAX_STAGED if isinstance(result, StagedResult) else _MAX_LARGER
@@ -205,6 +225,9 @@ def _embedded(
         for sight in sights
         for s in sight.states or [start]
     ]
+    if opening:
+        with suppress(InputError):  # these caps have no such slice
+            slices.append(choose_slice(model, axes[0], axes[1], opening).states)
     own, pinned = _like(space, start, [v for v in space.variables[::-1] if v not in axes], most)
     if own.size > MAX_STATES:
         pinned.append(f"a number below {own[MAX_STATES]:,}")
@@ -212,7 +235,7 @@ def _embedded(
     at = np.unique(np.concatenate([named, *(each[:MAX_STATES] for each in [own, *slices])]))
     if at.size == model.n_states:
         return at, ""
-    which = f"those with {', '.join(pinned)}" + ", and the findings' slices" * bool(sights)
+    which = f"those with {', '.join(pinned)}" + ", and the slices that it links to" * bool(slices)
     note = f"The page holds {at.size:,} of {model.n_states:,} states: {which}."
     return at, note
 
