@@ -78,6 +78,7 @@ from mdp_core.experiments.sweeps.sweep import sweep as sweep
 
 # Results
 from mdp_core.solvers.results.evaluation import Evaluation as Evaluation
+from mdp_core.solvers.results.marginal import Marginal as Marginal
 from mdp_core.solvers.results.solution import Solution as Solution
 from mdp_core.solvers.results.exact import ExactEvaluation as ExactEvaluation
 from mdp_core.solvers.results.exact import ExactSolution as ExactSolution
@@ -101,6 +102,7 @@ from mdp_core.io.queries.answer import QueryAnswer as QueryAnswer
 from . import figures as figures
 from . import kernels as kernels
 from . import parameters as parameters
+from . import learning as learning
 from . import policies as policies
 from . import verify as verify
 

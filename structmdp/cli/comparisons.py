@@ -1,5 +1,6 @@
-"""What `compare` and `tune` share: policies by name, the flags of a simulation, and the table."""
+"""What the commands that play policies share: policies by name, flags, and tables."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import structmdp as sm
@@ -7,8 +8,11 @@ from structmdp.catalogue import PAPERS
 from structmdp.cli.loading import is_function, load_function
 from structmdp.cli.options import option
 from structmdp.cli.output import print_table
+from structmdp.cli.plotting import require_place
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mdp_core.experiments.comparison import Comparison, ComparisonRow
 
 MaxStatesOption = Annotated[int, option("N", "Solve and evaluate exactly up to this size.")]
@@ -47,6 +51,32 @@ def named_policies(name: str, model: Any, wanted: list[str], limited: bool) -> d
                 f"There is no policy {policy!r}. Give {', '.join([*known, 'file.py:function'])}."
             )
     return found
+
+
+def require_outputs(model: str, table: Path | None, plot: Path | None, width: str | None) -> None:
+    """A file that cannot be written is refused before the work."""
+    from mdp_core.io.result_tables import require_table_suffix
+
+    for path in filter(None, (table, plot)):
+        require_place(path, model)
+    if table:
+        require_table_suffix(table)
+    if plot:
+        from mdp_figures.saving import inches
+        from mdp_figures.style import figure_format
+
+        figure_format(plot)
+        inches(width or "column")
+
+
+def cells_of(frame: "pd.DataFrame") -> list[list[object]]:
+    return frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+
+
+def write_frame(frame: "pd.DataFrame", path: Path) -> None:
+    from mdp_core.io.result_tables import write_table
+
+    write_table(path, list(frame.columns), cells_of(frame))
 
 
 def percent(gap: float | None) -> str | None:

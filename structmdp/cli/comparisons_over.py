@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 import structmdp as sm
-from structmdp.cli.comparisons import named_policies
+from structmdp.cli.comparisons import cells_of, named_policies, require_outputs, write_frame
 from structmdp.cli.grids import grid_of, resumable
 from structmdp.cli.loading import (
     fit_to_defaults,
@@ -19,7 +19,6 @@ from structmdp.cli.loading import (
     users_code,
 )
 from structmdp.cli.output import print_json, print_table, progress_bar
-from structmdp.cli.plotting import require_place
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,17 +43,7 @@ class Outputs:
         for name in (name for name in ("out", "plot") if flags[name]):
             if not flags["over"]:
                 raise sm.InputError(f"--{name} goes with --over.")
-            require_place(flags[name], flags["model"])
-        if flags["out"]:
-            from mdp_core.io.result_tables import require_table_suffix
-
-            require_table_suffix(flags["out"])
-        if flags["plot"]:
-            from mdp_figures.saving import inches
-            from mdp_figures.style import figure_format
-
-            figure_format(flags["plot"])
-            inches(flags["width"] or "column")
+        require_outputs(flags["model"], flags["out"], flags["plot"], flags["width"])
         if flags["log"] not in (None, "x", "y", "xy"):
             raise sm.InputError(f"--log {flags['log']}: give x, y or xy.")
         labels = dict(split_setting(text, "--label") for text in flags["label"] or ())
@@ -63,11 +52,10 @@ class Outputs:
 
     def write(self, frame: "pd.DataFrame") -> None:
         from mdp_core.experiments.compare_over import gap_table
-        from mdp_core.io.result_tables import write_table
 
         if self.table:
             own = gap_table(frame) if self.table.suffix.lower() == ".tex" else frame
-            write_table(self.table, list(own.columns), _cells(own))
+            write_frame(own, self.table)
         if self.plot:
             from mdp_figures import comparison_plot, save
 
@@ -75,10 +63,6 @@ class Outputs:
             names = names if len({*names.values()}) == len(names) else {}
             drawing = self.drawing | {"labels": names | self.drawing["labels"]}
             save(comparison_plot(frame, **drawing), self.plot, width=self.width)
-
-
-def _cells(frame: "pd.DataFrame") -> list[list[object]]:
-    return frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
 
 
 def compare_on_grid(
@@ -124,7 +108,7 @@ def compare_on_grid(
             print_json([{k: x for k, x in row.items() if k not in INNER_KEYS} for row in rows])
         else:
             gaps = gap_table(frame)
-            print_table(list(gaps.columns), _cells(gaps))
+            print_table(list(gaps.columns), cells_of(gaps))
     for kind in ("warning", "error"):
         said = (row for row in rows if kind in row)
         for line in dict.fromkeys(f"At {place_of(row, grid)}: {row[kind]}" for row in said):

@@ -11,6 +11,7 @@ import numpy as np
 from mdp_core.bandits.identical_arms import require_coupled
 from mdp_core.model import Coupled, Ints, Model
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.numbers import Vector
 
 
 class Step(NamedTuple):
@@ -59,6 +60,8 @@ class ArmPolicy(Policy):
     With a shared state, an arm's states are the pairs (own state, shared value).
     """
 
+    costs: Vector  # what each arm paid (or earned) in the slot that `learn` is told of
+
     def __init__(self, model: Coupled) -> None:
         require_coupled(model, type(self).__name__)
         self.model = model
@@ -69,7 +72,18 @@ class ArmPolicy(Policy):
         """Each arm's action."""
 
     def learn(self, states: Ints, actions: Ints, next_states: Ints) -> None:
-        """Learn from the slot just played."""
+        """Learn from the slot just played. `self.costs` has what each arm paid in it."""
+
+    @property
+    def _learns(self) -> bool:
+        return getattr(self.learn, "__func__", None) is not ArmPolicy.learn
+
+    def _told(self, states: Ints, actions: Ints, next_states: Ints) -> None:
+        """With the costs that the policy's own model has."""
+        if self._learns:
+            pairs = zip(self.model.components, states[:, None], actions[:, None], strict=True)
+            self.costs = self.model.sign * np.concatenate([x.pair_costs(s, a) for x, s, a in pairs])
+            self.learn(states, actions, next_states)
 
     def _seeing(self, system: Coupled, points: Sequence[Ints]) -> ArmPolicy:
         """The policy on a larger system, in which arm k's state s looks like `points[k][s]`."""
@@ -95,9 +109,10 @@ class ArmPolicy(Policy):
         return tuple(arm.actions[a] for arm, a in zip(self.model.components, actions, strict=True))
 
     def observe(self, state: Any, action: Any, step: Step) -> None:
-        pairs = zip(self.model.components, action, strict=True)
-        actions = np.array([arm.action_number(own) for arm, own in pairs])
-        self.learn(self._numbers(state), actions, self._numbers(step.state))
+        if self._learns:
+            pairs = zip(self.model.components, action, strict=True)
+            actions = np.array([arm.action_number(own) for arm, own in pairs])
+            self._told(self._numbers(state), actions, self._numbers(step.state))
 
     def require_fit(self, model: Model) -> None:
         """Refuse a model other than the policy's own, unless its states and actions agree."""
@@ -131,4 +146,4 @@ class _Seeing(ArmPolicy):
 
     def learn(self, states: Ints, actions: Ints, next_states: Ints) -> None:
         before, after = (self.seen[self.offset + own] for own in (states, next_states))
-        self.policy.learn(before, actions, after)
+        self.policy._told(before, actions, after)

@@ -207,4 +207,5 @@ def _tried(
     options = {"length": same, "trace": trace, "executor": executor, "criterion": criterion}
     options["policy"] = PolicyMaker.of(policy)
     problem = Problem(_tried, system, options, by_arm=experiment.arms > 1)
-    return _Repeatable(estimator, estimator.finished(estimator.estimate), problem)
+    result = replace(estimator.finished(estimator.estimate), occupancy=estimator.occupancy())
+    return _Repeatable(estimator, result, problem)

@@ -9,11 +9,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import betaincinv
 
 from mdp_core.experiments.simulation import control_variates, rare_events
 from mdp_core.experiments.simulation.control_variates import Control
 from mdp_core.experiments.simulation.experiment import Experiment
+from mdp_core.experiments.simulation.occupancy import RunOccupancy
 from mdp_core.experiments.simulation.result import CONFIDENCE, Simulation, half_width
 from mdp_core.experiments.simulation.runs import Sample
 from mdp_core.experiments.simulation.tails import is_heavy
@@ -248,6 +250,14 @@ class Estimator:
         else:
             return result
         return replace(result, withheld=why)
+
+    def occupancy(self) -> RunOccupancy | None:
+        """Only an average has a share of time, and only listed states have variables."""
+        experiment, (first, second) = self.experiment, self.sample.visits
+        if experiment.play or experiment.model is None or experiment.hidden:
+            return None
+        world, time = experiment.worlds[0], sparse.csr_array((first + second) * self.time)
+        return RunOccupancy(experiment.model, world.components, world.rows, time)
 
     def visits(self) -> Iterator[Visits]:
         """The occupancy, with the rare states as often as they are due."""

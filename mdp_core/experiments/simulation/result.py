@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from mdp_core.experiments.simulation.occupancy import RunOccupancy
 from mdp_core.runtime.display import Facts, Table, Tabled, number_text
 from mdp_core.runtime.errors import InputError
+from mdp_core.solvers.results.marginal import Marginal
 from mdp_core.truncation.effect import NO_CAPS, Truncation
 
 CONFIDENCE = 0.95
@@ -44,6 +46,17 @@ class Simulation(Tabled):
     withheld: str | None = None
     margins: tuple[float, float] = (0.0, 0.0)  # below and above Student's interval
     uncontrolled: Simulation | None = None
+    occupancy: RunOccupancy | None = field(default=None, repr=False)
+
+    def distribution(self, variable: str, *, check_caps: bool = True) -> Marginal:
+        """The share of the counted slots in which a state variable has each value. Among arms, it
+        is that of an arm picked at random."""
+        if self.occupancy is None:
+            raise InputError(
+                "A distribution needs a simulation of the average cost, on a model that lists its "
+                "states and hides none. Or add a cost part that is 1 where the event holds."
+            )
+        return self.occupancy.marginal(variable, self.withheld, check_caps)
 
     @property
     def plain(self) -> Simulation:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from copy import copy, deepcopy
 from functools import partial
 from itertools import pairwise
 from threading import Event
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +33,7 @@ _THREADED = 2**18  # tuned: arm-steps in a run that repay a thread its own copy 
 _SPENT = 1e-6  # tuned: a discount's weight at which a run has as good as ended
 _BY_STAGE = 4_000_000  # tuned: the most arm-steps, and stages × rows, that are kept by stage
 
+_Found = TypeVar("_Found")
 Tally = tuple[Ints, Vector]
 """The rows that were played, and the weight of each."""
 
@@ -117,7 +118,9 @@ def _by_number(world: Any, policy: Any, state: Any, rng: np.random.Generator) ->
     state.flags.writeable = False
     actions = policy.choose(state)
     after, cost = world.move(state, actions, rng, budgets=not isinstance(policy, Independent))
-    policy.learn(state, actions, after)
+    if policy._learns:
+        policy.costs = world.arms.cost[world.arms.row[world.arms.offset + state, actions]]
+        policy.learn(state, actions, after)
     return after, cost
 
 
@@ -216,8 +219,13 @@ def _added_up(
 
 
 def _seeded(
-    run: Any, worlds: list[Any], policy: Policy, shared: bool, by_stage: bool, entropy: Any
-) -> _Run:
+    run: Callable[..., _Found],
+    worlds: list[Any],
+    policy: Policy,
+    shared: bool,
+    by_stage: bool,
+    entropy: Any,
+) -> _Found:
     """A worker's threads may have `shared` these objects, and a run writes to them."""
     if shared:
         models = (getattr(owner, "model", None) for owner in (*worlds, *_rules(policy)))
@@ -231,8 +239,7 @@ def _seeded(
     luck, lots = map(np.random.default_rng, copy(entropy).spawn(2))
     policy.rng = lots
     policy.reset(lots)
-    found: _Run = run(worlds, policy, luck)
-    return found
+    return run(worlds, policy, luck)
 
 
 def _on_threads(world: FiniteSystem, run: Any, seeds: list[Any]) -> Iterator[_Run]:
@@ -251,6 +258,32 @@ def _matrix(tallies: Iterable[Tally], columns: int) -> sparse.csr_array:
     rows, weights = zip(*tallies, strict=True)
     entries = np.concatenate(weights), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
     return sparse.csr_array(entries, (len(rows), columns))
+
+
+def _course(
+    worlds: list[Any], policy: Policy, luck: np.random.Generator, cuts: list[int]
+) -> list[tuple[float, dict[str, float]]]:
+    total, found = 0.0, []
+    for stop, costs in _costs(worlds[0], policy, cuts, luck):
+        total += costs.sum()
+        found += [(total, dict(getattr(policy, "estimates", {})))] if stop in cuts else []
+    return found
+
+
+def courses(
+    experiment: Experiment, size: Size, cuts: list[int], executor: Executor | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """By run and cut: the cost so far, and each of the policy's `estimates`."""
+    one_run = partial(_course, cuts=cuts)
+    seeded = partial(_seeded, one_run, experiment.worlds, experiment.policy, bool(executor), False)
+    mapped: Any = executor.map if executor else map
+    done = list(mapped(seeded, np.random.SeedSequence(size.seed).spawn(size.runs)))
+    names = dict.fromkeys(name for run in done for _, own in run for name in own)
+    totals = np.array([[total for total, _ in run] for run in done])
+    return totals, {
+        name: np.array([[own.get(name, np.nan) for _, own in run] for run in done], dtype=float)
+        for name in names
+    }
 
 
 def sample(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mdp_core.linalg.poisson import Chain, Occupancy
 from mdp_core.model import Model
+from mdp_core.model.caps import variable_caps
 from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import State
 from mdp_core.operators.bellman import Bellman, bellman
@@ -27,6 +28,7 @@ from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import EPS, Ints, Vector
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.criteria.occupancy import occupancy
+from mdp_core.solvers.results.marginal import Marginal, caps_on, owners_of
 from mdp_core.solvers.results.natural_order import natural_order
 from mdp_core.solvers.results.policy import PolicyTable
 from mdp_core.solvers.results.pomdp_bounds import PomdpBounds, one_side
@@ -34,7 +36,7 @@ from mdp_core.solvers.results.untruncated import Untruncated
 from mdp_core.truncation import Truncation, measure
 from mdp_core.truncation.boundary import Shares, shares_at_caps
 from mdp_core.truncation.effect import NO_CAPS
-from mdp_core.truncation.larger_caps import Reading
+from mdp_core.truncation.larger_caps import Reading, at_larger_caps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -406,6 +408,19 @@ class Evaluation(Tabled):
             ):
                 values[s] += chance * quantity(model.states[s], model.actions[a])
         return self._mean(values)
+
+    def distribution(self, variable: str, *, check_caps: bool = True) -> Marginal:
+        """The long-run law of a state variable. Among arms, `age` is that of an arm picked at
+        random, and `age_0` the first arm's. The law is found again at larger caps, to judge it."""
+        names, mass = owners_of(self.model, variable), self.stationary[None]
+        parts = ((self.model.states.column(name), mass) for name in names)
+        if not (check_caps and variable_caps(self.model)):
+            return Marginal.of(variable, parts)
+        visits = Visits.of(self.model, self.policy.table, self.stationary)
+        caps = caps_on(self.model, names, shares_at_caps(self.model, [visits]).mass)
+        if caps and (larger := at_larger_caps(self, 2) or at_larger_caps(self, 1)):
+            caps["larger"] = larger.distribution(variable, check_caps=False)
+        return Marginal.of(variable, parts, **caps)
 
     def _mean(self, values: Vector) -> float:
         mass, _, tails = self._occupancy
