@@ -111,7 +111,7 @@ class _LPUpdate(ArmPolicy):
 
 
 @remembering_maker
-def lp_update(model: Coupled, *, lookahead: int = 10) -> ArmPolicy:
+def lp_update(model: Coupled, *, lookahead: int = 30) -> ArmPolicy:
     """In each slot, plan `lookahead` slots for the expected numbers of arms, and play the first.
 
     The plan ends on the relaxation's relative values. It needs neither indices nor a stable fixed

@@ -16,8 +16,8 @@ from mdp_core.runtime.numbers import Ints
 from mdp_core.solvers.results.policy import remembering_maker
 
 # All tuned. A step size is a power of the visits so far.
-_Q_DECAY, _INDEX_DECAY, _EXPLORING_DECAY = 0.6, 0.8, 1 / 3
-_GAIN_STEP = 0.1  # beside that of Q
+_Q_DECAY, _INDEX_DECAY, _EXPLORING_DECAY = 0.51, 0.8, 1 / 3
+_GAIN_STEP = 0.5  # beside that of the mean of Q
 
 
 def _require_exploration(exploration: float) -> float:
@@ -32,6 +32,7 @@ class _DifferentialQ(Policy):
         self.model, self.exploration = model, _require_exploration(exploration)
         require_memory(24 * model.n_states * model.n_actions, "Q", "Use a model-based learner")
         self.allowed = model.flatten().costs() < np.inf
+        self.pairs = int(self.allowed.sum())
         self.reset(np.random.default_rng(0))
 
     def reset(self, rng: np.random.Generator) -> None:
@@ -58,7 +59,7 @@ class _DifferentialQ(Policy):
         error = model.sign * step.cost - self.gain + ahead - self.q[at]
         change = float(error * self.visits[at] ** -_Q_DECAY)
         self.q[at] += change
-        self.gain += _GAIN_STEP * change
+        self.gain += _GAIN_STEP / self.pairs * change
 
 
 class _WhittleQ(ArmPolicy):
@@ -119,7 +120,7 @@ class _WhittleQ(ArmPolicy):
         np.add.at(changes, which, errors)
         changes *= (self.visits[s, a] ** -_Q_DECAY / sizes)[:, None]
         q[s, a] += changes
-        np.add.at(self.gain, arms.kind[s], _GAIN_STEP * changes)
+        np.add.at(self.gain, arms.kind[s], _GAIN_STEP / (2 * self.width) * changes)
         # An index moves more slowly than the action that is tried less.
         s = s[(self.visits[s, a] <= self.visits[s, 1 - a]) & (self.rows[s, 1] >= 0)]
         x = s - self.first[s]
