@@ -110,6 +110,13 @@ def test_a_constant_in_every_reward_counts_between_stages(paid):
     assert verify.monotone_value(solution, "stage", direction=wrong).fails
 
 
+def test_constants_alone_can_break_a_trend():
+    stages = [sm.build(0, ["go"], lambda s, a, c=c: [(1, s, c)]) for c in (1e9, -1e9, 1e9)]
+    verdict = verify.monotone_value(sm.solve(stages, horizon=3), "stage", direction="decreasing")
+
+    assert verdict.fails and verdict.margin == -1e9
+
+
 def test_a_tie_is_settled_in_fractions_and_a_hair_is_no_tie():
     def stage(t, hair):
         costs = [(0, 1), (1, 0), (1, 1 + hair), (1, 0)][t]

@@ -1,5 +1,6 @@
 """One reader's way through a report in Firefox, which Playwright cannot drive as it is shipped."""
 
+import gc
 import io
 import shutil
 import socket
@@ -43,6 +44,8 @@ def firefox(request, tmp_path):
         yield browser
     finally:
         browser.cleanup()
+        browser.instance = None  # its profile is removed now, and not as Python shuts down
+        gc.collect()
 
 
 def eventually(find):
