@@ -25,7 +25,7 @@ from mdp_verify.formulas.case_splitting import TIME_RAN_OUT, ParameterCase, Span
 from mdp_verify.formulas.quasi_birth_death import MOST_LEVELS
 from mdp_verify.formulas.results import Formula
 from mdp_verify.formulas.second_opinion.cross_check import compared
-from mdp_verify.formulas.second_opinion.examples import ExampleFunction, examples
+from mdp_verify.formulas.second_opinion.examples import MonotoneExample, examples
 from mdp_verify.formulas.second_opinion.printed import THRESHOLD, Point, Range
 from mdp_verify.formulas.second_opinion.series import read
 from mdp_verify.formulas.simplification import conditions, python, written
@@ -342,7 +342,7 @@ def _series(region: ParameterRegion) -> int:
     return sum(own.line is None for own in region.field.sums.values())
 
 
-def _tried(unknown: Mapping[str, Sequence[str]]) -> list[dict[str, ExampleFunction]]:
+def _tried(unknown: Mapping[str, Sequence[str]]) -> list[dict[str, MonotoneExample]]:
     each = product(*map(examples, unknown.values()))
     return [dict(zip(unknown, own, strict=True)) for own in each]
 

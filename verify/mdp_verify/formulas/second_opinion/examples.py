@@ -20,7 +20,7 @@ _MIRRORED = {"convex": "concave", "concave": "convex", "nonincreasing": "nondecr
 
 
 @dataclass(frozen=True, repr=False)
-class ExampleFunction:
+class MonotoneExample:
     text: str
 
     def __call__(self, t: Any) -> Any:
@@ -30,11 +30,11 @@ class ExampleFunction:
         return f"lambda t: {self.text}"
 
 
-def examples(shapes: Collection[str]) -> list[ExampleFunction]:
+def examples(shapes: Collection[str]) -> list[MonotoneExample]:
     """Up to two with these shapes, of which one shape says that it is monotone."""
     rises = "nondecreasing" in shapes
     wanted = {shape if rises else _MIRRORED.get(shape, shape) for shape in shapes}
     if not rises and "nonnegative" in wanted:
         wanted.add("probability")
     fitting = [text for text, own in _RISING.items() if wanted <= {"nondecreasing", *own}]
-    return [ExampleFunction(text if rises else f"1 - ({text})") for text in fitting[:2]]
+    return [MonotoneExample(text if rises else f"1 - ({text})") for text in fitting[:2]]
