@@ -1,9 +1,10 @@
 """A claim reads "proved" only where a certificate covers its model, caps, domain and criterion."""
 
 import gzip
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 
+import numpy as np
 import pytest
 
 import structmdp as sm
@@ -126,3 +127,37 @@ def test_the_built_in_claims_are_proved_from_stored_certificates(folder, proved,
 
     assert [c.name for c, verdict in verdicts.items() if verdict.outcome == "proved"] == proved
     assert not any("Not proved" in str(verdict) for verdict in verdicts.values())
+
+
+@dataclass
+class Weight:
+    size: int = field(repr=False)
+
+    def __getitem__(self, _):
+        return self.size
+
+
+@sm.family(caps={"state": "cap"})
+def weighted(weights=None, cap=9):
+    def step(age, action):
+        yield 1, 1 if action == "send" else min(age + 1, cap), weights[1] * age
+
+    return sm.build(1, ["wait", "send"], step)
+
+
+@pytest.mark.parametrize(
+    ("rising", "other"),
+    [(Weight(1), Weight(-1)), (np.array([1, 1, 1]), np.array([1, -1, 1]))],
+    ids=["objects", "arrays"],
+)
+def test_values_that_print_alike_do_not_share_a_proof(rising, other):
+    def outcome(*weights, **shown):
+        proofs, domain = [ForAll(weighted, [], **shown)], {"weights": OneOf(*weights)}
+        return Claim("So.", domain=domain, check=lambda: True, proofs=proofs).run().outcome
+
+    index = {"index": f"({rising[1]})*state*(state + 1)/2"}
+    with np.printoptions(threshold=2, edgeitems=1):  # as a long array is printed
+        assert outcome(rising, properties=["monotone_value"]) == "proved"
+        assert outcome(rising, other, properties=["monotone_value"]) != "proved"
+        assert outcome(rising, formulas=index) == "proved"
+        assert outcome(other, formulas=index) != "proved"

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum
+from fractions import Fraction
 from itertools import pairwise
+from types import FunctionType
 from typing import Any
+
+import numpy as np
 
 from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Case, Poly, leaves
@@ -90,6 +95,19 @@ def parts(
             if not (name in named and callable(family.defaults.get(name)))
         }
         yield values, own
+
+
+def key_of(value: object) -> Hashable:
+    """Equal only for the same values, so that they may share a proof. A `repr` may omit parts."""
+    if isinstance(value, np.ndarray | np.generic):
+        return type(value), value.dtype, key_of(value.tolist())
+    if type(value) is dict:
+        return dict, key_of([*value.items()])
+    if isinstance(value, list | tuple):
+        return type(value), *map(key_of, value)
+    if value is None or isinstance(value, int | float | str | Fraction | Enum | FunctionType):
+        return type(value), value
+    return object()
 
 
 def _settled(value: object) -> object:

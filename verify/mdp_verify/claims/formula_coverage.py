@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 from mdp_core.symbolic.parameters import Setting
-from mdp_verify.claims.domain_coverage import Uncovered, parts, require_assumptions
+from mdp_verify.claims.domain_coverage import Uncovered, key_of, parts, require_assumptions
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.formulas.formula import formula
 from mdp_verify.formulas.results import Formula
@@ -16,7 +16,7 @@ from mdp_verify.properties.comparisons import equal
 NONDECREASING = "nondecreasing"  # in the place of a formula: what the index is, along its level
 
 _derived: dict[object, Formula] = {}  # claims may share a formula
-_settled: set[tuple[ForAll, str]] = set()
+_settled: set[tuple[ForAll, Hashable]] = set()
 
 
 def formulas_note(theorem: ForAll, domain: Mapping[str, object]) -> str:
@@ -25,14 +25,15 @@ def formulas_note(theorem: ForAll, domain: Mapping[str, object]) -> str:
     provisos: list[str] = []
     for values, own in parts(theorem, theorem.assume, domain):
         require_assumptions(Setting(family, theorem.assume, values), (), own)
+        given = key_of(values)
         for of, printed in theorem.formulas.items():
-            if (key := (theorem.family, *theorem.assume, of, repr(values))) not in _derived:
+            if (key := (theorem.family, *theorem.assume, of, given)) not in _derived:
                 _derived[key] = formula(family, of, theorem.assume, values=values)
             provisos += _derived[key].scope.provisos
-            if (theorem, repr(values)) not in _settled:
+            if (theorem, given) not in _settled:
                 for one in printed if isinstance(printed, list) else [printed]:
                     _require(_derived[key], one)
-        _settled.add((theorem, repr(values)))
+        _settled.add((theorem, given))
     conditions = " and ".join(text for text in theorem.assume if not text.isidentifier())
     capless = " with no cap" * bool({*family.caps.values()} - Setting.names(theorem.assume))
     note = f"Derived and proved{capless}{f', wherever {conditions}' * bool(conditions)}."

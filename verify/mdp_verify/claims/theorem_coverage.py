@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,13 @@ from mdp_core.runtime.errors import InputError
 from mdp_core.symbolic import Trace, trace
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.parameters import Setting
-from mdp_verify.claims.domain_coverage import Uncovered, over_domain, parts, require_assumptions
+from mdp_verify.claims.domain_coverage import (
+    Uncovered,
+    key_of,
+    over_domain,
+    parts,
+    require_assumptions,
+)
 from mdp_verify.claims.for_all import ForAll
 from mdp_verify.claims.formula_coverage import formulas_note
 from mdp_verify.proofs import certificates
@@ -29,7 +35,7 @@ from mdp_verify.proofs.report import report
 from mdp_verify.proofs.results import Proofs
 from mdp_verify.verdict import Doubt, ProofNote, Verdict
 
-_shared: dict[tuple[ForAll, str], tuple[Trace, Proofs]] = {}  # claims may share a theorem
+_shared: dict[tuple[ForAll, Hashable], tuple[Trace, Proofs]] = {}  # claims may share a theorem
 
 
 @interruptible()
@@ -83,7 +89,7 @@ def _proofs(theorem: ForAll, domain: Mapping[str, object]) -> list[Proofs]:
     found: dict[Any, Proofs] = {}
     components = _components(theorem, domain)
     for values, own in (part for one in components for part in parts(one, assume, domain)):
-        if (key := (theorem, repr(values))) not in _shared:
+        if (key := (theorem, key_of(values))) not in _shared:
             traced = trace(family, assume, values)
             _shared[key] = traced, _proved(theorem, traced)
         traced, found[key] = _shared[key]
