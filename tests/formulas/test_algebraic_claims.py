@@ -1,6 +1,7 @@
 """Claims that algebra proves: by their own check on symbols, or by a rising index."""
 
 import math
+from fractions import Fraction
 
 import pytest
 
@@ -34,8 +35,19 @@ def test_an_identity_or_an_inequality_is_proved(check):
         lambda n: n != 4321,
         lambda p: (1000 * p - 123) / (1000 * p - 123) == 1,
         lambda p: math.exp(p) > 1,
+        lambda n: not isinstance(n, int) or n != 4321,
+        lambda n: n != 4321 if type(n) is int else None,
+        lambda p: 1000 * p != 123 or not isinstance(p, Fraction),
     ],
-    ids=["false at one real", "false at one whole number", "undefined at one", "not algebra"],
+    ids=[
+        "false at one real",
+        "false at one whole number",
+        "undefined at one",
+        "not algebra",
+        "asks for an int",
+        "asks for the type",
+        "asks for a fraction",
+    ],
 )
 def test_what_holds_only_on_the_instances_is_not_proved(check):
     verdict = outcome(check)
