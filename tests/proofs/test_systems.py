@@ -79,6 +79,20 @@ def test_a_reliable_sensor_has_a_threshold_in_any_system(tmp_path):
     assert "any number of other components" in (tmp_path / "proof.md").read_text(encoding="utf-8")
 
 
+def test_a_threshold_for_two_actions_does_not_say_that_either_stays_optimal():
+    def machine(top: int = 8):  # repairs give way to replacements
+        def step(wear, action):
+            cost = {"keep": 2 * wear, "repair": wear + 1, "replace": 4}[action]
+            yield 1, min(wear + 1, top) * (action == "keep"), cost
+
+        return sm.build(0, ["keep", "repair", "replace"], step)
+
+    proofs = in_any_system(machine, "top >= 1", "threshold([repair, replace])")
+
+    assert proofs and "stay" not in proofs[0].statement
+    assert "Where an action is said to stay optimal, the whole joint" in proofs.criteria
+
+
 def test_zhou_and_saad_for_any_number_of_devices():
     assume = ["packets >= 2", "0 < success <= 1", "device_age_cap >= 1", "receiver_age_cap >= 1"]
     stated = ["monotone_value(device_age, receiver_age)", "persists(restart, device_age)"]

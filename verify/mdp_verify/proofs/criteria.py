@@ -95,7 +95,7 @@ def _system(words: Words, theorem: Theorem) -> str:
         f"{others}, under any budgets on the joint action{allowing}. Given their actions, the "
         f"components move independently, and their {what} add. The value and the "
         "policy are the system's, with the others' states held fixed, on which a threshold may "
-        "depend. What stays optimal is the whole joint action."
+        "depend. Where an action is said to stay optimal, the whole joint action does."
     )
 
 
@@ -152,9 +152,10 @@ def _system_paragraph(certificate: Certificate) -> Paragraph:
     )
     if any("actions" in own["property"] for own in certificate["theorems"]):
         text += (
-            " The action that is to stay optimal has the same moves at both points, so its $Q$ "
-            "rises by the change in its cost, whatever the others do. The proof shows that the "
-            "least $Q$ rises by no less, so the joint action stays optimal."
+            " An action that the theorem names has the same moves at both points, so its $Q$ "
+            "rises by the change in its cost, whatever the others do. Where the theorem is not "
+            "met by the action that is optimal at the second point, the proof shows that the "
+            "least $Q$ rises by no less, so the first point's joint action is optimal there too."
         )
     sign = "Here a cost is minus a reward, and $V$ and $Q$ are negated too. "
     return "Any system.", sign * certificate["model"]["rewards"] + text, []
