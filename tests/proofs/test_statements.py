@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
@@ -242,3 +243,25 @@ def test_an_enum_is_traced_as_its_members():
 )
 def test_a_change_of_units_leaves_a_theorem_proved(name, values, stated):
     assert prove(sm.builtin(name), ["cap >= 1"] * (name == "admission"), stated, values=values)
+
+
+class Service(NamedTuple):
+    fix: bool
+    replace: bool
+
+
+def test_a_field_persists_though_the_action_that_has_it_changes():
+    def machine(top: int = 8):
+        def step(wear, action):
+            mending = 3.5 if action.replace else wear + 1
+            cost = mending if action.fix else 3 * wear + action.replace
+            yield 1, 0 if action.fix else min(wear + 1, top), cost
+
+        return sm.build(0, [Service(a, b) for a in (False, True) for b in (False, True)], step)
+
+    stated = ["persists(fix)", "persists(fix=False)", "threshold(fix)"]
+    fixing, leaving, threshold = prove(machine, "top >= 1", stated)
+
+    assert sm.verify.persists(machine(), "fix", "state").holds
+    assert fixing.verdict == "unproved" and "gives way to another" in fixing.reason
+    assert leaving.verdict == "fails" and threshold

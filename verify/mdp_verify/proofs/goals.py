@@ -159,6 +159,16 @@ def routes(trace: Trace, stated: Conjecture) -> list[Route]:
     return found
 
 
+def of_a_field(trace: Trace, stated: Conjecture, goal: Goal) -> Goal:
+    """What `persists` means of a field: some action that has it stays optimal. The goal of the
+    proof is stronger, since it keeps the whole action."""
+    names = {own[stated.component] for own in labels_of(trace)}
+    if stated.kind is not PERSISTS or names.issuperset(stated.actions):
+        return goal
+    group = frozenset(ranks_of(trace, stated, [stated.actions]))
+    return replace(goal, wanted=tuple(group if own <= group else own for own in goal.wanted))
+
+
 def _of_orders(
     trace: Trace, stated: Conjecture
 ) -> Iterator[tuple[Offset, list[Inequality], tuple[Poly | None, Poly]]]:

@@ -30,7 +30,7 @@ from mdp_verify.proofs.certificates import (
 from mdp_verify.proofs.checker.arithmetic import BEST, STEPS
 from mdp_verify.proofs.conjectures import Conjecture, names_orders, read_conjecture
 from mdp_verify.proofs.counterexamples import counterexample, failures
-from mdp_verify.proofs.goals import as_lemmas, goal_of, routes
+from mdp_verify.proofs.goals import as_lemmas, goal_of, of_a_field, routes
 from mdp_verify.proofs.houdini import Houdini
 from mdp_verify.proofs.instances import Instance
 from mdp_verify.proofs.lemmas import Lemma, shifted, strides
@@ -282,6 +282,8 @@ class Prover:
             return vacuous
         # An interval does not need any one order, so the failure of an order refutes nothing.
         refuting = () if ways[0].order or not self.instances[0].is_exact else ways[0].goals
+        whole, refuting = refuting, tuple(of_a_field(self.trace, conjecture, g) for g in refuting)
+        stronger = [goal for goal in whole if goal not in refuting]
         if refuting and conjecture.constant is not None:
             (chord,) = as_lemmas(self.trace, conjecture)
             refuting = tuple(map(goal_of, chord.examples(self.trace)))
@@ -291,6 +293,11 @@ class Prover:
 
         if found := next(filter(None, map(refuted, self.instances)), None):
             return found
+        if any(counterexample(own, goal) for goal in stronger for own in self.instances):
+            return (
+                "It is proved only where the whole action stays optimal, and here one with that "
+                "field gives way to another. Ask for `threshold`."
+            )
         if ways[0].order:
             ways = [
                 way
