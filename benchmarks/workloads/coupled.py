@@ -32,6 +32,20 @@ def devices(warm_up: bool) -> dict[str, Any]:
     return {"success": [0.7, 0.8], "device_age_cap": cap, "receiver_age_cap": cap}
 
 
+def identical_arms(warm_up: bool) -> dict[str, Any]:
+    rng = np.random.default_rng(3)
+    moves, costs = rng.dirichlet(np.ones(3), (2, 3)), rng.random((3, 2))
+    return {"moves": moves, "costs": costs, "arms": 30 if warm_up else 100}
+
+
+def on_counts(params: Any, clock: Clock) -> float:
+    arm, n = sm.from_arrays(list(params["moves"]), params["costs"]), params["arms"]
+    model = sm.Coupled([arm] * n, [sm.Budget([1], exactly=2 * n // 5)])
+    clock.built()
+    solution = sm.solve(model)
+    return solution.gain if solution.converged else np.nan
+
+
 def ours(params: Any, clock: Clock, name: str = "costly-channels", tol: float = peers.TOL) -> float:
     model = sm.builtin(name)(**params)
     clock.built()
@@ -149,4 +163,10 @@ CASES = [
         headline=True,
     ),
     Case("coupled, 12 identical users", partial(users, 12, alike=True), {OURS: ours}),
+    Case(
+        "100 identical arms of three states",
+        identical_arms,
+        {OURS: on_counts},
+        [Goal("total", "at most", 30)],
+    ),
 ]

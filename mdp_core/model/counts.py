@@ -106,8 +106,12 @@ class CountStates(Multisets):
     def places(self, numbers: Ints) -> Ints:
         return (self.sums[numbers, :, None] <= np.arange(self.arms)).sum(axis=1)
 
+    @cached_property
+    def _of_multiset(self) -> Ints:
+        return np.argsort(super().numbers(self.places(np.arange(self.size))))
+
     def numbers(self, places: Ints) -> Ints:
-        return self.of_sums((places[:, :, None] <= np.arange(self.length - 1)).sum(axis=1))
+        return self._of_multiset[super().numbers(places)]
 
     @property
     def variables(self) -> tuple[str, ...]:
