@@ -39,6 +39,7 @@ plugins:
 nav:
   - Start: index.md
   - Tutorial: tutorial.md
+  - A whole paper: how-to/whole-paper.md
   - Guarantees: guarantees.md
   - Glossary: glossary.md
   - Model and solve:
@@ -54,6 +55,9 @@ nav:
       - how-to/restless-bandits.md
       - how-to/compare-policies.md
       - how-to/comparison-figures.md
+      - how-to/many-arms.md
+      - how-to/distributions.md
+      - how-to/learning.md
   - Check and prove:
       - how-to/check-structure.md
       - how-to/claims.md

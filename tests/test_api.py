@@ -159,6 +159,7 @@ def specimens():
     found = surface.specimens()
     model, arm = found["MDP"], sm.build(0, ["passive", "active"], circle, rewards=True)
     proofs = sm.verify.prove(sensor, "price >= 0", properties="monotone_value(age)")
+    pair = sm.Coupled([arm] * 2, [sm.Budget(["active"], exactly=1)])
     return found | {
         "Evaluation, horizon": sm.evaluate(model, always, horizon=3),
         "ExactEvaluation, discounted": sm.evaluate_exact(model, always, discount=0.5),
@@ -167,6 +168,10 @@ def specimens():
         "indices.witness": sm.whittle_indices(arm).witness,
         "Policy": found["Priority"],
         "ArmPolicy": found["Priority"],
+        "Marginal": sm.solve(model).distribution("age"),
+        "Tuning": sm.tune(model, lambda k: always, {"k": [1]}),
+        "MeanField": sm.mean_field(pair, sm.policies.Priority(pair, lambda k, s, action: s)),
+        "Regret": sm.learning.regret(model, {"always": always}, steps=2, runs=2),
         "Discovery": sm.verify.discover(model, truncation=False),
         "Proofs": proofs,
         "Proof": proofs[0],
@@ -179,7 +184,7 @@ def specimens():
 @pytest.mark.parametrize(("kind", "listed"), surface.promised().items())
 def test_each_listed_attribute_is_on_a_real_result(specimens, kind, listed):
     real = [one for name, one in specimens.items() if name.split(",")[0] == kind]
-    spaces = vars(sm.verify) | vars(sm.policies) | vars(sm.figures)
+    spaces = vars(sm.verify) | vars(sm.policies) | vars(sm.figures) | vars(sm.learning)
     exported = getattr(sm, kind, None) or spaces.get(kind)
 
     assert real and (not inspect.isclass(exported) or all(isinstance(x, exported) for x in real))

@@ -138,6 +138,19 @@ def test_a_page_shows_what_its_code_prints(page, cli, in_a_clone):
     run(PAGES[page], cli)
 
 
+def test_the_notebook_is_its_page_and_runs(tmp_path):
+    """To renew it: jupytext docs/how-to/whole-paper.md -o models/examples/whole_paper.ipynb"""
+    jupytext, nbclient = map(pytest.importorskip, ("jupytext", "nbclient"))
+    notebook = jupytext.read(ROOT / "models/examples/whole_paper.ipynb")
+    page = jupytext.reads(PAGES["docs/how-to/whole-paper"], "md")
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in page.cells]
+
+    nbclient.execute(notebook, cwd=str(tmp_path), kernel_name="python3")
+
+    written = {"policy.pdf", "appendix.tex", "comparison.pdf", "wear.pdf", "regret.pdf"}
+    assert {path.name for path in tmp_path.iterdir()} == written
+
+
 @pytest.mark.parametrize("page", RELEASED)
 def test_a_released_page_still_runs(page, cli, in_a_clone):
     run(RELEASED[page], cli, compare=False)  # its comments were prose

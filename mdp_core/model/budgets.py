@@ -219,6 +219,14 @@ def unmet(
     `menus[k]` maps each set of uses that component k is ever offered to one state that offers it.
     More choice never hurts, so only the least menus and the least sets of totals are followed.
     """
+    total = (0,) * len(capacity)
+    for own in menus:  # thousands of arms usually fill a budget with what they are always offered
+        always = (tuple(map(add, total, use)) for use in frozenset.intersection(*own))
+        total = max(
+            (x for x in always if fits(x, capacity)), default=tuple(x + 1 for x in capacity)
+        )
+    if fits(total, capacity) and allowance.meets(total, capacity):
+        return None
     worst = [_Worst(frozenset([(0,) * len(capacity)]), ())]
     for own in menus:
         least = [menu for menu in own if not any(other < menu for other in own)]

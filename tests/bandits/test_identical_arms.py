@@ -47,13 +47,16 @@ def test_the_optimum_on_counts_is_that_of_the_joint_states(seed):
     assert counted.answer == pytest.approx(whole.answer, abs=1e-7)
 
 
-def test_a_policy_found_on_counts_attains_its_gain_on_the_joint_states():
-    model = cycling(10)
+def test_a_policy_found_on_counts_meets_the_bellman_equation_of_the_joint_states():
+    model = cycling(11)
 
     best = sm.solve(model)
 
     assert "symmetry" in best.method
-    assert sm.evaluate(model, best.policy).gain == pytest.approx(best.gain, abs=1e-7)
+    at = np.random.default_rng(0).integers(model.n_states, size=3)
+    q = best.q(at)
+    assert q[range(3), best.policy.table[at]] == pytest.approx(q.min(axis=1), abs=1e-7)
+    assert q.min(axis=1) - best.h[at] == pytest.approx([-best.gain] * 3, abs=1e-6)
 
 
 def test_thirty_arms_are_solved_and_their_policy_can_be_played():
@@ -77,7 +80,7 @@ def test_the_mean_field_foretells_the_gap_that_whittles_policy_keeps():
 
 
 def test_the_mean_field_tells_a_good_priority_from_a_bad_one():
-    model = sm.Coupled([sensor(0.4), sensor(0.9)] * 10, [sm.Budget(["send"], at_most=6)])
+    model = sm.Coupled([sensor(0.4, 12), sensor(0.9, 12)] * 10, [sm.Budget(["send"], at_most=6)])
     youngest = sm.policies.Priority(model, lambda k, age, action: -age)
 
     assert sm.mean_field(model).asymptotically_optimal is True

@@ -10,7 +10,7 @@ from scipy.stats import beta
 import structmdp as sm
 from bandits.test_identical_arms import sensor
 from mdp_core.experiments.learning.posterior import Posterior
-from mdp_core.experiments.learning.unknowns import Unknowns
+from mdp_core.experiments.learning.unknowns import UnknownParameters
 from structmdp import learning
 
 
@@ -47,7 +47,7 @@ def counts_of(unknowns, moves):
 
 @pytest.mark.parametrize("scale", [1, 300])
 def test_the_posterior_of_a_channel_is_a_beta_law(scale):
-    unknowns = Unknowns(channels(), "success")
+    unknowns = UnknownParameters(channels(), "success")
     moves = {(2, "first", 1): 3 * scale, (4, "first", 5): 9 * scale, (3, "wait", 4): 50}
     law, rng = beta(3 * scale + 1, 9 * scale + 1), np.random.default_rng(0)
 
@@ -65,7 +65,7 @@ def test_unknowns_that_a_move_ties_together_are_told_from_their_mirror_image():
     chances = {3: p * (1 - q), 1: q * (1 - p), 2: p * q + (1 - p) * (1 - q)}
     moves = {(Queue(2), "admit", Queue(x)): round(n * own) for x, own in chances.items()}
     moves |= {(Queue(0), "admit", Queue(1)): 300, (Queue(0), "admit", Queue(0)): 700}
-    unknowns = Unknowns(queue(), ["arrival", "service"])
+    unknowns = UnknownParameters(queue(), ["arrival", "service"])
 
     assert Posterior(unknowns, counts_of(unknowns, moves), n).mean() == pytest.approx(
         [p, q], abs=3e-3
@@ -105,7 +105,7 @@ def test_any_planner_serves_and_is_the_reference():
         return sm.Coupled([sensor(p, 8) for p in success] * 3, [sm.Budget(["send"], at_most=1)])
 
     model = network()
-    learner = learning.certainty_equivalence(model, unknown="success", planner=sm.policies.whittle)
+    learner = learning.thompson(model, unknown="success", planner=sm.policies.whittle)
 
     found = learning.regret(model, {"it": learner, "told": sm.policies.whittle}, steps=800, runs=2)
 
@@ -158,7 +158,7 @@ def test_a_learner_is_given_what_each_arm_paid(staged):
             return np.array([1, 0])
 
         def learn(self, states, actions, next_states):
-            paid.append(self.costs.tolist())
+            paid.append(self.costs_paid().tolist())
 
     arm, paid = sm.build(1, ["wait", "send"], lambda x, a: [(1, 2, x * len(a))], rewards=True), []
     model = sm.Coupled([arm, sm.build(5, ["wait"], lambda x, a: [(1, 5, 7)], rewards=True)], [])

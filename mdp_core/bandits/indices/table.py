@@ -15,11 +15,12 @@ from mdp_core.bandits.indices.switching import Switching
 from mdp_core.model import MDP
 from mdp_core.model.caps import caps_of
 from mdp_core.problem import Problem
-from mdp_core.runtime.display import Table, Tabled
+from mdp_core.runtime.display import SHOWN, Table, Tabled
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.evidence import Evidence
 from mdp_core.runtime.numbers import Vector
 from mdp_core.solvers.pomdp.arms import on_grid
+from mdp_core.solvers.results.natural_order import natural_order
 from mdp_core.truncation import Truncation, choose_caps, measure, watch
 from mdp_core.truncation.boundary import lower_half
 from mdp_core.truncation.effect import NO_CAPS, caps_text
@@ -97,7 +98,8 @@ class IndexTable(Tabled):
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
-        return pd.DataFrame(self._columns() | self._named(errors=self.errors))
+        order = natural_order(self.model.states)
+        return pd.DataFrame(self._columns() | self._named(errors=self.errors)).iloc[order]
 
     def facts(self) -> list[tuple[str, Any]]:
         verdict = f"inconclusive: {self.doubt}" if self.doubt else "yes"
@@ -111,7 +113,9 @@ class IndexTable(Tabled):
         if self.witness:
             return None
         columns = self._columns() | self.shown() | self.at_larger_caps()
-        return Table.of(columns, self.model.n_states, "states")
+        order = natural_order(self.model.states, SHOWN)
+        shown = {name: [own[s] for s in order] for name, own in columns.items()}
+        return Table.of(shown, self.model.n_states, "states")
 
     def at_larger_caps(self) -> dict[str, Any]:
         """Columns of the indices at the largest caps measured, to stand beside these."""

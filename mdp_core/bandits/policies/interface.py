@@ -60,7 +60,7 @@ class ArmPolicy(Policy):
     With a shared state, an arm's states are the pairs (own state, shared value).
     """
 
-    costs: Vector  # what each arm paid (or earned) in the slot that `learn` is told of
+    _costs_paid: Vector
 
     def __init__(self, model: Coupled) -> None:
         require_coupled(model, type(self).__name__)
@@ -72,7 +72,11 @@ class ArmPolicy(Policy):
         """Each arm's action."""
 
     def learn(self, states: Ints, actions: Ints, next_states: Ints) -> None:
-        """Learn from the slot just played. `self.costs` has what each arm paid in it."""
+        """Learn from the slot just played."""
+
+    def costs_paid(self) -> Vector:
+        """In `learn`: what each arm paid, or earned, in that slot."""
+        return self._costs_paid
 
     @property
     def _learns(self) -> bool:
@@ -82,7 +86,8 @@ class ArmPolicy(Policy):
         """With the costs that the policy's own model has."""
         if self._learns:
             pairs = zip(self.model.components, states[:, None], actions[:, None], strict=True)
-            self.costs = self.model.sign * np.concatenate([x.pair_costs(s, a) for x, s, a in pairs])
+            costs = np.concatenate([arm.pair_costs(s, a) for arm, s, a in pairs])
+            self._costs_paid = self.model.sign * costs
             self.learn(states, actions, next_states)
 
     def _seeing(self, system: Coupled, points: Sequence[Ints]) -> ArmPolicy:

@@ -17,7 +17,7 @@ import numpy as np
 from mdp_core.bandits.policies import Policy, Step, lp
 from mdp_core.bandits.relaxation.bound import relaxed_bound
 from mdp_core.experiments.learning.posterior import Posterior
-from mdp_core.experiments.learning.unknowns import Unknown, Unknowns
+from mdp_core.experiments.learning.unknowns import Unknown, UnknownParameters
 from mdp_core.experiments.simulation.rules import as_policy
 from mdp_core.model import Model
 from mdp_core.model.states import Action, State
@@ -56,7 +56,7 @@ class _Learner(Policy):
     """An episode ends when the time has grown by a tenth, or an unknown's data have doubled."""
 
     def __init__(self, model: Model, unknown: Unknown, planner: Planner | None) -> None:
-        self.unknowns, self.planner = Unknowns(model, unknown), planner or best_plan
+        self.unknowns, self.planner = UnknownParameters(model, unknown), planner or best_plan
         self._of_polynomial = [np.flatnonzero(own).tolist() for own in self.unknowns.involves.T]
         self.reset(np.random.default_rng(0))
 

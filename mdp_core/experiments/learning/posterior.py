@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mdp_core.experiments.learning.unknowns import Block, Unknowns
+from mdp_core.experiments.learning.unknowns import TiedUnknowns, UnknownParameters
 from mdp_core.runtime.numbers import Vector
 
 _CELLS = {1: 256, 2: 64, 3: 24, 4: 12}  # tuned: along each axis, by the number of axes
@@ -14,10 +14,10 @@ _NEGLIGIBLE = 16.0  # tuned: a log-likelihood ratio past which a cell is left ou
 _MOST_ZOOMS = 8
 
 
-class _Grid:
+class _LikelihoodGrid:
     """The log-likelihood of one block at the middles of equal cells, less its greatest."""
 
-    def __init__(self, block: Block, counts: Vector, reach: float) -> None:
+    def __init__(self, block: TiedUnknowns, counts: Vector, reach: float) -> None:
         seen, cells = counts > 0, _CELLS[len(block.unknowns)]
         box = np.tile([0.0, 1.0], (len(block.unknowns), 1))
         for _ in range(_MOST_ZOOMS):
@@ -53,10 +53,12 @@ class _Grid:
 class Posterior:
     """From a uniform prior on the ranges. Blocks of unknowns are independent."""
 
-    def __init__(self, unknowns: Unknowns, counts: Vector, slots: int) -> None:
+    def __init__(self, unknowns: UnknownParameters, counts: Vector, slots: int) -> None:
         self.drop = math.log(slots + 2)
         reach = max(_NEGLIGIBLE, self.drop)
-        self.grids = [_Grid(own, counts[own.polynomials], reach) for own in unknowns.blocks]
+        self.grids = [
+            _LikelihoodGrid(own, counts[own.polynomials], reach) for own in unknowns.blocks
+        ]
         self.order = np.argsort(np.concatenate([own.unknowns for own in unknowns.blocks]))
 
     def mean(self) -> Vector:

@@ -110,7 +110,7 @@ class _WhittleQ(ArmPolicy):
         places = arms.offset + states
         acts = (actions != arms.action[self.rows[places, 0]]).astype(np.int64)
         kind = arms.kind[places]
-        paid = self.model.sign * self.costs[:, None] + acts[:, None] * self.index[kind]
+        paid = self.model.sign * self.costs_paid()[:, None] + acts[:, None] * self.index[kind]
         errors = paid - self.gain[kind] + q[arms.offset + next_states].min(axis=1) - q[places, acts]
         # Arms that share a state and an action make one update, by their mean.
         pairs, which, sizes = np.unique(2 * places + acts, return_inverse=True, return_counts=True)

@@ -35,7 +35,7 @@ def require_observable(model: Model, what: str) -> None:
         raise InputError(f"{what} takes no shared state. Build the system as one model.")
 
 
-class Block(NamedTuple):
+class TiedUnknowns(NamedTuple):
     """Unknowns that transitions tie together, and the polynomials in them."""
 
     unknowns: Ints
@@ -53,7 +53,7 @@ def _basis(shares: Vector, degree: int) -> np.ndarray:
     return np.asarray(chebvander(2 * shares - 1, degree))
 
 
-class Unknowns:
+class UnknownParameters:
     """A point gives each unknown as a share of its range. The true values are never used."""
 
     def __init__(self, model: Model, unknown: Unknown) -> None:
@@ -75,7 +75,9 @@ class Unknowns:
         self.arms = _arms(self.model_at(base := self._drawn()))
         self._fit(base)
 
-    def __deepcopy__(self, memo: object) -> Unknowns:  # runs share it, and none writes to it
+    def __deepcopy__(
+        self, memo: object
+    ) -> UnknownParameters:  # runs share it, and none writes to it
         return self
 
     def values(self, point: Vector) -> Vector:
@@ -142,7 +144,7 @@ class Unknowns:
         self._known: dict[object, int] = {}
         self._points, self._chances = [], []
 
-    def _block(self, unknowns: Ints, entries: Ints) -> Block:
+    def _block(self, unknowns: Ints, entries: Ints) -> TiedUnknowns:
         names = ", ".join(self.names[k] for k in unknowns)
         if len(unknowns) > MOST_TOGETHER:
             raise InputError(
@@ -161,7 +163,9 @@ class Unknowns:
             chances = np.array(self._chances)[:, own]
             found = np.linalg.lstsq(design, chances, rcond=None)[0]
             if (np.abs(design @ found - chances) <= _EXACT * chances.max(axis=0)).all():
-                return Block(unknowns, own, found.T.reshape(-1, *[degree + 1] * len(unknowns)))
+                return TiedUnknowns(
+                    unknowns, own, found.T.reshape(-1, *[degree + 1] * len(unknowns))
+                )
         raise InputError(
             f"The probabilities are no polynomials of low degree in {names}. Make the probability "
             "itself the parameter, or use q_learning."

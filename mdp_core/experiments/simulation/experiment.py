@@ -39,6 +39,7 @@ _ARM_RUNS = 8000  # of a total: many arms average their luck out within one run.
 _MOST_PAIRS, _FEWEST_RUNS, _FEWEST_STEPS = 8e8, 6, 500
 # Tuned: the arm-steps to which runs that drift are lengthened, compiled and in Python.
 _MOST_COMPILED, _MOST_IN_PYTHON = 4e8, 5e6
+_ON_ARRAYS = 200  # tuned: arms that double the time of a slot in Python
 _LONGER, _MOST_STEPS = 4, 640_000
 # Tuned: the slots after which a run is given up, if its policy is known to end, and if not.
 _LONGEST_RUN, _LONGEST_IN_DOUBT = 10**8, 10**6
@@ -205,7 +206,8 @@ class Experiment:
         longer, world = size._replace(steps=steps, warmup=warmup), self.worlds[0]
         work, most = self.arms, _MOST_COMPILED
         if not self.is_compiled:
-            work, most = self.arms if isinstance(world, TimedSystem) else 1, _MOST_IN_PYTHON
+            work = self.arms if isinstance(world, TimedSystem) else 1 + self.arms // _ON_ARRAYS
+            most = _MOST_IN_PYTHON
         elif isinstance(world, TimedSystem) and not isinstance(self.policy, Tabulated):
             work = max(work, world.pairs_in_slot(self.policy) // 4)  # type: ignore[arg-type]
         is_too_long = max(steps, warmup) > max(_MOST_STEPS, _LONGER * (length.steps or 0))

@@ -119,7 +119,7 @@ def _by_number(world: Any, policy: Any, state: Any, rng: np.random.Generator) ->
     actions = policy.choose(state)
     after, cost = world.move(state, actions, rng, budgets=not isinstance(policy, Independent))
     if policy._learns:
-        policy.costs = world.arms.cost[world.arms.row[world.arms.offset + state, actions]]
+        policy._costs_paid = world.arms.cost[world.arms.row[world.arms.offset + state, actions]]
         policy.learn(state, actions, after)
     return after, cost
 

@@ -1,6 +1,7 @@
 """`structmdp index`."""
 
 import warnings
+from collections.abc import Iterable
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -64,6 +65,13 @@ def _verdict(result: "IndexTable", word: str) -> dict[str, Any]:
     }
 
 
+def _sorted(states: Any, rows: Iterable[Any]) -> list[Any]:
+    from mdp_core.solvers.results.natural_order import natural_order
+
+    listed = list(rows)
+    return [listed[s] for s in natural_order(states)]
+
+
 def _show_whittle(result: "Indices", as_json: bool) -> None:
     states, report = result.model.states, _verdict(result, "indexable")
     names = [states.text(s) for s in range(states.size)]
@@ -82,7 +90,7 @@ def _show_whittle(result: "Indices", as_json: bool) -> None:
         own = {"index": [x for _, x in result.items()]} if result.exact else result.shown()
         columns = own | result.at_larger_caps()
         rows = zip(names, *columns.values(), strict=True)
-        print_table([",".join(states.variables), *columns], rows)
+        print_table([",".join(states.variables), *columns], _sorted(states, rows))
     print_truncation(result)
     return None
 
@@ -112,7 +120,8 @@ def _show_partial(result: "PartialIndices", as_json: bool) -> None:
     lines = map(dict.values, table.values()) if result.exact else zip(*columns.values())  # noqa: B905
     rows = ((s, *(x if x == x else None for x in row)) for s, row in zip(table, lines, strict=True))
     print_table(
-        [",".join(arm.states.variables), *(x.removeprefix("index.") for x in columns)], rows
+        [",".join(arm.states.variables), *(x.removeprefix("index.") for x in columns)],
+        _sorted(arm.states, rows),
     )
     print_truncation(result)
     return None
