@@ -26,6 +26,7 @@ from mdp_core.symbolic.audit import Visit, audit
 from mdp_core.symbolic.component import Component
 from mdp_core.symbolic.decision_trees import Row, RowTree, leaves, names_in
 from mdp_core.symbolic.draws import CHANCE, Draw
+from mdp_core.symbolic.factored_audit import audit_tables
 from mdp_core.symbolic.interrupts import interruptible
 from mdp_core.symbolic.layout import Layout, flatten
 from mdp_core.symbolic.logic import Case, Clause, Inequality, Logic
@@ -80,6 +81,7 @@ class Trace:
     rate: str | None
     least_rate: Poly | None  # the model is the same at every `rate` from this one up
     scale: Poly  # what cleared the denominators: `total`, unless time is continuous
+    sample: Mapping[str, Any]  # of the parameters
     quantity: str | None = None  # the symbol for the only action, which is then a whole number
     least_quantities: tuple[Poly, ...] = ()  # in each state, one of these is available
     draw: str | None = None  # the symbol for a whole number from 0 up, of any law
@@ -151,9 +153,12 @@ def trace(
     """
     seconds = max(time_limit, LEAST_SECONDS)
     try:
-        with time_limited(seconds), context.setting(refusing_laws, _refuse_law):
+        with time_limited(seconds):
             how = partial(_trace, bounds=bounds, quantity=quantity, shortest_law=shortest_law)
-            return _first_that_traces(Family.of(family), assume, values, arm, related, how)
+            with context.setting(refusing_laws, _refuse_law):
+                found = _first_that_traces(Family.of(family), assume, values, arm, related, how)
+            audit_tables(found.setting, found.sample)
+            return found
     except OutOfTime:
         on_time()  # the caller's own limit is the caller's to report
         raise TraceError(
@@ -356,6 +361,7 @@ def _traced(
         rate,
         least,
         scale,
+        samples[-1],
         components[0].quantity,
         tuple(components[0].least),
         draw.name if draw else None,

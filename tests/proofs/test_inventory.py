@@ -223,3 +223,27 @@ def test_a_factored_model_has_the_formula_of_its_plain_twin():
     index = sm.verify.formula(sensor, "index", "0 < success <= 1")
 
     assert sm.verify.equal(index, "success*age*(age - 1)/2 + age").evidence == "proved"
+
+
+@pytest.mark.parametrize(
+    ("cost", "later", "words"),
+    [
+        (lambda x: x, lambda x: np.minimum(x + 1, 5), None),
+        (lambda x: 1 * ((x > 1) + (x > 2)) - (x > 2), lambda x: np.minimum(x + 1, 5), "cost"),
+        (lambda x: x, lambda x: np.minimum(x + 1, np.max(x)), "next states"),
+    ],
+    ids=["entry by entry", "a sum of comparisons is their or", "the greatest entry"],
+)
+def test_a_stage_on_arrays_is_traced_only_if_single_numbers_give_the_same(cost, later, words):
+    def machine(price=1.0):
+        @sm.on_arrays
+        def wear(x, action):
+            yield 1, {"x": np.where(action == "fix", 0, later(x))}, price * cost(x)
+
+        return sm.build_factored({"x": range(6)}, ["run", "fix"], [wear])
+
+    if words is None:
+        assert prove(machine, "price > 0", "monotone_value")
+    else:
+        with pytest.raises(TraceError, match=f"than on single numbers: the {words}"):
+            prove(machine, "price > 0", "monotone_value")
