@@ -99,14 +99,15 @@ def parts(
 
 def key_of(value: object) -> Hashable:
     """Equal only for the same values, so that they may share a proof. A `repr` may omit parts."""
+    kind: Any = type(value)
     if isinstance(value, np.ndarray | np.generic):
-        return type(value), value.dtype, key_of(value.tolist())
+        return kind, str(value.dtype), key_of(value.tolist())
     if type(value) is dict:
         return dict, key_of([*value.items()])
     if isinstance(value, list | tuple):
-        return type(value), *map(key_of, value)
+        return kind, *map(key_of, value)
     if value is None or isinstance(value, int | float | str | Fraction | Enum | FunctionType):
-        return type(value), value
+        return kind, value
     return object()
 
 
