@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from mdp_core.experiments.compare_over import place_of
+from mdp_core.experiments.simulation.result import CONFIDENCE, half_width
 from mdp_core.runtime.errors import InputError
-from mdp_figures.curves import Curves, Series
+from mdp_figures.curves import Curves, Kind, Series
 from mdp_figures.paper import drawn
 from mdp_figures.slices import value_text
 
@@ -20,6 +22,16 @@ if TYPE_CHECKING:
 Log = Literal["x", "y", "xy"]
 _REFERENCES = "optimal", "bound"
 _PER_ARM = "arm", "user"
+_NO_INTERVAL = ", no interval"
+
+
+class _Point(NamedTuple):
+    """One policy at one setting of the parameters."""
+
+    row: dict[str, Any]
+    numbers: np.ndarray  # what is drawn, and the ends of its band
+    is_exact: bool
+    remark: str
 
 
 def comparison_curves(
@@ -30,67 +42,110 @@ def comparison_curves(
     per: str | None = None,
     log: Log | None = None,
     labels: Mapping[str, str] | None = None,
+    policies: Sequence[str] | None = None,
+    mean_over: str | None = None,
 ) -> list[Curves]:
     """A panel for each setting of the other parameters, with a curve for each policy.
 
-    `x` is a parameter, by default the first. `y` is a cost part, or "gap": the excess in percent
-    over the bound, or else over the optimum. `per` divides by a parameter, or by the number of arms
-    if it is "user" or "arm". `labels` renames policies, parameters and "gain" or "value".
+    `x` is a parameter, by default the first, or "policy" for bars. `y` is a cost part, or "gap":
+    the excess in percent over the bound, or else over the optimum. `per` divides by a parameter, or
+    by the number of arms if it is "user" or "arm". `labels` renames policies, parameters, "gap" and
+    "gain" or "value". `policies` chooses the rows and their order, "optimal" and "bound" included.
 
     A simulated row has its 95% band. A row that failed or did not converge leaves a gap. One that
     breaks a limit, or has no interval, is drawn apart as a point.
+
+    `mean_over` names a parameter that numbers random instances, such as "seed". Each point is then
+    their mean, and its band is Student's interval over them.
     """
     names, said = list(table.columns), dict(labels or {})
     if "policy" not in names or "lower" not in names:
         raise InputError("This takes the table that compare_over returns.")
     parameters, answer = names[: names.index("policy")], names[names.index("policy") + 1]
-    if (x := x or parameters[0]) not in parameters:
-        raise InputError(f"Cannot plot against {x!r}; choose from {', '.join(parameters)}.")
+    if mean_over not in (None, *parameters):
+        raise InputError(f"Cannot average over {mean_over!r}; choose from {', '.join(parameters)}.")
+    axes = [name for name in (*parameters, "policy") if name != mean_over]
+    if (x := x or axes[0]) not in axes:
+        raise InputError(f"Cannot plot against {x!r}; choose from {', '.join(axes)}.")
     if log not in (None, "x", "y", "xy"):
         raise InputError(f"log is {log!r}; give x, y or xy.")
-    panels: dict[str, dict[str, list[dict[str, Any]]]] = {}
-    for row in table.to_dict("records"):
-        others = (f"{said.get(n, n)} = {value_text(row[n])}" for n in parameters if n != x)
-        panels.setdefault(", ".join(others), {}).setdefault(row["policy"], []).append(row)
+    chosen = _chosen(table, policies)
+    table = table[table["policy"].isin(chosen)]
     is_numeric = all(isinstance(value, Real) for value in table[x])
     reading = _Reading(table, answer, y, per, parameters)
+    shown = [name for name in chosen if y != "gap" or name != reading.base]
     scales: Any = {f"{axis}scale": "log" for axis in log or ""}
     if "xscale" in scales and not (is_numeric and (table[x] > 0).all()):
         raise InputError(f"{x} is not always above 0, so it cannot have a log axis.")
+    points = reading.points(table.to_dict("records"), parameters)
+    panels: dict[str, dict[str, list[_Point]]] = {}
+    for point in _means(points, axes) if mean_over else points:
+        row = point.row
+        others = (f"{said.get(n, n)} = {value_text(row[n])}" for n in axes[:-1] if n != x)
+        panels.setdefault(", ".join(others), {}).setdefault(row["policy"], []).append(point)
 
-    def series(name: str, rows: list[dict[str, Any]], panel: Mapping[str, Any]) -> list[Series]:
-        rows = sorted(rows, key=lambda row: row[x]) if is_numeric else rows
-        at = [row[x] if is_numeric else str(row[x]) for row in rows]
-        bases = {str(own[x]): own for own in panel.get(reading.base, ())}
-        numbers = np.array([reading.of(row, bases.get(str(row[x]))) for row in rows]).T
+    def series(label: str, own: list[_Point], kind: Kind) -> list[Series]:
+        own = sorted(own, key=lambda point: point.row[x]) if is_numeric else own
+        at = [point.row[x] if is_numeric else str(point.row[x]) for point in own]
+        at = [said.get(name, name) for name in at] if x == "policy" else at
+        numbers = np.array([point.numbers for point in own]).T
         if "yscale" in scales:
             numbers[0, ~(numbers[0] > 0)] = np.nan
-        remarks, found = np.array([*map(_remark, rows)]), []
+        remarks, found = np.array([point.remark for point in own]), []
         for remark in dict.fromkeys(sorted(remarks.tolist())):
             mean, lower, upper = np.where(remarks == remark, numbers, np.nan)
             if np.isfinite(mean).any():
-                kind: Any = "points" if remark else "reference" if name == "bound" else "line"
-                banded = not remark and not all(row["exact"] for row in rows)
+                banded = not remark and not all(point.is_exact for point in own)
                 band: Any = (lower, upper) if banded else (None, None)
-                found.append(
-                    Series(said.get(name, name) + remark, at, mean, band[0], band[1], kind)
-                )
+                drawn_as: Kind = "points" if remark else kind
+                text = (label + remark).removeprefix(", ")
+                found.append(Series(text, at, mean, band[0], band[1], drawn_as))
         return found
 
-    def panel(title: str, by_policy: dict[str, list[dict[str, Any]]]) -> Curves:
-        shown = [name for name in table["policy"].unique() if name in by_policy]
-        shown = [name for name in shown if y != "gap" or name != reading.base]
-        shown.sort(key=lambda name: name in _REFERENCES)  # a policy keeps its colour without them
-        curves = [own for name in shown for own in series(name, by_policy[name], by_policy)]
+    def panel(title: str, by_policy: dict[str, list[_Point]]) -> Curves:
+        present = {name: by_policy[name] for name in shown if name in by_policy}
+        if x == "policy":
+            label = said.get(mean_over, f"mean over {mean_over}") if mean_over else ""
+            curves = series(label, [point for own in present.values() for point in own], "bars")
+        else:
+            curves = []
+            for name, own in present.items():
+                curves += series(
+                    said.get(name, name), own, "reference" if name == "bound" else "line"
+                )
         return Curves(said.get(x, x), reading.label(said), curves, title=title, **scales)
 
     return [panel(*own) for own in panels.items()]
 
 
+def _chosen(table: pd.DataFrame, policies: Sequence[str] | None) -> list[str]:
+    known = list(table["policy"].unique())
+    if policies is None:  # references last, so that a policy keeps its colour without them
+        return sorted(known, key=lambda name: name in _REFERENCES)
+    if isinstance(policies, str) or not policies or set(policies) - set(known):
+        raise InputError(f"policies is {policies!r}; list some of {', '.join(known)}.")
+    return list(policies)
+
+
+def _means(points: list[_Point], keys: list[str]) -> list[_Point]:
+    """A failed instance leaves a gap, since the mean of the others may be biased."""
+    groups: dict[str, list[_Point]] = {}
+    for point in points:
+        groups.setdefault(place_of(point.row, keys), []).append(point)
+    means = []
+    for group in groups.values():
+        samples = np.array([point.numbers[0] for point in group])
+        half = half_width(samples, CONFIDENCE)
+        numbers = samples.mean() + np.array([0, -half, half])
+        remark = max(_NO_INTERVAL * (len(group) < 2), *(point.remark for point in group))
+        means.append(_Point(group[0].row, numbers, False, remark))
+    return means
+
+
 def _remark(row: Mapping[str, Any]) -> str:
     if str(row.get("limits")).startswith("breaks"):
         return ", over a limit"
-    return ", no interval" if isinstance(row.get("withheld"), str) else ""
+    return _NO_INTERVAL if isinstance(row.get("withheld"), str) else ""
 
 
 class _Reading:
@@ -122,12 +177,21 @@ class _Reading:
 
     def label(self, said: Mapping[str, str]) -> str:
         if self.y == "gap":
-            return f"gap to the {'optimum' if self.base == 'optimal' else 'bound'} (%)"
+            base = "optimum" if self.base == "optimal" else "bound"
+            return said.get("gap", f"gap to the {base} (%)")
         name = self.y or self.answer
         return said.get(
             name,
             (self.y or self.meaning) + (f" per {said.get(self.per, self.per)}" if self.per else ""),
         )
+
+    def points(self, rows: list[dict[str, Any]], parameters: list[str]) -> list[_Point]:
+        bases = {place_of(row, parameters): row for row in rows if row["policy"] == self.base}
+        numbers = (self.of(row, bases.get(place_of(row, parameters))) for row in rows)
+        return [
+            _Point(row, own, row["exact"], _remark(row))
+            for row, own in zip(rows, numbers, strict=True)
+        ]
 
     def of(self, row: Mapping[str, Any], base: Mapping[str, Any] | None) -> np.ndarray:
         numbers = np.array([row[self.answer], row["lower"], row["upper"]], dtype=float)
@@ -157,6 +221,11 @@ def comparison_plot(
     per: str | None = None,
     log: Log | None = None,
     labels: Mapping[str, str] | None = None,
+    policies: Sequence[str] | None = None,
+    mean_over: str | None = None,
 ) -> Figure:
     """The figure of `comparison_curves`, with one legend for all its panels."""
-    return drawn([*comparison_curves(table, x, y, per=per, log=log, labels=labels)])
+    panels = comparison_curves(
+        table, x, y, per=per, log=log, labels=labels, policies=policies, mean_over=mean_over
+    )
+    return drawn([*panels])

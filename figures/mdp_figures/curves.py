@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from mdp_core.experiments.simulation.result import CONFIDENCE, half_width
 from mdp_core.runtime.errors import InputError
 from mdp_figures.colours import DISTINCT
 from mdp_figures.legends import beside
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.container import BarContainer
 
 Values = Sequence[Any] | np.ndarray
+Kind = Literal["line", "step", "points", "bars", "reference"]
 _INKS = (*COLOURS[:6], DISTINCT[8], COLOURS[7])  # a yellow line is too faint on white
 
 
@@ -33,7 +35,7 @@ class Series:
     y: Values
     lower: Values | None = None
     upper: Values | None = None
-    kind: Literal["line", "step", "points", "bars", "reference"] = "line"
+    kind: Kind = "line"
 
     def __post_init__(self) -> None:
         if (self.lower is None) != (self.upper is None):
@@ -41,6 +43,15 @@ class Series:
         lengths = [len(v) for v in (self.x, self.y, self.lower, self.upper) if v is not None]
         if len(set(lengths)) > 1:
             raise InputError(f"Series {self.label!r} has columns of unequal lengths {lengths}.")
+
+    @classmethod
+    def from_runs(cls, label: str, x: Values, runs: Values, kind: Kind = "line") -> Series:
+        """The mean of independent runs, with Student's 95% band. Each has a value for each x."""
+        if {np.shape(run) for run in runs} != {(len(x),)} or len(runs) < 2:
+            raise InputError(f"Series {label!r} needs two runs or more, each of {len(x)} values.")
+        samples = np.asarray(runs, dtype=float)
+        mean, half = samples.mean(axis=0), half_width(samples, CONFIDENCE)
+        return cls(label, x, mean, mean - half, mean + half, kind)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from mdp_core.experiments.compare import compare, require_names
@@ -37,6 +39,7 @@ def compare_over(
     policies: Mapping[str, Any],
     *,
     fixed: Mapping[str, Any] | None = None,
+    instances: int | None = None,
     executor: Executor | None = None,
     resume: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -48,17 +51,27 @@ def compare_over(
     the policy, as `policies.whittle` does. The table has a row for each point and policy, with
     "bound" and "optimal" among those. A row that fails has its message under `error`.
 
+    With `instances`, each point has that many random models: the family is also given `seed` = 0,
+    1, …, and each model is simulated on random numbers of its own.
+
     `options` go to `compare`. `executor`, `resume` and `progress` are as for `sweep`.
     """
     require_names(policies)
     if unknown := set(options) - set(inspect.signature(compare).parameters):
         raise InputError(f"{min(unknown)!r} is not an option of compare. Put parameters in fixed=.")
-    task = ComparisonTask(Family.of(family), dict(fixed or {}), dict(policies), options)
+    if instances is not None:
+        if not isinstance(instances, Integral) or instances < 1:
+            raise InputError(f"instances is {instances!r}; give a whole number, 1 or more.")
+        if "seed" in grid:
+            raise InputError("instances gives the family its seed. Take seed out of the grid.")
+        grid, options = {**grid, "seed": range(instances)}, options | {"instances": instances}
+    make = ComparisonTask if isinstance(family, Family) else _OfPlainFunction
+    task = make(Family.of(family), dict(fixed or {}), dict(policies), options)
     rows = records_over(task, grid, executor, resume, progress)
-    for kind in ("warning", "error"):
+    for kind, one in (("warning", "a warning"), ("error", "an error")):
         if said := [row for row in rows if row.get(kind)]:
             at = place_of(said[0], grid)
-            warn(f"{len(said)} of {len(rows)} rows have a {kind}. At {at}: {said[0][kind]}")
+            warn(f"{len(said)} of {len(rows)} rows have {one}. At {at}: {said[0][kind]}")
     return as_frame(rows, grid)
 
 
@@ -171,19 +184,25 @@ class ComparisonTask(GridTask):
         done: Finished = {}
         for number, point in batch:
             with recording(done.setdefault(number, {})):
-                done[number]["rows"] = self._rows(self.family(**point, **self.fixed))
+                options = dict(self.options)
+                if options.pop("instances", None):  # shared noise would not show in their spread
+                    options["seed"] = options.get("seed", 0) + point["seed"]
+                done[number]["rows"] = self._rows(self._model(point), options)
         return done
 
-    def _rows(self, model: Any) -> list[dict[str, Any]]:
-        criterion = given_options(with_stated_discount(model, criterion_options(self.options)))
-        limits = {x: self.options[x] for x in ("subject_to", "objective") if x in self.options}
+    def _model(self, point: Point) -> Any:
+        return self.family(**point, **self.fixed)
+
+    def _rows(self, model: Any, options: dict[str, Any]) -> list[dict[str, Any]]:
+        criterion = given_options(with_stated_discount(model, criterion_options(options)))
+        limits = {x: options[x] for x in ("subject_to", "objective") if x in options}
         policies, failed = {}, []
         for name, policy in self.functions.items():
             try:
                 policies[name] = made_for(policy, model, criterion | limits)
             except InputError as error:  # as an index does, where an arm is not indexable
                 failed.append(_failed(name, f"{name}: {message(error)}") | {"left_out": True})
-        found, arms = compare(OpenCaps(model), policies, **self.options), relaxed(model)
+        found, arms = compare(OpenCaps(model), policies, **options), relaxed(model)
         rows, kind = records(found), "average" if found._answer == "gain" else "total"
         for own, row in zip(rows, found, strict=True):
             own |= {f"gap_to_{to}": found.gap(row.policy, to) for to in ("optimal", "bound")}
@@ -193,3 +212,20 @@ class ComparisonTask(GridTask):
             own |= {"unsettled": True} if row.truncation.matters and not row.converged else {}
             own |= {"truncation_text": str(row.truncation)} if row.truncation.caps else {}
         return rows + failed
+
+
+class _OfPlainFunction(ComparisonTask):
+    """A model that the function gets from a family keeps that origin: it declares the caps, and
+    policies read their parameters there."""
+
+    def _model(self, point: Point) -> Any:
+        made: list[Any] = []
+
+        @wraps(self.family.function)
+        def noting(*args: Any, **params: Any) -> Any:
+            model = self.family.function(*args, **params)
+            made[:] = [model]
+            return model
+
+        own = Family(noting)(**point, **self.fixed)
+        return made[0] if getattr(made[0], "origin", None) else own

@@ -3,6 +3,7 @@
 import csv
 import json
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -163,6 +164,72 @@ def test_a_grid_resumes_and_a_failed_point_spares_the_others(tmp_path):
 
     assert 3 not in made and table["converged"].tolist() == [False] + [True] * 6
     assert np.isnan(sm.figures.comparison_curves(table)[0].series[0].y[0])
+
+
+def test_random_instances_are_averaged_with_students_band():
+    def priced(scale, seed):
+        extra = scale * [1, 2, 6][seed]
+        return sm.build(0, ["cheap", "dear"], lambda s, a: [(1, 0, 10 + extra * (a == "dear"))])
+
+    policies = {"dear": lambda s: "dear", "cheap": lambda s: "cheap"}
+    table = sm.compare_over(
+        priced, {"scale": [1, 2]}, policies, instances=3, executor=sm.Executor()
+    )
+    curves = partial(sm.figures.comparison_curves, table, mean_over="seed")
+    half = 4.302653 * (7 / 3) ** 0.5  # t with two degrees of freedom; 1, 2, 6 have variance 7
+
+    (gaps,) = curves(y="gap", policies=["optimal", "dear"])[0].series
+    assert gaps.y == pytest.approx([30, 60])
+    assert gaps.upper - gaps.y == pytest.approx([10 * half, 20 * half])
+    (bars,) = curves("policy", policies=["optimal", "dear"], labels={"dear": "D"})[1].series
+    assert (bars.kind, bars.x) == ("bars", ["optimal", "D"])
+    assert bars.lower == pytest.approx([10, 16 - 2 * half])
+    by_hand = sm.figures.Series.from_runs("dear", [1, 2], [[10, 20], [20, 40], [60, 120]])
+    assert np.array([by_hand.lower, by_hand.upper]) == pytest.approx(
+        np.array([gaps.lower, gaps.upper])
+    )
+
+    table.loc[(table["scale"] == 1) & (table["seed"] == 2), "converged"] = False
+    assert np.isnan(curves()[0].series[0].y).tolist() == [True, False]
+    for wrong in ({"policies": ["dearer"]}, {"mean_over": "draw"}, {"x": "seed"}):
+        with pytest.raises(sm.InputError, match=r"dear|scale"):
+            curves(**wrong)
+    with pytest.raises(sm.InputError, match="two runs or more"):
+        sm.figures.Series.from_runs("one", [1, 2], [[1, 2]])
+
+
+def test_each_instance_is_simulated_on_its_own_random_numbers():
+    model, policies = sensor(0.5, 20), {"always": lambda age: "send"}
+    length = {"steps": 50, "runs": 4, "warmup": 0, "max_states": 0}
+
+    table = sm.compare_over(
+        lambda x, seed: model,
+        {"x": [0]},
+        policies,
+        instances=2,
+        seed=5,
+        executor=sm.Executor(),
+        **length,
+    )
+
+    alone = [sm.compare(model, policies, seed=seed, **length)["always"].gain for seed in (5, 6)]
+    assert table["gain"].tolist() == alone and alone[0] != alone[1]
+
+
+def test_a_function_that_calls_a_family_keeps_its_caps_and_parameters():
+    @sm.family(caps={"state": "cap"})
+    def capped(success, cap=2):
+        return sensor(success, cap)
+
+    def always(model):
+        assert model.origin.params["success"] == 0.5
+        return lambda age: "send"
+
+    table = sm.compare_over(
+        lambda tries: capped(1 / tries), {"tries": [2]}, {"always": always}, executor=sm.Executor()
+    )
+
+    assert table["gain"].tolist() == pytest.approx([2, 2], rel=1e-4)  # 1.5 at the default cap
 
 
 def test_the_command_writes_rows_gaps_and_a_figure(cli, tmp_path):
