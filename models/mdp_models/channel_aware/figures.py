@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from structmdp import Simulation, simulate
-from structmdp.figures import Curves, PaperFigure, Series
+from structmdp import Coupled, Executor, compare_over
+from structmdp.figures import Curves, PaperFigure, comparison_curves
 
 from .model import system
 from .policies import POLICIES
@@ -18,52 +18,43 @@ LABELS = {
     "randomized": "randomized",
     "greedy": "greedy",
 }
-Results = dict[str, Simulation]
 
 
-def _simulate(
-    weights: Sequence[float], p: Sequence[float], csi: Sequence[bool], cap: int, **length: Any
-) -> Results:
-    model = system([w / sum(weights) for w in weights], p, csi, cap)
-    return {
-        name: simulate(model, POLICIES[name](model), check_caps=False, **length) for name in LABELS
-    }
-
-
-def _panel(xlabel: str, x: Sequence[float], results: Sequence[Results]) -> Curves:
-    series = []
-    for n, label in LABELS.items():
-        y, lower, upper = zip(*((r[n].gain, r[n].lower, r[n].upper) for r in results), strict=True)
-        series.append(Series(label, x, y, lower, upper))
-    return Curves(xlabel, "average weighted CA-AoI", series)
+def _panel(family: Any, xlabel: str, x: Sequence[float], **options: Any) -> Curves:
+    table = compare_over(
+        family, {"x": x}, POLICIES, max_states=0, check_caps=False, executor=Executor(), **options
+    )
+    labels = LABELS | {"x": xlabel, "gain": "average weighted CA-AoI"}
+    seed = "seed" if "instances" in options else None
+    return comparison_curves(table, labels=labels, policies=[*LABELS], mean_over=seed)[0]
 
 
 def vary_channel(
     weights: Sequence[float], p: Sequence[float | None], csi: Sequence[bool], quick: bool
 ) -> Curves:
     """The ON probability given as None runs from 0.05 to 1: at 0 the paper's results lapse."""
-    x = [0.5, 1] if quick else [0.05, *(k / 10 for k in range(1, 11))]
-    length = {"steps": 500, "runs": 2} if quick else {"steps": 100_000, "runs": 10}
-    results = [
-        _simulate(weights, [s if q is None else q for q in p], csi, 20 if quick else 500, **length)
-        for s in x
-    ]
-    return _panel(f"ON probability of sensor {p.index(None) + 1}", x, results)
+    chances = [0.5, 1] if quick else [0.05, *(k / 10 for k in range(1, 11))]
+    cap, steps, runs = (20, 500, 2) if quick else (500, 100_000, 10)
+
+    def sensors(x: float) -> Coupled:
+        return system([w / sum(weights) for w in weights], [q or x for q in p], csi, cap)
+
+    xlabel = f"ON probability of sensor {p.index(None) + 1}"
+    return _panel(sensors, xlabel, chances, steps=steps, runs=runs)
 
 
 def vary_size(csi: bool, quick: bool) -> Curves:
     """One run on each of ten random systems; a larger system extends the smaller."""
-    sizes, cap, steps = ([2, 3], 10, 200) if quick else ([10, 20, 30, 40], 400, 50_000)
-    rng = np.random.default_rng(0)
-    draws = [(rng.uniform(1, 100, 40), rng.uniform(0, 1, 40)) for _ in range(2 if quick else 10)]
-    results = []
-    for n in sizes:
-        runs = [
-            _simulate(w[:n].tolist(), p[:n].tolist(), [csi], cap, steps=steps, runs=1, seed=seed)
-            for seed, (w, p) in enumerate(draws)
-        ]
-        results.append({k: Simulation(np.array([run[k].gain for run in runs])) for k in LABELS})
-    return _panel("number of sensors", sizes, results)
+    sizes, cap, steps, count = (
+        ([2, 3], 10, 200, 2) if quick else ([10, 20, 30, 40], 400, 50_000, 10)
+    )
+    draws = np.random.default_rng(0).uniform([[1], [0]], [[100], [1]], (count, 2, 40))
+
+    def sensors(x: int, seed: int) -> Coupled:
+        weights, p = draws[seed, :, :x].tolist()
+        return system([w / sum(weights) for w in weights], p, [csi], cap)
+
+    return _panel(sensors, "number of sensors", sizes, instances=count, steps=steps, runs=1)
 
 
 _THREE = partial(vary_channel, [1, 1, 100], [0.1, 0.9, None])

@@ -37,12 +37,7 @@ def _running_mean(total: np.ndarray) -> np.ndarray:
 
 
 def _band(label: str, x: Any, samples: Any) -> Series:
-    """`samples` has a row for each trial."""
-    mean = np.mean(samples, axis=0)
-    half = 1.96 * np.std(samples, axis=0, ddof=1) / np.sqrt(len(samples))
-    return Series(
-        label, x, mean, mean - half, mean + half, "reference" if label == BOUND else "line"
-    )
+    return Series.from_runs(label, x, samples, "reference" if label == BOUND else "line")
 
 
 def _contest(

@@ -1,20 +1,27 @@
 """Wu et al., Figs. 2 to 6, on systems drawn as in Section V. The paper gives no seeds."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from structmdp import Coupled, Simulation, evaluate, simulate, solve
-from structmdp.figures import Curves, PaperFigure, Series
+from structmdp import Coupled, Executor, compare_over, evaluate, simulate, solve
+from structmdp.figures import Curves, PaperFigure, Series, comparison_curves
 
 from .index import arm
 from .model import system
 from .policies import LEARNING_POLICIES, POLICIES
 
 SLOTS, RUNS, WINDOW = 250, 10, 50
+LABELS = {
+    "optimal": "opt",
+    "gap": "% above the optimum",
+    "users": "users N",
+    "seed": "mean of the draws",
+}
 
 
 def draw(users: int, channels: int, seed: int, *, costly: bool = True, ages: int = 10) -> Coupled:
@@ -22,12 +29,6 @@ def draw(users: int, channels: int, seed: int, *, costly: bool = True, ages: int
     success, price = rng.uniform(0.7, 0.9, channels), rng.uniform(10, 20, channels) * costly
     holding = np.sort(rng.uniform(0, 20, (users, ages)))
     return system(holding.tolist(), success.tolist(), price.tolist())
-
-
-def _banded(label: str, x: Sequence[Any], samples: Iterable[Any], kind: Any = "line") -> Series:
-    means = [Simulation(np.asarray(own)) for own in samples]
-    lower, upper = [mean.lower for mean in means], [mean.upper for mean in means]
-    return Series(label, x, [mean.gain for mean in means], lower, upper, kind)
 
 
 def envelope(quick: bool) -> Curves:
@@ -48,41 +49,31 @@ def envelope(quick: bool) -> Curves:
     return Curves("virtual cost λ", "average cost", [*lines, best])
 
 
-def exact_costs(users: int, draws: int, *, costly: bool, ages: int = 10) -> dict[str, Any]:
-    """Each policy's cost on each drawn system."""
-    models = [draw(users, 2, seed, costly=costly, ages=ages) for seed in range(draws)]
-    costs = {"opt": np.array([solve(model, check_caps=False).gain for model in models])}
-    for name, make in POLICIES.items():
-        costs[name] = np.array(
-            [evaluate(model, make(model), tol=1e-6, check_caps=False).gain for model in models]
-        )
-    return costs
+def exact_costs(users: int, draws: int, costly: bool, ages: int) -> pd.DataFrame:
+    family = partial(draw, channels=2, costly=costly, ages=ages)
+    how: Any = {"max_states": ages**users, "check_caps": False, "executor": Executor()}
+    return compare_over(family, {"users": [users]}, POLICIES, instances=draws, **how)
 
 
-def _gaps(costs: dict[str, Any], name: str) -> Any:
-    return 100 * (costs[name] / costs["opt"] - 1)
+def _means(table: pd.DataFrame, x: str, y: str, title: str) -> Curves:
+    shown = ["optimal", *POLICIES]
+    (panel,) = comparison_curves(table, x, y, labels=LABELS, policies=shown, mean_over="seed")
+    return replace(panel, title=title)
 
 
 def offline(costly: bool, quick: bool) -> list[Curves]:
-    costs = exact_costs(3, 2, costly=costly, ages=4) if quick else exact_costs(3, 20, costly=costly)
-    means = _banded("mean of the draws", list(costs), costs.values(), "bars")
-    gaps = _banded("mean of the draws", list(POLICIES), (_gaps(costs, n) for n in POLICIES), "bars")
-    return [
-        Curves("policy", "average cost", [means], title="cost"),
-        Curves("policy", "% above the optimum", [gaps], title="gap"),
-    ]
+    table = exact_costs(3, 2, costly, 4) if quick else exact_costs(3, 20, costly, 10)
+    return [_means(table, "policy", "gain", "cost"), _means(table, "policy", "gap", "gap")]
 
 
 def offline_larger(quick: bool) -> list[Curves]:
-    draws = {3: 2, 4: 2} if quick else {3: 20, 4: 20, 5: 8, 6: 3}
-    panels = []
-    for costly, title in ((False, "τ = 0"), (True, "τ in [10, 20]")):
-        costs = [
-            exact_costs(n, k, costly=costly, ages=3 if quick else 10) for n, k in draws.items()
-        ]
-        series = [_banded(n, list(draws), (_gaps(own, n) for own in costs)) for n in POLICIES]
-        panels.append(Curves("users N", "% above the optimum", series, title=title))
-    return panels
+    draws, ages = ({3: 2, 4: 2}, 3) if quick else ({3: 20, 4: 20, 5: 8, 6: 3}, 10)
+    return [
+        _means(
+            pd.concat(exact_costs(*n, costly, ages) for n in draws.items()), "users", "gap", title
+        )
+        for costly, title in ((False, "τ = 0"), (True, "τ in [10, 20]"))
+    ]
 
 
 def moving_averages(users: int, quick: bool) -> dict[str, Any]:
@@ -112,7 +103,7 @@ def moving_averages(users: int, quick: bool) -> dict[str, Any]:
 
 def transient(quick: bool) -> Curves:
     series = [
-        _banded(name, range(1, runs.shape[1] + 1), runs.T)
+        Series.from_runs(name, range(1, runs.shape[1] + 1), runs)
         for name, runs in moving_averages(4 if quick else 10, quick).items()
     ]
     return Curves("slot", f"cost, mean of the last {WINDOW} slots", series)
@@ -121,7 +112,8 @@ def transient(quick: bool) -> Curves:
 def scaling(quick: bool) -> Curves:
     sizes = [2, 4] if quick else [4, 10, 20, 30, 40]
     runs = [moving_averages(users, quick) for users in sizes]
-    series = [_banded(name, sizes, (own[name][:, -1] for own in runs)) for name in runs[0]]
+    last = {name: np.transpose([own[name][:, -1] for own in runs]) for name in runs[0]}
+    series = [Series.from_runs(name, sizes, own) for name, own in last.items()]
     return Curves("users N, with N/2 channels", f"cost, mean of the last {WINDOW} slots", series)
 
 

@@ -1,14 +1,16 @@
 """Zhou and Saad's Figs. 3–8. The paper gives no grids of K, M or λ; those here are ours."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from structmdp import Solution, evaluate, simulate, solve
-from structmdp.figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
+from structmdp import Coupled, Executor, Solution, compare_over, solve
+from structmdp.figures import Curves, PaperFigure, PolicyGrid, comparison_curves, policy_grid
 
 from .model import system
-from .policies import base, greedy, suboptimal
+from .policies import POLICIES, greedy
+
+compared = partial(compare_over, check_caps=False, executor=Executor())
 
 
 def caps(cap: int) -> dict[str, int]:
@@ -49,81 +51,51 @@ def fig4(quick: bool) -> list[PolicyGrid]:
 
 
 def fig5(quick: bool) -> list[Curves]:
+    def pair(alike: bool, rate: float) -> Coupled:
+        return system(3, (rate, rate if alike else 0.7), **caps(4 if quick else 10))
+
     rates = [0.5, 0.9] if quick else [k / 10 for k in range(3, 11)]
-
-    def gains(success: tuple[float, float]) -> dict[str, float]:
-        model = system(3, success, **caps(4 if quick else 10))
-        return {
-            "optimal": solve(model, check_caps=False).gain,
-            "suboptimal": evaluate(model, suboptimal(model), check_caps=False).gain,
-            "base": base(model).gain,
-            "greedy": evaluate(model, greedy(model), check_caps=False).gain,
-        }
-
-    def panel(title: str, points: list[dict[str, float]]) -> Curves:
-        series = [Series(name, rates, [point[name] for point in points]) for name in points[0]]
-        return Curves("channel reliability λ₁", "average AoI at the receiver", series, title=title)
-
-    return [
-        panel("(a) λ₂ = λ₁", [gains((rate, rate)) for rate in rates]),
-        panel("(b) λ₂ = 0.7", [gains((rate, 0.7)) for rate in rates]),
-    ]
+    table = compared(pair, {"rate": rates, "alike": [True, False]}, POLICIES)
+    labels = {"rate": "channel reliability λ₁", "gain": "average AoI at the receiver"}
+    panels = comparison_curves(table, labels=labels, policies=["optimal", *POLICIES])
+    titles = "(a) λ₂ = λ₁", "(b) λ₂ = 0.7"
+    return [replace(panel, title=title) for panel, title in zip(panels, titles, strict=True)]
 
 
-CASES = {"uniform": (2, 2), "nonuniform": (2, 3)}
-Point = dict[str, tuple[float, float, float]]  # a policy's mean age per device, and its interval
+CASES = {"(a) uniform": (2, 2), "(b) nonuniform": (2, 3)}
+MANY: dict[str, Any] = POLICIES | {"greedy, ties at random": partial(greedy, random_ties=True)}
+LABELS = {
+    "K": "number of devices K",
+    "rate": "channel reliability λ",
+    "gain": "average AoI per device",
+}
 
 
-def per_device_age(case: str, devices: int, channels: int, success: float, quick: bool) -> Point:
+def per_device_age(case: str, grid: dict[str, Any], channels: int, quick: bool) -> Curves:
     """The mean of the first 10,000 slots, as in the paper; the base policy's exact long run."""
-    packets = [size for size in CASES[case] for _ in range(devices // 2)]
-    model = system(packets, success, channels, **caps(8 if quick else 100))
-    exact = base(model).gain / devices
-    point = {"base": (exact, exact, exact)}
-    for name, policy in {
-        "suboptimal": suboptimal(model),
-        "greedy": greedy(model),
-        "greedy, ties at random": greedy(model, random_ties=True),
-    }.items():
-        run = simulate(
-            model, policy, steps=200 if quick else 10_000, runs=5, warmup=0, check_caps=False
-        )
-        point[name] = (run.gain / devices, run.lower / devices, run.upper / devices)
-    return point
 
+    def devices(K: int = 4 if quick else 30, rate: float = 0.8) -> Coupled:
+        packets = [size for size in CASES[case] for _ in range(K // 2)]
+        return system(packets, rate, channels, **caps(8 if quick else 100))
 
-def ages_panel(xlabel: str, xs: Sequence[Any], points: Sequence[Point], title: str) -> Curves:
-    names = ["suboptimal", *(name for name in points[0] if name != "suboptimal")]
-    series = []
-    for name in names:
-        mean, lower, upper = zip(*(point[name] for point in points), strict=True)
-        series.append(Series(name, xs, mean, lower, upper))
-    return Curves(xlabel, "average AoI per device", series, title=title)
+    steps = 200 if quick else 10_000
+    table = compared(devices, grid, MANY, max_states=0, steps=steps, runs=5, warmup=0)
+    (panel,) = comparison_curves(table, per="arm", labels=LABELS, policies=[*MANY])
+    return replace(panel, title=f"{case}, M = {channels}")
 
 
 def fig6(quick: bool) -> list[Curves]:
-    counts, panels = [2, 4] if quick else [10, 20, 30, 40, 50], []
-    for letter, case in zip("ab", CASES, strict=True):
-        one, two = ([per_device_age(case, k, m, 0.8, quick) for k in counts] for m in (1, 2))
-        for alone, shared in zip(one, two, strict=True):
-            shared["base, chances as printed"] = alone["base"]  # they do not depend on M
-        for channels, points in enumerate((one, two), start=1):
-            title = f"({letter}) {case}, M = {channels}"
-            panels.append(ages_panel("number of devices K", counts, points, title))
+    grid, panels = {"K": [2, 4] if quick else [10, 20, 30, 40, 50]}, []
+    for case in CASES:
+        one, two = (per_device_age(case, grid, channels, quick) for channels in (1, 2))
+        printed = replace(one.series[1], label="base, chances as printed")  # they ignore M
+        panels += [one, replace(two, series=[*two.series, printed])]
     return panels
 
 
 def fig7(quick: bool) -> list[Curves]:
     rates = [0.5, 1] if quick else [0.2, 0.3, 0.4, 0.6, 0.8, 1]
-    return [
-        ages_panel(
-            "channel reliability λ",
-            rates,
-            [per_device_age(case, 4 if quick else 30, 1, rate, quick) for rate in rates],
-            f"({letter}) {case}, M = 1",
-        )
-        for letter, case in zip("ab", CASES, strict=True)
-    ]
+    return [per_device_age(case, {"rate": rates}, 1, quick) for case in CASES]
 
 
 def fig8(quick: bool) -> list[PolicyGrid]:
