@@ -1,14 +1,20 @@
 """Zou et al., Figs. 2 to 5."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from structmdp import Simulation, relaxed_bound, simulate, solve
-from structmdp.figures import Curves, PaperFigure, PolicyGrid, Series, policy_grid
+from structmdp import Executor, compare_over, relaxed_bound, simulate, solve
+from structmdp.figures import (
+    Curves,
+    PaperFigure,
+    PolicyGrid,
+    Series,
+    comparison_curves,
+    policy_grid,
+)
 
 from .model import section_5, source
 from .policies import EPOCH, DualAscent, Relaxed, Swim, max_age, rounded_relaxed
@@ -53,55 +59,33 @@ def swim_prices(quick: bool) -> list[Curves]:
     return [_prices(m, Swim(m), scale, 2 if quick else 300) for scale, m in models.items()]
 
 
-def _series(label: str, x: Sequence[int], runs: Sequence[Simulation]) -> Series:
-    return Series(
-        label, x, [r.gain for r in runs], [r.lower for r in runs], [r.upper for r in runs]
-    )
+def _by_epoch(scale: int, epochs: int, runs: int) -> Curves:
+    model, series = section_5(scale, CAP), []
+    for name, make in COMPARED.items():
+        length: Any = {"steps": epochs * EPOCH, "runs": runs, "warmup": 0}
+        trace = simulate(model, make(model), **length, trace=True, check_caps=False).trace
+        assert trace is not None
+        means = trace.reshape(runs, epochs, EPOCH).mean(axis=2)
+        series.append(Series.from_runs(name, range(1, epochs + 1), means))
+    bound = relaxed_bound(model, check_caps=False).bound
+    series.append(Series("lower bound", [1, epochs], [bound] * 2, kind="reference"))
+    return Curves("epoch", "total AoI", series, title=f"(a) r = {scale}")
 
 
 def performance(quick: bool) -> list[Curves]:
+    """(b) and (c) count the second half of the epochs."""
     scales, shown, epochs, runs = ([1, 2], 2, 2, 2) if quick else ([1, 3, 5, 7, 10], 7, 120, 3)
-    bound = relaxed_bound(section_5(1, CAP), check_caps=False).bound
-
-    @cache
-    def by_epoch(name: str, scale: int) -> np.ndarray:
-        model = section_5(scale, CAP)
-        policy = COMPARED[name](model)
-        run = simulate(
-            model, policy, steps=epochs * EPOCH, runs=runs, warmup=0, trace=True, check_caps=False
-        )
-        assert run.trace is not None
-        return run.trace.reshape(runs, epochs, EPOCH).mean(axis=2)
-
-    def settled(name: str, scale: int, per: int = 1) -> Simulation:
-        return Simulation(by_epoch(name, scale)[:, epochs // 2 :].mean(axis=1) / per)
-
-    def lower_bound(x: Sequence[int], y: Sequence[float]) -> Series:
-        return Series("lower bound", x, y, kind="reference")
-
-    time = range(1, epochs + 1)
-    dynamics = [_series(n, time, [*map(Simulation, by_epoch(n, shown).T)]) for n in COMPARED]
-    totals = [_series(n, scales, [settled(n, r) for r in scales]) for n in COMPARED]
-    scaled = _series("SWIM", scales, [settled("SWIM", r, per=r) for r in scales])
+    half = epochs * EPOCH // 2
+    how: Any = {"warmup": half, "steps": half, "runs": runs, "check_caps": False}
+    table = compare_over(
+        lambda r: section_5(r, CAP), {"r": scales}, COMPARED, executor=Executor(), **how
+    )
+    curves = partial(comparison_curves, table, labels={"r": "scale r", "bound": "lower bound"})
+    (totals,), (scaled,) = curves(), curves(per="r", policies=["SWIM", "bound"])
     return [
-        Curves(
-            "epoch",
-            "total AoI",
-            [*dynamics, lower_bound([1, epochs], [bound * shown] * 2)],
-            title=f"(a) r = {shown}",
-        ),
-        Curves(
-            "scale r",
-            "average total AoI",
-            [*totals, lower_bound(scales, [bound * r for r in scales])],
-            title="(b)",
-        ),
-        Curves(
-            "scale r",
-            "average total AoI / r",
-            [scaled, lower_bound(scales, [bound] * len(scales))],
-            title="(c)",
-        ),
+        _by_epoch(shown, epochs, runs),
+        replace(totals, title="(b)", ylabel="average total AoI"),
+        replace(scaled, title="(c)", ylabel="average total AoI / r"),
     ]
 
 
