@@ -241,5 +241,8 @@ def _summing_to_one(weights: list[Poly], action: Action) -> list[Poly]:
     if excess.is_constant and 0 < abs(slip := Fraction(excess.constant)) <= _ROUNDED:
         return [weight * (1 / (slip + 1)) for weight in weights]
     if not run.case.zero(cleared(excess, denominators([excess]))):
-        run.refuse(f"under {action!r} the probabilities sum to {total(weights)}. Assume that is 1")
+        run.refuse(
+            f"under {action!r} the probabilities sum to {total(weights)}. Assume that is 1; or, "
+            "if they are a law that the step loops over, name it in no assumption"
+        )
     return weights

@@ -112,7 +112,10 @@ def test_nothing_is_lacking_and_a_recheck_agrees(name):
     ],
 )
 def test_an_unstable_model_keeps_its_theorem_and_never_gets_the_average(name, overload):
-    assert proved(name, overload).average == "Sennott's conditions, which are not shown here"
+    found = proved(name, overload)
+
+    assert found.average.startswith("Sennott's conditions, which are not shown here: no polynomial")
+    assert "may be unstable" in str(found) and "fail if the system is unstable" in found.criteria
 
 
 def test_a_queue_on_the_edge_of_stability_is_told_so():

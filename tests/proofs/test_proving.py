@@ -57,7 +57,7 @@ def test_the_statement_says_what_is_assumed_for_each_criterion():
     falling = prove(weighted, "weight", "convex_value")  # for some weights only
     timed = prove(sm.builtin("admission"), RATES, "concave_value(jobs)")
 
-    assert "every horizon" in falling.criteria and "assuming Sennott's" in falling.criteria
+    assert "every horizon" in falling.criteria and "only where Sennott's" in falling.criteria
     assert "assuming that the costs are bounded below" in falling.criteria
     assert "horizon" not in timed.criteria and "bounded" not in timed.criteria
 

@@ -60,7 +60,7 @@ def evaluate(
             return values
     raise NoFormula(
         "Some policy's cost has no closed form with rational bases, as in a discounted queue; or "
-        "its average cost depends on the start, which a discount would mend."
+        "its average cost depends on the start, if no discount is given."
     )
 
 

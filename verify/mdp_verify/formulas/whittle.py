@@ -213,7 +213,7 @@ class _Search:
         if not (slope and values.unique):
             raise NoFormula(
                 "The average cost does not tell the actions apart in some state, at any charge.",
-                "Give a discount.",
+                "Give a discount, here or to `index`.",
             )
         return excess / -slope
 

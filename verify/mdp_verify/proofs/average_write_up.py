@@ -19,10 +19,14 @@ _SOURCE = "Sennott, Stochastic Dynamic Programming and the Control of Queueing S
 def average_paragraphs(certificate: Certificate, words: Words) -> list[tuple[str, str, list[str]]]:
     checker, proof = SennottConditions(certificate, time_left), certificate["average"]
     degree, parts = proof["degree"], [*map(words.math, proof["lyapunov"])]
-    function, first = parts[0], "this"
+    function, first, weights = parts[0], "this", ""
     if parts[1:]:
-        function = f"a sum of {listed(parts)}, each weighted far more than the next,"
+        function = f"a weighted sum of {listed(parts)}"
         first = "the first of these that is not 0"
+        weights = (
+            " The directions are a compact set, so the sum's term is negative in all of them once "
+            "each weight is large enough beside the next."
+        )
     total = checker.model["total"]
     drift = (
         f"Assume also that {words.conditions(proof['given'])}. "
@@ -35,8 +39,10 @@ def average_paragraphs(certificate: Certificate, words: Words) -> list[tuple[str
     )
     z = ", ".join(words.math(x).strip("$") for x in words.labels.point(proof["reference"], ()))
     size = "the state's norm" + f" to the power {degree}" * (degree > 1)
+    items = [*_drifts(checker, proof, words)]
     limit = (
-        f"In every direction to infinity, {first} is negative. So the drift is at most a constant "
+        f"By the assumptions{' and the inequalities of its case' * (len(items) > 1)}, {first} is "
+        f"negative in every direction to infinity.{weights} So the drift is at most a constant "
         rf"less a positive multiple of {size}. Hence $(1 - \gamma)V$ is bounded at each state, and "
         f"the policy reaches a finite set at a finite expected cost. Some path leads from each "
         f"state to $({z})${_order(proof, words)}. So the relative value $V - V({z})$ is bounded "
@@ -46,7 +52,7 @@ def average_paragraphs(certificate: Certificate, words: Words) -> list[tuple[str
         "greedy for their limit is average-optimal. That limit meets the lemma, so the proofs "
         "above apply to it."
     )
-    return [("Average cost.", drift, [*_drifts(checker, proof, words)]), ("", limit, [])]
+    return [("Average cost.", drift, items), ("", limit, [])]
 
 
 def _policy(checker: SennottConditions, proof: Any, words: Words) -> str:
@@ -73,7 +79,7 @@ def _order(proof: Any, words: Words) -> str:
 def _below(checker: SennottConditions, proof: Any, words: Words, z: str) -> str:
     monotone = [*map(words.math, proof["monotone"])]
     if len(monotone) == len(checker.variables):
-        return f"The lemma makes $V$ monotone in {listed(monotone)}, so it is not negative."
+        return f"$V$ is monotone in {listed(monotone)}, so the relative value is not negative."
     finite = {*checker.unbounded()} <= {*proof["monotone"]}
     reasons = [f"$V$ is monotone in {listed(monotone)}"] * bool(monotone)
     reasons += ["the cost tends to infinity with the state"] * (not finite)

@@ -78,8 +78,9 @@ def _covered(words: Words, theorem: Theorem) -> str:
     side = "above" if words.model["rewards"] else "below"
     bounded = "" if theorem.bounded_below else f", assuming that the {what}s are bounded {side}"
     return (
-        f"This holds for {horizon}{discount} at which the value is finite{bounded}; and for "
-        f"the average {what}, assuming Sennott's conditions, which are not shown here."
+        f"This holds for {horizon}{discount} at which the value is finite{bounded}. The "
+        f"average {what} is covered only where Sennott's conditions hold. They are not shown here, "
+        "and they fail if the system is unstable."
     )
 
 
@@ -103,14 +104,16 @@ def criteria_paragraphs(
     certificate: Certificate, theorem: Theorem, words: Words
 ) -> list[Paragraph]:
     """The end of a written proof: the passage to each criterion, and to any system."""
-    factor = r"$\gamma \le 1$"
+    factor = r"a discount $\gamma \le 1$"
+    value = "the discounted value"
     if rate := certificate["model"]["rate"]:
         rate = words.math(rate).strip("$")
         factor = rf"$\gamma = {rate}/({rate} + \text{{discount rate}})$"
+        value += r" divided by $\gamma$"
     text = (
-        rf"If $V$ meets the lemma, so does $\gamma V$, with {factor}. So every iterate of "
-        r"$V \mapsto T(\gamma V)$ from $V = 0$ meets it, and so does their limit, which gives "
-        f"the discounted value ({_limit_source(theorem)}). "
+        rf"If $V$ meets the lemma, as 0 does, so does $\gamma V$, with {factor}. So every "
+        r"iterate of $V \mapsto T(\gamma V)$ from $V = 0$ meets it, and so does their limit, which "
+        f"is {value} ({_limit_source(theorem)}). "
     )
     later = []
     if theorem.finite:

@@ -53,10 +53,11 @@ def report(
     """`typed` has the properties as they were asked for, unless they were found by a survey."""
     proofs = [_open(prover, *pair) for pair in zip(wanted, outcomes, strict=True)]
     shown = {k: own for k, own in enumerate(outcomes) if isinstance(own, tuple)}
-    certificate = None
+    certificate, lacking = None, ""
     while shown and certificate is None:  # a certificate holds no vacuous theorem
         refusals: list[str] = []
-        for certificate in _certificates(prover, [*shown.values()]):
+        certificates, lacking = _certificates(prover, [*shown.values()])
+        for certificate in certificates:
             try:
                 with time_limited(max(prover.time_limit, LEAST_SECONDS) * len(shown)):
                     texts = [typed[k] for k in shown if typed]
@@ -73,13 +74,13 @@ def report(
                 del shown[k]
     if typed:
         proofs = [replace(p, property=text) for p, text in zip(proofs, typed, strict=True)]
-    return Proofs(
-        [p for p in proofs if typed or not p.vacuous], prover.model, certificate, prover.notes
-    )
+    kept = [p for p in proofs if typed or not p.vacuous]
+    return Proofs(kept, prover.model, certificate, prover.notes, lacking)
 
 
-def _certificates(prover: Searched, shown: Sequence[Shown]) -> list[Certificate]:
-    """With the average cost, if that can be shown; and without, in case it is refused."""
+def _certificates(prover: Searched, shown: Sequence[Shown]) -> tuple[list[Certificate], str]:
+    """With the average cost, if that can be shown, and without, in case it is refused; and what
+    was not found of it."""
     plain, monotone = prover.certificate(shown), dict[tuple[str, int], Outcome]()
 
     def extended(wanted: Monotone) -> tuple[Certificate, dict[str, Any]]:
@@ -97,9 +98,9 @@ def _certificates(prover: Searched, shown: Sequence[Shown]) -> list[Certificate]
 
     failures = ValueError, LookupError, ArithmeticError, OutOfTime  # none may lose the theorems
     with suppress(*failures), time_limited(min(prover.time_limit, _AVERAGE_SECONDS)):
-        if "system" not in plain and (longer := with_average(plain, extended)):
-            return [longer, plain]
-    return [plain]
+        longer = "" if "system" in plain else with_average(plain, extended)
+        return ([plain], longer) if isinstance(longer, str) else ([longer, plain], "")
+    return [plain], "the search for them failed, or ran out of time"
 
 
 def _open(prover: Searched, conjecture: Conjecture, outcome: Outcome) -> Proof:

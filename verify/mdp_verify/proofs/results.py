@@ -71,9 +71,11 @@ class Proofs(list[Proof]):
         model: ModelData,
         certificate: Certificate | None,
         notes: Iterable[str] = (),
+        lacking: str = "",
     ):
         super().__init__(outcomes)
         self.certificate, self.notes, self._words = certificate, tuple(notes), Words(model)
+        self._lacking = lacking  # of Sennott's conditions
 
     def __bool__(self) -> bool:
         """True if there is a property, and each is proved."""
@@ -109,7 +111,10 @@ class Proofs(list[Proof]):
 
         Conditions on the parameters are given as `assume` takes them.
         """
-        return average(self._words, self.theorems[0]) if self.theorems else None
+        if not self.theorems:
+            return None
+        found = average(self._words, self.theorems[0])
+        return f"{found}: {self._lacking}" if self._lacking and found != "proved" else found
 
     @property
     def lemmas(self) -> list[str]:
@@ -129,6 +134,8 @@ class Proofs(list[Proof]):
         lines += ["", self.scope]
         if self.criteria:
             lines.append(self.criteria.replace("This holds", "What is proved holds"))
+        if self._lacking and self.average not in (None, "proved"):
+            lines.append(f"Of Sennott's conditions: {self._lacking}.")
         lines += ["Lemmas:"] * bool(self.lemmas) + [f"  {lemma}" for lemma in self.lemmas]
         if any("G(" in lemma for lemma in self.lemmas):
             lines.append("G is the value of ordering nothing.")

@@ -26,16 +26,22 @@ Part = dict[str, Any]  # of a certificate's `average`
 
 def with_average(
     certificate: Certificate, extended: Callable[[Monotone], tuple[Certificate, Part]]
-) -> Certificate | None:
-    """`extended` proves V monotone where it can: a certificate with the lemmas, and the proofs."""
+) -> Certificate | str:
+    """The longer certificate, or which part was not found; nothing, if there is none to seek.
+
+    `extended` proves V monotone where it can: a certificate with the lemmas, and the proofs.
+    """
     checker = SennottConditions(certificate, time_left)
-    if checker.quantity or checker.draw or not (unbounded := checker.unbounded()):
-        return None
-    if not checker.bounded_below(unbounded):
-        return None
+    if not (unbounded := checker.unbounded()) or not checker.bounded_below(unbounded):
+        return ""
+    if checker.quantity or checker.draw:
+        return "they are not sought for a quantity or an unknown law"
     search, helpful = LyapunovSearch(checker), _helpful(checker)
     if not (found := search.find([], asking=False) or search.find(helpful, asking=True)):
-        return None
+        return (
+            "no polynomial Lyapunov function was found. The system may be unstable; or a cost may "
+            "be no polynomial"
+        )
     drift, asked = found
     given = _needed(checker, [], [*helpful, *asked], checker.check_drift, drift)
     known = _monotone(checker)
@@ -53,7 +59,9 @@ def with_average(
         free = (own for monotone in choices[1:] for own in references(monotone, asking=False))
         asks = (own for monotone in choices for own in references(monotone, asking=True))
         if not (best := next(free, None) or min(asks, key=lambda own: len(own[1]), default=None)):
-            return None
+            return (
+                "there is a Lyapunov function, but no reference state was found to bound the values"
+            )
     reference, more = best
     added = {x: sign for x, sign in reference["monotone"].items() if x not in known}
     proof = drift | reference

@@ -158,7 +158,7 @@ def _terms(words: Notation, operators: Sequence[Cases]) -> str:
     """How to read an identity."""
     text = (
         " In each case, every $L$ is used where it holds, and no weight, remainder or difference "
-        "in square brackets on the right is negative. A factor on the left is positive."
+        "in square brackets on the right is negative. Any factor on the left is positive."
     )
     if words.reading.draw:
         draw = words.math(words.reading.draw)
