@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy import sparse
 
 from mdp_core.model import MDP
-from mdp_core.model.caps import variable_caps
 from mdp_core.model.occupancy import Visits
 from mdp_core.runtime.errors import InputError
-from mdp_core.solvers.results.marginal import Marginal, caps_on, owners_of
+from mdp_core.solvers.results.marginal import Marginal, caps_on, is_truncated, owners_of
 from mdp_core.truncation.boundary import shares_at_caps
 
 
@@ -22,11 +22,18 @@ class RunOccupancy(NamedTuple):
     rows: dict[MDP, slice]
     time: sparse.csr_array
 
-    def _at_caps(self) -> dict[str, float]:
+    def _at_caps(self, wider: Any) -> dict[str, float]:
         time = self.time.sum(axis=0)
         each = {x: (x, x.row_state, x.row_action, time[own]) for x, own in self.rows.items()}
         visits = (Visits(*each[arm], k) for k, arm in enumerate(self.arms))
-        return shares_at_caps(self.model, visits).mass if variable_caps(self.model) else {}
+        return shares_at_caps(self.model, visits, wider).mass
+
+    def _cycle(self) -> float:
+        """A run that no chance moves takes each of its rows once in a cycle."""
+        durations = (x.clock.durations for x in self.model.components if x.clock)
+        longest = max((own.max() for own in durations if own is not None), default=1.0)
+        rows = (self.time > 0).sum(axis=1)
+        return float(np.max(rows * longest * len(self.arms) / self.time.sum(axis=1)))
 
     def marginal(self, variable: str, withheld: str | None, check_caps: bool) -> Marginal:
         whole = owners_of(self.model, variable)
@@ -43,5 +50,7 @@ class RunOccupancy(NamedTuple):
             (arm.states.column(name, arm.row_state), self.time[:, self.rows[arm]])
             for arm, name in names.items()
         )
-        caps = caps_on(self.model, whole, self._at_caps()) if check_caps else {}
-        return Marginal.of(variable, parts, simulated=True, withheld=withheld, **caps)
+        more = {"simulated": True, "withheld": withheld, "cycle": self._cycle()}
+        if check_caps and is_truncated(self.model):
+            more |= caps_on(self.model, whole, self._at_caps, None)
+        return Marginal.of(variable, parts, **more)

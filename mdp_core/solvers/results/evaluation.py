@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from mdp_core.linalg.poisson import Chain, Occupancy
 from mdp_core.model import Model
-from mdp_core.model.caps import variable_caps
+from mdp_core.model.caps import caps_of
+from mdp_core.model.counts import CountStates
+from mdp_core.model.multisets import Multisets
 from mdp_core.model.occupancy import Visits
 from mdp_core.model.states import State
 from mdp_core.operators.bellman import Bellman, bellman
@@ -28,7 +30,7 @@ from mdp_core.runtime.limits import require_memory
 from mdp_core.runtime.numbers import EPS, Ints, Vector
 from mdp_core.solvers.criteria import Criterion
 from mdp_core.solvers.criteria.occupancy import occupancy
-from mdp_core.solvers.results.marginal import Marginal, caps_on, owners_of
+from mdp_core.solvers.results.marginal import Marginal, caps_on, is_truncated, owners_of
 from mdp_core.solvers.results.natural_order import natural_order
 from mdp_core.solvers.results.policy import PolicyTable
 from mdp_core.solvers.results.pomdp_bounds import PomdpBounds, one_side
@@ -412,15 +414,53 @@ class Evaluation(Tabled):
     def distribution(self, variable: str, *, check_caps: bool = True) -> Marginal:
         """The long-run law of a state variable. Among arms, `age` is that of an arm picked at
         random, and `age_0` the first arm's. The law is found again at larger caps, to judge it."""
-        names, mass = owners_of(self.model, variable), self.stationary[None]
-        parts = ((self.model.states.column(name), mass) for name in names)
-        if not (check_caps and variable_caps(self.model)):
-            return Marginal.of(variable, parts)
+        self._require_law(variable, check_caps)
+        names = owners_of(self.model, variable)
+        parts, more = self._law_parts(names), dict[str, Any](rounding=self._law_rounding())
+        if check_caps and is_truncated(self.model):
+            larger = at_larger_caps(self, 2) or at_larger_caps(self, 1)
+            more |= caps_on(self.model, names, self._time_at_caps, larger and larger.model)
+            more["larger"] = larger and larger.distribution(variable, check_caps=False)
+        return Marginal.of(variable, parts, **more)
+
+    def _require_law(self, variable: str, check_caps: bool) -> None:
+        """Refuse where the listed chain's long run is not that of the process itself."""
+        states = self.model.states
+        if getattr(self.criterion, "goal", None) is not None:
+            raise InputError("The process ends at its goal, so it has no long-run law.")
+        if check_caps and self.untruncated is not None and not caps_of(self.model):
+            raise InputError(
+                "An uncapped result lists only some of the states. Leave out uncapped: the law is "
+                "then judged at larger caps."
+            )
+        if isinstance(states, CountStates):
+            if check_caps and is_truncated(states.model):
+                raise InputError(
+                    "The caps cannot be judged on the counts. Ask the whole solution for an arm's "
+                    "variable; or, for the capped model's own law, give check_caps=False."
+                )
+        elif isinstance(states, Multisets):
+            raise InputError("These states are sorted, and no arm's. Ask the whole solution.")
+        if any(getattr(own, "interpolated", False) for own in self.model.factors):
+            beliefs: Any = getattr(self.model, "beliefs", None)
+            is_visible = beliefs is not None and variable in beliefs.fields[: len(beliefs.seen[0])]
+            if not (is_visible and hasattr(self, "played")):
+                raise InputError(
+                    f"The law of {variable} would be that of the grid of beliefs, and not of the "
+                    "hidden chain. Add a cost part that is 1 where the event holds."
+                )
+
+    def _law_parts(self, names: list[str]) -> list[tuple[np.ndarray, Vector]]:
+        return [(self.model.states.column(name), self.stationary[None]) for name in names]
+
+    def _law_rounding(self) -> float:
+        if hasattr(self, "played") or self._occupancy.tails:
+            return 0.0
+        return float(1e3 * EPS * self._occupancy.mass.max())
+
+    def _time_at_caps(self, wider: Model | None) -> dict[str, float]:
         visits = Visits.of(self.model, self.policy.table, self.stationary)
-        caps = caps_on(self.model, names, shares_at_caps(self.model, [visits]).mass)
-        if caps and (larger := at_larger_caps(self, 2) or at_larger_caps(self, 1)):
-            caps["larger"] = larger.distribution(variable, check_caps=False)
-        return Marginal.of(variable, parts, **caps)
+        return shares_at_caps(self.model, [visits], wider).mass
 
     def _mean(self, values: Vector) -> float:
         mass, _, tails = self._occupancy

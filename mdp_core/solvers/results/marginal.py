@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -12,11 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import stdtrit
 
-from mdp_core.model.caps import variable_caps
+from mdp_core.model.caps import caps_of, holding_tails, variable_caps, with_larger_caps
+from mdp_core.runtime.context import setting
 from mdp_core.runtime.display import Facts, Table, Tabled, number_text
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
-from mdp_core.truncation.boundary import ends_of
+from mdp_core.truncation.boundary import Ends, ends_of
 from mdp_core.truncation.effect import MATTERS
 
 if TYPE_CHECKING:
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _HIDDEN = 50  # tuned: the mass that may lie beyond a cap, for each unit at it
 _MOST_RUNS = 0.9  # tuned: the share of the runs that must meet an event, for it to have an interval
+_WIDER = 0.1  # tuned: the share by which the caps are raised, to see which variables they stop
 _ROUNDING = 1e-12
 
 
@@ -39,19 +42,52 @@ def owners_of(model: Any, variable: str) -> list[str]:
     raise InputError(f"{variable!r} is no state variable; there are: {listed}.")
 
 
-def caps_on(model: Any, variables: Iterable[str], mass: Mapping[str, float]) -> dict[str, Any]:
-    """The fields of a `Marginal` that say how caps truncate it. `mass` is the time at each."""
-    caps = variable_caps(model)
-    if not caps or (model.origin is not None and model.origin.family.keep_caps):
-        return {}
-    tops = []
-    for variable in caps.keys() & set(variables):
+def is_truncated(model: Any) -> bool:
+    """Whether it has caps or cut laws that stand for more."""
+    return not (model.origin is not None and model.origin.family.keep_caps) and bool(caps_of(model))
+
+
+def _wider(model: Any) -> Any:
+    """The model at slightly larger caps; None if it cannot be made."""
+    for hold_tails in (False, True):
+        try:
+            with warnings.catch_warnings(action="ignore"), setting(holding_tails, hold_tails):
+                return with_larger_caps(model, _WIDER)
+        except Exception:  # too large; or the family fails there
+            continue
+    return None
+
+
+def _stops(model: Any, variables: Iterable[str], wider: Any) -> Ends:
+    """A cap stops any variable whose range grows with it, and not only the one that it names."""
+    caps, places = variable_caps(model), {}
+    for variable in variables:
         k, name = model.states.owners[variable]
-        tops.append(ends_of(model.factors[k].states, name, caps[variable].value).top)
+        places[id(model.factors[k]), name] = k, name, caps.get(variable)
+    found = [Ends(-np.inf, np.inf)]
+    for k, name, cap in places.values():
+        own = model.factors[k].states
+        if not all(isinstance(x, Real) for x in set(own.column(name).tolist())):
+            continue
+        if cap is not None:
+            found.append(ends_of(own, name, cap.value))
+        if wider is not None:
+            found.append(ends_of(own, name, 0, wider.factors[k].states))
+    return Ends(float(max(x.floor for x in found)), float(min(x.top for x in found)))
+
+
+def caps_on(
+    model: Any, variables: Iterable[str], mass: Callable[[Any], Mapping[str, float]], wider: Any
+) -> dict[str, Any]:
+    """The fields of a `Marginal` that say how caps truncate it. `wider` is the model at larger
+    caps, if that is at hand; `mass` finds from it the time at each cap."""
+    wider = _wider(model) if wider is None else wider
+    if wider is not None and wider.states.variables != model.states.variables:
+        wider = None
     return {
-        "caps": tuple(sorted({cap.parameter for cap in caps.values()})),
-        "top": float(min(tops, default=np.inf)),
-        "at_caps": max(mass.get(variable, 0.0) for variable in caps),
+        "caps": tuple(sorted({cap.parameter for cap in caps_of(model).values()})),
+        "stops": _stops(model, variables, wider),
+        "at_caps": max(mass(wider).values(), default=0.0),
     }
 
 
@@ -60,7 +96,8 @@ class Marginal(Tabled):
     """The share of time, `probabilities`, that a variable has each of its `values`.
 
     A simulated one has 95% intervals, from its runs. `tail` and `quantile` refuse an answer that
-    a declared cap may have changed by over 0.1%, or by more than its interval.
+    a declared cap or a cut law may have changed by over 0.1%, or by more than its interval; and so
+    does `probabilities`, by 0.1% of the whole.
     """
 
     variable: str
@@ -69,9 +106,11 @@ class Marginal(Tabled):
     simulated: bool = False
     withheld: str | None = None
     caps: tuple[str, ...] = ()  # the parameters
-    top: float = np.inf  # at which a cap stops the variable
+    stops: Ends = Ends(-np.inf, np.inf)  # noqa: RUF009
     at_caps: float = 0.0  # the share of time at any cap
     larger: Marginal | None = field(default=None, repr=False)  # the same, at larger caps
+    rounding: float = 0.0  # of each share, if the small ones have not kept their digits
+    cycle: float = 0.0  # the share of a run that one cycle through its states may take
 
     @classmethod
     def of(cls, variable: str, parts: Iterable[tuple[np.ndarray, Any]], **more: Any) -> Marginal:
@@ -93,7 +132,22 @@ class Marginal(Tabled):
 
     @cached_property
     def probabilities(self) -> Vector:
+        doubt, spread = self._doubt_by_value
+        if (doubt > max(0.5 * MATTERS, spread.max())).any():
+            raise self._refusal(f"The law of {self.variable}")
         return np.asarray(self.shares.mean(axis=0))
+
+    @cached_property
+    def _doubt_by_value(self) -> tuple[Vector, Vector]:
+        """By how much the caps may have moved each probability, and half of its interval."""
+        runs, mean = len(self.shares), self.shares.mean(axis=0)
+        spread = np.zeros(len(mean))
+        if runs > 1:
+            spread = stdtrit(runs - 1, 0.975) * self.shares.std(axis=0, ddof=1) / runs**0.5
+        if self.larger is None:
+            return np.full(len(mean), _HIDDEN * self.at_caps), spread
+        there = dict(zip(self.larger.values.tolist(), self.larger.shares[0], strict=True))
+        return np.abs(mean - [there.get(x, 0) for x in self.values.tolist()]), spread
 
     def _require_numbers(self) -> None:
         if not all(isinstance(x, Real | np.bool_) for x in self.values):
@@ -120,8 +174,10 @@ class Marginal(Tabled):
         half = np.ones(len(mean))
         if runs > 1 and not self.withheld:
             half = stdtrit(runs - 1, 0.975) * tails.std(axis=0, ddof=1) / runs**0.5
+            half[np.ptp(tails, axis=0) <= _ROUNDING] = self.cycle  # a run may end within one
             met = ((tails > 0) & (tails < 1 - _ROUNDING)).mean(axis=0)
             half[met < _MOST_RUNS] = 1
+            half = half.clip(max=1)
         half[[0, -1]] = 0
         # A tail falls as the value rises, so a neighbour's end bounds it too.
         sure = half < 1
@@ -138,11 +194,22 @@ class Marginal(Tabled):
     def _is_sound(self, x: Any) -> Any:
         lower, upper = self._ends[:, np.searchsorted(self.values, x, "right")]
         allowed = np.maximum(0.5 * MATTERS * upper, (upper - lower) / 2)
-        return (np.asarray(x) < self.top) & (self._doubt(x) <= allowed + _ROUNDING * 1e-3)
+        inside = (self.stops.floor <= np.asarray(x)) & (np.asarray(x) < self.stops.top)
+        return inside & (self._doubt(x) <= allowed) & self._has_digits(x)
+
+    def _has_digits(self, x: Any) -> Any:
+        self._require_numbers()
+        summed = len(self.values) - np.searchsorted(self.values, x, "right")
+        return self.rounding * summed <= 0.5 * MATTERS * self._above(x)[0]
 
     def _refusal(self, what: str) -> InputError:
+        moves = (
+            "lower the tail at which a law is cut" if name == "tail" else f"raise {name}"
+            for name in self.caps
+        )
+        remedy = " and ".join(moves)
         return InputError(
-            f"{what} may depend on the cap. Raise {' and '.join(self.caps)}; or, for the capped "
+            f"{what} may depend on the cap. {remedy[:1].upper()}{remedy[1:]}; or, for the capped "
             "model's own law, give check_caps=False (--keep-caps)."
         )
 
@@ -150,6 +217,8 @@ class Marginal(Tabled):
         """The chance that the variable exceeds x."""
         if not isinstance(x, Real) or x != x:
             raise InputError(f"A tail begins at a number, not at {x!r}.")
+        if not self._has_digits(x):
+            raise InputError(f"The chance that {self.variable} exceeds {x} is lost in rounding.")
         if not self._is_sound(x):
             raise self._refusal(f"The chance that {self.variable} exceeds {x}")
         return float(self._above(x).mean())
@@ -175,7 +244,7 @@ class Marginal(Tabled):
         else:
             moved = (self._least_with(tails + x * self._doubt(found), level) for x in (-1, 1))
             is_sound = self._is_sound(found) or all(x == found for x in moved)
-        if not is_sound or found >= self.top:
+        if not is_sound or not self.stops.floor < found < self.stops.top:
             raise self._refusal(f"The {level} quantile of {self.variable}")
         return found
 
@@ -183,11 +252,16 @@ class Marginal(Tabled):
         """The values that a simulation cannot rule out as the quantile, at 95%."""
         self.quantile(level)
         lower, upper = (self._least_with(own, level) for own in self._ends)
-        return lower, np.inf if upper >= self.top else upper
+        floor, top = self.stops
+        return -np.inf if lower <= floor else lower, np.inf if upper >= top else upper
 
     def _columns(self) -> dict[str, np.ndarray]:
-        columns = {"value": self.values, "probability": self.probabilities}
+        mean, (doubt, spread) = self.shares.mean(axis=0), self._doubt_by_value
+        known = doubt + self.rounding <= np.maximum(0.5 * MATTERS * mean, spread)
+        columns = {"value": self.values, "probability": np.where(known, mean, np.nan)}
         if all(isinstance(x, Real) for x in self.values):
+            stopped = (self.values <= self.stops.floor) | (self.values >= self.stops.top)
+            columns["probability"][stopped] = np.nan
             tails = {"tail": self._tails.mean(axis=0)}
             tails |= (
                 dict(zip(("lower", "upper"), self._ends, strict=True)) if self.simulated else {}
@@ -197,7 +271,7 @@ class Marginal(Tabled):
         return columns
 
     def to_frame(self) -> pd.DataFrame:
-        """Each value's probability and tail. A tail that a cap may have changed is missing."""
+        """Each value's probability and tail. One that a cap may have changed is missing."""
         import pandas as pd
 
         return pd.DataFrame(self._columns())

@@ -100,6 +100,29 @@ class SymmetricSolution(Solution):
 
         return shares_at_caps(model, visits(), larger)
 
+    def _law_parts(self, names: list[str]) -> list[tuple[np.ndarray, Vector]]:
+        """Among identical components, one picked at random has each sorted place equally often."""
+        multisets, owners = self._multisets, dict(map(self.model.states.owners.__getitem__, names))
+        if any(0 < len(owners.keys() & group) < len(group) for group in multisets.groups):
+            raise InputError(
+                f"This solution counts identical arms together. Ask for {owners.popitem()[1]!r}, "
+                "which is over all the arms."
+            )
+        places, found = multisets.places(np.arange(multisets.size)), []
+        for k, name in owners.items():
+            column = self.model.states.factors[k].column(name)  # type: ignore[attr-defined]
+            mass = np.bincount(places[:, k], self.lumped.stationary, len(column))
+            found.append((column, mass.astype(float)[None]))
+        return found
+
+    def _law_rounding(self) -> float:
+        return self.lumped._law_rounding()
+
+    def _time_at_caps(self, wider: Model | None) -> dict[str, float]:
+        """Under a discount `shares` are not of the long run, so they vouch for nothing."""
+        mass = self.shares(wider).mass
+        return mass if self.is_average else dict.fromkeys(mass, 1.0)
+
     def average(self, quantity: Any) -> float:
         is_part = isinstance(quantity, str) and quantity in self.model.parts
         return self.lumped.average(quantity) if is_part else super().average(quantity)
