@@ -89,7 +89,7 @@ class _Map:
         rank, column = rule.rank[0, lines].max(axis=1), rule.rank[0, lines].argmax(axis=1)
         rest = arms.best_rows(arms.cost, arms.action == rule.rest[lines][arms.state])
         act = arms.best_rows(arms.cost, arms.action == rule.action[first, column][arms.state])
-        self.budget, self.is_served = float(model.capacity[0] // rule.uses[0, 0]), rank >= 0
+        self.budget, self.is_served = float(model.capacity[0] / rule.uses[0, 0]), rank >= 0
         _, self.level = np.unique(-rank, return_inverse=True)
         self.levels = sp.csr_array((self.is_served * 1.0, (self.level, states)))
         self.moves = sp.csr_array(arms.moves[np.append(rest, act)].T)
@@ -100,6 +100,13 @@ class _Map:
         asked = self.levels @ mass
         left = self.budget - (np.cumsum(asked, axis=0) - asked)
         return np.clip(left / np.maximum(asked, 1e-300), 0, 1)
+
+    def splits_a_tie(self, mass: np.ndarray) -> bool:
+        """Whether the budget runs out among arms of one rank that are in different states."""
+        share, asked = self.shares(mass), self.levels @ mass
+        held = self.levels @ (mass > _NUDGE * mass.sum(axis=0))
+        served, rest = share * asked, (1 - share) * asked
+        return bool(((held > 1) & (np.minimum(served, rest) > _NUDGE * mass.sum(axis=0))).any())
 
     def __call__(self, mass: np.ndarray) -> tuple[np.ndarray, Vector]:
         acts = mass * self.shares(mass)[self.level] * self.is_served[:, None]
@@ -124,8 +131,11 @@ def _starts(arms: Population) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _long_run(step: _Map, mass: np.ndarray, scale: float) -> tuple[Vector, float]:
-    """Each start's mean cost, and its doubt. A smooth window hides an unfinished cycle."""
+def _long_run(step: _Map, mass: np.ndarray, scale: float) -> tuple[Vector, float, bool]:
+    """Each start's mean cost, its doubt, and whether ties are still being split.
+
+    A smooth window hides an unfinished cycle.
+    """
     steps, before, doubt = _FIRST_STEPS, np.full(mass.shape[1], np.inf), np.inf
     while doubt > _ATTAINS * scale / 4 and steps <= _MOST_STEPS:
         total, window = np.zeros(mass.shape[1]), np.hanning(steps) ** 2
@@ -135,7 +145,10 @@ def _long_run(step: _Map, mass: np.ndarray, scale: float) -> tuple[Vector, float
         doubt, before, steps = float(np.abs(total - before).max()), total, 2 * steps
         if np.isfinite(doubt) and steps * step.moves.nnz * _STARTS > _MOST_WORK:
             break
-    return before, doubt
+    is_tied = False
+    for _ in range(_FIRST_STEPS):
+        is_tied, mass = is_tied or step.splits_a_tie(mass), step(mass)[0]
+    return before, doubt, is_tied
 
 
 def _radius(step: _Map, arms: Population, point: Vector) -> float | None:
@@ -174,8 +187,14 @@ def mean_field(model: ModelLike, policy: Priority | None = None) -> MeanField:
         np.abs(after[:, 0] - point).sum() <= 1e-6 * point.sum() and cost - least <= _ATTAINS * scale
     )
     radius = _radius(step, arms, point) if is_fixed else None
-    costs, doubt = _long_run(step, _starts(arms), scale)
+    costs, doubt, is_tied = _long_run(step, _starts(arms), scale)
     verdict, reason = _verdict((costs - least) / scale, doubt / scale, bool(is_fixed), radius)
+    # Where the bound is attained, both actions are optimal in the tied states, so no order matters.
+    if is_tied and not verdict and not policy.rule.random_ties:
+        raise InputError(
+            "The policy gives ties between states to the first arm, so the numbers in each state "
+            "do not decide its course. Give the states different scores, or random_ties=True."
+        )
     fixed = [laws[kind] for kind in arms.kind[arms.offset]] if is_fixed else None
     gap = float(costs[0] - least) / (abs(least) or scale)
     return MeanField(

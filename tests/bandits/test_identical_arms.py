@@ -120,3 +120,23 @@ def test_with_a_slack_budget_the_constrained_bound_is_the_optimum():
     table = sm.compare(model, {}, subject_to={"energy": 0.6})
 
     assert table["bound"].gain == pytest.approx(table["optimal"].gain, rel=1e-6)
+
+
+def test_the_mean_field_shares_only_ties_that_are_broken_at_random():
+    model = sm.Coupled([sensor(0.8, 6)] * 3, [sm.Budget(["send"], at_most=1)])
+    fair, first = (
+        sm.policies.Priority(model, [np.ones(6)] * 3, random_ties=x) for x in (True, False)
+    )
+
+    assert sm.mean_field(model, fair).gain == pytest.approx(sm.evaluate(model, fair).gain)
+    with pytest.raises(sm.InputError, match="ties between states"):
+        sm.mean_field(model, first)
+
+
+def test_the_mean_field_keeps_what_a_weight_leaves_of_the_budget():
+    arms = [sensor(0.8, 12)] * 6
+    weighted = sm.mean_field(sm.Coupled(arms, [sm.Budget({"send": 2}, at_most=3)]))
+    doubled = sm.mean_field(sm.Coupled(arms * 2, [sm.Budget(["send"], at_most=3)]))
+
+    assert weighted.asymptotically_optimal is True
+    assert 2 * weighted.gain == pytest.approx(doubled.gain)
