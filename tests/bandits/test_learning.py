@@ -182,3 +182,21 @@ def test_the_command_writes_the_curves_and_the_figure(cli, tmp_path):
     assert {row["quantity"] for row in rows} == {"regret", "success[0]", "success[1]"}
     assert len((tmp_path / "regret.csv").read_text().splitlines()) == len(rows) + 1
     assert (tmp_path / "regret.png").stat().st_size > 10_000
+
+
+def test_regret_is_not_measured_from_the_optimum_of_a_files_discount(tmp_path):
+    (path := tmp_path / "slow.mdp").write_text(
+        "discount: 0.1\nvalues: cost\nstates: 2\nactions: stay go\nstart: 1 0\n"
+        "T: stay identity\nT: go\n0 1\n0 1\nR: stay : 0 : * 1\nR: go : 0 : * 5\n"
+    )
+
+    with pytest.raises(sm.InputError, match="states a discount"):
+        learning.regret(sm.read_pomdp(path), {"go": lambda s: "go"}, steps=20, runs=2)
+
+
+def test_the_command_drops_no_learner_in_silence(cli):
+    flags = ["--learner", "optimal", "--learner", "q_learning", "--steps", "9", "--workers", "1"]
+
+    done = cli("learn", f"{__file__}:channels", *flags)
+
+    assert "optimal cannot be named" in done.stderr

@@ -13,6 +13,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.sparse.csgraph import connected_components
 
 from mdp_core.model import MDP, Model
+from mdp_core.model.stated_discount import stated_discount
 from mdp_core.model.states import Action, State
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints, Vector
@@ -31,6 +32,11 @@ def require_observable(model: Model, what: str) -> None:
         raise InputError(f"{what} needs a model that lists its states, not {type(model).__name__}.")
     if any(getattr(arm, name, None) for arm in arms for name in ("clock", "beliefs")):
         raise InputError(f"{what} is for discrete time, with no hidden state. Write a Policy.")
+    if (stated := stated_discount(model)) is not None:
+        raise InputError(
+            f"{stated.place}: {what} is for the average cost, and the file states a discount. Read "
+            "it with discount=None (--set discount=none)."
+        )
     if model.is_joint and getattr(model, "shared", None) is not None:
         raise InputError(f"{what} takes no shared state. Build the system as one model.")
 

@@ -57,7 +57,12 @@ def command(
     system, learners = load_model(model, sets, params), dict[str, Any]()
 
     def named(name: str) -> Any:
-        return comparisons.named_policies(model, system, [name], False).get(name)
+        if name not in (found := comparisons.named_policies(model, system, [name], False)):
+            raise sm.InputError(
+                f"{name} cannot be named here. With no --planner, the optimum is the planner and "
+                "the reference, where the model fits."
+            )
+        return found[name]
 
     plan = named(planner) if planner else None
     for name in learner or _MODEL_BASED:
@@ -67,8 +72,8 @@ def command(
             learners[name] = partial(
                 vars(sm.learning)[name], unknown=_ranges(unknown), planner=plan
             )
-        elif (own := vars(sm.learning)[name] if name in _MODEL_FREE else named(name)) is not None:
-            learners[name] = own
+        else:
+            learners[name] = vars(sm.learning)[name] if name in _MODEL_FREE else named(name)
     with sm.Executor(workers, scheduler=scheduler) as executor, users_code(model):
         found = sm.learning.regret(
             system, learners, reference=plan, steps=steps, runs=runs, seed=seed, executor=executor
