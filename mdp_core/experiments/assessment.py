@@ -6,18 +6,20 @@ import inspect
 import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from numbers import Real
 from operator import sub
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
 
 from mdp_core.bandits import Relaxation, relaxed_bound
 from mdp_core.bandits.arm_criterion import ArmCriterion
 from mdp_core.bandits.policies import Independent
 from mdp_core.bandits.policies.interface import NoTable
 from mdp_core.bandits.policies.schedulers import Scheduler
-from mdp_core.bandits.relaxation.constrained import constrained_bound, optimised_parts
+from mdp_core.bandits.relaxation.constrained import Priced, constrained_bound, optimised_parts
 from mdp_core.experiments.comparison import Comparison, ComparisonRow
 from mdp_core.experiments.simulation.driver import simulated
 from mdp_core.experiments.simulation.experiment import Length
@@ -27,7 +29,7 @@ from mdp_core.experiments.simulation.system import System
 from mdp_core.model import Coupled, Model
 from mdp_core.model.caps import caps_of
 from mdp_core.model.kinds import ModelLike, relaxed
-from mdp_core.problem import OpenCaps, built, require_options, with_stated_discount
+from mdp_core.problem import OpenCaps, Problem, built, require_options, with_stated_discount
 from mdp_core.problem.options import given_options
 from mdp_core.reductions.derived import repriced
 from mdp_core.reductions.symmetry import counting_work, suits_counts
@@ -38,8 +40,10 @@ from mdp_core.solvers.pomdp.arms import has_hidden_chain
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.solvers.results.policy import PolicyMaker
 from mdp_core.solvers.solve import evaluate, solve
-from mdp_core.truncation.cap_rules import unmeasured
+from mdp_core.truncation import choose_caps, measure
+from mdp_core.truncation.boundary import Shares
 from mdp_core.truncation.effect import NO_CAPS, Truncation
+from mdp_core.truncation.larger_caps import Reading
 
 if TYPE_CHECKING:
     from mdp_core.experiments.sweeps import Executor
@@ -49,6 +53,36 @@ ACTIONS_PER_STATE = 200  # beyond this, joint actions count against the limit on
 _COUNTING = 50_000  # tuned: operations of a backup on counts, for each of `max_states`
 _AT_LIMIT = 1e-6  # relative: a constrained optimum meets its limits to a tenth of this
 Ends = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class _WithinLimits:
+    """The bound under constraints as an `Answer`, which can be found again at larger caps."""
+
+    model: Coupled
+    found: Priced
+    problem: Problem
+    is_optimal: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, model: Coupled, limits: Mapping[str, float], objective: str | None) -> Self:
+        options = {"limits": limits, "objective": objective}
+        problem = Problem(cls.of, model, options, by_arm=True, effort=10)
+        return cls(model, constrained_bound(model, limits, objective), problem)
+
+    def reading(self, base: Self) -> Reading:
+        own = self.found
+        return Reading(np.array([own.bound]), own.shortfall, is_rough=not own.converged)
+
+    def reading_name(self, entry: int) -> str:
+        return "the bound"
+
+    def shares(self, larger: Any) -> Shares:
+        """At the best multipliers. The priced arms have the same rows."""
+        return replace(self.found.relaxation, model=self.model).shares(larger)
+
+    def warm_start(self) -> dict[str, Any]:
+        return {}
 
 
 @dataclass
@@ -131,12 +165,13 @@ class Assessment:
         return ComparisonRow("bound", *ends, not self.uncapped, found.converged, False, effect)
 
     def _within_limits(self, arms: Coupled) -> ComparisonRow:
-        found = constrained_bound(arms, self.limits, self.objective)
+        result, effect = _WithinLimits.of(arms, self.limits, self.objective), None
+        if self.check_caps and self.open_caps:
+            result, _, effect = choose_caps(result)
+        settled = not (effect and effect.matters)
+        effect, found = effect or (measure(result) if self.check_caps else NO_CAPS), result.found
         ends, self.shortfall = (found.bound, found.bound, found.bound), found.shortfall
-        effect = (
-            unmeasured(arms, list, "the bound is under constraints") if self.check_caps else NO_CAPS
-        )
-        return ComparisonRow("bound", *ends, True, found.converged, False, effect)
+        return ComparisonRow("bound", *ends, True, found.converged and settled, False, effect)
 
     def table(self, rows: Iterable[ComparisonRow]) -> Comparison:
         pooled = bool(self.relaxation and self.relaxation.pooled)

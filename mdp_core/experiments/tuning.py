@@ -19,7 +19,8 @@ from mdp_core.experiments.simulation.experiment import Length
 from mdp_core.experiments.simulation.result import Simulation
 from mdp_core.experiments.sweeps.executor import Executor
 from mdp_core.experiments.sweeps.grid import Point, listed_grid
-from mdp_core.model.kinds import ModelLike
+from mdp_core.model.caps import caps_of, with_larger_caps
+from mdp_core.model.kinds import ModelLike, is_listed
 from mdp_core.problem.options import CriterionOptions
 from mdp_core.runtime.display import Facts, Table, Tabled, plain_text
 from mdp_core.runtime.errors import ForbiddenAction, InputError, TruncationWarning, warn
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
 BEST = "best"
 _NO_MEMBER = "the rule gave None"
 _FIRST_RUNS = 5  # tuned: after which the members that are clearly worse are dropped
-_MOST_ROUNDS = 4  # tuned: of ranking again, at the caps that the best member needs
+_MOST_ROUNDS = 8  # tuned: of ranking again, at the caps that the best member needs
+_GROWTH, _MOST_STEPS = 0.5, 12  # tuned: the share by which caps are raised to those, and how often
 _BATCHES = 64  # tuned: tasks for the workers
 
 
@@ -158,15 +160,33 @@ def tune(
             search.relaxation = None
             members, leaders = _ranked(search, rule, points, executor or Executor())
             policy = _member(rule, leaders[0], final)
-            needed = final.evaluated(policy) if final.open_caps else None
-            size = search.finite.n_states if search.finite else math.inf
-            if not (needed and needed.problem and needed.model.n_states > size):
+            row, needed = _at_own_caps(final, search, policy)
+            if needed is None:
                 break
-            ranked = needed.problem.model
-        rows.append(final.exact_row(BEST, needed) if needed else final.row(BEST, policy))
+            ranked = needed
+        else:
+            raise InputError("The best member keeps changing as the caps grow. Set larger caps.")
+        rows.append(row)
     warn_of(rows)
     _warn_of_search(axes, members, leaders)
     return Tuning(leaders[0], policy, final.table(rows), leaders[1:], members)
+
+
+def _at_own_caps(final: Assessment, search: Assessment, policy: Any) -> tuple[ComparisonRow, Any]:
+    """The winner's row; and a model with the caps that it needs, if the search had smaller ones."""
+    if not (final.open_caps and search.finite):
+        return final.row(BEST, policy), None
+    if (found := final.evaluated(policy)) is not None:
+        is_larger = found.model.n_states > search.finite.n_states
+        needed = found.problem.model if found.problem and is_larger else None
+        return final.exact_row(BEST, found), needed
+    row, model = final.row(BEST, policy), search.model
+    for _ in range(_MOST_STEPS if row.truncation.chosen and is_listed(model) else 0):
+        own, wanted = caps_of(model), row.truncation.caps
+        if all(abs(own[x].value) >= abs(wanted[x].value) for x in own.keys() & wanted.keys()):
+            break
+        model = with_larger_caps(model, _GROWTH, only_unset=True)
+    return row, None if model is search.model else model
 
 
 def _member(rule: Callable[..., Any], point: Point, setting: Assessment) -> Any:

@@ -2,6 +2,7 @@
 
 import json
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -109,3 +110,39 @@ def test_the_command(cli, tmp_path):
 
     assert (found["parameters"], found["gain"]) == ({"k": 3}, pytest.approx(10 / 3))
     assert "best: k 3" in cli(*words).stdout
+
+
+class Age(NamedTuple):
+    age: int
+
+
+@sm.family(caps={"age": "cap"})
+def dear(price=200, cap=6):
+    def step(s, action):
+        sent = action == "send"
+        yield 1, Age(1 if sent else min(s.age + 1, cap)), {"age": s.age, "energy": price * sent}
+
+    return sm.build(Age(1), ["wait", "send"], step)
+
+
+def test_simulated_members_are_ranked_at_the_caps_that_the_winner_needs():
+    def threshold(k):
+        return lambda s: "send" if s.age >= k else "wait"
+
+    best = sm.tune(dear, threshold, {"k": [4, 8, 20, 40]}, max_states=0, steps=400, runs=3)
+
+    assert best.parameters == {"k": 20}
+    assert best.gain == pytest.approx(21 / 2 + 200 / 20)
+
+
+@sm.family(caps={"age": "cap"})
+def dear_pair(cap=6):
+    return sm.Coupled([dear(1, cap)] * 2, [sm.Budget(["send"], at_most=1)])
+
+
+def test_the_bound_under_limits_has_its_caps_chosen_or_measured():
+    asked = {"subject_to": {"energy": 0.2}, "max_states": 0}
+
+    assert sm.compare(dear_pair, {}, **asked)["bound"].gain == pytest.approx(11)  # ages 1 to 10
+    with pytest.warns(sm.TruncationWarning, match="The bound"):
+        sm.compare(dear_pair(6), {}, **asked)
