@@ -159,6 +159,7 @@ def _with_plain_ticks(axis: Axis) -> None:
 
     low, high = axis.get_view_interval()
     if 1e-3 <= low < high <= min(1e5, 1e3 * low):
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(5))
+        subs = (1,) if high > 100 * low else (1, 2, 5)  # more would collide in a narrow panel
+        axis.set_major_locator(LogLocator(subs=subs) if high > 5 * low else MaxNLocator(5))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.6g}"))
         axis.set_minor_formatter(NullFormatter())

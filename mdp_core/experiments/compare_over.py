@@ -96,6 +96,10 @@ def gap_table(table: pd.DataFrame) -> pd.DataFrame:
             return None
         if str(row.get("limits")).startswith("breaks"):
             return row["limits"]
+        found = number(row, to, rows)
+        return f"{found}, {row['limits']}" if "may break" in str(row.get("limits")) else found
+
+    def number(row: dict[str, Any], to: str | None, rows: dict[str, Any]) -> object:
         gap = row.get(f"gap_to_{to}", math.nan)
         doubt = 0 if row["exact"] else max(row["upper"] - row[answer], row[answer] - row["lower"])
         if to is None or row["policy"] in REFERENCES or math.isnan(gap):

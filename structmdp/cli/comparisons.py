@@ -1,5 +1,6 @@
 """What the commands that play policies share: policies by name, flags, and tables."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -77,6 +78,12 @@ def write_frame(frame: "pd.DataFrame", path: Path) -> None:
     from mdp_core.io.result_tables import write_table
 
     write_table(path, list(frame.columns), cells_of(frame))
+
+
+def short_names(policies: Iterable[str]) -> dict[str, str]:
+    """For print, each `file.py:name` as its name, unless two would be alike."""
+    names = {x: x.rpartition(":")[2] if ".py:" in x else x for x in policies}
+    return names if len({*names.values()}) == len(names) else {x: x for x in names}
 
 
 def percent(gap: float | None) -> str | None:

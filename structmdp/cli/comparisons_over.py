@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 import structmdp as sm
-from structmdp.cli.comparisons import cells_of, named_policies, require_outputs, write_frame
+from structmdp.cli.comparisons import (
+    cells_of,
+    named_policies,
+    require_outputs,
+    short_names,
+    write_frame,
+)
 from structmdp.cli.grids import grid_of, resumable
 from structmdp.cli.loading import (
     fit_to_defaults,
@@ -53,16 +59,17 @@ class Outputs:
     def write(self, frame: "pd.DataFrame") -> None:
         from mdp_core.experiments.compare_over import gap_table
 
+        labels = short_names(frame["policy"]) | self.drawing["labels"]
         if self.table:
-            own = gap_table(frame) if self.table.suffix.lower() == ".tex" else frame
-            write_frame(own, self.table)
+            is_printed = self.table.suffix.lower() == ".tex"
+            write_frame(
+                gap_table(frame).rename(columns=labels) if is_printed else frame, self.table
+            )
         if self.plot:
             from mdp_figures import comparison_plot, save
 
-            names = {x: x.rpartition(":")[2] for x in frame["policy"] if ".py:" in x}
-            names = names if len({*names.values()}) == len(names) else {}
-            drawing = self.drawing | {"labels": names | self.drawing["labels"]}
-            save(comparison_plot(frame, **drawing), self.plot, width=self.width)
+            figure = comparison_plot(frame, **self.drawing | {"labels": labels})
+            save(figure, self.plot, width=self.width)
 
 
 def compare_on_grid(

@@ -255,3 +255,14 @@ def test_the_command_writes_rows_gaps_and_a_figure(cli, tmp_path):
     assert gap == pytest.approx(rows[-1]["gain"] / rows[-2]["gain"] - 1)
     assert rf"{100 * gap:.2f}\%" in (tmp_path / "a.tex").read_text(encoding="utf-8")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.pdf", "a.tex"]
+
+
+def test_a_table_of_gaps_says_that_a_limit_may_be_broken():
+    from mdp_core.experiments.compare_over import gap_table
+
+    coin = {"coin": lambda age: {"send": 0.3, "wait": 0.7}}
+    how = {"subject_to": {"energy": 0.3}, "max_states": 0, "steps": 500, "executor": sm.Executor()}
+
+    table = sm.compare_over(sure, {"cap": [20]}, coin, **how)
+
+    assert gap_table(table)["coin"][0].endswith(", may break energy")
