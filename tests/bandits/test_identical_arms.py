@@ -140,3 +140,15 @@ def test_the_mean_field_keeps_what_a_weight_leaves_of_the_budget():
 
     assert weighted.asymptotically_optimal is True
     assert 2 * weighted.gain == pytest.approx(doubled.gain)
+
+
+def test_the_table_of_a_policy_on_counts_numbers_the_joint_actions(monkeypatch, tmp_path):
+    monkeypatch.setattr("mdp_core.solvers.results.counted.LIFTED_AT_ONCE", 1)
+    model = cycling(11)
+    best, states = sm.solve(model), range(0, 3**11, 997)
+
+    sm.save_solution(best, tmp_path / "counts.npz")
+    loaded = sm.load_solution(tmp_path / "counts.npz")
+
+    assert "vectors of counts" in best.method
+    assert [loaded.policy.at(s) for s in states] == [best.policy.at(s) for s in states]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,18 +32,43 @@ def _joint_actions(counts: Counts, places: Ints, actions: Ints) -> Ints:
     return np.where(acts, counts.active, 1 - counts.active)
 
 
+def _words(actions: Ints) -> np.ndarray:
+    """Joint actions as strings of bits, which sort in dictionary order."""
+    packed = np.ascontiguousarray(np.packbits(actions.astype(bool), axis=1))
+    return packed.view(f"S{packed.shape[1]}").ravel()
+
+
+class _JointPolicy(Lifted):
+    """Each joint state's action, by its number among the joint actions; these are listed for it."""
+
+    def __init__(self, counts: Counts, policy: Ints):
+        super().__init__(counts.states, policy)
+        self.counts, self.dtype = counts, np.dtype(np.int64)
+
+    @cached_property
+    def _listed(self) -> np.ndarray:
+        return _words(self.multisets.model.action_table)
+
+    def at_places(self, places: Ints) -> Ints:
+        chosen = _joint_actions(self.counts, places, self.values[self.multisets.numbers(places)])
+        return np.searchsorted(self._listed, _words(chosen))
+
+    def __getitem__(self, joint: ArrayLike) -> Any:
+        found = self.at_places(self.multisets.unravel(joint))
+        return found if np.ndim(joint) else found[0]
+
+
 def lift_counts(lumped: Solution) -> Solution:
     counts, found = lumped.model, lumped.estimate
     assert isinstance(counts, Counts)
     states, model = counts.states, counts.states.model
+    policy = _JointPolicy(counts, found.policy)
     if model.n_states > LIFTED_AT_ONCE:
-        lifted = {"h": Lifted(states, found.h), "policy": Lifted(states, found.policy)}
+        lifted = {"h": Lifted(states, found.h), "policy": policy}
         estimate = replace(found, **lifted, gains=None, h_errors=None, chain=None)  # type: ignore[arg-type]
         estimate = estimate.noting(f", on {states.size:,} vectors of counts")
         return CountedSolution(model, lumped.criterion, estimate, lumped.seconds, lumped=lumped)
-    digits = 2 ** np.arange(counts.n_arms)[::-1]  # the joint actions are in dictionary order
-    chosen = _joint_actions(counts, states.places(np.arange(states.size)), found.policy)
-    numbers = np.searchsorted(model.action_table @ digits, chosen @ digits)
+    numbers = policy.at_places(states.places(np.arange(states.size)))
     lumped.excess = None
     return lift(replace(lumped, estimate=replace(found, policy=numbers)))
 
