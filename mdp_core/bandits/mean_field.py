@@ -52,12 +52,13 @@ class MeanField(Tabled):
 
     def facts(self) -> Facts:
         verdict = {True: "yes", False: "no", None: "undecided"}[self.asymptotically_optimal]
+        radius = self.spectral_radius  # rounding moves a repeated eigenvalue far more than itself
         return [
             ("asymptotically optimal", f"{verdict}: {self.reason}"),
             ("gain in the limit", self.gain),
             ("bound", self.bound),
             ("gap in the limit", f"{round(100 * self.gap, 4) + 0:.4g}%"),
-            ("spectral radius", self.spectral_radius),
+            ("spectral radius", radius and round(radius, 2 if abs(radius - 1) > 0.1 else 5)),
         ]
 
 

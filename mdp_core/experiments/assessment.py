@@ -252,6 +252,7 @@ class Assessment:
         if self.limits and not hasattr(result, "subject_to"):
             own = _of_parts(result, self._optimised(result.model.parts))
             exact &= not self.uncapped  # the proof was for the whole cost
+            effect = _of_all_parts(effect)
         ends = own.answer, own.lower, own.upper
         row = ComparisonRow(name, *ends, exact, result.converged and own.converged, True, effect)
         # On a grid of beliefs the parts are the grid's, and not those of the hidden chain.
@@ -271,6 +272,7 @@ class Assessment:
 
     def simulated_row(self, name: str, run: Simulation, policy: Any) -> ComparisonRow:
         own, effect = self.objective_of(run), run.truncation if self.check_caps else NO_CAPS
+        effect = _of_all_parts(effect) if self.limits else effect
         ends, keeps = (own.answer, own.lower, own.upper), not isinstance(policy, Independent)
         withheld = run.withheld or own.withheld
         ends = (own.answer, -math.inf, math.inf) if withheld else ends
@@ -288,6 +290,14 @@ class Assessment:
         effects = [own.truncation for own in policy.evaluations] if self.check_caps else [NO_CAPS]
         effect, converged = max(effects, key=lambda x: x.error), all(x.converged for x in arms)
         return self._judged(ComparisonRow(name, *ends, True, converged, False, effect), parts, {})
+
+
+def _of_all_parts(effect: Truncation) -> Truncation:
+    """The row is of the objective alone, but the caps were measured on the whole cost."""
+    if not effect.caps:
+        return effect
+    subject = "the sum of all cost parts"
+    return replace(effect, subject=subject, reason=effect.reason.replace(effect.subject, subject))
 
 
 def _of_parts(result: Evaluation, names: Iterable[str]) -> Evaluation:

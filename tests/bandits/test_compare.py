@@ -266,3 +266,10 @@ def test_a_table_of_gaps_says_that_a_limit_may_be_broken():
     table = sm.compare_over(sure, {"cap": [20]}, coin, **how)
 
     assert gap_table(table)["coin"][0].endswith(", may break energy")
+
+
+def test_under_limits_a_cap_is_said_to_move_the_sum_and_not_the_rows_gain():
+    model = sm.family(caps={"state": "cap"})(sure)
+
+    with pytest.warns(sm.TruncationWarning, match="sum of all cost parts"):
+        sm.compare(model(cap=5), {"never": every(99)}, subject_to={"energy": 0.5})

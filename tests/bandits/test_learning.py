@@ -200,3 +200,10 @@ def test_the_command_drops_no_learner_in_silence(cli):
     done = cli("learn", f"{__file__}:channels", *flags)
 
     assert "optimal cannot be named" in done.stderr
+
+
+def test_a_cap_that_shapes_the_optimum_is_measured_by_solving_again():
+    capped = sm.family(caps={"state": "cap"})(lambda cap=4: sensor(0.3, cap))
+
+    with pytest.warns(sm.TruncationWarning, match="depends on the cap"):
+        learning.regret(capped(cap=4), {"idle": lambda age: "wait"}, steps=9, runs=2)

@@ -20,6 +20,7 @@ from mdp_core.model import Model
 from mdp_core.runtime.display import Facts, Table, Tabled, number_text
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints
+from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.truncation import watch
 
 if TYPE_CHECKING:
@@ -106,7 +107,10 @@ def regret(
         return courses(experiment, experiment.size(length, False), slots.tolist(), executor)
 
     if check_caps:
-        watch(simulated(model, reference, length, {}, False, None, True))
+        is_solved = isinstance(reference, Evaluation)  # its table cannot be played at larger caps
+        watch(
+            reference if is_solved else simulated(model, reference, length, {}, False, None, True)
+        )
     base, regrets, estimates = played(reference)[0], {}, {}
     for name, policy in made.items():
         totals, estimates[name] = played(policy)

@@ -82,4 +82,5 @@ def command(
     if out:
         comparisons.write_frame(frame, out)
     if plot:
-        sm.figures.save(sm.figures.distribution_plot(laws), plot, width=width)
+        named = dict(zip(comparisons.short_names(laws).values(), laws.values(), strict=True))
+        sm.figures.save(sm.figures.distribution_plot(named), plot, width=width)

@@ -4,6 +4,8 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 import structmdp as sm
 from structmdp.cli import comparisons
 from structmdp.cli import options as shared
@@ -47,6 +49,7 @@ def command(
     seed: comparisons.SeedOption = 0,
     out: Annotated[Path | None, option("FILE", "The curves, as .csv.")] = None,
     plot: Annotated[Path | None, option("FILE", "Regret and estimates against time.")] = None,
+    log: Annotated[bool, typer.Option("--log", help="Draw the regret on log axes.")] = False,
     width: WidthOption = None,
     workers: Annotated[int | None, option("N", "Processes: by default, one for each core.")] = None,
     scheduler: comparisons.SchedulerOption = None,
@@ -85,4 +88,4 @@ def command(
     if out:
         comparisons.write_frame(found.to_frame(), out)
     if plot:
-        sm.figures.save(sm.figures.regret_plot(found), plot, width=width)
+        sm.figures.save(sm.figures.regret_plot(found, log=log), plot, width=width)
