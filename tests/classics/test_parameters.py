@@ -128,9 +128,9 @@ def ring(n):
         (lambda: sm.builtin("channel-aware")([1] * 2**20, [1] * 2**20), "distinct_components"),
         (lambda: sm.builtin("packet-sizes")([2] * 2**20, 1), "limits.components"),
         (lambda: sm.builtin("correlated-sources")([1] * 10**6), "1,000,000 sources"),
-        (lambda: sm.builtin("inventory")(demand=1e12), "demand=.*limits.transitions"),
-        (lambda: sm.builtin("inventory")(demand=math.inf), "demand=inf"),
-        (lambda: sm.builtin("inventory")(cap=10**9), "cap=.*limits.transitions"),
+        (lambda: sm.builtin("inventory")(demand=1e12), "and demand.*limits.transitions"),
+        (lambda: sm.builtin("inventory")(demand=math.inf), "demand, the model has too many"),
+        (lambda: sm.builtin("inventory")(cap=10**9), "this cap.*limits.transitions"),
         (lambda: sm.builtin("shared-battery")(capacity=10**9), "capacity=.*explored_states"),
         (lambda: remembering(60), "with 3.46e.18 windows"),  # 2⁶¹ full, and 2⁶⁰ - 1 short
         (lambda: remembering(2000), "over 1e.100 windows"),
