@@ -53,7 +53,7 @@ def comparison_curves(
     "gain" or "value". `policies` chooses the rows and their order, "optimal" and "bound" included.
 
     A simulated row has its 95% band. A row that failed or did not converge leaves a gap. One that
-    breaks a limit, or has no interval, is drawn apart as a point.
+    breaks a limit is drawn apart as a point, and one that has no interval is marked.
 
     `mean_over` names a parameter that numbers random instances, such as "seed". Each point is then
     their mean, and its band is Student's interval over them.
@@ -91,15 +91,18 @@ def comparison_curves(
         numbers = np.array([point.numbers for point in own]).T
         if "yscale" in scales:
             numbers[0, ~(numbers[0] > 0)] = np.nan
-        remarks, found = np.array([point.remark for point in own]), []
-        for remark in dict.fromkeys(sorted(remarks.tolist())):
-            mean, lower, upper = np.where(remarks == remark, numbers, np.nan)
-            if np.isfinite(mean).any():
-                banded = not remark and not all(point.is_exact for point in own)
-                band: Any = (lower, upper) if banded else (None, None)
-                drawn_as: Kind = "points" if remark else kind
-                text = (label + remark).removeprefix(", ")
-                found.append(Series(text, at, mean, band[0], band[1], drawn_as))
+        remarks = np.array([point.remark for point in own])
+        numbers[1:, remarks != ""] = np.nan
+        mean, lower, upper = np.where(np.isin(remarks, ("", _NO_INTERVAL)), numbers, np.nan)
+        band: Any = (None, None) if all(point.is_exact for point in own) else (lower, upper)
+        found = [Series(label, at, mean, band[0], band[1], kind)] * bool(np.isfinite(mean).any())
+        for remark in sorted({*remarks.tolist()} - {""}):
+            text = (label * (remark != _NO_INTERVAL) + remark).removeprefix(", ")
+            marked = np.flatnonzero((remarks == remark) & np.isfinite(numbers[0]))
+            if marked.size:
+                found.append(
+                    Series(text, [at[k] for k in marked], numbers[0, marked], kind="points")
+                )
         return found
 
     def panel(title: str, by_policy: dict[str, list[_Point]]) -> Curves:
@@ -113,9 +116,23 @@ def comparison_curves(
                 curves += series(
                     said.get(name, name), own, "reference" if name == "bound" else "line"
                 )
-        return Curves(said.get(x, x), reading.label(said), curves, title=title, **scales)
+        return Curves(
+            said.get(x, x), reading.label(said), _marks_last(curves), title=title, **scales
+        )
 
     return [panel(*own) for own in panels.items()]
+
+
+def _marks_last(curves: list[Series]) -> list[Series]:
+    """So that they take no policy's colour. Those of one label are joined."""
+    marks: dict[str, list[Series]] = {}
+    for own in (own for own in curves if own.kind == "points"):
+        marks.setdefault(own.label, []).append(own)
+    joined = (
+        Series(label, [x for s in own for x in s.x], [y for s in own for y in s.y], kind="points")
+        for label, own in marks.items()
+    )
+    return [*(own for own in curves if own.kind != "points"), *joined]
 
 
 def _chosen(table: pd.DataFrame, policies: Sequence[str] | None) -> list[str]:

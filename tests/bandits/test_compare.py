@@ -273,3 +273,14 @@ def test_under_limits_a_cap_is_said_to_move_the_sum_and_not_the_rows_gain():
 
     with pytest.warns(sm.TruncationWarning, match="sum of all cost parts"):
         sm.compare(model(cap=5), {"never": every(99)}, subject_to={"energy": 0.5})
+
+
+def test_a_point_with_no_interval_stays_on_its_curve_and_takes_no_policys_colour():
+    policies = {"third": every(3), "fourth": every(4)}
+    table = sm.compare_over(sure, {"cap": [8, 9]}, policies, executor=sm.Executor())
+    table["withheld"] = ["rare" if name == "third" else None for name in table["policy"]]
+
+    (panel,) = sm.figures.comparison_curves(table, y="age")
+
+    assert [own.label for own in panel.series] == ["third", "fourth", "optimal", "no interval"]
+    assert [*panel.series[0].y] == [*panel.series[-1].y] == pytest.approx([2, 2])
