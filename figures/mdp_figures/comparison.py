@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from mdp_core.experiments.compare_over import place_of
-from mdp_core.experiments.simulation.result import CONFIDENCE, half_width
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.student import CONFIDENCE, half_width
 from mdp_figures.curves import Curves, Kind, Series
 from mdp_figures.paper import drawn
 from mdp_figures.slices import value_text

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mdp_core.experiments.simulation.result import CONFIDENCE, half_width
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.student import CONFIDENCE, half_width
 from mdp_figures.colours import DISTINCT
 from mdp_figures.legends import beside
 from mdp_figures.style import COLOURS, LINES, MARKERS, axes, plain, set_title

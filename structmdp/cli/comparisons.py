@@ -1,6 +1,6 @@
 """What the commands that play policies share: policies by name, flags, and tables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +10,7 @@ from structmdp.cli.loading import is_function, load_function
 from structmdp.cli.options import option
 from structmdp.cli.output import print_table
 from structmdp.cli.plotting import require_place
+from structmdp.cli.solving import given_flags
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +26,12 @@ WarmupOption = Annotated[int | None, option("T", "Slots played first; as many as
 SeedOption = Annotated[int, option("S", "Seed of the simulation.")]
 SchedulerOption = Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")]
 _GENERAL = "whittle", "partial_index", "lp", "myopic", "random"
+
+
+def given_flags_and_sizes(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """What to solve, up to what size, and how long to simulate beyond it."""
+    sizes = "max_states", "steps", "runs", "warmup", "seed"
+    return given_flags(flags) | {name: flags[name] for name in sizes}
 
 
 def named_policies(name: str, model: Any, wanted: list[str], limited: bool) -> dict[str, Any]:

@@ -13,13 +13,13 @@ from mdp_core.experiments.learning.unknowns import require_observable, true_valu
 from mdp_core.experiments.policy_makers import made_for
 from mdp_core.experiments.simulation.driver import simulated
 from mdp_core.experiments.simulation.experiment import Experiment, Length
-from mdp_core.experiments.simulation.result import CONFIDENCE, half_width
 from mdp_core.experiments.simulation.runs import courses
 from mdp_core.experiments.sweeps.executor import Executor
 from mdp_core.model import Model
 from mdp_core.runtime.display import Facts, Table, Tabled, number_text
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Ints
+from mdp_core.runtime.student import CONFIDENCE, half_width
 from mdp_core.solvers.results.evaluation import Evaluation
 from mdp_core.truncation import watch
 

@@ -14,13 +14,14 @@ import numpy as np
 from mdp_core.bandits.policies import Policy
 from mdp_core.experiments.simulation.experiment import Experiment, Length
 from mdp_core.experiments.simulation.intervals import HEAVY, RARE, Estimator
-from mdp_core.experiments.simulation.result import CONFIDENCE, Simulation, half_width
+from mdp_core.experiments.simulation.result import Simulation
 from mdp_core.experiments.simulation.runs import sample
 from mdp_core.model.kinds import ModelLike, is_listed
 from mdp_core.model.mdp import MDP
 from mdp_core.model.occupancy import Visits
 from mdp_core.problem import OpenCaps, Problem, built, with_stated_discount
 from mdp_core.runtime.errors import InputError, warn
+from mdp_core.runtime.student import CONFIDENCE, half_width
 from mdp_core.solvers.criteria import canonicalise
 from mdp_core.solvers.extrapolation import uninterrupted
 from mdp_core.solvers.pomdp.arms import has_hidden_chain

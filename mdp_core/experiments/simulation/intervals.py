@@ -16,12 +16,13 @@ from mdp_core.experiments.simulation import control_variates, rare_events
 from mdp_core.experiments.simulation.control_variates import Control
 from mdp_core.experiments.simulation.experiment import Experiment
 from mdp_core.experiments.simulation.occupancy import RunOccupancy
-from mdp_core.experiments.simulation.result import CONFIDENCE, Simulation, half_width
+from mdp_core.experiments.simulation.result import Simulation
 from mdp_core.experiments.simulation.runs import Sample
 from mdp_core.experiments.simulation.tails import is_heavy
 from mdp_core.model.occupancy import Visits
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
+from mdp_core.runtime.student import CONFIDENCE, half_width
 
 # All tuned.
 _SUSPECTED, _SURE = 0.99, 0.9999  # confidence in a drift, to lengthen the runs and to give up

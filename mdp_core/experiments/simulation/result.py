@@ -6,23 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from mdp_core.experiments.simulation.occupancy import RunOccupancy
 from mdp_core.runtime.display import Facts, Table, Tabled, number_text
 from mdp_core.runtime.errors import InputError
+from mdp_core.runtime.student import CONFIDENCE, half_width
 from mdp_core.solvers.results.marginal import Marginal
 from mdp_core.truncation.effect import NO_CAPS, Truncation
-
-CONFIDENCE = 0.95
-
-
-def half_width(samples: np.ndarray, confidence: float) -> Any:
-    """Student's interval for the mean along the first axis."""
-    n = len(samples)
-    if n < 2:
-        return np.full(samples.shape[1:], np.inf)[()]
-    return stdtrit(n - 1, (1 + confidence) / 2) * samples.std(axis=0, ddof=1) / n**0.5
 
 
 @dataclass(frozen=True, eq=False)

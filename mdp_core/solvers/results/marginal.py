@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import stdtrit
 
 from mdp_core.model.caps import caps_of, holding_tails, variable_caps, with_larger_caps
 from mdp_core.runtime.context import setting
 from mdp_core.runtime.display import Facts, Table, Tabled, number_text
 from mdp_core.runtime.errors import InputError
 from mdp_core.runtime.numbers import Vector
+from mdp_core.runtime.student import CONFIDENCE, half_width
 from mdp_core.truncation.boundary import Ends, ends_of
 from mdp_core.truncation.effect import MATTERS
 
@@ -143,7 +143,7 @@ class Marginal(Tabled):
         runs, mean = len(self.shares), self.shares.mean(axis=0)
         spread = np.zeros(len(mean))
         if runs > 1:
-            spread = stdtrit(runs - 1, 0.975) * self.shares.std(axis=0, ddof=1) / runs**0.5
+            spread = half_width(self.shares, CONFIDENCE)
         if self.larger is None:
             return np.full(len(mean), _HIDDEN * self.at_caps), spread
         there = dict(zip(self.larger.values.tolist(), self.larger.shares[0], strict=True))
@@ -173,7 +173,7 @@ class Marginal(Tabled):
             return np.array([mean, mean])
         half = np.ones(len(mean))
         if runs > 1 and not self.withheld:
-            half = stdtrit(runs - 1, 0.975) * tails.std(axis=0, ddof=1) / runs**0.5
+            half = half_width(tails, CONFIDENCE)
             half[np.ptp(tails, axis=0) <= _ROUNDING] = self.cycle  # a run may end within one
             met = ((tails > 0) & (tails < 1 - _ROUNDING)).mean(axis=0)
             half[met < _MOST_RUNS] = 1

@@ -17,7 +17,6 @@ from structmdp.cli.loading import is_function, load_model, open_caps, users_code
 from structmdp.cli.options import option
 from structmdp.cli.output import print_json, progress_bar
 from structmdp.cli.plotting import WidthOption
-from structmdp.cli.solving import given_flags
 
 
 def command(
@@ -63,14 +62,7 @@ def command(
     """Compare policies with the optimum and the relaxed bound."""
     from mdp_core.experiments.sweeps import Executor
 
-    options, outputs = given_flags(locals()), Outputs.of(locals())
-    options |= {
-        "max_states": max_states,
-        "steps": steps,
-        "runs": runs,
-        "warmup": warmup,
-        "seed": seed,
-    }
+    options, outputs = comparisons.given_flags_and_sizes(locals()), Outputs.of(locals())
     with Executor(workers if over or workers is not None else 1, scheduler=scheduler) as executor:
         if over:
             return compare_on_grid(

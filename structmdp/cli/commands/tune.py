@@ -10,7 +10,6 @@ from structmdp.cli.grids import grid_of
 from structmdp.cli.loading import load_function, load_model, open_caps, users_code
 from structmdp.cli.options import option
 from structmdp.cli.output import print_json
-from structmdp.cli.solving import given_flags
 
 
 def command(
@@ -41,14 +40,11 @@ def command(
     from mdp_core.experiments.sweeps import Executor
     from mdp_core.experiments.tuning import tune
 
-    options, grid, rule = given_flags(locals()), grid_of(over), load_function(policy)
-    options |= {
-        "max_states": max_states,
-        "steps": steps,
-        "runs": runs,
-        "warmup": warmup,
-        "seed": seed,
-    }
+    options, grid, rule = (
+        comparisons.given_flags_and_sizes(locals()),
+        grid_of(over),
+        load_function(policy),
+    )
     system = load_model(
         model, sets, params, limited=options.get("subject_to", ()), objective=objective
     )
